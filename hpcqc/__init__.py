@@ -1,0 +1,34 @@
+"""hpcqc finds the microwave pulse that realises a gate on superconducting qudits."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hpcqc.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from hpcqc.job.job import Job
+    from hpcqc.objective import Objective
+    from hpcqc.result import Result
+    from hpcqc.search.run import optimize
+    from hpcqc.studies.hessian import hessian
+
+__all__ = ["Job", "Objective", "Result", "hessian", "optimize"]
+
+# Importing everything takes a second, which `hpcqc --help` should not wait for.
+_HOMES = {
+    "Job": "job.job",
+    "Objective": "objective",
+    "Result": "result",
+    "hessian": "studies.hessian",
+    "optimize": "search.run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hpcqc' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"hpcqc.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

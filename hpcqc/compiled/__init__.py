@@ -1,0 +1,1 @@
+"""What the compiled code stands on: numba's options, its cache, and a vector type."""

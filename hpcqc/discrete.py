@@ -1,0 +1,69 @@
+"""The discrete objective of a problem and its exact gradient, with the columns split over ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcqc.arrays import RealArray
+from hpcqc.compilation import ensure_compiled
+from hpcqc.footprint import require_rank_memory
+from hpcqc.model.problem import Problem
+from hpcqc.parallel import Ranks
+from hpcqc.sweep.sweeper import Sweeper
+
+
+@dataclass(frozen=True)
+class Terms:
+    discrete_infidelity: float
+    guard_penalty: float
+    tikhonov: float
+
+    @property
+    def objective(self) -> float:
+        return self.discrete_infidelity + self.guard_penalty + self.tikhonov
+
+
+class DiscreteObjective:
+    """Every rank must make the same calls, with the same coefficients (D,)."""
+
+    def __init__(self, problem: Problem, ranks: Ranks) -> None:
+        self.problem = problem
+        self._ranks = ranks
+        columns = ranks.share(problem.columns)
+        with ranks.together():
+            require_rank_memory(problem, ranks.size)
+        ensure_compiled(problem.system.is_ladder, ranks)
+        self._sweeper = Sweeper(problem, problem.initial[:, columns])
+        self._target = problem.target[:, columns]
+        self._turning = problem.scheme == "interaction"
+        if self._turning:
+            self._target = self._target * np.exp(1j * problem.system.energies * problem.basis.duration)[:, None]
+
+    def terms(self, coefficients: RealArray) -> Terms:
+        return self._forward(coefficients)[0]
+
+    def terms_and_gradient(self, coefficients: RealArray) -> tuple[Terms, RealArray]:
+        terms, sensitivity = self._forward(coefficients)
+        gradient = np.zeros(len(coefficients))
+        if sensitivity.size:
+            gradient = self._sweeper.backward(coefficients, sensitivity)
+        return terms, self._ranks.sum(gradient) + 2 * self.problem.tikhonov / len(coefficients) * coefficients
+
+    def _forward(self, coefficients: RealArray) -> tuple[Terms, np.ndarray]:
+        """The terms, and ∂J₁/∂ψ(T) for this rank's columns.
+
+        The paper's J₁ is 1 − |S|²/E², with the overlap S. The interaction scheme's grids are so coarse that an
+        optimiser would drive that below zero by growing the norm, so there ‖U‖²/E stands for the 1.
+        """
+        guard_penalty = self._sweeper.forward(coefficients) if self._target.size else 0.0
+        states, count = self._sweeper.states, self.problem.columns
+        with np.errstate(all="ignore"):  # A wild trial point may overflow; the caller sees that in the terms.
+            overlap = np.vdot(self._target, states)
+            parts = np.array([overlap.real, overlap.imag, np.vdot(states, states).real, guard_penalty])
+            real, imaginary, norm, guard_penalty = self._ranks.sum(parts)
+            infidelity = (norm / count if self._turning else 1.0) - (real**2 + imaginary**2) / count**2
+            sensitivity = -2 * complex(real, imaginary) / count**2 * self._target
+            if self._turning:
+                sensitivity += 2 / count * states
+            tikhonov = self.problem.tikhonov * np.dot(coefficients, coefficients) / len(coefficients)
+        return Terms(float(infidelity), float(guard_penalty), float(tikhonov)), sensitivity

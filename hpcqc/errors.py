@@ -1,0 +1,17 @@
+"""The one error that is the user's to mend."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Bad input or environment. The message gives the place, the cause and the fix."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put a file, key or case in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

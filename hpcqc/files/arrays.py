@@ -1,0 +1,150 @@
+"""Vectors and matrices from .npy, .npz or text files, or from objects in memory. Nothing is ever unpickled."""
+
+import math
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcqc.arrays import ComplexArray
+from hpcqc.errors import InputError, located
+from hpcqc.files.numbers import Table, parse_table
+from hpcqc.files.text import read_start, read_text
+from hpcqc.limits import MAX_ARRAY_BYTES, describe_bytes, require_memory
+
+_NPY, _ZIP = b"\x93NUMPY", b"PK"
+
+
+def as_numbers(value: Any) -> NDArray[Any]:
+    """A finite array from an array, nested lists, a SciPy sparse matrix or a QuTiP Qobj."""
+    for method in ("full", "toarray"):
+        if hasattr(value, method):
+            value = getattr(value, method)()
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError("has rows of different lengths. Give a rectangular array.") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"holds {array.dtype.name} values. Give real or complex numbers.")
+    with np.errstate(all="ignore"):
+        array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+        if not (np.abs(array) < 1e100).all():
+            raise InputError("holds NaN, infinite or enormous values. Give finite numbers.")
+    return array
+
+
+def as_vector(value: Any, lengths: tuple[int, ...]) -> ComplexArray:
+    array = as_numbers(value)
+    if array.size not in lengths or array.size != max(array.shape, default=1):
+        raise InputError(f"has {_describe(array)}, but the job needs {_counts(lengths)}. Check it and the job.")
+    return array.ravel().astype(complex)
+
+
+def as_square(value: Any, size: int) -> ComplexArray:
+    array = as_numbers(value)
+    if array.shape != (size, size):
+        raise InputError(f"has {_describe(array)}, but the job needs {size} × {size}. Check it and the job.")
+    return array.astype(complex)
+
+
+def _describe(array: NDArray[Any]) -> str:
+    return f"{' × '.join(map(str, array.shape or (1,)))} numbers"
+
+
+def _counts(lengths: tuple[int, ...]) -> str:
+    return " or ".join(map(str, sorted(set(lengths))))
+
+
+def read_vector(path: Path, lengths: tuple[int, ...]) -> ComplexArray:
+    """A row or a column of one of these lengths."""
+
+    def fit(table: Table) -> list[complex] | None:
+        values = [value for row in table.rows for value in row]
+        widths = [len(row) for row in table.rows]
+        # Two columns could be half as many numbers with decimal commas, or real and imaginary parts.
+        is_wrapped = widths[0] > 2 and len(set(widths[:-1])) <= 1
+        is_line = len(widths) == 1 or max(widths) == 1 or is_wrapped
+        return values if is_line and len(values) in lengths else None
+
+    array = _read_binary(path)
+    wanted = f"{_counts(lengths)} in one row or one column"
+    return as_vector(parse_table(read_text(path), fit, wanted) if array is None else array, lengths)
+
+
+def read_square(path: Path, size: int) -> ComplexArray:
+    """A matrix, or Quandary's one column: the real parts column by column, then the imaginary parts."""
+
+    def fit(table: Table) -> Any:
+        widths = [len(row) for row in table.rows]
+        if widths == [1] * (2 * size**2):
+            real, imaginary = np.array(table.rows).reshape(2, size, size)
+            return (real + 1j * imaginary).T
+        return table.rows if widths == [size] * size else None
+
+    array = _read_binary(path)
+    return as_square(parse_table(read_text(path), fit, f"{size} × {size}") if array is None else array, size)
+
+
+def read_archive(path: Path) -> dict[str, NDArray[Any]]:
+    """The arrays of an .npz file, by their names in lower case."""
+    if read_start(path, len(_ZIP)) != _ZIP:
+        raise InputError("is not an .npz file. Write it with numpy.savez.")
+    arrays = {}
+    with _binary_errors(), zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            with located(name), archive.open(name) as member:
+                arrays[name.lower().removesuffix(".npy")] = _read_npy(member)
+    return arrays
+
+
+def _read_binary(path: Path) -> NDArray[Any] | None:
+    """The one array of a NumPy file, or None for any other file."""
+    start = read_start(path, len(_NPY)) if path.is_file() else b""  # A pipe can be read only once.
+    if start == _NPY:
+        with _binary_errors(), path.open("rb") as file:
+            return _read_npy(file)
+    if not start.startswith(_ZIP + b"\x03\x04"):
+        return None
+    arrays = read_archive(path)
+    if len(arrays) != 1 and "coefficients" not in arrays:
+        raise InputError(f"holds {len(arrays)} arrays. Save the one that you mean with numpy.save.")
+    return arrays.get("coefficients", next(iter(arrays.values())))
+
+
+def _read_npy(file: IO[bytes]) -> NDArray[Any]:
+    """The header is checked first, since it can claim any size."""
+    npy = np.lib.format
+    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    if dtype.hasobject:
+        raise InputError("holds pickled Python objects, which are never loaded. Save an array of numbers.")
+    require_array_size(math.prod(shape) * max(dtype.itemsize, 8))
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def require_array_size(size: int) -> None:
+    if size > MAX_ARRAY_BYTES:
+        raise InputError(
+            f"holds an array above the limit of {describe_bytes(MAX_ARRAY_BYTES)}. "
+            "Give a large system as sparse matrices, through Job.from_dict."
+        )
+    if size > MAX_ARRAY_BYTES / 100:
+        require_memory(3 * size, "reading it", "Ask for more memory, or use sparse matrices.")
+
+
+@contextmanager
+def _binary_errors() -> Iterator[None]:
+    damage = (ValueError, TypeError, EOFError, OSError, RuntimeError, SyntaxError, OverflowError)
+    try:
+        yield
+    except InputError:
+        raise
+    except (*damage, tokenize.TokenError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"is a damaged NumPy file ({str(error)[:80]}). Save or copy it again.") from None

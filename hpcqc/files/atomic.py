@@ -1,0 +1,147 @@
+"""Replacing a file in one step, and keeping two runs off one output."""
+
+import errno
+import fcntl
+import glob
+import logging
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from hpcqc.errors import InputError
+
+_log = logging.getLogger(__name__)
+
+# The ranks of a killed launcher take a moment to notice, and hold their locks until then.
+LOCK_PATIENCE_SECONDS = 8.0
+
+
+def _hidden(path: Path, suffix: str) -> Path:
+    return path.with_name(f".{path.name}.{suffix}")
+
+
+def draft_path(path: Path) -> Path:
+    """Where this process prepares the file. Only the holder of the file's lock may remove others' drafts."""
+    return _hidden(path, f"{os.uname().nodename[:16]}-{os.getpid()}.partial")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to write into a message."""
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        cause = getattr(error, "strerror", None) or error
+        kept = " The file that was there is kept." if os.path.isfile(path) else ""  # noqa: PTH113 (never raises)
+        raise InputError(f"{path}: cannot be written ({cause}).{kept} Free some space, or choose another path.") from None
+
+
+def write_draft(path: Path, content: bytes | memoryview) -> Path:
+    draft = draft_path(path)
+    with writing(path):
+        try:
+            draft.write_bytes(content)
+        except OSError:
+            discard(draft)
+            raise
+    return draft
+
+
+def discard(draft: Path) -> None:
+    with suppress(OSError):
+        draft.unlink()
+
+
+def publish(draft: Path, path: Path) -> None:
+    """Put the draft in the file's place, once its bytes are on the disk."""
+    with writing(path):
+        try:
+            with draft.open("rb+") as file:
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            discard(draft)
+
+
+def replace_file(path: Path, content: bytes | memoryview) -> None:
+    publish(write_draft(path, content), path)
+
+
+def update_file(path: Path, content: bytes) -> None:
+    """`replace_file`, unless the file holds this already."""
+    with suppress(OSError):
+        if path.read_bytes() == content:
+            return
+    replace_file(path, content)
+
+
+def require_usable(path: Path, may_exist: bool, remedies: str) -> None:
+    """Refuse an output that is in the way, before any work is spent on it."""
+    with writing(path):
+        if path.is_dir() or (path.exists() and not path.is_file()):
+            raise InputError(f"{path}: this is not a regular file. Name a file to write.")
+        if not path.parent.is_dir():
+            raise InputError(f"{path}: its folder does not exist. Create it, or choose another path.")
+        if path.exists() and not may_exist:
+            raise InputError(f"{path}: exists already. {remedies}")
+    discard(write_draft(path, b"\0"))
+
+
+class OutputLock:
+    """The right to write one file. The kernel takes it back if the process dies, so it is never stale."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._lock_path = _hidden(path, "lock")
+        self._descriptor: int | None = None
+
+    def acquire(self, patience: float = 0.0) -> bool:
+        """Take the lock, and clear away what killed runs left. False if another run keeps it."""
+        deadline = time.monotonic() + patience
+        with writing(self._path):
+            # A lock file that was there already shows that a run was killed, or is still going.
+            contested = self._lock_path.exists()
+            while not self._try():
+                if time.monotonic() >= deadline:
+                    return False
+                time.sleep(0.05)
+            if contested:
+                for draft in self._path.parent.glob(glob.escape(_hidden(self._path, "").name) + "*.partial*"):
+                    discard(draft)
+        return True
+
+    def require(self) -> None:
+        if not self.acquire(LOCK_PATIENCE_SECONDS):
+            raise InputError(f"{self._path}: another run is writing it. Wait for that one, or choose another path.")
+
+    def is_left_over(self) -> bool:
+        return self._lock_path.exists()
+
+    def _try(self) -> bool:
+        descriptor = os.open(self._lock_path, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # The holder before us may have removed the file between our opening and our locking it.
+            held = os.fstat(descriptor).st_ino == self._lock_path.stat().st_ino
+        except (BlockingIOError, FileNotFoundError):
+            held = False
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                raise
+            _log.warning("%s: the file system has no locks; do not start a second run on it", self._path)
+            held = True
+        if held:
+            self._descriptor = descriptor
+        else:
+            os.close(descriptor)
+        return held
+
+    def release(self) -> None:
+        if self._descriptor is not None:
+            discard(self._lock_path)
+            os.close(self._descriptor)
+            self._descriptor = None

@@ -1,0 +1,94 @@
+"""What our HDF5 formats have in common: their marks and versions, and how they are opened."""
+
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcqc.errors import InputError, located
+from hpcqc.files.arrays import require_array_size
+from hpcqc.files.text import read_start
+
+FORMAT_VERSION = 1
+RESULT, HESSIAN = "hpcqc-result", "hpcqc-hessian"
+
+_NAMES = {RESULT: "a result of `hpcqc optimize`", HESSIAN: "a study of `hpcqc hessian`"}
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_JLD2_OFFSET = 512
+
+
+def is_hdf5(path: Path) -> bool:
+    with located(path):
+        start = read_start(path, _JLD2_OFFSET + len(_SIGNATURE)) if path.is_file() else b""
+    return _SIGNATURE in (start[: len(_SIGNATURE)], start[_JLD2_OFFSET:])
+
+
+@contextmanager
+def opened(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
+    """Open for reading: any HDF5 file, or one of our kinds. Damage found inside becomes a message too."""
+    wanted = _NAMES.get(kind or "", "a result or a Hessian study")
+    if not is_hdf5(path):
+        with located(path):
+            read_start(path, 0)
+        raise InputError(f"{path}: is not an HDF5 file. Give {wanted}.")
+    try:
+        # Writers replace the file or only fill it in, so a reader needs no lock, which Lustre may not have.
+        with located(path), h5py.File(path, "r", locking=False) as file:
+            _check_marks(file, kind)
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError) as error:
+        raise InputError(f"{path}: is truncated or damaged ({error}). Copy or compute it again.") from None
+
+
+def kind_of(file: h5py.File) -> str | None:
+    kind = str(file.attrs.get("format"))
+    return kind if kind in _NAMES else None
+
+
+def _check_marks(file: h5py.File, kind: str | None) -> None:
+    found = kind_of(file)
+    if found and (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+        raise InputError(
+            f"has format_version {version} of {found}, which is later than the {FORMAT_VERSION} that this "
+            "release reads. Upgrade hpcqc."
+        )
+    if kind and found != kind:
+        raise InputError(f"is {_NAMES[found] if found else 'an HDF5 file, but not from hpcqc'}. Give {_NAMES[kind]}.")
+
+
+@contextmanager
+def drafted(kind: str, status: str, image: io.BytesIO) -> Iterator[h5py.File]:
+    """Build a file in memory. HDF5 copes badly with a full disk, and a plain write of the image does not."""
+    with h5py.File(image, "w") as file:
+        file.attrs.update(format=kind, format_version=FORMAT_VERSION, status=status)
+        yield file
+
+
+def put(group: h5py.Group, name: str, data: Any, units: str) -> None:
+    group.create_dataset(name, data=data).attrs["units"] = units
+
+
+def get(group: h5py.Group, name: str) -> NDArray[Any]:
+    dataset = group[name]
+    require_array_size(dataset.nbytes)
+    return np.asarray(dataset[()])
+
+
+def get_text(group: h5py.Group, name: str) -> str:
+    return str(group[name].asstr()[()])
+
+
+def put_attributes(group: h5py.Group, name: str, values: Mapping[str, Any]) -> None:
+    """A group of attributes, without those that are None."""
+    group.create_group(name).attrs.update({key: value for key, value in values.items() if value is not None})
+
+
+def get_attributes(group: h5py.Group, name: str) -> dict[str, Any]:
+    return {key: np.asarray(value).tolist() for key, value in group[name].attrs.items()}

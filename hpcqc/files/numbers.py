@@ -1,0 +1,131 @@
+"""Tables of real or complex numbers as people and programs write them.
+
+A comma may part two numbers or be a decimal mark. Both readings are tried, and the caller, who knows the shape
+that it needs, takes the one that fits.
+"""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypeVar
+
+from hpcqc.errors import InputError
+
+Fitted = TypeVar("Fitted")
+
+_REAL = r"(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?"
+_UNIT = r"(?:im|i|j)"
+_NUMBER = re.compile(
+    rf"(?P<real>[+-]?{_REAL})(?:(?P<sign>[+-])(?P<imaginary>-?{_REAL})?\*?{_UNIT})?"
+    rf"|(?P<only_sign>[+-]?)(?P<only_imaginary>{_REAL})?\*?{_UNIT}"
+)
+# MATLAB and Julia put a space on both sides of the sign, and NumPy may put some before it, as in `1.  +0.j`.
+_SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) +([+-]) +(?=[\d.,ed+-]*\*?{_UNIT}\b)")
+_PADDED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-])(?=[\d.ed+-]+j\b)")
+_PADDED_UNIT = re.compile(r"(?<=[\d.]) +(?=j\b)")
+_COMMENT = re.compile(r"(#|%|//).*")
+_WRAPPER = re.compile(r"^\s*(\w+\s*=\s*)?((np\.)?array\(|[a-z][\w{}]*(?=\[))?|, *dtype=\w+")
+_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)")
+
+
+@dataclass(frozen=True)
+class Table:
+    rows: list[list[complex]]
+    lines: list[int]  # where each row is in the file
+
+    def describe(self) -> str:
+        count = sum(map(len, self.rows))
+        for row, line in zip(self.rows, self.lines, strict=True):
+            if len(row) != len(self.rows[0]):
+                return f"{count} numbers, {len(self.rows[0])} on line {self.lines[0]} but {len(row)} on line {line}"
+        return f"{count} numbers" + (f" in {len(self.rows)} rows" if 1 < len(self.rows) < count else "")
+
+
+def parse_number(word: str) -> complex | None:
+    match = _NUMBER.fullmatch(word.lower().replace(" ", "").strip("()"))
+    if match is None:
+        return None
+    real, sign, imaginary, only_sign, only_imaginary = (part and part.replace("d", "e") for part in match.groups())
+    if real is None:
+        return complex(0, float(only_sign + (only_imaginary or "1")))
+    return complex(float(real), float(sign + "1") * float(imaginary or 1) if sign else 0)
+
+
+def parse_table(text: str, fit: Callable[[Table], Fitted | None], wanted: str) -> Fitted:
+    """What `fit` makes of the one reading that it accepts. `wanted` names that shape in a message."""
+    lines = _content_lines(text)
+    # The likelier reading comes first, and is the one that a message describes.
+    readings = [False, True] if "," in text else [False]
+    if not any("." in line for _, line in lines) and any(re.search(r"\d,\d\d", line) for _, line in lines):
+        readings.reverse()
+    tables, complaints = [], []
+    for decimal_comma in readings:
+        try:
+            tables.append(_read(lines, decimal_comma))
+        except InputError as complaint:
+            complaints.append(complaint)
+    for table in tables:
+        if (fitted := fit(table)) is not None:
+            return fitted
+    if not tables:
+        raise complaints[0]
+    raise InputError(f"holds {tables[0].describe()}, but the job needs {wanted}. Check the file and the job.")
+
+
+def _content_lines(text: str) -> list[tuple[int, str]]:
+    """Numbered rows, without comments, blank rows, titles, or the brackets of a printed array."""
+    lines = []
+    for number, line in enumerate(text.lower().split("\n"), start=1):
+        line = _COMMENT.sub("", line)
+        if line.strip(" \t,;\"'") and (lines or not _is_title(line)):
+            lines.append((number, _WRAPPER.sub("", line)))
+    if any("[" in line for _, line in lines):
+        lines = _bracketed_rows(lines)
+    return [(number, line) for number, line in lines if line.strip(" \t,;()")]
+
+
+def _is_title(line: str) -> bool:
+    """Whether a line ahead of the numbers is in words. A number with a slip in it is not."""
+    line = _WRAPPER.sub("", line)
+    words = re.findall(r"[^\s,;\"'\[\]()]+", line)
+    if not words or parse_number(words[0]) is not None or _NOT_FINITE.fullmatch(words[0]):
+        return bool(words) and bool(re.search(r"[a-z]{4}", line)) and not _NOT_FINITE.search(line)
+    return not re.match(r"[+-]?\.?\d", words[0]) or bool(re.search(r"[a-z]{4}", line))
+
+
+def _bracketed_rows(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """NumPy and JSON end a row with `]` and may wrap it; MATLAB and Julia end it with `;` or the line."""
+    if sum(line.count("[") for _, line in lines) == 1:
+        return [(number, re.sub(r"[\[\]]", " ", part)) for number, line in lines for part in line.split(";")]
+    rows, unfinished = [], ""
+    for number, line in lines:
+        *finished, unfinished = (unfinished + " " + line.replace("[", " ")).split("]")
+        rows += [(number, row.strip(" ,")) for row in finished]
+    return [*rows, (lines[-1][0], unfinished)]
+
+
+def _read(lines: list[tuple[int, str]], decimal_comma: bool) -> Table:
+    if not lines:
+        raise InputError("holds no numbers. Check that it is the file that you meant.")
+    rows = []
+    for number, line in lines:
+        if decimal_comma:
+            if "." in line:
+                raise InputError(f"line {number} has a decimal point where others have commas. Use one of them.")
+            quoted = re.findall(r'"([^"]*)"', line)
+            line = re.sub(r'(?<="),|,(?=")', ";", line) if quoted else line
+            line = re.sub(r"(?<=\d),(?=\d)", ".", line)
+        line = _PADDED_UNIT.sub("", _SPACED_COMPLEX.sub(r"\1", line))
+        line = _PADDED_COMPLEX.sub(r"\1", line).strip(" \t,;")
+        if re.search(r"[,;] *[,;]", line):
+            raise InputError(f"line {number} has an empty cell. Write 0 if that is what it means.")
+        rows.append([_cell(word, number) for word in re.findall(r"[^\s,;\"'()]+", line)])
+    return Table(rows, [number for number, _ in lines])
+
+
+def _cell(word: str, line: int) -> complex:
+    with suppress(ValueError):
+        if (value := parse_number(word)) is not None and abs(value.real) + abs(value.imag) < float("inf"):
+            return value
+    raise InputError(f"line {line}: `{word[:40]}` is not a finite number. Write it like 0.5, -1e-3 or 0.5+0.5j.")

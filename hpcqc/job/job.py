@@ -1,0 +1,113 @@
+"""A job: validated, resolved, and standing alone once its files are read."""
+
+import math
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import tomli_w
+
+from hpcqc.arrays import RealArray
+from hpcqc.errors import located
+from hpcqc.files.text import read_toml
+from hpcqc.job.inputs import Reader, Stored
+from hpcqc.job.resolve import resolve
+from hpcqc.job.schema import Settings
+from hpcqc.job.tables import FILE_KEYS, Tables, flatten
+from hpcqc.job.validation import validate
+from hpcqc.model.problem import Problem
+from hpcqc.model.qudits import Device
+from hpcqc.model.starts import automatic_start
+
+_HERE = Path()
+# What a resumed run may change: how hard it tries, not what it solves.
+_EFFORT = ("optimizer.", "target.max_infidelity", "target.max_guard_population")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Job:
+    """Make one with `load` or `from_dict`. Bad input raises InputError, which is a ValueError."""
+
+    name: str
+    settings: Settings  # with every default filled in
+    problem: Problem
+    device: Device | None  # None for custom matrices
+    notes: tuple[str, ...]  # what the user should be told before the work starts
+    _tables: Tables = field(repr=False)
+    _start: RealArray | None = field(repr=False)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Self:
+        """Read a TOML file. `overrides` maps "table.key" to a value, or to None to remove the key."""
+        path = Path(path)
+        with located(path):
+            tables = load_tables(path).overridden(overrides or {}, _HERE, path.parent)
+            return cls.from_tables(tables, path.stem)
+
+    @classmethod
+    def from_dict(cls, tables: Mapping[str, Any]) -> Self:
+        """The tables of a job file. Arrays, SciPy sparse matrices and QuTiP Qobjs may go where a file would."""
+        return cls.from_tables(Tables().overridden(tables, _HERE), "job")
+
+    @classmethod
+    def from_tables(cls, tables: Tables, name: str) -> Self:
+        reader = Reader(tables.sources)
+        settings, problem, device, start = resolve(validate(tables.nested()), reader)
+        return cls(name, settings, problem, device, tuple(reader.notes), Tables(tables.values, reader.read), start)
+
+    @classmethod
+    def restore(cls, text: str, inputs: Mapping[str, Any], name: str) -> Self:
+        """The inverse of `to_toml` and `inputs`."""
+        sources = {key: Stored(inputs[stored]) for key, stored in FILE_KEYS.items() if stored in inputs}
+        return cls.from_tables(Tables(flatten(tomllib.loads(text)), sources), name)
+
+    def updated(self, overrides: Mapping[str, Any]) -> Self:
+        """A copy with these keys changed, and with the defaults that depend on them derived anew."""
+        return self.from_tables(self._tables.overridden(overrides, _HERE), self.name) if overrides else self
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.settings.tables())
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """What the job's files or objects held: an array, or a dictionary of arrays, for each."""
+        return {FILE_KEYS[key]: source.content for key, source in self._tables.sources.items()}
+
+    def start(self, attempt: int = 0) -> RealArray:
+        """(D,) rad/ns. Only an automatic start differs from one attempt to the next."""
+        if self._start is not None:
+            return self._start.copy()
+        return automatic_start(self.problem, self.settings.start.seed, attempt)
+
+    def differences(self, other: "Job") -> tuple[list[str], list[str]]:
+        """The keys that differ: those that alter the problem, and those that only alter the effort."""
+        mine, theirs = ({**flatten(job.settings.tables()), **job._contents()} for job in (self, other))
+        keys = [key for key in mine | theirs if not _same(mine.get(key), theirs.get(key))]
+        return [key for key in keys if not key.startswith(_EFFORT)], [key for key in keys if key.startswith(_EFFORT)]
+
+    def _contents(self) -> dict[str, Any]:
+        return {key: source.content for key, source in self._tables.sources.items()}
+
+    def __repr__(self) -> str:
+        return f"<Job {self.name}: {self.problem.system.levels} levels, {self.problem.basis.size} coefficients>"
+
+
+def load_tables(path: Path) -> Tables:
+    return Tables().overridden(read_toml(path), path.parent)
+
+
+def _same(first: Any, second: Any) -> bool:
+    """Equal but for round-off, which derived values pick up from one machine to the next."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
+        return type(first) is type(second) and np.array_equal(first, second)
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second, rel_tol=1e-9)
+    return bool(first == second)

@@ -1,0 +1,114 @@
+"""[system] as the user's own matrices, dense or sparse."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from hpcqc.arrays import IndexArray
+from hpcqc.errors import InputError, located
+from hpcqc.files.arrays import as_numbers, read_archive
+from hpcqc.job.inputs import Arrays, Reader
+from hpcqc.job.validation import nearest
+from hpcqc.limits import MAX_LEVELS, require_at_most, require_memory
+from hpcqc.model.system import System, Triplets
+
+_NAMES = ("drift", "symmetric", "antisymmetric", "essential")
+_TOLERANCE = 1e-10  # relative to the largest entry
+_LARGEST_ENTRY = 1e6  # rad/ns; a drift in rad/s is far above it
+
+
+def build_system(reader: Reader) -> System:
+    with reader.content("system.matrices", lambda path: _assemble(read_archive(path)), _assemble) as arrays:
+        return System(**arrays)
+
+
+def _assemble(given: Any) -> Arrays:
+    if not isinstance(given, Mapping):
+        raise InputError(f"give an .npz file, or a dictionary, of {', '.join(_NAMES)}.")
+    named = {str(name).lower(): value for name, value in given.items()}
+    for name in named.keys() - set(_NAMES):
+        raise InputError(f"{name}: unknown array. {nearest(name, _NAMES)}")
+    for name in {"drift", "symmetric", "essential"} - named.keys():
+        raise InputError(f"{name}: this array is missing. Give {', '.join(_NAMES)}.")
+
+    with located("drift"):
+        drift = _sparse(named["drift"])
+        levels = drift.shape[0]
+        _require_equal(drift, drift.conj().T, "is not Hermitian")
+    symmetric = _controls("symmetric", named["symmetric"], levels, sign=1)
+    antisymmetric = _controls("antisymmetric", named.get("antisymmetric", [None] * len(symmetric)), levels, sign=-1)
+    if len(antisymmetric) != len(symmetric):
+        raise InputError(
+            f"antisymmetric: has {len(antisymmetric)} matrices, and symmetric {len(symmetric)}. "
+            "Give one of each for every control; either may be zero."
+        )
+    for control, parts in enumerate(zip(symmetric, antisymmetric, strict=True)):
+        if not any(part.values.any() for part in parts):
+            raise InputError(f"symmetric[{control}] and antisymmetric[{control}] are both zero. Remove that control.")
+    with located("essential"):
+        essential = _essential(named["essential"], levels)
+
+    coupling = _upper(drift, offset=1)
+    entries = min(levels**2, sum(len(part.values) for part in (coupling, *symmetric, *antisymmetric)))
+    require_memory(64 * entries * len(symmetric), "this system", "Use fewer controls or sparser matrices.")
+    return asdict(System.assemble(drift.diagonal().real.copy(), coupling, symmetric, antisymmetric, essential))
+
+
+def _sparse(value: Any) -> Any:
+    from scipy import sparse
+
+    if hasattr(value, "data_as"):  # a QuTiP Qobj
+        value = value.to("csr").data_as("csr_matrix")
+    if not sparse.issparse(value):
+        value = as_numbers(value)
+    if value.ndim != 2 or value.shape[0] != value.shape[1] or value.shape[0] < 2:
+        raise InputError(f"has the shape {value.shape}. Give a square matrix of two levels or more.")
+    require_at_most(value.shape[0], MAX_LEVELS, "levels", "Truncate the system.")
+    matrix = sparse.csr_array(value, dtype=complex)
+    if (largest := np.abs(as_numbers(matrix.data)).max(initial=0)) > _LARGEST_ENTRY:
+        raise InputError(f"an entry of {largest:g} looks like a wrong unit. Give the matrices in rad/ns.")
+    return matrix
+
+
+def _require_equal(matrix: Any, other: Any, complaint: str) -> None:
+    difference = abs(matrix - other).tocoo()
+    if difference.nnz and difference.data.max() > _TOLERANCE * abs(matrix).max():
+        worst = difference.data.argmax()
+        row, column = int(difference.row[worst]), int(difference.col[worst])
+        raise InputError(f"{complaint}: entry ({row}, {column}) is off by {difference.data[worst]:.3g}. Correct it.")
+
+
+def _upper(matrix: Any, offset: int) -> Triplets:
+    entries = matrix.tocoo()
+    kept = entries.col >= entries.row + offset
+    return Triplets(entries.row[kept], entries.col[kept], entries.data[kept])
+
+
+def _controls(name: str, given: Any, levels: int, sign: int) -> list[Triplets]:
+    """From an array (C, N, N), a list of matrices in which None is zero, or one matrix."""
+    from scipy import sparse
+
+    is_list = isinstance(given, list | tuple) or len(getattr(given, "shape", ())) == 3
+    matrices = list(given) if is_list else [given]
+    if not matrices:
+        raise InputError(f"{name}: holds no matrix. Give one for each control.")
+    parts = []
+    for control, value in enumerate(matrices):
+        with located(f"{name}[{control}]"):
+            matrix = _sparse(sparse.csr_array((levels, levels)) if value is None else value)
+            if matrix.shape[0] != levels:
+                raise InputError(f"has the shape {matrix.shape}, and drift ({levels}, {levels}). Make them agree.")
+            _require_equal(matrix, matrix.real, "is not real")
+            _require_equal(matrix, sign * matrix.T, f"is not {name}")
+            parts.append(_upper(matrix.real, offset=0 if sign > 0 else 1))
+    return parts
+
+
+def _essential(given: Any, levels: int) -> IndexArray:
+    indices = as_numbers(given)
+    valid = indices.size > 0 and indices.size == max(indices.shape, default=0) and np.isin(indices, range(levels)).all()
+    if not valid or len(np.unique(indices)) < indices.size:
+        raise InputError(f"is not a list of distinct levels. Give their indices, from 0 to {levels - 1}.")
+    return indices.real.ravel().astype(np.intp)

@@ -1,0 +1,208 @@
+"""The tables and keys of a job, with their types, ranges and defaults. None means derived or absent."""
+
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WrapSerializer,
+    model_validator,
+)
+
+from hpcqc.model.gates import GATE_NAMES
+from hpcqc.model.problem import Scheme
+
+Item = TypeVar("Item")
+Method = Literal["auto", "ipopt", "tao", "lbfgsb"]
+
+
+def _plausible(unit: str, largest: float, other_units: dict[str, float], smallest: float = 0.0) -> AfterValidator:
+    """Refuse a size that no device has, and name the unit that it is likely in."""
+
+    def check(value: float) -> float:
+        if value == 0 or smallest <= abs(value) <= largest:
+            return value
+        for name, factor in other_units.items():
+            if smallest <= abs(value) * factor <= largest:
+                raise ValueError(
+                    f"{value:g} {unit} looks like a wrong unit. If that is in {name}, write {value * factor:g}"
+                )
+        raise ValueError(f"{value:g} {unit} looks like a wrong unit. Give {smallest:g} to {largest:g} {unit}")
+
+    return AfterValidator(check)
+
+
+def _gate_name(name: str) -> str:
+    if name not in GATE_NAMES:
+        raise ValueError(f'there is no gate "{name}". Choose one of {", ".join(GATE_NAMES)}, or give target.file')
+    return name
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _as_lists(value: Any) -> Any:
+    return value if isinstance(value, list) and any(isinstance(item, list) for item in value) else [_as_list(value)]
+
+
+def _as_pair(value: Any) -> Any:
+    if not isinstance(value, list) or len(value) != 3:
+        raise ValueError("each entry is [qudit, qudit, GHz]. Write the key like [[0, 1, 0.1]]")
+    return tuple(value)
+
+
+_BELOW_GHZ = {"MHz": 1e-3, "kHz": 1e-6, "Hz": 1e-9}
+_lower_case = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+_unwrapped = WrapSerializer(lambda value, dump: dump(value)[0] if len(value) == 1 else dump(value))
+
+# One value for each qudit or control. A single value serves them all, and is written without its list.
+Each = Annotated[list[Item], Field(min_length=1), BeforeValidator(_as_list), _unwrapped]
+ListEach = Annotated[list[Annotated[list[Item], Field(min_length=1)]], BeforeValidator(_as_lists), _unwrapped]
+
+Count = Annotated[int, Field(ge=0, lt=2**63)]
+PositiveCount = Annotated[int, Field(ge=1, lt=2**63)]
+Weight = Annotated[float, Field(ge=0, le=1e12)]
+Fraction = Annotated[float, Field(gt=0, le=1)]
+Frequency = Annotated[float, _plausible("GHz", 200, _BELOW_GHZ)]
+PositiveFrequency = Annotated[float, Field(gt=0), _plausible("GHz", 200, _BELOW_GHZ)]
+Shift = Annotated[float, _plausible("GHz", 2.5, _BELOW_GHZ)]
+Pair = Annotated[tuple[Count, Count, Shift], BeforeValidator(_as_pair)]
+_plausible_amplitude = _plausible("MHz", 1e5, {"Hz": 1e-6}, smallest=1e-9)
+Amplitude = Annotated[float, Field(gt=0), _plausible_amplitude]
+Duration = Annotated[float, Field(gt=0), _plausible("ns", 1e7, {"seconds": 1e9}, smallest=1e-3)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def _given(self, *keys: str) -> list[str]:
+        return [key for key in keys if getattr(self, key) is not None]
+
+    def _exclude(self, key: str, *others: str) -> None:
+        if self._given(key) and (clashes := self._given(*others)):
+            raise ValueError(f"{key} and {clashes[0]} exclude each other. Remove one")
+
+
+class SystemTable(Table):
+    essential: Each[PositiveCount] | None = None
+    guard: Each[Count] | None = None
+    frequency_ghz: Each[PositiveFrequency] | None = None
+    self_kerr_ghz: Each[Shift] | None = None
+    transitions_ghz: ListEach[PositiveFrequency] | None = None
+    rotation_ghz: Each[Frequency] | None = None
+    cross_kerr_ghz: list[Pair] | None = None
+    coupling_ghz: list[Pair] | None = None
+    matrices: str | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._exclude("matrices", *(key for key in type(self).model_fields if key != "matrices"))
+        self._exclude("transitions_ghz", "frequency_ghz", "self_kerr_ghz")
+        needed = ["essential"] if self.transitions_ghz else ["essential", "frequency_ghz", "self_kerr_ghz"]
+        if self.matrices is None and (missing := [key for key in needed if not self._given(key)]):
+            raise ValueError(
+                f"{missing[0]} is missing. Give essential, with frequency_ghz and self_kerr_ghz or with "
+                "transitions_ghz; or give matrices alone"
+            )
+        return self
+
+
+class TargetTable(Table):
+    gate: Annotated[str, _lower_case, AfterValidator(_gate_name)] | None = None
+    file: str | None = None
+    # The number of an essential state, a list of amplitudes, or a file of them.
+    initial_state: Any = None
+    final_state: Any = None
+    duration_ns: Duration
+    frame: Annotated[Literal["rotating", "lab"], _lower_case] = "rotating"
+    max_infidelity: Fraction = 1e-4
+    max_guard_population: Fraction | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._exclude("gate", "file", "initial_state", "final_state")
+        self._exclude("file", "initial_state", "final_state")
+        if not self._given("gate", "file") and len(self._given("initial_state", "final_state")) < 2:
+            raise ValueError("the target is missing. Give gate, or file, or both initial_state and final_state")
+        return self
+
+
+class PulseTable(Table):
+    max_amplitude_mhz: Each[Amplitude] | None = None
+    max_coefficient_mhz: Each[Amplitude] | None = None
+    splines: Annotated[Count, Field(ge=3)] | None = None
+    carriers_ghz: ListEach[Frequency] | None = None
+    zero_ends: bool = False
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self._given("max_amplitude_mhz", "max_coefficient_mhz"):
+            raise ValueError("the pulse has no limit. Give max_amplitude_mhz, or max_coefficient_mhz")
+        if self.zero_ends and self.splines is not None and self.splines < 5:
+            raise ValueError("zero_ends pins two splines at each end. Give 5 splines or more")
+        return self
+
+
+class ObjectiveTable(Table):
+    guard_weights: list[Weight] | None = None
+    tikhonov: Weight = 0.0
+
+
+class IntegratorTable(Table):
+    scheme: Annotated[Scheme, _lower_case] = "interaction"
+    steps: PositiveCount | None = None
+    points_per_period: Annotated[float, Field(gt=0)] | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._exclude("steps", "points_per_period")
+        return self
+
+    @property
+    def is_automatic(self) -> bool:
+        return not self._given("steps", "points_per_period")
+
+
+class StartTable(Table):
+    kind: Annotated[Literal["auto", "random", "file"], _lower_case] | None = None
+    amplitude_mhz: Each[Annotated[float, Field(ge=0), _plausible_amplitude]] | None = None
+    file: str | None = None
+    seed: Count = 0
+
+    @property
+    def implied_kind(self) -> str:
+        return "file" if self.file is not None else "random" if self.amplitude_mhz else "auto"
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._exclude("file", "amplitude_mhz")
+        if self.kind not in (None, self.implied_kind):
+            goes_with = {"auto": "neither amplitude_mhz nor file", "random": "amplitude_mhz", "file": "file"}
+            raise ValueError(f'kind = "{self.kind}" goes with {goes_with[str(self.kind)]}. Change one of them')
+        return self
+
+
+class OptimizerTable(Table):
+    method: Annotated[Method, _lower_case] = "auto"
+    max_iterations: Count = 1000
+    tolerance: Annotated[float, Field(gt=0)] = 1e-5
+    stop_at_goal: bool = True
+    options: dict[str, bool | int | float | str] = {}
+
+
+class Settings(Table):
+    system: SystemTable
+    target: TargetTable
+    pulse: PulseTable
+    objective: ObjectiveTable = ObjectiveTable()
+    integrator: IntegratorTable = IntegratorTable()
+    start: StartTable = StartTable()
+    optimizer: OptimizerTable = OptimizerTable()
+
+    def tables(self) -> dict[str, Any]:
+        """As plain values, fit for TOML."""
+        return self.model_dump(mode="json", exclude_none=True)

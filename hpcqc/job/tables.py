@@ -1,0 +1,123 @@
+"""A job's tables before validation: names in any case, overrides, and objects where a file would go."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from hpcqc.errors import InputError
+from hpcqc.job.validation import require_known
+
+# The keys that may name a file, and the name under which what it held is stored in a result.
+FILE_KEYS = {
+    "system.matrices": "matrices",
+    "target.file": "gate",
+    "target.initial_state": "initial_state",
+    "target.final_state": "final_state",
+    "start.file": "start",
+}
+IN_MEMORY = "<array>"
+
+# Overriding a key on one side removes the keys on the other sides, which it would clash with.
+_RIVALS = (
+    (("integrator.steps",), ("integrator.points_per_period",)),
+    (("target.gate",), ("target.file",), ("target.initial_state", "target.final_state")),
+    (("system.transitions_ghz",), ("system.frequency_ghz", "system.self_kerr_ghz")),
+    (("start.file",), ("start.kind", "start.amplitude_mhz")),
+)
+
+
+@dataclass(frozen=True)
+class Tables:
+    values: Mapping[str, Any] = field(default_factory=dict)  # by "table.key"
+    sources: Mapping[str, Any] = field(default_factory=dict)  # a Path or an object, for keys of FILE_KEYS
+
+    def overridden(self, changes: Mapping[str, Any], *folders: Path) -> Self:
+        """With nested tables or dotted keys applied. A path is sought in each folder; None removes a key."""
+        flat = flatten(changes)
+        removed = {
+            rival
+            for sides in _RIVALS
+            for side in sides
+            if any(flat.get(key) is not None for key in side)
+            for other in sides
+            if other is not side
+            for rival in other
+        }
+        if "start.amplitude_mhz" in flat:
+            removed.add("start.kind")
+        if str(flat.get("start.kind")).lower() == "auto":
+            removed.add("start.amplitude_mhz")
+        values = {key: value for key, value in self.values.items() if key not in removed}
+        sources = {key: source for key, source in self.sources.items() if key not in removed | set(flat)}
+        for key, value in flat.items():
+            if key in FILE_KEYS and isinstance(value, str | os.PathLike):
+                sources[key], value = _find(Path(value), folders), os.fspath(value)
+            elif key in FILE_KEYS and _is_object(key, value):
+                sources[key], value = value, IN_MEMORY
+            values[key] = _plain(value)
+        return type(self)({key: value for key, value in values.items() if value is not None}, sources)
+
+    def nested(self) -> dict[str, Any]:
+        tables: dict[str, Any] = {}
+        for dotted, value in self.values.items():
+            table, key, *option = dotted.split(".", 2)
+            if option:
+                tables.setdefault(table, {}).setdefault(key, {})[option[0]] = value
+            else:
+                tables.setdefault(table, {})[key] = value
+        return tables
+
+
+def flatten(tables: Mapping[str, Any], prefix: tuple[str, ...] = ()) -> dict[str, Any]:
+    """By "table.key" in lower case, and "optimizer.options.name". Unknown names are refused."""
+    flat: dict[str, Any] = {}
+    for name, value in tables.items():
+        parts = [*prefix, *str(name).strip().split(".")]
+        path = (*(part.lower() for part in parts[:2]), *parts[2:])
+        require_known(*path[:2])
+        dotted, holds_keys = ".".join(path), path in (path[:1], ("optimizer", "options"))
+        if holds_keys and not isinstance(value, Mapping):
+            raise InputError(f"{dotted}: this is a table, not a value. Give its keys, as in {dotted}.key = value.")
+        if len(path) > 2 and path[:2] != ("optimizer", "options"):
+            raise InputError(f"{dotted}: unknown key. Did you mean {'.'.join(path[:2])}?")
+        for key, item in (flatten(value, path) if holds_keys else {dotted: value}).items():
+            if key in flat:
+                raise InputError(f"{key}: given twice, since letter case does not count. Remove one.")
+            flat[key] = item
+    return flat
+
+
+def parse_overrides(assignments: list[str] | tuple[str, ...]) -> dict[str, Any]:
+    """`table.key=value` with the value in TOML; what is not TOML is a string."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment}: there is no value. Write it as table.key=value.")
+        try:
+            overrides[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            overrides[key.strip()] = text.strip()
+    return overrides
+
+
+def _find(path: Path, folders: tuple[Path, ...]) -> Path:
+    candidates = [(folder / os.path.expanduser(path)).absolute() for folder in folders]  # noqa: PTH111 (never raises)
+    return next(filter(os.path.exists, candidates), candidates[0])
+
+
+def _is_object(key: str, value: Any) -> bool:
+    """Whether the value is data that the job's own text cannot hold."""
+    if isinstance(value, list | tuple) and key.endswith("_state"):
+        return not all(isinstance(item, int | float | str) for item in value)
+    return isinstance(value, Mapping | list | tuple) or len(getattr(value, "shape", ())) > 0 or hasattr(value, "pulse")
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's numbers and arrays, and tuples, as what TOML would have given."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value

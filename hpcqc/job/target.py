@@ -1,0 +1,91 @@
+"""[target] as initial states and their targets."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcqc.arrays import ComplexArray
+from hpcqc.errors import InputError, located
+from hpcqc.files.arrays import as_square, as_vector, read_square, read_vector
+from hpcqc.files.numbers import parse_number
+from hpcqc.job.inputs import Reader
+from hpcqc.job.schema import TargetTable
+from hpcqc.limits import require_memory
+from hpcqc.model.gates import named_gate
+from hpcqc.model.qudits import Device
+from hpcqc.model.system import System
+
+_EXACT = 1e-12
+_ROUNDED = 1e-3  # how far typing to three decimals or more can move an entry
+
+
+def build_states(
+    table: TargetTable, system: System, device: Device | None, reader: Reader
+) -> tuple[ComplexArray, ComplexArray]:
+    """Both (N, E), or (N, 1) for a state transfer. The targets are in the rotating frame."""
+    size = len(system.essential)
+    if (needed := 80 * system.levels * size) > 1e8:
+        require_memory(needed, f"a target on {size} states", "Use fewer essential levels.")
+    essential = system.essential_states()
+    if table.initial_state is not None:
+        initial = _state("target.initial_state", table.initial_state, essential, reader)
+        target = _state("target.final_state", table.final_state, essential, reader)
+    else:
+        initial, target = essential, np.zeros_like(essential)
+        sizes = tuple(qudit.essential for qudit in device.qudits) if device else (size,)
+        target[system.essential] = _gate(table, sizes, reader)
+    if table.frame == "lab":
+        if device is None:
+            raise InputError('target.frame: custom matrices have no rotation to undo. Remove frame = "lab".')
+        target = target * np.exp(1j * table.duration_ns * device.frame_energies())[:, None]
+    return initial, target
+
+
+def _gate(table: TargetTable, sizes: tuple[int, ...], reader: Reader) -> ComplexArray:
+    if table.gate is not None:
+        with located("target.gate"):
+            return named_gate(table.gate, sizes)
+    size = int(np.prod(sizes))
+    with reader.content("target.file", lambda path: read_square(path, size), lambda x: as_square(x, size)) as given:
+        gate = as_square(given, size)
+        left, _, right = np.linalg.svd(gate)
+        unitary: ComplexArray = left @ right
+        distance = np.abs(gate - unitary).max()
+        if distance > _ROUNDED:
+            raise InputError(
+                f"the gate is not unitary: an entry is {distance:.2g} from the nearest unitary's. "
+                "Check the entries and their normalisation, and give four decimals or more."
+            )
+    if distance <= _EXACT:
+        return gate
+    reader.notes.append(f"target.file: the gate was taken to the nearest unitary, which moved an entry by {distance:.1e}")
+    return unitary
+
+
+def _state(key: str, value: Any, essential: ComplexArray, reader: Reader) -> ComplexArray:
+    """(N, 1) from an essential state's number, or from amplitudes of the essential states or of all."""
+    levels, size = lengths = essential.shape
+    if key in reader.sources:
+        with reader.content(key, lambda path: read_vector(path, lengths), lambda x: as_vector(x, lengths)) as given:
+            state = as_vector(given, lengths)
+    elif isinstance(value, list):
+        with located(key):
+            state = as_vector([_amplitude(item) for item in value], lengths)
+    elif type(value) is int and 0 <= value < size:
+        state = essential[:, value]
+    else:
+        raise InputError(f"{key}: {value!r} is no state. Give a number from 0 to {size - 1}, amplitudes, or a file.")
+
+    norm = np.linalg.norm(state)
+    if norm == 0:
+        raise InputError(f"{key}: every amplitude is zero. Give a state.")
+    if abs(norm - 1) > _EXACT:
+        reader.notes.append(f"{key}: the state had the norm {norm:.6g}, and was normalised")
+    return np.asarray((state if len(state) == levels else essential @ state)[:, None] / norm)
+
+
+def _amplitude(item: Any) -> complex:
+    number = parse_number(str(item)) if isinstance(item, int | float | str) else None
+    if number is None:
+        raise InputError(f'{item!r} is not a finite number. Write amplitudes like 0.5, or "0.5+0.5j".')
+    return number

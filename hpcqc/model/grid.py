@@ -1,0 +1,68 @@
+"""The time scales of a problem, and the step counts that follow from them."""
+
+import math
+
+import numpy as np
+
+from hpcqc.arrays import RealArray
+from hpcqc.model.problem import Problem, Scheme
+from hpcqc.model.system import System
+
+# Where an automatic grid starts. The plain scheme has the drift's phases to resolve; the other has not.
+STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 6.0, "plain": 40.0}
+
+_LARGEST_DENSE_LEVELS = 400
+# On (h/2)·‖S‖∞, which keeps the sparse kernel's iteration quick to converge.
+_LARGEST_CONTRACTION = 0.5
+
+
+def steps_for(problem: Problem, points_per_period: float) -> float:
+    """The fewest steps that put this many in the scheme's shortest period. A float, since it may be huge."""
+    if problem.scheme == "plain":
+        rate = max(_radius(problem), np.abs(problem.basis.frequencies).max())
+    else:
+        rate = interaction_rate(problem, problem.drive_sizes)
+    return max(1.0, float(np.ceil(problem.basis.duration * points_per_period * rate / (2 * math.pi))))
+
+
+def fewest_stable_steps(problem: Problem) -> float:
+    """Störmer-Verlet is stable while h·ρ(H) < 2."""
+    system, duration = problem.system, problem.basis.duration
+    fewest = duration * _radius(problem) / 2
+    if not system.is_ladder:
+        largest = np.abs(system.coupling) + problem.drive_sizes @ _control_sizes(system)
+        off_diagonal = np.where(system.rows == system.columns, 0.0, largest)
+        fewest = max(fewest, duration * system.row_sums(off_diagonal).max() / (2 * _LARGEST_CONTRACTION))
+    return float(np.floor(fewest)) + 1
+
+
+def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
+    """The fastest rate in the interaction picture: a detuning, the drive's strength, or the splines' own."""
+    system, basis = problem.system, problem.basis
+    gaps = system.gaps
+    rates = [math.pi / basis.knot_spacing, np.abs(gaps[system.coupling != 0]).max(initial=0)]
+    for symmetric, antisymmetric, carriers in zip(
+        system.symmetric, system.antisymmetric, basis.carriers, strict=True
+    ):
+        # An entry follows p + iq with the weight (symmetric + antisymmetric)/2, and p − iq with the rest.
+        for sign in (1, -1):
+            driven = gaps[symmetric + sign * antisymmetric != 0]
+            rates += [np.abs(driven + sign * edge).max(initial=0) for edge in (min(carriers), max(carriers))]
+    return float(max(*rates, _frozen_radius(system, np.zeros(system.levels), drive_sizes)))
+
+
+def _control_sizes(system: System) -> RealArray:
+    return np.hypot(system.symmetric, system.antisymmetric)
+
+
+def _radius(problem: Problem) -> float:
+    diagonal = problem.system.energies * (problem.scheme == "plain")
+    return _frozen_radius(problem.system, diagonal, problem.drive_sizes)
+
+
+def _frozen_radius(system: System, diagonal: RealArray, drive_sizes: RealArray) -> float:
+    """The spectral radius of H with p = q = ± the drive's size; for a large system, Gershgorin's bound."""
+    frozen = [system.entries(drive, drive) for drive in (drive_sizes, -drive_sizes)]
+    if system.levels > _LARGEST_DENSE_LEVELS:
+        return float(max((np.abs(diagonal) + system.row_sums(np.abs(entries))).max() for entries in frozen))
+    return float(max(np.abs(np.linalg.eigvalsh(system.dense(diagonal, entries))).max() for entries in frozen))

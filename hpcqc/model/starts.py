@@ -1,0 +1,81 @@
+"""Starting pulses. From a small one, a large SWAP ends at the identity: the way out is of order d."""
+
+import math
+
+import numpy as np
+
+from hpcqc.arrays import RealArray
+from hpcqc.model.problem import Problem
+from hpcqc.model.pulse import Pulse, PulseBasis
+
+_RANDOM_SHARE = 0.5  # of limit/√carriers
+_SWAP_NOISE_SHARE = 0.2  # of the random start, so that seeds differ
+_BOX_SHARE = 0.9
+
+
+def random_start(problem: Problem, amplitudes: RealArray, seed: int, attempt: int = 0) -> RealArray:
+    """(D,) uniform in ± each control's amplitude (C,)."""
+    generator = np.random.default_rng([seed, attempt])
+    uniform = generator.uniform(-1, 1, problem.basis.size)
+    return uniform * problem.basis.per_coefficient(amplitudes) * problem.movable
+
+
+def automatic_start(problem: Problem, seed: int, attempt: int = 0) -> RealArray:
+    """(D,) inside the box: strong and random, or at the first attempt at a level SWAP, two spin rotations."""
+    amplitudes = _RANDOM_SHARE * problem.drive_sizes / np.sqrt(problem.basis.carrier_counts)
+    if problem.coefficient_limits is not None:
+        amplitudes = np.minimum(amplitudes, problem.coefficient_limits / 2)
+    start = random_start(problem, amplitudes, seed, attempt)
+    if attempt == 0 and (rotations := _spin_rotations(problem)) is not None:
+        box = _BOX_SHARE * problem.box
+        return np.clip(rotations + _SWAP_NOISE_SHARE * start, -box, box)
+    return start
+
+
+def _spin_rotations(problem: Problem) -> RealArray | None:
+    """(D,) a pulse that reverses levels 0 … d and then 1 … d − 1, if the problem is such a SWAP."""
+    system, basis, d = problem.system, problem.basis, problem.columns - 1
+    if d < 2 or not system.is_ladder or not np.array_equal(system.essential, np.arange(d + 1)):
+        return None
+    order = [d, *range(1, d), 0]
+    strengths = (system.symmetric[0, :d] + system.antisymmetric[0, :d]) / 2
+    carriers = _nearest(np.array(basis.carriers[0]), -system.gaps[:d], basis)
+    is_swap = np.allclose(np.abs(problem.target), np.abs(problem.initial[:, order]))
+    if not is_swap or not strengths.all() or (carriers < 0).any() or len(set(carriers)) < d:
+        return None
+
+    j, times = np.arange(d)[:, None], basis.fitting_times()
+    first = basis.duration * d / (2 * d - 1)
+    spin = np.where(
+        times < first, np.sqrt((j + 1) * (d - j)) / first, np.sqrt(j * (d - 1 - j)) / (basis.duration - first)
+    )
+    detunings = -system.gaps[:d] - basis.frequencies[carriers]
+    # The quadratic phase keeps the tones from peaking together.
+    phases = math.pi * j**2 / d + np.outer(detunings, times)
+    envelopes = np.zeros((len(basis.frequencies), len(times)), complex)
+    envelopes[carriers] = math.pi / 2 * spin / strengths[:, None] * np.exp(1j * phases)
+    return basis.fit(times, envelopes)
+
+
+def _nearest(carriers: RealArray, frequencies: RealArray, basis: PulseBasis) -> np.ndarray:
+    """For each frequency its nearest carrier, or −1 if the splines could not make up the difference."""
+    distances = np.abs(carriers[None, :] - frequencies[:, None])
+    return np.where(distances.min(axis=1) < math.pi / basis.knot_spacing, distances.argmin(axis=1), -1)
+
+
+def refit(pulse: Pulse, basis: PulseBasis) -> RealArray:
+    """(D,) the pulse in another basis of as many controls, stretched to its duration with the area kept."""
+    old = pulse.basis
+    if old == basis:
+        return pulse.coefficients
+    times = max(old, basis, key=lambda candidate: candidate.splines).fitting_times()
+    times *= basis.duration / (times[0] + times[-1])
+    stretch = basis.duration / old.duration
+    sources = pulse.envelopes(times / stretch) / stretch
+    envelopes = np.zeros((len(basis.frequencies), len(times)), complex)
+    for source, frequency, control in zip(sources, old.frequencies, old.owners, strict=True):
+        own = np.flatnonzero(basis.owners == control)
+        (nearest,) = _nearest(basis.frequencies[own], np.array([frequency]), basis)
+        if nearest >= 0:
+            envelopes[own[nearest]] += source * np.exp(1j * (frequency - basis.frequencies[own[nearest]]) * times)
+    return basis.fit(times, envelopes)

@@ -1,0 +1,157 @@
+"""Classical Runge-Kutta for φ' = −i·H_I(t)·φ, in the interaction picture of the drift's diagonal."""
+
+import cmath
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcqc.arrays import ComplexArray, IndexArray, RealArray
+from hpcqc.compiled.jit import inlined, kernel
+from hpcqc.compiled.lanes import Records, aligned_zeros, filled, from_blocks, into_blocks, larger, load, row_type, store
+from hpcqc.model.system import Pattern, System, Terms
+
+
+class Hamiltonian(NamedTuple):
+    pattern: Pattern
+    terms: Terms
+    coupling: ComplexArray  # (n,)
+    gaps: RealArray  # (n,)
+    phases: ComplexArray  # (2, n) e^{i·gap·t} now, and its factor for half a step
+    values: ComplexArray  # (3, n) H_I at the start, middle and end of the step
+
+
+class Trace(NamedTuple):
+    """The states, and what is recorded of them. Sample i is taken after step min(i·stride, last)."""
+
+    states: Records  # (blocks, N) real, imaginary
+    stages: Records  # (3, N)
+    guard_levels: IndexArray
+    stride: int
+    populations: Records  # (samples, blocks, N)
+    guard_peaks: Records  # (samples, blocks) the largest total guard population since the previous sample
+
+
+class Integrator:
+    """Steps some columns through one chunk of time after another."""
+
+    def __init__(self, system: System, initial: ComplexArray, width: int, stride: int, samples: int) -> None:
+        count = len(system.rows)
+        self._columns = initial.shape[1]
+        self._steps_done = 0
+        self._hamiltonian = Hamiltonian(
+            system.pattern(),
+            system.terms(),
+            system.coupling,
+            system.gaps,
+            np.zeros((2, count), complex),
+            np.zeros((3, count), complex),
+        )
+        blocks = into_blocks(initial, width)
+        state_type = row_type(width, "real", "imaginary")
+        self._trace = trace = Trace(
+            states=aligned_zeros(blocks.shape[:2], state_type),
+            stages=aligned_zeros((3, system.levels), state_type),
+            guard_levels=np.flatnonzero(system.is_guard),
+            stride=stride,
+            populations=aligned_zeros((samples, *blocks.shape[:2]), row_type(width)),
+            guard_peaks=aligned_zeros((samples, len(blocks)), row_type(width)),
+        )
+        trace.states["real"], trace.states["imaginary"] = blocks.real, blocks.imag
+        trace.populations["lanes"][0] = np.abs(blocks) ** 2
+        trace.guard_peaks["lanes"][0] = trace.populations["lanes"][0][:, trace.guard_levels].sum(axis=1)
+
+    def run(self, start: float, step: float, drive: ComplexArray) -> None:
+        """`drive` (steps, 3, C) is p + iq at the start, middle and end of each step."""
+        _integrate(self._hamiltonian, self._trace, start, step, np.ascontiguousarray(drive), self._steps_done)
+        self._steps_done += len(drive)
+
+    def states(self) -> ComplexArray:
+        """(N, columns) φ"""
+        states = self._trace.states
+        return np.asarray(from_blocks(states["real"] + 1j * states["imaginary"], self._columns))
+
+    def populations(self) -> RealArray:
+        """(columns, samples, N)"""
+        lanes = self._trace.populations["lanes"]
+        samples, blocks, levels, width = lanes.shape
+        return np.asarray(lanes.transpose(1, 3, 0, 2).reshape(blocks * width, samples, levels)[: self._columns])
+
+    def guard_peaks(self) -> RealArray:
+        """(columns, samples)"""
+        return np.asarray(from_blocks(self._trace.guard_peaks["lanes"].swapaxes(0, 1), self._columns).T)
+
+
+@inlined
+def _set_values(hamiltonian: Hamiltonian, drive: ComplexArray) -> None:
+    terms = hamiltonian.terms
+    for e in range(len(hamiltonian.gaps)):
+        start = middle = end = hamiltonian.coupling[e]
+        for term in range(terms.starts[e], terms.starts[e + 1]):
+            c, real, imaginary = terms.control[term], terms.symmetric[term], terms.antisymmetric[term]
+            start += complex(real * drive[0, c].real, imaginary * drive[0, c].imag)
+            middle += complex(real * drive[1, c].real, imaginary * drive[1, c].imag)
+            end += complex(real * drive[2, c].real, imaginary * drive[2, c].imag)
+        phase, turn = hamiltonian.phases[0, e], hamiltonian.phases[1, e]
+        hamiltonian.values[0, e] = start * phase
+        hamiltonian.values[1, e] = middle * (phase * turn)
+        hamiltonian.phases[0, e] = phase * turn * turn
+        hamiltonian.values[2, e] = end * hamiltonian.phases[0, e]
+
+
+@inlined
+def _stage(
+    pattern: Pattern,
+    values: ComplexArray,
+    source: Records,
+    first: tuple[Records, Records, float],
+    second: tuple[Records, Records, float] | None,
+) -> None:
+    """With k = −i·H·source, set out = base + factor·k for each (out, base, factor)."""
+    for j in range(len(source)):
+        real = imaginary = filled(source[0].real, 0.0)
+        for place in range(pattern.starts[j], pattern.starts[j + 1]):
+            value, other = values[pattern.entries[place]], source[pattern.columns[place]]
+            a, b = value.real, pattern.signs[place] * value.imag
+            real = real + a * load(other.imaginary) + b * load(other.real)
+            imaginary = imaginary + b * load(other.imaginary) - a * load(other.real)
+        out, base, factor = first
+        store(out[j].real, load(base[j].real) + factor * real)
+        store(out[j].imaginary, load(base[j].imaginary) + factor * imaginary)
+        if second is not None:
+            out, base, factor = second
+            store(out[j].real, load(base[j].real) + factor * real)
+            store(out[j].imaginary, load(base[j].imaginary) + factor * imaginary)
+
+
+@inlined
+def _population(level: Records) -> Records:
+    return load(level.real) * load(level.real) + load(level.imaginary) * load(level.imaginary)
+
+
+@kernel
+def _integrate(
+    hamiltonian: Hamiltonian, trace: Trace, start: float, h: float, drive: ComplexArray, steps_done: int
+) -> None:
+    for e, gap in enumerate(hamiltonian.gaps):
+        hamiltonian.phases[0, e], hamiltonian.phases[1, e] = cmath.exp(1j * gap * start), cmath.exp(0.5j * gap * h)
+    pattern, values = hamiltonian.pattern, hamiltonian.values
+    partial, y, z = trace.stages[0], trace.stages[1], trace.stages[2]
+    for n in range(len(drive)):
+        _set_values(hamiltonian, drive[n])
+        sample = (steps_done + n) // trace.stride + 1
+        is_sampled = (steps_done + n + 1) % trace.stride == 0 or n == len(drive) - 1
+        for block in range(len(trace.states)):
+            phi = trace.states[block]
+            _stage(pattern, values[0], phi, (partial, phi, h / 6), (y, phi, h / 2))
+            _stage(pattern, values[1], y, (partial, partial, h / 3), (z, phi, h / 2))
+            _stage(pattern, values[1], z, (partial, partial, h / 3), (y, phi, h))
+            _stage(pattern, values[2], y, (phi, partial, h / 6), None)
+
+            peak = trace.guard_peaks[sample, block]
+            guarded = filled(peak, 0.0)
+            for j in trace.guard_levels:
+                guarded += _population(phi[j])
+            store(peak, larger(load(peak), guarded))
+            if is_sampled:
+                for j in range(len(phi)):
+                    store(trace.populations[sample, block, j], _population(phi[j]))

@@ -1,0 +1,78 @@
+"""What the replay can play. A signal is smooth on each of its equal pieces, and steps never straddle two."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from hpcqc.arrays import ComplexArray, RealArray
+from hpcqc.model.pulse import Pulse
+
+_CHUNK_STEPS = 8192
+
+
+class Chunk(NamedTuple):
+    start: float
+    step: float
+    drive: ComplexArray  # (steps, 3, C) p + iq at the start, middle and end of each step
+
+
+class Signal(Protocol):
+    @property
+    def pieces(self) -> int: ...
+
+    def chunks(self, steps_per_piece: int) -> Iterator[Chunk]: ...
+
+
+@dataclass(frozen=True)
+class SplineSignal:
+    """The pulse itself, whose pieces lie between the knots."""
+
+    pulse: Pulse
+
+    @property
+    def pieces(self) -> int:
+        return self.pulse.basis.splines - 2
+
+    def chunks(self, steps_per_piece: int) -> Iterator[Chunk]:
+        steps = self.pieces * steps_per_piece
+        step = self.pulse.basis.duration / steps
+        for first in range(0, steps, _CHUNK_STEPS):
+            samples = self.pulse.sample(first * step, step / 2, 2 * min(_CHUNK_STEPS, steps - first) + 1).T
+            yield Chunk(first * step, step, np.stack([samples[:-1:2], samples[1::2], samples[2::2]], axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class HeldSignal:
+    """What an instrument plays: each value held for one period, and the last cut off at the duration."""
+
+    values: ComplexArray  # (C, samples)
+    period: float
+    duration: float
+
+    @classmethod
+    def of(cls, pulse: Pulse, rate_ghz: float) -> Self:
+        """Each value is the pulse in the middle of its interval, so that the carriers suffer no delay."""
+        duration, period = pulse.basis.duration, 1 / rate_ghz
+        whole = math.ceil(duration * rate_ghz * (1 - 1e-12)) - 1
+        last = pulse([(whole * period + duration) / 2])
+        return cls(np.hstack([pulse.sample(period / 2, period, whole), last]), period, duration)
+
+    @property
+    def pieces(self) -> int:
+        return int(self.values.shape[1])
+
+    @property
+    def starts(self) -> RealArray:
+        return np.arange(self.pieces) * self.period
+
+    def chunks(self, steps_per_piece: int) -> Iterator[Chunk]:
+        whole = self.pieces - 1
+        for offset, pieces, length in ((0, whole, self.period), (whole, 1, self.duration - whole * self.period)):
+            steps, step = pieces * steps_per_piece, length / steps_per_piece
+            for first in range(0, steps, _CHUNK_STEPS):
+                held = offset + np.arange(first, min(first + _CHUNK_STEPS, steps)) // steps_per_piece
+                drive = np.repeat(self.values.T[held, None], 3, axis=1)
+                yield Chunk(offset * self.period + first * step, step, drive)

@@ -1,0 +1,41 @@
+"""When to save, and what to do if saving fails."""
+
+import logging
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from hpcqc.errors import InputError
+from hpcqc.record import Record
+from hpcqc.store.result_file import save_checkpoint
+
+_log = logging.getLogger(__name__)
+
+INTERVAL_SECONDS = 2.0
+_LARGEST_SHARE = 0.03  # of the run's time; a slow disk lengthens the interval
+
+
+class Checkpoints:
+    def __init__(self, path: Path | None) -> None:
+        self._path = path
+        self._due = time.monotonic() + INTERVAL_SECONDS
+        self._failing = False
+
+    def is_due(self) -> bool:
+        return self._path is not None and time.monotonic() >= self._due
+
+    def save(self, make_record: Callable[[], Record]) -> None:
+        """A failure is reported, and the run goes on: there may be room again by the next time."""
+        if self._path is None:
+            return
+        started = time.monotonic()
+        record = make_record()
+        try:
+            save_checkpoint(self._path, record)
+            self._failing = False
+        except InputError as error:
+            if not self._failing:
+                _log.warning("no checkpoint was saved: %s The run goes on", error)
+            self._failing = True
+        now = time.monotonic()
+        self._due = now + max(INTERVAL_SECONDS, (now - started) / _LARGEST_SHARE)

@@ -1,0 +1,67 @@
+"""Which optimiser runs, and whether it takes the job's options."""
+
+import functools
+import importlib
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from hpcqc.errors import InputError
+from hpcqc.job.schema import OptimizerTable
+from hpcqc.search.optimizers.task import Task
+
+_log = logging.getLogger(__name__)
+
+INSTALL = {
+    "ipopt": "run tools/setup, or install IPOPT and then `pip install cyipopt`",
+    "tao": "run tools/setup, or install PETSc and then `pip install petsc4py`",
+}
+_PACKAGES = {"ipopt": "cyipopt", "tao": "petsc4py"}
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    name: str
+    _minimize: Callable[[Task], None]
+    _thread_pools: ThreadpoolController
+
+    def minimize(self, task: Task) -> None:
+        # The matrices are small, and the other cores belong to the other ranks.
+        with self._thread_pools.limit(limits=1):
+            self._minimize(task)
+        task.raise_failure()
+
+
+def choose(table: OptimizerTable) -> Optimizer:
+    optimizer = _automatic() if table.method == "auto" else _load(table.method)
+    if optimizer is None:
+        raise InputError(
+            f'optimizer.method: "{table.method}" needs {_PACKAGES[table.method]}, which cannot be imported. '
+            f'To get it, {INSTALL[table.method]}; or use method = "auto".'
+        )
+    if table.options:  # A solve that is over at once brings out any objection.
+        rehearsal = Task(lambda x: (float(x @ x), 2 * x), lambda x: False, np.ones(2), np.full(2, 2.0), 1e-3, table.options)
+        optimizer.minimize(rehearsal)
+    return optimizer
+
+
+@functools.cache
+def _automatic() -> Optimizer | None:
+    if (ipopt := _load("ipopt")) is not None:
+        return ipopt
+    _log.warning("IPOPT is not installed, so SciPy's L-BFGS-B optimises", extra={"label": "note"})
+    return _load("lbfgsb")
+
+
+@functools.cache
+def _load(name: str) -> Optimizer | None:
+    try:
+        adapter = importlib.import_module(f"{__package__}.{name}")
+    except ImportError:
+        if name not in _PACKAGES:
+            raise
+        return None
+    return Optimizer(name, adapter.minimize, ThreadpoolController())

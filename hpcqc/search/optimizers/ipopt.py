@@ -1,0 +1,103 @@
+"""IPOPT's interior-point method with a limited-memory Hessian."""
+
+import ctypes
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import cyipopt
+import numpy as np
+
+from hpcqc.arrays import RealArray
+from hpcqc.errors import InputError
+from hpcqc.parallel import own_fortran_handle
+from hpcqc.search.optimizers.task import HISTORY, NO_LIMIT, Task
+
+_OPTIONS: dict[str, Any] = {
+    "print_level": 0,
+    "sb": "yes",
+    "max_iter": NO_LIMIT,
+    "hessian_approximation": "limited-memory",
+    "limited_memory_max_history": HISTORY,
+    # The default scaling takes about four evaluations an iteration, and this one little over one.
+    "limited_memory_initialization": "scalar2",
+    "nlp_scaling_method": "none",
+    "acceptable_iter": 0,
+    # Stay inside the box, and leave a start that is near its edge where it is.
+    "bound_relax_factor": 0.0,
+    "bound_push": 1e-6,
+    "bound_frac": 1e-6,
+    "mu_strategy": "adaptive",
+    "mu_oracle": "loqo",
+    "bound_mult_init_val": 1e-3,
+    # The linear systems are diagonal plus low rank, and need no checking or refining.
+    "fast_step_computation": "yes",
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 0,
+}
+_INVALID_OPTION = -12
+
+
+class _Callbacks:
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._iterate = task.start
+
+    def objective(self, x: RealArray) -> float:
+        return self._task.evaluate(x)[0]
+
+    def gradient(self, x: RealArray) -> RealArray:
+        # IPOPT wants gradients only at the points that it accepts. Older releases have no other way to tell them.
+        self._iterate = x.copy()
+        return self._task.evaluate(x)[1]
+
+    def intermediate(self, mode: int, iteration: int, *figures: float) -> bool:
+        return iteration == 0 or self._task.proceed(self._iterate)
+
+
+def minimize(task: Task) -> None:
+    bound = np.minimum(task.bound, cyipopt.INF)
+    solver = cyipopt.Problem(n=len(task.start), m=0, problem_obj=_Callbacks(task), lb=-bound, ub=bound)
+    with _silenced():
+        # An IPOPT on parallel MUMPS waits for the whole world unless told; the others lack the option.
+        if (handle := own_fortran_handle()) is not None:
+            with suppress(TypeError):
+                solver.add_option("mumps_mpi_communicator", handle)
+        for name, value in {**_OPTIONS, "tol": task.tolerance, **task.options}.items():
+            _set(solver, name, value)
+    _, outcome = solver.solve(task.start)
+    solver.close()
+    if outcome["status"] == _INVALID_OPTION:
+        raise InputError("optimizer.options: IPOPT cannot run with these. Check them against its manual.")
+
+
+def _set(solver: Any, name: str, value: Any) -> None:
+    """TOML's true, and a whole number where IPOPT wants a real one, mean what the user thinks."""
+    spellings = [("no", "yes")[value]] if isinstance(value, bool) else [value]
+    for spelling in spellings + ([float(value)] if type(value) is int else []):
+        with suppress(TypeError, OverflowError, UnicodeError):
+            solver.add_option(name, spelling)
+            return
+    raise InputError(
+        f"optimizer.options.{name}: IPOPT has no such option, or refuses {value!r} for it. "
+        "Check it against IPOPT's manual."
+    )
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """IPOPT prints its objections to stdout, which is for results."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    with Path(os.devnull).open("wb") as sink:
+        os.dup2(sink.fileno(), 1)
+        try:
+            yield
+        finally:
+            ctypes.CDLL(None).fflush(None)
+            os.dup2(saved, 1)
+            os.close(saved)

@@ -1,0 +1,33 @@
+"""SciPy's L-BFGS-B, for installs without IPOPT."""
+
+import warnings
+
+from scipy import optimize
+
+from hpcqc.arrays import RealArray
+from hpcqc.errors import InputError
+from hpcqc.search.optimizers.task import HISTORY, NO_LIMIT, Task
+
+
+def minimize(task: Task) -> None:
+    def callback(x: RealArray) -> None:
+        if not task.proceed(x):
+            raise StopIteration
+
+    options = {"maxcor": HISTORY, "maxiter": NO_LIMIT, "maxfun": NO_LIMIT, "ftol": 0.0, "gtol": task.tolerance}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", optimize.OptimizeWarning)
+        try:
+            optimize.minimize(
+                task.evaluate,
+                task.start,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=optimize.Bounds(-task.bound, task.bound),
+                callback=callback,
+                options={**options, **task.options},
+            )
+        except (optimize.OptimizeWarning, TypeError, ValueError, OverflowError) as error:
+            if not task.options:
+                raise
+            raise InputError(f"optimizer.options: L-BFGS-B refuses them ({error}). See SciPy's manual.") from None

@@ -1,0 +1,65 @@
+"""PETSc's bound-constrained quasi-Newton method, on this rank alone."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import petsc4py
+
+from hpcqc.errors import InputError
+from hpcqc.parallel import own_communicator, own_fortran_handle
+from hpcqc.search.optimizers.task import HISTORY, NO_LIMIT, Task
+
+if "petsc4py.PETSc" not in sys.modules:
+    # Left to itself, PETSc would read our command line, catch our signals and wait for the whole world.
+    petsc4py.init(["hpcqc", "-no_signal_handler"], comm=None if own_fortran_handle() is None else own_communicator())
+
+from petsc4py import PETSc
+
+_REASONS = getattr(PETSc.TAO, "ConvergedReason", None) or PETSc.TAO.Reason  # the name before PETSc 3.19
+_PREFIX = "hpcqc_"
+_OPTIONS = {
+    "tao_type": "bqnls",
+    "tao_bqnls_mat_lmvm_hist_size": HISTORY,
+    "tao_bqnls_mat_lmvm_scale_type": "scalar",
+    "tao_max_it": NO_LIMIT,
+    "tao_max_funcs": NO_LIMIT,
+}
+
+
+def minimize(task: Task) -> None:
+    def evaluate(solver: Any, x: Any, gradient: Any) -> float:
+        value, gradient.array = task.evaluate(x.array_r.copy())
+        return value
+
+    def monitor(solver: Any) -> None:
+        if solver.getIterationNumber() > 0 and not task.proceed(solver.getSolution().array_r.copy()):
+            solver.setConvergedReason(_REASONS.CONVERGED_USER)
+
+    bound = np.minimum(task.bound, PETSc.INFINITY)
+    x, lower, upper = (
+        PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF) for array in (task.start.copy(), -bound, bound)
+    )
+    solver = PETSc.TAO().create(PETSc.COMM_SELF)
+    solver.setOptionsPrefix(_PREFIX)
+    solver.setObjectiveGradient(evaluate, None)
+    solver.setVariableBounds(lower, upper)
+    solver.setTolerances(gatol=task.tolerance, grtol=0.0, gttol=0.0)
+    solver.setMonitor(monitor)
+
+    database = PETSc.Options(_PREFIX)
+    options = {**_OPTIONS, **{name.lstrip("-"): value for name, value in task.options.items()}}
+    try:
+        for name, value in options.items():
+            database[name] = value
+        solver.setFromOptions()
+        solver.solve(x)
+    except PETSc.Error as error:
+        if not task.options:
+            raise
+        cause = str(error).splitlines()[-1].removeprefix("[0] ")
+        raise InputError(f"optimizer.options: TAO refuses them ({cause}). See PETSc's manual.") from None
+    finally:
+        for name in options:
+            del database[name]
+        solver.destroy()

@@ -1,0 +1,1 @@
+"""The HDF5 formats. docs/formats.md describes them."""

@@ -1,0 +1,145 @@
+"""The Störmer-Verlet scheme and its discrete adjoint, for any structure of matrices.
+
+With ψ = u − iv, interleave the paper's unknowns on a grid of half steps: x_2n = uⁿ, x_2n+1 = V^{n,1}, and at
+the ends x_−1 = v⁰, x_2M+1 = v^M. With h/2 folded into K and S, and both zero beyond the ends, the whole scheme is
+
+    (I − S_m+1) x_m+1 = (I + S_m−1) x_m−1 + A_m x_m,    A_m = (−1)^m (K_m−1 + K_m+1),    m = 0 … 2M,
+
+and the guard term is J₂ = Σ_m w_m ⟨x_m, W x_m⟩ with w_m = 1/M, halved at m = 0 and 2M. Its multipliers, times
+(−1)^m, obey the same recurrence backwards:
+
+    (I + S_m) λ_m−1 = (I − S_m) λ_m+1 − A_m λ_m + g_m,    g_m = −(−1)^m ∂J/∂x_m.
+
+Adding g/2 to λ_m+1 before the solve and to λ_m−1 after it is the same as adding g to the right-hand side. So
+one operation, `advance`, steps the state forwards, re-creates it backwards, and steps the adjoint.
+"""
+
+from typing import Any, NamedTuple
+
+from hpcqc.arrays import IndexArray, RealArray
+from hpcqc.compiled.jit import inlined, kernel
+from hpcqc.compiled.lanes import Records, filled, load, store, total
+from hpcqc.sweep.tables import Tables, contract, fill
+from hpcqc.sweep.waveform import STRIDE, window_count
+
+
+class Guard(NamedTuple):
+    """The nonzero part of W."""
+
+    levels: IndexArray
+    weights: RealArray
+
+
+class Step(NamedTuple):
+    """Which matrices `advance` uses; the three places are lanes of the current window."""
+
+    direction: float  # d: 1 forwards, −1 backwards
+    new: int
+    old: int
+    middle: int
+    diagonal: float  # how many times A holds the constant diagonal of K, with its sign
+
+
+def prepare(matrices: Any, tables: Tables) -> None:
+    """Do whatever all the solves of a window share. Each structure of matrices implements these three."""
+    raise NotImplementedError
+
+
+def advance(matrices: Any, tables: Tables, step: Step, new: Records, old: Records, middle: Records) -> None:
+    """Solve (I − d·S_new) new = (I + d·S_old) old + d·A middle. `new` may be `old`."""
+    raise NotImplementedError
+
+
+def correlate(
+    matrices: Any, tables: Tables, lane: int, x: Records, before: Records, now: Records, after: Records
+) -> None:
+    """With z = before + after, add z_j·x_k − z_k·x_j to ds and now_j·x_k + now_k·x_j to da of entry (j, k)."""
+    raise NotImplementedError
+
+
+@inlined
+def _end_factor(m: int, last: int) -> float:
+    return 0.5 if m == 0 or m == last else 1.0
+
+
+@inlined
+def _parity(m: int) -> float:
+    return 1.0 - 2.0 * (m & 1)
+
+
+@inlined
+def _add_forcing(adjoint: Records, x: Records, guard: Guard, factor: float) -> None:
+    for g in range(len(guard.levels)):
+        j = guard.levels[g]
+        store(adjoint[j], load(adjoint[j]) + (factor * guard.weights[g]) * load(x[j]))
+
+
+@kernel
+def forward(matrices: Any, tables: Tables, guard: Guard, coefficients: RealArray, states: Records) -> float:
+    """Take states (blocks, 2, N + 1) from (u⁰, v⁰) to (u^M, v^M), and return J₂. Slot m mod 2 holds x_m."""
+    last = tables.waveform.last_point
+    penalty = 0.0
+    for window in range(window_count(tables.waveform)):
+        fill(tables, window, coefficients)
+        prepare(matrices, tables)
+        first = window * STRIDE
+        for block in range(len(states)):
+            population = filled(states[block, 0, 0], 0.0)
+            for m in range(first, min(first + STRIDE, last + 1)):
+                lane, ends = m - first + 1, _end_factor(m, last)
+                x, neighbour = states[block, m & 1], states[block, 1 - (m & 1)]
+                for g in range(len(guard.levels)):
+                    amplitude = load(x[guard.levels[g]])
+                    population += (ends * guard.weights[g]) * amplitude * amplitude
+                step = Step(1.0, lane + 1, lane - 1, lane, 2 * ends * _parity(m))
+                advance(matrices, tables, step, neighbour, neighbour, x)
+            penalty += total(population)
+    return penalty * 2 / last
+
+
+@kernel
+def backward(
+    matrices: Any,
+    tables: Tables,
+    guard: Guard,
+    coefficients: RealArray,
+    states: Records,
+    adjoints: Records,
+    gradient: RealArray,
+) -> None:
+    """Take the states back to the start, and add the objective's gradient to (F, 2, splines).
+
+    Slot m mod 3 of adjoints (blocks, 3, N + 1) holds λ_m. They start as λ_2M = ∂J₁/∂v^M and, as the first
+    half of the last level's forcing, λ_2M+1 = −½ ∂J₁/∂u^M.
+    """
+    last = tables.waveform.last_point
+    for window in range(window_count(tables.waveform) - 1, -1, -1):
+        fill(tables, window, coefficients)
+        prepare(matrices, tables)
+        first = window * STRIDE
+        for block in range(len(states)):
+            for m in range(min(first + STRIDE - 1, last), first - 1, -1):
+                lane, ends = m - first + 1, _end_factor(m, last)
+                x, neighbour = states[block, m & 1], states[block, 1 - (m & 1)]
+                slot = m % 3
+                now = adjoints[block, slot]
+                after = adjoints[block, slot + 1 if slot < 2 else 0]
+                before = adjoints[block, slot - 1 if slot > 0 else 2]
+                diagonal = 2 * ends * _parity(m)
+                half_forcing = -diagonal / last
+
+                if m > 0:
+                    _add_forcing(after, x, guard, half_forcing)
+                    advance(matrices, tables, Step(-1.0, lane, lane, lane, diagonal), before, after, now)
+                else:
+                    # x_0 is given, so it has no equation and no multiplier.
+                    for j in range(len(x)):
+                        store(before[j], 0.0)
+                advance(matrices, tables, Step(-1.0, lane - 1, lane + 1, lane, diagonal), neighbour, neighbour, x)
+                correlate(matrices, tables, lane, x, before, now, after)
+                if m < last:
+                    _add_forcing(before, x, guard, half_forcing)
+                else:
+                    for j in range(len(x)):
+                        store(before[j], load(before[j]) + load(after[j]))
+        contract(tables, window, gradient)

@@ -1,0 +1,64 @@
+"""The sweeps over some columns of a problem, in terms of complex matrices."""
+
+import numpy as np
+
+from hpcqc.arrays import ComplexArray, RealArray
+from hpcqc.compiled.lanes import aligned_zeros, best_width, from_blocks, into_blocks, row_type
+from hpcqc.model.problem import Problem
+from hpcqc.sweep.ladder import Ladder
+from hpcqc.sweep.scheme import Guard, backward, forward
+from hpcqc.sweep.sparse import Sparse, make_sparse
+from hpcqc.sweep.tables import make_tables
+
+
+class Sweeper:
+    """Holds all the memory that the sweeps need, none of which grows with the number of steps.
+
+    States are in the scheme's own picture. Columns sit in the vector lanes, a block of `width` at a time.
+    """
+
+    def __init__(self, problem: Problem, initial: ComplexArray, width: int | None = None) -> None:
+        """For the columns of initial (N, columns)."""
+        system = problem.system
+        self._columns = initial.shape[1]
+        self._width = width or best_width(self._columns)
+        self._initial = into_blocks(initial, self._width)
+        self._shape = (-1, 2, problem.basis.splines)
+        self._last = 2 * problem.steps
+        self._tables = make_tables(problem)
+        self.matrices: Ladder | Sparse = (
+            Ladder(system.levels) if system.is_ladder else make_sparse(system, self._width)
+        )
+        weighted = np.flatnonzero(problem.guard_weights)
+        self._guard = Guard(weighted, problem.guard_weights[weighted])
+        # A row of zeros above the top level spares the ladder's loops a special case.
+        self._states, self._adjoints = (
+            aligned_zeros((len(self._initial), slots, system.levels + 1), row_type(self._width)) for slots in (2, 3)
+        )
+
+    @property
+    def states(self) -> ComplexArray:
+        """(N, columns) where the last sweep ended."""
+        lanes = self._states["lanes"][:, :, :-1]
+        return np.asarray(from_blocks(lanes[:, 0] - 1j * lanes[:, 1], self._columns))
+
+    def forward(self, coefficients: RealArray) -> float:
+        """Step the states from 0 to T, and return these columns' part of the guard term."""
+        lanes = self._states["lanes"][:, :, :-1]
+        self._states["lanes"] = 0
+        lanes[:, 0], lanes[:, 1] = self._initial.real, -self._initial.imag
+        return forward(self.matrices, self._tables, self._guard, coefficients.reshape(self._shape), self._states)
+
+    def backward(self, coefficients: RealArray, sensitivity: ComplexArray) -> RealArray:
+        """After `forward`, step the states back to 0, and return these columns' part of the gradient (D,).
+
+        `sensitivity` (N, columns) is ∂J₁/∂Re ψ(T) + i·∂J₁/∂Im ψ(T).
+        """
+        blocks = into_blocks(sensitivity, self._width)
+        lanes = self._adjoints["lanes"][:, :, :-1]
+        self._adjoints["lanes"] = 0
+        lanes[:, self._last % 3], lanes[:, (self._last + 1) % 3] = -blocks.imag, -blocks.real / 2
+        shaped = coefficients.reshape(self._shape)
+        gradient = np.zeros_like(shaped)
+        backward(self.matrices, self._tables, self._guard, shaped, self._states, self._adjoints, gradient)
+        return gradient.ravel()

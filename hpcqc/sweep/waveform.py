@@ -1,0 +1,162 @@
+"""The pulse and its transpose on a uniform grid, one window of times at once, with the times in the lanes.
+
+Lane i of window w is grid point w·STRIDE + i − 1. Windows overlap by two lanes, so that each of the STRIDE
+points that a window owns has both neighbours at hand.
+"""
+
+import cmath
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcqc.arrays import ComplexArray, IndexArray, RealArray
+from hpcqc.compiled.jit import inlined, subroutine
+from hpcqc.compiled.lanes import (
+    Lanes,
+    Records,
+    aligned_zeros,
+    filled,
+    larger,
+    load,
+    magnitude,
+    rotate,
+    row_type,
+    store,
+    totals,
+)
+from hpcqc.model.pulse import PulseBasis
+
+WINDOW = 32
+STRIDE = WINDOW - 2
+# A phase is a product of three exact factors, so errors do not pile up, and only every so many windows pay
+# for a sine.
+_WINDOWS_PER_ANCHOR = 32
+
+
+class Waveform(NamedTuple):
+    """Phases e^{iωt} for R distinct rates ω, and the pulse, in the current window."""
+
+    spacing: float
+    last_point: int
+    knot_spacing: float
+    rates: RealArray  # (R,)
+    anchored: IndexArray  # (1,) the window at which `anchors` hold
+    anchors: ComplexArray  # (R,)
+    hops: ComplexArray  # (windows per anchor, R) from an anchor to each later window
+    phases: Records  # (R,) cos, sin; and lane_cos, lane_sin from the window's first point to each lane
+    carrier_rates: IndexArray  # (F,) into `rates`
+    carrier_controls: IndexArray  # (F,)
+    grid: Records  # (1,) offset: i − 1; and as 1 or 0, owned: by this window; inside: the grid
+    splines: Records  # (splines,) valid for those that touch the window
+    controls: Records  # (C,) p, q, and dp, dq: the objective's derivatives with respect to them
+
+
+def make_waveform(basis: PulseBasis, intervals: int, other_rates: RealArray) -> tuple[Waveform, IndexArray]:
+    """For a grid of this many intervals. Also gives where in `phases` each of the other rates is."""
+    spacing = basis.duration / intervals
+    rates, index = np.unique(np.concatenate([basis.frequencies, other_rates]), return_inverse=True)
+    carrier_rates, others = np.split(index, [len(basis.frequencies)])
+    grid = aligned_zeros((1,), row_type(WINDOW, "offset", "owned", "inside"))
+    grid["offset"] = np.arange(WINDOW) - 1
+    grid["owned"][:, 1:-1] = 1
+    phases = aligned_zeros(rates.shape, row_type(WINDOW, "cos", "sin", "lane_cos", "lane_sin"))
+    angles = np.outer(rates, grid["offset"] * spacing)
+    phases["lane_cos"], phases["lane_sin"] = np.cos(angles), np.sin(angles)
+    waveform = Waveform(
+        spacing=spacing,
+        last_point=intervals,
+        knot_spacing=basis.knot_spacing,
+        rates=rates,
+        anchored=np.array([-1]),
+        anchors=np.zeros(len(rates), complex),
+        hops=np.exp(1j * np.outer(np.arange(_WINDOWS_PER_ANCHOR) * STRIDE * spacing, rates)),
+        phases=phases,
+        carrier_rates=carrier_rates,
+        carrier_controls=basis.owners,
+        grid=grid,
+        splines=aligned_zeros((basis.splines,), row_type(WINDOW)),
+        controls=aligned_zeros((basis.controls,), row_type(WINDOW, "p", "q", "dp", "dq")),
+    )
+    return waveform, others
+
+
+@inlined
+def window_count(waveform: Waveform) -> int:
+    return waveform.last_point // STRIDE + 1
+
+
+@inlined
+def _touching_splines(waveform: Waveform, window: int) -> tuple[int, int]:
+    knots_per_point = waveform.spacing / waveform.knot_spacing
+    first = int(max(window * STRIDE - 1, 0) * knots_per_point)
+    return first, min(int((window + 1) * STRIDE * knots_per_point) + 3, len(waveform.splines))
+
+
+@inlined
+def _spline(distance: Lanes) -> Lanes:
+    """The quadratic B-spline, at a distance from its centre in units of the knot spacing."""
+    outer, inner = larger(1.5 - distance, 0.0), larger(0.5 - distance, 0.0)
+    return 0.5 * outer * outer - 1.5 * inner * inner
+
+
+@inlined
+def _set_phases(waveform: Waveform, window: int) -> None:
+    hop = window % _WINDOWS_PER_ANCHOR
+    if waveform.anchored[0] != window - hop:
+        waveform.anchored[0] = window - hop
+        time = (window - hop) * STRIDE * waveform.spacing
+        for r in range(len(waveform.rates)):
+            waveform.anchors[r] = cmath.exp(1j * (waveform.rates[r] * time))
+    for r in range(len(waveform.rates)):
+        phase, first = waveform.phases[r], waveform.anchors[r] * waveform.hops[hop, r]
+        cos, sin = rotate(load(phase.lane_cos), load(phase.lane_sin), first.real, first.imag)
+        store(phase.cos, cos)
+        store(phase.sin, sin)
+
+
+@subroutine
+def synthesize(waveform: Waveform, window: int, coefficients: RealArray) -> None:
+    """Set the window's phases, p and q from coefficients (F, 2, splines), and clear dp and dq."""
+    _set_phases(waveform, window)
+    grid = waveform.grid[0]
+    points = load(grid.offset) + window * STRIDE
+    beyond = larger(larger(0.0 - points, points - waveform.last_point), 0.0)
+    store(grid.inside, larger(1.0 - beyond, 0.0))
+
+    first, end = _touching_splines(waveform, window)
+    knots = points * (waveform.spacing / waveform.knot_spacing)
+    for k in range(first, end):
+        store(waveform.splines[k], _spline(magnitude(knots - (k - 0.5))))
+
+    for c in range(len(waveform.controls)):
+        control = waveform.controls[c]
+        store(control.p, 0.0)
+        store(control.q, 0.0)
+        store(control.dp, 0.0)
+        store(control.dq, 0.0)
+    for f in range(len(coefficients)):
+        real = imaginary = filled(grid.offset, 0.0)
+        for k in range(first, end):
+            spline = load(waveform.splines[k])
+            real += coefficients[f, 0, k] * spline
+            imaginary += coefficients[f, 1, k] * spline
+        phase = waveform.phases[waveform.carrier_rates[f]]
+        p, q = rotate(real, imaginary, load(phase.cos), load(phase.sin))
+        control = waveform.controls[waveform.carrier_controls[f]]
+        store(control.p, load(control.p) + p)
+        store(control.q, load(control.q) + q)
+
+
+@subroutine
+def project(waveform: Waveform, window: int, gradient: RealArray) -> None:
+    """The transpose of `synthesize`: add what dp and dq mean for the coefficients to (F, 2, splines)."""
+    first, end = _touching_splines(waveform, window)
+    for f in range(len(gradient)):
+        phase = waveform.phases[waveform.carrier_rates[f]]
+        control = waveform.controls[waveform.carrier_controls[f]]
+        real, imaginary = rotate(load(control.dp), load(control.dq), load(phase.cos), -1.0 * load(phase.sin))
+        for k in range(first, end):
+            spline = load(waveform.splines[k])
+            by_real, by_imaginary = totals(real * spline, imaginary * spline)
+            gradient[f, 0, k] += by_real
+            gradient[f, 1, k] += by_imaginary
