@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from hpcqc.arrays import RealArray
 from hpcqc.discrete import DiscreteObjective
 from hpcqc.errors import InputError, located
-from hpcqc.figures import Score, grid_warning, job_figures, term_figures
+from hpcqc.figures import Score, agreeing_steps, grid_warning, term_figures
 from hpcqc.files.coefficients import in_basis, read_saved
 from hpcqc.job.job import Job
 from hpcqc.job.resolve import require_sane_size
@@ -38,20 +38,30 @@ def read_coefficients(path: Path, job: Job) -> RealArray:
 def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bool = False) -> dict[str, Any]:
     """The figures by their JSON keys."""
     objective = DiscreteObjective(job.problem, ranks)
+    score = Score.of(replay(job.problem, coefficients, ranks))
     terms, gradient = objective.terms_and_gradient(coefficients)
+    steps = agreeing_steps(
+        job, job.problem.steps, terms, score, lambda steps: _on_grid(job, steps, ranks).terms(coefficients)
+    )
+    if steps != job.problem.steps:
+        objective = _on_grid(job, steps, ranks)
+        terms, gradient = objective.terms_and_gradient(coefficients)
     with ranks.together():
         if not math.isfinite(terms.objective + float(np.abs(gradient).max())):
             raise InputError(
                 f"{job.problem.steps:,} steps are too coarse to be stable for a pulse this far above the job's "
                 "limit. Raise integrator.steps, or check that the coefficients are in rad/ns."
             )
-    score = Score.of(replay(job.problem, coefficients, ranks))
-    if ranks.is_root and (warning := grid_warning(job, terms, score)):
+    if ranks.is_root and (warning := grid_warning(job, steps, terms, score)):
         _log.warning("%s", warning)
-    figures = {**asdict(score), **term_figures(terms), **job_figures(job), "ranks": ranks.size}
+    figures = {**asdict(score), **term_figures(terms), **job.figures(), "steps": steps, "ranks": ranks.size}
     if check_gradient:
         figures["gradient_error"] = _gradient_error(objective, coefficients, gradient)
     return {**figures, "gradient": gradient.tolist()}
+
+
+def _on_grid(job: Job, steps: int, ranks: Ranks) -> DiscreteObjective:
+    return DiscreteObjective(replace(job.problem, steps=steps), ranks)
 
 
 def _gradient_error(objective: DiscreteObjective, coefficients: RealArray, gradient: RealArray) -> float:

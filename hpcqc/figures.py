@@ -1,12 +1,15 @@
 """The figures that are reported of a pulse, and how they compare with the job's goal."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 from hpcqc.arrays import MHZ
 from hpcqc.discrete import Terms
 from hpcqc.job.job import Job
 from hpcqc.job.schema import TargetTable
+from hpcqc.limits import MAX_STEPS
 from hpcqc.replay.score import Replay
 
 _AGREEMENT = 0.1  # of the goal, or of the infidelity if that is larger
@@ -48,23 +51,27 @@ def term_figures(terms: Terms) -> dict[str, float]:
     }
 
 
-def job_figures(job: Job) -> dict[str, Any]:
-    problem = job.problem
-    return {
-        "steps": problem.steps,
-        "splines": problem.basis.splines,
-        "carriers_ghz": job.settings.pulse.model_dump()["carriers_ghz"],
-        "duration_ns": problem.basis.duration,
-    }
+def refined_steps(steps: int, disagreement: float) -> int:
+    """Near the optimum, the grid's error in the infidelity goes as h⁴."""
+    return min(math.ceil(steps * min(max(1.25 * disagreement**0.25, 1.4), 3.0)), MAX_STEPS)
 
 
-def grid_warning(job: Job, terms: Terms, score: Score) -> str | None:
+def agreeing_steps(job: Job, steps: int, terms: Terms, score: Score, terms_on: Callable[[int], Terms]) -> int:
+    """Refine an automatic grid for a fixed pulse, until it agrees with the replay or round-off sets in."""
+    before = math.inf
+    while job.settings.integrator.is_automatic and 1 < (gap := score.disagreement(terms, job.settings.target)) < before:
+        steps, before = refined_steps(steps, gap), gap
+        terms = terms_on(steps)
+    return steps
+
+
+def grid_warning(job: Job, steps: int, terms: Terms, score: Score) -> str | None:
     """What to change, if the job's grid disagrees with the replay."""
     if score.disagreement(terms, job.settings.target) <= 1:
         return None
     other_scheme = ', or set integrator.scheme = "interaction"' if job.problem.scheme == "plain" else ""
     automatic = "" if job.settings.integrator.is_automatic else ", or remove it for an automatic grid"
     return (
-        f"the grid of {job.problem.steps:,} steps gives an infidelity of {terms.discrete_infidelity:.3e}, but the "
+        f"the grid of {steps:,} steps gives an infidelity of {terms.discrete_infidelity:.3e}, but the "
         f"replay gives {score.infidelity:.3e}, which is the true one. Raise integrator.steps{automatic}{other_scheme}"
     )

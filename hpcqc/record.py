@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 from hpcqc.arrays import RealArray
 from hpcqc.discrete import Terms
-from hpcqc.figures import Score, job_figures, term_figures
+from hpcqc.figures import Score, term_figures
 from hpcqc.job.job import Job
 
 Status = Literal["met", "missed", "stopped", "running"]
@@ -71,7 +71,7 @@ class Record:
             "status": self.status,
             **(asdict(self.score) if self.score else {}),
             **term_figures(self.terms),
-            **job_figures(self.job),
+            **self.job.figures(),
             "iterations": len(self.history),
             "evaluations": self.evaluations,
             "seconds": self.seconds,

@@ -4,9 +4,10 @@ import errno
 import fcntl
 import glob
 import logging
+import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -37,7 +38,9 @@ def writing(path: Path) -> Iterator[None]:
             raise
         cause = getattr(error, "strerror", None) or error
         kept = " The file that was there is kept." if os.path.isfile(path) else ""  # noqa: PTH113 (never raises)
-        raise InputError(f"{path}: cannot be written ({cause}).{kept} Free some space, or choose another path.") from None
+        raise InputError(
+            f"{path}: cannot be written ({cause}).{kept} Free some space, or choose another path."
+        ) from None
 
 
 def write_draft(path: Path, content: bytes | memoryview) -> Path:
@@ -71,12 +74,17 @@ def replace_file(path: Path, content: bytes | memoryview) -> None:
     publish(write_draft(path, content), path)
 
 
-def update_file(path: Path, content: bytes) -> None:
-    """`replace_file`, unless the file holds this already."""
-    with suppress(OSError):
-        if path.read_bytes() == content:
-            return
-    replace_file(path, content)
+def update_file(path: Path, make_content: Callable[[], bytes]) -> None:
+    """For a file that several runs keep up: replace it under its lock, unless it holds this already."""
+    lock = OutputLock(path)
+    lock.acquire(patience=math.inf)
+    try:
+        content = make_content()
+        with writing(path):
+            if not path.is_file() or path.read_bytes() != content:
+                replace_file(path, content)
+    finally:
+        lock.release()
 
 
 def require_usable(path: Path, may_exist: bool, remedies: str) -> None:

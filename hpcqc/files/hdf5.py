@@ -52,13 +52,17 @@ def kind_of(file: h5py.File) -> str | None:
     return kind if kind in _NAMES else None
 
 
-def _check_marks(file: h5py.File, kind: str | None) -> None:
-    found = kind_of(file)
-    if found and (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+def require_known_version(kind: str, version: int) -> None:
+    if version > FORMAT_VERSION:
         raise InputError(
-            f"has format_version {version} of {found}, which is later than the {FORMAT_VERSION} that this "
+            f"has format_version {version} of {kind}, which is later than the {FORMAT_VERSION} that this "
             "release reads. Upgrade hpcqc."
         )
+
+
+def _check_marks(file: h5py.File, kind: str | None) -> None:
+    if found := kind_of(file):
+        require_known_version(found, int(file.attrs["format_version"]))
     if kind and found != kind:
         raise InputError(f"is {_NAMES[found] if found else 'an HDF5 file, but not from hpcqc'}. Give {_NAMES[kind]}.")
 

@@ -1,5 +1,6 @@
 """A job: validated, resolved, and standing alone once its files are read."""
 
+import logging
 import math
 import os
 import tomllib
@@ -76,6 +77,19 @@ class Job:
     def inputs(self) -> dict[str, Any]:
         """What the job's files or objects held: an array, or a dictionary of arrays, for each."""
         return {FILE_KEYS[key]: source.content for key, source in self._tables.sources.items()}
+
+    def figures(self) -> dict[str, Any]:
+        """The resolved sizes, by their JSON keys."""
+        return {
+            "steps": self.problem.steps,
+            "splines": self.problem.basis.splines,
+            "carriers_ghz": self.settings.pulse.model_dump()["carriers_ghz"],
+            "duration_ns": self.problem.basis.duration,
+        }
+
+    def announce(self) -> None:
+        for note in self.notes:
+            logging.getLogger(__name__).warning("%s", note)
 
     def start(self, attempt: int = 0) -> RealArray:
         """(D,) rad/ns. Only an automatic start differs from one attempt to the next."""

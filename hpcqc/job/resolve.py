@@ -78,7 +78,9 @@ def _basis(table: PulseTable, system: System, duration: float, columns: int) -> 
     listed = for_each("pulse.carriers_ghz", listed, system.controls, "controls")
     count = sum(map(len, listed))
     splines = table.splines or defaults.default_splines(duration, len(system.essential), columns, count)
-    require_at_most(2 * count * splines, MAX_COEFFICIENTS, "coefficients", "Lower pulse.splines, or use fewer carriers.")
+    require_at_most(
+        2 * count * splines, MAX_COEFFICIENTS, "coefficients", "Lower pulse.splines, or use fewer carriers."
+    )
     basis = PulseBasis(duration, splines, tuple(tuple(GHZ * value for value in control) for control in listed))
     return basis, table.model_copy(update={"splines": splines, "carriers_ghz": listed})
 

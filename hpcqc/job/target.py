@@ -58,7 +58,9 @@ def _gate(table: TargetTable, sizes: tuple[int, ...], reader: Reader) -> Complex
             )
     if distance <= _EXACT:
         return gate
-    reader.notes.append(f"target.file: the gate was taken to the nearest unitary, which moved an entry by {distance:.1e}")
+    reader.notes.append(
+        f"target.file: the gate was taken to the nearest unitary, which moved an entry by {distance:.1e}"
+    )
     return unitary
 
 

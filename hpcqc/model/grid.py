@@ -9,7 +9,7 @@ from hpcqc.model.problem import Problem, Scheme
 from hpcqc.model.system import System
 
 # Where an automatic grid starts. The plain scheme has the drift's phases to resolve; the other has not.
-STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 6.0, "plain": 40.0}
+STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 4.0, "plain": 40.0}
 
 _LARGEST_DENSE_LEVELS = 400
 # On (h/2)·‖S‖∞, which keeps the sparse kernel's iteration quick to converge.
@@ -41,9 +41,7 @@ def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
     system, basis = problem.system, problem.basis
     gaps = system.gaps
     rates = [math.pi / basis.knot_spacing, np.abs(gaps[system.coupling != 0]).max(initial=0)]
-    for symmetric, antisymmetric, carriers in zip(
-        system.symmetric, system.antisymmetric, basis.carriers, strict=True
-    ):
+    for symmetric, antisymmetric, carriers in zip(system.symmetric, system.antisymmetric, basis.carriers, strict=True):
         # An entry follows p + iq with the weight (symmetric + antisymmetric)/2, and p − iq with the rest.
         for sign in (1, -1):
             driven = gaps[symmetric + sign * antisymmetric != 0]

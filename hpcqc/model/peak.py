@@ -51,9 +51,7 @@ def _curvature_bounds(pulse: Pulse) -> RealArray:
     return np.bincount(basis.owners, rate**2 * value + 2 * rate * slope + bend).astype(float)
 
 
-def _narrow(
-    pulse: Pulse, control: int, intervals: RealArray, width: float, curvature: float, peak: float
-) -> float:
+def _narrow(pulse: Pulse, control: int, intervals: RealArray, width: float, curvature: float, peak: float) -> float:
     """Bound one control on intervals (3, n) of a start and the heights at both ends; at least `peak`."""
     while True:
         ends = intervals[1:].max(axis=0)

@@ -11,14 +11,19 @@ from hpcqc.store.result_file import save_checkpoint
 
 _log = logging.getLogger(__name__)
 
-INTERVAL_SECONDS = 2.0
-_LARGEST_SHARE = 0.03  # of the run's time; a slow disk lengthens the interval
+_INTERVAL_SECONDS = 2.0
+_LARGEST_SHARE = 0.03
+
+
+def next_interval(seconds_to_save: float) -> float:
+    """A slow disk lengthens the interval, so that saving stays a small share of the run."""
+    return max(_INTERVAL_SECONDS, seconds_to_save / _LARGEST_SHARE)
 
 
 class Checkpoints:
     def __init__(self, path: Path | None) -> None:
         self._path = path
-        self._due = time.monotonic() + INTERVAL_SECONDS
+        self._due = time.monotonic() + next_interval(0)
         self._failing = False
 
     def is_due(self) -> bool:
@@ -38,4 +43,4 @@ class Checkpoints:
                 _log.warning("no checkpoint was saved: %s The run goes on", error)
             self._failing = True
         now = time.monotonic()
-        self._due = now + max(INTERVAL_SECONDS, (now - started) / _LARGEST_SHARE)
+        self._due = now + next_interval(now - started)

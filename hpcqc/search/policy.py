@@ -1,21 +1,20 @@
 """How the search changes the grid, the weights and the start when the goal does not come by itself."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from hpcqc.limits import MAX_STEPS
+from hpcqc.figures import refined_steps
 from hpcqc.model.problem import Problem
 from hpcqc.record import Stage
 
 FIRST_THRESHOLD = 0.97
-FIRST_AMPLITUDE_WEIGHT = 10.0
+FIRST_AMPLITUDE_WEIGHT = 100.0
 MOST_AMPLITUDE_WEIGHT = 1e9
 AMPLITUDE_FACTOR = 10.0
 FULL_RANGE = 0.998  # of the limit: a pulse that the limit holds back should peak above this
 
-GUARD_FACTOR = 2.0
-GUARD_PATIENCE = 30  # iterations that a guard weight is given to work
+GUARD_FACTOR = 4.0
+GUARD_PATIENCE = 15  # iterations that a guard weight is given to work
 MOST_GUARD_SCALE = 1024.0
 
 MOST_RESTARTS = 5
@@ -34,9 +33,8 @@ def is_stalled(merits: Sequence[float]) -> bool:
 
 
 def refined(stage: Stage, disagreement: float) -> Stage | None:
-    """Near the optimum, the grid's error in the infidelity goes as h⁴."""
-    steps = math.ceil(stage.steps * min(max(1.25 * disagreement**0.25, 1.4), 3.0))
-    return replace(stage, steps=steps) if steps <= MAX_STEPS else None
+    steps = refined_steps(stage.steps, disagreement)
+    return replace(stage, steps=steps) if steps > stage.steps else None
 
 
 def stiffened(stage: Stage) -> Stage | None:
@@ -54,9 +52,13 @@ def fitted_to_limit(stage: Stage, peak: float) -> Stage | None:
     return None
 
 
-def guarded(stage: Stage) -> Stage | None:
-    scale = GUARD_FACTOR * stage.guard_scale
-    return replace(stage, guard_scale=scale) if scale <= MOST_GUARD_SCALE else None
+def guarded(stage: Stage, is_guard_met: bool) -> Stage | None:
+    """Weigh the guard term up until its goal holds, and then down until the infidelity's does too.
+
+    That ends, because the infidelity falls in far fewer iterations than the guard population takes to rise.
+    """
+    scale = stage.guard_scale / GUARD_FACTOR if is_guard_met else stage.guard_scale * GUARD_FACTOR
+    return replace(stage, guard_scale=scale) if 1 <= scale <= MOST_GUARD_SCALE else None
 
 
 def restarted(stage: Stage, problem: Problem) -> Stage | None:

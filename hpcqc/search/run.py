@@ -1,6 +1,5 @@
 """`optimize`: claim the output, pick up where an earlier run left off, search, and save."""
 
-import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,8 +19,6 @@ from hpcqc.search.search import Progress, Search
 from hpcqc.search.workers import Workers
 from hpcqc.stopping import Stop, seconds_allowed
 from hpcqc.store.result_file import load_record
-
-_log = logging.getLogger(__name__)
 
 
 def optimize(
@@ -45,7 +42,8 @@ def optimize(
     path = None if output is None else Path(output)
     with claimed(path, ranks, resume or overwrite):
         previous = ranks.on_root(lambda: previous_record(path, job)) if path and resume else None
-        announce(job, ranks)
+        if ranks.is_root:
+            job.announce()
         record = solve(job, previous, path, ranks, stop, progress, first_checkpoint=True)
     return Result(record, path)
 
@@ -71,26 +69,17 @@ def claimed(path: Path | None, ranks: Ranks, may_exist: bool) -> Iterator[None]:
         lock.release()
 
 
-def announce(job: Job, ranks: Ranks) -> None:
-    for note in job.notes if ranks.is_root else ():
-        _log.warning("%s", note)
-
-
 def previous_record(path: Path, job: Job) -> Record | None:
     """What the file holds, if there is one and it is of this problem."""
     if not path.exists():
         return None
     record = load_record(path)
-    require_same_problem(path, record.request, job)
-    return record
-
-
-def require_same_problem(path: Path, earlier: Job, job: Job) -> None:
-    if changed := job.differences(earlier)[0]:
+    if changed := job.differences(record.request)[0]:
         raise InputError(
             f"{path}: was made from a job with another {changed[0]}, which alters the problem. Undo that change, "
             "or write to another path, with start.file naming this result if it should be the start."
         )
+    return record
 
 
 def is_finished(previous: Record, job: Job) -> bool:

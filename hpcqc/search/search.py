@@ -1,13 +1,14 @@
 """The way to the goal, as the root sees it: descend, judge by the replay, change the stage, descend again."""
 
-import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from hpcqc.arrays import RealArray
-from hpcqc.figures import Score
+from hpcqc.discrete import Terms
+from hpcqc.figures import Score, agreeing_steps
 from hpcqc.job.job import Job
 from hpcqc.model.peak import peak_amplitudes
 from hpcqc.model.pulse import Pulse
@@ -77,7 +78,9 @@ class Search:
         self._best.settle()
         if self._solved is None:
             weights = self._stage.guard_scale * self._job.problem.guard_weights
-            self._solved = self._job.updated({"integrator.steps": self._stage.steps, "objective.guard_weights": weights})
+            self._solved = self._job.updated(
+                {"integrator.steps": self._stage.steps, "objective.guard_weights": weights}
+            )
         return Record(
             request=self._job,
             job=self._solved,
@@ -148,6 +151,7 @@ class Search:
         """Whether the run, or the stage, ends at this point."""
         iterations = len(self._history)
         is_promising = point.terms.discrete_infidelity <= _JUDGING_MARGIN * self._goal.max_infidelity
+        is_promising |= self._stage.guard_scale > 1 and self._is_guard_weight_due()
         if self._stop_requested:
             self._status = "stopped"
         elif iterations >= self._effort.max_iterations:
@@ -160,7 +164,7 @@ class Search:
         self._judge_from = len(self._history) + _JUDGING_PAUSE
         with self._timed("replays"):
             coefficients, terms = self._best.admissible(point)
-        if terms.discrete_infidelity > max(self._goal.max_infidelity, point.terms.discrete_infidelity):
+        if terms.discrete_infidelity > max(self._goal.max_infidelity, 1.1 * point.terms.discrete_infidelity):
             self._next = policy.stiffened(self._stage)
             return
         score = self._score(coefficients)
@@ -172,8 +176,11 @@ class Search:
                 return
         if self._job.settings.integrator.is_automatic and (gap := score.disagreement(terms, self._goal)) > 1:
             self._next = policy.refined(self._stage, gap)
-        elif not score.meets_guard(self._goal) and len(self._history) >= self._guarded_at + policy.GUARD_PATIENCE:
-            self._next = policy.guarded(self._stage)
+        elif self._met is None and self._is_guard_weight_due():
+            self._next = policy.guarded(self._stage, score.meets_guard(self._goal))
+
+    def _is_guard_weight_due(self) -> bool:
+        return len(self._history) >= self._guarded_at + policy.GUARD_PATIENCE
 
     def _recover(self) -> None:
         """The optimiser has converged, failed or stalled. Find a way on, or end the run."""
@@ -222,11 +229,10 @@ class Search:
         if self._status == "stopped":
             return self.record("stopped", score)
         # The grid is left fine enough for whoever evaluates the result, or studies its Hessian.
-        gap = math.inf
-        while self._job.settings.integrator.is_automatic:
-            gap, before = score.disagreement(self._best.terms, self._goal), gap
-            if not 1 < gap < before or (stage := policy.refined(self._stage, gap)) is None:
-                break
-            with self._timed("evaluations"):
-                self._change_stage(stage)
+        agreeing_steps(self._job, self._stage.steps, self._best.terms, score, self._move_to_grid)
         return self.record("met" if score.meets(self._goal) else "missed", score)
+
+    def _move_to_grid(self, steps: int) -> Terms:
+        with self._timed("evaluations"):
+            self._change_stage(replace(self._stage, steps=steps))
+        return self._best.terms

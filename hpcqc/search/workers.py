@@ -49,7 +49,9 @@ class Workers:
 
     def enter(self, stage: Stage) -> None:
         weights = stage.guard_scale * self._problem.guard_weights
-        self._objective = DiscreteObjective(replace(self._problem, steps=stage.steps, guard_weights=weights), self._ranks)
+        self._objective = DiscreteObjective(
+            replace(self._problem, steps=stage.steps, guard_weights=weights), self._ranks
+        )
         self._stage = stage
 
     def terms(self, coefficients: RealArray) -> Terms:

@@ -26,9 +26,7 @@ class Sweeper:
         self._shape = (-1, 2, problem.basis.splines)
         self._last = 2 * problem.steps
         self._tables = make_tables(problem)
-        self.matrices: Ladder | Sparse = (
-            Ladder(system.levels) if system.is_ladder else make_sparse(system, self._width)
-        )
+        self.matrices: Ladder | Sparse = Ladder(system.levels) if system.is_ladder else make_sparse(system, self._width)
         weighted = np.flatnonzero(problem.guard_weights)
         self._guard = Guard(weighted, problem.guard_weights[weighted])
         # A row of zeros above the top level spares the ladder's loops a special case.

@@ -43,7 +43,9 @@ def choose(table: OptimizerTable) -> Optimizer:
             f'To get it, {INSTALL[table.method]}; or use method = "auto".'
         )
     if table.options:  # A solve that is over at once brings out any objection.
-        rehearsal = Task(lambda x: (float(x @ x), 2 * x), lambda x: False, np.ones(2), np.full(2, 2.0), 1e-3, table.options)
+        rehearsal = Task(
+            lambda x: (float(x @ x), 2 * x), lambda x: False, np.ones(2), np.full(2, 2.0), 1e-3, table.options
+        )
         optimizer.minimize(rehearsal)
     return optimizer
 

@@ -14,14 +14,15 @@ import numpy as np
 from hpcqc.arrays import RealArray
 from hpcqc.errors import InputError
 from hpcqc.parallel import own_fortran_handle
-from hpcqc.search.optimizers.task import HISTORY, NO_LIMIT, Task
+from hpcqc.search.optimizers.task import NO_LIMIT, Task
 
 _OPTIONS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     "max_iter": NO_LIMIT,
     "hessian_approximation": "limited-memory",
-    "limited_memory_max_history": HISTORY,
+    # Each pair costs two sparse solves an iteration, which soon outweigh the sweeps.
+    "limited_memory_max_history": 8,
     # The default scaling takes about four evaluations an iteration, and this one little over one.
     "limited_memory_initialization": "scalar2",
     "nlp_scaling_method": "none",
@@ -35,10 +36,9 @@ _OPTIONS: dict[str, Any] = {
     "bound_mult_init_val": 1e-3,
     # The linear systems are diagonal plus low rank, and need no checking or refining.
     "fast_step_computation": "yes",
-    "mumps_permuting_scaling": 0,
-    "mumps_scaling": 0,
-    "mumps_pivot_order": 0,
 }
+# Up to this many unknowns, one bordered factorisation is quicker than those solves: fourfold at 60.
+_MOST_BORDERED = 350
 _INVALID_OPTION = -12
 
 
@@ -67,7 +67,9 @@ def minimize(task: Task) -> None:
         if (handle := own_fortran_handle()) is not None:
             with suppress(TypeError):
                 solver.add_option("mumps_mpi_communicator", handle)
-        for name, value in {**_OPTIONS, "tol": task.tolerance, **task.options}.items():
+        low_rank = "extended" if len(task.start) <= _MOST_BORDERED else "sherman-morrison"
+        options = {**_OPTIONS, "limited_memory_aug_solver": low_rank, "tol": task.tolerance, **task.options}
+        for name, value in options.items():
             _set(solver, name, value)
     _, outcome = solver.solve(task.start)
     solver.close()

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcqc.arrays import RealArray
 
-HISTORY = 12  # pairs in the quasi-Newton memory; more gain little, and cost IPOPT a lot
+HISTORY = 20  # pairs in the quasi-Newton memory
 NO_LIMIT = 2**31 - 1  # on iterations, which the search counts itself
 
 

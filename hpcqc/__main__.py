@@ -1,0 +1,5 @@
+"""`python -m hpcqc` is the `hpcqc` command."""
+
+from hpcqc.cli.main import main
+
+main()

@@ -1,0 +1,66 @@
+"""What the commands share: exit codes, options, and reading a job on the root."""
+
+import enum
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hpcqc.errors import located
+
+if TYPE_CHECKING:
+    from hpcqc.job.job import Job
+    from hpcqc.record import Record
+
+
+class Exit(enum.IntEnum):
+    DONE = 0
+    FAULT = 1
+    BAD_INPUT = 2
+    MISSED = 3
+    STOPPED = 75
+
+
+def _to_overrides(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
+    from hpcqc.job.tables import parse_overrides
+
+    return parse_overrides(given)
+
+
+def _to_seconds(context: click.Context, parameter: click.Parameter, given: str | None) -> float | None:
+    from hpcqc.stopping import parse_time
+
+    with located("--walltime"):
+        return None if given is None else parse_time(given)
+
+
+PATH = click.Path(path_type=Path, readable=False)
+
+set_option = click.option(
+    "--set", "overrides", multiple=True, metavar="TABLE.KEY=VALUE", callback=_to_overrides, help="Override a key."
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+resume_option = click.option("--resume", is_flag=True, help="Continue from the output if it exists.")
+walltime_option = click.option(
+    "--walltime", metavar="H:M:S", callback=_to_seconds, help="Stop and save after this long [a Slurm job's limit]."
+)
+group_option = click.option("--ranks-per-group", type=int, metavar="K", help="Ranks that share one gradient.")
+
+
+def output_option(metavar: str, text: str, required: bool = False) -> Callable[[Any], Any]:
+    return click.option("-o", "--output", type=PATH, metavar=metavar, required=required, help=text)
+
+
+def job_or_record(path: Path, overrides: dict[str, Any], as_requested: bool) -> "tuple[Job, Record | None]":
+    """From a job file, or from a result: its job as the user requested it, or as it was solved."""
+    from hpcqc.files.hdf5 import is_hdf5
+    from hpcqc.job.job import Job
+    from hpcqc.store.result_file import load_record
+
+    if not is_hdf5(path):
+        return Job.load(path, overrides), None
+    record = load_record(path)
+    with located(path):
+        return (record.request if as_requested else record.job).updated(overrides), record

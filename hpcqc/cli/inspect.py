@@ -1,0 +1,160 @@
+"""The commands that look at jobs, results and the installation."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hpcqc.cli import report
+from hpcqc.cli.common import PATH, job_or_record, json_option, output_option, overwrite_option, set_option
+from hpcqc.errors import InputError
+
+
+@click.command()
+@click.argument("path", metavar="JOB_OR_RESULT", type=PATH)
+@click.option("--coefficients", "file", type=PATH, metavar="FILE", help="Else the result's, or the job's start.")
+@click.option("--check-gradient", is_flag=True, help="Compare the gradient with centred differences.")
+@set_option
+@json_option
+def evaluate(path: Path, file: Path | None, check_gradient: bool, overrides: dict[str, Any], as_json: bool) -> None:
+    """Print the objective, the gradient and the replayed figures of a pulse."""
+    from hpcqc.evaluation import evaluate, read_coefficients
+    from hpcqc.parallel import Ranks
+
+    ranks = Ranks()
+    job, record = ranks.on_root(lambda: job_or_record(path, overrides, as_requested=False))
+    source = file or (path if record else None)
+    coefficients = ranks.on_root(lambda: read_coefficients(source, job) if source else job.start())
+    if ranks.is_root:
+        job.announce()
+    figures = evaluate(job, coefficients, ranks, check_gradient)
+    if ranks.is_root:
+        report.emit(figures, as_json, report.pulse_text)
+
+
+@click.command()
+@click.argument("path", metavar="JOB", type=PATH)
+@set_option
+@json_option
+def check(path: Path, overrides: dict[str, Any], as_json: bool) -> None:
+    """Validate a job, and print it resolved, with its sizes."""
+    from hpcqc.footprint import rank_bytes, require_rank_memory
+    from hpcqc.parallel import Ranks
+    from hpcqc.search.optimizers.choice import choose
+
+    ranks = Ranks()
+
+    def work() -> None:
+        job, _ = job_or_record(path, overrides, as_requested=True)
+        problem, optimizer = job.problem, choose(job.settings.optimizer)
+        require_rank_memory(problem, ranks.size)
+        job.announce()
+        sizes = {
+            "levels": problem.system.levels,
+            "columns": problem.columns,
+            "controls": problem.basis.controls,
+            "coefficients": problem.basis.size,
+            **job.figures(),
+            "grid": "automatic" if job.settings.integrator.is_automatic else "fixed",
+            "kernel": "tridiagonal" if problem.system.is_ladder else "sparse",
+            "optimizer": optimizer.name,
+            "ranks": ranks.size,
+            "memory_mb": round(rank_bytes(problem, ranks.size) / 1e6),
+        }
+        notes = {"steps": ", at first" if job.settings.integrator.is_automatic else "", "memory_mb": " on each rank"}
+        lines = [(f"# {key}", f"{value}{notes.get(key, '')}") for key, value in sizes.items() if key != "carriers_ghz"]
+        report.emit(
+            sizes | {"job": job.settings.tables()}, as_json, lambda _: f"{job.to_toml()}\n{report.aligned(lines)}"
+        )
+
+    ranks.on_root(work)
+
+
+@click.command()
+@click.argument("path", type=PATH)
+@json_option
+def show(path: Path, as_json: bool) -> None:
+    """Print the figures of a result, a Hessian study or a campaign folder."""
+    from hpcqc.parallel import Ranks
+    from hpcqc.result import Result
+    from hpcqc.studies.folder import Folder
+    from hpcqc.studies.saved import load_saved
+
+    def work() -> None:
+        saved = load_saved(path)
+        if isinstance(saved, Folder):
+            report.emit({"cases": saved.rows()}, as_json, report.campaign_text)
+        else:
+            report.emit(
+                saved.summary(), as_json, report.pulse_text if isinstance(saved, Result) else report.hessian_text
+            )
+
+    Ranks().on_root(work)
+
+
+@click.command()
+@click.argument("path", type=PATH)
+@output_option("FIGURE", "A .png, .pdf or .svg file.", required=True)
+def plot(path: Path, output: Path) -> None:
+    """Draw a result, a Hessian study or a campaign folder."""
+    from hpcqc.output.plot import plot
+    from hpcqc.parallel import Ranks
+
+    Ranks().on_root(lambda: plot(path, output))
+
+
+@click.command()
+@click.argument("path", metavar="RESULT", type=PATH)
+@click.option(
+    "--format",
+    "form",
+    required=True,
+    type=click.Choice(["csv", "npz", "coefficients", "quandary"], case_sensitive=False),
+)
+@output_option("PATH", "The file; for quandary, a folder.", required=True)
+@click.option("--rate-ghz", type=float, metavar="R", help="Samples per ns [enough to keep the goal].")
+@overwrite_option
+@json_option
+def export(path: Path, form: str, output: Path, as_json: bool, **options: Any) -> None:
+    """Write a result's pulse for an instrument or another tool."""
+    from hpcqc.output.export import export
+    from hpcqc.parallel import Ranks
+    from hpcqc.result import Result
+
+    ranks = Ranks()
+    figures = export(ranks.on_root(lambda: Result.load(path)), form, output, ranks, **options)
+    if ranks.is_root:
+        report.emit(figures, as_json, report.pulse_text)
+
+
+@click.command()
+@click.argument("name", required=False)
+def example(name: str | None) -> None:
+    """List the shipped jobs, or print one."""
+    import sys
+
+    from hpcqc.examples import examples, first_sentence
+    from hpcqc.launcher import launched_rank
+
+    shipped = examples()
+    if name is not None and (key := name.lower().removesuffix(".toml")) not in shipped:
+        raise InputError(f"there is no example {name!r}. Choose from {', '.join(shipped)}.")
+    if launched_rank():
+        return
+    if name is None:
+        print(report.aligned([(key, first_sentence(file)) for key, file in shipped.items()]))
+    else:
+        sys.stdout.buffer.write(shipped[key].read_bytes())
+
+
+@click.command()
+@json_option
+def doctor(as_json: bool) -> None:
+    """Say which MPI, HDF5, IPOPT, PETSc and vector width are in use, and how to get what is missing."""
+    from hpcqc.doctor import examine
+    from hpcqc.parallel import Ranks
+
+    ranks = Ranks()
+    findings = examine(ranks)
+    if ranks.is_root:
+        report.emit(findings, as_json, lambda _: report.aligned(list(findings.items())))

@@ -1,0 +1,92 @@
+"""Figures as text or JSON, on stdout."""
+
+import json
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+Figures = Mapping[str, Any]
+
+_LINES = {
+    "status": ("status", "{}"),
+    "infidelity": ("infidelity", "{:.6e}  by the independent replay"),
+    "smooth_infidelity": ("  of the smooth pulse", "{:.6e}"),
+    "guard_population": ("guard population", "{:.3e}"),
+    "amplitude_mhz": ("amplitude", "{:.4f} MHz"),
+    "objective": ("objective", "{:.6e}"),
+    "discrete_infidelity": ("  discrete infidelity", "{:.6e}"),
+    "guard_penalty": ("  guard penalty", "{:.6e}"),
+    "tikhonov": ("  Tikhonov term", "{:.6e}"),
+    "gradient_norm": ("gradient's norm", "{:.6e} per rad/ns"),
+    "gradient_error": ("  against differences", "{:.1e} relative"),
+    "duration_ns": ("duration", "{:g} ns"),
+    "steps": ("steps", "{:,}"),
+    "splines": ("splines", "{} for each carrier"),
+    "rate_ghz": ("sampled and held at", "{:g} GHz"),
+    "samples": ("samples", "{:,}"),
+    "iterations": ("iterations", "{:,}"),
+    "evaluations": ("evaluations", "{:,}"),
+    "optimizer": ("optimizer", "{}"),
+    "seconds": ("seconds", "{:.2f}"),
+    "ranks": ("ranks", "{}"),
+}
+_CELLS = {"infidelity": "{:.2e}", "guard_population": "{:.2e}", "amplitude_mhz": "{:.3f}", "seconds": "{:.2f}"}
+
+
+def emit(figures: Figures, as_json: bool, as_text: Callable[[Figures], str]) -> None:
+    print(json.dumps(figures) if as_json else as_text(figures), flush=True)
+
+
+def aligned(pairs: Sequence[tuple[str, object]]) -> str:
+    return "\n".join(f"{label:<24}{value}" for label, value in pairs)
+
+
+def _table(rows: Sequence[Figures], formats: Mapping[str, str]) -> str:
+    def cell(row: Figures, key: str) -> str:
+        text = formats[key].format(row[key]) if key in row else "-"
+        return text if text.isprintable() else repr(text)
+
+    lines = [list(formats), *([cell(row, key) for key in formats] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def pulse_text(figures: Figures) -> str:
+    """For a result, an evaluation or an export."""
+    shown = {key: value for key, value in figures.items() if key != "tikhonov" or value}
+    if "gradient" in figures:
+        shown["gradient_norm"] = sum(entry**2 for entry in figures["gradient"]) ** 0.5
+    lines = [(label, form.format(shown[key])) for key, (label, form) in _LINES.items() if key in shown]
+    text = aligned(lines + [("wrote", name) for name in figures.get("files", ())])
+    if "durations" in figures:
+        columns = {"duration_ns": "{:g}", "met": "{}", "infidelity": "{:.2e}", "iterations": "{}"}
+        text += "\n\n" + _table(figures["durations"], columns)
+    return text
+
+
+def hessian_text(figures: Figures) -> str:
+    lines: list[tuple[str, object]] = [("status", figures["status"])]
+    if "eigenvalues" not in figures:
+        return aligned([*lines, ("columns", f"{figures['columns_done']:,} of {figures['columns']:,}")])
+    values, free, after = figures["eigenvalues"], figures["free_eigenvalues"], figures["gap_after"]
+    least_free = f", the least {free[-1]:.3g}" if free else ""
+    lines += [
+        ("coefficients", figures["coefficients"]),
+        ("epsilon", f"{figures['epsilon']:g}, which has the least asymmetry"),
+        ("eigenvalues", f"{values[0]:.4g} to {values[-1]:.3g}; {figures['negative']} negative"),
+        ("largest gap", f"after {after}: from {values[after - 1]:.4g} to {values[after]:.3g}"),
+        ("free of the bounds", f"{figures['free']} coefficients; {figures['free_negative']} negative{least_free}"),
+        ("seconds", f"{figures['seconds']:.2f}"),
+        ("ranks", f"{figures['ranks']}, in groups of {figures['ranks_per_group']}"),
+    ]
+    columns = {"epsilon": "{:g}", "symmetric_norm": "{:.4e}", "antisymmetric_norm": "{:.2e}"}
+    return aligned(lines) + "\n\n" + _table(figures["table"], columns)
+
+
+def campaign_text(figures: Figures) -> str:
+    from hpcqc.studies.folder import varied_keys
+
+    rows = figures["cases"]
+    columns = dict.fromkeys(["name", *varied_keys(rows), "status"], "{}") | _CELLS | {"iterations": "{}"}
+    counts = Counter(row["status"] for row in rows)
+    return _table(rows, columns) + "\n\n" + ", ".join(f"{count} {status}" for status, count in counts.items())

@@ -1,0 +1,174 @@
+"""The commands that do long work, and can be stopped and resumed."""
+
+import logging
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hpcqc.cli import report
+from hpcqc.cli.common import (
+    PATH,
+    Exit,
+    group_option,
+    job_or_record,
+    json_option,
+    output_option,
+    overwrite_option,
+    resume_option,
+    set_option,
+    walltime_option,
+)
+from hpcqc.cli.progress import progress
+from hpcqc.errors import InputError
+
+if TYPE_CHECKING:
+    from hpcqc.parallel import Ranks
+    from hpcqc.record import Iteration, Trial
+    from hpcqc.result import Result
+
+
+def _tell(ranks: "Ranks", text: str) -> None:
+    if ranks.is_root:
+        print(text, file=sys.stderr, flush=True)
+
+
+def _distinct(output: Path, source: Path, ranks: "Ranks") -> Path:
+    def check() -> None:
+        if output.resolve() == source.resolve():
+            raise InputError(f"{output}: this is the input itself. Choose another path with -o.")
+
+    ranks.on_root(check)
+    return output
+
+
+def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
+    from hpcqc.advice import coarse_grid_warning, missed_advice
+
+    if ranks.is_root:
+        report.emit(result.summary(), as_json, report.pulse_text)
+        if result.status != "stopped" and (warning := coarse_grid_warning(result.record)):
+            logging.getLogger(__name__).warning("%s", warning)
+    if result.status == "stopped":
+        _tell(ranks, f"stopped, and saved in {result.path}. Continue with --resume.")
+        return Exit.STOPPED
+    if result.status == "missed":
+        _tell(ranks, f"{result.path}: the goal is missed: {missed_advice(result.record)}")
+        return Exit.MISSED
+    _tell(ranks, f"saved in {result.path}")
+    return Exit.DONE
+
+
+@click.command()
+@click.argument("path", metavar="JOB", type=PATH)
+@output_option("RESULT", "The result file [the job's name with .h5].")
+@resume_option
+@overwrite_option
+@walltime_option
+@set_option
+@json_option
+def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
+    """Find the pulse for a job. With --resume, a result may stand in for JOB."""
+    from hpcqc.parallel import Ranks
+    from hpcqc.search.run import optimize
+
+    ranks = Ranks()
+    job, record = ranks.on_root(lambda: job_or_record(path, overrides, as_requested=True))
+    if record is None:
+        output = _distinct(output or Path(f"{job.name}.h5"), path, ranks)
+    elif not options["resume"] or (output and output.resolve() != path.resolve()):
+        raise InputError(
+            f"{path}: this is a result, not a job. Continue it in place, with --resume and no -o; "
+            "or name it as a job's start.file."
+        )
+    limit = job.settings.optimizer.max_iterations
+    with progress("iteration", show_time_left=False) as show:
+
+        def on_iteration(count: int, row: "Iteration") -> None:
+            show(count, limit, f"objective {row.objective:.2e}  grid infidelity {row.discrete_infidelity:.2e}")
+
+        result = optimize(job, output or path, progress=on_iteration, **options)
+    return _conclude(result, ranks, as_json)
+
+
+@click.command()
+@click.argument("path", metavar="JOB", type=PATH)
+@output_option("RESULT", "The result file [the job's name with -shortest.h5].")
+@resume_option
+@overwrite_option
+@walltime_option
+@set_option
+@json_option
+def shortest(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
+    """Find the shortest duration that meets a job's goal."""
+    from hpcqc.job.job import Job
+    from hpcqc.parallel import Ranks
+    from hpcqc.studies.shortest import shortest
+
+    ranks = Ranks()
+    job = ranks.on_root(lambda: Job.load(path, overrides))
+
+    def on_trial(trial: "Trial") -> None:
+        _tell(ranks, f"{trial.duration_ns:g} ns: {'met' if trial.met else 'missed'}, infidelity {trial.infidelity:.2e}")
+
+    output = _distinct(output or Path(f"{job.name}-shortest.h5"), path, ranks)
+    return _conclude(shortest(job, output, ranks, progress=on_trial, **options), ranks, as_json)
+
+
+@click.command()
+@click.argument("path", metavar="RESULT", type=PATH)
+@output_option("FILE", "The study's file [the result's name with -hessian.h5].")
+@click.option("--epsilon", "epsilons", type=float, multiple=True, metavar="E", help="A step in rad/ns; repeatable.")
+@group_option
+@resume_option
+@overwrite_option
+@walltime_option
+@json_option
+def hessian(path: Path, output: Path | None, as_json: bool, **options: Any) -> Exit:
+    """Study the Hessian of a result's objective."""
+    from hpcqc.parallel import Ranks
+    from hpcqc.result import Result
+    from hpcqc.studies.hessian import hessian
+
+    ranks = Ranks()
+    result = ranks.on_root(lambda: Result.load(path))
+    output = _distinct(output or Path(f"{path.stem}-hessian.h5"), path, ranks)
+    with progress("column") as show:
+        study = hessian(result, output=output, progress=lambda done, total: show(done, total, ""), **options)
+    if ranks.is_root:
+        report.emit(study.summary(), as_json, report.hessian_text)
+    is_done = study.status == "done"
+    _tell(ranks, f"saved in {output}" if is_done else f"stopped, and saved in {output}. Continue with --resume.")
+    return Exit.DONE if is_done else Exit.STOPPED
+
+
+@click.command()
+@click.argument("path", metavar="CAMPAIGN", type=PATH)
+@output_option("DIR", "The folder for the results.", required=True)
+@group_option
+@click.option("--shard", metavar="I/N", help="Do only the I-th of N equal parts, as one task of a job array.")
+@walltime_option
+@set_option
+@json_option
+def campaign(path: Path, output: Path, as_json: bool, **options: Any) -> Exit:
+    """Run many jobs. Run again, it continues."""
+    from hpcqc.parallel import Ranks
+    from hpcqc.studies.campaign import run_campaign
+
+    ranks = Ranks()
+    with progress("case", show_time_left=False) as show:
+        outcome = run_campaign(path, output, ranks, progress=lambda done, total: show(done, total, ""), **options)
+    if ranks.is_root:
+        report.emit({"cases": outcome.rows}, as_json, report.campaign_text)
+    if outcome.stopped:
+        _tell(ranks, f"stopped, and saved in {output}. Run the same command again to continue.")
+        return Exit.STOPPED
+    if short := sum(row["status"] != "met" for row in outcome.own):
+        _tell(
+            ranks,
+            f"{short} of {len(outcome.own)} cases missed their goal or failed. Run again with a higher "
+            "optimizer.max_iterations, or add cases with a longer target.duration_ns; a .failed file gives its cause.",
+        )
+        return Exit.MISSED
+    return Exit.DONE

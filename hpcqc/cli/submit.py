@@ -1,0 +1,80 @@
+"""The command that hands another to Slurm."""
+
+from typing import Any
+
+import click
+
+from hpcqc.cli import report
+from hpcqc.cli.common import Exit, json_option
+from hpcqc.errors import InputError
+
+
+class _SplitAtDashes(click.Command):
+    """Click would drop the `--`, and with it the line between sbatch's options and the command."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        split = args.index("--") if "--" in args else len(args)
+        ctx.meta["command"] = args[split + 1 :]
+        return super().parse_args(ctx, args[:split])
+
+
+@click.command(
+    cls=_SplitAtDashes,
+    context_settings={"ignore_unknown_options": True, "allow_extra_args": True, "help_option_names": ["--help"]},
+    options_metavar="[OPTIONS] -- COMMAND...",
+)
+@click.option("-N", "--nodes", metavar="N")
+@click.option("-n", "--ntasks", "--tasks", metavar="N", help="Ranks.")
+@click.option("-t", "--time", metavar="H:M:S", help="The limit of each run; the job is requeued until it is done.")
+@click.option("-p", "--partition")
+@click.option("-A", "--account")
+@click.option("-a", "--array", metavar="FIRST-LAST", help="Share a campaign among the tasks of an array.")
+@click.option("--launcher", metavar="COMMAND", help="In place of the srun or mpirun that suits the MPI library.")
+@click.option("--max-requeues", "requeues", type=click.IntRange(0), metavar="N", help="After exit 75.")
+@click.option("--dry-run", is_flag=True, help="Print the script, and submit nothing.")
+@json_option
+@click.pass_context
+def submit(
+    context: click.Context, launcher: str | None, requeues: int | None, dry_run: bool, as_json: bool, **slurm: Any
+) -> None:
+    """Write an sbatch script for an hpcqc command, and submit it. Other options go to sbatch as they are."""
+    from hpcqc.parallel import Ranks
+    from hpcqc.studies.slurm import Submission, submit
+
+    command = context.meta["command"][context.meta["command"][:1] == ["hpcqc"] :]
+    _check(context, command)
+    options = [f"--{name}={value}" for name, value in slurm.items() if value is not None]
+    if context.args and not context.args[0].startswith("-"):
+        raise InputError(f"{context.args[0]!r} is no sbatch option. Put the command after `--`.")
+
+    def work() -> None:
+        script = Submission(command, [*options, *context.args], launcher, requeues).script(Exit.STOPPED)
+        if dry_run:
+            report.emit({"script": script}, as_json, lambda _: script.rstrip("\n"))
+        else:
+            job, path = submit(script, command[0])
+            report.emit({"job_id": job, "file": str(path)}, as_json, lambda _: f"Submitted batch job {job} from {path}")
+
+    Ranks().on_root(work)
+
+
+def _check(context: click.Context, command: list[str]) -> None:
+    """A slip in the command or the job should show now, not after hours in the queue."""
+    from hpcqc.cli.common import job_or_record
+    from hpcqc.studies.cases import Campaign
+
+    root = context.find_root()
+    assert isinstance(root.command, click.Group)
+    inner = root.command.get_command(root, command[0]) if command and command[0] != "submit" else None
+    if inner is None:
+        raise InputError("the command to submit is missing or unknown. End with, say, `-- optimize job.toml`.")
+    given = inner.make_context(command[0], command[1:], parent=root).params
+    # A job that waits for another may need a file that is yet to be written.
+    if context.params["dry_run"] or any(word.startswith(("-d", "--dependency")) for word in context.args):
+        return
+    if command[0] == "campaign":
+        campaign = Campaign.load(given["path"], given["overrides"])
+        for case in campaign.cases:
+            campaign.job(case)
+    elif command[0] in ("optimize", "shortest", "hessian", "evaluate"):
+        job_or_record(given["path"], given.get("overrides", {}), as_requested=True)

@@ -1,0 +1,1 @@
+"""Figures for papers, and pulses for instruments and other tools."""

@@ -1,0 +1,69 @@
+"""The figure of a Hessian study: the spectrum, the table over ε, and the leading eigenvectors as pulses."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqc.arrays import RealArray
+from hpcqc.model.pulse import Pulse
+from hpcqc.output.canvas import BLUE, GUIDE, ORANGE, corner_legend, drawing, trace
+from hpcqc.spectrum import HessianStudy
+
+_LEADING = 4
+_MOST_SAMPLES = 500_000
+
+
+def plot_hessian(study: HessianStudy, path: Path) -> None:
+    title = f"{study.job.name}: the Hessian in {len(study.coefficients)} coefficients, at ε = {study.epsilon:g}"
+    table_height = 0.45 + 0.17 * len(study.epsilons)
+    with drawing(path, title, 5.6 + table_height) as figure:
+        top, middle, bottom = figure.subfigures(3, height_ratios=[2.5, table_height, 2.8])
+        _spectra(*top.subplots(1, 2), study)
+        _table(middle.subplots(), study)
+        for index, axes in enumerate(bottom.subplots(2, _LEADING // 2, sharex=True).flat):
+            _eigenvector(axes, study, index)
+        bottom.supxlabel("time (ns)", fontsize=8)
+
+
+def _spectra(large: Any, small: Any, study: HessianStudy) -> None:
+    spectrum = study.finished
+    above, ratio = spectrum.largest_gap()
+    series: list[tuple[RealArray, str, str, str]] = [(spectrum.eigenvalues, "o", BLUE, "all")]
+    if not spectrum.free.all():
+        series.append((spectrum.free_eigenvalues, "+", ORANGE, f"the {spectrum.free.sum()} free"))
+    for values, marker, colour, label in series:
+        index = np.arange(1, len(values) + 1)
+        style = {"color": colour, "label": label, "markersize": 3.5 if len(values) < 200 else 1.5}
+        large.plot(index[values > 0], values[values > 0], marker, **style)
+        small.plot(index[above:], values[above:], marker, **style)
+    large.axvline(above + 0.5, label=f"gap ×{ratio:.3g}", **GUIDE)
+    large.set(title="Positive eigenvalues", xlabel="index", ylabel="ns²/rad²", yscale="log")
+    large.legend()
+    small.axhline(0, **GUIDE)
+    small.set(title=f"After the first {above}; {(spectrum.eigenvalues < 0).sum()} are negative", xlabel="index")
+
+
+def _table(axes: Any, study: HessianStudy) -> None:
+    rows = [
+        [f"{row['epsilon']:g}", f"{row['symmetric_norm']:.3e}", f"{row['antisymmetric_norm']:.2e}"]
+        for row in study.summary()["table"]
+    ]
+    axes.axis("off")
+    axes.table(
+        rows, colLabels=["ε", "‖L + Lᵀ‖/2", "‖L − Lᵀ‖/2"], cellLoc="center", edges="horizontal", bbox=(0.2, 0, 0.6, 1)
+    )
+
+
+def _eigenvector(axes: Any, study: HessianStudy, index: int) -> None:
+    """On the control that holds the most of it."""
+    basis = study.job.problem.basis
+    count = int(np.clip(basis.sample_count(16), 1000, _MOST_SAMPLES))
+    samples = Pulse(basis, study.eigenvectors[:, index].copy()).sample(0.0, basis.duration / count, count + 1)
+    control = int(np.linalg.norm(samples, axis=1).argmax())
+    times = np.linspace(0, basis.duration, count + 1)
+    trace(axes, times, samples[control].real, BLUE, "p")
+    trace(axes, times, samples[control].imag, ORANGE, "q")
+    which = f", control {control}" if basis.controls > 1 else ""
+    axes.set(title=f"Eigenvector {index + 1}, λ = {study.eigenvalues[index]:.4g}{which}", xlim=(0, basis.duration))
+    corner_legend(axes)

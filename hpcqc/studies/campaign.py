@@ -1,0 +1,209 @@
+"""Runs a campaign's cases, the costliest first, on groups of ranks that each take the next as they finish.
+
+Within a run, a shared counter hands out the cases. Between runs on one folder, each result's lock does.
+"""
+
+import logging
+import re
+import time
+import traceback
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hpcqc.compilation import ensure_compiled
+from hpcqc.errors import InputError, located
+from hpcqc.files import atomic
+from hpcqc.footprint import relative_cost
+from hpcqc.job.job import Job
+from hpcqc.parallel import Counters, Ranks
+from hpcqc.record import Record
+from hpcqc.search.optimizers.choice import choose
+from hpcqc.search.run import is_finished, previous_record, solve
+from hpcqc.stopping import Stop, seconds_allowed
+from hpcqc.store.result_file import load_summary
+from hpcqc.studies.cases import Campaign, Case
+from hpcqc.studies.folder import Folder
+from hpcqc.studies.groups import group_size
+
+_log = logging.getLogger(__name__)
+
+_NEXT, _DONE, _STOPS = range(3)  # the shared counters
+_POLL_SECONDS = 0.1
+_MOST_NOTES = 3
+
+
+class Outcome(NamedTuple):
+    rows: list[dict[str, Any]]  # of every case in the folder
+    own: list[dict[str, Any]]  # of this shard
+    stopped: bool
+
+
+class _Survey(NamedTuple):
+    cost: float
+    columns: int
+    is_ladder: bool
+    is_finished: bool
+    notes: tuple[str, ...]
+
+
+def run_campaign(
+    path: Path,
+    output: Path,
+    ranks: Ranks,
+    overrides: Mapping[str, Any] | None = None,
+    ranks_per_group: int | None = None,
+    shard: str | None = None,
+    walltime: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Outcome:
+    """Every rank calls this. `shard` is "I/N": with the cases sorted by cost, every N-th from the I-th."""
+    seconds = ranks.on_root(lambda: seconds_allowed(walltime))
+    deadline, folder = time.monotonic() + seconds, Folder(output)
+    index, shards = ranks.on_root(lambda: _parse_shard(shard or "0/1"))
+    campaign = ranks.on_root(lambda: Campaign.load(path, overrides or {}))
+    with ranks.together():
+        part = [_survey(campaign, case, folder) for case in campaign.cases[ranks.share(len(campaign.cases))]]
+    surveys = [survey for part in ranks.allgather(part) for survey in part]
+
+    own = sorted(range(len(surveys)), key=lambda number: -surveys[number].cost)[index::shards]
+    waiting = [number for number in own if not surveys[number].is_finished]
+    with ranks.together():
+        per_group = group_size(ranks_per_group, ranks.size, len(waiting), max(survey.columns for survey in surveys))
+    ranks.on_root(lambda: folder.create(campaign.cases))
+    if ranks.is_root:
+        _announce({note: campaign.cases[number] for number in waiting for note in surveys[number].notes})
+    for is_ladder in sorted({surveys[number].is_ladder for number in waiting}):
+        ensure_compiled(is_ladder, ranks)
+
+    with ranks.counters(3) as counters, ranks.groups(per_group) as group:
+        stop = _SharedStop(deadline - time.monotonic(), counters)
+
+        def report() -> None:
+            if progress and ranks.is_root:
+                progress(len(own) - len(waiting) + counters.add(_DONE, 0), len(own))
+
+        runner = _Runner(campaign, folder, group, counters, stop, report)
+        with ranks.abort_unless_shared():
+            runner.work_through([campaign.cases[number] for number in waiting])
+        while ranks.is_root and counters.add(_DONE, 0) < len(waiting) and not stop.requested():
+            report()
+            time.sleep(_POLL_SECONDS / 10)
+        ranks.wait_idly()
+        report()
+        counted = counters.add(_DONE, 0)
+
+    rows = ranks.on_root(folder.write_table)
+    names = {campaign.cases[number].name for number in own}
+    return Outcome(rows, [row for row in rows if row["name"] in names], stopped=counted < len(waiting))
+
+
+def _parse_shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text.strip())
+    if match is None or not 0 <= int(match[1]) <= int(match[2]) > 0:
+        raise InputError(f"--shard: `{text}` is not allowed. Give I/N, with I from 0 to N − 1, or from 1 to N.")
+    return int(match[1]) % int(match[2]), int(match[2])
+
+
+def _survey(campaign: Campaign, case: Case, folder: Folder) -> _Survey:
+    """Everything that could refuse the case is asked now, before any case starts."""
+    job = campaign.job(case)
+    with located(f"{campaign.path}: case {case.name!r}"):
+        choose(job.settings.optimizer)
+    result = folder.result(case)
+    previous = previous_record(result, job) if _is_readable(result) else None
+    is_done = previous is not None and is_finished(previous, job) and not atomic.OutputLock(result).is_left_over()
+    problem = job.problem
+    return _Survey(relative_cost(problem), problem.columns, problem.system.is_ladder, is_done, job.notes)
+
+
+def _is_readable(path: Path) -> bool:
+    """A damaged result is the failure of one case, not of the campaign."""
+    with suppress(InputError):
+        return path.exists() and bool(load_summary(path))
+    return False
+
+
+def _announce(notes: dict[str, Case]) -> None:
+    for note, case in list(notes.items())[:_MOST_NOTES]:
+        _log.warning("case %r: %s", case.name, note)
+    if len(notes) > _MOST_NOTES:
+        _log.warning("and %d more such notes, which `hpcqc check` shows for a case's job", len(notes) - _MOST_NOTES)
+
+
+class _SharedStop(Stop):
+    """A signal to any rank reaches every group. Asking also lets MPI serve the counters where they live."""
+
+    def __init__(self, seconds: float, counters: Counters) -> None:
+        super().__init__(seconds)
+        self._counters, self._asked, self._stopping = counters, -_POLL_SECONDS, False
+
+    def requested(self) -> bool:
+        is_own = super().requested()
+        if not self._stopping and (is_own or time.monotonic() > self._asked + _POLL_SECONDS):
+            self._asked = time.monotonic()
+            self._stopping = self._counters.add(_STOPS, is_own) > 0 or is_own
+        return self._stopping
+
+
+@dataclass
+class _Runner:
+    """One group's part of the campaign."""
+
+    campaign: Campaign
+    folder: Folder
+    group: Ranks
+    counters: Counters
+    stop: Stop
+    report: Callable[[], None]
+
+    def work_through(self, cases: list[Case]) -> None:
+        """A case that another run holds is put off, and in the end waited for: that run may yet be killed."""
+        put_off = []
+        while not self._is_stopping():
+            number = self.group.on_root(lambda: self.counters.add(_NEXT, 1))
+            if number >= len(cases):
+                break
+            if not self._try(cases[number]):
+                put_off.append(cases[number])
+        while put_off and not self._is_stopping():
+            time.sleep(_POLL_SECONDS)
+            put_off = [case for case in put_off if not self._try(case)]
+
+    def _is_stopping(self) -> bool:
+        return self.group.any(self.stop.requested())
+
+    def _try(self, case: Case) -> bool:
+        """Whether the case is over: finished or failed."""
+        lock = atomic.OutputLock(self.folder.result(case))
+        try:
+            with self.group.abort_unless_shared():
+                if not self.group.on_root(lock.acquire) or self._solve(case).status == "stopped":
+                    return False
+        except Exception as error:
+            if self.group.is_root:
+                self._record_failure(case, error)
+        finally:
+            lock.release()
+        if self.group.is_root:
+            self.counters.add(_DONE, 1)
+        self.report()
+        return True
+
+    def _solve(self, case: Case) -> Record:
+        path = self.folder.result(case)
+
+        def prepare() -> tuple[Job, Record | None]:
+            atomic.discard(self.folder.failure(case))
+            job = self.campaign.job(case)
+            return job, previous_record(path, job)
+
+        return solve(*self.group.on_root(prepare), path, self.group, self.stop)
+
+    def _record_failure(self, case: Case, error: Exception) -> None:
+        cause = str(error) if isinstance(error, InputError) else "".join(traceback.format_exception(error))
+        _log.warning("case %r failed, and the rest go on: %s", case.name, cause.strip().splitlines()[-1])
+        with suppress(OSError):
+            self.folder.failure(case).write_text(cause + "\n", errors="replace")

@@ -1,0 +1,129 @@
+"""A campaign file: a base job, with cases crossed with a grid."""
+
+import hashlib
+import itertools
+import json
+import math
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import quote
+
+from hpcqc.errors import InputError, located
+from hpcqc.files.text import read_toml
+from hpcqc.job.job import Job, load_tables
+from hpcqc.job.tables import Tables, flatten
+from hpcqc.job.validation import nearest
+from hpcqc.limits import MAX_CASES, require_at_most
+
+_KEYS = ("job", "case", "grid")
+_LONGEST_STEM = 150  # bytes; file systems allow 255, and drafts need some of that
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    varied: dict[str, Any]  # by "table.key"
+
+    @property
+    def stem(self) -> str:
+        """The name as a file's, percent-encoded so that it can mean nothing to a shell or as a path."""
+        stem = re.sub(r"^[.=+-]", lambda first: f"%{ord(first[0]):02X}", quote(self.name, safe="=,+"))
+        if len(stem) <= _LONGEST_STEM:
+            return stem
+        return f"{stem[: _LONGEST_STEM - 13]}~{hashlib.sha256(self.name.encode()).hexdigest()[:12]}"
+
+
+@dataclass(frozen=True)
+class Campaign:
+    path: Path
+    base: Tables
+    cases: tuple[Case, ...]
+
+    @classmethod
+    def load(cls, path: Path, overrides: Mapping[str, Any]) -> Self:
+        """`overrides` apply to the base job. The cases' own jobs are checked when they are made."""
+        with located(path):
+            tables = {key.lower(): value for key, value in read_toml(path).items()}
+            if "job" not in tables and "system" in tables:
+                raise InputError("this is a job, not a campaign. Run it with `hpcqc optimize`.")
+            for key in tables.keys() - set(_KEYS):
+                raise InputError(f"{key}: unknown key. {nearest(key, _KEYS)}")
+            if not isinstance(tables.get("job"), str):
+                raise InputError('job: the base job is missing. Name its file, as in job = "swap6.toml".')
+            job_path = path.parent / tables["job"]
+            with located(job_path):
+                base = load_tables(job_path).overridden(overrides, Path(), job_path.parent)
+            cases = _cross(_listed(tables.get("case", [{}])), _grid(tables.get("grid", {})), job_path.stem)
+            _require_distinct(cases)
+        return cls(path, base, cases)
+
+    def job(self, case: Case) -> Job:
+        with located(f"{self.path}: case {case.name!r}"):
+            return Job.from_tables(self.base.overridden(case.varied, self.path.parent), case.name)
+
+
+def _listed(entries: Any) -> list[tuple[str | None, dict[str, Any]]]:
+    if not isinstance(entries, list) or not entries or not all(isinstance(entry, dict) for entry in entries):
+        raise InputError("case: give each case as a table that starts with [[case]].")
+    listed = []
+    for number, entry in enumerate(entries, start=1):
+        with located(f"case {number}"):
+            name = next((value for key, value in entry.items() if key.lower() == "name"), None)
+            if name is not None and not (isinstance(name, str) and name.strip()):
+                raise InputError(f"name: {name!r} is not allowed here. Give some text in quotes.")
+            listed.append((name, flatten({key: value for key, value in entry.items() if key.lower() != "name"})))
+    return listed
+
+
+def _grid(table: Any) -> dict[str, list[Any]]:
+    with located("grid"):
+        if not isinstance(table, dict):
+            raise InputError("give it as a table that starts with [grid].")
+        grid = flatten(table)
+        for key, values in grid.items():
+            if not isinstance(values, list) or not values:
+                raise InputError(f"{key}: {values!r} is not allowed here. Give a list of the values to try.")
+    return grid
+
+
+def _cross(listed: list[tuple[str | None, dict[str, Any]]], grid: dict[str, list[Any]], base: str) -> tuple[Case, ...]:
+    count = len(listed) * math.prod(map(len, grid.values()))
+    require_at_most(count, MAX_CASES, "cases", "Shorten the grid, or split the campaign.")
+    cases = []
+    for name, own in listed:
+        for key in own.keys() & grid.keys():
+            raise InputError(f"{key}: is set both by a case and by the grid. Remove one.")
+        for values in itertools.product(*grid.values()):
+            point = dict(zip(grid, values, strict=True))
+            parts = [name, *_labels(point)] if name else _labels(own | point)
+            cases.append(Case("-".join(parts) or base, own | point))
+    return tuple(cases)
+
+
+def _labels(varied: dict[str, Any]) -> list[str]:
+    """Like seed=3, with the table's name only where the key alone would be ambiguous."""
+    short = [key.rpartition(".")[2] for key in varied]
+    return [
+        f"{name if short.count(name) == 1 else key}={as_text(value)}"
+        for name, (key, value) in zip(short, varied.items(), strict=True)
+    ]
+
+
+def as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"), default=str)
+
+
+def _require_distinct(cases: tuple[Case, ...]) -> None:
+    """Also on a file system that ignores letter case."""
+    seen: dict[str, Case] = {}
+    for case in cases:
+        rival = seen.setdefault(unicodedata.normalize("NFC", case.name).casefold(), case)
+        if rival is not case:
+            raise InputError(
+                f"the cases {rival.name!r} and {case.name!r} would collide in one file. "
+                "Give each case its own name, and list each value of the grid once."
+            )
