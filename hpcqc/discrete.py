@@ -29,7 +29,7 @@ class DiscreteObjective:
     def __init__(self, problem: Problem, ranks: Ranks) -> None:
         self.problem = problem
         self._ranks = ranks
-        columns = ranks.share(problem.columns)
+        self._columns = columns = ranks.share(problem.columns)
         with ranks.together():
             require_rank_memory(problem, ranks.size)
         ensure_compiled(problem.system.is_ladder, ranks)
@@ -58,12 +58,20 @@ class DiscreteObjective:
         guard_penalty = self._sweeper.forward(coefficients) if self._target.size else 0.0
         states, count = self._sweeper.states, self.problem.columns
         with np.errstate(all="ignore"):  # A wild trial point may overflow; the caller sees that in the terms.
-            overlap = np.vdot(self._target, states)
-            parts = np.array([overlap.real, overlap.imag, np.vdot(states, states).real, guard_penalty])
-            real, imaginary, norm, guard_penalty = self._ranks.sum(parts)
+            # The columns are summed in one order on any number of ranks, since J₁ is a small difference.
+            parts = np.zeros((4, count))
+            overlaps = _column_sums(self._target.conj() * states)
+            parts[:3, self._columns] = overlaps.real, overlaps.imag, _column_sums(np.abs(states) ** 2)
+            parts[3, 0] = guard_penalty
+            real, imaginary, norm, guard_penalty = self._ranks.sum(parts).sum(axis=1)
             infidelity = (norm / count if self._turning else 1.0) - (real**2 + imaginary**2) / count**2
             sensitivity = -2 * complex(real, imaginary) / count**2 * self._target
             if self._turning:
                 sensitivity += 2 / count * states
             tikhonov = self.problem.tikhonov * np.dot(coefficients, coefficients) / len(coefficients)
         return Terms(float(infidelity), float(guard_penalty), float(tikhonov)), sensitivity
+
+
+def _column_sums(matrix: np.ndarray) -> np.ndarray:
+    """Each rounded the same way, however many columns stand beside it."""
+    return np.asarray(np.ascontiguousarray(matrix.T).sum(axis=1))

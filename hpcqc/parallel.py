@@ -5,7 +5,6 @@ the remaining ranks waiting, so it aborts them all.
 """
 
 import functools
-import os
 import sys
 import time
 import traceback
@@ -27,9 +26,6 @@ Server = TypeVar("Server")
 @functools.cache
 def _library() -> Any:
     """mpi4py's MPI, or None if there is no MPI library. It is not initialised by this call."""
-    if "mpi4py.MPI" not in sys.modules:
-        # Open MPI's shared file pointers, which HDF5 never uses, leave locks behind when a run is killed.
-        os.environ.setdefault("OMPI_MCA_sharedfp", "^sm,lockedfile,individual")
     import mpi4py
 
     settings = mpi4py.rc.initialize, mpi4py.rc.finalize

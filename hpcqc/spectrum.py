@@ -10,6 +10,7 @@ import numpy as np
 from hpcqc.arrays import MaskArray, RealArray
 from hpcqc.job.job import Job
 
+_UNFINISHED = "the study is not finished; resume it first"
 _AT_BOUND = 1e-3  # of the box; an interior-point method never quite gets there
 
 
@@ -74,12 +75,13 @@ class HessianStudy:
     @property
     def finished(self) -> Spectrum:
         if self.spectrum is None:
-            raise ValueError("the study is not finished; resume it first")
+            raise ValueError(_UNFINISHED)
         return self.spectrum
 
     @cached_property
     def _matrices(self) -> Matrices:
-        assert self.finished and self.read_matrices is not None
+        if self.spectrum is None or self.read_matrices is None:
+            raise ValueError(_UNFINISHED)
         return self.read_matrices()
 
     @property

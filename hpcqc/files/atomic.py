@@ -54,6 +54,14 @@ def write_draft(path: Path, content: bytes | memoryview) -> Path:
     return draft
 
 
+def link_draft(path: Path) -> Path:
+    """The file itself under a draft's name, for filling in in place."""
+    draft = draft_path(path)
+    with writing(path):
+        draft.symlink_to(path.name)
+    return draft
+
+
 def discard(draft: Path) -> None:
     with suppress(OSError):
         draft.unlink()

@@ -20,6 +20,7 @@ from hpcqc.job.resolve import resolve
 from hpcqc.job.schema import Settings
 from hpcqc.job.tables import FILE_KEYS, Tables, flatten
 from hpcqc.job.validation import validate
+from hpcqc.model.defaults import default_guard_weights
 from hpcqc.model.problem import Problem
 from hpcqc.model.qudits import Device
 from hpcqc.model.starts import automatic_start
@@ -77,6 +78,10 @@ class Job:
     def inputs(self) -> dict[str, Any]:
         """What the job's files or objects held: an array, or a dictionary of arrays, for each."""
         return {FILE_KEYS[key]: source.content for key, source in self._tables.sources.items()}
+
+    @property
+    def has_default_guard_weights(self) -> bool:
+        return np.array_equal(self.problem.guard_weights, default_guard_weights(self.problem.system, self.device))
 
     def figures(self) -> dict[str, Any]:
         """The resolved sizes, by their JSON keys."""

@@ -88,7 +88,7 @@ def _basis(table: PulseTable, system: System, duration: float, columns: int) -> 
 def _guard_weights(settings: Settings, system: System, device: Device | None) -> RealArray:
     given = settings.objective.guard_weights
     if given is None:
-        return device.guard_weights() if device else defaults.default_guard_weights(system)
+        return defaults.default_guard_weights(system, device)
     if len(given) != system.levels:
         raise InputError(
             f"objective.guard_weights: has {len(given)} values for {system.levels} levels. "

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from hpcqc.arrays import ComplexArray, RealArray
-from hpcqc.model.qudits import ladder_guard_weights
+from hpcqc.model.qudits import Device, ladder_guard_weights
 from hpcqc.model.system import System
 
 _LARGEST_DRESSED_LEVELS = 2048
 _WEAKEST_TRANSITION = 1e-3  # relative to the control's strongest
 _MOST_CARRIERS = 1024  # for one control; only a dense custom matrix has more transitions
 
-_FEWEST_SPLINES = 10
+_FEWEST_SPLINES, _AMPLE_SPLINES = 10, 40
 _KNOT_SPACING_NS = 7.0
 _COEFFICIENTS_PER_CONDITION = (3, 6)
 
@@ -66,11 +66,13 @@ def default_splines(duration: float, essential: int, columns: int, carriers: int
     """
     conditions = columns * (2 * essential - columns)
     fewest, most = (ratio * conditions / (2 * carriers) for ratio in _COEFFICIENTS_PER_CONDITION)
-    return max(_FEWEST_SPLINES, math.ceil(min(max(duration / _KNOT_SPACING_NS, fewest), most)) + 2)
+    return max(_FEWEST_SPLINES, math.ceil(min(max(duration / _KNOT_SPACING_NS, fewest), max(most, _AMPLE_SPLINES))) + 2)
 
 
-def default_guard_weights(system: System) -> RealArray:
-    """(N,) for custom matrices: a qudit's weights if they are a qudit's, and else 1 on every guard level."""
+def default_guard_weights(system: System, device: Device | None) -> RealArray:
+    """(N,) Custom matrices get a qudit's weights if they are a ladder, and else 1 on every guard level."""
+    if device is not None:
+        return device.guard_weights()
     essential = len(system.essential)
     if system.is_ladder and system.essential.max() == essential - 1:
         return ladder_guard_weights(system.levels, essential)

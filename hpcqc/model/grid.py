@@ -9,7 +9,7 @@ from hpcqc.model.problem import Problem, Scheme
 from hpcqc.model.system import System
 
 # Where an automatic grid starts. The plain scheme has the drift's phases to resolve; the other has not.
-STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 4.0, "plain": 40.0}
+STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 6.0, "plain": 40.0}
 
 _LARGEST_DENSE_LEVELS = 400
 # On (h/2)·‖S‖∞, which keeps the sparse kernel's iteration quick to converge.

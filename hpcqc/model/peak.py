@@ -30,11 +30,11 @@ def peak_amplitudes(pulse: Pulse) -> RealArray:
     return peaks
 
 
-def scaled_into(pulse: Pulse, limits: RealArray) -> RealArray:
-    """(D,) the coefficients, with any control that passes its limit (C,) scaled down to just within it."""
+def scaled_into(pulse: Pulse, limits: RealArray) -> tuple[RealArray, float]:
+    """The coefficients, with any control that passes its limit (C,) scaled down; and the peak as a share of it."""
     peaks = peak_amplitudes(pulse)
     factors = np.where(peaks > limits, (1 - 1e-8) * limits / np.maximum(peaks, limits), 1.0)
-    return pulse.coefficients * pulse.basis.per_coefficient(factors)
+    return pulse.coefficients * pulse.basis.per_coefficient(factors), float((peaks / limits).max())
 
 
 def _height(values: ComplexArray) -> RealArray:

@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 _FIRST_SAMPLES_PER_PERIOD = 16
 _MOST_DOUBLINGS = 8
 _SAMPLED = ("csv", "npz")
-_HAMILTONIAN = "H = drift + p*symmetric + i*q*antisymmetric for each control; for a qudit, p(a + a^) + iq(a - a^)"
+_HAMILTONIAN = "H = drift + p*symmetric + i*q*antisymmetric for each control; for a qudit, p(a + a') + iq(a - a')"
 
 
 def export(
@@ -110,7 +110,7 @@ def _rotations_ghz(result: Result) -> list[float]:
 def _frame(result: Result) -> str:
     rotations = ", ".join(f"{rotation:.10g}" for rotation in _rotations_ghz(result))
     if not rotations:
-        return "the frame of the job's matrices"
+        return "frame of the job's matrices"
     return f"rotating frame at f = {rotations} GHz; the laboratory drive is 2p*cos(2*pi*f*t) - 2q*sin(2*pi*f*t)"
 
 
@@ -124,7 +124,7 @@ def _text(header: list[str], table: RealArray, delimiter: str = " ", names: str 
 def _csv(result: Result, held: HeldSignal | None) -> list[bytes]:
     assert held is not None
     header = [
-        f"p/2pi and q/2pi in MHz, in the {_frame(result).removeprefix('the ')}",
+        f"p/2pi and q/2pi in MHz, in the {_frame(result)}",
         _HAMILTONIAN,
         f"hold each row from its time until the next, and the last until {held.duration:.15g} ns",
     ]
@@ -155,8 +155,10 @@ def _npz(result: Result, held: HeldSignal | None) -> list[bytes]:
 def _coefficients(result: Result, held: HeldSignal | None) -> list[bytes]:
     basis = result.pulse.basis
     header = [
-        f"coefficients in rad/ns, as [control][carrier][real, imaginary][spline], in the {_frame(result).removeprefix('the ')}",
-        f"duration_ns = {basis.duration:.15g}, splines = {basis.splines}, carriers_ghz = {result.summary()['carriers_ghz']}",
+        "coefficients in rad/ns, as [control][carrier][real, imaginary][spline]",
+        f"in the {_frame(result)}",
+        f"duration_ns = {basis.duration:.15g}, splines = {basis.splines}",
+        f"carriers_ghz = {result.job.figures()['carriers_ghz']}",
     ]
     return [_text(header, result.coefficients)]
 

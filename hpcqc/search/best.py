@@ -4,45 +4,69 @@ import numpy as np
 
 from hpcqc.arrays import RealArray
 from hpcqc.discrete import Terms
+from hpcqc.figures import Score
+from hpcqc.job.job import Job
 from hpcqc.model.peak import scaled_into
-from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse
 from hpcqc.search.workers import Point, Workers
 
 
 class Best:
-    """Bounding a pulse's peak costs more than a small evaluation, so candidates wait until `settle`."""
+    """The least objective, unless the replay has shown another point to come nearer to the goal.
 
-    def __init__(self, problem: Problem, workers: Workers, coefficients: RealArray) -> None:
-        self._problem, self._workers = problem, workers
+    Bounding a pulse's peak costs more than a small evaluation, so candidates wait until `settle`.
+    """
+
+    def __init__(self, job: Job, workers: Workers, coefficients: RealArray) -> None:
+        self._problem, self._goal, self._workers = job.problem, job.settings.target, workers
         self._waiting: dict[bool, Point] = {}  # the best that the penalty touches, and the best that it does not
-        self.coefficients = self._within_limit(coefficients)
-        self.terms = workers.terms(self.coefficients)
+        self._proven: tuple[RealArray, Score] | None = None  # of those with the infidelity, the least leaky
+        self.take(self._within_limit(coefficients)[0])
+
+    @property
+    def has_met_goal(self) -> bool:
+        return self._proven is not None and self._proven[1].meets(self._goal)
+
+    def take(self, coefficients: RealArray) -> None:
+        """Also for the same point again, after the grid or the weights have changed."""
+        self._waiting.clear()
+        self.coefficients, self.terms = coefficients, self._workers.terms(coefficients)
 
     def offer(self, point: Point) -> None:
         rival = self._waiting.get(point.amplitude_penalty > 0)
         if point.terms.objective < self.terms.objective and (rival is None or point.merit < rival.merit):
             self._waiting[point.amplitude_penalty > 0] = point
 
+    def note(self, coefficients: RealArray, score: Score) -> None:
+        is_tighter = self._proven is None or score.guard_population < self._proven[1].guard_population
+        if score.meets_infidelity(self._goal) and is_tighter:
+            self._proven = coefficients, score
+
     def settle(self) -> None:
         while self._waiting:
             _, point = self._waiting.popitem()
             if point.terms.objective < self.terms.objective:
-                coefficients, terms = self.admissible(point)
+                coefficients, terms, _ = self.admissible(point)
                 if terms.objective < self.terms.objective:
                     self.coefficients, self.terms = coefficients, terms
 
-    def admissible(self, point: Point) -> tuple[RealArray, Terms]:
-        """The point, scaled down if it passes the amplitude limit."""
-        coefficients = self._within_limit(point.coefficients)
+    def conclude(self) -> Score:
+        """Decide by the replay, for the last time."""
+        self.settle()
+        score = self._workers.score(self.coefficients)
+        if not score.meets(self._goal):
+            self.note(self.coefficients, score)
+            if self._proven is not None:
+                coefficients, score = self._proven
+                self.take(coefficients)
+        return score
+
+    def admissible(self, point: Point) -> tuple[RealArray, Terms, float]:
+        """The point, scaled down if it passes the amplitude limit; its terms; and its peak before, as a share."""
+        coefficients, peak = self._within_limit(point.coefficients)
         is_unchanged = np.array_equal(coefficients, point.coefficients)
-        return coefficients, point.terms if is_unchanged else self._workers.terms(coefficients)
+        return coefficients, point.terms if is_unchanged else self._workers.terms(coefficients), peak
 
-    def impose(self, coefficients: RealArray, terms: Terms) -> None:
-        """A point that meets the goal beats any that merely has a lower objective."""
-        self._waiting.clear()
-        self.coefficients, self.terms = coefficients, terms
-
-    def _within_limit(self, coefficients: RealArray) -> RealArray:
+    def _within_limit(self, coefficients: RealArray) -> tuple[RealArray, float]:
         limits = self._problem.amplitude_limits
-        return coefficients if limits is None else scaled_into(Pulse(self._problem.basis, coefficients), limits)
+        return (coefficients, 0.0) if limits is None else scaled_into(Pulse(self._problem.basis, coefficients), limits)

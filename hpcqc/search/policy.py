@@ -1,68 +1,75 @@
-"""How the search changes the grid, the weights and the start when the goal does not come by itself."""
+"""How the search changes the grid, the weights and the start when the goal does not come by itself.
+
+Each remedy returns the stage to go on with, which is the same stage where the remedy does not apply.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from hpcqc.figures import refined_steps
+from hpcqc.discrete import Terms
+from hpcqc.figures import Score, refined_steps
+from hpcqc.job.schema import TargetTable
 from hpcqc.model.problem import Problem
 from hpcqc.record import Stage
 
-FIRST_THRESHOLD = 0.97
-FIRST_AMPLITUDE_WEIGHT = 100.0
-MOST_AMPLITUDE_WEIGHT = 1e9
-AMPLITUDE_FACTOR = 10.0
-FULL_RANGE = 0.998  # of the limit: a pulse that the limit holds back should peak above this
+_FIRST_THRESHOLD = 0.97
+_FULL_RANGE = 0.998  # of the limit: a pulse that the limit holds back should peak above this
+_AMPLITUDE_WEIGHTS = (1e2, 1e8)
+_AMPLITUDE_FACTOR = 10.0
 
-GUARD_FACTOR = 4.0
 GUARD_PATIENCE = 15  # iterations that a guard weight is given to work
-MOST_GUARD_SCALE = 1024.0
+_GUARD_FACTOR = 4.0
+_MOST_GUARD_SCALE = 1024.0
 
-MOST_RESTARTS = 5
-FAR_FROM_GOAL = 20.0  # times the goal
+_MOST_RESTARTS = 5
+_FAR_FROM_GOAL = 20.0  # times the goal
 _STALL_ITERATIONS = 40
 _STALL_GAIN = 0.03
 
 
 def first_stage(problem: Problem) -> Stage:
-    return Stage(problem.steps, 1.0, FIRST_AMPLITUDE_WEIGHT, FIRST_THRESHOLD, attempt=0)
+    return Stage(problem.steps, 1.0, _AMPLITUDE_WEIGHTS[0], _FIRST_THRESHOLD, attempt=0)
+
+
+def is_far(terms: Terms, goal: TargetTable) -> bool:
+    return terms.discrete_infidelity > _FAR_FROM_GOAL * goal.max_infidelity
 
 
 def is_stalled(merits: Sequence[float]) -> bool:
-    """From the least merit so far at each iteration of a stage."""
-    return len(merits) > _STALL_ITERATIONS and merits[-1] > (1 - _STALL_GAIN) * merits[-1 - _STALL_ITERATIONS]
+    """From the least merit so far at each iteration. Near 1, it is the fidelity's growth that counts."""
+    if len(merits) <= _STALL_ITERATIONS:
+        return False
+    before = merits[-1 - _STALL_ITERATIONS]
+    return before - merits[-1] <= _STALL_GAIN * min(abs(before), abs(1 - before))
 
 
-def refined(stage: Stage, disagreement: float) -> Stage | None:
-    steps = refined_steps(stage.steps, disagreement)
-    return replace(stage, steps=steps) if steps > stage.steps else None
+def refined(stage: Stage, disagreement: float) -> Stage:
+    return replace(stage, steps=refined_steps(stage.steps, disagreement)) if disagreement > 1 else stage
 
 
-def stiffened(stage: Stage) -> Stage | None:
-    """For a pulse that passes the limit."""
-    weight = AMPLITUDE_FACTOR * stage.amplitude_weight
-    return replace(stage, amplitude_weight=weight) if weight <= MOST_AMPLITUDE_WEIGHT else None
+def fitted_to_limit(stage: Stage, peak: float) -> Stage:
+    """Move the penalty, if it acts, so that the pulse's peak, as a share of the limit, comes just under 1."""
+    threshold = stage.amplitude_threshold
+    moved = replace(stage, amplitude_threshold=max(threshold + (1 + _FULL_RANGE) / 2 - peak, _FIRST_THRESHOLD))
+    if peak > 1 and threshold == _FIRST_THRESHOLD:
+        return replace(stage, amplitude_weight=min(_AMPLITUDE_FACTOR * stage.amplitude_weight, _AMPLITUDE_WEIGHTS[1]))
+    return moved if peak > 1 or threshold < peak < _FULL_RANGE else stage
 
 
-def fitted_to_limit(stage: Stage, peak: float) -> Stage | None:
-    """Move the penalty, if it acts, so that the pulse's peak, a share of the limit, comes just under 1."""
-    if peak > 1:
-        return stiffened(stage)
-    if stage.amplitude_threshold < peak < FULL_RANGE:
-        return replace(stage, amplitude_threshold=stage.amplitude_threshold + (1 + FULL_RANGE) / 2 - peak)
-    return None
-
-
-def guarded(stage: Stage, is_guard_met: bool) -> Stage | None:
-    """Weigh the guard term up until its goal holds, and then down until the infidelity's does too.
+def reweighted(stage: Stage, terms: Terms, score: Score, goal: TargetTable, may_relax: bool) -> Stage:
+    """Weigh the guard term up until its goal holds, and down while it keeps the infidelity from its own.
 
     That ends, because the infidelity falls in far fewer iterations than the guard population takes to rise.
     """
-    scale = stage.guard_scale / GUARD_FACTOR if is_guard_met else stage.guard_scale * GUARD_FACTOR
-    return replace(stage, guard_scale=scale) if 1 <= scale <= MOST_GUARD_SCALE else None
+    if not score.meets_guard(goal) and not is_far(terms, goal):
+        is_of_use = terms.guard_penalty > 0 and stage.guard_scale < _MOST_GUARD_SCALE
+        return replace(stage, guard_scale=stage.guard_scale * _GUARD_FACTOR) if is_of_use else stage
+    least = 1 / _MOST_GUARD_SCALE if may_relax and terms.guard_penalty > terms.discrete_infidelity else 1.0
+    return replace(stage, guard_scale=stage.guard_scale / _GUARD_FACTOR) if stage.guard_scale > least else stage
 
 
-def restarted(stage: Stage, problem: Problem) -> Stage | None:
+def restarted(stage: Stage, problem: Problem) -> Stage:
     """The grid and the guard weights stay, so that objectives remain comparable."""
-    if stage.attempt >= MOST_RESTARTS:
-        return None
+    if stage.attempt >= _MOST_RESTARTS:
+        return stage
     return replace(first_stage(problem), steps=stage.steps, guard_scale=stage.guard_scale, attempt=stage.attempt + 1)

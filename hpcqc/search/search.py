@@ -10,8 +10,6 @@ from hpcqc.arrays import RealArray
 from hpcqc.discrete import Terms
 from hpcqc.figures import Score, agreeing_steps
 from hpcqc.job.job import Job
-from hpcqc.model.peak import peak_amplitudes
-from hpcqc.model.pulse import Pulse
 from hpcqc.record import Iteration, Record, Stage, Status
 from hpcqc.search import policy
 from hpcqc.search.best import Best
@@ -54,11 +52,10 @@ class Search:
         self._solved: Job | None = None
         self._stop_requested = False
         self._merits: list[float] = []  # the least so far, at each iteration of this descent
-        self._judge_from = self._guarded_at = len(self._history)
-        self._met: RealArray | None = None
+        self._judge_from = self._reweigh_from = len(self._history)
 
         start = previous.iterate if previous else job.start()
-        self._best = Best(job.problem, workers, previous.coefficients if previous else start)
+        self._best = Best(job, workers, previous.coefficients if previous else start)
         self._leader = self._evaluate(start)  # the least merit of this stage
 
     def run(self) -> Record:
@@ -113,10 +110,6 @@ class Search:
         self._best.offer(point)
         return point
 
-    def _score(self, coefficients: RealArray) -> Score:
-        with self._timed("replays"):
-            return self._workers.score(coefficients)
-
     def _on_iteration(self, point: Point) -> bool:
         terms = point.terms
         row = Iteration(
@@ -141,66 +134,63 @@ class Search:
             with self._timed("checkpoints"):
                 self._checkpoints.save(self.record)
         self._decide(point)
-        return self._status is None and self._next is None and not (self._is_far() and policy.is_stalled(self._merits))
+        return self._status is None and self._next is None and not self._is_stalled()
 
-    def _is_far(self) -> bool:
-        far = self._leader.terms.discrete_infidelity > policy.FAR_FROM_GOAL * self._goal.max_infidelity
-        return far and self._effort.stop_at_goal
+    def _is_stalled(self) -> bool:
+        return self._effort.stop_at_goal and policy.is_stalled(self._merits)
 
     def _decide(self, point: Point) -> None:
         """Whether the run, or the stage, ends at this point."""
         iterations = len(self._history)
         is_promising = point.terms.discrete_infidelity <= _JUDGING_MARGIN * self._goal.max_infidelity
-        is_promising |= self._stage.guard_scale > 1 and self._is_guard_weight_due()
+        is_promising |= self._stage.guard_scale > 1 and iterations >= self._reweigh_from
         if self._stop_requested:
             self._status = "stopped"
         elif iterations >= self._effort.max_iterations:
             self._status = "missed"  # unless the last replay says otherwise
-        elif is_promising and iterations >= self._judge_from and self._met is None:
-            self._judge(point)
+        elif is_promising and iterations >= self._judge_from and not self._best.has_met_goal:
+            self._judge(point, is_stuck=False)
 
-    def _judge(self, point: Point) -> None:
-        """Replay a point, and either accept it or remove the first obstacle that shows."""
+    def _judge(self, point: Point, is_stuck: bool) -> None:
+        """Replay a point, and either accept it or remove the obstacles that show."""
         self._judge_from = len(self._history) + _JUDGING_PAUSE
         with self._timed("replays"):
-            coefficients, terms = self._best.admissible(point)
-        if terms.discrete_infidelity > max(self._goal.max_infidelity, 1.1 * point.terms.discrete_infidelity):
-            self._next = policy.stiffened(self._stage)
-            return
-        score = self._score(coefficients)
-        if score.meets(self._goal):
-            self._met = coefficients
-            if self._effort.stop_at_goal:
-                self._best.impose(coefficients, terms)
+            coefficients, terms, peak = self._best.admissible(point)
+            is_spoilt = terms.discrete_infidelity > max(self._goal.max_infidelity, point.terms.discrete_infidelity)
+            score = None if is_spoilt and not is_stuck else self._workers.score(coefficients)
+        stage = policy.fitted_to_limit(self._stage, peak) if is_spoilt or is_stuck else self._stage
+        if score is not None:
+            self._best.note(coefficients, score)
+            if score.meets(self._goal) and self._effort.stop_at_goal:
+                self._best.take(coefficients)
                 self._status = "met"
                 return
-        if self._job.settings.integrator.is_automatic and (gap := score.disagreement(terms, self._goal)) > 1:
-            self._next = policy.refined(self._stage, gap)
-        elif self._met is None and self._is_guard_weight_due():
-            self._next = policy.guarded(self._stage, score.meets_guard(self._goal))
-
-    def _is_guard_weight_due(self) -> bool:
-        return len(self._history) >= self._guarded_at + policy.GUARD_PATIENCE
+            if self._job.settings.integrator.is_automatic:
+                stage = policy.refined(stage, score.disagreement(terms, self._goal))
+            if not self._best.has_met_goal and (is_stuck or len(self._history) >= self._reweigh_from):
+                may_relax = is_stuck and self._effort.stop_at_goal and self._job.has_default_guard_weights
+                stage = policy.reweighted(stage, terms, score, self._goal, may_relax)
+        self._next = None if stage == self._stage else stage
 
     def _recover(self) -> None:
-        """The optimiser has converged, failed or stalled. Find a way on, or end the run."""
-        problem, leader = self._job.problem, self._leader
+        """The optimiser has converged, failed or stalled. Take the first way on that there is, or end the run."""
+        leader, is_stalled = self._leader, self._is_stalled()
         is_converged = self._descent.dual_infeasibility(leader) <= self._effort.tolerance
-        if not is_converged and not policy.is_stalled(self._merits) and leader.merit < 0.99 * self._merits[0]:
+        if not is_converged and not is_stalled and leader.merit < 0.99 * self._merits[0]:
             self._next = self._stage  # A line search failed, and a fresh memory often gets past that.
             return
-        if len(self._merits) > 1 or self._stage == policy.first_stage(problem):
-            if problem.amplitude_limits is not None:
-                peaks = peak_amplitudes(Pulse(problem.basis, leader.coefficients)) / problem.amplitude_limits
-                self._next = policy.fitted_to_limit(self._stage, float(peaks.max()))
-            if self._next is None and not self._is_far():
-                self._guarded_at = -policy.GUARD_PATIENCE
-                self._judge(leader)
-        if self._next is None and self._status is None:
-            if self._effort.stop_at_goal and self._job.settings.start.kind == "auto":
-                self._next = policy.restarted(self._stage, problem)
-            if self._next is None:
-                self._status = "missed"
+        # After a remedy that led to no step, another could go round without end.
+        if len(self._merits) > 1 or not self._history:
+            self._judge(leader, is_stuck=True)
+        if self._next is not None or self._status is not None:
+            return
+        restart = policy.restarted(self._stage, self._job.problem)
+        if is_stalled and not policy.is_far(leader.terms, self._goal):
+            self._next = self._stage
+        elif self._effort.stop_at_goal and self._job.settings.start.kind == "auto" and restart != self._stage:
+            self._next = restart
+        else:
+            self._status = "missed"
 
     def _enter(self, stage: Stage) -> None:
         is_restart = stage.attempt != self._stage.attempt
@@ -213,21 +203,18 @@ class Search:
         before, self._stage, self._next = self._stage, stage, None
         self._workers.enter(stage)
         if stage.guard_scale != before.guard_scale:
-            self._guarded_at = len(self._history)
+            self._reweigh_from = len(self._history) + policy.GUARD_PATIENCE
         if (stage.steps, stage.guard_scale) != (before.steps, before.guard_scale):
             self._solved = None
-            self._best.impose(self._best.coefficients, self._workers.terms(self._best.coefficients))
+            self._best.take(self._best.coefficients)
 
     def _finish(self) -> Record:
         if self._status == "stopped":  # A launcher may kill us within a second, so save before replaying.
-            self._checkpoints.save(lambda: self.record("stopped"))
-        self._best.settle()
-        score = self._score(self._best.coefficients)
-        if not score.meets(self._goal) and self._met is not None:
-            self._best.impose(self._met, self._workers.terms(self._met))
-            score = self._score(self._met)
-        if self._status == "stopped":
-            return self.record("stopped", score)
+            record = self.record("stopped")
+            self._checkpoints.save(lambda: record)
+            return replace(record, score=self._workers.score(record.coefficients))
+        with self._timed("replays"):
+            score = self._best.conclude()
         # The grid is left fine enough for whoever evaluates the result, or studies its Hessian.
         agreeing_steps(self._job, self._stage.steps, self._best.terms, score, self._move_to_grid)
         return self.record("met" if score.meets(self._goal) else "missed", score)

@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from hpcqc.files.atomic import writing
 from hpcqc.parallel import Ranks
 
+_LONGEST_PATH = 220
+
 
 def writes_collectively() -> bool:
     """HPCQC_IO=gather is for file systems on which MPI-IO is slow or broken."""
@@ -29,18 +31,23 @@ def lay_out(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: type, u
     group.create_dataset(name, shape, dtype, dcpl=properties, fill_time="alloc").attrs["units"] = units
 
 
-def write_rows(path: Path, ranks: Ranks, rows: Sequence[int], data: Mapping[str, NDArray[Any]]) -> None:
-    """Write data[name][i] to row rows[i] of each dataset. `rows` ascends, and may be empty."""
-    # MPI-IO reads what comes before a colon as the name of a file system.
-    if ranks.size > 1 and ranks.broadcast(writes_collectively() and ":" not in str(path)):
-        with ranks.together(), writing(path), h5py.File(path, "r+", driver="mpio", comm=ranks.comm) as file:
+def write_rows(path: Path, draft: Path, ranks: Ranks, rows: Sequence[int], data: Mapping[str, NDArray[Any]]) -> None:
+    """Write data[name][i] to row rows[i] of each dataset in the draft of `path`. `rows` ascends, and may be empty.
+
+    Open MPI names its own locks after the file, and a kill leaves them behind. Under a draft's name they block
+    no later run, and are cleared away with it.
+    """
+    # MPI-IO takes what comes before a colon for a file system's name, and Open MPI overflows on a long path.
+    is_plain = ":" not in str(draft) and len(os.fsencode(draft)) <= _LONGEST_PATH
+    if ranks.size > 1 and ranks.broadcast(writes_collectively() and is_plain):
+        with ranks.together(), writing(path), h5py.File(draft, "r+", driver="mpio", comm=ranks.comm) as file:
             for name, values in data.items():
                 _write_collectively(file[name], rows, values)
         return
     parts = ranks.gather((list(rows), data))
     with ranks.together(), writing(path):
         if ranks.is_root:
-            with h5py.File(path, "r+", locking=False) as file:
+            with h5py.File(draft, "r+", locking=False) as file:
                 for their_rows, their_data in parts:
                     for name, values in their_data.items() if their_rows else ():
                         file[name][their_rows] = values

@@ -65,7 +65,12 @@ def save_columns(path: Path, ranks: Ranks, columns: Mapping[int, RealArray]) -> 
         "work/columns": np.array([columns[row] for row in rows]),
         "work/checksums": np.array([_checksum(columns[row]) for row in rows]),
     }
-    write_rows(path, ranks, rows, data)
+    draft = ranks.on_root(lambda: atomic.link_draft(path))
+    try:
+        write_rows(path, draft, ranks, rows, data)
+    finally:
+        if ranks.is_root:
+            atomic.discard(draft)
 
 
 def _done(file: h5py.File) -> MaskArray:

@@ -50,7 +50,7 @@ def save_result(path: Path, record: Record, replay: Replay, ranks: Ranks) -> Non
         "states/guard_population": replay.guard_peaks,
     }
     try:
-        write_rows(draft, ranks, range(replay.columns.start, replay.columns.stop), data)
+        write_rows(path, draft, ranks, range(replay.columns.start, replay.columns.stop), data)
         ranks.on_root(lambda: atomic.publish(draft, path))
     finally:
         if ranks.is_root:
