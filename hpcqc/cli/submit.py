@@ -35,7 +35,7 @@ class _SplitAtDashes(click.Command):
 @json_option
 @click.pass_context
 def submit(
-    context: click.Context, launcher: str | None, requeues: int | None, dry_run: bool, as_json: bool, **slurm: Any
+    context: click.Context, /, launcher: str | None, requeues: int | None, dry_run: bool, as_json: bool, **slurm: Any
 ) -> None:
     """Write an sbatch script for an hpcqc command, and submit it. Other options go to sbatch as they are."""
     from hpcqc.parallel import Ranks

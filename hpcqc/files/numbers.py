@@ -75,7 +75,7 @@ def parse_table(text: str, fit: Callable[[Table], Fitted | None], wanted: str) -
 
 def _content_lines(text: str) -> list[tuple[int, str]]:
     """Numbered rows, without comments, blank rows, titles, or the brackets of a printed array."""
-    lines = []
+    lines: list[tuple[int, str]] = []
     for number, line in enumerate(text.lower().split("\n"), start=1):
         line = _COMMENT.sub("", line)
         if line.strip(" \t,;\"'") and (lines or not _is_title(line)):

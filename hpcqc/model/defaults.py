@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from hpcqc.arrays import ComplexArray, RealArray
+from hpcqc.arrays import ComplexArray, IndexArray, RealArray
 from hpcqc.model.qudits import Device, ladder_guard_weights
 from hpcqc.model.system import System
 
-_LARGEST_DRESSED_LEVELS = 2048
-_WEAKEST_TRANSITION = 1e-3  # relative to the control's strongest
+_LARGEST_DRESSED_LEVELS = 1024
+_WEAKEST_TRANSITION, _WEAKEST_GUARD_TRANSITION = 1e-3, 0.2  # relative to the control's strongest
+_LEAST_MIXING = 1e-6
 _MOST_CARRIERS = 1024  # for one control; only a dense custom matrix has more transitions
 
 _FEWEST_SPLINES, _AMPLE_SPLINES = 10, 40
@@ -20,42 +21,52 @@ _COEFFICIENTS_PER_CONDITION = (3, 6)
 def default_carriers(system: System, duration: float) -> tuple[tuple[float, ...], ...]:
     """For each control, the frequencies of the transitions that it drives between essential eigenstates.
 
-    Transitions less than one cycle apart over the pulse share the carrier of the stronger.
+    Strong transitions to a guard state count too where the pulse cannot do without them: if the drift mixes
+    that state into the essential levels, or if the control drives nothing else. Transitions less than one cycle
+    apart over the pulse share the carrier of the stronger.
     """
-    energies, states = _essential_eigenstates(system)
-    frequencies = energies[None, :] - energies[:, None]
+    energies, states, inside = _eigenstates(system)
+    is_essential = np.zeros(system.levels, bool)
+    is_essential[np.argsort(-inside, kind="stable")[: len(system.essential)]] = True
     carriers = []
-    for symmetric, antisymmetric in zip(system.symmetric, system.antisymmetric, strict=True):
-        # H holds (p + iq)·A + (p − iq)·Aᵀ, so A_jk is resonant with the carrier E_k − E_j.
-        lower = np.where(system.rows == system.columns, 0.0, symmetric - antisymmetric)
-        applied = np.zeros_like(states)
-        np.add.at(applied, system.rows, (symmetric + antisymmetric)[:, None] * states[system.columns])
-        np.add.at(applied, system.columns, lower[:, None] * states[system.rows])
-        strengths = np.abs(states.conj().T @ applied)
-        if not antisymmetric.any():
-            strengths = np.triu(strengths)  # A real control cannot tell a carrier from its negative.
-        carriers.append(_strongest_apart(frequencies.ravel(), strengths.ravel(), 2 * math.pi / duration))
+    for control in range(system.controls):
+        j, k, strengths = _transitions(system, control, states)
+        strongest = strengths.max()
+        chosen = is_essential[j] & is_essential[k] & (strengths > _WEAKEST_TRANSITION * strongest)
+        leaving = (is_essential[j] != is_essential[k]) & (strengths > _WEAKEST_GUARD_TRANSITION * strongest)
+        chosen |= leaving & (np.minimum(inside[j], inside[k]) > _LEAST_MIXING) if chosen.any() else leaving
+        order = np.argsort(-strengths[chosen], kind="stable")
+        carriers.append(_apart((energies[k] - energies[j])[chosen][order], 2 * math.pi / duration))
     return tuple(carriers)
 
 
-def _essential_eigenstates(system: System) -> tuple[RealArray, ComplexArray]:
-    """The energies (E,) and states (N, E) of the drift that lie most in the essential levels."""
-    if system.coupling.any() and system.levels <= _LARGEST_DRESSED_LEVELS:
-        energies, states = np.linalg.eigh(system.dense(system.energies, system.coupling))
-        inside = np.square(np.abs(states[system.essential])).sum(axis=0)
-        chosen = np.argsort(-inside, kind="stable")[: len(system.essential)]
-        chosen = chosen[np.argsort(np.abs(states[:, chosen]).argmax(axis=0), kind="stable")]
-        return energies[chosen], states[:, chosen]
-    return system.energies[system.essential], system.essential_states()
+def _eigenstates(system: System) -> tuple[RealArray, ComplexArray | None, RealArray]:
+    """The drift's energies; its states, or None for the bare ones; and each one's share in the essential levels."""
+    if not system.coupling.any() or system.levels > _LARGEST_DRESSED_LEVELS:
+        return system.energies, None, (~system.is_guard).astype(float)
+    energies, states = np.linalg.eigh(system.dense(system.energies, system.coupling))
+    return energies, states, np.square(np.abs(states[system.essential])).sum(axis=0)
 
 
-def _strongest_apart(frequencies: RealArray, strengths: RealArray, resolution: float) -> tuple[float, ...]:
-    driven = np.flatnonzero(strengths > _WEAKEST_TRANSITION * strengths.max())
-    left = frequencies[driven[np.argsort(-strengths[driven], kind="stable")]]
+def _transitions(system: System, control: int, states: ComplexArray | None) -> tuple[IndexArray, IndexArray, RealArray]:
+    """j, k and |A_jk| between the states. H holds (p + iq)·A + (p − iq)·Aᵀ, so the carrier E_k − E_j drives A_jk."""
+    symmetric, antisymmetric = system.symmetric[control], system.antisymmetric[control]
+    j, k = np.concatenate([system.rows, system.columns]), np.concatenate([system.columns, system.rows])
+    values = np.concatenate([symmetric + antisymmetric, (symmetric - antisymmetric) * (system.rows != system.columns)])
+    if states is not None:
+        bare = np.zeros_like(states)
+        np.add.at(bare, (j, k), values)
+        (j, k), values = np.indices(bare.shape).reshape(2, -1), (states.conj().T @ bare @ states).ravel()
+    # A real control cannot tell a carrier from its negative.
+    kept = slice(None) if antisymmetric.any() else j <= k
+    return j[kept], k[kept], np.abs(values[kept])
+
+
+def _apart(frequencies: RealArray, resolution: float) -> tuple[float, ...]:
     kept: list[float] = []
-    while len(left) and len(kept) < _MOST_CARRIERS:
-        kept.append(float(left[0]))
-        left = left[np.abs(left - left[0]) >= resolution]
+    while len(frequencies) and len(kept) < _MOST_CARRIERS:
+        kept.append(float(frequencies[0]))
+        frequencies = frequencies[np.abs(frequencies - frequencies[0]) >= resolution]
     return tuple(sorted(kept, reverse=True)) or (0.0,)
 
 

@@ -53,7 +53,7 @@ class PulseBasis:
 
     def sample_count(self, per_period: int) -> int:
         """How many equal intervals resolve the fastest carrier, and the splines, this finely."""
-        periods = np.abs(self.frequencies).max() * self.duration / (2 * math.pi) + (self.splines - 2) / 2
+        periods = float(np.abs(self.frequencies).max()) * self.duration / (2 * math.pi) + (self.splines - 2) / 2
         return math.ceil(per_period * periods)
 
     def to_complex(self, coefficients: RealArray) -> ComplexArray:

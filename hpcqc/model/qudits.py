@@ -64,7 +64,7 @@ class Device:
 
     def frame_energies(self) -> RealArray:
         """(N,) Σ_k ω_rot,k·n_k, which the rotating frame has taken out of the drift."""
-        return np.array([qudit.rotation for qudit in self.qudits]) @ self.occupations()
+        return np.asarray(np.array([qudit.rotation for qudit in self.qudits]) @ self.occupations())
 
     def guard_weights(self) -> RealArray:
         """(N,) each state's largest weight on any qudit."""

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from hpcqc.arrays import RealArray
+from hpcqc.arrays import IndexArray, MaskArray, RealArray
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse, PulseBasis
 
 _RANDOM_SHARE = 0.5  # of limit/√carriers
 _SWAP_NOISE_SHARE = 0.2  # of the random start, so that seeds differ
 _BOX_SHARE = 0.9
+_SERVED = math.pi  # the detuning that splines can make up, in radians from one knot to the next
 
 
 def random_start(problem: Problem, amplitudes: RealArray, seed: int, attempt: int = 0) -> RealArray:
@@ -26,10 +27,29 @@ def automatic_start(problem: Problem, seed: int, attempt: int = 0) -> RealArray:
     if problem.coefficient_limits is not None:
         amplitudes = np.minimum(amplitudes, problem.coefficient_limits / 2)
     start = random_start(problem, amplitudes, seed, attempt)
+    start.reshape(len(problem.basis.frequencies), -1)[_leaking_carriers(problem)] = 0
     if attempt == 0 and (rotations := _spin_rotations(problem)) is not None:
         box = _BOX_SHARE * problem.box
         return np.clip(rotations + _SWAP_NOISE_SHARE * start, -box, box)
     return start
+
+
+def _leaking_carriers(problem: Problem) -> MaskArray:
+    """(F,) those that serve only transitions into guard levels, unless their control has no others."""
+    system, basis = problem.system, problem.basis
+    guarded = system.is_guard[system.rows].astype(int) + system.is_guard[system.columns]
+    leaking = []
+    for control, listed in enumerate(basis.carriers):
+        driven = (system.symmetric[control] != 0) | (system.antisymmetric[control] != 0)
+        inner, outer = (
+            np.abs(np.add.outer(listed, np.unique(system.gaps[driven & (guarded == count)]))).min(
+                axis=1, initial=np.inf
+            )
+            for count in (0, 1)
+        )
+        own = (outer < inner) & (outer < _SERVED / basis.knot_spacing)
+        leaking.append(own & ~own.all())
+    return np.concatenate(leaking)
 
 
 def _spin_rotations(problem: Problem) -> RealArray | None:
@@ -57,10 +77,10 @@ def _spin_rotations(problem: Problem) -> RealArray | None:
     return basis.fit(times, envelopes)
 
 
-def _nearest(carriers: RealArray, frequencies: RealArray, basis: PulseBasis) -> np.ndarray:
+def _nearest(carriers: RealArray, frequencies: RealArray, basis: PulseBasis) -> IndexArray:
     """For each frequency its nearest carrier, or −1 if the splines could not make up the difference."""
     distances = np.abs(carriers[None, :] - frequencies[:, None])
-    return np.where(distances.min(axis=1) < math.pi / basis.knot_spacing, distances.argmin(axis=1), -1)
+    return np.where(distances.min(axis=1) < _SERVED / basis.knot_spacing, distances.argmin(axis=1), -1)
 
 
 def refit(pulse: Pulse, basis: PulseBasis) -> RealArray:

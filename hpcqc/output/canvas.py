@@ -37,7 +37,7 @@ _STYLE: Any = {
 
 
 @contextmanager
-def drawing(path: Path, title: str, height: float) -> Iterator[Figure]:
+def drawing(path: Path, title: str, height: float) -> Iterator[Any]:
     """A figure of a page's width, and this height in inches, which is saved at the end."""
     form = path.suffix.lower().removeprefix(".")
     if form not in _FORMATS:

@@ -66,7 +66,7 @@ class HeldSignal:
 
     @property
     def starts(self) -> RealArray:
-        return np.arange(self.pieces) * self.period
+        return np.arange(self.pieces, dtype=float) * self.period
 
     def chunks(self, steps_per_piece: int) -> Iterator[Chunk]:
         whole = self.pieces - 1

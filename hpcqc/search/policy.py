@@ -11,6 +11,7 @@ from hpcqc.figures import Score, refined_steps
 from hpcqc.job.schema import TargetTable
 from hpcqc.model.problem import Problem
 from hpcqc.record import Stage
+from hpcqc.search.workers import Point
 
 _FIRST_THRESHOLD = 0.97
 _FULL_RANGE = 0.998  # of the limit: a pulse that the limit holds back should peak above this
@@ -23,24 +24,37 @@ _MOST_GUARD_SCALE = 1024.0
 
 _MOST_RESTARTS = 5
 _FAR_FROM_GOAL = 20.0  # times the goal
-_STALL_ITERATIONS = 40
+STALL_ITERATIONS = 40
 _STALL_GAIN = 0.03
+_DWARFING = 10.0
 
 
 def first_stage(problem: Problem) -> Stage:
     return Stage(problem.steps, 1.0, _AMPLITUDE_WEIGHTS[0], _FIRST_THRESHOLD, attempt=0)
 
 
-def is_far(terms: Terms, goal: TargetTable) -> bool:
+def _is_far(terms: Terms, goal: TargetTable) -> bool:
     return terms.discrete_infidelity > _FAR_FROM_GOAL * goal.max_infidelity
 
 
-def is_stalled(merits: Sequence[float]) -> bool:
-    """From the least merit so far at each iteration. Near 1, it is the fidelity's growth that counts."""
-    if len(merits) <= _STALL_ITERATIONS:
+def is_hopeless(terms: Terms, goal: TargetTable) -> bool:
+    """Whether a stall here calls for a new start."""
+    return _is_far(terms, goal) and terms.guard_penalty <= _DWARFING * terms.discrete_infidelity
+
+
+def is_stalled(leaders: Sequence[Point]) -> bool:
+    """From the point of least merit so far, at each of the latest iterations.
+
+    Near a merit of 1, it is the fidelity's growth that counts. Where the guard term dwarfs the infidelity, it can
+    go on falling for a thousand iterations that bring the goal no nearer.
+    """
+    if len(leaders) <= STALL_ITERATIONS:
         return False
-    before = merits[-1 - _STALL_ITERATIONS]
-    return before - merits[-1] <= _STALL_GAIN * min(abs(before), abs(1 - before))
+    before, now = leaders[-1 - STALL_ITERATIONS], leaders[-1]
+    infidelity = now.terms.discrete_infidelity
+    if now.terms.guard_penalty > _DWARFING * infidelity and 2 * infidelity > before.terms.discrete_infidelity:
+        return True
+    return before.merit - now.merit <= _STALL_GAIN * min(abs(before.merit), abs(1 - before.merit))
 
 
 def refined(stage: Stage, disagreement: float) -> Stage:
@@ -61,7 +75,7 @@ def reweighted(stage: Stage, terms: Terms, score: Score, goal: TargetTable, may_
 
     That ends, because the infidelity falls in far fewer iterations than the guard population takes to rise.
     """
-    if not score.meets_guard(goal) and not is_far(terms, goal):
+    if not score.meets_guard(goal) and not _is_far(terms, goal):
         is_of_use = terms.guard_penalty > 0 and stage.guard_scale < _MOST_GUARD_SCALE
         return replace(stage, guard_scale=stage.guard_scale * _GUARD_FACTOR) if is_of_use else stage
     least = 1 / _MOST_GUARD_SCALE if may_relax and terms.guard_penalty > terms.discrete_infidelity else 1.0

@@ -1,7 +1,7 @@
 """The way to the goal, as the root sees it: descend, judge by the replay, change the stage, descend again."""
 
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -51,7 +51,7 @@ class Search:
         self._stage = previous.stage if previous else policy.first_stage(job.problem)
         self._solved: Job | None = None
         self._stop_requested = False
-        self._merits: list[float] = []  # the least so far, at each iteration of this descent
+        self._leaders: deque[Point] = deque(maxlen=policy.STALL_ITERATIONS + 1)  # of this descent's last iterations
         self._judge_from = self._reweigh_from = len(self._history)
 
         start = previous.iterate if previous else job.start()
@@ -60,7 +60,8 @@ class Search:
 
     def run(self) -> Record:
         while self._status is None:
-            self._merits = [self._leader.merit]
+            self._leaders.clear()
+            self._leaders.append(self._leader)
             self._decide(self._leader)
             if self._status is None and self._next is None:
                 with self._timed("optimizer"):
@@ -127,7 +128,7 @@ class Search:
         self._history.append(row)
         if point.merit < self._leader.merit:
             self._leader = point
-        self._merits.append(self._leader.merit)
+        self._leaders.append(self._leader)
         if self._progress:
             self._progress(len(self._history), row)
         if self._checkpoints.is_due():
@@ -137,7 +138,7 @@ class Search:
         return self._status is None and self._next is None and not self._is_stalled()
 
     def _is_stalled(self) -> bool:
-        return self._effort.stop_at_goal and policy.is_stalled(self._merits)
+        return self._effort.stop_at_goal and policy.is_stalled(self._leaders)
 
     def _decide(self, point: Point) -> None:
         """Whether the run, or the stage, ends at this point."""
@@ -176,16 +177,16 @@ class Search:
         """The optimiser has converged, failed or stalled. Take the first way on that there is, or end the run."""
         leader, is_stalled = self._leader, self._is_stalled()
         is_converged = self._descent.dual_infeasibility(leader) <= self._effort.tolerance
-        if not is_converged and not is_stalled and leader.merit < 0.99 * self._merits[0]:
+        if not is_converged and not is_stalled and leader.merit < 0.99 * self._leaders[0].merit:
             self._next = self._stage  # A line search failed, and a fresh memory often gets past that.
             return
         # After a remedy that led to no step, another could go round without end.
-        if len(self._merits) > 1 or not self._history:
+        if len(self._leaders) > 1 or not self._history:
             self._judge(leader, is_stuck=True)
         if self._next is not None or self._status is not None:
             return
         restart = policy.restarted(self._stage, self._job.problem)
-        if is_stalled and not policy.is_far(leader.terms, self._goal):
+        if is_stalled and not policy.is_hopeless(leader.terms, self._goal):
             self._next = self._stage
         elif self._effort.stop_at_goal and self._job.settings.start.kind == "auto" and restart != self._stage:
             self._next = restart

@@ -1,5 +1,6 @@
 """The shortest duration that meets a job's goal: widen a bracket, then halve it, with warm starts."""
 
+import functools
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -61,7 +62,7 @@ def shortest(
                 if progress and ranks.is_root:
                     progress(trials[-1])
             if ranks.is_root:
-                checkpoints.save(lambda: overall(best, "running"))  # noqa: B023 (called at once)
+                checkpoints.save(functools.partial(overall, best, "running"))
 
         assert best is not None
         best = ranks.broadcast(overall(best, "stopped" if is_stopped else "met" if _is_met(best) else "missed"))

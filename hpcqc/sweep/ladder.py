@@ -48,10 +48,10 @@ def eliminate(matrices: Ladder, tables: Tables, step: Step, new: Records, old: R
         s_below, a_below, ratio_below = s, a, d * entry.ratio[at_new]
     x = zero
     for down in range(matrices.levels):
-        j = np.uintp(matrices.levels - 1 - down)
-        entry = entries[j]
-        x = (d * entry.ratio[at_new]) * x + entry.pivot[at_new] * load(new[j])
-        store(new[j], x)
+        k = np.uintp(matrices.levels - 1 - down)
+        entry = entries[k]
+        x = (d * entry.ratio[at_new]) * x + entry.pivot[at_new] * load(new[k])
+        store(new[k], x)
 
 
 @implements(correlate, Ladder)

@@ -21,17 +21,17 @@ class Sweeper:
         """For the columns of initial (N, columns)."""
         system = problem.system
         self._columns = initial.shape[1]
-        self._width = width or best_width(self._columns)
-        self._initial = into_blocks(initial, self._width)
+        self.width = width or best_width(self._columns)
+        self._initial = into_blocks(initial, self.width)
         self._shape = (-1, 2, problem.basis.splines)
         self._last = 2 * problem.steps
         self._tables = make_tables(problem)
-        self.matrices: Ladder | Sparse = Ladder(system.levels) if system.is_ladder else make_sparse(system, self._width)
+        self.matrices: Ladder | Sparse = Ladder(system.levels) if system.is_ladder else make_sparse(system, self.width)
         weighted = np.flatnonzero(problem.guard_weights)
         self._guard = Guard(weighted, problem.guard_weights[weighted])
         # A row of zeros above the top level spares the ladder's loops a special case.
         self._states, self._adjoints = (
-            aligned_zeros((len(self._initial), slots, system.levels + 1), row_type(self._width)) for slots in (2, 3)
+            aligned_zeros((len(self._initial), slots, system.levels + 1), row_type(self.width)) for slots in (2, 3)
         )
 
     @property
@@ -52,7 +52,7 @@ class Sweeper:
 
         `sensitivity` (N, columns) is ∂J₁/∂Re ψ(T) + i·∂J₁/∂Im ψ(T).
         """
-        blocks = into_blocks(sensitivity, self._width)
+        blocks = into_blocks(sensitivity, self.width)
         lanes = self._adjoints["lanes"][:, :, :-1]
         self._adjoints["lanes"] = 0
         lanes[:, self._last % 3], lanes[:, (self._last + 1) % 3] = -blocks.imag, -blocks.real / 2

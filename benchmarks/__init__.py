@@ -1,0 +1,1 @@
+"""The benchmarks behind tools/bench. Ratios are taken within one run, since machines are noisy."""

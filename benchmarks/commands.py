@@ -1,0 +1,69 @@
+"""Whole commands, as users run them."""
+
+import tempfile
+from pathlib import Path
+
+import hpcqc
+from benchmarks.harness import JOBS, Run, best_of, command, header, python, row
+from benchmarks.kernels import gradient_of, tables_of
+from hpcqc.files import hdf5
+
+_SHIPPED = ("cnot", "swap3", "swap4", "swap5", "swap6", "qft8", "swap15", "swap31", "two-qubit-cnot", "exchange-cnot")
+
+
+def startup() -> None:
+    """the time to the first output, and to compile"""
+    with tempfile.TemporaryDirectory() as empty:
+        cold = [
+            python(1, "-m", "hpcqc", "evaluate", JOBS / f"{name}.toml", environment={"NUMBA_CACHE_DIR": empty}).seconds
+            for name in ("cnot", "two-qubit-cnot")
+        ]
+    helping, evaluating = best_of(
+        4, lambda: python(1, "-m", "hpcqc", "--help"), lambda: command(1, "evaluate", JOBS / "cnot.toml")
+    )
+    print(f"--help: {helping:.2f} s; evaluate jobs/cnot.toml: {evaluating:.2f} s")
+    print(f"the same on an empty cache: {cold[0]:.0f} s; the first sparse system after that: {cold[1]:.0f} s")
+
+
+def _optimize(name: str, ranks: int, folder: str, *more: str) -> Run:
+    return command(ranks, "optimize", JOBS / f"{name}.toml", "-o", Path(folder, "result.h5"), "--overwrite", *more)
+
+
+def jobs() -> None:
+    """the shipped jobs on two ranks, and where the search's time goes"""
+    shares = ("sweeps", "tables", "optimiser", "replay", "checkpoints")
+    header("job", "infidelity", "guard", "MHz", "iterations", "command, s", "MB a rank", *shares)
+    for name in _SHIPPED:
+        job = hpcqc.Job.load(JOBS / f"{name}.toml")
+        whole, tables = best_of(3, gradient_of(job), tables_of(job))
+        tables_share = tables / (tables + (whole - tables) / 2 if job.problem.columns >= 16 else whole)
+        with tempfile.TemporaryDirectory() as folder:
+            run = _optimize(name, 2, folder)
+            with hdf5.opened(Path(folder, "result.h5")) as file:
+                spent = hdf5.get_attributes(file, "provenance")
+        parts = [
+            spent.get(f"seconds_in_{part}", 0.0) for part in ("evaluations", "optimizer", "replays", "checkpoints")
+        ]
+        parts[:1] = [parts[0] * (1 - tables_share), parts[0] * tables_share]
+        figures = run.figures
+        row(
+            name if figures["status"] == "met" else f"{name} (missed)",
+            *(f"{figures['infidelity']:.2e}", f"{figures['guard_population']:.2e}", f"{figures['amplitude_mhz']:.2f}"),
+            *(figures["iterations"], f"{run.seconds:.1f}", f"{run.megabytes:.0f}"),
+            *(f"{part / sum(parts):.0%}" for part in parts),
+        )
+        if name == "cnot":
+            paper = figures["discrete_infidelity"] + figures["guard_penalty"]
+    print(f"\ncnot: J₁ + J₂ = {paper:.3e}")
+
+
+def optimizers() -> None:
+    """the three optimisers on jobs/swap6.toml"""
+    header("method", "ranks", "status", "infidelity", "evaluations", "search, s", "command, s")
+    for method in ("ipopt", "tao", "lbfgsb"):
+        for ranks in (1, 2):
+            with tempfile.TemporaryDirectory() as folder:
+                run = min(_optimize("swap6", ranks, folder, "--set", f"optimizer.method={method}") for _ in range(3))
+            figures = run.figures
+            times = (f"{figures['seconds']:.2f}", f"{run.seconds:.1f}")
+            row(method, ranks, figures["status"], f"{figures['infidelity']:.1e}", figures["evaluations"], *times)

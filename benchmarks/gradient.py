@@ -1,0 +1,38 @@
+"""Times gradients in a process of their own. usage: python -m benchmarks.gradient ladder|sparse STEPS ROUNDS"""
+
+import sys
+from typing import Any
+
+import hpcqc
+from benchmarks.harness import best_of, swap_job
+from hpcqc.parallel import Ranks
+
+
+def qudits_job(count: int, levels: int, steps: int) -> "hpcqc.Job":
+    """A chain of qubits with guard levels and cross-Kerr couplings, at the automatic grid's step of 0.2 ns."""
+    tables: dict[str, Any] = {
+        "system": {
+            "essential": [2] * count,
+            "guard": levels - 2,
+            "frequency_ghz": [4.1 + 0.3 * k for k in range(count)],
+            "self_kerr_ghz": 0.22,
+            "cross_kerr_ghz": [[k, k + 1, 0.1] for k in range(count - 1)],
+        },
+        "target": {"gate": "qft", "duration_ns": 0.2 * steps},
+        "pulse": {"max_amplitude_mhz": 15, "splines": 20},
+        "integrator": {"steps": steps},
+    }
+    return hpcqc.Job.from_dict(tables)
+
+
+def main() -> None:
+    kind, steps, rounds = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
+    job = swap_job(31, 2000, {"integrator.steps": steps}) if kind == "ladder" else qudits_job(5, 4, steps)
+    objective, start = hpcqc.Objective(job), job.start()
+    (seconds,) = best_of(rounds, lambda: objective.value_and_gradient(start))
+    if Ranks().is_root:
+        print(seconds)
+
+
+if __name__ == "__main__":
+    main()

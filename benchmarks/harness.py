@@ -1,0 +1,74 @@
+"""Timing, launching and printing."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import hpcqc
+
+ROOT = Path(__file__).parent.parent
+JOBS = ROOT / "jobs"
+
+
+class Run(NamedTuple):
+    seconds: float
+    megabytes: float  # the most that any one process held
+    output: str
+
+    @property
+    def figures(self) -> Any:
+        return json.loads(self.output)
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def best_of(rounds: int, *works: Callable[[], object]) -> list[float]:
+    """The least time of each. They take turns, so that all see the machine in the same moods."""
+    times = [[seconds_of(work) for work in works] for _ in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
+def python(ranks: int, *arguments: object, environment: Mapping[str, str] | None = None) -> Run:
+    launcher = [str(ROOT / "tools/launch"), str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, *map(str, arguments)]
+    started = time.perf_counter()
+    process = subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, env={**os.environ, **(environment or {})}
+    )
+    assert process.stdout is not None
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode not in (0, 3):
+        raise RuntimeError(f"exit {process.returncode} from {command}")
+    return Run(time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6, output)
+
+
+def command(ranks: int, *arguments: object) -> Run:
+    return python(ranks, "-m", "hpcqc", *arguments, "--json")
+
+
+def swap_job(d: int, duration: float, changes: Mapping[str, Any] | None = None) -> "hpcqc.Job":
+    """On the paper's device, within 9 MHz, to 1e-4."""
+    return hpcqc.Job.load(
+        JOBS / "swap15.toml", {"system.essential": d + 1, "target.duration_ns": duration, **(changes or {})}
+    )
+
+
+def header(*names: str) -> None:
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells: object) -> None:
+    """Of a Markdown table, as docs/performance.md has them."""
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
