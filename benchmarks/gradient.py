@@ -9,7 +9,7 @@ from hpcqc.parallel import Ranks
 
 
 def qudits_job(count: int, levels: int, steps: int) -> "hpcqc.Job":
-    """A chain of qubits with guard levels and cross-Kerr couplings, at the automatic grid's step of 0.2 ns."""
+    """A chain of qubits with guard levels and cross-Kerr couplings, at a step of 0.2 ns."""
     tables: dict[str, Any] = {
         "system": {
             "essential": [2] * count,

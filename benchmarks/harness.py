@@ -14,6 +14,15 @@ import hpcqc
 ROOT = Path(__file__).parent.parent
 JOBS = ROOT / "jobs"
 
+# A child's peak memory starts from its parent's, so a small process stands between it and this large one.
+_METER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+status = subprocess.call(sys.argv[1:])
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)
+sys.exit(status)
+"""
+
 
 class Run(NamedTuple):
     seconds: float
@@ -39,18 +48,12 @@ def best_of(rounds: int, *works: Callable[[], object]) -> list[float]:
 
 def python(ranks: int, *arguments: object, environment: Mapping[str, str] | None = None) -> Run:
     launcher = [str(ROOT / "tools/launch"), str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, *map(str, arguments)]
-    started = time.perf_counter()
-    process = subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, env={**os.environ, **(environment or {})}
-    )
-    assert process.stdout is not None
-    output = process.stdout.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
+    command = [sys.executable, "-S", "-c", _METER, *launcher, sys.executable, *map(str, arguments)]
+    process = subprocess.run(command, capture_output=True, text=True, env={**os.environ, **(environment or {})})
     if process.returncode not in (0, 3):
-        raise RuntimeError(f"exit {process.returncode} from {command}")
-    return Run(time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6, output)
+        raise RuntimeError(f"exit {process.returncode} from {command[4:]}:\n{process.stderr}")
+    seconds, kibibytes = map(float, process.stderr.split()[-2:])
+    return Run(seconds, kibibytes * 1024 / 1e6, process.stdout)
 
 
 def command(ranks: int, *arguments: object) -> Run:

@@ -34,7 +34,7 @@ def ladder() -> None:
         for scheme in ("plain", "interaction"):
             job, longer = (
                 swap_job(
-                    d, 0.004 * count, {"integrator.steps": count, "integrator.scheme": scheme, "pulse.splines": 20}
+                    d, 0.002 * count, {"integrator.steps": count, "integrator.scheme": scheme, "pulse.splines": 20}
                 )
                 for count in (steps, 10 * steps)
             )

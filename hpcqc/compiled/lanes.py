@@ -28,7 +28,7 @@ REGISTER_WIDTH = 8 if "avx512f" in cpu_features() else 4 if "avx" in cpu_feature
 
 # The widths that kernels are compiled for, each with its measured cost relative to the narrowest. A value of
 # two registers hides the latency of the solves; wider ones would spill.
-WIDTH_COSTS = {8: {4: 1.0, 8: 1.3, 16: 2.1}, 4: {4: 1.0, 8: 1.6}, 2: {4: 1.0, 8: 1.8}}[REGISTER_WIDTH]
+WIDTH_COSTS = {8: {4: 1.0, 8: 1.3, 16: 1.9}, 4: {4: 1.0, 8: 1.6}, 2: {4: 1.0, 8: 1.8}}[REGISTER_WIDTH]
 
 
 def best_width(columns: int) -> int:

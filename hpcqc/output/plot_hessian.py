@@ -19,7 +19,8 @@ def plot_hessian(study: HessianStudy, path: Path) -> None:
     table_height = 0.45 + 0.17 * len(study.epsilons)
     with drawing(path, title, 5.6 + table_height) as figure:
         top, middle, bottom = figure.subfigures(3, height_ratios=[2.5, table_height, 2.8])
-        _spectra(*top.subplots(1, 2), study)
+        large, small = top.subplots(1, 2)
+        _spectra(large, small, study)
         _table(middle.subplots(), study)
         for index, axes in enumerate(bottom.subplots(2, _LEADING // 2, sharex=True).flat):
             _eigenvector(axes, study, index)
