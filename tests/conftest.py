@@ -1,0 +1,78 @@
+import os
+import shutil
+import tempfile
+
+import pytest
+from hypothesis import HealthCheck, settings
+from local_cluster import Cluster
+from support import JOBS, hpcqc_command
+
+import hpcqc
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+# The tests run more ranks than there are cores, and a waiting rank should not spin.
+os.environ["OMPI_MCA_mpi_yield_when_idle"] = "1"
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """CI has every dependency, so a skip there hides a fault. Only the reference data may be absent."""
+    report = yield
+    if report.skipped and os.environ.get("CI") and "reference" not in item.fixturenames:
+        report.outcome = "failed"
+    return report
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled():
+    """So that no test sees the note about compiling."""
+    for name in ("cnot", "two-qubit-cnot"):
+        hpcqc.Objective(hpcqc.Job.load(JOBS / f"{name}.toml"))
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def swap3_path(tmp_path_factory):
+    path = tmp_path_factory.mktemp("swap3") / "swap3.h5"
+    hpcqc.optimize(hpcqc.Job.load(JOBS / "swap3.toml"), path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def cnot_path(tmp_path_factory):
+    """The paper's CNOT, by IPOPT on two ranks."""
+    pytest.importorskip("cyipopt")
+    path = tmp_path_factory.mktemp("cnot") / "cnot.h5"
+    hpcqc_command("optimize", JOBS / "cnot.toml", "-o", path, ranks=2).succeeds()
+    return path
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    if os.geteuid() != 0 or shutil.which("slurmctld") is None:
+        pytest.skip("starting Slurm needs root, and the packages that .ci/run installs")
+    # munged wants every folder above its socket to be open to all, and pytest's are not.
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SLURM_CONF", f"{folder}/slurm.conf")
+        patch.setenv("OMPI_MCA_btl", "^tcp,openib,uct,ofi")
+        patch.setenv("OMPI_MCA_pml", "ob1")
+        started = Cluster(folder)
+        try:
+            started.control("start")
+            yield started
+        finally:
+            started.control("stop")

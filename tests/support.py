@@ -1,0 +1,123 @@
+"""Running hpcqc as users do, and small jobs to run it on."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+import psutil
+import pytest
+
+import hpcqc
+
+ROOT = Path(__file__).parent.parent
+JOBS = ROOT / "jobs"
+TIMEOUT = 150
+
+# Keeps an optimisation of jobs/swap6.toml busy for minutes, on one grid and with one objective.
+ENDLESS = [
+    *("--set", "optimizer.stop_at_goal=false"),
+    *("--set", "optimizer.tolerance=1e-14"),
+    *("--set", "optimizer.max_iterations=1000000"),
+    *("--set", "integrator.steps=6000"),
+    *("--set", "target.max_guard_population=1"),
+]
+
+
+@dataclass
+class Outcome:
+    status: int
+    stdout: str
+    stderr: str
+
+    def succeeds(self, status=0):
+        assert self.status == status, self.stderr
+        return self
+
+    def figures(self, status=0):
+        return json.loads(self.succeeds(status).stdout)
+
+    def is_refused(self, *words):
+        """Exit 2 and one line, with these words, a cause and a fix."""
+        assert self.status == 2, self.stderr
+        assert self.stdout == ""
+        (line,) = self.stderr.splitlines()
+        assert line.startswith("error: ")
+        assert ". " in line
+        for word in words:
+            assert word in line
+
+
+def start(*arguments, ranks=1, env=None, python=sys.executable, **options):
+    if ranks > 1 and shutil.which("mpirun") is None:
+        pytest.skip("there is no mpirun")
+    launcher = [ROOT / "tools/launch", ranks] if ranks > 1 else []
+    return subprocess.Popen(
+        list(map(str, [*launcher, python, *arguments])),
+        env={**os.environ, **(env or {})},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def finish(process):
+    try:
+        stdout, stderr = process.communicate(timeout=TIMEOUT)
+    except subprocess.TimeoutExpired:
+        for one in [*psutil.Process(process.pid).children(recursive=True), process]:
+            one.kill()
+        pytest.fail(f"hung: {process.args}\n{process.communicate()[1]}")
+    return Outcome(process.returncode, stdout, stderr)
+
+
+def hpcqc_command(*arguments, **options):
+    return finish(start("-m", "hpcqc", *arguments, **options))
+
+
+def script(source, *arguments, **options):
+    return finish(start("-c", source, *arguments, **options))
+
+
+def rank_processes(launcher):
+    return [child for child in psutil.Process(launcher.pid).children(recursive=True) if "hpcqc" in child.cmdline()]
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + TIMEOUT
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return value
+
+
+def contents(path):
+    """Every dataset of an HDF5 file, by name."""
+    found = {}
+    with h5py.File(path, locking=False) as file:
+        file.visititems(lambda name, item: found.update({name: item[()]}) if isinstance(item, h5py.Dataset) else None)
+    return found
+
+
+def distance(first, second):
+    return np.linalg.norm(np.subtract(first, second)) / np.linalg.norm(second)
+
+
+def qudit_tables(essential=3, guard=1, gate="swap", duration=60.0):
+    return {
+        "system": {"essential": essential, "guard": guard, "frequency_ghz": 4.8, "self_kerr_ghz": 0.22},
+        "target": {"gate": gate, "duration_ns": duration},
+        "pulse": {"max_amplitude_mhz": 20},
+    }
+
+
+def qudit_job(changes=None, **sizes):
+    return hpcqc.Job.from_dict(qudit_tables(**sizes)).updated(changes or {})

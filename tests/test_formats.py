@@ -1,0 +1,79 @@
+"""The files in data/ were written by format 1, and must open whole in every later release."""
+
+import ast
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from support import ROOT, contents, distance, hpcqc_command
+
+import hpcqc
+from hpcqc.output.plot import plot
+from hpcqc.parallel import Ranks
+from hpcqc.store.hessian_file import load_study
+from hpcqc.studies.campaign import run_campaign
+from hpcqc.studies.folder import Folder
+
+DATA = Path(__file__).parent / "data/format-1"
+
+
+@pytest.mark.parametrize("name", ["result", "checkpoint", "shortest"])
+def test_a_result_opens_and_its_figures_still_hold(name):
+    result = hpcqc.Result.load(DATA / f"{name}.h5")
+    figures = hpcqc_command("evaluate", DATA / f"{name}.h5", "--json").figures()
+    assert figures["objective"] == pytest.approx(result.objective, rel=1e-9)
+    assert figures["infidelity"] == pytest.approx(result.infidelity, abs=1e-8)
+    assert len(result.history["objective"]) == result.iterations > 0
+    assert bool(result.record.trials) == (name == "shortest")
+
+
+def test_a_checkpoint_resumes():
+    assert (
+        hpcqc_command("optimize", shutil.copy(DATA / "checkpoint.h5", "."), "--resume", "--json").figures()["status"]
+        == "met"
+    )
+
+
+def test_a_study_opens_and_an_unfinished_one_resumes():
+    finished, result = load_study(DATA / "hessian.h5"), hpcqc.Result.load(DATA / "result.h5")
+    resumed = hpcqc.hessian(result, output=shutil.copy(DATA / "hessian-unfinished.h5", "."), resume=True)
+    assert distance(resumed.matrix, finished.matrix) < 1e-8
+    plot(DATA / "hessian.h5", Path("figure.png"))
+
+
+def test_a_campaign_folder_opens_and_counts_as_finished():
+    rows = Folder(DATA / "campaign").rows()
+    assert [row["status"] for row in rows] == ["met"]
+    assert run_campaign(DATA / "campaign.toml", Path(shutil.copytree(DATA / "campaign", "out")), Ranks()).rows == rows
+
+
+def test_the_layout_of_a_new_result(swap3_path):
+    saved = contents(swap3_path)
+    with h5py.File(swap3_path) as file:
+        assert dict(file.attrs) == {"format": "hpcqc-result", "format_version": 1, "status": "met"}
+        assert all("units" in file[name].attrs for name in saved)
+        assert {"hpcqc", "numba", "ranks", "seed"} <= set(file["provenance"].attrs)
+    assert {name for name in contents(DATA / "result.h5") if not name.startswith("inputs")} <= saved.keys()
+    samples = hpcqc.Result.load(swap3_path).pulse(saved["pulse/time"])
+    assert np.allclose(saved["pulse/p"] + 1j * saved["pulse/q"], samples, atol=1e-14)
+
+
+def test_imports_run_one_way_and_only_one_module_knows_mpi():
+    layers = [
+        "version arrays errors launcher", "limits stopping parallel examples", "compiled model", "footprint files sweep",
+        "replay job", "compilation", "discrete", "figures objective spectrum", "record evaluation", "advice store",
+        "result", "search", "studies doctor", "output", "cli", "__init__ __main__",
+    ]  # fmt: skip
+    height = {name: level for level, layer in enumerate(layers) for name in layer.split()}
+    for path in (ROOT / "hpcqc").rglob("*.py"):
+        own = path.relative_to(ROOT / "hpcqc").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            modules = [node.module] if isinstance(node, ast.ImportFrom) else []
+            for module in modules + [
+                alias.name for alias in getattr(node, "names", []) if isinstance(node, ast.Import)
+            ]:
+                package, other, *_ = [*module.split("."), ""]
+                assert package != "mpi4py" or own == "parallel"
+                assert package != "hpcqc" or other == own or height[other] < height[own], (path, module)

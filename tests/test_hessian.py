@@ -1,0 +1,132 @@
+import itertools
+import shutil
+import signal
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from support import JOBS, contents, distance, finish, hpcqc_command, qudit_job, rank_processes, start, wait_until
+
+import hpcqc
+from hpcqc.errors import InputError
+from hpcqc.store.hessian_file import load_done
+from hpcqc.studies.groups import group_size
+
+STUDY = Path("study.h5")
+
+
+@pytest.fixture(scope="module")
+def swap3_matrix(swap3_path):
+    return hpcqc.hessian(hpcqc.Result.load(swap3_path)).matrix
+
+
+def test_the_papers_study(cnot_path):
+    epsilons = [f"--epsilon=1e-{power}" for power in (4, 5, 6, 7)]
+    figures = hpcqc_command("hessian", cnot_path, "-o", STUDY, "--json", *epsilons, ranks=2).figures()
+    assert figures["symmetric_norm"] == pytest.approx(4.95e3, rel=0.15)
+    assert figures["gap_after"] == 15
+    assert figures["eigenvalues"][14] > 10 * figures["eigenvalues"][15]
+    asymmetry = [row["antisymmetric_norm"] for row in figures["table"]]
+    assert asymmetry[0] > asymmetry[1] > asymmetry[2] < asymmetry[3]
+    assert figures["epsilon"] == 1e-6
+    assert hpcqc_command("show", STUDY, "--json").figures() == figures
+
+    saved = contents(STUDY)
+    symmetric, free = (saved["matrix"] + saved["matrix"].T) / 2, saved["free/mask"]
+    assert np.allclose(symmetric @ saved["eigenvectors"], saved["eigenvectors"] * saved["eigenvalues"])
+    assert np.allclose(saved["free/eigenvalues"][::-1], np.linalg.eigvalsh(symmetric[free][:, free]))
+
+
+@pytest.mark.parametrize("system", [{}, {"system.essential": [2, 2], "system.cross_kerr_ghz": [[0, 1, 0.1]]}])
+def test_matrix_equals_second_differences_of_the_objective(system):
+    changes = {
+        "pulse.splines": 3,
+        "optimizer.max_iterations": 3,
+        "pulse.max_coefficient_mhz": 2,
+        "objective.tikhonov": 1,
+    }
+    result = hpcqc.optimize(qudit_job(system | changes, duration=20))
+    value, steps = hpcqc.Objective(result.job).value, 2e-5 * np.eye(len(result.coefficients))
+    differences = [
+        sum(s * t * value(result.coefficients + s * a + t * b) for s, t in itertools.product((1, -1), repeat=2))
+        / 16e-10
+        for a, b in itertools.product(steps, repeat=2)
+    ]
+    assert distance(hpcqc.hessian(result).matrix.ravel(), differences) < 1e-6
+
+
+def test_coefficients_at_a_bound_are_not_free():
+    result = hpcqc.optimize(
+        qudit_job({"pulse.max_coefficient_mhz": 1, "pulse.zero_ends": True, "start.amplitude_mhz": 1})
+    )
+    free, sizes = hpcqc.hessian(result).finished.free, abs(result.coefficients) / result.job.problem.coefficient_limits
+    assert not free[(sizes == 0) | (sizes > 0.9999)].any()
+    assert free[(sizes > 0) & (sizes < 0.99)].all()
+    assert (sizes > 0.9999).any()
+
+
+@pytest.mark.parametrize(
+    ("ranks", "per_group", "way"),
+    [(1, 1, ""), (2, 1, ""), (3, 3, ""), (5, 2, ""), (5, 2, "gather"), (3, 9, "gather")],
+)
+def test_matrix_is_the_same_however_the_work_is_split(ranks, per_group, way, swap3_path, swap3_matrix):
+    arguments = ("hessian", swap3_path, "-o", STUDY, "--ranks-per-group", per_group)
+    hpcqc_command(*arguments, ranks=ranks, env={"HPCQC_IO": way}).succeeds()
+    assert distance(contents(STUDY)["matrix"], swap3_matrix) < 1e-8
+    assert list(Path().iterdir()) == [STUDY]
+
+
+def test_more_ranks_than_evaluations():
+    result = hpcqc.optimize(qudit_job({"pulse.splines": 3}, essential=2, gate="x"), "small.h5")
+    hpcqc_command("hessian", "small.h5", ranks=2 * len(result.coefficients) + 1).succeeds()
+    assert distance(contents("small-hessian.h5")["matrix"], hpcqc.hessian(result).matrix) < 1e-8
+
+
+def test_default_group_size():
+    assert group_size(None, ranks=8, tasks=1000, columns=32) == 1
+    assert group_size(None, ranks=8, tasks=4, columns=32) == 2
+    assert group_size(None, ranks=64, tasks=4, columns=4) == 1
+
+
+def test_a_killed_or_stopped_study_resumes_with_only_the_missing_columns(cnot_path):
+    command = ("-m", "hpcqc", "hessian", cnot_path, "-o", STUDY, "--resume")
+    epsilons = [1e-6, *np.geomspace(1e-5, 1e-3, 29)]
+    process = start(*command, *(f"--epsilon={epsilon}" for epsilon in epsilons), ranks=2)
+    wait_until(lambda: STUDY.exists() and load_done(STUDY).any())
+    rank_processes(process)[-1].kill()
+    assert finish(process).status != 0
+    done = load_done(STUDY)
+    assert not done.all()
+
+    # A column that was torn is not done, whatever its mark says.
+    with h5py.File(STUDY, "r+") as file:
+        file["work/columns"][0, 5] = 1e9
+    assert hpcqc_command("show", STUDY, "--json").figures()["columns_done"] == done.sum() - 1
+
+    process = start(*command, ranks=3)
+    wait_until(lambda: load_done(STUDY)[0])
+    process.send_signal(signal.SIGUSR1)
+    assert finish(process).status in (0, 75)
+    counts, result = [], hpcqc.Result.load(cnot_path)
+    study = hpcqc.hessian(result, output=STUDY, resume=True, progress=lambda done, total: counts.append(done))
+    assert all(count > done.sum() for count in counts)
+    assert distance(study.matrix, hpcqc.hessian(result).matrix) < 1e-8
+    assert list(Path().iterdir()) == [STUDY]
+
+
+@pytest.mark.parametrize("epsilon", ["0", "-1e-6", "nan"])
+def test_a_bad_epsilon_is_refused(epsilon, swap3_path):
+    hpcqc_command("hessian", swap3_path, f"--epsilon={epsilon}").is_refused("--epsilon", "positive")
+
+
+def test_another_results_study_is_not_resumed(swap3_path):
+    result = hpcqc.Result.load(swap3_path)
+    assert hpcqc.hessian(result, output=STUDY, walltime=0).status == "stopped"
+    hpcqc.optimize(hpcqc.Job.load(JOBS / "swap3.toml", {"start.seed": 1}), "other.h5")
+    hpcqc_command("hessian", "other.h5", "-o", STUDY, "--resume").is_refused("another result")
+    with pytest.raises(InputError, match="a study of epsilon 1e-06"):
+        hpcqc.hessian(result, output=STUDY, resume=True, epsilons=[1e-5])
+    hpcqc_command("hessian", shutil.copy(swap3_path, "own.h5"), "-o", "own.h5", "--overwrite").is_refused(
+        "input itself"
+    )

@@ -1,0 +1,92 @@
+"""A plain pip install, outside the checkout, with no MPI and no IPOPT."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT, hpcqc_command, script
+
+import hpcqc
+
+pytestmark = pytest.mark.xdist_group("install")
+# mpi4py's wheel looks for the library at run time, so this hides the system's.
+NO_MPI = {"MPI4PY_LIBMPI": "/nonexistent"}
+
+
+def run(*command, **environment):
+    environment = {**os.environ, **NO_MPI, **environment}
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, env=environment)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize("kind", ["wheel", "git"])
+def test_an_install_optimises(kind, tmp_path):
+    source = tmp_path / "source"
+    for name in ("hpcqc", "jobs"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    if kind == "wheel":
+        run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, source)
+        (requirement,) = tmp_path.glob("*.whl")
+    else:
+        git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost")
+        for step in (["init"], ["add", "."], ["commit", "--message=all"]):
+            run(*git, *step)
+        requirement = f"git+file://{source}"
+    run(sys.executable, "-m", "venv", "--without-pip", "venv")
+    run(sys.executable, "-m", "pip", "--python", "venv/bin/python", "install", "--no-compile", requirement)
+    shutil.rmtree(source)
+
+    # Root may write anywhere, so a read-only install is shown by its being left untouched.
+    installed = sorted(Path("venv").rglob("*"))
+    places = {"XDG_CACHE_HOME": "/proc/nowhere", "TMPDIR": str(tmp_path), "PYTHONPYCACHEPREFIX": str(tmp_path / "pyc")}
+    Path("cnot.toml").write_text(run("venv/bin/hpcqc", "example", "cnot", **places).stdout)
+    done = run("venv/bin/hpcqc", "optimize", "cnot.toml", "--json", **places)
+    figures = json.loads(done.stdout)
+    assert (figures["status"], figures["optimizer"], figures["ranks"]) == ("met", "lbfgsb", 1)
+    assert "compiling the kernels" in done.stderr
+    assert "IPOPT is not installed" in done.stderr
+    findings = json.loads(run("venv/bin/hpcqc", "doctor", "--json", **places).stdout)
+    assert all(findings[part].startswith("missing") for part in ("mpi", "ipopt", "petsc"))
+    assert sorted(Path("venv").rglob("*")) == installed
+    assert hpcqc.Result.load("cnot.h5").infidelity == figures["infidelity"]
+    assert hpcqc_command("show", "cnot.h5").succeeds()
+    shutil.rmtree("venv")
+
+
+def test_help_and_a_plain_run_import_only_what_they_need():
+    source = """
+import sys
+from hpcqc.cli.main import main
+try:
+    main()
+finally:
+    print(*sys.modules, file=sys.stderr)
+"""
+    assert not {"numpy", "numba", "h5py", "pydantic"} & set(script(source, "--help").succeeds().stderr.split())
+    modules = script(source, "optimize", ROOT / "jobs/swap3.toml").succeeds().stderr.split()
+    assert not {"petsc4py", "qutip", "matplotlib"} & set(modules)
+
+
+def test_petsc_leaves_the_command_line_and_the_signals_alone():
+    pytest.importorskip("petsc4py")
+    source = """
+import os, signal, sys, hpcqc
+seen = []
+signal.signal(signal.SIGTERM, lambda *_: seen.append(1))
+hpcqc.optimize(hpcqc.Job.load(sys.argv[1], {"optimizer.method": "tao"}))
+os.kill(os.getpid(), signal.SIGTERM)
+print(seen)
+"""
+    assert script(source, ROOT / "jobs/swap3.toml", "-help", "-log_view").figures() == [1]
+
+
+def test_the_public_surface():
+    assert sorted(hpcqc.__all__) == ["Job", "Objective", "Result", "hessian", "optimize"]
+    assert all(callable(getattr(hpcqc, name)) for name in hpcqc.__all__)

@@ -1,0 +1,154 @@
+"""Under a real mpirun."""
+
+import json
+
+import h5py
+import numpy as np
+import pytest
+from support import JOBS, contents, distance, hpcqc_command, script
+
+import hpcqc
+
+
+@pytest.mark.parametrize("name", ["swap4", "exchange-cnot"])
+def test_the_interaction_scheme_and_the_start_are_the_same_on_any_rank_count(name):
+    one, *others = (hpcqc_command("evaluate", JOBS / f"{name}.toml", "--json", ranks=n).figures() for n in (1, 2, 7))
+    for figures in others:
+        for key in ("objective", "gradient", "infidelity", "guard_population", "amplitude_mhz"):
+            assert distance(figures[key], one[key]) < 1e-12
+
+
+def test_collective_and_gathered_writes_give_the_same_file():
+    if not h5py.get_config().mpi:
+        pytest.skip("h5py is not built for MPI")
+    spy = """
+import sys, h5py
+from hpcqc.cli.main import main
+original = h5py.File.__init__
+def opening(self, *arguments, **options):
+    print("driver", options.get("driver"), file=sys.stderr)
+    original(self, *arguments, **options)
+h5py.File.__init__ = opening
+main()
+"""
+    for way, mpio_opens in (("collective", 5), ("gather", 0)):
+        outcome = script(spy, "optimize", JOBS / "swap3.toml", "-o", f"{way}.h5", ranks=5, env={"HPCQC_IO": way})
+        assert outcome.succeeds().stderr.count("mpio") == mpio_opens
+    collective, gathered = contents("collective.h5"), contents("gather.h5")
+    assert collective.keys() == gathered.keys()
+    assert all(np.array_equal(collective[name], gathered[name]) for name in collective.keys() - {"history/seconds"})
+    assert np.allclose(collective["states/populations"].sum(axis=2), 1, atol=1e-6)
+    assert np.allclose(abs(collective["states/final"][:, [3, 1, 2, 0]]), np.eye(4), atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["a:b.h5", "long" * 50 + ".h5", "$(x) 'y'\n%j.h5"])
+def test_paths_that_trouble_mpi_io(name, tmp_path):
+    hpcqc_command("optimize", JOBS / "swap3.toml", "-o", tmp_path / name, ranks=2).succeeds()
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def test_the_api_works_on_any_communicator_and_every_rank_gets_the_result():
+    source = """
+import json, sys, hpcqc
+from mpi4py import MPI
+world = MPI.COMM_WORLD
+comm = world.Split(world.rank // 2)
+result = hpcqc.optimize(hpcqc.Job.load(sys.argv[1], {"start.seed": world.rank // 2, "pulse.splines": 10}), comm=comm)
+study = hpcqc.hessian(result, comm=comm)
+rows = world.gather([result.infidelity, result.record.ranks, float(study.matrix[0, 0])])
+if rows:
+    print(json.dumps(rows))
+"""
+    first, second, third = script(source, JOBS / "state-transfer.toml", ranks=3).figures()
+    assert first == second != third
+    assert (first[1], third[1]) == (2, 1)
+
+
+FAULTS = {
+    "in a sweep": "hpcqc.sweep.sweeper.Sweeper.backward",
+    "in the replay": "hpcqc.replay.runge_kutta.Integrator.run",
+    "in IPOPT's callback": "hpcqc.search.descent.Descent.dual_infeasibility",
+    "before any work": "hpcqc.search.run.claimed",
+}
+INJECT = """
+import pkgutil, sys
+from hpcqc.launcher import launched_rank
+from hpcqc.cli.main import main
+where, rank, after = sys.argv.pop(1), int(sys.argv.pop(1)), [int(sys.argv.pop(1))]
+owner, _, name = where.rpartition(".")
+original = getattr(pkgutil.resolve_name(owner), name)
+def faulty(*arguments):
+    after[0] -= 1
+    if after[0] < 0 and launched_rank() == rank:
+        raise ZeroDivisionError("injected")
+    return original(*arguments)
+setattr(pkgutil.resolve_name(owner), name, faulty)
+main()
+"""
+
+
+@pytest.mark.parametrize(
+    ("fault", "ranks", "rank", "after"),
+    [
+        ("in a sweep", 1, 0, 3),
+        ("in a sweep", 3, 0, 3),
+        ("in a sweep", 3, 2, 3),
+        ("in the replay", 3, 1, 0),
+        ("in IPOPT's callback", 1, 0, 3),
+        ("in IPOPT's callback", 3, 0, 3),
+        ("before any work", 3, 1, 0),
+    ],
+)
+def test_an_exception_on_one_rank_ends_all_with_exit_1(fault, ranks, rank, after):
+    pytest.importorskip("cyipopt")
+    outcome = script(INJECT, FAULTS[fault], rank, after, "optimize", JOBS / "swap3.toml", ranks=ranks).succeeds(1)
+    assert "ZeroDivisionError: injected" in outcome.stderr
+
+
+def test_an_exception_in_a_users_script_ends_all_ranks():
+    source = """
+import sys, hpcqc
+from hpcqc.launcher import launched_rank
+job = hpcqc.Job.load(sys.argv[1])
+objective = hpcqc.Objective(job)
+assert launched_rank() != 1
+objective.value(job.start())
+"""
+    assert "AssertionError" in script(source, JOBS / "swap3.toml", ranks=3).succeeds(1).stderr
+
+
+@pytest.mark.parametrize("variable", ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"])
+def test_a_launcher_that_does_not_match_is_refused(variable):
+    hpcqc_command("optimize", JOBS / "swap3.toml", env={variable: "3"}).is_refused(variable, "mpirun")
+
+
+def test_three_processes_of_another_launcher_give_one_message(tmp_path):
+    """As MPICH's launcher would start them."""
+    command = ("optimize", JOBS / "swap3.toml")
+    outcomes = [hpcqc_command(*command, env={"PMI_SIZE": "3", "PMI_RANK": str(rank)}) for rank in range(3)]
+    outcomes[0].is_refused("3 processes")
+    assert [(outcome.status, outcome.stderr) for outcome in outcomes[1:]] == [(2, "")] * 2
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_batch_scripts_task_count_is_no_launcher():
+    hpcqc_command("check", JOBS / "swap3.toml", env={"SLURM_NTASKS": "8"}).succeeds()
+
+
+def test_eight_ranks_on_an_empty_cache_with_the_vectors_of_avx2(tmp_path):
+    """One compilation serves both purposes."""
+    from hpcqc.compiled.jit import cpu_features
+
+    narrower = ",".join(
+        f"{'-' if 'avx512' in name or 'evex' in name else '+'}{name}" for name in sorted(cpu_features())
+    )
+    environment = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_CPU_FEATURES": narrower}
+    outcome = hpcqc_command("evaluate", JOBS / "swap15.toml", "--json", ranks=8, env=environment)
+    assert outcome.stderr.count("compiling") == 1
+    job = hpcqc.Job.load(JOBS / "swap15.toml")
+    assert distance(outcome.figures()["gradient"], hpcqc.Objective(job).value_and_gradient(job.start())[1]) < 1e-12
+
+    cached = sorted((tmp_path / "cache").rglob("*"))
+    assert "compiling" not in hpcqc_command("evaluate", JOBS / "cnot.toml", env=environment).succeeds().stderr
+    assert sorted((tmp_path / "cache").rglob("*")) == cached
+    assert "16" not in json.loads(hpcqc_command("doctor", "--json", env=environment).stdout)["vector_width"]

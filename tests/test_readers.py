@@ -1,0 +1,231 @@
+"""Files as people save them."""
+
+import codecs
+import io
+import json
+from contextlib import suppress
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import unitary_group
+from support import JOBS, distance, qudit_job
+
+import hpcqc
+from hpcqc.errors import InputError
+from hpcqc.evaluation import read_coefficients
+from hpcqc.files.arrays import read_archive, read_square, read_vector
+from hpcqc.studies.cases import Campaign
+
+FILE = Path("numbers.txt")
+ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+NEWLINES = st.sampled_from(["\n", "\r\n", "\r"])
+COMPLEX = {
+    "savetxt": lambda z: f"({z.real:.18e}{z.imag:+.18e}j)",
+    "python": lambda z: repr(z),
+    "MATLAB's writematrix": lambda z: f"{z.real:.17g}{z.imag:+.17g}i",
+    "MATLAB's display": lambda z: f"{z.real:.17f} {'-' if z.imag < 0 else '+'} {abs(z.imag):.17f}i",
+    "Julia": lambda z: f"{z.real!r} {'-' if z.imag < 0 else '+'} {abs(z.imag)!r}im",
+    "capitals": lambda z: f"{z.real:.17E}{z.imag:+.17E}J",
+}
+
+
+@st.composite
+def spellings(draw):
+    """A function that saves rows of written numbers in one of many ways."""
+    separator, newline, encoding = (
+        draw(st.sampled_from([",", ", ", ";", "\t", " ", "   "])),
+        draw(NEWLINES),
+        draw(ENCODINGS),
+    )
+    decimal_comma = "," not in separator and draw(st.booleans())
+    title = draw(st.sampled_from(["", "Gate for qudit 3, café run\n", "# 1 2 3\n", "% MATLAB\n", "values\n\n"]))
+    gap, ending = draw(st.sampled_from(["\n", "\n\n", "  # note, 5\n"])), draw(st.sampled_from(["", "\n", "\n\n\n"]))
+
+    def save(rows):
+        body = gap.join(separator.join(row) for row in rows)
+        FILE.write_bytes(
+            (title + (body.replace(".", ",") if decimal_comma else body) + ending)
+            .replace("\n", newline)
+            .encode(encoding)
+        )
+
+    return save
+
+
+@settings(max_examples=300)
+@given(save=spellings(), style=st.sampled_from(list(COMPLEX)), size=st.integers(2, 5), seed=st.integers(0, 99))
+def test_every_spelling_of_a_gate_or_state(save, style, size, seed):
+    gate = unitary_group.rvs(size, random_state=seed)
+    rows = [[COMPLEX[style](entry) for entry in row] for row in gate.tolist()]
+    save(rows)
+    assert distance(read_square(FILE, size), gate) < 1e-15
+    for state in ([rows[0]], [[entry] for entry in rows[0]]):
+        save(state)
+        assert distance(read_vector(FILE, (size, size + 1)), gate[0]) < 1e-15
+
+
+@settings(max_examples=200)
+@given(save=spellings(), form=st.sampled_from(["{:.17e}", "{!r}", "{:.20f}"]), as_row=st.booleans())
+def test_every_spelling_of_coefficients(save, form, as_row):
+    values = np.append(np.random.default_rng(0).normal(size=11) / 100, 0.0)
+    words = [form.format(value) for value in values.tolist()]
+    save([words] if as_row else [[word] for word in words])
+    assert distance(read_vector(FILE, (12,)), values) < 1e-15
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "[[0.+0.j 0.-1.j]\n [0.+1.j 0.+0.j]]",
+        "array([[ 0.  +0.j  , -0.  -1.j  ],\n       [ 0.  +1.j  ,  0.  +0.j  ]])",
+        "U = [0 -1i; 1i 0];",
+        "ComplexF64[0.0 + 0.0im 0.0 - 1.0im; 0.0 + 1.0im 0.0 + 0.0im]",
+        "2×2 Matrix{ComplexF64}:\n 0.0+0.0im  0.0-1.0im\n 0.0+1.0im  0.0+0.0im",
+        "ans =\n\n   0.0000 + 0.0000i   0.0000 - 1.0000i\n   0.0000 + 1.0000i   0.0000 + 0.0000i",
+        "0,-i\ni,0",
+        '"0","0,0-1,0i"\n"0,0+1,0i","0"',
+        "0;−1j;\n;;\n1j;0;",
+        "0\n0\n0\n0\n0\n1\n-1\n0",  # Quandary's
+    ],
+)
+def test_gates_as_programs_print_them(text):
+    FILE.write_text(text)
+    assert np.array_equal(read_square(FILE, 2), [[0, -1j], [1j, 0]])
+
+
+def test_a_wrapped_print_and_json():
+    values = np.round(np.random.default_rng(0).normal(size=(12, 12)), 6)
+    for text in (str(values), repr(values), json.dumps(values.tolist())):
+        FILE.write_text(text)
+        assert np.array_equal(read_square(FILE, 12), values)
+    for text in (str(values.ravel()), json.dumps(values.ravel().tolist(), indent=1)):
+        FILE.write_text(text)
+        assert np.array_equal(read_vector(FILE, (144,)), values.ravel())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0.1\n0.2x\n0.3\n0.4", "line 2: `0.2x` is not a finite number"),
+        ("0.1x\n0.2\n0.3\n0.4\n0.5", "line 1: `0.1x`"),
+        ("nan\n0.2\n0.3\n0.4\n0.5", "line 1: `nan`"),
+        ("0.1\n0.2\n1e999\n0.4", "line 3"),
+        ("0.1,,0.2,0.3,0.4", "line 1 has an empty cell"),
+        ("0,15\n0,25", "holds 2 numbers"),
+        ("0.1\n0,2\n0.3\n0.4", "1 on line 1 but 2 on line 2"),
+        ("", "holds no numbers"),
+    ],
+)
+def test_what_is_wrong_or_ambiguous_is_named_with_its_line(text, message):
+    FILE.write_text(text)
+    with pytest.raises(InputError) as refusal:
+        read_vector(FILE, (4,))
+    assert message in str(refusal.value)
+
+
+@given(encoding=ENCODINGS, newline=NEWLINES, case=st.sampled_from([str.lower, str.upper, str.title]))
+def test_every_spelling_of_a_job(encoding, newline, case):
+    text = case("# café\n" + (JOBS / "cnot.toml").read_text()).replace(case("false"), "false")
+    Path("job.toml").write_bytes(text.replace("\n", newline).encode(encoding))
+    assert hpcqc.Job.load("job.toml").to_toml() == hpcqc.Job.load(JOBS / "cnot.toml").to_toml()
+
+
+def test_a_decimal_comma_in_a_job_is_named():
+    Path("job.toml").write_text("[system]\nfrequency_ghz = 4,8\n")
+    with pytest.raises(InputError, match=r"line 2.*decimal point"):
+        hpcqc.Job.load("job.toml")
+
+
+def test_a_gate_typed_to_four_decimals_is_taken_to_the_nearest_unitary():
+    gate = unitary_group.rvs(3, random_state=0)
+    np.savetxt(FILE, gate, fmt="%.4f")
+    job = qudit_job({"target.file": FILE})
+    found = job.problem.target[:3]
+    assert np.allclose(found.conj().T @ found, np.eye(3), atol=1e-14)
+    assert np.allclose(found, gate, atol=1e-4)
+    assert "nearest unitary" in job.notes[0]
+
+
+def test_states_as_numbers_lists_files_and_objects():
+    qutip = pytest.importorskip("qutip")
+    state = np.array([0.6, 0, 0.8j, 0])
+    np.save("state.npy", state)
+    for given_as in ([0.6, 0, "0.8i"], [3, 0, 4j, 0], "state.npy", state[:3], qutip.Qobj(state)):
+        problem = qudit_job({"target.initial_state": 1, "target.final_state": given_as}).problem
+        assert np.allclose(problem.target[:, 0], state)
+        assert np.array_equal(problem.initial[:, 0], [0, 1, 0, 0])
+
+
+def test_starts_from_quandary_and_juqbox():
+    values = qudit_job().start()
+    np.savetxt("params.dat", values, fmt="%1.16e")
+    with h5py.File("pcof.jld2", "w", userblock_size=512) as file:
+        file["pcof"] = values
+    for name in ("params.dat", "pcof.jld2"):
+        assert np.array_equal(qudit_job({"start.file": name}).start(), values)
+
+
+def test_nothing_is_unpickled_and_a_header_cannot_claim_the_memory():
+    class Trap:
+        def __reduce__(self):
+            return Path("sprung").touch, ()
+
+    np.save("trap.npy", np.array([Trap()]), allow_pickle=True)
+    np.savez("trap.npz", drift=np.array([Trap()]))
+    for read in (lambda: read_square(Path("trap.npy"), 1), lambda: read_archive(Path("trap.npz"))):
+        with pytest.raises(InputError, match="pickled"):
+            read()
+    assert not Path("sprung").exists()
+    with Path("huge.npy").open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)})
+    with pytest.raises(InputError, match="above the limit"):
+        read_square(Path("huge.npy"), 2)
+
+
+def _saved(save, value):
+    save(buffer := io.BytesIO(), value)
+    return buffer.getvalue()
+
+
+SEEDS = [
+    _saved(np.save, np.eye(3)),
+    _saved(np.savez_compressed, np.eye(3)),
+    (JOBS / "lambda.npz").read_bytes(),
+    (JOBS / "cnot.toml").read_bytes(),
+    (JOBS / "swap-campaign.toml").read_bytes(),
+    b"[[1+0j, 0, 0],\n[0; 1,0 0]\n0 0 1.0 + 0.0im]",
+    codecs.BOM_UTF16_LE,
+    b"\x89HDF\r\n\x1a\n",
+]
+
+
+@st.composite
+def damaged(draw):
+    data = bytearray(draw(st.sampled_from(SEEDS)))
+    for _ in range(draw(st.integers(0, 4))):
+        place = draw(st.integers(0, len(data)))
+        data[place : place + draw(st.integers(0, 3))] = draw(st.binary(max_size=3))
+    return bytes(data)
+
+
+@settings(max_examples=500)
+@given(st.binary(max_size=80) | st.text("0123456789.,;+-eij[]() \n\"'#", max_size=40).map(str.encode) | damaged())
+def test_arbitrary_bytes_give_a_result_or_a_message(data):
+    FILE.write_bytes(data)
+    job = qudit_job()
+    readers = [
+        (lambda: hpcqc.Job.load(FILE), hpcqc.Job),
+        (lambda: job.updated({"target.file": FILE}), hpcqc.Job),
+        (lambda: job.updated({"target.initial_state": FILE, "target.final_state": 0}), hpcqc.Job),
+        (lambda: hpcqc.Job.load(JOBS / "custom-system.toml", {"system.matrices": FILE}), hpcqc.Job),
+        (lambda: read_coefficients(FILE, job), np.ndarray),
+        (lambda: Campaign.load(FILE, {}), Campaign),
+        (lambda: hpcqc.Result.load(FILE), hpcqc.Result),
+    ]
+    for read, kind in readers:
+        with suppress(InputError):
+            assert isinstance(read(), kind)

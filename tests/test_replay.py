@@ -1,0 +1,39 @@
+import dense
+import numpy as np
+import pytest
+from support import distance
+
+import hpcqc
+from hpcqc.arrays import GHZ
+from hpcqc.parallel import Ranks
+from hpcqc.replay.score import replay
+
+
+@pytest.mark.parametrize(
+    ("levels", "essential", "ladder", "strength"), [(5, 3, True, 1), (11, 9, False, 1), (4, 2, True, 30)]
+)
+def test_replay_equals_dop853(levels, essential, ladder, strength):
+    job, matrices = dense.random_job(5, levels, essential, "plain", ladder, steps=100)
+    problem, coefficients = job.problem, strength * job.start()
+    played = replay(problem, coefficients, Ranks.alone())
+    states = dense.true_states(problem, matrices, coefficients, played.times)
+    assert played.infidelity == pytest.approx(dense.infidelity(problem, states[-1]), abs=1e-8)
+    assert distance(played.final.T, states[-1]) < 1e-5
+    assert np.allclose(played.populations, abs(states.transpose(2, 0, 1)) ** 2, atol=1e-5)
+
+    fine = dense.true_states(problem, matrices, coefficients, np.linspace(0, problem.basis.duration, 5000))
+    guard = (abs(fine[:, problem.system.is_guard]) ** 2).sum(axis=1)
+    assert played.guard_population == pytest.approx(guard.max(), rel=5e-3)
+
+
+def test_qutips_sesolve_agrees_with_the_printed_infidelity(swap3_path):
+    qutip = pytest.importorskip("qutip")
+    result, a = hpcqc.Result.load(swap3_path), qutip.destroy(5)
+    hamiltonian = [
+        -GHZ * 0.22 / 2 * a.dag() ** 2 * a**2,
+        [a, lambda t: result.pulse([t])[0, 0]],
+        [a.dag(), lambda t: result.pulse([t])[0, 0].conjugate()],
+    ]
+    options = {"method": "dop853", "atol": 1e-12, "rtol": 1e-12, "nsteps": 10**6}
+    final = qutip.sesolve(hamiltonian, qutip.qeye(5), [0, 140], options=options).final_state.full()
+    assert 1 - abs(np.trace(final[[3, 1, 2, 0], :4])) ** 2 / 16 == pytest.approx(result.infidelity, abs=1e-7)

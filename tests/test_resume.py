@@ -1,0 +1,157 @@
+"""Checkpoints, signals, kills and resuming."""
+
+import random
+import shutil
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from support import ENDLESS, JOBS, ROOT, finish, hpcqc_command, qudit_job, rank_processes, script, start, wait_until
+
+import hpcqc
+from hpcqc.errors import InputError
+from hpcqc.stopping import parse_time, seconds_allowed
+from hpcqc.store.result_file import load_summary
+
+RESULT = Path("swap6.h5")
+OPTIMIZE = ("optimize", JOBS / "swap6.toml", *ENDLESS)
+
+
+def names():
+    return sorted(path.name for path in Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    ("number", "ranks", "whom"),
+    [
+        (signal.SIGTERM, 1, "launcher"),
+        (signal.SIGINT, 1, "launcher"),
+        (signal.SIGUSR1, 3, "launcher"),
+        (signal.SIGTERM, 3, "rank"),
+    ],
+)
+def test_a_signal_stops_all_ranks_and_saves(number, ranks, whom):
+    process = start("-m", "hpcqc", *OPTIMIZE, "--json", ranks=ranks)
+    wait_until(RESULT.exists)
+    (rank_processes(process)[-1] if whom == "rank" else process).send_signal(number)
+    figures = finish(process).figures(75)
+    assert figures["status"] == "stopped"
+    assert figures == hpcqc.Result.load(RESULT).summary()
+    assert names() == [RESULT.name]
+
+
+def test_ctrl_c_under_tools_run_saves_too():
+    process = start(ROOT / "tools/run", *OPTIMIZE, python="bash", env={"RANKS": "2"})
+    wait_until(RESULT.exists)
+    process.send_signal(signal.SIGINT)
+    assert "Continue with --resume" in finish(process).succeeds(75).stderr
+
+
+def test_the_wall_time_stops_a_run_and_the_file_alone_resumes_it_on_other_ranks():
+    np.save("gate.npy", np.eye(7)[::-1])
+    hpcqc_command(*OPTIMIZE, "--set=target.file=gate.npy", "--walltime=0:0:2", ranks=2).succeeds(75)
+    Path("gate.npy").unlink()
+    before = hpcqc.Result.load(RESULT)
+    more = f"--set=optimizer.max_iterations={before.iterations + 5}"
+    assert hpcqc_command("optimize", RESULT, "--resume", more, ranks=3).status in (0, 3)
+    after = hpcqc.Result.load(RESULT)
+    assert after.record.history[:-5] == before.record.history
+    assert (np.diff(after.history["seconds"]) > 0).all()
+    assert after.objective < before.objective
+    assert after.record.ranks == 3
+
+
+def test_show_reads_a_running_result_and_a_second_run_is_kept_off_it():
+    process = start("-m", "hpcqc", *OPTIMIZE)
+    try:
+        wait_until(lambda: RESULT.exists() and load_summary(RESULT)["iterations"] > 0)
+        figures = hpcqc_command("show", RESULT, "--json").figures()
+        assert figures["status"] == "running"
+        assert figures["infidelity"] == pytest.approx(figures["discrete_infidelity"], rel=0.1, abs=1e-5)
+        assert figures["amplitude_mhz"] <= 9
+        hpcqc_command(*OPTIMIZE, "--overwrite").is_refused("another run is writing it")
+    finally:
+        process.terminate()
+    finish(process).succeeds(75)
+
+
+def test_twenty_kills_each_leave_a_file_that_resumes_and_never_a_worse_point():
+    """With checkpoints as often as can be, so that many kills land in the middle of one."""
+    hasty = (
+        "import hpcqc.search.checkpoints as c; c.next_interval = lambda _: 0; from hpcqc.cli.main import main; main()"
+    )
+    generator, objectives, iterations = random.Random(0), [], 0
+    for kill in range(20):
+        process = start("-c", hasty, *OPTIMIZE, "--resume", ranks=2)
+        wait_until(lambda: RESULT.exists() and load_summary(RESULT)["iterations"] > iterations)  # noqa: B023
+        time.sleep(generator.uniform(0, 0.2))
+        ranks = psutil.Process(process.pid).children(recursive=True)
+        (process if kill % 2 else generator.choice(ranks)).kill()
+        assert finish(process).status != 0
+        wait_until(lambda: not any(rank.is_running() and rank.status() != "zombie" for rank in ranks))  # noqa: B023
+        result = hpcqc.Result.load(RESULT)
+        assert result.amplitude_mhz <= 9
+        objectives.append(result.objective)
+        iterations = result.iterations
+    assert objectives == sorted(objectives, reverse=True)
+    hpcqc_command("optimize", RESULT, "--resume", "--set=optimizer.stop_at_goal=true", ranks=3).succeeds()
+    assert names() == [RESULT.name]
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_failed_write_keeps_the_previous_checkpoint_and_says_so(ranks):
+    hpcqc.optimize(hpcqc.Job.load(JOBS / "swap6.toml", {"optimizer.max_iterations": 3}), RESULT)
+    before = RESULT.read_bytes()
+    full_disk = """
+import resource
+from hpcqc.parallel import Ranks
+from hpcqc.cli.main import main
+Ranks()
+resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
+main()
+"""
+    outcome = script(full_disk, "optimize", JOBS / "swap6.toml", "--resume", ranks=ranks).succeeds(2)
+    assert "warning: no checkpoint was saved" in outcome.stderr
+    assert "error: swap6.h5: cannot be written (File too large). The file that was there is kept" in outcome.stderr
+    assert RESULT.read_bytes() == before
+    assert names() == [RESULT.name]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"target.duration_ns": 150}, {"system.self_kerr_ghz": 0.2}, {"pulse.max_amplitude_mhz": 8}, {"start.seed": 1}],
+)
+def test_a_changed_problem_is_refused_by_its_key(changes, swap3_path):
+    with pytest.raises(InputError, match=next(iter(changes))):
+        hpcqc.optimize(hpcqc.Job.load(JOBS / "swap3.toml", changes), shutil.copy(swap3_path, "copy.h5"), resume=True)
+    assert Path("copy.h5").read_bytes() == swap3_path.read_bytes()
+
+
+def test_a_changed_gate_file_is_refused_and_a_moved_one_is_not():
+    np.save("first.npy", np.eye(3)[::-1])
+    hpcqc.optimize(qudit_job({"target.file": "first.npy"}), RESULT)
+    hpcqc.optimize(qudit_job({"target.file": shutil.copy("first.npy", "second.npy")}), RESULT, resume=True)
+    np.save("first.npy", np.eye(3))
+    with pytest.raises(InputError, match=r"target\.file"):
+        hpcqc.optimize(qudit_job({"target.file": "first.npy"}), RESULT, resume=True)
+
+
+def test_a_finished_run_is_left_alone_and_a_tighter_goal_continues_it(swap3_path):
+    job = hpcqc.Job.load(JOBS / "swap3.toml")
+    before = hpcqc.optimize(job, shutil.copy(swap3_path, RESULT), resume=True)
+    assert RESULT.read_bytes() == swap3_path.read_bytes()
+    after = hpcqc.optimize(job.updated({"target.max_infidelity": 2e-6}), RESULT, resume=True)
+    assert after.infidelity <= 2e-6 < before.infidelity
+    assert after.record.history[: before.iterations] == before.record.history
+
+
+def test_times_are_read_as_slurm_reads_them(monkeypatch):
+    texts = ["5", "5:30", "1:05:30", "2-3", "2-3:05", "0:0:1.5"]
+    assert list(map(parse_time, texts)) == [300, 330, 3930, 183_600, 183_900, 1.5]
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) + 1000))
+    assert seconds_allowed(None) == pytest.approx(950, abs=20)
+    assert seconds_allowed(5.0) == 5

@@ -1,0 +1,115 @@
+"""On a real one-node Slurm, which these tests start."""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from support import JOBS, ROOT, finish, hpcqc_command, start, wait_until
+from test_campaign import sized
+
+import hpcqc
+from hpcqc.store.result_file import load_summary
+from hpcqc.studies.folder import Folder
+
+pytestmark = pytest.mark.xdist_group("slurm")
+HOSTILE = "a b'c\"d $(touch x) `touch x`\n#SBATCH --hold\n%j=1"
+
+
+def submit(*arguments):
+    return hpcqc_command("submit", "--json", *arguments).figures()["job_id"]
+
+
+def under_srun(options, *arguments):
+    return finish(start(*options, sys.executable, *arguments, python="srun"))
+
+
+def logs():
+    return "".join(path.read_text() for path in Path().glob("hpcqc-*.out"))
+
+
+@pytest.mark.parametrize("launcher", [[], ["--launcher", f"{ROOT}/tools/launch 3"]], ids=["chosen", "mpirun"])
+def test_a_multi_rank_optimisation_with_hostile_names(cluster, launcher, tmp_path, monkeypatch):
+    folder = tmp_path / "a b $(touch x) %j"
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    shutil.copy(JOBS / "swap3.toml", f"{HOSTILE}.toml")
+    comment = 'say "$(touch x)" # \\ \'y'
+    job = submit(
+        "-n", 3, "--time=10", "-p", "debug", "--comment", comment, *launcher, "--", "optimize", f"{HOSTILE}.toml"
+    )
+    assert cluster.states_at_the_end(job) == ["COMPLETED"], logs()
+    assert f"Comment={comment}" in cluster.run("scontrol", "show", "job", job)
+    result = hpcqc.Result.load(f"{HOSTILE}.h5")
+    assert (result.status, result.record.ranks) == ("met", 3)
+    assert "saved in" in logs()
+    assert len(list(tmp_path.rglob("*"))) == 5  # The folder, the job, the script, the log and the result.
+
+
+def test_a_sharded_campaign_as_an_array(cluster):
+    job = submit("--ntasks=2", "--array=1-3", "--", "campaign", sized(4, 2, 3), "-o", "out")
+    assert cluster.states_at_the_end(job) == ["COMPLETED"] * 3, logs()
+    assert [row["status"] for row in Folder(Path("out")).rows()] == ["met"] * 8
+    assert Path("out/summary.csv").read_text().count(",met,") == 8
+
+
+def test_signal_requeue_and_resume_to_the_goal(cluster):
+    job = submit("-n", 2, "--time=10", "--", "optimize", JOBS / "swap15.toml")
+    wait_until(Path("swap15.h5").exists)
+    cluster.run("scancel", "--batch", "--signal=USR1", job)
+    wait_until(lambda: "requeueing, 1 of" in logs())
+    stopped = load_summary(Path("swap15.h5"))
+    assert stopped["status"] == "stopped"
+    assert cluster.states_at_the_end(job) == ["COMPLETED"], logs()
+    assert "Restarts=1" in cluster.run("scontrol", "show", "job", job)
+    result = hpcqc.Result.load("swap15.h5")
+    assert result.status == "met"
+    assert result.evaluations > stopped["evaluations"]
+
+
+def test_requeueing_is_bounded(cluster):
+    job = submit("--max-requeues=1", "--", "optimize", JOBS / "swap6.toml", "--walltime=0:0:0")
+    assert cluster.states_at_the_end(job) == ["FAILED"]
+    assert "Restarts=1" in cluster.run("scontrol", "show", "job", job)
+    assert logs().count("stopped, and saved") == 2
+
+
+def test_the_wall_time_defaults_to_the_jobs_own(cluster):
+    source = "from hpcqc.stopping import seconds_allowed; print(seconds_allowed(None))"
+    outcome = under_srun(["--time=10"], "-c", source)
+    assert 500 < json.loads(outcome.stdout) <= 570
+
+
+@pytest.mark.parametrize("plugin", ["none", "pmi2"])
+def test_an_srun_that_does_not_match_the_library_is_refused(cluster, plugin):
+    outcome = under_srun(["-n3", f"--mpi={plugin}", "--quiet"], "-m", "hpcqc", "optimize", JOBS / "swap3.toml")
+    assert outcome.status == 2, outcome.stderr
+    assert outcome.stderr.count("srun --mpi=pmix") == 1
+
+
+def test_what_slurm_refuses_is_a_message(cluster):
+    hpcqc_command("submit", "-p", "nowhere", "--", "optimize", JOBS / "swap3.toml").is_refused("partition")
+
+
+def test_a_dry_run_prints_a_script_and_writes_nothing(tmp_path):
+    options = ("-N2", "--account", "lab", "--mem=4G", "-C", "avx512", "--exclusive", "--dry-run")
+    text = hpcqc_command("submit", *options, "--", "optimize", HOSTILE).succeeds().stdout
+    directives = [line.removeprefix("#SBATCH ") for line in text.splitlines() if line.startswith("#SBATCH")]
+    assert directives[-5:] == ["--nodes=2", "--account=lab", "--mem=4G", "-C avx512", "--exclusive"]
+    assert "--signal=B:USR1@60" in directives
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "word"),
+    [
+        (["--partition", "a\ntouch x", "--dry-run", "--", "optimize", "job.toml"], "line break"),
+        (["--array=0-3", "--dry-run", "--", "optimize", "job.toml"], "same work"),
+        (["--array=1,5", "--dry-run", "--", "campaign", "c.toml", "-o", "out"], "plain range"),
+        (["--", "optimise", "job.toml"], "unknown"),
+        (["--", "optimize", "job.toml"], "no such file"),
+    ],
+)
+def test_a_bad_submission_is_refused(arguments, word):
+    hpcqc_command("submit", *arguments).is_refused(word)
