@@ -1,6 +1,7 @@
 """What mpirun or srun tells a process through its environment, before MPI is running."""
 
 import os
+import subprocess
 
 # SLURM_NTASKS is no sign of a launcher: a plain command in a batch script sees it too.
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -21,6 +22,17 @@ def launched_size() -> tuple[str | None, int]:
 def launched_with_process_manager() -> bool:
     """Whether the launcher offers MPI a way to find the other ranks, which a bare srun does not."""
     return bool(_numbers(_MANAGED_RANKS))
+
+
+def open_mpi_would_abort() -> bool:
+    """Whether this is `srun --mpi=pmi2` with an Open MPI built without it, which would end inside MPI_Init."""
+    if "SLURM_STEP_ID" not in os.environ or list(_numbers(_MANAGED_RANKS)) != ["PMI_RANK"]:
+        return False
+    try:
+        listing = subprocess.run(["ompi_info", "--parsable"], capture_output=True, text=True, timeout=30, check=True)
+    except (OSError, subprocess.SubprocessError):
+        return False
+    return "mca:pmix:s2:" not in listing.stdout
 
 
 def launched_rank() -> int:

@@ -17,7 +17,7 @@ import numpy as np
 
 from hpcqc.arrays import RealArray
 from hpcqc.errors import InputError
-from hpcqc.launcher import launched_size, launched_with_process_manager
+from hpcqc.launcher import launched_size, launched_with_process_manager, open_mpi_would_abort
 
 Value = TypeVar("Value")
 Server = TypeVar("Server")
@@ -64,7 +64,10 @@ def _world() -> Any:
     if claimed <= 1 and not _running() and (variable or not launched_with_process_manager()):
         return None
     mpi = _library()
-    if mpi and not mpi.Is_initialized() and launched_with_process_manager():
+    can_connect = launched_with_process_manager() and not (
+        "Open MPI" in str(library_version()) and open_mpi_would_abort()
+    )
+    if mpi and not mpi.Is_initialized() and can_connect:
         mpi.Init_thread(mpi.THREAD_FUNNELED)
     size = mpi.COMM_WORLD.size if _running() else 1
     if size == 1 and claimed > 1:

@@ -20,8 +20,9 @@ settings.register_profile(
 settings.load_profile("quick")
 
 # The tests run more ranks than there are cores, and a waiting rank should not spin.
-os.environ["OMPI_MCA_mpi_yield_when_idle"] = "1"
-os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+os.environ.update(OMPI_MCA_mpi_yield_when_idle="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+# After a non-zero exit, Open MPI would give the ranks a second or two that they do not need.
+os.environ.update(OMPI_MCA_odls_base_sigkill_timeout="0")
 
 
 @pytest.hookimpl(wrapper=True)

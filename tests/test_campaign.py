@@ -179,6 +179,7 @@ def test_the_shipped_campaign_is_valid():
 
 def test_shortest_swap3():
     changes = ("--set=target.max_infidelity=1e-4", "--set=target.max_guard_population=1")
+    changes += ("--set=optimizer.max_iterations=200",)
     figures = hpcqc_command("shortest", JOBS / "swap3.toml", "--json", *changes, ranks=2).figures()
     assert figures["duration_ns"] <= 105
     assert figures["infidelity"] <= 1e-4

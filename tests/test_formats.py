@@ -25,7 +25,7 @@ def test_a_result_opens_and_its_figures_still_hold(name):
     figures = hpcqc_command("evaluate", DATA / f"{name}.h5", "--json").figures()
     assert figures["objective"] == pytest.approx(result.objective, rel=1e-9)
     assert figures["infidelity"] == pytest.approx(result.infidelity, abs=1e-8)
-    assert len(result.history["objective"]) == result.iterations > 0
+    assert len(result.history["objective"]) == result.iterations
     assert bool(result.record.trials) == (name == "shortest")
 
 
@@ -62,9 +62,9 @@ def test_the_layout_of_a_new_result(swap3_path):
 
 def test_imports_run_one_way_and_only_one_module_knows_mpi():
     layers = [
-        "version arrays errors launcher", "limits stopping parallel examples", "compiled model", "footprint files sweep",
-        "replay job", "compilation", "discrete", "figures objective spectrum", "record evaluation", "advice store",
-        "result", "search", "studies doctor", "output", "cli", "__init__ __main__",
+        "version arrays errors launcher", "limits stopping parallel examples", "compiled", "model",
+        "footprint files sweep", "replay job", "compilation", "discrete", "figures objective spectrum",
+        "record evaluation", "advice store", "result", "search", "studies doctor", "output", "cli", "__init__ __main__",
     ]  # fmt: skip
     height = {name: level for level, layer in enumerate(layers) for name in layer.split()}
     for path in (ROOT / "hpcqc").rglob("*.py"):

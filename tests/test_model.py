@@ -11,6 +11,8 @@ from hpcqc.model.gates import GATE_NAMES, named_gate
 from hpcqc.model.peak import peak_amplitudes, scaled_into
 from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.starts import refit
+from hpcqc.parallel import Ranks
+from hpcqc.replay.score import replay
 
 
 @st.composite
@@ -115,11 +117,17 @@ def test_a_qudit_its_transitions_and_its_matrices_agree():
 
 
 @pytest.mark.parametrize(
-    ("name", "points", "steps"), [("cnot", 40, 8796), ("swap3", 80, 14_787), ("swap6", 80, 157_082)]
+    ("name", "points", "steps"),
+    # The paper does not say what amplitude it took for its SWAPs, which moves their counts a little.
+    [
+        ("cnot", 40, 8796),
+        ("swap3", 80, pytest.approx(14_787, rel=1e-3)),
+        ("swap6", 80, pytest.approx(157_082, rel=1e-3)),
+    ],
 )
 def test_points_per_period_give_the_papers_step_counts(name, points, steps):
     job = hpcqc.Job.load(JOBS / f"{name}.toml", {"integrator.scheme": "plain", "integrator.points_per_period": points})
-    assert job.problem.steps == pytest.approx(steps, abs=1)
+    assert job.problem.steps == steps
 
 
 def test_default_carriers_and_guard_weights():
@@ -131,9 +139,10 @@ def test_default_carriers_and_guard_weights():
     assert hpcqc.Job.load(JOBS / "custom-system.toml").figures()["carriers_ghz"] == [[0.3], [0.25]]
 
 
-def test_the_swap_start_is_already_near_the_gate_and_follows_the_seed():
+def test_the_swap_start_already_exchanges_the_levels_and_follows_the_seed():
     job = hpcqc.Job.load(JOBS / "swap6.toml")
-    assert hpcqc.Objective(job).value(job.start()) < 0.9
+    final = replay(job.problem, job.start(), Ranks.alone()).final
+    assert list(abs(final).argmax(axis=1)) == [6, 1, 2, 3, 4, 5, 0]
     assert np.array_equal(job.start(), job.updated({"start.seed": 0}).start())
     assert distance(job.start(), job.updated({"start.seed": 1}).start()) > 0.05
     assert abs(hpcqc.Job.load(JOBS / "cnot.toml").start()).max() == pytest.approx(0.01, rel=0.05)

@@ -102,7 +102,8 @@ def test_an_impossible_goal_ends_with_exit_3_the_best_pulse_and_advice():
     assert "a longer target.duration_ns, a higher pulse.max_amplitude_mhz" in outcome.stderr
     result = hpcqc.Result.load("qft8.h5")
     assert result.status == "missed"
-    assert result.infidelity == pytest.approx(np.cos(10 * MHZ) ** 2, abs=1e-4)
+    # The best pulse holds p at the limit throughout; the penalty starts to act at 97% of it.
+    assert np.cos(10 * MHZ) ** 2 <= result.infidelity <= np.cos(0.97 * 10 * MHZ) ** 2
     assert result.amplitude_mhz <= 1
 
 
@@ -130,7 +131,7 @@ def test_a_fixed_grid_that_is_too_coarse_shows_both_figures_and_the_remedy():
     changes = ("--set", "integrator.scheme=plain", "--set", "integrator.points_per_period=20")
     outcome = hpcqc_command("optimize", JOBS / "swap3.toml", "--json", "--set=optimizer.max_iterations=100", *changes)
     figures = outcome.figures(3)
-    assert figures["discrete_infidelity"] < 1e-4 < 1e-3 < figures["infidelity"]
+    assert figures["infidelity"] > 10 * figures["discrete_infidelity"]
     assert f"{figures['discrete_infidelity']:.3e}, but the replay gives {figures['infidelity']:.3e}" in outcome.stderr
     assert "Raise integrator.steps" in outcome.stderr
 

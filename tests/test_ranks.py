@@ -12,7 +12,7 @@ import hpcqc
 
 @pytest.mark.parametrize("name", ["swap4", "exchange-cnot"])
 def test_the_interaction_scheme_and_the_start_are_the_same_on_any_rank_count(name):
-    one, *others = (hpcqc_command("evaluate", JOBS / f"{name}.toml", "--json", ranks=n).figures() for n in (1, 2, 7))
+    one, *others = (hpcqc_command("evaluate", JOBS / f"{name}.toml", "--json", ranks=n).figures() for n in (1, 2, 6))
     for figures in others:
         for key in ("objective", "gradient", "infidelity", "guard_population", "amplitude_mhz"):
             assert distance(figures[key], one[key]) < 1e-12

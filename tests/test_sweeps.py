@@ -47,7 +47,12 @@ def test_adjoint_over_many_windows(scheme, ladder):
 def test_adjoint_equals_centred_differences(scheme, ladder):
     job, _ = dense.random_job(2, 7, 5, scheme, ladder, steps=200)
     objective, start = hpcqc.Objective(job), job.start()
-    differences = [(objective.value(start + e) - objective.value(start - e)) / 2e-6 for e in 1e-6 * np.eye(len(start))]
+    value = objective.value
+    # Of fourth order, so that the step can be long enough to stay clear of round-off.
+    differences = [
+        (8 * (value(start + e) - value(start - e)) - (value(start + 2 * e) - value(start - 2 * e))) / 12e-4
+        for e in 1e-4 * np.eye(len(start))
+    ]
     assert distance(objective.value_and_gradient(start)[1], differences) < 1e-8
 
 

@@ -1,5 +1,7 @@
 """The entry point: one message and one exit code, however many ranks there are."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -46,6 +48,9 @@ class _Labelled(logging.Formatter):
 def main() -> NoReturn:
     if sys.argv[1:2] and sys.argv[1] in _STOPPABLE:
         catch_signals()  # First of all, since USR1 would end a rank that is still starting.
+    # Imports make a million lasting objects, and searching them for garbage would take a fifth of the start-up.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS") if launched_size()[1] > 1 else ():
         os.environ.setdefault(variable, "1")
     for stream in (sys.stdout, sys.stderr):

@@ -25,8 +25,8 @@ class Descent:
         self._scale = np.minimum(problem.basis.per_coefficient(problem.drive_sizes)[self._movable], self._box)
         self._last: tuple[RealArray, Point] | None = None
 
-    def run(self, start: Point, proceed: Callable[[Point], bool]) -> None:
-        """Until the optimiser gives up or converges, or `proceed`, which gets each iterate, says no."""
+    def run(self, start: Point, proceed: Callable[[Point], bool]) -> bool:
+        """Until the optimiser ends, or `proceed`, which gets each iterate, says no. Returns whether it broke down."""
         x = start.coefficients[self._movable] / self._scale
         self._last = x.copy(), start
         task = Task(
@@ -37,7 +37,7 @@ class Descent:
             tolerance=self._table.tolerance * float(self._scale.min()),
             options=self._table.options,
         )
-        self._optimizer.minimize(task)
+        return self._optimizer.minimize(task)
 
     def dual_infeasibility(self, point: Point) -> float:
         """The largest entry of the merit's gradient, per rad/ns, that the box does not hold back."""

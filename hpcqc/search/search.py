@@ -65,9 +65,9 @@ class Search:
             self._decide(self._leader)
             if self._status is None and self._next is None:
                 with self._timed("optimizer"):
-                    self._descent.run(self._leader, self._on_iteration)
+                    broke_down = self._descent.run(self._leader, self._on_iteration)
                 if self._status is None and self._next is None:
-                    self._recover()
+                    self._recover(broke_down)
             if self._next is not None and self._status is None:
                 self._enter(self._next)
         return self._finish()
@@ -173,11 +173,10 @@ class Search:
                 stage = policy.reweighted(stage, terms, score, self._goal, may_relax)
         self._next = None if stage == self._stage else stage
 
-    def _recover(self) -> None:
+    def _recover(self, broke_down: bool) -> None:
         """The optimiser has converged, failed or stalled. Take the first way on that there is, or end the run."""
         leader, is_stalled = self._leader, self._is_stalled()
-        is_converged = self._descent.dual_infeasibility(leader) <= self._effort.tolerance
-        if not is_converged and not is_stalled and leader.merit < 0.99 * self._leaders[0].merit:
+        if broke_down and leader.merit < 0.99 * self._leaders[0].merit:
             self._next = self._stage  # A line search failed, and a fresh memory often gets past that.
             return
         # After a remedy that led to no step, another could go round without end.

@@ -1,1 +1,5 @@
-"""One small adapter for each optimiser. Each has `minimize(task)`, and imports its library only when chosen."""
+"""One small adapter for each optimiser, imported only when chosen.
+
+Its `minimize(task)` returns whether the optimiser broke down, as when a line search fails, rather than ended by one
+of its own tests or at our request.
+"""

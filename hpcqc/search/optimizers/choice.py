@@ -25,14 +25,15 @@ _PACKAGES = {"ipopt": "cyipopt", "tao": "petsc4py"}
 @dataclass(frozen=True)
 class Optimizer:
     name: str
-    _minimize: Callable[[Task], None]
+    _minimize: Callable[[Task], bool]
     _thread_pools: ThreadpoolController
 
-    def minimize(self, task: Task) -> None:
+    def minimize(self, task: Task) -> bool:
         # The matrices are small, and the other cores belong to the other ranks.
         with self._thread_pools.limit(limits=1):
-            self._minimize(task)
+            broke_down = self._minimize(task)
         task.raise_failure()
+        return broke_down
 
 
 def choose(table: OptimizerTable) -> Optimizer:

@@ -40,6 +40,7 @@ _OPTIONS: dict[str, Any] = {
 # Up to this many unknowns, one bordered factorisation is quicker than those solves: fourfold at 60.
 _MOST_BORDERED = 350
 _INVALID_OPTION = -12
+_BREAKDOWNS = (2, 3, -2, -3, -13)  # infeasible, tiny step, and failures of restoration, of the step or of a number
 
 
 class _Callbacks:
@@ -59,7 +60,7 @@ class _Callbacks:
         return iteration == 0 or self._task.proceed(self._iterate)
 
 
-def minimize(task: Task) -> None:
+def minimize(task: Task) -> bool:
     bound = np.minimum(task.bound, cyipopt.INF)
     solver = cyipopt.Problem(n=len(task.start), m=0, problem_obj=_Callbacks(task), lb=-bound, ub=bound)
     with _silenced():
@@ -75,6 +76,7 @@ def minimize(task: Task) -> None:
     solver.close()
     if outcome["status"] == _INVALID_OPTION:
         raise InputError("optimizer.options: IPOPT cannot run with these. Check them against its manual.")
+    return outcome["status"] in _BREAKDOWNS
 
 
 def _set(solver: Any, name: str, value: Any) -> None:

@@ -8,8 +8,10 @@ from hpcqc.arrays import RealArray
 from hpcqc.errors import InputError
 from hpcqc.search.optimizers.task import HISTORY, NO_LIMIT, Task
 
+_ABNORMAL = 2
 
-def minimize(task: Task) -> None:
+
+def minimize(task: Task) -> bool:
     def callback(x: RealArray) -> None:
         if not task.proceed(x):
             raise StopIteration
@@ -18,7 +20,7 @@ def minimize(task: Task) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("error", optimize.OptimizeWarning)
         try:
-            optimize.minimize(
+            outcome = optimize.minimize(
                 task.evaluate,
                 task.start,
                 jac=True,
@@ -31,3 +33,4 @@ def minimize(task: Task) -> None:
             if not task.options:
                 raise
             raise InputError(f"optimizer.options: L-BFGS-B refuses them ({error}). See SciPy's manual.") from None
+    return bool(outcome.status == _ABNORMAL)

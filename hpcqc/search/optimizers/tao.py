@@ -27,7 +27,7 @@ _OPTIONS = {
 }
 
 
-def minimize(task: Task) -> None:
+def minimize(task: Task) -> bool:
     def evaluate(solver: Any, x: Any, gradient: Any) -> float:
         value, gradient.array = task.evaluate(x.array_r.copy())
         return value
@@ -54,6 +54,7 @@ def minimize(task: Task) -> None:
             database[name] = value
         solver.setFromOptions()
         solver.solve(x)
+        return bool(solver.getConvergedReason() in (_REASONS.DIVERGED_LS_FAILURE, _REASONS.DIVERGED_TR_REDUCTION))
     except PETSc.Error as error:
         if not task.options:
             raise
