@@ -42,7 +42,11 @@ def _spectra(large: Any, small: Any, study: HessianStudy) -> None:
     large.set(title="Positive eigenvalues", xlabel="index", ylabel="ns²/rad²", yscale="log")
     large.legend()
     small.axhline(0, **GUIDE)
-    small.set(title=f"After the first {above}; {(spectrum.eigenvalues < 0).sum()} are negative", xlabel="index")
+    small.set(title=f"Small eigenvalues; {(spectrum.eigenvalues < 0).sum()} are negative", xlabel="index")
+    # Near enough to zero for the negative ones to show, and wide enough for most of the rest.
+    least, most = spectrum.eigenvalues[-1], np.quantile(spectrum.eigenvalues[above:], 0.85)
+    if least < 0:
+        small.set_ylim(1.2 * least, 1.2 * max(most, -2 * least))
 
 
 def _table(axes: Any, study: HessianStudy) -> None:
