@@ -87,6 +87,8 @@ def test_every_spelling_of_coefficients(save, form, as_row):
         "2×2 Matrix{ComplexF64}:\n 0.0+0.0im  0.0-1.0im\n 0.0+1.0im  0.0+0.0im",
         "ans =\n\n   0.0000 + 0.0000i   0.0000 - 1.0000i\n   0.0000 + 1.0000i   0.0000 + 0.0000i",
         "0,-i\ni,0",
+        "sep=;\nfirst;second\n0;-i\ni;0",
+        "```text\nGate 2\n0 -i\ni 0\n```",
         '"0","0,0-1,0i"\n"0,0+1,0i","0"',
         "0;−1j;\n;;\n1j;0;",
         "0\n0\n0\n0\n0\n1\n-1\n0",  # Quandary's
@@ -117,7 +119,12 @@ def test_a_wrapped_print_and_json():
         ("0.1,,0.2,0.3,0.4", "line 1 has an empty cell"),
         ("0,15\n0,25", "holds 2 numbers"),
         ("0.1\n0,2\n0.3\n0.4", "1 on line 1 but 2 on line 2"),
-        ("", "holds no numbers"),
+        ("0.1\n(0.2)\n0.3\n0.4", "line 2: `(0.2)` may mean a negative number"),
+        ("0,1\n(0,2)\n0,3\n0,45", "line 2: `(0.2)` may mean a negative number"),
+        ("0.1,#N/A,0.3,0.4", "line 1: `#n/a`"),
+        ("n/a,0.2,0.3,0.4\n0.1,0.2,0.3,0.4", "line 1: `n/a`"),
+        ("n/a\n0.2\n0.3\n0.4", "3 numbers below the title on line 1"),
+        ("", "holds no line of numbers"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named_with_its_line(text, message):

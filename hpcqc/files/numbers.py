@@ -24,9 +24,8 @@ _NUMBER = re.compile(
 _SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) +([+-]) +(?=[\d.,ed+-]*\*?{_UNIT}\b)")
 _PADDED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-])(?=[\d.ed+-]+j\b)")
 _PADDED_UNIT = re.compile(r"(?<=[\d.]) +(?=j\b)")
-_COMMENT = re.compile(r"(#|%|//).*")
+_COMMENT = re.compile(r"(#(?!n/a|div/0!|value!|ref!|num!|name\?)|%|//).*")  # A spreadsheet's errors are no comments.
 _WRAPPER = re.compile(r"^\s*(\w+\s*=\s*)?((np\.)?array\(|[a-z][\w{}]*(?=\[))?|, *dtype=\w+")
-_NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)")
 
 
 @dataclass(frozen=True)
@@ -54,44 +53,47 @@ def parse_number(word: str) -> complex | None:
 
 def parse_table(text: str, fit: Callable[[Table], Fitted | None], wanted: str) -> Fitted:
     """What `fit` makes of the one reading that it accepts. `wanted` names that shape in a message."""
-    lines = _content_lines(text)
+    lines, titles = _content_lines(text)
     # The likelier reading comes first, and is the one that a message describes.
     readings = [False, True] if "," in text else [False]
     if not any("." in line for _, line in lines) and any(re.search(r"\d,\d\d", line) for _, line in lines):
         readings.reverse()
-    tables, complaints = [], []
+    below = f" below the title on line {titles[-1]}" if titles else ""
+    complaints = []
     for decimal_comma in readings:
         try:
-            tables.append(_read(lines, decimal_comma))
+            table = _read(lines, decimal_comma)
         except InputError as complaint:
-            complaints.append(complaint)
-    for table in tables:
+            complaints.append(str(complaint))
+            continue
         if (fitted := fit(table)) is not None:
             return fitted
-    if not tables:
-        raise complaints[0]
-    raise InputError(f"holds {tables[0].describe()}, but the job needs {wanted}. Check the file and the job.")
+        complaints.append(f"holds {table.describe()}{below}, but the job needs {wanted}. Check the file and the job.")
+    raise InputError(complaints[0])
 
 
-def _content_lines(text: str) -> list[tuple[int, str]]:
-    """Numbered rows, without comments, blank rows, titles, or the brackets of a printed array."""
+def _content_lines(text: str) -> tuple[list[tuple[int, str]], list[int]]:
+    """Numbered rows, without comments, blank rows or the brackets of a printed array; and the titles' numbers."""
     lines: list[tuple[int, str]] = []
+    titles = []
     for number, line in enumerate(text.lower().split("\n"), start=1):
-        line = _COMMENT.sub("", line)
-        if line.strip(" \t,;\"'") and (lines or not _is_title(line)):
-            lines.append((number, _WRAPPER.sub("", line)))
+        line = _WRAPPER.sub("", _COMMENT.sub("", line))
+        if line.strip(" \t,;\"'`"):
+            if lines or not _is_title(line):
+                lines.append((number, line))
+            else:
+                titles.append(number)
     if any("[" in line for _, line in lines):
         lines = _bracketed_rows(lines)
-    return [(number, line) for number, line in lines if line.strip(" \t,;()")]
+    return [(number, line) for number, line in lines if line.strip(" \t,;()")], titles
 
 
 def _is_title(line: str) -> bool:
-    """Whether a line ahead of the numbers is in words. A number with a slip in it is not."""
-    line = _WRAPPER.sub("", line)
-    words = re.findall(r"[^\s,;\"'\[\]()]+", line)
-    if not words or parse_number(words[0]) is not None or _NOT_FINITE.fullmatch(words[0]):
-        return bool(words) and bool(re.search(r"[a-z]{4}", line)) and not _NOT_FINITE.search(line)
-    return not re.match(r"[+-]?\.?\d", words[0]) or bool(re.search(r"[a-z]{4}", line))
+    """Whether a line ahead of the numbers is in words. A row of numbers with a slip in it is not."""
+    words = re.findall(r"[^\s,;\"'\[\]()+-]+", line)
+    numeric = [word for word in words if re.match(r"\.?\d(?!\d*×)", word) or re.fullmatch(rf"{_UNIT}|nan|inf", word)]
+    has_fraction = any("." in word for word in numeric)
+    return bool(words) and (2 * len(numeric) < len(words) or (2 * len(numeric) == len(words) and not has_fraction))
 
 
 def _bracketed_rows(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
@@ -107,7 +109,7 @@ def _bracketed_rows(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
 
 def _read(lines: list[tuple[int, str]], decimal_comma: bool) -> Table:
     if not lines:
-        raise InputError("holds no numbers. Check that it is the file that you meant.")
+        raise InputError("holds no line of numbers alone. Check that it is the file that you meant.")
     rows = []
     for number, line in lines:
         if decimal_comma:
@@ -120,6 +122,8 @@ def _read(lines: list[tuple[int, str]], decimal_comma: bool) -> Table:
         line = _PADDED_COMPLEX.sub(r"\1", line).strip(" \t,;")
         if re.search(r"[,;] *[,;]", line):
             raise InputError(f"line {number} has an empty cell. Write 0 if that is what it means.")
+        if bracketed := re.search(rf"\({_REAL}\)", line):
+            raise InputError(f"line {number}: `{bracketed[0]}` may mean a negative number. Write it with its sign.")
         rows.append([_cell(word, number) for word in re.findall(r"[^\s,;\"'()]+", line)])
     return Table(rows, [number for number, _ in lines])
 
