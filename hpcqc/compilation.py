@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcqc.compiled.jit import cache_folder, cache_lock
 from hpcqc.compiled.lanes import WIDTH_COSTS
+from hpcqc.errors import NOTE
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.model.qudits import Device, Qudit
@@ -15,6 +16,7 @@ from hpcqc.sweep.excess import Excess
 from hpcqc.sweep.sweeper import Sweeper
 
 _log = logging.getLogger(__name__)
+_compiled_without_cache: set[bool] = set()
 
 
 def ensure_compiled(ladder: bool, ranks: Ranks) -> None:
@@ -35,14 +37,11 @@ def _is_cached(ladder: bool) -> bool:
     return (folder / _marker_name(ladder)).exists() if folder else ladder in _compiled_without_cache
 
 
-_compiled_without_cache: set[bool] = set()
-
-
 def _compile(ladder: bool) -> None:
     folder = cache_folder()
     kept = f"once; they are kept in {folder}" if folder else "in every run, until NUMBA_CACHE_DIR is writable"
     kind = "one qudit" if ladder else "sparse systems"
-    _log.warning("compiling the kernels for %s, which takes some 15 s %s", kind, kept, extra={"label": "note"})
+    _log.warning("compiling the kernels for %s, which takes some 15 s %s", kind, kept, extra=NOTE)
     problem = _smallest_problem(1 if ladder else 2)
     coefficients = np.zeros(problem.basis.size)
     for width in WIDTH_COSTS:

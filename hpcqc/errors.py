@@ -1,7 +1,9 @@
-"""The one error that is the user's to mend."""
+"""The one error that is the user's to mend, and the mark of a warning that needs no mending."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+NOTE = {"label": "note"}  # as a log record's `extra`
 
 
 class InputError(ValueError):

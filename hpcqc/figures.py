@@ -13,6 +13,7 @@ from hpcqc.limits import MAX_STEPS
 from hpcqc.replay.score import Replay
 
 _AGREEMENT = 0.1  # of the goal, or of the infidelity if that is larger
+_ROUND_OFF = 1e-12  # which no finer grid gets under
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Score:
 
     def disagreement(self, terms: Terms, target: TargetTable) -> float:
         """How far the grid's infidelity is from the true one. Above 1, the grid is too coarse."""
-        allowed = _AGREEMENT * max(target.max_infidelity, self.infidelity)
+        allowed = max(_AGREEMENT * max(target.max_infidelity, self.infidelity), _ROUND_OFF)
         return abs(self.infidelity - terms.discrete_infidelity) / allowed
 
 

@@ -64,6 +64,7 @@ class Record:
     ranks: int
     timings: dict[str, float] = field(default_factory=dict)  # seconds by activity, of the latest run
     trials: tuple[Trial, ...] = ()
+    origin: str | None = None  # from `shortest`: the job that it was given, in TOML
 
     def summary(self) -> dict[str, Any]:
         """The figures by their JSON keys."""

@@ -1,5 +1,4 @@
 import csv
-import json
 import signal
 from pathlib import Path
 
@@ -12,7 +11,6 @@ from hpcqc.errors import InputError
 from hpcqc.parallel import Ranks
 from hpcqc.studies.campaign import run_campaign
 from hpcqc.studies.cases import Campaign
-from hpcqc.studies.shortest import shortest
 
 OUT = Path("out")
 RUN = ("campaign", "campaign.toml", "-o", OUT, "--json")
@@ -177,22 +175,7 @@ def test_the_shipped_campaign_is_valid():
     assert {campaign.job(case).problem.columns - 1 for case in campaign.cases} == set(range(3, 13))
 
 
-def test_shortest_swap3():
-    changes = ("--set=target.max_infidelity=1e-4", "--set=target.max_guard_population=1")
-    changes += ("--set=optimizer.max_iterations=200",)
-    figures = hpcqc_command("shortest", JOBS / "swap3.toml", "--json", *changes, ranks=2).figures()
-    assert figures["duration_ns"] <= 105
-    assert figures["infidelity"] <= 1e-4
-    assert figures["amplitude_mhz"] <= 9
-    assert figures["duration_ns"] == min(trial["duration_ns"] for trial in figures["durations"] if trial["met"])
-    assert json.loads(json.dumps(hpcqc.Result.load("swap3-shortest.h5").summary())) == figures
-
-
-def test_shortest_finds_a_qubits_speed_limit_from_below_and_after_a_stop():
-    """An X gate at 10 MHz takes 25 ns, less the 0.6% of the angle that an infidelity of 1e-4 allows."""
-    tables = qudit_tables(essential=2, guard=0, gate="x", duration=14) | {"pulse": {"max_amplitude_mhz": 10}}
-    job, path = hpcqc.Job.from_dict(tables).updated({"optimizer.max_iterations": 300}), Path("x.h5")
-    assert shortest(job, path, Ranks(), walltime=0).status == "stopped"
-    result = shortest(job, path, Ranks(), resume=True)
-    assert result.status == "met"
-    assert 24.8 < result.pulse.basis.duration < 25.4
+def test_an_earlier_campaigns_cases_stay_in_the_summary():
+    for name in ("first", "second"):
+        outcome = run_campaign(write_campaign([{"name": name, "system.essential": 2}]), OUT, Ranks())
+    assert [row["name"] for row in outcome.rows] == ["first", "second"]

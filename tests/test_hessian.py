@@ -10,7 +10,7 @@ from support import JOBS, contents, distance, finish, hpcqc_command, qudit_job, 
 
 import hpcqc
 from hpcqc.errors import InputError
-from hpcqc.store.hessian_file import load_done
+from hpcqc.store.hessian_file import load_done, load_study
 from hpcqc.studies.groups import group_size
 
 STUDY = Path("study.h5")
@@ -97,6 +97,7 @@ def test_a_killed_or_stopped_study_resumes_with_only_the_missing_columns(cnot_pa
     rank_processes(process)[-1].kill()
     assert finish(process).status != 0
     done = load_done(STUDY)
+    Path(f".{STUDY}.left.partial").symlink_to(STUDY)  # as a kill during a write would leave
     assert not done.all()
 
     # A column that was torn is not done, whatever its mark says.
@@ -122,11 +123,11 @@ def test_a_bad_epsilon_is_refused(epsilon, swap3_path):
 
 def test_another_results_study_is_not_resumed(swap3_path):
     result = hpcqc.Result.load(swap3_path)
-    assert hpcqc.hessian(result, output=STUDY, walltime=0).status == "stopped"
+    assert hpcqc.hessian(result, output=STUDY, walltime=0).status == "stopped" == load_study(STUDY).status
     hpcqc.optimize(hpcqc.Job.load(JOBS / "swap3.toml", {"start.seed": 1}), "other.h5")
     hpcqc_command("hessian", "other.h5", "-o", STUDY, "--resume").is_refused("another result")
     with pytest.raises(InputError, match="a study of epsilon 1e-06"):
-        hpcqc.hessian(result, output=STUDY, resume=True, epsilons=[1e-5])
+        hpcqc.hessian(result, output=STUDY, resume=True, epsilons=np.array([1e-5, 1e-4]))
     hpcqc_command("hessian", shutil.copy(swap3_path, "own.h5"), "-o", "own.h5", "--overwrite").is_refused(
         "input itself"
     )

@@ -179,3 +179,18 @@ def test_a_result_serves_as_a_start_also_for_other_splines_and_durations(swap3_p
     other = job.updated({"pulse.splines": 31, "target.duration_ns": 140 + 1 / 0.22})
     assert "refitted" in other.notes[0]
     assert hpcqc.Objective(other).value(other.start()) < 0.01
+
+
+@pytest.mark.parametrize(
+    "changes", [{"optimizer.stop_at_goal": False}, {"integrator.steps": 8, "target.max_infidelity": 1e-15}]
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_search_that_reaches_round_off_ends_by_itself(method, changes, seed):
+    effort = {
+        "optimizer.method": method,
+        "optimizer.tolerance": 1e-14,
+        "optimizer.max_iterations": 150,
+        "start.seed": seed,
+    }
+    job = qudit_job(effort | changes | {"pulse.max_amplitude_mhz": 9}, essential=2, guard=0, gate="x", duration=50)
+    assert hpcqc.optimize(job, walltime=60).status != "stopped"

@@ -87,6 +87,8 @@ def test_every_spelling_of_coefficients(save, form, as_row):
         "2×2 Matrix{ComplexF64}:\n 0.0+0.0im  0.0-1.0im\n 0.0+1.0im  0.0+0.0im",
         "ans =\n\n   0.0000 + 0.0000i   0.0000 - 1.0000i\n   0.0000 + 1.0000i   0.0000 + 0.0000i",
         "0,-i\ni,0",
+        "0 -1j\n1j 0",
+        "[0.0 -1.0j; 1.0j 0.0]",
         "sep=;\nfirst;second\n0;-i\ni;0",
         "```text\nGate 2\n0 -i\ni 0\n```",
         '"0","0,0-1,0i"\n"0,0+1,0i","0"',
@@ -97,6 +99,26 @@ def test_every_spelling_of_coefficients(save, form, as_row):
 def test_gates_as_programs_print_them(text):
     FILE.write_text(text)
     assert np.array_equal(read_square(FILE, 2), [[0, -1j], [1j, 0]])
+
+
+@pytest.mark.parametrize(
+    ("text", "state"),
+    [
+        ("0.6 -0.8j 0", [0.6, -0.8j, 0]),
+        ("[0.6 -0.8j 0]", [0.6, -0.8j, 0]),
+        ("0,6;0,8", [0.6, 0.8]),
+        ("0,6\t0,8", [0.6, 0.8]),
+        ("–0.6\n0.8\n0", [-0.6, 0.8, 0]),
+        ("0,6 0,8", None),
+    ],
+)
+def test_a_state_is_not_misread_as_one_of_its_other_length(text, state):
+    FILE.write_text(text)
+    if state is None:
+        with pytest.raises(InputError, match="line 1 is ambiguous"):
+            read_vector(FILE, (2, 3, 4))
+    else:
+        assert list(read_vector(FILE, (2, 3, 4))) == state
 
 
 def test_a_wrapped_print_and_json():
@@ -123,7 +145,9 @@ def test_a_wrapped_print_and_json():
         ("0,1\n(0,2)\n0,3\n0,45", "line 2: `(0.2)` may mean a negative number"),
         ("0.1,#N/A,0.3,0.4", "line 1: `#n/a`"),
         ("n/a,0.2,0.3,0.4\n0.1,0.2,0.3,0.4", "line 1: `n/a`"),
-        ("n/a\n0.2\n0.3\n0.4", "3 numbers below the title on line 1"),
+        ("n/a\n0.1\n0.2\n0.3\n0.4", "line 1: `n/a`"),
+        ("0.1\t\t0.2\t0.3\t0.4", "line 1 has an empty cell"),
+        ("values\n0.2\n0.3\n0.4", "3 numbers below the title on line 1"),
         ("", "holds no line of numbers"),
     ],
 )

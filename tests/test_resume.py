@@ -155,3 +155,10 @@ def test_times_are_read_as_slurm_reads_them(monkeypatch):
     monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) + 1000))
     assert seconds_allowed(None) == pytest.approx(950, abs=20)
     assert seconds_allowed(5.0) == 5
+
+
+def test_an_output_that_is_a_link_is_followed(swap3_path):
+    Path("latest.h5").symlink_to(shutil.copy(swap3_path, RESULT))
+    job = hpcqc.Job.load(JOBS / "swap3.toml", {"target.max_infidelity": 1e-5})
+    assert hpcqc.optimize(job, "latest.h5", resume=True).infidelity == hpcqc.Result.load(RESULT).infidelity
+    assert Path("latest.h5").is_symlink()

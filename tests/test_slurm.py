@@ -93,10 +93,10 @@ def test_what_slurm_refuses_is_a_message(cluster):
 
 
 def test_a_dry_run_prints_a_script_and_writes_nothing(tmp_path):
-    options = ("-N2", "--account", "lab", "--mem=4G", "-C", "avx512", "--exclusive", "--dry-run")
+    options = ("-N2", "--account", "lab", "--mem=4G", "-C", "avx512", "--exclusive", "-qnormal", "--dry-run")
     text = hpcqc_command("submit", *options, "--", "optimize", HOSTILE).succeeds().stdout
     directives = [line.removeprefix("#SBATCH ") for line in text.splitlines() if line.startswith("#SBATCH")]
-    assert directives[-5:] == ["--nodes=2", "--account=lab", "--mem=4G", "-C avx512", "--exclusive"]
+    assert directives[-6:] == ["--nodes=2", "--account=lab", "--mem=4G", "-C avx512", "--exclusive", "-qnormal"]
     assert "--signal=B:USR1@60" in directives
     assert not list(tmp_path.iterdir())
 

@@ -21,12 +21,15 @@ from hpcqc.cli.common import (
     walltime_option,
 )
 from hpcqc.cli.progress import progress
-from hpcqc.errors import InputError
+from hpcqc.errors import NOTE, InputError
 
 if TYPE_CHECKING:
     from hpcqc.parallel import Ranks
     from hpcqc.record import Iteration, Trial
     from hpcqc.result import Result
+
+
+_log = logging.getLogger(__name__)
 
 
 def _tell(ranks: "Ranks", text: str) -> None:
@@ -49,7 +52,11 @@ def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
     if ranks.is_root:
         report.emit(result.summary(), as_json, report.pulse_text)
         if result.status != "stopped" and (warning := coarse_grid_warning(result.record)):
-            logging.getLogger(__name__).warning("%s", warning)
+            _log.warning("%s", warning)
+        if (scale := result.record.stage.guard_scale) != 1:
+            _log.warning(
+                "the search multiplied the guard weights by %.3g, as the result's job shows", scale, extra=NOTE
+            )
     if result.status == "stopped":
         _tell(ranks, f"stopped, and saved in {result.path}. Continue with --resume.")
         return Exit.STOPPED

@@ -15,7 +15,11 @@ class _SplitAtDashes(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         split = args.index("--") if "--" in args else len(args)
         ctx.meta["command"] = args[split + 1 :]
-        return super().parse_args(ctx, args[:split])
+        # It would also take sbatch's -qnormal for a cluster of our own short options, so such words are masked.
+        own = {name for parameter in self.params for name in parameter.opts} | {"--"}
+        super().parse_args(ctx, [word if word[:1] != "-" or word[:2] in own else f"\0{word}" for word in args[:split]])
+        ctx.args = [word.removeprefix("\0") for word in ctx.args]
+        return ctx.args
 
 
 @click.command(

@@ -6,6 +6,7 @@ import glob
 import logging
 import math
 import os
+import secrets
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -23,9 +24,14 @@ def _hidden(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name}.{suffix}")
 
 
-def draft_path(path: Path) -> Path:
-    """Where this process prepares the file. Only the holder of the file's lock may remove others' drafts."""
-    return _hidden(path, f"{os.uname().nodename[:16]}-{os.getpid()}.partial")
+def _new_draft(path: Path) -> Path:
+    """A name that no other run has had. Only the holder of the file's lock may remove others' drafts."""
+    return _hidden(path, f"{secrets.token_hex(6)}.partial")
+
+
+def followed(path: str | os.PathLike[str]) -> Path:
+    """The file that an output's name stands for, since renaming a draft would replace a link itself."""
+    return Path(os.path.realpath(path) if os.path.islink(path) else path)  # noqa: PTH114 (never raises)
 
 
 @contextmanager
@@ -44,7 +50,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_draft(path: Path, content: bytes | memoryview) -> Path:
-    draft = draft_path(path)
+    draft = _new_draft(path)
     with writing(path):
         try:
             draft.write_bytes(content)
@@ -56,7 +62,7 @@ def write_draft(path: Path, content: bytes | memoryview) -> Path:
 
 def link_draft(path: Path) -> Path:
     """The file itself under a draft's name, for filling in in place."""
-    draft = draft_path(path)
+    draft = _new_draft(path)
     with writing(path):
         draft.symlink_to(path.name)
     return draft
@@ -119,8 +125,7 @@ class OutputLock:
         """Take the lock, and clear away what killed runs left. False if another run keeps it."""
         deadline = time.monotonic() + patience
         with writing(self._path):
-            # A lock file that was there already shows that a run was killed, or is still going.
-            contested = self._lock_path.exists()
+            contested = self.has_file()
             while not self._try():
                 if time.monotonic() >= deadline:
                     return False
@@ -134,7 +139,8 @@ class OutputLock:
         if not self.acquire(LOCK_PATIENCE_SECONDS):
             raise InputError(f"{self._path}: another run is writing it. Wait for that one, or choose another path.")
 
-    def is_left_over(self) -> bool:
+    def has_file(self) -> bool:
+        """Whether a run holds the lock, or was killed while it did."""
         return self._lock_path.exists()
 
     def _try(self) -> bool:

@@ -42,16 +42,13 @@ def read_saved(path: Path, basis: PulseBasis) -> Saved:
     """The caller names the file in any complaint."""
     if not hdf5.is_hdf5(path):
         return read_vector(path, (basis.size,))
-    try:
-        with hdf5.opened(path) as file:
-            if hdf5.kind_of(file):
-                arrays = {name: hdf5.get(file, f"basis/{name}") for name in _BASIS_UNITS}
-                return {"coefficients": hdf5.get(file, "coefficients"), **arrays}
-            if "pcof" not in file:
-                raise InputError("is neither a result of hpcqc nor has it Juqbox's dataset pcof. Give one of those.")
-            return hdf5.get(file, "pcof")
-    except InputError as error:
-        raise InputError(str(error).removeprefix(f"{path}: ")) from None
+    with hdf5.reading(path) as file:
+        if hdf5.kind_of(file):
+            arrays = {name: hdf5.get(file, f"basis/{name}") for name in _BASIS_UNITS}
+            return {"coefficients": hdf5.get(file, "coefficients"), **arrays}
+        if "pcof" not in file:
+            raise InputError("is no result of hpcqc, and lacks Juqbox's dataset pcof. Give one of those.")
+        return hdf5.get(file, "pcof")
 
 
 def in_basis(saved: Saved, basis: PulseBasis) -> tuple[RealArray, bool]:

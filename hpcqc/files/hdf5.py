@@ -1,8 +1,9 @@
 """What our HDF5 formats have in common: their marks and versions, and how they are opened."""
 
 import io
+import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,28 +24,36 @@ _JLD2_OFFSET = 512
 
 
 def is_hdf5(path: Path) -> bool:
-    with located(path):
-        start = read_start(path, _JLD2_OFFSET + len(_SIGNATURE)) if path.is_file() else b""
-    return _SIGNATURE in (start[: len(_SIGNATURE)], start[_JLD2_OFFSET:])
+    """False also for what cannot be read, which the reader that is tried instead will say."""
+    with suppress(InputError):
+        if os.path.isfile(path):  # noqa: PTH113 (never raises)
+            start = read_start(path, _JLD2_OFFSET + len(_SIGNATURE))
+            return _SIGNATURE in (start[: len(_SIGNATURE)], start[_JLD2_OFFSET:])
+    return False
 
 
 @contextmanager
-def opened(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
-    """Open for reading: any HDF5 file, or one of our kinds. Damage found inside becomes a message too."""
-    wanted = _NAMES.get(kind or "", "a result or a Hessian study")
+def reading(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
+    """Open any HDF5 file, or one of our kinds. Damage found inside becomes a message too."""
     if not is_hdf5(path):
-        with located(path):
-            read_start(path, 0)
-        raise InputError(f"{path}: is not an HDF5 file. Give {wanted}.")
+        read_start(path, 0)
+        raise InputError(f"is not an HDF5 file. Give {_NAMES.get(kind or '', 'a result or a Hessian study')}.")
     try:
         # Writers replace the file or only fill it in, so a reader needs no lock, which Lustre may not have.
-        with located(path), h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r", locking=False) as file:
             _check_marks(file, kind)
             yield file
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError) as error:
-        raise InputError(f"{path}: is truncated or damaged ({error}). Copy or compute it again.") from None
+        raise InputError(f"is truncated or damaged ({error}). Copy or compute it again.") from None
+
+
+@contextmanager
+def opened(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
+    """`reading`, with the file named in every message."""
+    with located(path), reading(path, kind) as file:
+        yield file
 
 
 def kind_of(file: h5py.File) -> str | None:

@@ -1,7 +1,7 @@
 """Tables of real or complex numbers as people and programs write them.
 
 A comma may part two numbers or be a decimal mark. Both readings are tried, and the caller, who knows the shape
-that it needs, takes the one that fits.
+that it needs, takes the one that fits. If both do, the file is ambiguous.
 """
 
 import re
@@ -24,6 +24,8 @@ _NUMBER = re.compile(
 _SPACED_COMPLEX = re.compile(rf"(?<=[\d.]) +([+-]) +(?=[\d.,ed+-]*\*?{_UNIT}\b)")
 _PADDED_COMPLEX = re.compile(r"(?<=[\d.]) +([+-])(?=[\d.ed+-]+j\b)")
 _PADDED_UNIT = re.compile(r"(?<=[\d.]) +(?=j\b)")
+_WORD = re.compile(r"[^\s,;\"'()]+")
+_DASHES = str.maketrans(dict.fromkeys("‐‑‒–—", "-"))
 _COMMENT = re.compile(r"(#(?!n/a|div/0!|value!|ref!|num!|name\?)|%|//).*")  # A spreadsheet's errors are no comments.
 _WRAPPER = re.compile(r"^\s*(\w+\s*=\s*)?((np\.)?array\(|[a-z][\w{}]*(?=\[))?|, *dtype=\w+")
 
@@ -54,29 +56,46 @@ def parse_number(word: str) -> complex | None:
 def parse_table(text: str, fit: Callable[[Table], Fitted | None], wanted: str) -> Fitted:
     """What `fit` makes of the one reading that it accepts. `wanted` names that shape in a message."""
     lines, titles = _content_lines(text)
-    # The likelier reading comes first, and is the one that a message describes.
-    readings = [False, True] if "," in text else [False]
-    if not any("." in line for _, line in lines) and any(re.search(r"\d,\d\d", line) for _, line in lines):
-        readings.reverse()
     below = f" below the title on line {titles[-1]}" if titles else ""
-    complaints = []
-    for decimal_comma in readings:
+    fits, complaints = [], []
+    for decimal_comma, padded in _readings(lines, is_printed="[" in text):
         try:
-            table = _read(lines, decimal_comma)
+            table = _read(lines, decimal_comma, padded)
         except InputError as complaint:
             complaints.append(str(complaint))
             continue
         if (fitted := fit(table)) is not None:
-            return fitted
+            fits.append((table, fitted))
         complaints.append(f"holds {table.describe()}{below}, but the job needs {wanted}. Check the file and the job.")
-    raise InputError(complaints[0])
+    if not fits:
+        raise InputError(complaints[0])
+    for table, _ in fits[1:]:
+        for line, one, other in zip(table.lines, fits[0][0].rows, table.rows, strict=True):
+            if one != other:
+                raise InputError(
+                    f"line {line} is ambiguous: it can be read as {len(one)} numbers or as {len(other)}. "
+                    "Write decimal points, and put commas between the numbers."
+                )
+    return fits[0][1]
+
+
+def _readings(lines: list[tuple[int, str]], is_printed: bool) -> list[tuple[bool, bool]]:
+    """Whether commas are decimal marks, and whether `1.  +2.j` is one number. A message describes the first."""
+    text = "\n".join(line.strip(" \t,;") for _, line in lines)
+    commas = [False, True] if "," in text else [False]
+    if "." not in text and re.search(r"\d,\d", text):
+        commas = [True] if re.search("[;\t]", text) else [True, False] if re.search(r"\d,\d\d", text) else commas
+    # NumPy writes both parts of every entry, always with a point.
+    words = _WORD.findall(_PADDED_UNIT.sub("", _PADDED_COMPLEX.sub(r"\1", text)))
+    is_numpy = is_printed and all(word.count(".") == 2 for word in words)
+    return [(comma, padded) for comma in commas for padded in ([True, False] if is_numpy else [False])]
 
 
 def _content_lines(text: str) -> tuple[list[tuple[int, str]], list[int]]:
     """Numbered rows, without comments, blank rows or the brackets of a printed array; and the titles' numbers."""
     lines: list[tuple[int, str]] = []
     titles = []
-    for number, line in enumerate(text.lower().split("\n"), start=1):
+    for number, line in enumerate(text.lower().translate(_DASHES).split("\n"), start=1):
         line = _WRAPPER.sub("", _COMMENT.sub("", line))
         if line.strip(" \t,;\"'`"):
             if lines or not _is_title(line):
@@ -91,7 +110,9 @@ def _content_lines(text: str) -> tuple[list[tuple[int, str]], list[int]]:
 def _is_title(line: str) -> bool:
     """Whether a line ahead of the numbers is in words. A row of numbers with a slip in it is not."""
     words = re.findall(r"[^\s,;\"'\[\]()+-]+", line)
-    numeric = [word for word in words if re.match(r"\.?\d(?!\d*×)", word) or re.fullmatch(rf"{_UNIT}|nan|inf", word)]
+    numeric = [
+        word for word in words if re.match(r"\.?\d(?!\d*×)", word) or re.fullmatch(rf"{_UNIT}|nan|inf|n/?a|null", word)
+    ]
     has_fraction = any("." in word for word in numeric)
     return bool(words) and (2 * len(numeric) < len(words) or (2 * len(numeric) == len(words) and not has_fraction))
 
@@ -107,7 +128,7 @@ def _bracketed_rows(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
     return [*rows, (lines[-1][0], unfinished)]
 
 
-def _read(lines: list[tuple[int, str]], decimal_comma: bool) -> Table:
+def _read(lines: list[tuple[int, str]], decimal_comma: bool, padded: bool) -> Table:
     if not lines:
         raise InputError("holds no line of numbers alone. Check that it is the file that you meant.")
     rows = []
@@ -119,12 +140,12 @@ def _read(lines: list[tuple[int, str]], decimal_comma: bool) -> Table:
             line = re.sub(r'(?<="),|,(?=")', ";", line) if quoted else line
             line = re.sub(r"(?<=\d),(?=\d)", ".", line)
         line = _PADDED_UNIT.sub("", _SPACED_COMPLEX.sub(r"\1", line))
-        line = _PADDED_COMPLEX.sub(r"\1", line).strip(" \t,;")
-        if re.search(r"[,;] *[,;]", line):
+        line = (_PADDED_COMPLEX.sub(r"\1", line) if padded else line).strip(" \t,;")
+        if re.search(r"[,;] *[,;]|\t *\t", line):
             raise InputError(f"line {number} has an empty cell. Write 0 if that is what it means.")
         if bracketed := re.search(rf"\({_REAL}\)", line):
             raise InputError(f"line {number}: `{bracketed[0]}` may mean a negative number. Write it with its sign.")
-        rows.append([_cell(word, number) for word in re.findall(r"[^\s,;\"'()]+", line)])
+        rows.append([_cell(word, number) for word in _WORD.findall(line)])
     return Table(rows, [number for number, _ in lines])
 
 

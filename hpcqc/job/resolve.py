@@ -17,7 +17,7 @@ from hpcqc.job.target import build_states
 from hpcqc.limits import MAX_COEFFICIENTS, MAX_STEPS, require_at_most
 from hpcqc.model import defaults, grid
 from hpcqc.model.problem import Problem
-from hpcqc.model.pulse import PulseBasis
+from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.qudits import Device
 from hpcqc.model.starts import random_start
 from hpcqc.model.system import System
@@ -159,4 +159,5 @@ def require_sane_size(coefficients: RealArray, problem: Problem) -> None:
 
 def _saved_object(value: Any) -> Any:
     """A Result stands for its pulse."""
-    return pulse_arrays(value.pulse) if hasattr(value, "pulse") else as_numbers(value)
+    value = getattr(value, "pulse", value)
+    return pulse_arrays(value) if isinstance(value, Pulse) else as_numbers(value)

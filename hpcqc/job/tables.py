@@ -113,7 +113,11 @@ def _is_object(key: str, value: Any) -> bool:
     """Whether the value is data that the job's own text cannot hold."""
     if isinstance(value, list | tuple) and key.endswith("_state"):
         return not all(isinstance(item, int | float | str) for item in value)
-    return isinstance(value, Mapping | list | tuple) or len(getattr(value, "shape", ())) > 0 or hasattr(value, "pulse")
+    return (
+        isinstance(value, Mapping | list | tuple)
+        or len(getattr(value, "shape", ())) > 0
+        or hasattr(value, "coefficients")
+    )
 
 
 def _plain(value: Any) -> Any:

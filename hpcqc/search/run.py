@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcqc.errors import InputError
-from hpcqc.files.atomic import OutputLock, require_usable
+from hpcqc.files.atomic import OutputLock, followed, require_usable
 from hpcqc.job.job import Job
 from hpcqc.parallel import Ranks
 from hpcqc.record import Record
@@ -39,7 +39,7 @@ def optimize(
     """
     ranks = Ranks(comm)
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
-    path = None if output is None else Path(output)
+    path = None if output is None else followed(output)
     with claimed(path, ranks, resume or overwrite):
         previous = ranks.on_root(lambda: previous_record(path, job)) if path and resume else None
         if ranks.is_root:
@@ -74,6 +74,8 @@ def previous_record(path: Path, job: Job) -> Record | None:
     if not path.exists():
         return None
     record = load_record(path)
+    if record.origin is not None:
+        raise InputError(f"{path}: was written by `shortest`. Continue it with that, or name it as a job's start.file.")
     if changed := job.differences(record.request)[0]:
         raise InputError(
             f"{path}: was made from a job with another {changed[0]}, which alters the problem. Undo that change, "

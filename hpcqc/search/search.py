@@ -50,7 +50,7 @@ class Search:
         self._next: Stage | None = None
         self._stage = previous.stage if previous else policy.first_stage(job.problem)
         self._solved: Job | None = None
-        self._stop_requested = False
+        self._stop_requested, self._is_first_descent = False, True
         self._leaders: deque[Point] = deque(maxlen=policy.STALL_ITERATIONS + 1)  # of this descent's last iterations
         self._judge_from = self._reweigh_from = len(self._history)
 
@@ -68,6 +68,7 @@ class Search:
                     broke_down = self._descent.run(self._leader, self._on_iteration)
                 if self._status is None and self._next is None:
                     self._recover(broke_down)
+                self._is_first_descent = False
             if self._next is not None and self._status is None:
                 self._enter(self._next)
         return self._finish()
@@ -176,11 +177,11 @@ class Search:
     def _recover(self, broke_down: bool) -> None:
         """The optimiser has converged, failed or stalled. Take the first way on that there is, or end the run."""
         leader, is_stalled = self._leader, self._is_stalled()
-        if broke_down and leader.merit < 0.99 * self._leaders[0].merit:
+        if broke_down and self._leaders[0].merit - leader.merit > 0.01 * abs(leader.merit):
             self._next = self._stage  # A line search failed, and a fresh memory often gets past that.
             return
         # After a remedy that led to no step, another could go round without end.
-        if len(self._leaders) > 1 or not self._history:
+        if len(self._leaders) > 1 or self._is_first_descent:
             self._judge(leader, is_stuck=True)
         if self._next is not None or self._status is not None:
             return

@@ -103,7 +103,7 @@ def load_study(path: Path) -> HessianStudy:
             job=get_job(file),
             coefficients=coefficients,
             epsilons=epsilons,
-            status="done" if is_done else "running",
+            status="done" if is_done else "running" if atomic.OutputLock(path).has_file() else "stopped",
             columns_done=len(epsilons) * len(coefficients) if is_done else int(_done(file).sum()),
             run={key: summary[key] for key in _RUN_KEYS},
             spectrum=Spectrum(**fields) if fields else None,

@@ -71,7 +71,8 @@ def _image(record: Record, replay: Replay | None) -> io.BytesIO:
         hdf5.put_attributes(file, "resume", asdict(record.stage))
         hdf5.put(file, "resume/request", record.request.to_toml(), "TOML")
         hdf5.put(file, "resume/iterate", record.iterate, "rad/ns")
-        if record.trials:
+        if record.origin is not None:
+            hdf5.put(file, "shortest/request", record.origin, "TOML")
             _put_rows(file, "shortest", Trial, record.trials)
         if replay is not None:
             _put_samples(file, pulse)
@@ -137,6 +138,7 @@ def load_record(path: Path) -> Record:
             optimizer=summary["optimizer"],
             ranks=summary["ranks"],
             trials=_get_rows(file, "shortest", Trial),
+            origin=hdf5.get_text(file, "shortest/request") if "shortest" in file else None,
         )
 
 

@@ -114,7 +114,8 @@ def _survey(campaign: Campaign, case: Case, folder: Folder) -> _Survey:
         choose(job.settings.optimizer)
     result = folder.result(case)
     previous = previous_record(result, job) if _is_readable(result) else None
-    is_done = previous is not None and is_finished(previous, job) and not atomic.OutputLock(result).is_left_over()
+    needs_tidying = atomic.OutputLock(result).has_file() or folder.failure(case).exists()
+    is_done = previous is not None and is_finished(previous, job) and not needs_tidying
     problem = job.problem
     return _Survey(relative_cost(problem), problem.columns, problem.system.is_ladder, is_done, job.notes)
 

@@ -43,11 +43,18 @@ class Folder:
         return self.path / f"{case.stem}.failed"
 
     def create(self, cases: Sequence[Case]) -> None:
+        """Cases that an earlier campaign has left here stay in the list."""
         with atomic.writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
-        listed = [{"name": case.name, "varied": case.varied} for case in cases]
-        content = {"format": _FORMAT, "format_version": FORMAT_VERSION, "cases": listed}
-        atomic.update_file(self._manifest, lambda: json.dumps(content, indent=1).encode())
+
+        def content() -> bytes:
+            names, earlier = {case.name for case in cases}, []
+            with suppress(InputError):
+                earlier = [case for case in self.cases() if case.name not in names and self.result(case).exists()]
+            listed = [{"name": case.name, "varied": case.varied} for case in [*earlier, *cases]]
+            return json.dumps({"format": _FORMAT, "format_version": FORMAT_VERSION, "cases": listed}, indent=1).encode()
+
+        atomic.update_file(self._manifest, content)
 
     def cases(self) -> list[Case]:
         if not self._manifest.is_file():

@@ -18,6 +18,7 @@ from hpcqc.arrays import RealArray
 from hpcqc.compilation import ensure_compiled
 from hpcqc.discrete import DiscreteObjective
 from hpcqc.errors import InputError
+from hpcqc.files.atomic import followed
 from hpcqc.limits import require_memory
 from hpcqc.parallel import Ranks
 from hpcqc.result import Result
@@ -52,7 +53,8 @@ def hessian(
     """
     began, ranks, problem = time.monotonic(), Ranks(comm), result.job.problem
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
-    path, size = None if output is None else Path(output), problem.basis.size
+    path, size = None if output is None else followed(output), problem.basis.size
+    epsilons = () if epsilons is None else tuple(epsilons)
     with ranks.together():
         chosen = _checked(epsilons or DEFAULT_EPSILONS)
         total = len(chosen) * size
@@ -100,7 +102,7 @@ def _checked(epsilons: Sequence[float]) -> tuple[float, ...]:
     return tuple(dict.fromkeys(map(float, epsilons)))
 
 
-def _earlier(path: Path, study: HessianStudy, epsilons: Sequence[float] | None) -> HessianStudy | None:
+def _earlier(path: Path, study: HessianStudy, epsilons: Sequence[float]) -> HessianStudy | None:
     if not path.exists():
         return None
     earlier = hessian_file.load_study(path)

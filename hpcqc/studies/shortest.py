@@ -1,19 +1,26 @@
 """The shortest duration that meets a job's goal: widen a bracket, then halve it, with warm starts."""
 
 import functools
+import math
 import time
+import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from hpcqc.errors import InputError
+from hpcqc.files import atomic
 from hpcqc.job.job import Job
+from hpcqc.job.tables import FILE_KEYS, flatten
+from hpcqc.model.pulse import Pulse
 from hpcqc.parallel import Ranks
 from hpcqc.record import Record, Status, Trial
 from hpcqc.replay.score import replay
 from hpcqc.result import Result
 from hpcqc.search.checkpoints import Checkpoints
-from hpcqc.search.run import claimed, solve
+from hpcqc.search.run import claimed, previous_record, solve
 from hpcqc.stopping import Stop, seconds_allowed
 from hpcqc.store.result_file import load_record, save_result
 
@@ -21,7 +28,6 @@ _SHRINK, _GROW = 0.75, 1.5
 _MOST_GROWTHS = 6
 _MOST_SHRINKS = 20  # The identity takes no time at all.
 _RESOLUTION = 0.01
-_DERIVED = ("target.duration_ns", "start.", "pulse.splines", "pulse.carriers_ghz")
 
 
 def shortest(
@@ -33,11 +39,15 @@ def shortest(
     walltime: float | None = None,
     progress: Callable[[Trial], None] | None = None,
 ) -> Result:
-    """Every rank calls this. The file holds the best pulse and the durations tried, and is saved after each."""
+    """Every rank calls this. The file holds the best pulse and the durations tried.
+
+    The trial in progress is an ordinary optimisation, with its own checkpoint in a hidden file beside that one.
+    """
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
-    job = job.updated({"optimizer.stop_at_goal": True})
-    with claimed(path, ranks, resume or overwrite):
-        best = ranks.on_root(lambda: _earlier(path, job)) if resume else None
+    job, path = job.updated({"optimizer.stop_at_goal": True}), atomic.followed(path)
+    scratch = path.with_name(f".{path.name}.trial")
+    with claimed(path, ranks, resume or overwrite), claimed(scratch, ranks, may_exist=True):
+        best = ranks.on_root(lambda: _earlier(path, job) if resume else atomic.discard(scratch))
         if best is not None and best.status in ("met", "missed"):
             return Result(best, path)
         if ranks.is_root:
@@ -46,23 +56,24 @@ def shortest(
         trials, is_stopped = list(best.trials) if best else [], False
 
         def overall(record: Record, status: Status) -> Record:
-            return replace(record, status=status, trials=tuple(trials), seconds=time.monotonic() - began)
+            seconds = time.monotonic() - began
+            return replace(record, status=status, trials=tuple(trials), seconds=seconds, origin=job.to_toml())
 
         while not is_stopped and (duration := _next_duration(job.problem.basis.duration, trials)):
-            record, iterations = _attempt(job, duration, best, ranks, stop)
+            record = _attempt(job, duration, best if any(trial.met for trial in trials) else None, scratch, ranks, stop)
             is_stopped = record.status == "stopped"
-            if best is None or (not is_stopped and _is_better(record, best)):
+            if best is None or not trials or (not is_stopped and _is_better(record, best)):
                 best = record
-            if not is_stopped:
-                assert record.score is not None
-                score = record.score
-                trials.append(
-                    Trial(duration, score.infidelity, score.guard_population, record.status == "met", iterations)
-                )
-                if progress and ranks.is_root:
-                    progress(trials[-1])
+            if is_stopped:
+                break
+            assert record.score is not None
+            figures = (record.score.infidelity, record.score.guard_population)
+            trials.append(Trial(duration, *figures, met=record.status == "met", iterations=len(record.history)))
             if ranks.is_root:
                 checkpoints.save(functools.partial(overall, best, "running"))
+                atomic.discard(scratch)
+                if progress:
+                    progress(trials[-1])
 
         assert best is not None
         best = ranks.broadcast(overall(best, "stopped" if is_stopped else "met" if _is_met(best) else "missed"))
@@ -74,11 +85,15 @@ def _earlier(path: Path, job: Job) -> Record | None:
     if not path.exists():
         return None
     record = load_record(path)
-    changed = [key for keys in job.differences(record.request) for key in keys if not key.startswith(_DERIVED)]
-    if changed or (record.status in ("met", "missed") and not record.trials):
-        cause = f"had another {changed[0]}" if changed else "was a plain optimisation"
-        raise InputError(f"{path}: the run that wrote it {cause}. Choose another path, or use --overwrite.")
-    return record
+    cause = "was a plain optimisation"
+    if record.origin is not None:
+        before, now = (flatten(tomllib.loads(text)) for text in (record.origin, job.to_toml()))
+        changed = [key for key in before | now if before.get(key) != now.get(key)]
+        changed += [key for key in job.differences(record.request)[0] if key in FILE_KEYS and key != "start.file"]
+        if not changed:
+            return record
+        cause = f"had another {changed[0]}"
+    raise InputError(f"{path}: the run that wrote it {cause}. Choose another path, or use --overwrite.")
 
 
 def _is_met(record: Record) -> bool:
@@ -106,15 +121,33 @@ def _rounded(duration: float) -> float:
     return float(f"{duration:.4g}")
 
 
-def _attempt(job: Job, duration: float, best: Record | None, ranks: Ranks, stop: Stop) -> tuple[Record, int]:
+def _attempt(job: Job, duration: float, met: Record | None, scratch: Path, ranks: Ranks, stop: Stop) -> Record:
     """From the shortest pulse so far, squeezed; and if that misses, from the job's own start."""
-    starts = [{"start.file": Result(best)}, {}] if best is not None and _is_met(best) else [{}]
-    records: list[Record] = []
-    for start in starts:
-        with ranks.together():
-            trial = job.updated({"target.duration_ns": duration, **start})
-        records.append(solve(trial, None, None, ranks, stop))
-        if records[-1].status != "missed":
-            break
-    nearest = records[-1] if records[-1].status != "missed" else min(records, key=lambda one: one.terms.objective)
-    return nearest, sum(len(record.history) for record in records)
+
+    def remaining() -> list[tuple[Job, Record | None]]:
+        jobs = [_stretched(job, duration, start) for start in ([met, None] if met else [None])]
+        for index, trial in enumerate(jobs):
+            with suppress(InputError):  # The checkpoint is another trial's.
+                if previous := previous_record(scratch, trial):
+                    return [(trial, previous), *((later, None) for later in jobs[index + 1 :])]
+        return [(trial, None) for trial in jobs]
+
+    missed = []
+    for trial, previous in ranks.on_root(remaining):
+        record = solve(trial, previous, scratch, ranks, stop)
+        if record.status != "missed":
+            return record
+        missed.append(record)
+    return min(missed, key=lambda record: record.terms.objective)
+
+
+def _stretched(job: Job, duration: float, start: Record | None) -> Job:
+    """The job at another duration, with a fixed grid's step kept, and a given start refitted."""
+    changes: dict[str, Any] = {"target.duration_ns": duration}
+    if steps := job.settings.integrator.steps:
+        changes["integrator.steps"] = math.ceil(steps * duration / job.problem.basis.duration)
+    if start is not None:
+        changes["start.file"] = Pulse(start.job.problem.basis, start.coefficients)
+    elif job.settings.start.kind == "file":
+        changes["start.file"] = Pulse(job.problem.basis, job.start())
+    return job.updated(changes)

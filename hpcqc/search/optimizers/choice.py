@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from hpcqc.errors import InputError
+from hpcqc.errors import NOTE, InputError
 from hpcqc.job.schema import OptimizerTable
 from hpcqc.search.optimizers.task import Task
 
@@ -55,7 +55,7 @@ def choose(table: OptimizerTable) -> Optimizer:
 def _automatic() -> Optimizer | None:
     if (ipopt := _load("ipopt")) is not None:
         return ipopt
-    _log.warning("IPOPT is not installed, so SciPy's L-BFGS-B optimises", extra={"label": "note"})
+    _log.warning("IPOPT is not installed, so SciPy's L-BFGS-B optimises", extra=NOTE)
     return _load("lbfgsb")
 
 
