@@ -1,13 +1,25 @@
 """What to tell the user about a finished run."""
 
+import logging
+
 from hpcqc.arrays import MHZ
+from hpcqc.errors import NOTE
 from hpcqc.figures import grid_warning
 from hpcqc.record import Record
+
+_log = logging.getLogger(__name__)
 
 _NEAR_LIMIT = 0.95
 
 
-def coarse_grid_warning(record: Record) -> str | None:
+def warn_of_caveats(record: Record) -> None:
+    if record.status != "stopped" and (warning := _coarse_grid_warning(record)):
+        _log.warning("%s", warning)
+    if (scale := record.stage.guard_scale) != 1:
+        _log.warning("the search multiplied the guard weights by %.3g, as the result's job shows", scale, extra=NOTE)
+
+
+def _coarse_grid_warning(record: Record) -> str | None:
     assert record.score is not None
     return grid_warning(record.request, record.job.problem.steps, record.terms, record.score)
 
@@ -21,7 +33,7 @@ def missed_advice(record: Record) -> str:
         missed = f"the guard population is {score.guard_population:.2e}, above {goal.max_guard_population:g}"
     else:
         missed = f"the infidelity is {score.infidelity:.2e}, above {goal.max_infidelity:g}"
-    if coarse_grid_warning(record):
+    if _coarse_grid_warning(record):
         remedies.append("more integrator.steps")
     if len(record.history) >= settings.optimizer.max_iterations:
         remedies.append("--resume with a higher optimizer.max_iterations")

@@ -155,3 +155,31 @@ main()
 def test_tao_without_petsc4py_is_refused_with_the_line_that_installs_it():
     without = "import sys; sys.modules['petsc4py'] = None; from hpcqc.cli.main import main; main()"
     script(without, "optimize", CNOT, "--set=optimizer.method=tao").is_refused("pip install petsc4py")
+
+
+@pytest.mark.parametrize(
+    ("changes", "word"),
+    [
+        ({"target.max_infidelity": 0.9999}, "write 0.0001"),
+        ({"pulse.carriers_ghz": [4.8, 4.58]}, "relative to the rotation"),
+        ({"pulse.carriers_ghz": [0, -190]}, "far from every transition"),
+        ({"pulse.max_amplitude_mhz": 0.009}, "wrong unit"),
+        ({"system.self_kerr_ghz": -0.22}, "is negative"),
+        ({"system.essential": [2, 2]}, "not coupled"),
+    ],
+)
+def test_a_likely_slip_gets_a_warning(changes, word):
+    job = hpcqc.Job.from_dict(qudit_tables())
+    assert job.notes == ()
+    (note,) = job.updated(changes).notes
+    assert word in note
+
+
+def test_files_of_other_kinds_are_named_for_what_they_are():
+    from scipy.io import savemat
+
+    savemat("gate.mat", {"U": np.eye(4)})
+    with pytest.raises(InputError, match="Save it as CSV"):
+        hpcqc.Job.load(CNOT, {"target.file": "gate.mat"})
+    with pytest.raises(InputError, match="this is a campaign"):
+        hpcqc.Job.load(JOBS / "swap-campaign.toml")

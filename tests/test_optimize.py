@@ -194,3 +194,8 @@ def test_a_search_that_reaches_round_off_ends_by_itself(method, changes, seed):
     }
     job = qudit_job(effort | changes | {"pulse.max_amplitude_mhz": 9}, essential=2, guard=0, gate="x", duration=50)
     assert hpcqc.optimize(job, walltime=60).status != "stopped"
+
+
+def test_python_gets_the_warning_about_the_grid_too(caplog):
+    hpcqc.optimize(qudit_job({"integrator.points_per_period": 1.5, "optimizer.max_iterations": 60}))
+    assert "but the replay gives" in caplog.text

@@ -109,6 +109,7 @@ def test_a_dry_run_prints_a_script_and_writes_nothing(tmp_path):
         (["--array=1,5", "--dry-run", "--", "campaign", "c.toml", "-o", "out"], "plain range"),
         (["--", "optimise", "job.toml"], "unknown"),
         (["--", "optimize", "job.toml"], "no such file"),
+        (["--", "optimize", JOBS / "swap3.toml", "-o", "nowhere/swap3.h5"], "folder does not exist"),
     ],
 )
 def test_a_bad_submission_is_refused(arguments, word):

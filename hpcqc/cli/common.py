@@ -53,6 +53,10 @@ def output_option(metavar: str, text: str, required: bool = False) -> Callable[[
     return click.option("-o", "--output", type=PATH, metavar=metavar, required=required, help=text)
 
 
+def default_output(command: str, source: Path) -> Path:
+    return Path(source.stem + (".h5" if command == "optimize" else f"-{command}.h5"))
+
+
 def job_or_record(path: Path, overrides: dict[str, Any], as_requested: bool) -> "tuple[Job, Record | None]":
     """From a job file, or from a result: its job as the user requested it, or as it was solved."""
     from hpcqc.files.hdf5 import is_hdf5

@@ -65,8 +65,9 @@ def main() -> NoReturn:
     except InputError as error:
         _fail(f"error: {error}", Exit.BAD_INPUT)
     except click.ClickException as error:
-        has_help = error.format_message().startswith("Usage")
-        _fail(error.format_message() if has_help else f"error: {error.format_message()} See --help.", Exit.BAD_INPUT)
+        message = error.format_message()
+        is_help = message.startswith("Usage")
+        _fail(message if is_help else f"error: {' '.join(message.split()).rstrip('.')}. See --help.", Exit.BAD_INPUT)
     except click.Abort:
         _fail("interrupted", Exit.FAULT)
     except Exception:

@@ -1,7 +1,7 @@
 """The commands that do long work, and can be stopped and resumed."""
 
-import logging
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ from hpcqc.cli import report
 from hpcqc.cli.common import (
     PATH,
     Exit,
+    default_output,
     group_option,
     job_or_record,
     json_option,
@@ -21,15 +22,12 @@ from hpcqc.cli.common import (
     walltime_option,
 )
 from hpcqc.cli.progress import progress
-from hpcqc.errors import NOTE, InputError
+from hpcqc.errors import InputError
 
 if TYPE_CHECKING:
     from hpcqc.parallel import Ranks
     from hpcqc.record import Iteration, Trial
     from hpcqc.result import Result
-
-
-_log = logging.getLogger(__name__)
 
 
 def _tell(ranks: "Ranks", text: str) -> None:
@@ -47,16 +45,10 @@ def _distinct(output: Path, source: Path, ranks: "Ranks") -> Path:
 
 
 def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
-    from hpcqc.advice import coarse_grid_warning, missed_advice
+    from hpcqc.advice import missed_advice
 
     if ranks.is_root:
         report.emit(result.summary(), as_json, report.pulse_text)
-        if result.status != "stopped" and (warning := coarse_grid_warning(result.record)):
-            _log.warning("%s", warning)
-        if (scale := result.record.stage.guard_scale) != 1:
-            _log.warning(
-                "the search multiplied the guard weights by %.3g, as the result's job shows", scale, extra=NOTE
-            )
     if result.status == "stopped":
         _tell(ranks, f"stopped, and saved in {result.path}. Continue with --resume.")
         return Exit.STOPPED
@@ -83,7 +75,7 @@ def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json
     ranks = Ranks()
     job, record = ranks.on_root(lambda: job_or_record(path, overrides, as_requested=True))
     if record is None:
-        output = _distinct(output or Path(f"{job.name}.h5"), path, ranks)
+        output = _distinct(output or default_output("optimize", path), path, ranks)
     elif not options["resume"] or (output and output.resolve() != path.resolve()):
         raise InputError(
             f"{path}: this is a result, not a job. Continue it in place, with --resume and no -o; "
@@ -119,7 +111,7 @@ def shortest(path: Path, output: Path | None, overrides: dict[str, Any], as_json
     def on_trial(trial: "Trial") -> None:
         _tell(ranks, f"{trial.duration_ns:g} ns: {'met' if trial.met else 'missed'}, infidelity {trial.infidelity:.2e}")
 
-    output = _distinct(output or Path(f"{job.name}-shortest.h5"), path, ranks)
+    output = _distinct(output or default_output("shortest", path), path, ranks)
     return _conclude(shortest(job, output, ranks, progress=on_trial, **options), ranks, as_json)
 
 
@@ -140,7 +132,7 @@ def hessian(path: Path, output: Path | None, as_json: bool, **options: Any) -> E
 
     ranks = Ranks()
     result = ranks.on_root(lambda: Result.load(path))
-    output = _distinct(output or Path(f"{path.stem}-hessian.h5"), path, ranks)
+    output = _distinct(output or default_output("hessian", path), path, ranks)
     with progress("column") as show:
         study = hessian(result, output=output, progress=lambda done, total: show(done, total, ""), **options)
     if ranks.is_root:
@@ -171,11 +163,13 @@ def campaign(path: Path, output: Path, as_json: bool, **options: Any) -> Exit:
     if outcome.stopped:
         _tell(ranks, f"stopped, and saved in {output}. Run the same command again to continue.")
         return Exit.STOPPED
-    if short := sum(row["status"] != "met" for row in outcome.own):
+    counts = Counter(row["status"] for row in outcome.own)
+    if counts["failed"]:
+        _tell(ranks, f"{counts['failed']} of the cases failed. Each has a .failed file in {output} that says why.")
+    if counts["missed"]:
         _tell(
             ranks,
-            f"{short} of {len(outcome.own)} cases missed their goal or failed. Run again with a higher "
-            "optimizer.max_iterations, or add cases with a longer target.duration_ns; a .failed file gives its cause.",
+            f"{counts['missed']} of the cases missed their goal. Run again with a higher optimizer.max_iterations, "
+            "or add cases with a longer target.duration_ns.",
         )
-        return Exit.MISSED
-    return Exit.DONE
+    return Exit.MISSED if counts["failed"] or counts["missed"] else Exit.DONE

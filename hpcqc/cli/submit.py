@@ -1,11 +1,12 @@
 """The command that hands another to Slurm."""
 
+import logging
 from typing import Any
 
 import click
 
 from hpcqc.cli import report
-from hpcqc.cli.common import Exit, json_option
+from hpcqc.cli.common import Exit, default_output, job_or_record, json_option
 from hpcqc.errors import InputError
 
 
@@ -64,21 +65,28 @@ def submit(
 
 def _check(context: click.Context, command: list[str]) -> None:
     """A slip in the command or the job should show now, not after hours in the queue."""
-    from hpcqc.cli.common import job_or_record
-    from hpcqc.studies.cases import Campaign
-
     root = context.find_root()
     assert isinstance(root.command, click.Group)
     inner = root.command.get_command(root, command[0]) if command and command[0] != "submit" else None
     if inner is None:
         raise InputError("the command to submit is missing or unknown. End with, say, `-- optimize job.toml`.")
-    given = inner.make_context(command[0], command[1:], parent=root).params
-    # A job that waits for another may need a file that is yet to be written.
-    if context.params["dry_run"] or any(word.startswith(("-d", "--dependency")) for word in context.args):
-        return
-    if command[0] == "campaign":
+    try:
+        _check_files(command[0], inner.make_context(command[0], command[1:], parent=root).params)
+    except InputError as error:
+        # A script for later, or a job that waits for another, may need a file that is yet to be written.
+        if not context.params["dry_run"] and not any(word.startswith(("-d", "--dependency")) for word in context.args):
+            raise
+        logging.getLogger(__name__).warning("as things are now, the job would be refused: %s", str(error).rstrip("."))
+
+
+def _check_files(command: str, given: dict[str, Any]) -> None:
+    from hpcqc.search.run import require_output
+    from hpcqc.studies.cases import Campaign
+
+    if command == "campaign":
         campaign = Campaign.load(given["path"], given["overrides"])
         for case in campaign.cases:
             campaign.job(case)
-    elif command[0] in ("optimize", "shortest", "hessian", "evaluate"):
+    elif command in ("optimize", "shortest", "hessian"):
         job_or_record(given["path"], given.get("overrides", {}), as_requested=True)
+        require_output(given["output"] or default_output(command, given["path"]), given["resume"] or given["overwrite"])

@@ -1,6 +1,7 @@
 """Vectors and matrices from .npy, .npz or text files, or from objects in memory. Nothing is ever unpickled."""
 
 import math
+import os
 import tokenize
 import zipfile
 import zlib
@@ -19,6 +20,7 @@ from hpcqc.files.text import read_start, read_text
 from hpcqc.limits import MAX_ARRAY_BYTES, describe_bytes, require_memory
 
 _NPY, _ZIP = b"\x93NUMPY", b"PK"
+_SHEETS = (".xlsx", ".ods")
 
 
 def as_numbers(value: Any) -> NDArray[Any]:
@@ -105,7 +107,11 @@ def read_archive(path: Path) -> dict[str, NDArray[Any]]:
 
 def _read_binary(path: Path) -> NDArray[Any] | None:
     """The one array of a NumPy file, or None for any other file."""
-    start = read_start(path, len(_NPY)) if path.is_file() else b""  # A pipe can be read only once.
+    start = read_start(path, len(_NPY)) if os.path.isfile(path) else b""  # noqa: PTH113 (a pipe reads only once)
+    if (start == b"MATLAB" and b"MAT-file" in read_start(path, 32)) or (
+        start.startswith(_ZIP) and path.suffix in _SHEETS
+    ):
+        raise InputError("is in a format that is not read. Save it as CSV, or with MATLAB's writematrix.")
     if start == _NPY:
         with _binary_errors(), path.open("rb") as file:
             return _read_npy(file)

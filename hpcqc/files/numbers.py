@@ -66,7 +66,7 @@ def parse_table(text: str, fit: Callable[[Table], Fitted | None], wanted: str) -
             continue
         if (fitted := fit(table)) is not None:
             fits.append((table, fitted))
-        complaints.append(f"holds {table.describe()}{below}, but the job needs {wanted}. Check the file and the job.")
+        complaints.append(f"holds {table.describe()}{below}, but the job needs {wanted}. Mend either; drop any labels.")
     if not fits:
         raise InputError(complaints[0])
     for table, _ in fits[1:]:
@@ -130,7 +130,7 @@ def _bracketed_rows(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
 
 def _read(lines: list[tuple[int, str]], decimal_comma: bool, padded: bool) -> Table:
     if not lines:
-        raise InputError("holds no line of numbers alone. Check that it is the file that you meant.")
+        raise InputError("holds no line of numbers alone. Write plain numbers, without labels or formulas.")
     rows = []
     for number, line in lines:
         if decimal_comma:

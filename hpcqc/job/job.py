@@ -116,7 +116,10 @@ class Job:
 
 
 def load_tables(path: Path) -> Tables:
-    return Tables().overridden(read_toml(path), path.parent)
+    tables = read_toml(path)
+    if isinstance(tables.get("job"), str):
+        raise InputError("this is a campaign, not a job. Run it with `hpcqc campaign`, which checks every case first.")
+    return Tables().overridden(tables, path.parent)
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -10,6 +10,7 @@ from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import as_numbers
 from hpcqc.files.coefficients import in_basis, pulse_arrays, read_saved
 from hpcqc.job.device import build_device
+from hpcqc.job.doubts import doubts
 from hpcqc.job.inputs import Reader, for_each
 from hpcqc.job.matrices import build_system
 from hpcqc.job.schema import IntegratorTable, PulseTable, Settings, StartTable
@@ -21,8 +22,6 @@ from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.qudits import Device
 from hpcqc.model.starts import random_start
 from hpcqc.model.system import System
-
-_SUSPECT_AMPLITUDE_MHZ = 0.1
 
 
 class Resolved(NamedTuple):
@@ -55,7 +54,7 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         steps=0,
     )
     problem = replace(problem, steps=_steps(settings.integrator, problem))
-    reader.notes += _doubts(problem, device)
+    reader.notes += doubts(settings, problem, device)
     resolved = {
         "system": system_table,
         "pulse": pulse_table,
@@ -113,16 +112,6 @@ def _steps(table: IntegratorTable, problem: Problem) -> int:
             f"takes several times that. Raise {key}, or remove it for an automatic grid."
         )
     return int(steps)
-
-
-def _doubts(problem: Problem, device: Device | None) -> list[str]:
-    doubts = []
-    if device and (reason := device.rotating_wave_doubt(problem.drive_sizes)):
-        doubts.append(f"the rotating-wave approximation is in doubt: {reason}. The figures hold for the model only")
-    weakest = problem.drive_sizes.min() / MHZ
-    if weakest < _SUSPECT_AMPLITUDE_MHZ and problem.drive_sizes.min() * problem.basis.duration < 1:
-        doubts.append(f"pulse: a limit of {weakest:g} MHz looks like a wrong unit. If it is in GHz, multiply by 1000")
-    return doubts
 
 
 def _start(table: StartTable, problem: Problem, reader: Reader) -> RealArray | None:

@@ -127,7 +127,7 @@ class TargetTable(Table):
         self._exclude("gate", "file", "initial_state", "final_state")
         self._exclude("file", "initial_state", "final_state")
         if not self._given("gate", "file") and len(self._given("initial_state", "final_state")) < 2:
-            raise ValueError("the target is missing. Give gate, or file, or both initial_state and final_state")
+            raise ValueError("the target is incomplete. Give gate, or file, or both initial_state and final_state")
         return self
 
 

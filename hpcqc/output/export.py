@@ -95,7 +95,9 @@ def _warn(result: Result, held: HeldSignal, score: Score) -> None:
         _log.warning(
             "the rate is too low for the carrier at %g GHz, which needs more than %g GHz", fastest, 2 * fastest
         )
-    if not score.meets(goal):
+    if result.status != "met":
+        _log.warning("the result's status is %s, so even the smooth pulse may miss the goal", result.status)
+    elif not score.meets(goal):
         _log.warning(
             "sampled and held, the pulse misses the goal: its infidelity is %.3e and its guard population %.3e, "
             "against %.3e and %.3e when smooth. Raise --rate-ghz, or optimise to a tighter goal",

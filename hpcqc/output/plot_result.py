@@ -141,7 +141,7 @@ def _guard(axes: Any, result: Result, populations: Populations) -> None:
 
 def _convergence(axes: Any, result: Result) -> None:
     iterations = np.arange(1, result.iterations + 1)
-    for name, colour, label in (("discrete_infidelity", BLUE, "J₁"), ("guard_penalty", GREEN, "J₂")):
+    for name, colour, label in (("discrete_infidelity", BLUE, "on the grid"), ("guard_penalty", GREEN, "guard term")):
         values = result.history[name]
         axes.plot(iterations, np.where(values > 0, values, np.nan), color=colour, label=label)
     axes.axhline(result.job.settings.target.max_infidelity, label="goal", **GUIDE)

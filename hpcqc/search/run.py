@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from hpcqc.advice import warn_of_caveats
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import OutputLock, followed, require_usable
 from hpcqc.job.job import Job
@@ -37,6 +38,8 @@ def optimize(
     from it if it exists. After `walltime` seconds the run stops and saves; in a Slurm job the default is the
     job's own. The root calls `progress` with the count and the row of each iteration.
     """
+    if not isinstance(job, Job):
+        raise TypeError("optimize takes a Job. Make one with Job.load or Job.from_dict.")
     ranks = Ranks(comm)
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
     path = None if output is None else followed(output)
@@ -45,6 +48,8 @@ def optimize(
         if ranks.is_root:
             job.announce()
         record = solve(job, previous, path, ranks, stop, progress, first_checkpoint=True)
+    if ranks.is_root:
+        warn_of_caveats(record)
     return Result(record, path)
 
 
@@ -55,18 +60,22 @@ def claimed(path: Path | None, ranks: Ranks, may_exist: bool) -> Iterator[None]:
         yield
         return
     lock = OutputLock(path)
-    remedies = "Continue it with --resume, replace it with --overwrite, or choose another path with -o."
 
     def claim() -> None:
-        require_usable(path, may_exist, remedies)
+        require_output(path, may_exist)
         lock.require()
-        require_usable(path, may_exist, remedies)  # Whoever had the lock may have written it meanwhile.
+        require_output(path, may_exist)  # Whoever had the lock may have written it meanwhile.
 
     try:
         ranks.on_root(claim)
         yield
     finally:
         lock.release()
+
+
+def require_output(path: Path, may_exist: bool) -> None:
+    remedies = "Continue it with --resume, replace it with --overwrite, or choose another path with -o."
+    require_usable(path, may_exist, remedies)
 
 
 def previous_record(path: Path, job: Job) -> Record | None:
@@ -86,6 +95,8 @@ def previous_record(path: Path, job: Job) -> Record | None:
 
 def is_finished(previous: Record, job: Job) -> bool:
     """Whether running again would ask for nothing new."""
+    if previous.status == "met" and job.settings.optimizer.stop_at_goal and previous.score is not None:
+        return previous.score.meets(job.settings.target)
     return previous.status in ("met", "missed") and not job.differences(previous.request)[1]
 
 

@@ -51,10 +51,12 @@ def hessian(
     Every rank of `comm` calls this, and gets the study. The other arguments are those of `optimize`; the root
     calls `progress` with the number of columns done and of all.
     """
+    if not isinstance(result, Result):
+        raise TypeError("hessian takes a Result. Get one from optimize or Result.load.")
     began, ranks, problem = time.monotonic(), Ranks(comm), result.job.problem
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
     path, size = None if output is None else followed(output), problem.basis.size
-    epsilons = () if epsilons is None else tuple(epsilons)
+    epsilons = () if epsilons is None else tuple(np.ravel(epsilons).tolist())
     with ranks.together():
         chosen = _checked(epsilons or DEFAULT_EPSILONS)
         total = len(chosen) * size

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from hpcqc.advice import warn_of_caveats
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
 from hpcqc.job.job import Job
@@ -78,6 +79,8 @@ def shortest(
         assert best is not None
         best = ranks.broadcast(overall(best, "stopped" if is_stopped else "met" if _is_met(best) else "missed"))
         save_result(path, best, replay(best.job.problem, best.coefficients, ranks), ranks)
+    if ranks.is_root:
+        warn_of_caveats(best)
     return Result(best, path)
 
 

@@ -1,6 +1,7 @@
 """IPOPT's interior-point method with a limited-memory Hessian."""
 
 import ctypes
+import logging
 import os
 import sys
 from collections.abc import Iterator
@@ -15,6 +16,8 @@ from hpcqc.arrays import RealArray
 from hpcqc.errors import InputError
 from hpcqc.parallel import own_fortran_handle
 from hpcqc.search.optimizers.task import NO_LIMIT, Task
+
+logging.getLogger("cyipopt").setLevel(logging.WARNING)  # It would log every callback.
 
 _OPTIONS: dict[str, Any] = {
     "print_level": 0,

@@ -1,0 +1,36 @@
+"""What is valid in a job, but likely not what the user meant."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcqc.arrays import GHZ, MHZ
+from hpcqc.job.schema import Settings
+from hpcqc.model.problem import Problem
+from hpcqc.model.qudits import Device
+
+_SUSPECT_AMPLITUDE_MHZ = 0.1
+_SUSPECT_INFIDELITY = 0.5
+
+
+def doubts(settings: Settings, problem: Problem, device: Device | None) -> Iterator[str]:
+    weakest = problem.drive_sizes.min()
+    if weakest < _SUSPECT_AMPLITUDE_MHZ * MHZ and weakest * problem.basis.duration < 1:
+        yield f"pulse: a limit of {weakest / MHZ:g} MHz looks like a wrong unit. If it is in GHz, multiply by 1000"
+    if (goal := settings.target.max_infidelity) > _SUSPECT_INFIDELITY:
+        yield f"target.max_infidelity: {goal:g} looks like a fidelity. If it is one, write {1 - goal:.3g}"
+    if device is None:
+        return
+    if reason := device.rotating_wave_doubt(problem.drive_sizes):
+        yield f"the rotating-wave approximation is in doubt: {reason}. The figures hold for the model only"
+    if min(settings.system.self_kerr_ghz or [0]) < 0:
+        yield "system.self_kerr_ghz: is negative. For a transmon, whose 1-2 transition is the lower, it is positive"
+    if len(device.qudits) > 1 and not (device.cross_kerr or device.exchange):
+        yield "system: the qudits are not coupled, so no pulse can entangle them. See cross_kerr_ghz and coupling_ghz"
+    for qudit, carriers in zip(device.qudits, problem.basis.carriers, strict=True):
+        distances = np.abs(np.subtract.outer(carriers, qudit.transitions - qudit.rotation)).min(axis=1)
+        if distances.max() > qudit.transitions[0] / 2:
+            yield (
+                f"pulse.carriers_ghz: {carriers[distances.argmax()] / GHZ:g} is far from every transition. "
+                f"Carriers are in GHz, and relative to the rotation at {qudit.rotation / GHZ:g} GHz"
+            )
