@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -47,7 +48,7 @@ class Outcome:
         """Exit 2 and one line, with these words, a cause and a fix."""
         assert self.status == 2, self.stderr
         assert self.stdout == ""
-        (line,) = self.stderr.splitlines()
+        (line,) = re.sub(r"-+\nprterun detected.*?\n-+\n", "", self.stderr, flags=re.DOTALL).splitlines()
         assert line.startswith("error: ")
         assert ". " in line
         for word in words:

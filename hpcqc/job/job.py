@@ -13,7 +13,7 @@ import numpy as np
 import tomli_w
 
 from hpcqc.arrays import RealArray
-from hpcqc.errors import located
+from hpcqc.errors import InputError, located
 from hpcqc.files.text import read_toml
 from hpcqc.job.inputs import Reader, Stored
 from hpcqc.job.resolve import resolve
