@@ -47,13 +47,20 @@ def submit(
     from hpcqc.studies.slurm import Submission, submit
 
     command = context.meta["command"][context.meta["command"][:1] == ["hpcqc"] :]
-    _check(context, command)
+    given = _parse(context, command)
     options = [f"--{name}={value}" for name, value in slurm.items() if value is not None]
     if context.args and not context.args[0].startswith("-"):
         raise InputError(f"{context.args[0]!r} is no sbatch option. Put the command after `--`.")
 
     def work() -> None:
         script = Submission(command, [*options, *context.args], launcher, requeues).script(Exit.STOPPED)
+        try:
+            _check_files(command[0], given)
+        except InputError as error:
+            # A script for later, or a job that waits for another, may need a file that is yet to be written.
+            if not dry_run and not any(word.startswith(("-d", "--dependency")) for word in context.args):
+                raise
+            logging.getLogger(__name__).warning("as things are, the job would be refused: %s", str(error).rstrip("."))
         if dry_run:
             report.emit({"script": script}, as_json, lambda _: script.rstrip("\n"))
         else:
@@ -63,23 +70,17 @@ def submit(
     Ranks().on_root(work)
 
 
-def _check(context: click.Context, command: list[str]) -> None:
-    """A slip in the command or the job should show now, not after hours in the queue."""
+def _parse(context: click.Context, command: list[str]) -> dict[str, Any]:
     root = context.find_root()
     assert isinstance(root.command, click.Group)
     inner = root.command.get_command(root, command[0]) if command and command[0] != "submit" else None
     if inner is None:
         raise InputError("the command to submit is missing or unknown. End with, say, `-- optimize job.toml`.")
-    try:
-        _check_files(command[0], inner.make_context(command[0], command[1:], parent=root).params)
-    except InputError as error:
-        # A script for later, or a job that waits for another, may need a file that is yet to be written.
-        if not context.params["dry_run"] and not any(word.startswith(("-d", "--dependency")) for word in context.args):
-            raise
-        logging.getLogger(__name__).warning("as things are now, the job would be refused: %s", str(error).rstrip("."))
+    return inner.make_context(command[0], command[1:], parent=root).params
 
 
 def _check_files(command: str, given: dict[str, Any]) -> None:
+    """A slip should show now, not after hours in the queue."""
     from hpcqc.search.run import require_output
     from hpcqc.studies.cases import Campaign
 
