@@ -1,11 +1,16 @@
 """Figures as text or JSON, on stdout."""
 
 import json
+import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from hpcqc.launcher import launched_size
+
 Figures = Mapping[str, Any]
+
+_PIECE_BYTES, _DRAIN_SECONDS = 4000, 0.1
 
 _LINES = {
     "status": ("status", "{}"),
@@ -34,7 +39,12 @@ _CELLS = {"infidelity": "{:.2e}", "guard_population": "{:.2e}", "amplitude_mhz":
 
 
 def emit(figures: Figures, as_json: bool, as_text: Callable[[Figures], str]) -> None:
-    print(json.dumps(figures) if as_json else as_text(figures), flush=True)
+    text = json.dumps(figures) if as_json else as_text(figures)
+    # Open MPI 5 forwards a long text in pieces, and mislays one if a line on stderr overtakes the next.
+    pause = _DRAIN_SECONDS if launched_size()[1] > 1 and len(text.encode(errors="replace")) > _PIECE_BYTES else 0
+    time.sleep(pause)
+    print(text, flush=True)
+    time.sleep(pause)
 
 
 def aligned(pairs: Sequence[tuple[str, object]]) -> str:
