@@ -92,3 +92,11 @@ def test_every_kind_of_result_is_drawn(make):
     hpcqc.optimize(make().updated({"optimizer.max_iterations": 0}), "result.h5")
     plot(Path("result.h5"), Path("figure.png"))
     assert (matplotlib.image.imread("figure.png")[..., :3] < 0.9).mean() > 0.01
+
+
+@pytest.mark.parametrize(("style", "mark"), [("bar", "\x1b["), ("lines", "iteration 1/1000  objective")])
+def test_progress_is_a_bar_or_plain_lines(style, mark):
+    outcome = hpcqc_command("optimize", JOBS / "state-transfer.toml", env={"HPCQC_PROGRESS": style, "TERM": "xterm"})
+    assert mark in outcome.succeeds().stderr
+    assert ("\x1b" in outcome.stderr) == (style == "bar")
+    assert "\x1b" not in outcome.stdout

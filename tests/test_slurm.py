@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import JOBS, ROOT, finish, hpcqc_command, start, wait_until
+from support import ENDLESS, JOBS, ROOT, finish, hpcqc_command, start, wait_until
 from test_campaign import sized
 
 import hpcqc
@@ -66,6 +66,15 @@ def test_signal_requeue_and_resume_to_the_goal(cluster):
     result = hpcqc.Result.load("swap15.h5")
     assert result.status == "met"
     assert result.evaluations > stopped["evaluations"]
+
+
+def test_a_cancelled_job_saves_and_is_not_requeued(cluster):
+    job = submit("-n", 2, "--", "optimize", JOBS / "swap6.toml", *ENDLESS)
+    wait_until(Path("swap6.h5").exists)
+    cluster.run("scancel", job)
+    assert cluster.states_at_the_end(job) == ["CANCELLED"]
+    assert "requeueing" not in logs()
+    assert hpcqc.Result.load("swap6.h5").status in ("running", "stopped")
 
 
 def test_requeueing_is_bounded(cluster):
