@@ -18,6 +18,14 @@ from hpcqc.store.result_file import load_summary
 
 RESULT = Path("swap6.h5")
 OPTIMIZE = ("optimize", JOBS / "swap6.toml", *ENDLESS)
+FULL_DISK = """
+import resource
+from hpcqc.parallel import Ranks
+from hpcqc.cli.main import main
+Ranks()
+resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
+main()
+"""
 
 
 def names():
@@ -105,19 +113,16 @@ def test_twenty_kills_each_leave_a_file_that_resumes_and_never_a_worse_point():
 def test_a_failed_write_keeps_the_previous_checkpoint_and_says_so(ranks):
     hpcqc.optimize(hpcqc.Job.load(JOBS / "swap6.toml", {"optimizer.max_iterations": 3}), RESULT)
     before = RESULT.read_bytes()
-    full_disk = """
-import resource
-from hpcqc.parallel import Ranks
-from hpcqc.cli.main import main
-Ranks()
-resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
-main()
-"""
-    outcome = script(full_disk, "optimize", JOBS / "swap6.toml", "--resume", ranks=ranks).succeeds(2)
+    outcome = script(FULL_DISK, "optimize", JOBS / "swap6.toml", "--resume", ranks=ranks).succeeds(2)
     assert "warning: no checkpoint was saved" in outcome.stderr
     assert "error: swap6.h5: cannot be written (File too large). The file that was there is kept" in outcome.stderr
     assert RESULT.read_bytes() == before
     assert names() == [RESULT.name]
+
+
+def test_a_disk_too_full_for_the_whole_file_still_keeps_the_finished_pulse():
+    script(FULL_DISK.replace("10_000", "100_000"), "optimize", JOBS / "swap6.toml").succeeds(2)
+    assert hpcqc.Result.load(RESULT).infidelity <= 7.4e-6
 
 
 @pytest.mark.parametrize(

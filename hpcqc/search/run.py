@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,7 @@ def optimize(
         previous = ranks.on_root(lambda: previous_record(path, job)) if path and resume else None
         if ranks.is_root:
             job.announce()
-        record = solve(job, previous, path, ranks, stop, progress, first_checkpoint=True)
+        record = solve(job, previous, path, ranks, stop, progress, is_alone=True)
     if ranks.is_root:
         warn_of_caveats(record)
     return Result(record, path)
@@ -107,9 +108,12 @@ def solve(
     ranks: Ranks,
     stop: Stop,
     progress: Progress | None = None,
-    first_checkpoint: bool = False,
+    is_alone: bool = False,
 ) -> Record:
-    """The search itself. The caller holds the path's lock."""
+    """The search itself. The caller holds the path's lock.
+
+    A run that `is_alone`, and not one of many small ones, also takes a checkpoint at its start and at its end.
+    """
     if previous is not None and is_finished(previous, job):
         return previous
     with ranks.together():
@@ -120,9 +124,11 @@ def solve(
         assert optimizer is not None
         checkpoints = Checkpoints(path)
         search = Search(job, previous, workers, optimizer, checkpoints, ranks.size, progress)
-        if first_checkpoint:
+        if is_alone:
             checkpoints.save(search.record)
         record = search.run()
+        if is_alone and record.status != "stopped":  # The disk may have room for this, and not for the whole file.
+            checkpoints.save(lambda: replace(record, status="running", score=None))
         if path is not None:
             workers.save(path, record)
         return record
