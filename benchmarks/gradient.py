@@ -1,11 +1,10 @@
-"""Times gradients in a process of their own. usage: python -m benchmarks.gradient ladder|sparse STEPS ROUNDS"""
+"""Times a gradient in a process of its own. usage: python -m benchmarks.gradient ladder|sparse STEPS"""
 
 import sys
 from typing import Any
 
 import hpcqc
-from benchmarks.harness import best_of, swap_job
-from hpcqc.parallel import Ranks
+from benchmarks.harness import seconds_of, swap_job
 
 
 def qudits_job(count: int, levels: int, steps: int) -> "hpcqc.Job":
@@ -26,12 +25,10 @@ def qudits_job(count: int, levels: int, steps: int) -> "hpcqc.Job":
 
 
 def main() -> None:
-    kind, steps, rounds = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
+    kind, steps = sys.argv[1], int(sys.argv[2])
     job = swap_job(31, 2000, {"integrator.steps": steps}) if kind == "ladder" else qudits_job(5, 4, steps)
     objective, start = hpcqc.Objective(job), job.start()
-    (seconds,) = best_of(rounds, lambda: objective.value_and_gradient(start))
-    if Ranks().is_root:
-        print(seconds)
+    print(seconds_of(lambda: objective.value_and_gradient(start)))
 
 
 if __name__ == "__main__":

@@ -78,19 +78,16 @@ def sparse() -> None:
 
 def two_ranks() -> None:
     """a gradient at d = 31 on one rank and on two"""
-    rounds = [
-        [float(python(ranks, "-m", "benchmarks.gradient", "ladder", 20_000, 20).output) for ranks in (1, 2)]
-        for _ in range(4)
-    ]
-    one, two = map(min, zip(*rounds, strict=True))
+    one, two, crowded = python(2, "-m", "benchmarks.split").figures
     print(f"{one * 1e3:.1f} ms and {two * 1e3:.1f} ms: two ranks are {one / two:.2f} times as fast")
+    print(f"two independent gradients at once show that this machine allows {2 * one / crowded:.2f}")
 
 
 def memory() -> None:
     """the peak memory of a process that takes one gradient"""
     for is_ladder in (True, False):
         ensure_compiled(is_ladder, Ranks.alone())
-    few, many = (python(1, "-m", "benchmarks.gradient", "ladder", steps, 1).megabytes for steps in (80_000, 800_000))
+    few, many = (python(1, "-m", "benchmarks.gradient", "ladder", steps).megabytes for steps in (80_000, 800_000))
     print(f"d = 31: {few:.0f} MB at 80,000 steps and {many:.0f} MB at 800,000, or {many / few - 1:+.1%}")
-    large = python(1, "-m", "benchmarks.gradient", "sparse", 250, 1)
+    large = python(1, "-m", "benchmarks.gradient", "sparse", 250)
     print(f"N = 1,024 and E = 32: {large.megabytes:.0f} MB, and {float(large.output):.2f} s for 250 steps")
