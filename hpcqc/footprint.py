@@ -5,7 +5,7 @@ import math
 from hpcqc.limits import require_memory
 from hpcqc.model.problem import Problem
 
-# Measured, and rounded up.
+# Estimates, rounded up.
 _PROCESS_BYTES = 220e6  # Python with numba, MPI and the optimiser loaded
 _BYTES_PER_ENTRY = 3000  # its tables for one window, and its phases
 _BYTES_PER_AMPLITUDE = 200  # states, adjoints and the replay's stages, for each level and column

@@ -144,7 +144,7 @@ resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30,) * 2)
 from hpcqc.cli.main import main
 main()
 """
-    sizes = ["system.essential=[3,3,3,3,3,3,3]", "target.gate=qft", "pulse.splines=10"]
+    sizes = ["system.essential=[3,3,3,3,3,3,3]", "system.cross_kerr_ghz=[[0,1,0.1]]", "pulse.splines=10"]
     script(limited, "optimize", JOBS / "qft8.toml", *(f"--set={size}" for size in sizes)).is_refused("of memory")
     hpcqc.optimize(
         hpcqc.Job.load(JOBS / "swap3.toml", {"pulse.splines": 2000, "optimizer.max_iterations": 0}), "wide.h5"

@@ -48,7 +48,7 @@ class _Labelled(logging.Formatter):
 def main() -> NoReturn:
     if sys.argv[1:2] and sys.argv[1] in _STOPPABLE:
         catch_signals()  # First of all, since USR1 would end a rank that is still starting.
-    # Imports make a million lasting objects, and searching them for garbage would take a fifth of the start-up.
+    # Imports make many lasting objects, and searching them for garbage slows both the start and the exit.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS") if launched_size()[1] > 1 else ():

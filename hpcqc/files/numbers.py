@@ -66,7 +66,9 @@ def parse_table(text: str, fit: Callable[[Table], Fitted | None], wanted: str) -
             continue
         if (fitted := fit(table)) is not None:
             fits.append((table, fitted))
-        complaints.append(f"holds {table.describe()}{below}, but the job needs {wanted}. Mend either; drop any labels.")
+        complaints.append(
+            f"holds {table.describe()}{below}, but the job needs {wanted}. Check both, and drop any labels."
+        )
     if not fits:
         raise InputError(complaints[0])
     for table, _ in fits[1:]:

@@ -120,7 +120,7 @@ class Pulse:
         """(C, count) p + iq on a uniform grid in [0, T].
 
         Every chunk of the grid has the same carrier waves up to a phase, so the sum over carriers is a
-        matrix product. That is some twenty times as fast as a call.
+        matrix product. With many carriers, that is far faster than a call.
         """
         basis = self.basis
         offsets = np.arange(min(count, _CHUNK)) * spacing

@@ -16,7 +16,7 @@ if "petsc4py.PETSc" not in sys.modules:
 
 from petsc4py import PETSc
 
-_REASONS = getattr(PETSc.TAO, "ConvergedReason", None) or PETSc.TAO.Reason  # the name before PETSc 3.19
+_REASONS = getattr(PETSc.TAO, "ConvergedReason", None) or PETSc.TAO.Reason  # its name in older releases
 _PREFIX = "hpcqc_"
 _OPTIONS = {
     "tao_type": "bqnls",
