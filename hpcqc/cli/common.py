@@ -42,11 +42,16 @@ set_option = click.option(
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-resume_option = click.option("--resume", is_flag=True, help="Continue from the output if it exists.")
+_resume_option = click.option("--resume", is_flag=True, help="Continue from the output if it exists.")
 walltime_option = click.option(
     "--walltime", metavar="H:M:S", callback=_to_seconds, help="Stop and save after this long [a Slurm job's limit]."
 )
 group_option = click.option("--ranks-per-group", type=int, metavar="K", help="Ranks that share one gradient.")
+
+
+def resumable_options(command: Any) -> Any:
+    """Of a command whose one output file is also its checkpoint."""
+    return _resume_option(overwrite_option(walltime_option(command)))
 
 
 def output_option(metavar: str, text: str, required: bool = False) -> Callable[[Any], Any]:

@@ -16,8 +16,7 @@ from hpcqc.cli.common import (
     job_or_record,
     json_option,
     output_option,
-    overwrite_option,
-    resume_option,
+    resumable_options,
     set_option,
     walltime_option,
 )
@@ -62,9 +61,7 @@ def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
 @click.command()
 @click.argument("path", metavar="JOB", type=PATH)
 @output_option("RESULT", "The result file [the job's name with .h5].")
-@resume_option
-@overwrite_option
-@walltime_option
+@resumable_options
 @set_option
 @json_option
 def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
@@ -94,9 +91,7 @@ def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json
 @click.command()
 @click.argument("path", metavar="JOB", type=PATH)
 @output_option("RESULT", "The result file [the job's name with -shortest.h5].")
-@resume_option
-@overwrite_option
-@walltime_option
+@resumable_options
 @set_option
 @json_option
 def shortest(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
@@ -120,9 +115,7 @@ def shortest(path: Path, output: Path | None, overrides: dict[str, Any], as_json
 @output_option("FILE", "The study's file [the result's name with -hessian.h5].")
 @click.option("--epsilon", "epsilons", type=float, multiple=True, metavar="E", help="A step in rad/ns; repeatable.")
 @group_option
-@resume_option
-@overwrite_option
-@walltime_option
+@resumable_options
 @json_option
 def hessian(path: Path, output: Path | None, as_json: bool, **options: Any) -> Exit:
     """Study the Hessian of a result's objective."""

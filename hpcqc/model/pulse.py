@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from hpcqc.arrays import ComplexArray, IndexArray, RealArray
 
 _CHUNK = 1024  # times worked on at once, which bounds the memory
+_FEWEST_IN_OVERVIEW = 1000
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,12 @@ class Pulse:
             tones = self.envelopes(flat[chunk]) * np.exp(1j * np.outer(basis.frequencies, flat[chunk]))
             pulse[:, chunk] = np.add.reduceat(tones, firsts)
         return pulse.reshape(basis.controls, *np.shape(times))
+
+    def overview(self, per_period: int, most: int) -> tuple[RealArray, ComplexArray]:
+        """Uniform times from 0 to T, and (C, times) p + iq there: enough for a smooth curve, but `most` at most."""
+        duration = self.basis.duration
+        count = min(max(self.basis.sample_count(per_period), _FEWEST_IN_OVERVIEW), most)
+        return np.linspace(0, duration, count + 1), self.sample(0.0, duration / count, count + 1)
 
     def sample(self, start: float, spacing: float, count: int) -> ComplexArray:
         """(C, count) p + iq on a uniform grid in [0, T].

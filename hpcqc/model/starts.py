@@ -40,7 +40,7 @@ def _leaking_carriers(problem: Problem) -> MaskArray:
     guarded = system.is_guard[system.rows].astype(int) + system.is_guard[system.columns]
     leaking = []
     for control, listed in enumerate(basis.carriers):
-        driven = (system.symmetric[control] != 0) | (system.antisymmetric[control] != 0)
+        driven = system.driven[control]
         inner, outer = (
             np.abs(np.add.outer(listed, np.unique(system.gaps[driven & (guarded == count)]))).min(
                 axis=1, initial=np.inf

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -74,6 +75,11 @@ class System:
         below = np.arange(self.levels - 1)
         return np.array_equal(self.rows, below) and np.array_equal(self.columns, below + 1)
 
+    @cached_property
+    def driven(self) -> MaskArray:
+        """(C, n) the entries that each control reaches."""
+        return np.asarray((self.symmetric != 0) | (self.antisymmetric != 0))
+
     @property
     def gaps(self) -> RealArray:
         """(n,) E_row − E_column: the rate at which each entry turns in the interaction picture."""
@@ -104,7 +110,7 @@ class System:
 
     def terms(self) -> "Terms":
         """The controls' nonzero parts, entry by entry."""
-        entry, control = np.nonzero((self.symmetric != 0).T | (self.antisymmetric != 0).T)
+        entry, control = np.nonzero(self.driven.T)
         starts = np.searchsorted(entry, np.arange(len(self.rows) + 1))
         return Terms(starts, control.copy(), self.symmetric[control, entry], self.antisymmetric[control, entry])
 

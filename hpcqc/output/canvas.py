@@ -17,6 +17,7 @@ from hpcqc.files import atomic
 
 _FORMATS = ("png", "pdf", "svg")
 _MOST_POINTS = 1500
+SAMPLES_PER_PERIOD = 16  # of a pulse that is drawn
 
 # From Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcqc.arrays import RealArray
 from hpcqc.model.pulse import Pulse
-from hpcqc.output.canvas import BLUE, GUIDE, ORANGE, corner_legend, drawing, trace
+from hpcqc.output.canvas import BLUE, GUIDE, ORANGE, SAMPLES_PER_PERIOD, corner_legend, drawing, trace
 from hpcqc.spectrum import HessianStudy
 
 _LEADING = 4
@@ -63,10 +63,8 @@ def _table(axes: Any, study: HessianStudy) -> None:
 def _eigenvector(axes: Any, study: HessianStudy, index: int) -> None:
     """On the control that holds the most of it."""
     basis = study.job.problem.basis
-    count = int(np.clip(basis.sample_count(16), 1000, _MOST_SAMPLES))
-    samples = Pulse(basis, study.eigenvectors[:, index].copy()).sample(0.0, basis.duration / count, count + 1)
+    times, samples = Pulse(basis, study.eigenvectors[:, index].copy()).overview(SAMPLES_PER_PERIOD, _MOST_SAMPLES)
     control = int(np.linalg.norm(samples, axis=1).argmax())
-    times = np.linspace(0, basis.duration, count + 1)
     trace(axes, times, samples[control].real, BLUE, "p")
     trace(axes, times, samples[control].imag, ORANGE, "q")
     which = f", control {control}" if basis.controls > 1 else ""

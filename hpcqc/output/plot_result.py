@@ -7,8 +7,8 @@ from typing import Any
 import matplotlib
 import numpy as np
 
-from hpcqc.arrays import GHZ, MHZ, ComplexArray
-from hpcqc.output.canvas import BLUE, GREEN, GREY, GUIDE, ORANGE, corner_legend, drawing, trace
+from hpcqc.arrays import GHZ, MHZ, ComplexArray, RealArray
+from hpcqc.output.canvas import BLUE, GREEN, GREY, GUIDE, ORANGE, SAMPLES_PER_PERIOD, corner_legend, drawing, trace
 from hpcqc.parallel import Ranks
 from hpcqc.replay.score import replay
 from hpcqc.result import Result
@@ -17,7 +17,6 @@ from hpcqc.store.result_file import Populations, load_populations
 _MOST_CONTROLS = 6
 _MOST_PANELS = 32
 _MOST_LINES = 10  # essential levels; more are drawn as an image
-_SAMPLES_PER_PERIOD = 16
 _MOST_SAMPLES = 2_000_000
 
 
@@ -29,10 +28,9 @@ def plot_result(result: Result, path: Path) -> None:
     title = f"{result.job.name}: infidelity {result.infidelity:.1e} in {problem.basis.duration:g} ns"
     with drawing(path, title, sum(heights) + 0.3) as figure:
         top, middle, bottom = figure.subfigures(3, height_ratios=heights)
-        count = int(np.clip(problem.basis.sample_count(_SAMPLES_PER_PERIOD), 1000, _MOST_SAMPLES))
-        samples = result.pulse.sample(0.0, problem.basis.duration / count, count + 1)
+        times, samples = result.pulse.overview(SAMPLES_PER_PERIOD, _MOST_SAMPLES)
         for control, (left, right) in enumerate(top.subplots(controls, 2, squeeze=False)):
-            _pulse(left, result, control, samples[control])
+            _pulse(left, result, control, times, samples[control])
             _spectrum(right, result, control, samples[control])
         populations = _populations_of(result)
         _populations(middle, result, populations, panels, rows)
@@ -48,9 +46,8 @@ def _populations_of(result: Result) -> Populations:
     return Populations(played.times, played.populations, played.guard_peaks)
 
 
-def _pulse(axes: Any, result: Result, control: int, samples: ComplexArray) -> None:
+def _pulse(axes: Any, result: Result, control: int, times: RealArray, samples: ComplexArray) -> None:
     problem = result.job.problem
-    times = np.linspace(0, problem.basis.duration, len(samples))
     trace(axes, times, samples.real / MHZ, BLUE, "p")
     trace(axes, times, samples.imag / MHZ, ORANGE, "q")
     if problem.amplitude_limits is not None:
@@ -67,7 +64,7 @@ def _spectrum(axes: Any, result: Result, control: int, samples: ComplexArray) ->
     problem, device = result.job.problem, result.job.device
     system, duration = problem.system, problem.basis.duration
     rotation = device.qudits[control].rotation / GHZ if device else 0.0
-    driven = (system.symmetric[control] != 0) | (system.antisymmetric[control] != 0)
+    driven = system.driven[control]
     marks = np.unique(np.round(rotation - system.gaps[driven & ~system.is_guard[system.rows]] / GHZ, 6))
     spread = np.concatenate([marks, rotation + np.array(problem.basis.carriers[control]) / GHZ])
     margin = max(0.08 * np.ptp(spread), 1.5 / problem.basis.knot_spacing)

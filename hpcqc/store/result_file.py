@@ -25,7 +25,7 @@ from hpcqc.store.common import get_job, put_job, put_provenance
 Row = TypeVar("Row", Iteration, Trial)
 
 _SAMPLES_PER_PERIOD = 8
-_SAMPLE_BOUNDS = (1000, 200_000)
+_MOST_SAMPLES = 200_000
 _COLUMN_UNITS = {"seconds": "s", "duration_ns": "ns", "dual_infeasibility": "ns/rad"}
 _IN_JSON = "carriers_ghz"  # Controls may differ in their count, and an attribute cannot be ragged.
 
@@ -85,9 +85,8 @@ def _image(record: Record, replay: Replay | None) -> io.BytesIO:
 
 
 def _put_samples(file: h5py.File, pulse: Pulse) -> None:
-    count = int(np.clip(pulse.basis.sample_count(_SAMPLES_PER_PERIOD), *_SAMPLE_BOUNDS))
-    samples = pulse.sample(0.0, pulse.basis.duration / count, count + 1)
-    hdf5.put(file, "pulse/time", np.linspace(0, pulse.basis.duration, count + 1), "ns")
+    times, samples = pulse.overview(_SAMPLES_PER_PERIOD, _MOST_SAMPLES)
+    hdf5.put(file, "pulse/time", times, "ns")
     hdf5.put(file, "pulse/p", samples.real, "rad/ns")
     hdf5.put(file, "pulse/q", samples.imag, "rad/ns")
 

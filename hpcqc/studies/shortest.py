@@ -60,7 +60,7 @@ def shortest(
             seconds = time.monotonic() - began
             return replace(record, status=status, trials=tuple(trials), seconds=seconds, origin=job.to_toml())
 
-        while not is_stopped and (duration := _next_duration(job.problem.basis.duration, trials)):
+        while duration := _next_duration(job.problem.basis.duration, trials):
             record = _attempt(job, duration, best if any(trial.met for trial in trials) else None, scratch, ranks, stop)
             is_stopped = record.status == "stopped"
             if best is None or not trials or (not is_stopped and _is_better(record, best)):
