@@ -8,10 +8,10 @@ from qutip_qtrl import pulseoptim
 
 import hpcqc
 from benchmarks.harness import header, row, swap_job
-from hpcqc.arrays import MHZ
-from hpcqc.parallel import Ranks
-from hpcqc.replay.score import replay
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.objective.replays import replay
 from hpcqc.replay.signals import HeldSignal
+from hpcqc.units import MHZ
 
 _GOAL = 5e-5
 _CASES = {3: (140, 4480), 4: (215, 7568)}  # the paper's duration and time slots for each d

@@ -6,8 +6,8 @@ import hpcqc
 from benchmarks import peak
 from benchmarks.gradient import qudits_job
 from benchmarks.harness import best_of, header, python, row, swap_job
-from hpcqc.compilation import ensure_compiled
-from hpcqc.parallel import Ranks
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.objective.warm_up import ensure_compiled
 from hpcqc.sweep.sparse import Sparse
 from hpcqc.sweep.sweeper import Sweeper
 

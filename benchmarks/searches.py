@@ -9,7 +9,7 @@ from scipy.stats import unitary_group
 
 import hpcqc
 from benchmarks.harness import header, row, swap_job
-from hpcqc.parallel import Ranks
+from hpcqc.cluster.ranks import Ranks
 from hpcqc.studies.shortest import shortest
 
 _SEEDS = 10

@@ -5,8 +5,8 @@ import json
 import numpy as np
 
 from benchmarks.harness import seconds_of, swap_job
-from hpcqc.discrete import DiscreteObjective
-from hpcqc.parallel import Ranks
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.objective.discrete import DiscreteObjective
 
 _ROUNDS = 100
 

@@ -7,8 +7,8 @@ from hpcqc.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from hpcqc.job.job import Job
-    from hpcqc.objective import Objective
-    from hpcqc.result import Result
+    from hpcqc.objective.public import Objective
+    from hpcqc.results.result import Result
     from hpcqc.search.run import optimize
     from hpcqc.studies.hessian import hessian
 
@@ -17,8 +17,8 @@ __all__ = ["Job", "Objective", "Result", "hessian", "optimize"]
 # Importing everything takes a second, which `hpcqc --help` should not wait for.
 _HOMES = {
     "Job": "job.job",
-    "Objective": "objective",
-    "Result": "result",
+    "Objective": "objective.public",
+    "Result": "results.result",
     "hessian": "studies.hessian",
     "optimize": "search.run",
 }

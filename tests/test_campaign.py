@@ -7,8 +7,8 @@ import tomli_w
 from support import JOBS, finish, hpcqc_command, qudit_tables, rank_processes, script, start, wait_until
 
 import hpcqc
+from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
-from hpcqc.parallel import Ranks
 from hpcqc.studies.campaign import run_campaign
 from hpcqc.studies.cases import Campaign
 
@@ -179,3 +179,12 @@ def test_an_earlier_campaigns_cases_stay_in_the_summary():
     for name in ("first", "second"):
         outcome = run_campaign(write_campaign([{"name": name, "system.essential": 2}]), OUT, Ranks())
     assert [row["name"] for row in outcome.rows] == ["first", "second"]
+
+
+def test_check_takes_a_campaign():
+    path = sized(2, 2, 4)
+    cases = hpcqc_command("check", path, "--json", "--set=system.guard=2", ranks=2).figures()["cases"]
+    assert [(case["name"], case["levels"]) for case in cases[1:3]] == [("e2-seed=1", 4), ("e4-seed=0", 6)]
+    assert "4 valid" in hpcqc_command("check", path).succeeds().stdout
+    hpcqc_command("check", path, "--set=target.gate=cnot").is_refused("case 'e2-seed=0'", "target.gate")
+    assert sorted(file.name for file in Path().iterdir()) == ["base.toml", "campaign.toml"]

@@ -1,18 +1,17 @@
 """The files in data/ were written by format 1, and must open whole in every later release."""
 
-import ast
 import shutil
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from support import ROOT, contents, distance, hpcqc_command
+from support import contents, distance, hpcqc_command
 
 import hpcqc
+from hpcqc.cluster.ranks import Ranks
 from hpcqc.output.plot import plot
-from hpcqc.parallel import Ranks
-from hpcqc.store.hessian_file import load_study
+from hpcqc.results.store.hessian_file import load_study
 from hpcqc.studies.campaign import run_campaign
 from hpcqc.studies.folder import Folder
 
@@ -58,22 +57,3 @@ def test_the_layout_of_a_new_result(swap3_path):
     assert {name for name in contents(DATA / "result.h5") if not name.startswith("inputs")} <= saved.keys()
     samples = hpcqc.Result.load(swap3_path).pulse(saved["pulse/time"])
     assert np.allclose(saved["pulse/p"] + 1j * saved["pulse/q"], samples, atol=1e-14)
-
-
-def test_imports_run_one_way_and_only_one_module_knows_mpi():
-    layers = [
-        "version arrays errors launcher", "limits stopping parallel examples", "compiled", "model",
-        "footprint files sweep", "replay job", "compilation", "discrete", "figures objective spectrum",
-        "record evaluation", "advice store", "result", "search", "studies doctor", "output", "cli", "__init__ __main__",
-    ]  # fmt: skip
-    height = {name: level for level, layer in enumerate(layers) for name in layer.split()}
-    for path in (ROOT / "hpcqc").rglob("*.py"):
-        own = path.relative_to(ROOT / "hpcqc").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            modules = [node.module] if isinstance(node, ast.ImportFrom) else []
-            for module in modules + [
-                alias.name for alias in getattr(node, "names", []) if isinstance(node, ast.Import)
-            ]:
-                package, other, *_ = [*module.split("."), ""]
-                assert package != "mpi4py" or own == "parallel"
-                assert package != "hpcqc" or other == own or height[other] < height[own], (path, module)

@@ -10,7 +10,7 @@ from support import JOBS, contents, distance, finish, hpcqc_command, qudit_job, 
 
 import hpcqc
 from hpcqc.errors import InputError
-from hpcqc.store.hessian_file import load_done, load_study
+from hpcqc.results.store.hessian_file import load_done, load_study
 from hpcqc.studies.groups import group_size
 
 STUDY = Path("study.h5")

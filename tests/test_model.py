@@ -6,13 +6,13 @@ from hypothesis import strategies as st
 from support import JOBS, distance, qudit_job, qudit_tables
 
 import hpcqc
-from hpcqc.arrays import GHZ, MHZ
+from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.gates import GATE_NAMES, named_gate
 from hpcqc.model.peak import peak_amplitudes, scaled_into
 from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.starts import refit
-from hpcqc.parallel import Ranks
-from hpcqc.replay.score import replay
+from hpcqc.objective.replays import replay
+from hpcqc.units import GHZ, MHZ
 
 
 @st.composite
@@ -141,7 +141,7 @@ def test_default_carriers_and_guard_weights():
 
 def test_the_swap_start_already_exchanges_the_levels_and_follows_the_seed():
     job = hpcqc.Job.load(JOBS / "swap6.toml")
-    final = replay(job.problem, job.start(), Ranks.alone()).final
+    final = replay(job.problem, job.start(), Ranks.alone()).playback.final
     assert list(abs(final).argmax(axis=1)) == [6, 1, 2, 3, 4, 5, 0]
     assert np.array_equal(job.start(), job.updated({"start.seed": 0}).start())
     assert distance(job.start(), job.updated({"start.seed": 1}).start()) > 0.05

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from support import JOBS, hpcqc_command, qudit_job
 
 import hpcqc
-from hpcqc.arrays import MHZ
 from hpcqc.errors import InputError
+from hpcqc.units import MHZ
 
 PACKAGES = {"ipopt": "cyipopt", "tao": "petsc4py", "lbfgsb": "scipy"}
 

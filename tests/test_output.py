@@ -9,11 +9,11 @@ from scipy.linalg import expm
 from support import JOBS, distance, hpcqc_command, qudit_job
 
 import hpcqc
-from hpcqc.arrays import GHZ, MHZ
+from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.output.export import export
 from hpcqc.output.plot import plot
-from hpcqc.parallel import Ranks
+from hpcqc.units import GHZ, MHZ
 
 
 @pytest.mark.parametrize(("rate", "ranks"), [(4, 1), (2.437, 3)])

@@ -67,12 +67,12 @@ if rows:
 FAULTS = {
     "in a sweep": "hpcqc.sweep.sweeper.Sweeper.backward",
     "in the replay": "hpcqc.replay.runge_kutta.Integrator.run",
-    "in IPOPT's callback": "hpcqc.search.descent.Descent.dual_infeasibility",
+    "in IPOPT's callback": "hpcqc.search.descents.quasi_newton.QuasiNewton.dual_infeasibility",
     "before any work": "hpcqc.search.run.claimed",
 }
 INJECT = """
 import pkgutil, sys
-from hpcqc.launcher import launched_rank
+from hpcqc.cluster.launcher import launched_rank
 from hpcqc.cli.main import main
 where, rank, after = sys.argv.pop(1), int(sys.argv.pop(1)), [int(sys.argv.pop(1))]
 owner, _, name = where.rpartition(".")
@@ -108,7 +108,7 @@ def test_an_exception_on_one_rank_ends_all_with_exit_1(fault, ranks, rank, after
 def test_an_exception_in_a_users_script_ends_all_ranks():
     source = """
 import sys, hpcqc
-from hpcqc.launcher import launched_rank
+from hpcqc.cluster.launcher import launched_rank
 job = hpcqc.Job.load(sys.argv[1])
 objective = hpcqc.Objective(job)
 assert launched_rank() != 1

@@ -16,8 +16,8 @@ from support import JOBS, distance, qudit_job
 
 import hpcqc
 from hpcqc.errors import InputError
-from hpcqc.evaluation import read_coefficients
 from hpcqc.files.arrays import read_archive, read_square, read_vector
+from hpcqc.objective.evaluation import read_coefficients
 from hpcqc.studies.cases import Campaign
 
 FILE = Path("numbers.txt")

@@ -4,9 +4,9 @@ import pytest
 from support import distance
 
 import hpcqc
-from hpcqc.arrays import GHZ
-from hpcqc.parallel import Ranks
-from hpcqc.replay.score import replay
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.objective.replays import replay
+from hpcqc.units import GHZ
 
 
 @pytest.mark.parametrize(
@@ -16,10 +16,10 @@ def test_replay_equals_dop853(levels, essential, ladder, strength):
     job, matrices = dense.random_job(5, levels, essential, "plain", ladder, steps=100)
     problem, coefficients = job.problem, strength * job.start()
     played = replay(problem, coefficients, Ranks.alone())
-    states = dense.true_states(problem, matrices, coefficients, played.times)
+    states = dense.true_states(problem, matrices, coefficients, played.playback.times)
     assert played.infidelity == pytest.approx(dense.infidelity(problem, states[-1]), abs=1e-8)
-    assert distance(played.final.T, states[-1]) < 1e-5
-    assert np.allclose(played.populations, abs(states.transpose(2, 0, 1)) ** 2, atol=1e-5)
+    assert distance(played.playback.final.T, states[-1]) < 1e-5
+    assert np.allclose(played.playback.populations, abs(states.transpose(2, 0, 1)) ** 2, atol=1e-5)
 
     fine = dense.true_states(problem, matrices, coefficients, np.linspace(0, problem.basis.duration, 5000))
     guard = (abs(fine[:, problem.system.is_guard]) ** 2).sum(axis=1)

@@ -9,18 +9,30 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from support import ENDLESS, JOBS, ROOT, finish, hpcqc_command, qudit_job, rank_processes, script, start, wait_until
+from support import (
+    ENDLESS,
+    JOBS,
+    ROOT,
+    contents,
+    finish,
+    hpcqc_command,
+    qudit_job,
+    rank_processes,
+    script,
+    start,
+    wait_until,
+)
 
 import hpcqc
+from hpcqc.cluster.stopping import parse_time, seconds_allowed
 from hpcqc.errors import InputError
-from hpcqc.stopping import parse_time, seconds_allowed
-from hpcqc.store.result_file import load_summary
+from hpcqc.results.store.result_file import load_summary
 
 RESULT = Path("swap6.h5")
 OPTIMIZE = ("optimize", JOBS / "swap6.toml", *ENDLESS)
 FULL_DISK = """
 import resource
-from hpcqc.parallel import Ranks
+from hpcqc.cluster.ranks import Ranks
 from hpcqc.cli.main import main
 Ranks()
 resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
@@ -167,3 +179,47 @@ def test_an_output_that_is_a_link_is_followed(swap3_path):
     job = hpcqc.Job.load(JOBS / "swap3.toml", {"target.max_infidelity": 1e-5})
     assert hpcqc.optimize(job, "latest.h5", resume=True).infidelity == hpcqc.Result.load(RESULT).infidelity
     assert Path("latest.h5").is_symlink()
+
+
+@pytest.mark.parametrize(
+    ("command", "ranks", "statuses"),
+    [("optimize", 1, {75}), ("optimize", 2, {75}), ("evaluate", 1, {-signal.SIGINT}), ("evaluate", 2, {1, 143})],
+)
+def test_ctrl_c_does_not_wait_for_the_first_compilation(command, ranks, statuses, tmp_path_factory):
+    cache = tmp_path_factory.mktemp("cache")
+    environment = {"RANKS": str(ranks), "NUMBA_CACHE_DIR": str(cache)}
+    process = start(ROOT / "tools/run", command, JOBS / "swap3.toml", python="bash", env=environment)
+    assert "compiling" in process.stderr.readline()
+    process.send_signal(signal.SIGINT)
+    outcome = finish(process)
+    assert outcome.status in statuses
+    assert "Traceback" not in outcome.stderr
+    assert not list(cache.rglob("*.compiled"))
+    assert names() == []
+
+
+@pytest.mark.parametrize("command", [["show"], ["check"], ["evaluate"], ["plot", "-o", "x.png"]], ids=lambda c: c[0])
+def test_ctrl_c_ends_a_command_with_nothing_to_save_in_silence(command, swap3_path):
+    pressing = """
+import signal, sys
+from hpcqc.cli.main import main
+sys.addaudithook(lambda event, details: event == "import" and details[0] == "h5py" and signal.raise_signal(2))
+main()
+"""
+    outcome = script(pressing, *command, swap3_path)
+    assert (outcome.status, outcome.stderr, outcome.stdout) == (-signal.SIGINT, "", "")
+
+
+def test_a_result_saved_afterwards_is_whole_and_replaces_nothing_unasked(swap3_path):
+    result = hpcqc.optimize(job := qudit_job())
+    result.save(RESULT)
+    result.save(RESULT)  # as another rank would
+    assert hpcqc.Result.load(RESULT).summary() == result.summary()
+    assert contents(RESULT).keys() == contents(swap3_path).keys()
+    assert hpcqc.optimize(job, RESULT, resume=True).summary() == result.summary()
+    other = hpcqc.Result.load(swap3_path)
+    with pytest.raises(InputError, match="overwrite=True"):
+        other.save(RESULT)
+    other.save(RESULT, overwrite=True)
+    assert hpcqc.Result.load(RESULT).summary() == other.summary()
+    assert names() == [RESULT.name]

@@ -5,9 +5,9 @@ import pytest
 from support import JOBS, hpcqc_command, qudit_job
 
 import hpcqc
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.cluster.stopping import Stop
 from hpcqc.errors import InputError
-from hpcqc.parallel import Ranks
-from hpcqc.stopping import Stop
 from hpcqc.studies.shortest import shortest
 
 PATH = Path("x.h5")

@@ -10,7 +10,7 @@ from support import ENDLESS, JOBS, ROOT, finish, hpcqc_command, start, wait_unti
 from test_campaign import sized
 
 import hpcqc
-from hpcqc.store.result_file import load_summary
+from hpcqc.results.store.result_file import load_summary
 from hpcqc.studies.folder import Folder
 
 pytestmark = pytest.mark.xdist_group("slurm")
@@ -85,7 +85,7 @@ def test_requeueing_is_bounded(cluster):
 
 
 def test_the_wall_time_defaults_to_the_jobs_own(cluster):
-    source = "from hpcqc.stopping import seconds_allowed; print(seconds_allowed(None))"
+    source = "from hpcqc.cluster.stopping import seconds_allowed; print(seconds_allowed(None))"
     outcome = under_srun(["--time=10"], "-c", source)
     assert 500 < json.loads(outcome.stdout) <= 570
 

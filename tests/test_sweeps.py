@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 from support import distance, qudit_job
 
 import hpcqc
-from hpcqc.arrays import MHZ
 from hpcqc.compiled.lanes import WIDTH_COSTS
 from hpcqc.model.pulse import Pulse
 from hpcqc.sweep.excess import Excess
 from hpcqc.sweep.sparse import make_sparse
 from hpcqc.sweep.sweeper import Sweeper
+from hpcqc.units import MHZ
 
 schemes = pytest.mark.parametrize("scheme", ["plain", "interaction"])
 kernels = pytest.mark.parametrize("ladder", [True, False], ids=["ladder", "sparse"])
@@ -23,7 +23,7 @@ kernels = pytest.mark.parametrize("ladder", [True, False], ids=["ladder", "spars
     seed=st.integers(0, 1000),
     essential=st.sampled_from([1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17]),  # on both sides of every width
     guard=st.integers(2, 3),
-    steps=st.sampled_from([1, 2, 14, 15, 16, 29, 30, 31, 47]),  # and of a window's length
+    steps=st.sampled_from([1, 2, 14, 15, 16, 29, 30, 31, 47]),  # and of a tile's length
 )
 def test_adjoint_equals_the_forward_differentiated_scheme(scheme, ladder, seed, essential, guard, steps):
     job, matrices = dense.random_job(seed, essential + guard, essential, scheme, ladder, steps)
@@ -36,7 +36,7 @@ def test_adjoint_equals_the_forward_differentiated_scheme(scheme, ladder, seed, 
 
 @schemes
 @kernels
-def test_adjoint_over_many_windows(scheme, ladder):
+def test_adjoint_over_many_tiles(scheme, ladder):
     job, matrices = dense.random_job(1, 6, 4, scheme, ladder, steps=1100)
     _, gradient = hpcqc.Objective(job).value_and_gradient(job.start())
     assert distance(gradient, dense.objective_and_gradient(job.problem, matrices, job.start())[1]) < 1e-11
@@ -125,6 +125,6 @@ def test_excess_over_the_limit_and_its_gradient(seed, intervals):
     linear = np.concatenate([linear.real, linear.imag]).reshape(-1, basis.size)
     beyond = linear @ start - np.clip(linear @ start, -0.9, 0.9)
     excess = Excess(basis, limits, intervals)
-    value, gradient = excess.measure(start, 0.9, slice(0, excess.windows))
+    value, gradient = excess.measure(start, 0.9, slice(0, excess.tiles))
     assert value == pytest.approx(beyond @ beyond / intervals, rel=1e-11)
     assert distance(gradient, 2 * beyond @ linear / intervals) < 1e-11

@@ -1,6 +1,5 @@
-"""What the commands share: exit codes, options, and reading a job on the root."""
+"""What the commands share: options, and reading a job on the root."""
 
-import enum
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,15 +10,7 @@ from hpcqc.errors import located
 
 if TYPE_CHECKING:
     from hpcqc.job.job import Job
-    from hpcqc.record import Record
-
-
-class Exit(enum.IntEnum):
-    DONE = 0
-    FAULT = 1
-    BAD_INPUT = 2
-    MISSED = 3
-    STOPPED = 75
+    from hpcqc.results.record import Record
 
 
 def _to_overrides(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
@@ -29,7 +20,7 @@ def _to_overrides(context: click.Context, parameter: click.Parameter, given: tup
 
 
 def _to_seconds(context: click.Context, parameter: click.Parameter, given: str | None) -> float | None:
-    from hpcqc.stopping import parse_time
+    from hpcqc.cluster.stopping import parse_time
 
     with located("--walltime"):
         return None if given is None else parse_time(given)
@@ -66,7 +57,7 @@ def job_or_record(path: Path, overrides: dict[str, Any], as_requested: bool) -> 
     """From a job file, or from a result: its job as the user requested it, or as it was solved."""
     from hpcqc.files.hdf5 import is_hdf5
     from hpcqc.job.job import Job
-    from hpcqc.store.result_file import load_record
+    from hpcqc.results.store.result_file import load_record
 
     if not is_hdf5(path):
         return Job.load(path, overrides), None

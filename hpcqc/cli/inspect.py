@@ -18,8 +18,8 @@ from hpcqc.errors import InputError
 @json_option
 def evaluate(path: Path, file: Path | None, check_gradient: bool, overrides: dict[str, Any], as_json: bool) -> None:
     """Print the objective, the gradient and the replayed figures of a pulse."""
-    from hpcqc.evaluation import evaluate, read_coefficients
-    from hpcqc.parallel import Ranks
+    from hpcqc.cluster.ranks import Ranks
+    from hpcqc.objective.evaluation import evaluate, read_coefficients
 
     ranks = Ranks()
     job, record = ranks.on_root(lambda: job_or_record(path, overrides, as_requested=False))
@@ -33,50 +33,12 @@ def evaluate(path: Path, file: Path | None, check_gradient: bool, overrides: dic
 
 
 @click.command()
-@click.argument("path", metavar="JOB", type=PATH)
-@set_option
-@json_option
-def check(path: Path, overrides: dict[str, Any], as_json: bool) -> None:
-    """Validate a job, and print it resolved, with its sizes."""
-    from hpcqc.footprint import rank_bytes, require_rank_memory
-    from hpcqc.parallel import Ranks
-    from hpcqc.search.optimizers.choice import choose
-
-    ranks = Ranks()
-
-    def work() -> None:
-        job, _ = job_or_record(path, overrides, as_requested=True)
-        problem, optimizer = job.problem, choose(job.settings.optimizer)
-        require_rank_memory(problem, ranks.size)
-        job.announce()
-        sizes = {
-            "levels": problem.system.levels,
-            "columns": problem.columns,
-            "controls": problem.basis.controls,
-            "coefficients": problem.basis.size,
-            **job.figures(),
-            "grid": "automatic" if job.settings.integrator.is_automatic else "fixed",
-            "kernel": "tridiagonal" if problem.system.is_ladder else "sparse",
-            "optimizer": optimizer.name,
-            "ranks": ranks.size,
-            "memory_mb": round(rank_bytes(problem, ranks.size) / 1e6),
-        }
-        notes = {"steps": ", at first" if job.settings.integrator.is_automatic else "", "memory_mb": " on each rank"}
-        lines = [(f"# {key}", f"{value}{notes.get(key, '')}") for key, value in sizes.items() if key != "carriers_ghz"]
-        report.emit(
-            sizes | {"job": job.settings.tables()}, as_json, lambda _: f"{job.to_toml()}\n{report.aligned(lines)}"
-        )
-
-    ranks.on_root(work)
-
-
-@click.command()
 @click.argument("path", type=PATH)
 @json_option
 def show(path: Path, as_json: bool) -> None:
     """Print the figures of a result, a Hessian study or a campaign folder."""
-    from hpcqc.parallel import Ranks
-    from hpcqc.result import Result
+    from hpcqc.cluster.ranks import Ranks
+    from hpcqc.results.result import Result
     from hpcqc.studies.folder import Folder
     from hpcqc.studies.saved import load_saved
 
@@ -97,8 +59,8 @@ def show(path: Path, as_json: bool) -> None:
 @output_option("FIGURE", "A .png, .pdf or .svg file.", required=True)
 def plot(path: Path, output: Path) -> None:
     """Draw a result, a Hessian study or a campaign folder."""
+    from hpcqc.cluster.ranks import Ranks
     from hpcqc.output.plot import plot
-    from hpcqc.parallel import Ranks
 
     Ranks().on_root(lambda: plot(path, output))
 
@@ -117,9 +79,9 @@ def plot(path: Path, output: Path) -> None:
 @json_option
 def export(path: Path, form: str, output: Path, as_json: bool, **options: Any) -> None:
     """Write a result's pulse for an instrument or another tool."""
+    from hpcqc.cluster.ranks import Ranks
     from hpcqc.output.export import export
-    from hpcqc.parallel import Ranks
-    from hpcqc.result import Result
+    from hpcqc.results.result import Result
 
     ranks = Ranks()
     figures = export(ranks.on_root(lambda: Result.load(path)), form, output, ranks, **options)
@@ -133,8 +95,8 @@ def example(name: str | None) -> None:
     """List the shipped jobs, or print one."""
     import sys
 
-    from hpcqc.examples import examples, first_sentence
-    from hpcqc.launcher import launched_rank
+    from hpcqc.cluster.launcher import launched_rank
+    from hpcqc.job.examples import examples, first_sentence
 
     shipped = examples()
     if name is not None and (key := name.lower().removesuffix(".toml")) not in shipped:
@@ -151,8 +113,8 @@ def example(name: str | None) -> None:
 @json_option
 def doctor(as_json: bool) -> None:
     """Say which MPI, HDF5, IPOPT, PETSc and vector width are in use, and how to get what is missing."""
-    from hpcqc.doctor import examine
-    from hpcqc.parallel import Ranks
+    from hpcqc.cli.doctor import examine
+    from hpcqc.cluster.ranks import Ranks
 
     ranks = Ranks()
     findings = examine(ranks)

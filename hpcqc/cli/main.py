@@ -9,35 +9,13 @@ import time
 import traceback
 from typing import NoReturn
 
-import click
-
-from hpcqc.cli import inspect, solve, submit
-from hpcqc.cli.common import Exit
+from hpcqc.cli.exits import Exit
+from hpcqc.cluster.launcher import launched_rank, launched_size
+from hpcqc.cluster.stopping import Interrupted, catch_signals, end_on_interrupt
 from hpcqc.errors import InputError
-from hpcqc.launcher import launched_rank, launched_size
-from hpcqc.stopping import catch_signals
-from hpcqc.version import __version__
 
 _STOPPABLE = ("optimize", "hessian", "campaign", "shortest")
 _GATHERING_SECONDS = 5.0
-
-
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
-@click.version_option(__version__, prog_name="hpcqc")
-def commands() -> None:
-    """Find the microwave pulse for a gate on superconducting qudits. Runs alone, or under mpirun or srun.
-
-    \b
-    To begin:  hpcqc example swap6 > swap6.toml
-               hpcqc optimize swap6.toml
-    Exit codes: 0 done, 1 fault, 2 bad input, 3 goal missed, 75 stopped and saved.
-    """
-
-
-for _module in (solve, inspect, submit):
-    for _command in vars(_module).values():
-        if isinstance(_command, click.Command):
-            commands.add_command(_command)
 
 
 class _Labelled(logging.Formatter):
@@ -48,6 +26,8 @@ class _Labelled(logging.Formatter):
 def main() -> NoReturn:
     if sys.argv[1:2] and sys.argv[1] in _STOPPABLE:
         catch_signals()  # First of all, since USR1 would end a rank that is still starting.
+    else:
+        end_on_interrupt()
     # Imports make many lasting objects, and searching them for garbage slows both the start and the exit.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
@@ -60,25 +40,43 @@ def main() -> NoReturn:
     logging.getLogger("hpcqc").addHandler(handler)
     if launched_rank() and {"-h", "--help", "--version"} & set(sys.argv):
         sys.exit(Exit.DONE)
+    status = _run()
+    sys.stdout.flush()
+    sys.exit(status)
+
+
+def _run() -> int:
+    import click
+
+    from hpcqc.cli.commands import commands
+
     try:
-        status = commands.main(prog_name="hpcqc", standalone_mode=False) or Exit.DONE
+        return commands.main(prog_name="hpcqc", standalone_mode=False) or Exit.DONE
     except InputError as error:
         _fail(f"error: {error}", Exit.BAD_INPUT)
     except click.ClickException as error:
         message = error.format_message()
         is_help = message.startswith("Usage")
         _fail(message if is_help else f"error: {' '.join(message.split()).rstrip('.')}. See --help.", Exit.BAD_INPUT)
-    except click.Abort:
-        _fail("interrupted", Exit.FAULT)
+    except Interrupted:
+        _abandon()
     except Exception:
         _fail(traceback.format_exc().rstrip(), Exit.FAULT)
-    sys.stdout.flush()
-    sys.exit(status)
+
+
+def _abandon() -> NoReturn:
+    """Leave without Python's own shutdown, which would wait for the compiler's thread."""
+    from hpcqc.cluster.ranks import finalize
+
+    if not launched_rank():
+        print("stopped while compiling. Run the same command again.", file=sys.stderr, flush=True)
+    finalize()
+    os._exit(Exit.STOPPED)
 
 
 def _fail(message: str, status: Exit) -> NoReturn:
     """If every rank gets here, the first speaks and all leave in order. If not, this one speaks and ends them."""
-    from hpcqc.parallel import Ranks, abort
+    from hpcqc.cluster.ranks import Ranks, abort
 
     try:
         ranks = Ranks()

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from hpcqc.launcher import launched_size
+from hpcqc.cluster.launcher import launched_size
 
 Figures = Mapping[str, Any]
 
@@ -51,7 +51,7 @@ def aligned(pairs: Sequence[tuple[str, object]]) -> str:
     return "\n".join(f"{label:<24}{value}" for label, value in pairs)
 
 
-def _table(rows: Sequence[Figures], formats: Mapping[str, str]) -> str:
+def table(rows: Sequence[Figures], formats: Mapping[str, str]) -> str:
     def cell(row: Figures, key: str) -> str:
         text = formats[key].format(row[key]) if key in row else "-"
         return text if text.isprintable() else repr(text)
@@ -70,7 +70,7 @@ def pulse_text(figures: Figures) -> str:
     text = aligned(lines + [("wrote", name) for name in figures.get("files", ())])
     if "durations" in figures:
         columns = {"duration_ns": "{:g}", "met": "{}", "infidelity": "{:.2e}", "iterations": "{}"}
-        text += "\n\n" + _table(figures["durations"], columns)
+        text += "\n\n" + table(figures["durations"], columns)
     return text
 
 
@@ -90,7 +90,7 @@ def hessian_text(figures: Figures) -> str:
         ("ranks", f"{figures['ranks']}, in groups of {figures['ranks_per_group']}"),
     ]
     columns = {"epsilon": "{:g}", "symmetric_norm": "{:.4e}", "antisymmetric_norm": "{:.2e}"}
-    return aligned(lines) + "\n\n" + _table(figures["table"], columns)
+    return aligned(lines) + "\n\n" + table(figures["table"], columns)
 
 
 def campaign_text(figures: Figures) -> str:
@@ -99,4 +99,4 @@ def campaign_text(figures: Figures) -> str:
     rows = figures["cases"]
     columns = dict.fromkeys(["name", *varied_keys(rows), "status"], "{}") | _CELLS | {"iterations": "{}"}
     counts = Counter(row["status"] for row in rows)
-    return _table(rows, columns) + "\n\n" + ", ".join(f"{count} {status}" for status, count in counts.items())
+    return table(rows, columns) + "\n\n" + ", ".join(f"{count} {status}" for status, count in counts.items())

@@ -10,7 +10,6 @@ import click
 from hpcqc.cli import report
 from hpcqc.cli.common import (
     PATH,
-    Exit,
     default_output,
     group_option,
     job_or_record,
@@ -20,13 +19,14 @@ from hpcqc.cli.common import (
     set_option,
     walltime_option,
 )
+from hpcqc.cli.exits import Exit
 from hpcqc.cli.progress import progress
 from hpcqc.errors import InputError
 
 if TYPE_CHECKING:
-    from hpcqc.parallel import Ranks
-    from hpcqc.record import Iteration, Trial
-    from hpcqc.result import Result
+    from hpcqc.cluster.ranks import Ranks
+    from hpcqc.results.record import Iteration, Trial
+    from hpcqc.results.result import Result
 
 
 def _tell(ranks: "Ranks", text: str) -> None:
@@ -44,7 +44,7 @@ def _distinct(output: Path, source: Path, ranks: "Ranks") -> Path:
 
 
 def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
-    from hpcqc.advice import missed_advice
+    from hpcqc.search.advice import missed_advice
 
     if ranks.is_root:
         report.emit(result.summary(), as_json, report.pulse_text)
@@ -66,7 +66,7 @@ def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
 @json_option
 def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
     """Find the pulse for a job. With --resume, a result may stand in for JOB."""
-    from hpcqc.parallel import Ranks
+    from hpcqc.cluster.ranks import Ranks
     from hpcqc.search.run import optimize
 
     ranks = Ranks()
@@ -96,8 +96,8 @@ def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json
 @json_option
 def shortest(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
     """Find the shortest duration that meets a job's goal."""
+    from hpcqc.cluster.ranks import Ranks
     from hpcqc.job.job import Job
-    from hpcqc.parallel import Ranks
     from hpcqc.studies.shortest import shortest
 
     ranks = Ranks()
@@ -119,8 +119,8 @@ def shortest(path: Path, output: Path | None, overrides: dict[str, Any], as_json
 @json_option
 def hessian(path: Path, output: Path | None, as_json: bool, **options: Any) -> Exit:
     """Study the Hessian of a result's objective."""
-    from hpcqc.parallel import Ranks
-    from hpcqc.result import Result
+    from hpcqc.cluster.ranks import Ranks
+    from hpcqc.results.result import Result
     from hpcqc.studies.hessian import hessian
 
     ranks = Ranks()
@@ -145,7 +145,7 @@ def hessian(path: Path, output: Path | None, as_json: bool, **options: Any) -> E
 @json_option
 def campaign(path: Path, output: Path, as_json: bool, **options: Any) -> Exit:
     """Run many jobs. Run again, it continues."""
-    from hpcqc.parallel import Ranks
+    from hpcqc.cluster.ranks import Ranks
     from hpcqc.studies.campaign import run_campaign
 
     ranks = Ranks()

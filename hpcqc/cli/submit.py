@@ -6,7 +6,8 @@ from typing import Any
 import click
 
 from hpcqc.cli import report
-from hpcqc.cli.common import Exit, default_output, job_or_record, json_option
+from hpcqc.cli.common import default_output, job_or_record, json_option
+from hpcqc.cli.exits import Exit
 from hpcqc.errors import InputError
 
 
@@ -43,8 +44,8 @@ def submit(
     context: click.Context, /, launcher: str | None, requeues: int | None, dry_run: bool, as_json: bool, **slurm: Any
 ) -> None:
     """Write an sbatch script for an hpcqc command, and submit it. Other options go to sbatch as they are."""
-    from hpcqc.parallel import Ranks
-    from hpcqc.studies.slurm import Submission, submit
+    from hpcqc.cluster.ranks import Ranks
+    from hpcqc.cluster.slurm import Submission, submit
 
     command = context.meta["command"][context.meta["command"][:1] == ["hpcqc"] :]
     given = _parse(context, command)
@@ -81,7 +82,7 @@ def _parse(context: click.Context, command: list[str]) -> dict[str, Any]:
 
 def _check_files(command: str, given: dict[str, Any]) -> None:
     """A slip should show now, not after hours in the queue."""
-    from hpcqc.search.run import require_output
+    from hpcqc.results.store.claim import require_output
     from hpcqc.studies.cases import Campaign
 
     if command == "campaign":

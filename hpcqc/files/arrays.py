@@ -13,11 +13,11 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcqc.arrays import ComplexArray
 from hpcqc.errors import InputError, located
-from hpcqc.files.numbers import Table, parse_table
+from hpcqc.files.numbers import Sheet, parse_table
 from hpcqc.files.text import read_start, read_text
 from hpcqc.limits import MAX_ARRAY_BYTES, describe_bytes, require_memory
+from hpcqc.units import ComplexArray
 
 _NPY, _ZIP = b"\x93NUMPY", b"PK"
 _SHEETS = (".xlsx", ".ods")
@@ -66,7 +66,7 @@ def _counts(lengths: tuple[int, ...]) -> str:
 def read_vector(path: Path, lengths: tuple[int, ...]) -> ComplexArray:
     """A row or a column of one of these lengths."""
 
-    def fit(table: Table) -> list[complex] | None:
+    def fit(table: Sheet) -> list[complex] | None:
         values = [value for row in table.rows for value in row]
         widths = [len(row) for row in table.rows]
         # Two columns could be half as many numbers with decimal commas, or real and imaginary parts.
@@ -82,7 +82,7 @@ def read_vector(path: Path, lengths: tuple[int, ...]) -> ComplexArray:
 def read_square(path: Path, size: int) -> ComplexArray:
     """A matrix, or Quandary's one column: the real parts column by column, then the imaginary parts."""
 
-    def fit(table: Table) -> Any:
+    def fit(table: Sheet) -> Any:
         widths = [len(row) for row in table.rows]
         if widths == [1] * (2 * size**2):
             real, imaginary = np.array(table.rows).reshape(2, size, size)

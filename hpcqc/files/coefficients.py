@@ -7,12 +7,12 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcqc.arrays import RealArray
 from hpcqc.errors import InputError
 from hpcqc.files import hdf5
 from hpcqc.files.arrays import as_vector, read_vector
 from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.starts import refit
+from hpcqc.units import RealArray
 
 # Bare coefficients, or the arrays of `pulse_arrays`.
 Saved = NDArray[Any] | dict[str, NDArray[Any]]

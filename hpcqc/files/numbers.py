@@ -31,7 +31,7 @@ _WRAPPER = re.compile(r"^\s*(\w+\s*=\s*)?((np\.)?array\(|[a-z][\w{}]*(?=\[))?|, 
 
 
 @dataclass(frozen=True)
-class Table:
+class Sheet:
     rows: list[list[complex]]
     lines: list[int]  # where each row is in the file
 
@@ -53,7 +53,7 @@ def parse_number(word: str) -> complex | None:
     return complex(float(real), float(sign + "1") * float(imaginary or 1) if sign else 0)
 
 
-def parse_table(text: str, fit: Callable[[Table], Fitted | None], wanted: str) -> Fitted:
+def parse_table(text: str, fit: Callable[[Sheet], Fitted | None], wanted: str) -> Fitted:
     """What `fit` makes of the one reading that it accepts. `wanted` names that shape in a message."""
     lines, titles = _content_lines(text)
     below = f" below the title on line {titles[-1]}" if titles else ""
@@ -130,7 +130,7 @@ def _bracketed_rows(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
     return [*rows, (lines[-1][0], unfinished)]
 
 
-def _read(lines: list[tuple[int, str]], decimal_comma: bool, padded: bool) -> Table:
+def _read(lines: list[tuple[int, str]], decimal_comma: bool, padded: bool) -> Sheet:
     if not lines:
         raise InputError("holds no line of numbers alone. Write plain numbers, without labels or formulas.")
     rows = []
@@ -148,7 +148,7 @@ def _read(lines: list[tuple[int, str]], decimal_comma: bool, padded: bool) -> Ta
         if bracketed := re.search(rf"\({_REAL}\)", line):
             raise InputError(f"line {number}: `{bracketed[0]}` may mean a negative number. Write it with its sign.")
         rows.append([_cell(word, number) for word in _WORD.findall(line)])
-    return Table(rows, [number for number, _ in lines])
+    return Sheet(rows, [number for number, _ in lines])
 
 
 def _cell(word: str, line: int) -> complex:

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from hpcqc.arrays import GHZ
 from hpcqc.errors import InputError
 from hpcqc.job.inputs import for_each
 from hpcqc.job.schema import SystemTable
 from hpcqc.limits import MAX_LEVELS, require_at_most
 from hpcqc.model.qudits import Device, Pair, Qudit
+from hpcqc.units import GHZ
 
 _DEFAULT_GUARD_LEVELS = 1
 _PER_QUDIT = ("essential", "guard", "frequency_ghz", "self_kerr_ghz", "transitions_ghz", "rotation_ghz")

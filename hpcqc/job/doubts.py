@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpcqc.arrays import GHZ, MHZ
 from hpcqc.job.schema import Settings
 from hpcqc.model.problem import Problem
 from hpcqc.model.qudits import Device
+from hpcqc.units import GHZ, MHZ
 
 _SUSPECT_AMPLITUDE_MHZ = 0.1
 _SUSPECT_INFIDELITY = 0.5

@@ -12,7 +12,6 @@ from typing import Any, Self
 import numpy as np
 import tomli_w
 
-from hpcqc.arrays import RealArray
 from hpcqc.errors import InputError, located
 from hpcqc.files.text import read_toml
 from hpcqc.job.inputs import Reader, Stored
@@ -24,6 +23,7 @@ from hpcqc.model.defaults import default_guard_weights
 from hpcqc.model.problem import Problem
 from hpcqc.model.qudits import Device
 from hpcqc.model.starts import automatic_start
+from hpcqc.units import RealArray
 
 _HERE = Path()
 # What a resumed run may change: how hard it tries, not what it solves.
@@ -115,10 +115,15 @@ class Job:
         return f"<Job {self.name}: {self.problem.system.levels} levels, {self.problem.basis.size} coefficients>"
 
 
+def names_base_job(tables: Mapping[str, Any]) -> bool:
+    """Which is the mark of a campaign."""
+    return any(key.lower() == "job" and isinstance(value, str) for key, value in tables.items())
+
+
 def load_tables(path: Path) -> Tables:
     tables = read_toml(path)
-    if isinstance(tables.get("job"), str):
-        raise InputError("this is a campaign, not a job. Run it with `hpcqc campaign`, which checks every case first.")
+    if names_base_job(tables):
+        raise InputError("this is a campaign, not a job. Run it with `hpcqc campaign`.")
     return Tables().overridden(tables, path.parent)
 
 

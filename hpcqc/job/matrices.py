@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from hpcqc.arrays import IndexArray
 from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import as_numbers, read_archive
 from hpcqc.job.inputs import Arrays, Reader
 from hpcqc.job.validation import nearest
 from hpcqc.limits import MAX_LEVELS, require_at_most, require_memory
 from hpcqc.model.system import System, Triplets
+from hpcqc.units import IndexArray
 
 _NAMES = ("drift", "symmetric", "antisymmetric", "essential")
 _TOLERANCE = 1e-10  # relative to the largest entry

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqc.arrays import GHZ, MHZ, RealArray
 from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import as_numbers
 from hpcqc.files.coefficients import in_basis, pulse_arrays, read_saved
@@ -22,6 +21,7 @@ from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.qudits import Device
 from hpcqc.model.starts import random_start
 from hpcqc.model.system import System
+from hpcqc.units import GHZ, MHZ, RealArray
 
 
 class Resolved(NamedTuple):

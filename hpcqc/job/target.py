@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from hpcqc.arrays import ComplexArray
 from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import as_square, as_vector, read_square, read_vector
 from hpcqc.files.numbers import parse_number
@@ -14,6 +13,7 @@ from hpcqc.limits import require_memory
 from hpcqc.model.gates import named_gate
 from hpcqc.model.qudits import Device
 from hpcqc.model.system import System
+from hpcqc.units import ComplexArray
 
 _EXACT = 1e-12
 _ROUNDED = 1e-3  # how far typing to three decimals or more can move an entry

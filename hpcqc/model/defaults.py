@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from hpcqc.arrays import ComplexArray, IndexArray, RealArray
 from hpcqc.model.qudits import Device, ladder_guard_weights
 from hpcqc.model.system import System
+from hpcqc.units import ComplexArray, IndexArray, RealArray
 
 _LARGEST_DRESSED_LEVELS = 1024
 _WEAKEST_TRANSITION, _WEAKEST_GUARD_TRANSITION = 1e-3, 0.2  # relative to the control's strongest

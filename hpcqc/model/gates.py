@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcqc.arrays import ComplexArray
 from hpcqc.errors import InputError
+from hpcqc.units import ComplexArray
 
 Sizes = tuple[int, ...]
 

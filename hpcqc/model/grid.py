@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from hpcqc.arrays import RealArray
 from hpcqc.model.problem import Problem, Scheme
 from hpcqc.model.system import System
+from hpcqc.units import RealArray
 
 # Where an automatic grid starts. The plain scheme has the drift's phases to resolve; the other has not.
 STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 6.0, "plain": 40.0}

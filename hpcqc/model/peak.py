@@ -6,8 +6,8 @@ that could still hold the peak are halved until that slack vanishes, so the resu
 
 import numpy as np
 
-from hpcqc.arrays import ComplexArray, RealArray
 from hpcqc.model.pulse import Pulse
+from hpcqc.units import ComplexArray, RealArray
 
 _SAMPLES_PER_PERIOD = 16
 _CHUNK = 1 << 16

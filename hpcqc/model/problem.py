@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from hpcqc.arrays import ComplexArray, MaskArray, RealArray
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.model.system import System
+from hpcqc.units import ComplexArray, MaskArray, RealArray
 
 Scheme = Literal["interaction", "plain"]
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpcqc.arrays import ComplexArray, IndexArray, RealArray
+from hpcqc.units import ComplexArray, IndexArray, RealArray
 
 _CHUNK = 1024  # times worked on at once, which bounds the memory
 _FEWEST_IN_OVERVIEW = 1000

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcqc.arrays import GHZ, IndexArray, RealArray
 from hpcqc.model.system import System, Triplets
+from hpcqc.units import GHZ, IndexArray, RealArray
 
 Pair = tuple[int, int, float]
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from hpcqc.arrays import IndexArray, MaskArray, RealArray
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse, PulseBasis
+from hpcqc.units import IndexArray, MaskArray, RealArray
 
 _RANDOM_SHARE = 0.5  # of limit/√carriers
 _SWAP_NOISE_SHARE = 0.2  # of the random start, so that seeds differ

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcqc.arrays import ComplexArray, IndexArray, MaskArray, RealArray
+from hpcqc.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 
 class Triplets(NamedTuple):
@@ -108,11 +108,11 @@ class System:
         sums = np.bincount(self.rows, sizes, self.levels) + np.bincount(self.columns, mirrored, self.levels)
         return sums.astype(float)
 
-    def terms(self) -> "Terms":
+    def drives(self) -> "Drives":
         """The controls' nonzero parts, entry by entry."""
         entry, control = np.nonzero(self.driven.T)
         starts = np.searchsorted(entry, np.arange(len(self.rows) + 1))
-        return Terms(starts, control.copy(), self.symmetric[control, entry], self.antisymmetric[control, entry])
+        return Drives(starts, control.copy(), self.symmetric[control, entry], self.antisymmetric[control, entry])
 
     def pattern(self) -> "Pattern":
         """Both triangles, row by row."""
@@ -129,7 +129,7 @@ class System:
         )
 
 
-class Terms(NamedTuple):
+class Drives(NamedTuple):
     """Entry e of H holds Σ symmetric[k]·p + i·antisymmetric[k]·q of control[k], k in starts[e]:starts[e+1]."""
 
     starts: IndexArray

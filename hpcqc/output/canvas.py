@@ -11,9 +11,9 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from hpcqc.arrays import RealArray
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
+from hpcqc.units import RealArray
 
 _FORMATS = ("png", "pdf", "svg")
 _MOST_POINTS = 1500

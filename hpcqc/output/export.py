@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from hpcqc.arrays import GHZ, MHZ, RealArray
-from hpcqc.compilation import ensure_compiled
+from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
-from hpcqc.figures import Score
 from hpcqc.files import atomic
 from hpcqc.limits import MAX_SAMPLES, require_at_most, require_memory
-from hpcqc.parallel import Ranks
-from hpcqc.replay.score import replay
+from hpcqc.objective.replays import replay
+from hpcqc.objective.verdict import Score
+from hpcqc.objective.warm_up import ensure_compiled
 from hpcqc.replay.signals import HeldSignal
-from hpcqc.result import Result
+from hpcqc.results.result import Result
+from hpcqc.units import GHZ, MHZ, RealArray
 
 _log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from hpcqc.errors import InputError
 from hpcqc.output.plot_campaign import plot_campaign
 from hpcqc.output.plot_hessian import plot_hessian
 from hpcqc.output.plot_result import plot_result
-from hpcqc.result import Result
+from hpcqc.results.result import Result
 from hpcqc.studies.folder import Folder
 from hpcqc.studies.saved import load_saved
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hpcqc.arrays import RealArray
 from hpcqc.model.pulse import Pulse
 from hpcqc.output.canvas import BLUE, GUIDE, ORANGE, SAMPLES_PER_PERIOD, corner_legend, drawing, trace
-from hpcqc.spectrum import HessianStudy
+from hpcqc.results.hessian_study import HessianStudy
+from hpcqc.units import RealArray
 
 _LEADING = 4
 _MOST_SAMPLES = 500_000

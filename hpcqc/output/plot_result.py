@@ -7,12 +7,12 @@ from typing import Any
 import matplotlib
 import numpy as np
 
-from hpcqc.arrays import GHZ, MHZ, ComplexArray, RealArray
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.objective.replays import replay
 from hpcqc.output.canvas import BLUE, GREEN, GREY, GUIDE, ORANGE, SAMPLES_PER_PERIOD, corner_legend, drawing, trace
-from hpcqc.parallel import Ranks
-from hpcqc.replay.score import replay
-from hpcqc.result import Result
-from hpcqc.store.result_file import Populations, load_populations
+from hpcqc.results.result import Result
+from hpcqc.results.store.result_file import Populations, load_populations
+from hpcqc.units import GHZ, MHZ, ComplexArray, RealArray
 
 _MOST_CONTROLS = 6
 _MOST_PANELS = 32
@@ -42,7 +42,7 @@ def plot_result(result: Result, path: Path) -> None:
 def _populations_of(result: Result) -> Populations:
     if result.path is not None and (saved := load_populations(result.path)) is not None:
         return saved
-    played = replay(result.job.problem, result.coefficients, Ranks.alone())
+    played = replay(result.job.problem, result.coefficients, Ranks.alone()).playback
     return Populations(played.times, played.populations, played.guard_peaks)
 
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.arrays import ComplexArray, IndexArray, RealArray
 from hpcqc.compiled.jit import inlined, kernel
 from hpcqc.compiled.lanes import Records, aligned_zeros, filled, from_blocks, into_blocks, larger, load, row_type, store
-from hpcqc.model.system import Pattern, System, Terms
+from hpcqc.model.system import Drives, Pattern, System
+from hpcqc.units import ComplexArray, IndexArray, RealArray
 
 
 class Hamiltonian(NamedTuple):
     pattern: Pattern
-    terms: Terms
+    drives: Drives
     coupling: ComplexArray  # (n,)
     gaps: RealArray  # (n,)
     phases: ComplexArray  # (2, n) e^{i·gap·t} now, and its factor for half a step
@@ -40,7 +40,7 @@ class Integrator:
         self._steps_done = 0
         self._hamiltonian = Hamiltonian(
             system.pattern(),
-            system.terms(),
+            system.drives(),
             system.coupling,
             system.gaps,
             np.zeros((2, count), complex),
@@ -83,11 +83,11 @@ class Integrator:
 
 @inlined
 def _set_values(hamiltonian: Hamiltonian, drive: ComplexArray) -> None:
-    terms = hamiltonian.terms
+    drives = hamiltonian.drives
     for e in range(len(hamiltonian.gaps)):
         start = middle = end = hamiltonian.coupling[e]
-        for term in range(terms.starts[e], terms.starts[e + 1]):
-            c, real, imaginary = terms.control[term], terms.symmetric[term], terms.antisymmetric[term]
+        for k in range(drives.starts[e], drives.starts[e + 1]):
+            c, real, imaginary = drives.control[k], drives.symmetric[k], drives.antisymmetric[k]
             start += complex(real * drive[0, c].real, imaginary * drive[0, c].imag)
             middle += complex(real * drive[1, c].real, imaginary * drive[1, c].imag)
             end += complex(real * drive[2, c].real, imaginary * drive[2, c].imag)

@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from hpcqc.arrays import ComplexArray, RealArray
 from hpcqc.model.pulse import Pulse
+from hpcqc.units import ComplexArray, RealArray
 
 _CHUNK_STEPS = 8192
 

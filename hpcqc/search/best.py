@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hpcqc.arrays import RealArray
-from hpcqc.discrete import Terms
-from hpcqc.figures import Score
 from hpcqc.job.job import Job
 from hpcqc.model.peak import scaled_into
 from hpcqc.model.pulse import Pulse
-from hpcqc.search.workers import Point, Workers
+from hpcqc.objective.discrete import Terms
+from hpcqc.objective.evaluator import Evaluator, Point
+from hpcqc.objective.verdict import Score
+from hpcqc.units import RealArray
 
 
 class Best:
@@ -17,8 +17,8 @@ class Best:
     Bounding a pulse's peak costs more than a small evaluation, so candidates wait until `settle`.
     """
 
-    def __init__(self, job: Job, workers: Workers, coefficients: RealArray) -> None:
-        self._problem, self._goal, self._workers = job.problem, job.settings.target, workers
+    def __init__(self, job: Job, evaluator: Evaluator, coefficients: RealArray) -> None:
+        self._problem, self._goal, self._evaluator = job.problem, job.settings.target, evaluator
         self._waiting: dict[bool, Point] = {}  # the best that the penalty touches, and the best that it does not
         self._proven: tuple[RealArray, Score] | None = None  # of those with the infidelity, the least leaky
         self.take(self._within_limit(coefficients)[0])
@@ -30,7 +30,7 @@ class Best:
     def take(self, coefficients: RealArray) -> None:
         """Also for the same point again, after the grid or the weights have changed."""
         self._waiting.clear()
-        self.coefficients, self.terms = coefficients, self._workers.terms(coefficients)
+        self.coefficients, self.terms = coefficients, self._evaluator.terms(coefficients)
 
     def offer(self, point: Point) -> None:
         rival = self._waiting.get(point.amplitude_penalty > 0)
@@ -53,7 +53,7 @@ class Best:
     def conclude(self) -> Score:
         """Decide by the replay, for the last time."""
         self.settle()
-        score = self._workers.score(self.coefficients)
+        score = self._evaluator.score(self.coefficients)
         if not score.meets(self._goal):
             self.note(self.coefficients, score)
             if self._proven is not None:
@@ -65,7 +65,7 @@ class Best:
         """The point, scaled down if it passes the amplitude limit; its terms; and its peak before, as a share."""
         coefficients, peak = self._within_limit(point.coefficients)
         is_unchanged = np.array_equal(coefficients, point.coefficients)
-        return coefficients, point.terms if is_unchanged else self._workers.terms(coefficients), peak
+        return coefficients, point.terms if is_unchanged else self._evaluator.terms(coefficients), peak
 
     def _within_limit(self, coefficients: RealArray) -> tuple[RealArray, float]:
         limits = self._problem.amplitude_limits

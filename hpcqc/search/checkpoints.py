@@ -6,8 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hpcqc.errors import InputError
-from hpcqc.record import Record
-from hpcqc.store.result_file import save_checkpoint
+from hpcqc.results.record import Record
+from hpcqc.results.store.result_file import save_checkpoint
 
 _log = logging.getLogger(__name__)
 

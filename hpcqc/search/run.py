@@ -1,26 +1,28 @@
 """`optimize`: claim the output, pick up where an earlier run left off, search, and save."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hpcqc.advice import warn_of_caveats
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.errors import InputError
-from hpcqc.files.atomic import OutputLock, followed, require_usable
+from hpcqc.files.atomic import followed
 from hpcqc.job.job import Job
-from hpcqc.parallel import Ranks
-from hpcqc.record import Record
-from hpcqc.result import Result
-from hpcqc.search import policy
+from hpcqc.objective.evaluator import Evaluator
+from hpcqc.objective.stage import Stage
+from hpcqc.results.record import Record
+from hpcqc.results.result import Result
+from hpcqc.results.store.claim import claimed
+from hpcqc.results.store.result_file import load_record, save_result
+from hpcqc.search.advice import warn_of_caveats
 from hpcqc.search.checkpoints import Checkpoints
+from hpcqc.search.course import Course
+from hpcqc.search.descents.quasi_newton import QuasiNewton
+from hpcqc.search.journal import Journal, Progress
 from hpcqc.search.optimizers.choice import choose
-from hpcqc.search.search import Progress, Search
-from hpcqc.search.workers import Workers
-from hpcqc.stopping import Stop, seconds_allowed
-from hpcqc.store.result_file import load_record
+from hpcqc.search.search import Search
 
 
 def optimize(
@@ -52,31 +54,6 @@ def optimize(
     if ranks.is_root:
         warn_of_caveats(record)
     return Result(record, path)
-
-
-@contextmanager
-def claimed(path: Path | None, ranks: Ranks, may_exist: bool) -> Iterator[None]:
-    """Hold the output against other runs, having checked that it can be written."""
-    if path is None:
-        yield
-        return
-    lock = OutputLock(path)
-
-    def claim() -> None:
-        require_output(path, may_exist)
-        lock.require()
-        require_output(path, may_exist)  # Whoever had the lock may have written it meanwhile.
-
-    try:
-        ranks.on_root(claim)
-        yield
-    finally:
-        lock.release()
-
-
-def require_output(path: Path, may_exist: bool) -> None:
-    remedies = "Continue it with --resume, replace it with --overwrite, or choose another path with -o."
-    require_usable(path, may_exist, remedies)
 
 
 def previous_record(path: Path, job: Job) -> Record | None:
@@ -118,19 +95,21 @@ def solve(
         return previous
     with ranks.together():
         optimizer = choose(job.settings.optimizer) if ranks.is_root else None
-    workers = Workers(job.problem, previous.stage if previous else policy.first_stage(job.problem), ranks, stop)
+    stage = previous.stage if previous else Stage(job.problem.steps)
+    evaluator = Evaluator(job.problem, stage, ranks, stop)
 
-    def drive(workers: Workers) -> Record:
+    def drive(evaluator: Evaluator) -> Record:
         assert optimizer is not None
-        checkpoints = Checkpoints(path)
-        search = Search(job, previous, workers, optimizer, checkpoints, ranks.size, progress)
+        journal = Journal(previous, optimizer.name, ranks.size, progress)
+        course, checkpoints = Course(job, stage, previous, evaluator, journal), Checkpoints(path)
         if is_alone:
-            checkpoints.save(search.record)
-        record = search.run()
+            checkpoints.save(course.record)
+        record = Search(course, QuasiNewton(course, optimizer), checkpoints).run()
         if is_alone and record.status != "stopped":  # The disk may have room for this, and not for the whole file.
             checkpoints.save(lambda: replace(record, status="running", score=None))
-        if path is not None:
-            workers.save(path, record)
         return record
 
-    return ranks.lead(workers, drive)
+    record = ranks.lead(evaluator, drive)
+    if path is not None:
+        save_result(path, record, evaluator.replay(record.coefficients), ranks)
+    return record

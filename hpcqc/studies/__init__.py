@@ -1,1 +1,1 @@
-"""Work made of many evaluations or optimisations: Hessians, campaigns, the shortest duration, Slurm jobs."""
+"""Work made of many evaluations or optimisations: Hessians, campaigns, the shortest duration."""

@@ -13,18 +13,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hpcqc.compilation import ensure_compiled
-from hpcqc.errors import InputError, located
+from hpcqc.cluster.ranks import Counters, Ranks
+from hpcqc.cluster.stopping import Stop, seconds_allowed
+from hpcqc.errors import InputError
 from hpcqc.files import atomic
-from hpcqc.footprint import relative_cost
 from hpcqc.job.job import Job
-from hpcqc.parallel import Counters, Ranks
-from hpcqc.record import Record
+from hpcqc.model.footprint import relative_cost
+from hpcqc.objective.warm_up import ensure_compiled
+from hpcqc.results.record import Record
+from hpcqc.results.store.result_file import load_summary
 from hpcqc.search.optimizers.choice import choose
 from hpcqc.search.run import is_finished, previous_record, solve
-from hpcqc.stopping import Stop, seconds_allowed
-from hpcqc.store.result_file import load_summary
-from hpcqc.studies.cases import Campaign, Case
+from hpcqc.studies.cases import Campaign, Case, announce
 from hpcqc.studies.folder import Folder
 from hpcqc.studies.groups import group_size
 
@@ -74,7 +74,7 @@ def run_campaign(
         per_group = group_size(ranks_per_group, ranks.size, len(waiting), max(survey.columns for survey in surveys))
     ranks.on_root(lambda: folder.create(campaign.cases))
     if ranks.is_root:
-        _announce({note: campaign.cases[number] for number in waiting for note in surveys[number].notes})
+        announce({note: campaign.cases[number] for number in waiting for note in surveys[number].notes}, _MOST_NOTES)
     for is_ladder in sorted({surveys[number].is_ladder for number in waiting}):
         ensure_compiled(is_ladder, ranks)
 
@@ -110,7 +110,7 @@ def _parse_shard(text: str) -> tuple[int, int]:
 def _survey(campaign: Campaign, case: Case, folder: Folder) -> _Survey:
     """Everything that could refuse the case is asked now, before any case starts."""
     job = campaign.job(case)
-    with located(f"{campaign.path}: case {case.name!r}"):
+    with campaign.located(case):
         choose(job.settings.optimizer)
     result = folder.result(case)
     previous = previous_record(result, job) if _is_readable(result) else None
@@ -125,13 +125,6 @@ def _is_readable(path: Path) -> bool:
     with suppress(InputError):
         return path.exists() and bool(load_summary(path))
     return False
-
-
-def _announce(notes: dict[str, Case]) -> None:
-    for note, case in list(notes.items())[:_MOST_NOTES]:
-        _log.warning("case %r: %s", case.name, note)
-    if len(notes) > _MOST_NOTES:
-        _log.warning("and %d more such notes, which `hpcqc check` shows for a case's job", len(notes) - _MOST_NOTES)
 
 
 class _SharedStop(Stop):

@@ -3,10 +3,12 @@
 import hashlib
 import itertools
 import json
+import logging
 import math
 import re
 import unicodedata
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -14,10 +16,12 @@ from urllib.parse import quote
 
 from hpcqc.errors import InputError, located
 from hpcqc.files.text import read_toml
-from hpcqc.job.job import Job, load_tables
+from hpcqc.job.job import Job, load_tables, names_base_job
 from hpcqc.job.tables import Tables, flatten
 from hpcqc.job.validation import nearest
 from hpcqc.limits import MAX_CASES, require_at_most
+
+_log = logging.getLogger(__name__)
 
 _KEYS = ("job", "case", "grid")
 _LONGEST_STEM = 150  # bytes; file systems allow 255, and drafts need some of that
@@ -62,8 +66,26 @@ class Campaign:
         return cls(path, base, cases)
 
     def job(self, case: Case) -> Job:
-        with located(f"{self.path}: case {case.name!r}"):
+        with self.located(case):
             return Job.from_tables(self.base.overridden(case.varied, self.path.parent), case.name)
+
+    def located(self, case: Case) -> AbstractContextManager[None]:
+        return located(f"{self.path}: case {case.name!r}")
+
+
+def announce(notes: Mapping[str, Case], most: int) -> None:
+    """Each note once, with one of the cases that it concerns."""
+    for note, case in list(notes.items())[:most]:
+        _log.warning("case %r: %s", case.name, note)
+    if len(notes) > most:
+        _log.warning("and %d more such notes, which `hpcqc check` shows", len(notes) - most)
+
+
+def is_campaign(path: Path) -> bool:
+    """False also for what cannot be read, which the reader that is tried instead will say."""
+    with suppress(InputError):
+        return names_base_job(read_toml(path))
+    return False
 
 
 def _listed(entries: Any) -> list[tuple[str | None, dict[str, Any]]]:

@@ -13,7 +13,7 @@ from hpcqc.errors import InputError, located
 from hpcqc.files import atomic
 from hpcqc.files.hdf5 import FORMAT_VERSION, require_known_version
 from hpcqc.files.text import read_text
-from hpcqc.store.result_file import load_summary
+from hpcqc.results.store.result_file import load_summary
 from hpcqc.studies.cases import Case, as_text
 
 _FORMAT = "hpcqc-campaign"

@@ -14,20 +14,20 @@ from typing import Any
 
 import numpy as np
 
-from hpcqc.arrays import RealArray
-from hpcqc.compilation import ensure_compiled
-from hpcqc.discrete import DiscreteObjective
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed
 from hpcqc.limits import require_memory
-from hpcqc.parallel import Ranks
-from hpcqc.result import Result
+from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.objective.warm_up import ensure_compiled
+from hpcqc.results.hessian_study import HessianStudy, Matrices, analyse
+from hpcqc.results.result import Result
+from hpcqc.results.store import hessian_file
+from hpcqc.results.store.claim import claimed
 from hpcqc.search.checkpoints import next_interval
-from hpcqc.search.run import claimed
-from hpcqc.spectrum import HessianStudy, Matrices, analyse
-from hpcqc.stopping import Stop, seconds_allowed
-from hpcqc.store import hessian_file
 from hpcqc.studies.groups import group_size
+from hpcqc.units import RealArray
 
 DEFAULT_EPSILONS = (1e-6,)
 _EPSILON_BOUNDS = (1e-14, 1.0)

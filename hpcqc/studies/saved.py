@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from hpcqc.files import hdf5
-from hpcqc.result import Result
-from hpcqc.spectrum import HessianStudy
-from hpcqc.store.hessian_file import load_study
+from hpcqc.results.hessian_study import HessianStudy
+from hpcqc.results.result import Result
+from hpcqc.results.store.hessian_file import load_study
 from hpcqc.studies.folder import Folder
 
 

@@ -10,20 +10,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hpcqc.advice import warn_of_caveats
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
 from hpcqc.job.job import Job
 from hpcqc.job.tables import FILE_KEYS, flatten
 from hpcqc.model.pulse import Pulse
-from hpcqc.parallel import Ranks
-from hpcqc.record import Record, Status, Trial
-from hpcqc.replay.score import replay
-from hpcqc.result import Result
+from hpcqc.objective.replays import replay
+from hpcqc.results.record import Record, Status, Trial
+from hpcqc.results.result import Result
+from hpcqc.results.store.claim import claimed
+from hpcqc.results.store.result_file import load_record, save_result
+from hpcqc.search.advice import warn_of_caveats
 from hpcqc.search.checkpoints import Checkpoints
-from hpcqc.search.run import claimed, previous_record, solve
-from hpcqc.stopping import Stop, seconds_allowed
-from hpcqc.store.result_file import load_record, save_result
+from hpcqc.search.run import previous_record, solve
 
 _SHRINK, _GROW = 0.75, 1.5
 _MOST_GROWTHS = 6

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hpcqc.arrays import RealArray
 from hpcqc.compiled.jit import inlined, kernel
 from hpcqc.compiled.lanes import Lanes, larger, load, store, total
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.sweep.waveform import STRIDE, Waveform, make_waveform, project, synthesize
+from hpcqc.units import RealArray
 
 
 class Excess:
@@ -16,14 +16,14 @@ class Excess:
         self._waveform, _ = make_waveform(basis, intervals, np.zeros(0))
         self._shape = (-1, 2, basis.splines)
         self._limits = limits
-        self.windows = intervals // STRIDE + 1
+        self.tiles = intervals // STRIDE + 1
 
-    def measure(self, coefficients: RealArray, threshold: float, windows: slice) -> tuple[float, RealArray]:
-        """These windows' part of the mean, and of its gradient (D,)."""
+    def measure(self, coefficients: RealArray, threshold: float, tiles: slice) -> tuple[float, RealArray]:
+        """These tiles' part of the mean, and of its gradient (D,)."""
         shaped = coefficients.reshape(self._shape)
         gradient = np.zeros_like(shaped)
         squares = _sum_squares(
-            self._waveform, windows.start, windows.stop, shaped, self._limits, float(threshold), gradient
+            self._waveform, tiles.start, tiles.stop, shaped, self._limits, float(threshold), gradient
         )
         return squares / self._waveform.last_point, gradient.ravel() / self._waveform.last_point
 
@@ -36,16 +36,16 @@ def _beyond(values: Lanes, threshold: float) -> Lanes:
 @kernel
 def _sum_squares(
     waveform: Waveform,
-    first_window: int,
-    end_window: int,
+    first_tile: int,
+    end_tile: int,
     coefficients: RealArray,
     limits: RealArray,
     threshold: float,
     gradient: RealArray,
 ) -> float:
     squares = 0.0
-    for window in range(first_window, end_window):
-        synthesize(waveform, window, coefficients)
+    for index in range(first_tile, end_tile):
+        synthesize(waveform, index, coefficients)
         grid = waveform.grid[0]
         counted = load(grid.inside) * load(grid.owned)
         here = 0.0
@@ -57,6 +57,6 @@ def _sum_squares(
             store(control.dp, 2 * scale * p)
             store(control.dq, 2 * scale * q)
         if here > 0:
-            project(waveform, window, gradient)
+            project(waveform, index, gradient)
         squares += here
     return squares

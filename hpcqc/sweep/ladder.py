@@ -7,7 +7,7 @@ import numpy as np
 from hpcqc.compiled.jit import implements
 from hpcqc.compiled.lanes import Records, filled, load, store, totals
 from hpcqc.sweep.scheme import Step, advance, correlate, prepare
-from hpcqc.sweep.tables import Tables
+from hpcqc.sweep.tile import Tile
 
 
 class Ladder(NamedTuple):
@@ -15,11 +15,11 @@ class Ladder(NamedTuple):
 
 
 @implements(prepare, Ladder)
-def factorize(matrices: Ladder, tables: Tables) -> None:
+def factorize(matrices: Ladder, tile: Tile) -> None:
     """Eliminate I ∓ S in all lanes: pivot_j = 1/(1 + s_j−1·ratio_j−1) and ratio_j = s_j·pivot_j."""
-    fill_in = filled(tables.entries[0].s, 0.0)
+    fill_in = filled(tile.entries[0].s, 0.0)
     for j in range(matrices.levels):
-        entry = tables.entries[j]
+        entry = tile.entries[j]
         s, pivot = load(entry.s), 1.0 / (1.0 + fill_in)
         store(entry.pivot, pivot)
         store(entry.ratio, s * pivot)
@@ -27,9 +27,9 @@ def factorize(matrices: Ladder, tables: Tables) -> None:
 
 
 @implements(advance, Ladder)
-def eliminate(matrices: Ladder, tables: Tables, step: Step, new: Records, old: Records, middle: Records) -> None:
+def eliminate(matrices: Ladder, tile: Tile, step: Step, new: Records, old: Records, middle: Records) -> None:
     """The Thomas algorithm, with the right-hand side formed on the way up."""
-    d, entries = step.direction, tables.entries
+    d, entries = step.direction, tile.entries
     at_new, at_old, at_middle = np.uintp(step.new), np.uintp(step.old), np.uintp(step.middle)
     zero = filled(new[0], 0.0)
     old_below, old_here, middle_below, middle_here = zero, load(old[0]), zero, load(middle[0])
@@ -40,7 +40,7 @@ def eliminate(matrices: Ladder, tables: Tables, step: Step, new: Records, old: R
         s, a = d * entry.s[at_old], d * entry.a[at_middle]
         old_above, middle_above = load(old[j + 1]), load(middle[j + 1])
         right = old_here + s * old_above - s_below * old_below
-        right = right + (d * step.diagonal * tables.diagonal[j]) * middle_here
+        right = right + (d * step.diagonal * tile.diagonal[j]) * middle_here
         right = right + a * middle_above + a_below * middle_below
         y = right - ratio_below * y
         store(new[j], y)
@@ -56,14 +56,14 @@ def eliminate(matrices: Ladder, tables: Tables, step: Step, new: Records, old: R
 
 @implements(correlate, Ladder)
 def correlate_neighbours(
-    matrices: Ladder, tables: Tables, lane: int, x: Records, before: Records, now: Records, after: Records
+    matrices: Ladder, tile: Tile, lane: int, x: Records, before: Records, now: Records, after: Records
 ) -> None:
     at = np.uintp(lane)
     x_here, now_here, z_here = load(x[0]), load(now[0]), load(before[0]) + load(after[0])
     for j in range(matrices.levels - 1):
         x_above, now_above, z_above = load(x[j + 1]), load(now[j + 1]), load(before[j + 1]) + load(after[j + 1])
         ds, da = totals(z_here * x_above - z_above * x_here, now_here * x_above + now_above * x_here)
-        entry = tables.entries[j]
+        entry = tile.entries[j]
         entry.ds[at] += ds
         entry.da[at] += da
         x_here, now_here, z_here = x_above, now_above, z_above

@@ -16,11 +16,11 @@ one operation, `advance`, steps the state forwards, re-creates it backwards, and
 
 from typing import Any, NamedTuple
 
-from hpcqc.arrays import IndexArray, RealArray
 from hpcqc.compiled.jit import inlined, kernel
 from hpcqc.compiled.lanes import Records, filled, load, store, total
-from hpcqc.sweep.tables import Tables, contract, fill
-from hpcqc.sweep.waveform import STRIDE, window_count
+from hpcqc.sweep.tile import Tile, contract, fill
+from hpcqc.sweep.waveform import STRIDE, tile_count
+from hpcqc.units import IndexArray, RealArray
 
 
 class Guard(NamedTuple):
@@ -31,7 +31,7 @@ class Guard(NamedTuple):
 
 
 class Step(NamedTuple):
-    """Which matrices `advance` uses; the three places are lanes of the current window."""
+    """Which matrices `advance` uses; the three places are lanes of the current tile."""
 
     direction: float  # d: 1 forwards, −1 backwards
     new: int
@@ -40,19 +40,17 @@ class Step(NamedTuple):
     diagonal: float  # how many times A holds the constant diagonal of K, with its sign
 
 
-def prepare(matrices: Any, tables: Tables) -> None:
-    """Do whatever all the solves of a window share. Each structure of matrices implements these three."""
+def prepare(matrices: Any, tile: Tile) -> None:
+    """Do whatever all the solves of a tile share. Each structure of matrices implements these three."""
     raise NotImplementedError
 
 
-def advance(matrices: Any, tables: Tables, step: Step, new: Records, old: Records, middle: Records) -> None:
+def advance(matrices: Any, tile: Tile, step: Step, new: Records, old: Records, middle: Records) -> None:
     """Solve (I − d·S_new) new = (I + d·S_old) old + d·A middle. `new` may be `old`."""
     raise NotImplementedError
 
 
-def correlate(
-    matrices: Any, tables: Tables, lane: int, x: Records, before: Records, now: Records, after: Records
-) -> None:
+def correlate(matrices: Any, tile: Tile, lane: int, x: Records, before: Records, now: Records, after: Records) -> None:
     """With z = before + after, add z_j·x_k − z_k·x_j to ds and now_j·x_k + now_k·x_j to da of entry (j, k)."""
     raise NotImplementedError
 
@@ -75,14 +73,14 @@ def _add_forcing(adjoint: Records, x: Records, guard: Guard, factor: float) -> N
 
 
 @kernel
-def forward(matrices: Any, tables: Tables, guard: Guard, coefficients: RealArray, states: Records) -> float:
+def forward(matrices: Any, tile: Tile, guard: Guard, coefficients: RealArray, states: Records) -> float:
     """Take states (blocks, 2, N + 1) from (u⁰, v⁰) to (u^M, v^M), and return J₂. Slot m mod 2 holds x_m."""
-    last = tables.waveform.last_point
+    last = tile.waveform.last_point
     penalty = 0.0
-    for window in range(window_count(tables.waveform)):
-        fill(tables, window, coefficients)
-        prepare(matrices, tables)
-        first = window * STRIDE
+    for index in range(tile_count(tile.waveform)):
+        fill(tile, index, coefficients)
+        prepare(matrices, tile)
+        first = index * STRIDE
         for block in range(len(states)):
             population = filled(states[block, 0, 0], 0.0)
             for m in range(first, min(first + STRIDE, last + 1)):
@@ -92,7 +90,7 @@ def forward(matrices: Any, tables: Tables, guard: Guard, coefficients: RealArray
                     amplitude = load(x[guard.levels[g]])
                     population += (ends * guard.weights[g]) * amplitude * amplitude
                 step = Step(1.0, lane + 1, lane - 1, lane, 2 * ends * _parity(m))
-                advance(matrices, tables, step, neighbour, neighbour, x)
+                advance(matrices, tile, step, neighbour, neighbour, x)
             penalty += total(population)
     return penalty * 2 / last
 
@@ -100,7 +98,7 @@ def forward(matrices: Any, tables: Tables, guard: Guard, coefficients: RealArray
 @kernel
 def backward(
     matrices: Any,
-    tables: Tables,
+    tile: Tile,
     guard: Guard,
     coefficients: RealArray,
     states: Records,
@@ -112,11 +110,11 @@ def backward(
     Slot m mod 3 of adjoints (blocks, 3, N + 1) holds λ_m. They start as λ_2M = ∂J₁/∂v^M and, as the first
     half of the last level's forcing, λ_2M+1 = −½ ∂J₁/∂u^M.
     """
-    last = tables.waveform.last_point
-    for window in range(window_count(tables.waveform) - 1, -1, -1):
-        fill(tables, window, coefficients)
-        prepare(matrices, tables)
-        first = window * STRIDE
+    last = tile.waveform.last_point
+    for index in range(tile_count(tile.waveform) - 1, -1, -1):
+        fill(tile, index, coefficients)
+        prepare(matrices, tile)
+        first = index * STRIDE
         for block in range(len(states)):
             for m in range(min(first + STRIDE - 1, last), first - 1, -1):
                 lane, ends = m - first + 1, _end_factor(m, last)
@@ -130,16 +128,16 @@ def backward(
 
                 if m > 0:
                     _add_forcing(after, x, guard, half_forcing)
-                    advance(matrices, tables, Step(-1.0, lane, lane, lane, diagonal), before, after, now)
+                    advance(matrices, tile, Step(-1.0, lane, lane, lane, diagonal), before, after, now)
                 else:
                     # x_0 is given, so it has no equation and no multiplier.
                     for j in range(len(x)):
                         store(before[j], 0.0)
-                advance(matrices, tables, Step(-1.0, lane - 1, lane + 1, lane, diagonal), neighbour, neighbour, x)
-                correlate(matrices, tables, lane, x, before, now, after)
+                advance(matrices, tile, Step(-1.0, lane - 1, lane + 1, lane, diagonal), neighbour, neighbour, x)
+                correlate(matrices, tile, lane, x, before, now, after)
                 if m < last:
                     _add_forcing(before, x, guard, half_forcing)
                 else:
                     for j in range(len(x)):
                         store(before[j], load(before[j]) + load(after[j]))
-        contract(tables, window, gradient)
+        contract(tile, index, gradient)

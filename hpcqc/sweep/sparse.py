@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcqc.arrays import IndexArray, RealArray
 from hpcqc.compiled.jit import implements, inlined
 from hpcqc.compiled.lanes import Records, aligned_zeros, filled, load, row_type, store, total, totals
 from hpcqc.model.system import Pattern, System
 from hpcqc.sweep.scheme import Step, advance, correlate, prepare
-from hpcqc.sweep.tables import Tables
+from hpcqc.sweep.tile import Tile
+from hpcqc.units import IndexArray, RealArray
 
 _ROUND_OFF = float(np.finfo(float).eps)
 _MOST_PASSES = 100
@@ -50,7 +50,7 @@ def _colour_order(pattern: Pattern) -> NDArray[np.uint32]:
 
 
 @implements(prepare, Sparse)
-def prepare_nothing(matrices: Sparse, tables: Tables) -> None:
+def prepare_nothing(matrices: Sparse, tile: Tile) -> None:
     """The iteration has no factorisation to share."""
 
 
@@ -71,7 +71,7 @@ def _relax(matrices: Sparse, x: Records) -> float:
 
 
 @implements(advance, Sparse)
-def iterate(matrices: Sparse, tables: Tables, step: Step, new: Records, old: Records, middle: Records) -> None:
+def iterate(matrices: Sparse, tile: Tile, step: Step, new: Records, old: Records, middle: Records) -> None:
     """Gauss-Seidel, which gains about a factor ‖S‖² a pass. If it fails to converge the result is NaN."""
     d, pattern = step.direction, matrices.pattern
     at_new, at_old, at_middle = np.uintp(step.new), np.uintp(step.old), np.uintp(step.middle)
@@ -79,9 +79,9 @@ def iterate(matrices: Sparse, tables: Tables, step: Step, new: Records, old: Rec
     squares = filled(new[0], 0.0)
     for j in range(levels):
         by_s = load(old[j])
-        by_a = (step.diagonal * tables.diagonal[j]) * load(middle[j])
+        by_a = (step.diagonal * tile.diagonal[j]) * load(middle[j])
         for place in range(pattern.starts[j], pattern.starts[j + 1]):
-            k, entry = pattern.columns[place], tables.entries[pattern.entries[place]]
+            k, entry = pattern.columns[place], tile.entries[pattern.entries[place]]
             sign = d * pattern.signs[place]
             by_s += (sign * entry.s[at_old]) * load(old[k])
             by_a += entry.a[at_middle] * load(middle[k])
@@ -105,9 +105,9 @@ def iterate(matrices: Sparse, tables: Tables, step: Step, new: Records, old: Rec
 
 @implements(correlate, Sparse)
 def correlate_entries(
-    matrices: Sparse, tables: Tables, lane: int, x: Records, before: Records, now: Records, after: Records
+    matrices: Sparse, tile: Tile, lane: int, x: Records, before: Records, now: Records, after: Records
 ) -> None:
-    at, z, starts = np.uintp(lane), matrices.right, tables.terms.starts
+    at, z, starts = np.uintp(lane), matrices.right, tile.drives.starts
     for j in range(len(z)):
         store(z[j], load(before[j]) + load(after[j]))
     for e in range(len(matrices.rows)):
@@ -116,6 +116,6 @@ def correlate_entries(
         j, k = matrices.rows[e], matrices.columns[e]
         x_j, x_k = load(x[j]), load(x[k])
         ds, da = totals(load(z[j]) * x_k - load(z[k]) * x_j, load(now[j]) * x_k + load(now[k]) * x_j)
-        entry = tables.entries[e]
+        entry = tile.entries[e]
         entry.ds[at] += ds
         entry.da[at] += da if j != k else da / 2

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hpcqc.arrays import ComplexArray, RealArray
 from hpcqc.compiled.lanes import aligned_zeros, best_width, from_blocks, into_blocks, row_type
 from hpcqc.model.problem import Problem
 from hpcqc.sweep.ladder import Ladder
 from hpcqc.sweep.scheme import Guard, backward, forward
 from hpcqc.sweep.sparse import Sparse, make_sparse
-from hpcqc.sweep.tables import make_tables
+from hpcqc.sweep.tile import make_tile
+from hpcqc.units import ComplexArray, RealArray
 
 
 class Sweeper:
@@ -25,7 +25,7 @@ class Sweeper:
         self._initial = into_blocks(initial, self.width)
         self._shape = (-1, 2, problem.basis.splines)
         self._last = 2 * problem.steps
-        self._tables = make_tables(problem)
+        self._tile = make_tile(problem)
         self.matrices: Ladder | Sparse = Ladder(system.levels) if system.is_ladder else make_sparse(system, self.width)
         weighted = np.flatnonzero(problem.guard_weights)
         self._guard = Guard(weighted, problem.guard_weights[weighted])
@@ -45,7 +45,7 @@ class Sweeper:
         lanes = self._states["lanes"][:, :, :-1]
         self._states["lanes"] = 0
         lanes[:, 0], lanes[:, 1] = self._initial.real, -self._initial.imag
-        return forward(self.matrices, self._tables, self._guard, coefficients.reshape(self._shape), self._states)
+        return forward(self.matrices, self._tile, self._guard, coefficients.reshape(self._shape), self._states)
 
     def backward(self, coefficients: RealArray, sensitivity: ComplexArray) -> RealArray:
         """After `forward`, step the states back to 0, and return these columns' part of the gradient (D,).
@@ -58,5 +58,5 @@ class Sweeper:
         lanes[:, self._last % 3], lanes[:, (self._last + 1) % 3] = -blocks.imag, -blocks.real / 2
         shaped = coefficients.reshape(self._shape)
         gradient = np.zeros_like(shaped)
-        backward(self.matrices, self._tables, self._guard, shaped, self._states, self._adjoints, gradient)
+        backward(self.matrices, self._tile, self._guard, shaped, self._states, self._adjoints, gradient)
         return gradient.ravel()

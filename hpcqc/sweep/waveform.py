@@ -1,7 +1,7 @@
-"""The pulse and its transpose on a uniform grid, one window of times at once, with the times in the lanes.
+"""The pulse and its transpose on a uniform grid, one tile of times at once, with the times in the lanes.
 
-Lane i of window w is grid point w·STRIDE + i − 1. Windows overlap by two lanes, so that each of the STRIDE
-points that a window owns has both neighbours at hand.
+Lane i of tile w is grid point w·STRIDE + i − 1. Tiles overlap by two lanes, so that each of the STRIDE
+points that a tile owns has both neighbours at hand.
 """
 
 import cmath
@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.arrays import ComplexArray, IndexArray, RealArray
 from hpcqc.compiled.jit import inlined, subroutine
 from hpcqc.compiled.lanes import (
     Lanes,
@@ -25,29 +24,30 @@ from hpcqc.compiled.lanes import (
     totals,
 )
 from hpcqc.model.pulse import PulseBasis
+from hpcqc.units import ComplexArray, IndexArray, RealArray
 
-WINDOW = 32
-STRIDE = WINDOW - 2
-# A phase is a product of three exact factors, so errors do not pile up, and only every so many windows pay
+TILE_WIDTH = 32
+STRIDE = TILE_WIDTH - 2
+# A phase is a product of three exact factors, so errors do not pile up, and only every so many tiles pay
 # for a sine.
-_WINDOWS_PER_ANCHOR = 32
+_TILES_PER_ANCHOR = 32
 
 
 class Waveform(NamedTuple):
-    """Phases e^{iωt} for R distinct rates ω, and the pulse, in the current window."""
+    """Phases e^{iωt} for R distinct rates ω, and the pulse, in the current tile."""
 
     spacing: float
     last_point: int
     knot_spacing: float
     rates: RealArray  # (R,)
-    anchored: IndexArray  # (1,) the window at which `anchors` hold
+    anchored: IndexArray  # (1,) the tile at which `anchors` hold
     anchors: ComplexArray  # (R,)
-    hops: ComplexArray  # (windows per anchor, R) from an anchor to each later window
-    phases: Records  # (R,) cos, sin; and lane_cos, lane_sin from the window's first point to each lane
+    hops: ComplexArray  # (tiles per anchor, R) from an anchor to each later tile
+    phases: Records  # (R,) cos, sin; and lane_cos, lane_sin from the tile's first point to each lane
     carrier_rates: IndexArray  # (F,) into `rates`
     carrier_controls: IndexArray  # (F,)
-    grid: Records  # (1,) offset: i − 1; and as 1 or 0, owned: by this window; inside: the grid
-    splines: Records  # (splines,) valid for those that touch the window
+    grid: Records  # (1,) offset: i − 1; and as 1 or 0, owned: by this tile; inside: the grid
+    splines: Records  # (splines,) valid for those that touch the tile
     controls: Records  # (C,) p, q, and dp, dq: the objective's derivatives with respect to them
 
 
@@ -56,10 +56,10 @@ def make_waveform(basis: PulseBasis, intervals: int, other_rates: RealArray) -> 
     spacing = basis.duration / intervals
     rates, index = np.unique(np.concatenate([basis.frequencies, other_rates]), return_inverse=True)
     carrier_rates, others = np.split(index, [len(basis.frequencies)])
-    grid = aligned_zeros((1,), row_type(WINDOW, "offset", "owned", "inside"))
-    grid["offset"] = np.arange(WINDOW) - 1
+    grid = aligned_zeros((1,), row_type(TILE_WIDTH, "offset", "owned", "inside"))
+    grid["offset"] = np.arange(TILE_WIDTH) - 1
     grid["owned"][:, 1:-1] = 1
-    phases = aligned_zeros(rates.shape, row_type(WINDOW, "cos", "sin", "lane_cos", "lane_sin"))
+    phases = aligned_zeros(rates.shape, row_type(TILE_WIDTH, "cos", "sin", "lane_cos", "lane_sin"))
     angles = np.outer(rates, grid["offset"] * spacing)
     phases["lane_cos"], phases["lane_sin"] = np.cos(angles), np.sin(angles)
     waveform = Waveform(
@@ -69,27 +69,27 @@ def make_waveform(basis: PulseBasis, intervals: int, other_rates: RealArray) -> 
         rates=rates,
         anchored=np.array([-1]),
         anchors=np.zeros(len(rates), complex),
-        hops=np.exp(1j * np.outer(np.arange(_WINDOWS_PER_ANCHOR) * STRIDE * spacing, rates)),
+        hops=np.exp(1j * np.outer(np.arange(_TILES_PER_ANCHOR) * STRIDE * spacing, rates)),
         phases=phases,
         carrier_rates=carrier_rates,
         carrier_controls=basis.owners,
         grid=grid,
-        splines=aligned_zeros((basis.splines,), row_type(WINDOW)),
-        controls=aligned_zeros((basis.controls,), row_type(WINDOW, "p", "q", "dp", "dq")),
+        splines=aligned_zeros((basis.splines,), row_type(TILE_WIDTH)),
+        controls=aligned_zeros((basis.controls,), row_type(TILE_WIDTH, "p", "q", "dp", "dq")),
     )
     return waveform, others
 
 
 @inlined
-def window_count(waveform: Waveform) -> int:
+def tile_count(waveform: Waveform) -> int:
     return waveform.last_point // STRIDE + 1
 
 
 @inlined
-def _touching_splines(waveform: Waveform, window: int) -> tuple[int, int]:
+def _touching_splines(waveform: Waveform, index: int) -> tuple[int, int]:
     knots_per_point = waveform.spacing / waveform.knot_spacing
-    first = int(max(window * STRIDE - 1, 0) * knots_per_point)
-    return first, min(int((window + 1) * STRIDE * knots_per_point) + 3, len(waveform.splines))
+    first = int(max(index * STRIDE - 1, 0) * knots_per_point)
+    return first, min(int((index + 1) * STRIDE * knots_per_point) + 3, len(waveform.splines))
 
 
 @inlined
@@ -100,11 +100,11 @@ def _spline(distance: Lanes) -> Lanes:
 
 
 @inlined
-def _set_phases(waveform: Waveform, window: int) -> None:
-    hop = window % _WINDOWS_PER_ANCHOR
-    if waveform.anchored[0] != window - hop:
-        waveform.anchored[0] = window - hop
-        time = (window - hop) * STRIDE * waveform.spacing
+def _set_phases(waveform: Waveform, index: int) -> None:
+    hop = index % _TILES_PER_ANCHOR
+    if waveform.anchored[0] != index - hop:
+        waveform.anchored[0] = index - hop
+        time = (index - hop) * STRIDE * waveform.spacing
         for r in range(len(waveform.rates)):
             waveform.anchors[r] = cmath.exp(1j * (waveform.rates[r] * time))
     for r in range(len(waveform.rates)):
@@ -115,15 +115,15 @@ def _set_phases(waveform: Waveform, window: int) -> None:
 
 
 @subroutine
-def synthesize(waveform: Waveform, window: int, coefficients: RealArray) -> None:
-    """Set the window's phases, p and q from coefficients (F, 2, splines), and clear dp and dq."""
-    _set_phases(waveform, window)
+def synthesize(waveform: Waveform, index: int, coefficients: RealArray) -> None:
+    """Set the tile's phases, p and q from coefficients (F, 2, splines), and clear dp and dq."""
+    _set_phases(waveform, index)
     grid = waveform.grid[0]
-    points = load(grid.offset) + window * STRIDE
+    points = load(grid.offset) + index * STRIDE
     beyond = larger(larger(0.0 - points, points - waveform.last_point), 0.0)
     store(grid.inside, larger(1.0 - beyond, 0.0))
 
-    first, end = _touching_splines(waveform, window)
+    first, end = _touching_splines(waveform, index)
     knots = points * (waveform.spacing / waveform.knot_spacing)
     for k in range(first, end):
         store(waveform.splines[k], _spline(magnitude(knots - (k - 0.5))))
@@ -148,9 +148,9 @@ def synthesize(waveform: Waveform, window: int, coefficients: RealArray) -> None
 
 
 @subroutine
-def project(waveform: Waveform, window: int, gradient: RealArray) -> None:
+def project(waveform: Waveform, index: int, gradient: RealArray) -> None:
     """The transpose of `synthesize`: add what dp and dq mean for the coefficients to (F, 2, splines)."""
-    first, end = _touching_splines(waveform, window)
+    first, end = _touching_splines(waveform, index)
     for f in range(len(gradient)):
         phase = waveform.phases[waveform.carrier_rates[f]]
         control = waveform.controls[waveform.carrier_controls[f]]

@@ -12,10 +12,10 @@ from typing import Any
 import cyipopt
 import numpy as np
 
-from hpcqc.arrays import RealArray
+from hpcqc.cluster.ranks import own_fortran_handle
 from hpcqc.errors import InputError
-from hpcqc.parallel import own_fortran_handle
 from hpcqc.search.optimizers.task import NO_LIMIT, Task
+from hpcqc.units import RealArray
 
 logging.getLogger("cyipopt").setLevel(logging.WARNING)  # It would log every callback.
 

@@ -4,9 +4,9 @@ import warnings
 
 from scipy import optimize
 
-from hpcqc.arrays import RealArray
 from hpcqc.errors import InputError
 from hpcqc.search.optimizers.task import HISTORY, NO_LIMIT, Task
+from hpcqc.units import RealArray
 
 _ABNORMAL = 2
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import petsc4py
 
+from hpcqc.cluster.ranks import own_communicator, own_fortran_handle
 from hpcqc.errors import InputError
-from hpcqc.parallel import own_communicator, own_fortran_handle
 from hpcqc.search.optimizers.task import HISTORY, NO_LIMIT, Task
 
 if "petsc4py.PETSc" not in sys.modules:

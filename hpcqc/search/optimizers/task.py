@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcqc.arrays import RealArray
+from hpcqc.units import RealArray
 
 HISTORY = 20  # pairs in the quasi-Newton memory
 NO_LIMIT = 2**31 - 1  # on iterations, which the search counts itself

@@ -1,0 +1,77 @@
+"""The command that validates a job or a campaign, and does none of its work."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hpcqc.cli import report
+from hpcqc.cli.common import PATH, job_or_record, json_option, set_option
+
+if TYPE_CHECKING:
+    from hpcqc.job.job import Job
+
+_CASE_COLUMNS = ("name", "levels", "columns", "coefficients", "duration_ns", "steps", "memory_mb")
+
+
+@click.command()
+@click.argument("path", metavar="JOB_OR_CAMPAIGN", type=PATH)
+@set_option
+@json_option
+def check(path: Path, overrides: dict[str, Any], as_json: bool) -> None:
+    """Validate a job, and print it resolved, with its sizes; or validate every case of a campaign."""
+    from hpcqc.cluster.ranks import Ranks
+    from hpcqc.studies.cases import is_campaign
+
+    ranks = Ranks()
+
+    def work() -> None:
+        if is_campaign(path):
+            _check_campaign(path, overrides, as_json)
+        else:
+            _check_job(job_or_record(path, overrides, as_requested=True)[0], ranks.size, as_json)
+
+    ranks.on_root(work)
+
+
+def _check_job(job: "Job", ranks: int, as_json: bool) -> None:
+    sizes = _sizes(job, ranks)
+    job.announce()
+    notes = {"steps": ", at first" if job.settings.integrator.is_automatic else "", "memory_mb": " on each rank"}
+    lines = [(f"# {key}", f"{value}{notes.get(key, '')}") for key, value in sizes.items() if key != "carriers_ghz"]
+    report.emit(sizes | {"job": job.settings.tables()}, as_json, lambda _: f"{job.to_toml()}\n{report.aligned(lines)}")
+
+
+def _check_campaign(path: Path, overrides: dict[str, Any], as_json: bool) -> None:
+    from hpcqc.studies.cases import Campaign, Case, announce
+
+    campaign, rows = Campaign.load(path, overrides), []
+    notes: dict[str, Case] = {}
+    for case in campaign.cases:
+        job = campaign.job(case)
+        with campaign.located(case):
+            rows.append({"name": case.name, **case.varied, **_sizes(job, ranks=1)})
+        notes |= dict.fromkeys(job.notes, case)
+    announce(notes, most=len(notes))
+    columns = dict.fromkeys(_CASE_COLUMNS, "{}")
+    report.emit({"cases": rows}, as_json, lambda _: f"{report.table(rows, columns)}\n\n{len(rows)} valid")
+
+
+def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
+    from hpcqc.model.footprint import rank_bytes, require_rank_memory
+    from hpcqc.search.optimizers.choice import choose
+
+    problem, optimizer = job.problem, choose(job.settings.optimizer)
+    require_rank_memory(problem, ranks)
+    return {
+        "levels": problem.system.levels,
+        "columns": problem.columns,
+        "controls": problem.basis.controls,
+        "coefficients": problem.basis.size,
+        **job.figures(),
+        "grid": "automatic" if job.settings.integrator.is_automatic else "fixed",
+        "kernel": "tridiagonal" if problem.system.is_ladder else "sparse",
+        "optimizer": optimizer.name,
+        "ranks": ranks,
+        "memory_mb": round(rank_bytes(problem, ranks) / 1e6),
+    }

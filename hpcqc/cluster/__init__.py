@@ -1,0 +1,1 @@
+"""Ranks, launchers, signals and Slurm."""

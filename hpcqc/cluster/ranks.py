@@ -1,0 +1,288 @@
+"""The only module that imports mpi4py, and only under a launcher.
+
+An exception is *shared* when every rank raises it, as `together` and `lead` arrange. Any other would leave
+the remaining ranks waiting, so it aborts them all.
+"""
+
+import functools
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import TracebackType
+from typing import Any, NoReturn, TypeVar, cast
+
+import numpy as np
+
+from hpcqc.cluster.launcher import launched_size, launched_with_process_manager, open_mpi_would_abort
+from hpcqc.cluster.stopping import Interrupted
+from hpcqc.errors import InputError
+from hpcqc.units import RealArray
+
+Value = TypeVar("Value")
+Server = TypeVar("Server")
+
+
+@functools.cache
+def _library() -> Any:
+    """mpi4py's MPI, or None if there is no MPI library. It is not initialised by this call."""
+    import mpi4py
+
+    settings = mpi4py.rc.initialize, mpi4py.rc.finalize
+    mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    finally:
+        mpi4py.rc.initialize, mpi4py.rc.finalize = settings
+    return MPI
+
+
+def library_version() -> str | None:
+    """The MPI library's name and release, if there is one."""
+    return str(_library().Get_library_version()).split(",")[0].splitlines()[0].strip() if _library() else None
+
+
+def _running() -> bool:
+    return "mpi4py.MPI" in sys.modules and bool(_library().Is_initialized())
+
+
+def own_fortran_handle() -> int | None:
+    """MPI_COMM_SELF for a Fortran library that would otherwise wait for the world, if MPI is running."""
+    return int(_library().COMM_SELF.py2f()) if _running() else None
+
+
+def own_communicator() -> Any:
+    return _library().COMM_SELF
+
+
+@functools.cache
+def _world() -> Any:
+    """The world's communicator, or None for a lone process."""
+    variable, claimed = launched_size()
+    if claimed <= 1 and not _running() and (variable or not launched_with_process_manager()):
+        return None
+    mpi = _library()
+    can_connect = launched_with_process_manager() and not (
+        "Open MPI" in str(library_version()) and open_mpi_would_abort()
+    )
+    if mpi and not mpi.Is_initialized() and can_connect:
+        mpi.Init_thread(mpi.THREAD_FUNNELED)
+    size = mpi.COMM_WORLD.size if _running() else 1
+    if size == 1 and claimed > 1:
+        found = f"{library_version()} sees only one" if mpi else "no MPI library was found"
+        raise InputError(
+            f"the launcher started {claimed} processes ({variable}), but {found}, so each would run alone. "
+            "Use the mpirun of the MPI library that mpi4py loads, or srun --mpi=pmix; `hpcqc doctor` names it."
+        )
+    return mpi.COMM_WORLD if size > 1 else None
+
+
+def finalize() -> None:
+    """Leave MPI in order, as an ordinary exit would."""
+    if _running():
+        _library().Finalize()
+
+
+def abort(status: int = 1) -> NoReturn:
+    """End every rank."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    if _running():
+        _library().COMM_WORLD.Abort(status)
+    sys.exit(status)
+
+
+@functools.cache
+def _abort_on_uncaught_exceptions() -> None:
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        previous(kind, error, trace)
+        abort()
+
+    sys.excepthook = hook
+
+
+def is_shared(error: BaseException) -> bool:
+    return hasattr(error, "raised_on_every_rank")
+
+
+def _share(error: Exception) -> Exception:
+    setattr(error, "raised_on_every_rank", True)  # noqa: B010 (any exception's class)
+    return error
+
+
+def _portable(error: Exception, rank: int) -> Exception:
+    """A stand-in that is sure to survive pickling."""
+    if isinstance(error, InputError | Interrupted):
+        return _share(type(error)(str(error)))
+    return _share(RuntimeError(f"rank {rank} failed:\n{''.join(traceback.format_exception(error))}"))
+
+
+class Ranks:
+    """The processes that work on one thing. With one process, every operation is local and needs no MPI."""
+
+    def __init__(self, comm: Any = None) -> None:
+        """`comm` is an mpi4py communicator. None means the world under a launcher, and else one process."""
+        self.comm = _world() if comm is None else comm
+        self.rank: int = 0 if self.comm is None else self.comm.rank
+        self.size: int = 1 if self.comm is None else self.comm.size
+        if self.size > 1:
+            _abort_on_uncaught_exceptions()
+
+    @classmethod
+    def alone(cls) -> "Ranks":
+        ranks = cls.__new__(cls)
+        ranks.comm, ranks.rank, ranks.size = None, 0, 1
+        return ranks
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def share(self, count: int) -> slice:
+        """This rank's part of range(count), which may be empty."""
+        each, extra = divmod(count, self.size)
+        start = self.rank * each + min(self.rank, extra)
+        return slice(start, start + each + (self.rank < extra))
+
+    def sum(self, values: RealArray) -> RealArray:
+        return self._reduce(values, "SUM")
+
+    def max(self, values: RealArray) -> RealArray:
+        return self._reduce(values, "MAX")
+
+    def _reduce(self, values: RealArray, operation: str) -> RealArray:
+        if self.size == 1:
+            return values
+        reduced = np.empty(values.shape)
+        self.comm.Allreduce(np.ascontiguousarray(values, float), reduced, getattr(_library(), operation))
+        return reduced
+
+    def any(self, flag: bool) -> bool:
+        return bool(self.max(np.array([float(flag)]))[0])
+
+    def broadcast(self, value: Value) -> Value:
+        return value if self.size == 1 else cast(Value, self.comm.bcast(value))
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every rank's value on the root, and nothing elsewhere."""
+        return [value] if self.size == 1 else self.comm.gather(value) or []
+
+    def allgather(self, value: Value) -> list[Value]:
+        return [value] if self.size == 1 else list(self.comm.allgather(value))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Local work that may fail. If it does on any rank, all raise. It must hold no communication."""
+        try:
+            yield
+        except Exception as error:
+            self.allgather(_portable(error, self.rank))
+            raise _share(error) from error.__cause__
+        for failure in self.allgather(cast(Exception | None, None)):
+            if failure is not None:
+                raise failure
+
+    def on_root(self, work: Callable[[], Value]) -> Value:
+        """Do the work on the root alone. Every rank gets its value, or its exception."""
+        with self.together():
+            value = work() if self.is_root else None
+        return cast(Value, self.broadcast(value))
+
+    def lead(self, server: Server, drive: Callable[[Server], Value]) -> Value:
+        """Run `drive` on the root, while the other ranks repeat each method call that it makes on the server."""
+        if self.size == 1:
+            return drive(server)
+        while not self.is_root and (call := self.broadcast(None)) is not None:
+            try:
+                self._serve(server, *call)
+            except Exception:
+                continue  # It is shared, and the root decides what follows.
+        return self.on_root(lambda: self._drive(server, drive))
+
+    def _drive(self, server: Server, drive: Callable[[Server], Value]) -> Value:
+        ranks = self
+
+        class Relay:
+            def __getattr__(self, method: str) -> Callable[..., Any]:
+                return lambda *arguments: ranks._serve(server, *ranks.broadcast((method, arguments)))
+
+        try:
+            return drive(cast(Server, Relay()))
+        finally:
+            self.broadcast(None)
+
+    def _serve(self, server: object, method: str, arguments: tuple[Any, ...]) -> Any:
+        with self.abort_unless_shared():
+            return getattr(server, method)(*arguments)
+
+    @contextmanager
+    def abort_unless_shared(self) -> Iterator[None]:
+        """Around collective work, so that whatever exception comes out has come out on every rank."""
+        try:
+            yield
+        except Exception as error:
+            if self.size > 1 and not is_shared(error):
+                traceback.print_exc()
+                abort()
+            raise
+
+    @contextmanager
+    def groups(self, size: int) -> Iterator["Ranks"]:
+        """This rank's group of about `size` neighbours. Ranks left over are spread among the groups."""
+        count = max(1, self.size // size)
+        if count in (1, self.size):
+            yield self if count == 1 else Ranks.alone()
+            return
+        comm = self.comm.Split(self.rank * count // self.size, self.rank)
+        yield Ranks(comm)
+        comm.Free()
+
+    @contextmanager
+    def counters(self, count: int) -> Iterator["Counters"]:
+        if self.size == 1:
+            yield Counters(count, None)
+            return
+        window = _library().Win.Allocate(8 * count if self.is_root else 0, 8, comm=self.comm)
+        if self.is_root:
+            window.Lock(0)
+            window.Put(np.zeros(count, np.int64), 0)
+            window.Unlock(0)
+        self.comm.Barrier()
+        yield Counters(count, window)
+        self.wait_idly()
+        window.Free()
+
+    def wait_idly(self, seconds: float = np.inf) -> bool:
+        """A barrier that leaves the core to others. Says whether every rank came in time."""
+        if self.size == 1:
+            return True
+        request, deadline = self.comm.Ibarrier(), time.monotonic() + seconds
+        while not request.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.001)
+        return True
+
+
+class Counters:
+    """Integers that any rank can read and add to by one-sided access, so that no rank is a dispatcher."""
+
+    def __init__(self, count: int, window: Any) -> None:
+        self._local = [0] * count
+        self._window = window
+
+    def add(self, index: int, amount: int) -> int:
+        """Add atomically, and return the value before."""
+        if self._window is None:
+            self._local[index] += amount
+            return self._local[index] - amount
+        before = np.zeros(1, np.int64)
+        self._window.Lock(0, _library().LOCK_SHARED)
+        self._window.Fetch_and_op(np.array([amount], np.int64), before, 0, index)
+        self._window.Unlock(0)
+        return int(before[0])

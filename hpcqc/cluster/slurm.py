@@ -1,0 +1,180 @@
+"""Writes an sbatch script around an hpcqc command, and submits it."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcqc.cluster.ranks import library_version
+from hpcqc.cluster.stopping import parse_time
+from hpcqc.errors import InputError
+from hpcqc.files.atomic import writing
+
+_DEFAULT_REQUEUES = 10
+_WARNING_SECONDS = 60
+_RESUMED_BY_FLAG = ("optimize", "hessian", "shortest")
+
+_SCRIPT = """\
+#!/bin/bash
+# Written by `hpcqc submit`. It can be edited, and given to sbatch again.
+{directives}
+
+cd {folder} || exit 2
+launcher=({launcher})
+command=({command})
+restarts=${{SLURM_RESTART_COUNT:-0}}
+{adjustments}
+# Slurm warns this shell before the time limit. Passed on, the signal makes the ranks save and exit {stopped}.
+"${{launcher[@]}}" {program} "${{command[@]}}" &
+launched=$!
+trap 'interrupted=yes; kill -USR1 "$launched"' USR1
+interrupted=yes
+while [ "$interrupted" ]; do
+  interrupted=
+  wait "$launched"
+  status=$?
+done
+
+if [ "$status" = {stopped} ] && [ "$restarts" -lt {requeues} ]; then
+  echo "stopped and saved; requeueing, $((restarts + 1)) of at most {requeues} times" >&2
+  scontrol requeue "${{SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}}${{SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}}"
+fi
+exit "$status"
+"""
+
+
+@dataclass(frozen=True)
+class Submission:
+    command: Sequence[str]  # hpcqc's arguments
+    options: Sequence[str]  # sbatch's, as the user typed them
+    launcher: str | None = None
+    requeues: int | None = None
+
+    def _value(self, name: str) -> str | None:
+        values = [option.partition("=")[2] for option in self.options if option.startswith(f"--{name}=")]
+        return values[-1] if values else None
+
+    def script(self, stopped_status: int) -> str:
+        folder = Path.cwd()
+        return _SCRIPT.format(
+            directives="\n".join(
+                f"#SBATCH {line}" for line in _directives([*self._own_options(folder), *self.options])
+            ),
+            folder=_quoted(str(folder)),
+            launcher=" ".join(map(_quoted, self._launcher())),
+            program=f"{_quoted(sys.executable)} -m hpcqc",
+            command=" ".join(map(_quoted, self.command)),
+            adjustments="".join(f"{line}\n" for line in self._adjustments()),
+            stopped=int(stopped_status),
+            requeues=_DEFAULT_REQUEUES if self.requeues is None else self.requeues,
+        )
+
+    def _own_options(self, folder: Path) -> list[str]:
+        """The user's come after these, and so override them."""
+        warning = _WARNING_SECONDS
+        if (limit := self._value("time")) and limit.upper() not in ("UNLIMITED", "INFINITE", "0"):
+            # Slurm may send the signal up to a minute early, which in a short job would be at once.
+            warning = min(warning, int(parse_time(limit) - 90) // 4)
+        log = "hpcqc-%A_%a.out" if self._value("array") else "hpcqc-%j.out"
+        if "%" in str(folder):  # Slurm would expand it as part of the log's name.
+            log = f"{str(folder).replace('%', '%%')}/{log}"
+        options = [f"--job-name=hpcqc-{self.command[0]}", f"--output={log}", "--open-mode=append", "--requeue"]
+        return [*options, f"--signal=B:USR1@{max(warning, 0)}"]
+
+    def _launcher(self) -> list[str]:
+        if self.launcher is not None:
+            try:
+                return shlex.split(self.launcher)
+            except ValueError as error:
+                raise InputError(f"--launcher: {error}. Give it as you would type it in a shell.") from None
+        library = library_version()
+        if library is None:
+            return []
+        plugin = "pmix" if "Open MPI" in library else "cray_shasta" if "CRAY" in library.upper() else "pmi2"
+        # PyPI's MPI wheels put their own launcher beside the interpreter.
+        mpirun = shutil.which("mpirun", path=str(Path(sys.executable).parent)) or shutil.which("mpirun")
+        return ["srun", f"--mpi={plugin}"] if plugin in _srun_plugins() or mpirun is None else [mpirun]
+
+    def _adjustments(self) -> list[str]:
+        lines = []
+        if self.command[0] in _RESUMED_BY_FLAG and "--resume" not in self.command:
+            lines.append('[ "$restarts" = 0 ] || command+=(--resume)')
+        if (array := self._value("array")) is not None:
+            tasks = re.fullmatch(r"(\d+)(?:-(\d+))?(?:%\d+)?", array)
+            if self.command[0] != "campaign" or any(word.startswith("--shard") for word in self.command):
+                raise InputError(
+                    "--array: every task would do the same work. Use it with `campaign`, and without --shard, "
+                    "which the script adds."
+                )
+            if tasks is None or int(tasks[2] or tasks[1]) < int(tasks[1]):
+                raise InputError(f"--array: `{array}` is not a plain range. Write it like 0-7, or 0-7%2.")
+            first, count = int(tasks[1]), int(tasks[2] or tasks[1]) - int(tasks[1]) + 1
+            lines.append(f'command+=(--shard "$((SLURM_ARRAY_TASK_ID - {first}))/{count}")')
+        return lines
+
+
+def _quoted(word: str) -> str:
+    """One line of text to bash. A newline inside quotes could otherwise start a line with #SBATCH."""
+    if word.isprintable():
+        return shlex.quote(word)
+    data = word.encode(errors="surrogateescape")
+    return (
+        "$'"
+        + "".join(chr(byte) if 32 <= byte < 127 and chr(byte) not in "'\\" else f"\\x{byte:02x}" for byte in data)
+        + "'"
+    )
+
+
+def _directives(options: Sequence[str]) -> list[str]:
+    """One option a line, with a separate value on its option's line."""
+    lines: list[str] = []
+    for word in options:
+        if not word.isprintable():
+            raise InputError(f"the Slurm option {word!r} holds a line break or control character. Remove it.")
+        name, equals, value = word.partition("=") if word.startswith("--") else ("", "", word)
+        if not re.fullmatch(r"[\w-]*", name):
+            raise InputError(f"{word!r} is no sbatch option. Write it as --name=value.")
+        if not re.fullmatch(r"[\w%@:,./+=-]*", value):
+            value = '"' + re.sub(r'(["\\])', r"\\\1", value) + '"'
+        if word.startswith("-"):
+            lines.append(name + equals + value)
+        else:
+            lines[-1] += f" {value}"
+    return lines
+
+
+def _srun_plugins() -> str:
+    try:
+        listing = subprocess.run(["srun", "--mpi=list"], capture_output=True, text=True, timeout=10, check=False)
+    except (OSError, subprocess.SubprocessError):
+        return ""
+    return listing.stdout + listing.stderr
+
+
+def submit(script: str, name: str) -> tuple[str, Path]:
+    """Save the script in the working directory, and give it to sbatch. Returns the job's id and the file."""
+    if shutil.which("sbatch") is None:
+        raise InputError("sbatch was not found. Run this on a Slurm login node, or see the script with --dry-run.")
+    path = _save_under_new_name(script, name)
+    answer = subprocess.run(["sbatch", "--parsable", str(path)], capture_output=True, text=True, check=False)
+    if answer.returncode:
+        cause = " ".join(answer.stderr.split()) or f"exit {answer.returncode}"
+        raise InputError(f"{path}: Slurm refused it ({cause}). Correct the Slurm options.")
+    return answer.stdout.strip().partition(";")[0], path
+
+
+def _save_under_new_name(script: str, name: str) -> Path:
+    number = 1
+    while True:
+        path = Path(f"hpcqc-{name}-{number}.sbatch")
+        with writing(path):
+            try:
+                with path.open("x", encoding="utf-8") as file:
+                    file.write(script)
+                return path
+            except FileExistsError:
+                number += 1

@@ -1,0 +1,49 @@
+"""How much memory a rank needs, and how long a gradient takes relative to another, without allocating."""
+
+import math
+
+from hpcqc.limits import require_memory
+from hpcqc.model.problem import Problem
+
+# Estimates, rounded up.
+_PROCESS_BYTES = 220e6  # Python with numba, MPI and the optimiser loaded
+_BYTES_PER_ENTRY = 3000  # its row of a tile, and its phases
+_BYTES_PER_AMPLITUDE = 200  # states, adjoints and the replay's stages, for each level and column
+_BYTES_PER_CARRIER = 60_000  # the chunks in which pulses are sampled
+_BYTES_PER_COEFFICIENT = 2500  # the optimiser's history and factorisation
+_COPIES_OF_POPULATIONS = 4
+
+_MOST_SAMPLES = 400
+_FEWEST_SAMPLES = 16
+_POPULATION_BUDGET = 4_000_000
+
+
+def population_samples(problem: Problem) -> int:
+    """At how many times after 0, at most, the replay records the populations."""
+    return min(max(_POPULATION_BUDGET // problem.initial.size, _FEWEST_SAMPLES), _MOST_SAMPLES)
+
+
+def _working_bytes(problem: Problem, ranks: int) -> float:
+    amplitudes = problem.system.levels * 4 * math.ceil(problem.columns / ranks / 4)
+    return (
+        _BYTES_PER_ENTRY * len(problem.system.rows)
+        + (_BYTES_PER_AMPLITUDE + _COPIES_OF_POPULATIONS * 8 * population_samples(problem)) * amplitudes
+        + _BYTES_PER_CARRIER * len(problem.basis.frequencies)
+        + _BYTES_PER_COEFFICIENT * problem.basis.size
+    )
+
+
+def rank_bytes(problem: Problem, ranks: int) -> float:
+    """An estimate of the most that any one of this many ranks holds."""
+    return _PROCESS_BYTES + _working_bytes(problem, ranks)
+
+
+def require_rank_memory(problem: Problem, ranks: int) -> None:
+    needed = _working_bytes(problem, ranks)
+    if needed > _PROCESS_BYTES / 10:  # Asking takes longer than a small job does.
+        require_memory(needed, "this job, on each rank,", "Use more ranks or nodes, or fewer levels or splines.")
+
+
+def relative_cost(problem: Problem) -> float:
+    """Proportional to the work of one gradient."""
+    return float(problem.steps * (problem.system.levels + len(problem.system.rows)) * problem.columns)

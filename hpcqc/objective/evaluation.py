@@ -1,0 +1,77 @@
+"""All the figures of one pulse, with a check of the gradient if asked."""
+
+import logging
+import math
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.errors import InputError, located
+from hpcqc.files.coefficients import in_basis, read_saved
+from hpcqc.job.job import Job
+from hpcqc.job.resolve import require_sane_size
+from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.objective.replays import replay
+from hpcqc.objective.verdict import Score, agreeing_steps, grid_warning, term_figures
+from hpcqc.units import RealArray
+
+_log = logging.getLogger(__name__)
+
+_DIRECTIONS = 4
+_ANGLE = 1e-4  # about how far a difference's step turns the state, in radians
+
+
+def read_coefficients(path: Path, job: Job) -> RealArray:
+    """(D,) from any file that could serve as the job's start."""
+    basis = job.problem.basis
+    with located(path):
+        coefficients, refitted = in_basis(read_saved(path, basis), basis)
+        require_sane_size(coefficients, job.problem)
+    if refitted:
+        _log.warning("%s: the pulse was refitted to this job's splines, carriers and duration", path)
+    return coefficients
+
+
+def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bool = False) -> dict[str, Any]:
+    """The figures by their JSON keys."""
+    objective = DiscreteObjective(job.problem, ranks)
+    score = Score.of(replay(job.problem, coefficients, ranks))
+    terms, gradient = objective.terms_and_gradient(coefficients)
+    steps = agreeing_steps(
+        job, job.problem.steps, terms, score, lambda steps: _on_grid(job, steps, ranks).terms(coefficients)
+    )
+    if steps != job.problem.steps:
+        objective = _on_grid(job, steps, ranks)
+        terms, gradient = objective.terms_and_gradient(coefficients)
+    with ranks.together():
+        if not math.isfinite(terms.objective + float(np.abs(gradient).max())):
+            raise InputError(
+                f"{job.problem.steps:,} steps are too coarse to be stable for a pulse this far above the job's "
+                "limit. Raise integrator.steps, or check that the coefficients are in rad/ns."
+            )
+    if ranks.is_root and (warning := grid_warning(job, steps, terms, score)):
+        _log.warning("%s", warning)
+    figures = {**asdict(score), **term_figures(terms), **job.figures(), "steps": steps, "ranks": ranks.size}
+    if check_gradient:
+        figures["gradient_error"] = _gradient_error(objective, coefficients, gradient)
+    return {**figures, "gradient": gradient.tolist()}
+
+
+def _on_grid(job: Job, steps: int, ranks: Ranks) -> DiscreteObjective:
+    return DiscreteObjective(replace(job.problem, steps=steps), ranks)
+
+
+def _gradient_error(objective: DiscreteObjective, coefficients: RealArray, gradient: RealArray) -> float:
+    """The worst gap to centred differences, along the gradient and random directions, relative to its norm."""
+    directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, len(gradient)))
+    if gradient.any():
+        directions[0] = gradient
+    step = _ANGLE / objective.problem.basis.knot_spacing
+    gaps = []
+    for direction in directions / np.linalg.norm(directions, axis=1, keepdims=True):
+        ahead, behind = (objective.terms(coefficients + sign * step * direction).objective for sign in (1, -1))
+        gaps.append(abs((ahead - behind) / (2 * step) - gradient @ direction))
+    return float(max(gaps) / (np.linalg.norm(gradient) or 1.0))

@@ -1,0 +1,71 @@
+"""The search's one door to the ranks. The root calls a method, and the other ranks repeat the call."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.cluster.stopping import Stop
+from hpcqc.model.problem import Problem
+from hpcqc.objective.discrete import DiscreteObjective, Terms
+from hpcqc.objective.replays import Replay, replay
+from hpcqc.objective.stage import Stage
+from hpcqc.objective.verdict import Score
+from hpcqc.sweep.excess import Excess
+from hpcqc.units import RealArray
+
+# The true peak passes the samples by at most 1 − cos(π/24), under 1%, and as a rule by far less.
+_LIMIT_SAMPLES_PER_PERIOD = 24
+
+
+class Point(NamedTuple):
+    """One evaluation. The merit, which the optimiser sees, is the objective plus the amplitude penalty."""
+
+    coefficients: RealArray
+    terms: Terms
+    amplitude_penalty: float
+    merit_gradient: RealArray
+    stop_requested: bool
+
+    @property
+    def merit(self) -> float:
+        return self.terms.objective + self.amplitude_penalty
+
+
+class Evaluator:
+    """Every method is collective, and gives the root the whole answer however the work was split."""
+
+    def __init__(self, problem: Problem, stage: Stage, ranks: Ranks, stop: Stop) -> None:
+        self._problem, self._ranks, self._stop = problem, ranks, stop
+        self._replayed: tuple[RealArray, Replay] | None = None
+        self.enter(stage)
+        self._excess = None
+        if problem.amplitude_limits is not None:
+            samples = problem.basis.sample_count(_LIMIT_SAMPLES_PER_PERIOD)
+            self._excess = Excess(problem.basis, problem.amplitude_limits, samples)
+
+    def enter(self, stage: Stage) -> None:
+        self._objective = DiscreteObjective(stage.applied_to(self._problem), self._ranks)
+        self._stage = stage
+
+    def terms(self, coefficients: RealArray) -> Terms:
+        return self._objective.terms(coefficients)
+
+    def evaluate(self, coefficients: RealArray) -> Point:
+        terms, gradient = self._objective.terms_and_gradient(coefficients)
+        shared = np.zeros(len(gradient) + 2)
+        if self._excess is not None:
+            tiles = self._ranks.share(self._excess.tiles)
+            shared[1], shared[2:] = self._excess.measure(coefficients, self._stage.amplitude_threshold, tiles)
+            shared *= self._stage.amplitude_weight
+        shared[0] = self._stop.requested()
+        shared = self._ranks.sum(shared)
+        return Point(coefficients, terms, float(shared[1]), gradient + shared[2:], bool(shared[0]))
+
+    def score(self, coefficients: RealArray) -> Score:
+        return Score.of(self.replay(coefficients))
+
+    def replay(self, coefficients: RealArray) -> Replay:
+        if self._replayed is None or not np.array_equal(coefficients, self._replayed[0]):
+            self._replayed = coefficients, replay(self._problem, coefficients, self._ranks)
+        return self._replayed[1]

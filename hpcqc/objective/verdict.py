@@ -1,0 +1,78 @@
+"""The figures that are reported of a pulse, and how they compare with the job's goal."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+from hpcqc.job.job import Job
+from hpcqc.job.schema import TargetTable
+from hpcqc.limits import MAX_STEPS
+from hpcqc.objective.discrete import Terms
+from hpcqc.objective.replays import Replay
+from hpcqc.units import MHZ
+
+_AGREEMENT = 0.1  # of the goal, or of the infidelity if that is larger
+_ROUND_OFF = 1e-12  # which no finer grid gets under
+
+
+@dataclass(frozen=True)
+class Score:
+    """By the replay."""
+
+    infidelity: float
+    guard_population: float
+    amplitude_mhz: float
+
+    @classmethod
+    def of(cls, replay: Replay) -> Self:
+        return cls(replay.infidelity, replay.guard_population, float(replay.amplitudes.max()) / MHZ)
+
+    def meets_infidelity(self, target: TargetTable) -> bool:
+        return self.infidelity <= target.max_infidelity
+
+    def meets_guard(self, target: TargetTable) -> bool:
+        return target.max_guard_population is None or self.guard_population <= target.max_guard_population
+
+    def meets(self, target: TargetTable) -> bool:
+        return self.meets_infidelity(target) and self.meets_guard(target)
+
+    def disagreement(self, terms: Terms, target: TargetTable) -> float:
+        """How far the grid's infidelity is from the true one. Above 1, the grid is too coarse."""
+        allowed = max(_AGREEMENT * max(target.max_infidelity, self.infidelity), _ROUND_OFF)
+        return abs(self.infidelity - terms.discrete_infidelity) / allowed
+
+
+def term_figures(terms: Terms) -> dict[str, float]:
+    return {
+        "objective": terms.objective,
+        "discrete_infidelity": terms.discrete_infidelity,
+        "guard_penalty": terms.guard_penalty,
+        "tikhonov": terms.tikhonov,
+    }
+
+
+def refined_steps(steps: int, disagreement: float) -> int:
+    """Near the optimum, the grid's error in the infidelity goes as h⁴."""
+    return min(math.ceil(steps * min(max(1.25 * disagreement**0.25, 1.4), 3.0)), MAX_STEPS)
+
+
+def agreeing_steps(job: Job, steps: int, terms: Terms, score: Score, terms_on: Callable[[int], Terms]) -> int:
+    """Refine an automatic grid for a fixed pulse, until it agrees with the replay or round-off sets in."""
+    before = math.inf
+    while job.settings.integrator.is_automatic and 1 < (gap := score.disagreement(terms, job.settings.target)) < before:
+        steps, before = refined_steps(steps, gap), gap
+        terms = terms_on(steps)
+    return steps
+
+
+def grid_warning(job: Job, steps: int, terms: Terms, score: Score) -> str | None:
+    """What to change, if the job's grid disagrees with the replay."""
+    if score.disagreement(terms, job.settings.target) <= 1:
+        return None
+    other_scheme = ', or set integrator.scheme = "interaction"' if job.problem.scheme == "plain" else ""
+    automatic = "" if job.settings.integrator.is_automatic else ", or remove it for an automatic grid"
+    return (
+        f"the grid of {steps:,} steps gives an infidelity of {terms.discrete_infidelity:.3e}, but the "
+        f"replay gives {score.infidelity:.3e}, which is the true one. Raise integrator.steps{automatic}{other_scheme}"
+    )

@@ -1,0 +1,81 @@
+"""Compiles the kernels for every problem size at once, on one rank, and says so."""
+
+import functools
+import logging
+
+import numpy as np
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.cluster.stopping import run_abandonable
+from hpcqc.compiled.jit import cache_folder, cache_lock
+from hpcqc.compiled.lanes import WIDTH_COSTS
+from hpcqc.errors import NOTE
+from hpcqc.model.problem import Problem
+from hpcqc.model.pulse import PulseBasis
+from hpcqc.model.qudits import Device, Qudit
+from hpcqc.replay.runge_kutta import Integrator
+from hpcqc.sweep.excess import Excess
+from hpcqc.sweep.sweeper import Sweeper
+
+_log = logging.getLogger(__name__)
+_compiled_without_cache: set[bool] = set()
+
+
+def ensure_compiled(ladder: bool, ranks: Ranks) -> None:
+    """Fill the cache with the ladder's kernels or the sparse ones. The other ranks wait, and then read it."""
+    with ranks.together():
+        if ranks.is_root and not _is_cached(ladder):
+            run_abandonable(functools.partial(_fill_cache, ladder))
+
+
+def _fill_cache(ladder: bool) -> None:
+    with cache_lock():
+        if not _is_cached(ladder):
+            _compile(ladder)
+
+
+def _marker_name(ladder: bool) -> str:
+    return "ladder.compiled" if ladder else "sparse.compiled"
+
+
+def _is_cached(ladder: bool) -> bool:
+    folder = cache_folder()
+    return (folder / _marker_name(ladder)).exists() if folder else ladder in _compiled_without_cache
+
+
+def _compile(ladder: bool) -> None:
+    folder = cache_folder()
+    kept = f"once; they are kept in {folder}" if folder else "in every run, until NUMBA_CACHE_DIR is writable"
+    kind = "one qudit" if ladder else "sparse systems"
+    _log.warning("compiling the kernels for %s, which takes some 15 s %s", kind, kept, extra=NOTE)
+    problem = _smallest_problem(1 if ladder else 2)
+    coefficients = np.zeros(problem.basis.size)
+    for width in WIDTH_COSTS:
+        sweeper = Sweeper(problem, problem.initial, width)
+        sweeper.forward(coefficients)
+        sweeper.backward(coefficients, problem.target)
+        integrator = Integrator(problem.system, problem.initial, width, stride=1, samples=2)
+        integrator.run(0.0, 1.0, np.zeros((1, 3, problem.basis.controls), complex))
+    Excess(problem.basis, problem.drive_sizes, 1).measure(coefficients, 1.0, slice(0, 1))
+    if folder:
+        (folder / _marker_name(ladder)).touch()
+    else:
+        _compiled_without_cache.add(ladder)
+
+
+def _smallest_problem(qubits: int) -> Problem:
+    system = Device((Qudit(2, np.ones(1), 1.0),) * qubits).system()
+    states = system.essential_states()
+    return Problem(
+        system=system,
+        initial=states,
+        target=states,
+        basis=PulseBasis(1.0, 3, ((0.0,),) * qubits),
+        amplitude_limits=np.ones(qubits),
+        coefficient_limits=None,
+        zero_ends=False,
+        guard_weights=np.zeros(system.levels),
+        tikhonov=0.0,
+        scheme="interaction",
+        steps=1,
+    )

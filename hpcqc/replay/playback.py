@@ -1,0 +1,35 @@
+"""One pass of the replay: some columns of a problem, on one grid."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcqc.compiled.lanes import best_width
+from hpcqc.limits import MAX_STEPS, require_at_most
+from hpcqc.model.footprint import population_samples
+from hpcqc.model.problem import Problem
+from hpcqc.replay.runge_kutta import Integrator
+from hpcqc.replay.signals import Signal
+from hpcqc.units import ComplexArray, RealArray
+
+
+class Playback(NamedTuple):
+    final: ComplexArray  # (columns, N) in the rotating frame
+    times: RealArray  # (samples,)
+    populations: RealArray  # (columns, samples, N)
+    guard_peaks: RealArray  # (columns, samples) of the total guard population, since the previous sample
+
+
+def play(problem: Problem, columns: slice, signal: Signal, steps_per_piece: int) -> Playback:
+    system, duration = problem.system, problem.basis.duration
+    steps = signal.pieces * steps_per_piece
+    require_at_most(steps, MAX_STEPS, "steps of the replay", "Check the units of the pulse and the system.")
+    stride = math.ceil(steps / population_samples(problem))
+    times = np.minimum(np.arange(math.ceil(steps / stride) + 1) * stride, steps) * (duration / steps)
+    initial = problem.initial[:, columns]
+    integrator = Integrator(system, initial, best_width(initial.shape[1]), stride, len(times))
+    for chunk in signal.chunks(steps_per_piece) if initial.size else ():
+        integrator.run(*chunk)
+    final = integrator.states().T * np.exp(-1j * system.energies * duration)
+    return Playback(final, times, integrator.populations(), integrator.guard_peaks())

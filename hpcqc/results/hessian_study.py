@@ -1,0 +1,127 @@
+"""What a Hessian study finds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from hpcqc.job.job import Job
+from hpcqc.units import MaskArray, RealArray
+
+_UNFINISHED = "the study is not finished; resume it first"
+_AT_BOUND = 1e-3  # of the box; an interior-point method never quite gets there
+
+
+class Matrices(NamedTuple):
+    matrix: RealArray  # (D, D) L, unsymmetrised
+    eigenvectors: RealArray  # (D, D) column k belongs to eigenvalue k
+    free_eigenvectors: RealArray  # (free, free)
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """For each ε the Frobenius norms of L's two parts; for the best ε the eigenvalues of L_s, descending."""
+
+    symmetric_norms: RealArray
+    antisymmetric_norms: RealArray
+    eigenvalues: RealArray
+    free: MaskArray  # (D,) the coefficients that are not at a bound
+    free_eigenvalues: RealArray
+
+    @property
+    def chosen(self) -> int:
+        return int(self.antisymmetric_norms.argmin())
+
+    def largest_gap(self) -> tuple[int, float]:
+        """How many eigenvalues lie above the largest drop, and its ratio. The noise about zero is no drop."""
+        values = self.eigenvalues
+        floor = max(-values[-1], self.antisymmetric_norms[self.chosen], 1e-12 * values[0], 1e-300)
+        ratios = values[:-1] / np.maximum(values[1:], floor)
+        return int(ratios.argmax()) + 1, float(ratios.max())
+
+
+def analyse(matrices: RealArray, job: Job, coefficients: RealArray) -> tuple[Spectrum, Matrices]:
+    """From L at each ε, (ε, D, D)."""
+    symmetric, antisymmetric = (
+        np.array([np.linalg.norm(matrix + sign * matrix.T) / 2 for matrix in matrices]) for sign in (1, -1)
+    )
+    matrix = matrices[antisymmetric.argmin()]
+    symmetric_part = (matrix + matrix.T) / 2
+    values, vectors = np.linalg.eigh(symmetric_part)
+    free = np.abs(coefficients) < (1 - _AT_BOUND) * job.problem.box
+    free_values, free_vectors = (values, vectors) if free.all() else np.linalg.eigh(symmetric_part[np.ix_(free, free)])
+    spectrum = Spectrum(symmetric, antisymmetric, values[::-1], free, free_values[::-1])
+    return spectrum, Matrices(matrix, vectors[:, ::-1], free_vectors[:, ::-1])
+
+
+@dataclass(frozen=True, eq=False)
+class HessianStudy:
+    """What `hessian` returns, in ns²/rad². Until `status` is "done", only the counts are there.
+
+    A study that has a file reads `matrix` and `eigenvectors` from it when asked, so only ranks that ask hold them.
+    """
+
+    job: Job
+    coefficients: RealArray
+    epsilons: tuple[float, ...]
+    status: Literal["done", "stopped", "running"]
+    columns_done: int
+    run: dict[str, Any]  # seconds, ranks, ranks_per_group
+    spectrum: Spectrum | None
+    read_matrices: Callable[[], Matrices] | None
+
+    @property
+    def finished(self) -> Spectrum:
+        if self.spectrum is None:
+            raise ValueError(_UNFINISHED)
+        return self.spectrum
+
+    @cached_property
+    def _matrices(self) -> Matrices:
+        if self.spectrum is None or self.read_matrices is None:
+            raise ValueError(_UNFINISHED)
+        return self.read_matrices()
+
+    @property
+    def epsilon(self) -> float:
+        """The ε with the least asymmetry, which gives the matrix."""
+        return self.epsilons[self.finished.chosen]
+
+    @property
+    def matrix(self) -> RealArray:
+        return self._matrices.matrix
+
+    @property
+    def eigenvalues(self) -> RealArray:
+        return self.finished.eigenvalues
+
+    @property
+    def eigenvectors(self) -> RealArray:
+        return self._matrices.eigenvectors
+
+    def summary(self) -> dict[str, Any]:
+        """The figures as `--json` prints them."""
+        size = len(self.coefficients)
+        counts = {"coefficients": size, "columns_done": self.columns_done, "columns": size * len(self.epsilons)}
+        figures = {"status": self.status, **counts, "steps": self.job.problem.steps, **self.run}
+        if (spectrum := self.spectrum) is None:
+            return figures
+        rows = zip(self.epsilons, spectrum.symmetric_norms.tolist(), spectrum.antisymmetric_norms.tolist(), strict=True)
+        table = [dict(zip(("epsilon", "symmetric_norm", "antisymmetric_norm"), row, strict=True)) for row in rows]
+        gap_after, gap_ratio = spectrum.largest_gap()
+        return (
+            figures
+            | table[spectrum.chosen]
+            | {
+                "table": table,
+                "negative": int((spectrum.eigenvalues < 0).sum()),
+                "gap_after": gap_after,
+                "gap_ratio": gap_ratio,
+                "eigenvalues": spectrum.eigenvalues.tolist(),
+                "free": int(spectrum.free.sum()),
+                "free_negative": int((spectrum.free_eigenvalues < 0).sum()),
+                "free_eigenvalues": spectrum.free_eigenvalues.tolist(),
+            }
+        )

@@ -1,0 +1,72 @@
+"""What an optimisation has achieved so far: all that a result file holds, and all that resuming needs."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, NamedTuple
+
+from hpcqc.job.job import Job
+from hpcqc.objective.discrete import Terms
+from hpcqc.objective.stage import Stage
+from hpcqc.objective.verdict import Score, term_figures
+from hpcqc.units import RealArray
+
+Status = Literal["met", "missed", "stopped", "running"]
+
+
+class Iteration(NamedTuple):
+    """A row of the history. The terms are the iterate's, on the grid and with the guard weights of its time."""
+
+    objective: float
+    discrete_infidelity: float
+    guard_penalty: float
+    tikhonov: float
+    amplitude_penalty: float
+    dual_infeasibility: float
+    seconds: float
+    evaluations: int
+    steps: int
+    attempt: int
+
+
+class Trial(NamedTuple):
+    """A duration that `shortest` tried."""
+
+    duration_ns: float
+    infidelity: float
+    guard_population: float
+    met: bool
+    iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    request: Job  # as the user gave it
+    job: Job  # as solved: with the stage's grid and guard weights
+    status: Status
+    coefficients: RealArray  # (D,) the best point so far, within every limit
+    terms: Terms
+    score: Score | None  # None in a checkpoint, which does not wait for a replay
+    stage: Stage
+    iterate: RealArray  # (D,) where the optimiser goes on from; it may pass the amplitude limit
+    history: tuple[Iteration, ...]
+    evaluations: int
+    seconds: float
+    optimizer: str
+    ranks: int
+    timings: dict[str, float] = field(default_factory=dict)  # seconds by activity, of the latest run
+    trials: tuple[Trial, ...] = ()
+    origin: str | None = None  # from `shortest`: the job that it was given, in TOML
+
+    def summary(self) -> dict[str, Any]:
+        """The figures by their JSON keys."""
+        figures = {
+            "status": self.status,
+            **(asdict(self.score) if self.score else {}),
+            **term_figures(self.terms),
+            **self.job.figures(),
+            "iterations": len(self.history),
+            "evaluations": self.evaluations,
+            "seconds": self.seconds,
+            "optimizer": self.optimizer,
+            "ranks": self.ranks,
+        }
+        return figures | {"durations": [trial._asdict() for trial in self.trials]} if self.trials else figures

@@ -1,0 +1,150 @@
+"""The result file, which is also the checkpoint."""
+
+import io
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import h5py
+import numpy as np
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.files import atomic, hdf5
+from hpcqc.files.coefficients import in_basis, put_pulse
+from hpcqc.model.pulse import Pulse
+from hpcqc.objective.discrete import Terms
+from hpcqc.objective.replays import Replay
+from hpcqc.objective.stage import Stage
+from hpcqc.objective.verdict import Score
+from hpcqc.results.record import Iteration, Record, Trial
+from hpcqc.results.store.collective import lay_out, write_rows
+from hpcqc.results.store.common import get_job, put_job, put_provenance
+from hpcqc.units import RealArray
+
+Row = TypeVar("Row", Iteration, Trial)
+
+_SAMPLES_PER_PERIOD = 8
+_MOST_SAMPLES = 200_000
+_COLUMN_UNITS = {"seconds": "s", "duration_ns": "ns", "dual_infeasibility": "ns/rad"}
+_IN_JSON = "carriers_ghz"  # Controls may differ in their count, and an attribute cannot be ragged.
+
+
+class Populations(NamedTuple):
+    times: RealArray  # (samples,)
+    levels: RealArray  # (E, samples, N)
+    guard_peaks: RealArray  # (E, samples)
+
+
+def save_checkpoint(path: Path, record: Record) -> None:
+    """From one rank, without the parts that take a replay."""
+    atomic.replace_file(path, _image(record, None).getbuffer())
+
+
+def save_result(path: Path, record: Record, replay: Replay, ranks: Ranks) -> None:
+    """The whole file, with each rank writing its own columns of the replay."""
+    draft = ranks.on_root(lambda: atomic.write_draft(path, _image(record, replay).getbuffer()))
+    data = {
+        "states/final": replay.playback.final,
+        "states/populations": replay.playback.populations,
+        "states/guard_population": replay.playback.guard_peaks,
+    }
+    try:
+        write_rows(path, draft, ranks, range(replay.columns.start, replay.columns.stop), data)
+        ranks.on_root(lambda: atomic.publish(draft, path))
+    finally:
+        if ranks.is_root:
+            atomic.discard(draft)
+
+
+def _image(record: Record, replay: Replay | None) -> io.BytesIO:
+    image, problem = io.BytesIO(), record.job.problem
+    pulse = Pulse(problem.basis, record.coefficients)
+    summary = {key: value for key, value in record.summary().items() if key != "durations"}
+    with hdf5.drafted(hdf5.RESULT, record.status, image) as file:
+        put_job(file, record.job)
+        put_pulse(file, pulse)
+        _put_rows(file, "history", Iteration, record.history)
+        hdf5.put_attributes(file, "summary", summary | {_IN_JSON: json.dumps(summary[_IN_JSON])})
+        timings = {f"seconds_in_{activity}": seconds for activity, seconds in record.timings.items()}
+        put_provenance(file, record.job, record.ranks, optimizer=record.optimizer, **timings)
+        hdf5.put_attributes(file, "resume", asdict(record.stage))
+        hdf5.put(file, "resume/request", record.request.to_toml(), "TOML")
+        hdf5.put(file, "resume/iterate", record.iterate, "rad/ns")
+        if record.origin is not None:
+            hdf5.put(file, "shortest/request", record.origin, "TOML")
+            _put_rows(file, "shortest", Trial, record.trials)
+        if replay is not None:
+            _put_samples(file, pulse)
+            levels, samples = problem.system.levels, len(replay.playback.times)
+            hdf5.put(file, "states/time", replay.playback.times, "ns")
+            lay_out(file, "states/final", (problem.columns, levels), complex, "1")
+            lay_out(file, "states/populations", (problem.columns, samples, levels), float, "1")
+            lay_out(file, "states/guard_population", (problem.columns, samples), float, "1")
+    return image
+
+
+def _put_samples(file: h5py.File, pulse: Pulse) -> None:
+    times, samples = pulse.overview(_SAMPLES_PER_PERIOD, _MOST_SAMPLES)
+    hdf5.put(file, "pulse/time", times, "ns")
+    hdf5.put(file, "pulse/p", samples.real, "rad/ns")
+    hdf5.put(file, "pulse/q", samples.imag, "rad/ns")
+
+
+def _put_rows(file: h5py.File, group: str, kind: type[Row], rows: Sequence[Row]) -> None:
+    for name, dtype in kind.__annotations__.items():
+        column = np.array([getattr(row, name) for row in rows], dtype)
+        hdf5.put(file, f"{group}/{name}", column, _COLUMN_UNITS.get(name, "1"))
+
+
+def _get_rows(file: h5py.File, group: str, kind: type[Row]) -> tuple[Row, ...]:
+    if group not in file:
+        return ()
+    columns = (hdf5.get(file, f"{group}/{name}").tolist() for name in kind._fields)
+    return tuple(kind(*row) for row in zip(*columns, strict=True))
+
+
+def _get_summary(file: h5py.File) -> dict[str, Any]:
+    summary = hdf5.get_attributes(file, "summary")
+    return summary | {_IN_JSON: json.loads(summary[_IN_JSON])}
+
+
+def load_summary(path: Path) -> dict[str, Any]:
+    """Just the figures, which is quick."""
+    with hdf5.opened(path, hdf5.RESULT) as file:
+        return _get_summary(file)
+
+
+def load_record(path: Path) -> Record:
+    with hdf5.opened(path, hdf5.RESULT) as file:
+        summary, job = _get_summary(file), get_job(file)
+
+        def picked(kind: type) -> dict[str, Any]:
+            return {field.name: summary[field.name] for field in fields(kind)}
+
+        return Record(
+            request=get_job(file, "resume/request"),
+            job=job,
+            status=summary["status"],
+            coefficients=in_basis(hdf5.get(file, "coefficients"), job.problem.basis)[0],
+            terms=Terms(**picked(Terms)),
+            score=Score(**picked(Score)) if "infidelity" in summary else None,
+            stage=Stage(**hdf5.get_attributes(file, "resume")),
+            iterate=in_basis(hdf5.get(file, "resume/iterate"), job.problem.basis)[0],
+            history=_get_rows(file, "history", Iteration),
+            evaluations=summary["evaluations"],
+            seconds=summary["seconds"],
+            optimizer=summary["optimizer"],
+            ranks=summary["ranks"],
+            trials=_get_rows(file, "shortest", Trial),
+            origin=hdf5.get_text(file, "shortest/request") if "shortest" in file else None,
+        )
+
+
+def load_populations(path: Path) -> Populations | None:
+    """None for a checkpoint."""
+    with hdf5.opened(path, hdf5.RESULT) as file:
+        if "states" not in file:
+            return None
+        return Populations(*(hdf5.get(file, f"states/{name}") for name in ("time", "populations", "guard_population")))

@@ -1,0 +1,71 @@
+"""Where a search stands: its stage, the point that it goes on from, and the best that it has seen."""
+
+from hpcqc.job.job import Job
+from hpcqc.objective.evaluator import Evaluator, Point
+from hpcqc.objective.stage import Stage
+from hpcqc.objective.verdict import Score
+from hpcqc.results.record import Record, Status
+from hpcqc.search.best import Best
+from hpcqc.search.journal import Journal
+from hpcqc.units import RealArray
+
+
+class Course:
+    """Every evaluation passes through here, so none is lost to the count or to the best."""
+
+    def __init__(self, job: Job, stage: Stage, previous: Record | None, evaluator: Evaluator, journal: Journal) -> None:
+        self.job, self.stage, self.evaluator, self.journal = job, stage, evaluator, journal
+        self.stop_requested = False
+        self._solved: Job | None = None
+        start = previous.iterate if previous else job.start()
+        self.best = Best(job, evaluator, previous.coefficients if previous else start)
+        self.leader = self.evaluate(start)  # the iterate of least merit in this stage
+
+    def evaluate(self, coefficients: RealArray) -> Point:
+        with self.journal.timed("evaluations"):
+            point = self.evaluator.evaluate(coefficients)
+        self.journal.evaluations += 1
+        self.stop_requested |= point.stop_requested
+        self.best.offer(point)
+        return point
+
+    def step_to(self, point: Point, dual_infeasibility: float) -> None:
+        if point.merit < self.leader.merit:
+            self.leader = point
+        self.journal.add(point, dual_infeasibility, self.stage)
+
+    def go_on(self, stage: Stage) -> None:
+        """From the leader, or in a new attempt from a new start."""
+        is_restart = stage.attempt != self.stage.attempt
+        self.enter(stage)
+        self.leader = self.evaluate(self.job.start(stage.attempt) if is_restart else self.leader.coefficients)
+
+    def enter(self, stage: Stage) -> None:
+        self.best.settle()
+        before, self.stage = self.stage, stage
+        self.evaluator.enter(stage)
+        if not stage.has_objective_of(before):
+            self._solved = None
+            self.best.take(self.best.coefficients)
+
+    def record(self, status: Status = "running", score: Score | None = None) -> Record:
+        self.best.settle()
+        if self._solved is None:
+            weights = self.stage.applied_to(self.job.problem).guard_weights
+            self._solved = self.job.updated({"integrator.steps": self.stage.steps, "objective.guard_weights": weights})
+        return Record(
+            request=self.job,
+            job=self._solved,
+            status=status,
+            coefficients=self.best.coefficients,
+            terms=self.best.terms,
+            score=score,
+            stage=self.stage,
+            iterate=self.leader.coefficients,
+            history=tuple(self.journal.history),
+            evaluations=self.journal.evaluations,
+            seconds=self.journal.seconds,
+            optimizer=self.journal.optimizer,
+            ranks=self.journal.ranks,
+            timings=dict(self.journal.timings),
+        )

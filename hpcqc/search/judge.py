@@ -1,0 +1,60 @@
+"""The check of the goal: when a point is worth a replay, and what the replay then shows."""
+
+from hpcqc.objective.evaluator import Point
+from hpcqc.objective.stage import Stage
+from hpcqc.results.record import Status
+from hpcqc.search.course import Course
+from hpcqc.search.remedies import remedies_for
+from hpcqc.search.remedies.remedy import Finding
+
+_MARGIN = 0.9  # of the goal, which leaves room for the grid's error
+_PAUSE = 10  # iterations after a verdict that changed nothing
+
+
+class Judge:
+    """Accepts a point, or shows the remedies what stands in its way."""
+
+    def __init__(self, course: Course) -> None:
+        self._course, self._goal = course, course.job.settings.target
+        self._remedies = remedies_for(course.job)
+        self._due = 0  # the first iteration that may be judged
+
+    def is_due(self, point: Point) -> bool:
+        course, iterations = self._course, self._course.journal.iterations
+        if iterations < self._due or course.best.has_met_goal:
+            return False
+        is_promising = point.terms.discrete_infidelity <= _MARGIN * self._goal.max_infidelity
+        return is_promising or any(remedy.wants_finding(course.stage, iterations) for remedy in self._remedies)
+
+    def wake(self) -> None:
+        """After a change, judge again from the next iteration."""
+        self._due = self._course.journal.iterations + 1
+
+    def rule(self, point: Point, is_stuck: bool) -> Status | Stage | None:
+        """The end of the run, another stage, or nothing where the descent may as well go on."""
+        course = self._course
+        self._due = course.journal.iterations + _PAUSE
+        with course.journal.timed("replays"):
+            finding = self._examine(point, is_stuck)
+        if finding.score and finding.score.meets(self._goal) and course.job.settings.optimizer.stop_at_goal:
+            course.best.take(finding.coefficients)
+            return "met"
+        stage = course.stage
+        for remedy in self._remedies:
+            stage = remedy.correct(stage, finding)
+        return None if stage == course.stage else stage
+
+    def last_resort(self) -> Stage | None:
+        stage = self._course.stage
+        return next((other for remedy in self._remedies if (other := remedy.escape(stage)) != stage), None)
+
+    def _examine(self, point: Point, is_stuck: bool) -> Finding:
+        course = self._course
+        coefficients, terms, peak = course.best.admissible(point)
+        is_spoilt = terms.discrete_infidelity > max(self._goal.max_infidelity, point.terms.discrete_infidelity)
+        score = None if is_spoilt and not is_stuck else course.evaluator.score(coefficients)
+        if score is not None:
+            course.best.note(coefficients, score)
+        return Finding(
+            coefficients, terms, score, peak, is_spoilt, is_stuck, course.best.has_met_goal, course.journal.iterations
+        )

@@ -1,0 +1,35 @@
+"""The penalty that stands for the amplitude limit lets the pulse pass it, or holds it back."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from hpcqc.objective.stage import Stage
+from hpcqc.objective.verdict import Score
+from hpcqc.results.record import Record
+from hpcqc.search.remedies.remedy import Finding, Remedy
+from hpcqc.units import MHZ
+
+_FULL_RANGE = 0.998  # of the limit: a pulse that the limit holds back should peak above this
+_NEAR_LIMIT = 0.95
+_FACTOR, _MOST_WEIGHT = 10.0, 1e8
+
+
+class AmplitudePenalty(Remedy):
+    def correct(self, stage: Stage, finding: Finding) -> Stage:
+        """Move the penalty, if it acts, so that the pulse's peak comes just under the limit."""
+        if not (finding.is_spoilt or finding.is_stuck):
+            return stage
+        peak, threshold, lowest = finding.peak, stage.amplitude_threshold, Stage.amplitude_threshold
+        if peak > 1 and threshold == lowest:
+            return replace(stage, amplitude_weight=min(_FACTOR * stage.amplitude_weight, _MOST_WEIGHT))
+        if peak > 1 or threshold < peak < _FULL_RANGE:
+            return replace(stage, amplitude_threshold=max(threshold + (1 + _FULL_RANGE) / 2 - peak, lowest))
+        return stage
+
+    def advice(self, record: Record, score: Score) -> Iterator[str]:
+        problem = record.job.problem
+        limits = problem.amplitude_limits
+        if limits is not None and score.amplitude_mhz >= _NEAR_LIMIT * limits.min() / MHZ:
+            yield "a higher pulse.max_amplitude_mhz"
+        if (abs(record.coefficients) > _NEAR_LIMIT * problem.box).any():
+            yield "a higher pulse.max_coefficient_mhz"

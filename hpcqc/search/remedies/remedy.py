@@ -1,0 +1,47 @@
+"""What a remedy is told, and what it may do."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from hpcqc.job.job import Job
+from hpcqc.objective.discrete import Terms
+from hpcqc.objective.stage import Stage
+from hpcqc.objective.verdict import Score
+from hpcqc.results.record import Record
+from hpcqc.units import RealArray
+
+
+class Finding(NamedTuple):
+    """Of an iterate, once it has been brought within the amplitude limit."""
+
+    coefficients: RealArray
+    terms: Terms
+    score: Score | None  # None where a replay would have been wasted
+    peak: float  # of the iterate itself, as a share of the limit
+    is_spoilt: bool  # by bringing it within the limit
+    is_stuck: bool  # the descent can go no further
+    has_met_goal: bool  # this point or an earlier one
+    iterations: int
+
+
+class Remedy:
+    """A remedy overrides what it needs. Where it does not apply, it returns the stage that it was given."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.goal = job, job.settings.target
+
+    def wants_finding(self, stage: Stage, iterations: int) -> bool:
+        """Whether to judge this iterate, although its infidelity does not call for that."""
+        return False
+
+    def correct(self, stage: Stage, finding: Finding) -> Stage:
+        """Remove an obstacle that the finding shows. Every remedy is asked."""
+        return stage
+
+    def escape(self, stage: Stage) -> Stage:
+        """A way on when the descent is stuck and no correction applies. The first that is offered is taken."""
+        return stage
+
+    def advice(self, record: Record, score: Score) -> Iterator[str]:
+        """What the user could try after a miss, as a phrase that follows "Try"."""
+        yield from ()

@@ -1,0 +1,55 @@
+"""Whether a descent still gets anywhere."""
+
+from collections import deque
+
+from hpcqc.job.schema import TargetTable
+from hpcqc.objective.discrete import Terms
+from hpcqc.objective.evaluator import Point
+
+_ITERATIONS = 40
+_LEAST_GAIN = 0.03
+_FAR_FROM_GOAL = 20.0  # times the goal
+_DWARFING = 10.0
+
+
+def is_far(terms: Terms, goal: TargetTable) -> bool:
+    return terms.discrete_infidelity > _FAR_FROM_GOAL * goal.max_infidelity
+
+
+def is_hopeless(terms: Terms, goal: TargetTable) -> bool:
+    """Whether a stall here calls for more than going on."""
+    return is_far(terms, goal) and terms.guard_penalty <= _DWARFING * terms.discrete_infidelity
+
+
+class Pace:
+    """The point of least merit so far, at each of a descent's latest iterations."""
+
+    def __init__(self, start: Point) -> None:
+        self._leaders = deque([start], maxlen=_ITERATIONS + 1)
+
+    def add(self, leader: Point) -> None:
+        self._leaders.append(leader)
+
+    @property
+    def has_moved(self) -> bool:
+        return len(self._leaders) > 1
+
+    @property
+    def has_gained(self) -> bool:
+        before, now = self._leaders[0], self._leaders[-1]
+        return before.merit - now.merit > 0.01 * abs(now.merit)
+
+    @property
+    def is_stalled(self) -> bool:
+        """Near a merit of 1, it is the fidelity's growth that counts.
+
+        Where the guard term dwarfs the infidelity, it can go on falling for a thousand iterations that bring the
+        goal no nearer.
+        """
+        if len(self._leaders) <= _ITERATIONS:
+            return False
+        before, now = self._leaders[0], self._leaders[-1]
+        infidelity = now.terms.discrete_infidelity
+        if now.terms.guard_penalty > _DWARFING * infidelity and 2 * infidelity > before.terms.discrete_infidelity:
+            return True
+        return before.merit - now.merit <= _LEAST_GAIN * min(abs(before.merit), abs(1 - before.merit))

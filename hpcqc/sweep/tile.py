@@ -1,0 +1,87 @@
+"""The entries of K = Re H and S = Im H in one tile of half steps, and the transpose of that map.
+
+The two schemes differ only here. The interaction scheme takes the drift's diagonal out of H, and turns entry
+(j, k) by e^{i(E_j − E_k)t}.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcqc.compiled.jit import subroutine
+from hpcqc.compiled.lanes import Records, aligned_zeros, filled, load, neighbour_sum, rotate, row_type, store
+from hpcqc.model.problem import Problem
+from hpcqc.model.system import Drives
+from hpcqc.sweep.waveform import TILE_WIDTH, Waveform, make_waveform, project, synthesize
+from hpcqc.units import ComplexArray, IndexArray, RealArray
+
+# With h/2 folded in, at half step m:  s = S_m,  a = (−1)^m (K_{m−1} + K_{m+1}).
+# The adjoint leaves the objective's derivatives in ds and da; pivot and ratio are the ladder's factorisation.
+# The padding makes the size an odd number of cache lines, or a sweep down one lane would use few cache sets.
+ENTRY = np.dtype([*row_type(TILE_WIDTH, "s", "a", "pivot", "ratio", "ds", "da").descr, ("padding", np.float64, 8)])
+
+
+class Tile(NamedTuple):
+    waveform: Waveform
+    entries: Records  # (n + 1,) the last stays zero, so that a ladder's top level is like the others
+    entry_rates: IndexArray  # (n,) into the waveform's phases
+    coupling: ComplexArray  # (n,)
+    drives: Drives
+    diagonal: RealArray  # (N,) h/2 times the constant part of K
+    parity: Records  # (1,) (−1)^m, the same in every tile
+
+
+def make_tile(problem: Problem) -> Tile:
+    system = problem.system
+    turning = problem.scheme == "interaction"
+    waveform, entry_rates = make_waveform(problem.basis, 2 * problem.steps, system.gaps * turning)
+    parity = aligned_zeros((1,), row_type(TILE_WIDTH))
+    parity["lanes"] = (-1.0) ** waveform.grid["offset"]
+    return Tile(
+        waveform=waveform,
+        entries=aligned_zeros((len(system.rows) + 1,), ENTRY),
+        entry_rates=entry_rates,
+        coupling=system.coupling,
+        drives=system.drives(),
+        diagonal=system.energies * (0.0 if turning else waveform.spacing),
+        parity=parity,
+    )
+
+
+@subroutine
+def fill(tile: Tile, index: int, coefficients: RealArray) -> None:
+    """Set s and a of every entry, with K = S = 0 beyond the ends of the grid."""
+    waveform, drives = tile.waveform, tile.drives
+    synthesize(waveform, index, coefficients)
+    scale = waveform.spacing * load(waveform.grid[0].inside)
+    for e in range(len(tile.coupling)):
+        entry, phase = tile.entries[e], waveform.phases[tile.entry_rates[e]]
+        real, imaginary = filled(entry.s, tile.coupling[e].real), filled(entry.s, tile.coupling[e].imag)
+        for drive in range(drives.starts[e], drives.starts[e + 1]):
+            control = waveform.controls[drives.control[drive]]
+            real += drives.symmetric[drive] * load(control.p)
+            imaginary += drives.antisymmetric[drive] * load(control.q)
+        k, s = rotate(real, imaginary, load(phase.cos), load(phase.sin))
+        store(entry.s, scale * s)
+        store(entry.a, load(tile.parity[0]) * neighbour_sum(scale * k))
+
+
+@subroutine
+def contract(tile: Tile, index: int, gradient: RealArray) -> None:
+    """The transpose of `fill`: add what ds and da mean for the coefficients to (F, 2, splines); clear them.
+
+    The adjoint's variables carry a sign (−1)^m, which cancels that of a and leaves its opposite on ds.
+    """
+    waveform, drives = tile.waveform, tile.drives
+    scale = waveform.spacing * load(waveform.grid[0].inside)
+    for e in range(len(tile.coupling)):
+        entry, phase = tile.entries[e], waveform.phases[tile.entry_rates[e]]
+        dk, ds = neighbour_sum(load(entry.da)), -1.0 * load(tile.parity[0]) * load(entry.ds)
+        real, imaginary = rotate(scale * dk, scale * ds, load(phase.cos), -1.0 * load(phase.sin))
+        for drive in range(drives.starts[e], drives.starts[e + 1]):
+            control = waveform.controls[drives.control[drive]]
+            store(control.dp, load(control.dp) + drives.symmetric[drive] * real)
+            store(control.dq, load(control.dq) + drives.antisymmetric[drive] * imaginary)
+        store(entry.da, 0.0)
+        store(entry.ds, 0.0)
+    project(waveform, index, gradient)
