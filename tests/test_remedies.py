@@ -70,8 +70,8 @@ def test_an_automatic_start_is_drawn_again_five_times_on_the_same_objective():
     [
         ({"pulse.max_amplitude_mhz": 1}, "a higher pulse.max_amplitude_mhz"),
         ({"pulse.max_coefficient_mhz": 0.5}, "a higher pulse.max_coefficient_mhz"),
-        ({"integrator.points_per_period": 1.5, "integrator.steps": None}, "more integrator.steps"),
-        ({"objective.tikhonov": 1e3, "target.max_infidelity": 1e-6}, "lower objective.guard_weights or"),
+        ({"integrator.points_per_period": 1.5}, "more integrator.steps"),
+        ({"objective.guard_weights": [0, 0, 0, 2], "target.max_infidelity": 1e-9}, "lower objective.guard_weights or"),
     ],
 )
 def test_a_remedy_brings_its_advice_only_where_it_applies(changes, line):
