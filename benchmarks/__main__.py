@@ -5,15 +5,19 @@ import logging
 import platform
 import subprocess
 
-from benchmarks import commands, grape, kernels, searches, studies
+from benchmarks import commands, grape, kernels, newton, released, searches, studies
 
 SECTIONS = {
     "kernel": kernels.ladder,
     "sparse": kernels.sparse,
+    "jacobian": newton.jacobian,
     "ranks": kernels.two_ranks,
     "memory": kernels.memory,
     "startup": commands.startup,
     "jobs": commands.jobs,
+    "released": released.compare,
+    "newton": newton.iterations,
+    "large": newton.large,
     "optimizers": commands.optimizers,
     "seeds": searches.seeds,
     "shortest": searches.shortest_durations,

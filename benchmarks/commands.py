@@ -3,12 +3,11 @@
 import tempfile
 from pathlib import Path
 
-import hpcqc
 from benchmarks.harness import JOBS, Run, best_of, command, header, python, row
-from benchmarks.kernels import gradient_of, tables_of
 from hpcqc.files import hdf5
 
 _SHIPPED = ("cnot", "swap3", "swap4", "swap5", "swap6", "qft8", "swap15", "swap31", "two-qubit-cnot", "exchange-cnot")
+_PARTS = {"evaluations": "sweeps", "jacobians": "J", "newton": "steps", "optimizer": "IPOPT", "replays": "checks"}
 
 
 def startup() -> None:
@@ -31,26 +30,19 @@ def _optimize(name: str, ranks: int, folder: str, *more: str) -> Run:
 
 def jobs() -> None:
     """the shipped jobs on two ranks, and where the search's time goes"""
-    shares = ("sweeps", "tables", "optimiser", "replay", "checkpoints")
-    header("job", "infidelity", "guard", "MHz", "iterations", "command, s", "MB a rank", *shares)
+    header("job", "infidelity", "guard", "MHz", "iterations", "Newton's", "command, s", "MB a rank", *_PARTS.values())
     for name in _SHIPPED:
-        job = hpcqc.Job.load(JOBS / f"{name}.toml")
-        whole, tables = best_of(3, gradient_of(job), tables_of(job))
-        tables_share = tables / (tables + (whole - tables) / 2 if job.problem.columns >= 16 else whole)
         with tempfile.TemporaryDirectory() as folder:
             run = _optimize(name, 2, folder)
             with hdf5.opened(Path(folder, "result.h5")) as file:
                 spent = hdf5.get_attributes(file, "provenance")
-        parts = [
-            spent.get(f"seconds_in_{part}", 0.0) for part in ("evaluations", "optimizer", "replays", "checkpoints")
-        ]
-        parts[:1] = [parts[0] * (1 - tables_share), parts[0] * tables_share]
+        times = [spent.get(f"seconds_in_{part}", 0.0) for part in _PARTS]
         figures = run.figures
         row(
             name if figures["status"] == "met" else f"{name} (missed)",
             *(f"{figures['infidelity']:.2e}", f"{figures['guard_population']:.2e}", f"{figures['amplitude_mhz']:.2f}"),
-            *(figures["iterations"], f"{run.seconds:.1f}", f"{run.megabytes:.0f}"),
-            *(f"{part / sum(parts):.0%}" for part in parts),
+            *(figures["iterations"], figures["newton_steps"], f"{run.seconds:.1f}", f"{run.megabytes:.0f}"),
+            *(f"{time / sum(times):.0%}" for time in times),
         )
         if name == "cnot":
             paper = figures["discrete_infidelity"] + figures["guard_penalty"]

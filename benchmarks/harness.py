@@ -2,10 +2,11 @@
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,11 +47,16 @@ def best_of(rounds: int, *works: Callable[[], object]) -> list[float]:
     return [min(column) for column in zip(*times, strict=True)]
 
 
+def median_and_range(values: Sequence[float]) -> str:
+    spread = f" ({min(values):.2g} to {max(values):.2g})" if len(values) > 1 else ""
+    return f"{statistics.median(values):.3g}{spread}"
+
+
 def python(ranks: int, *arguments: object, environment: Mapping[str, str] | None = None) -> Run:
     launcher = [str(ROOT / "tools/launch"), str(ranks)] if ranks > 1 else []
     command = [sys.executable, "-S", "-c", _METER, *launcher, sys.executable, *map(str, arguments)]
     process = subprocess.run(command, capture_output=True, text=True, env={**os.environ, **(environment or {})})
-    if process.returncode not in (0, 3):
+    if process.returncode not in (0, 3, 75):
         raise RuntimeError(f"exit {process.returncode} from {command[4:]}:\n{process.stderr}")
     seconds, kibibytes = map(float, process.stderr.split()[-2:])
     return Run(seconds, kibibytes * 1024 / 1e6, process.stdout)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 RealArray = NDArray[np.float64]
 ComplexArray = NDArray[np.complex128]
+SingleArray = NDArray[np.float32]
 IndexArray = NDArray[np.intp]
 MaskArray = NDArray[np.bool_]
 

@@ -13,6 +13,7 @@ from support import JOBS, hpcqc_command, qudit_tables, script
 
 import hpcqc
 from hpcqc.errors import InputError
+from hpcqc.files.hdf5 import FORMAT_VERSION
 from hpcqc.job.validation import KEYS
 
 CNOT = JOBS / "cnot.toml"
@@ -127,12 +128,12 @@ def test_a_file_that_is_no_whole_result_of_this_format_is_refused(command, swap3
     Path("cut.h5").write_bytes(swap3_path.read_bytes()[:20_000])
     h5py.File("foreign.h5", "w").close()
     with h5py.File(shutil.copy(swap3_path, "later.h5"), "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = FORMAT_VERSION + 1
     for name, word in (
         (CNOT, "not an HDF5"),
         ("cut.h5", "truncated"),
         ("foreign.h5", "not from"),
-        ("later.h5", "version 2"),
+        ("later.h5", f"version {FORMAT_VERSION + 1}"),
     ):
         hpcqc_command(command, name).is_refused(str(name), word)
 

@@ -51,7 +51,7 @@ def test_a_campaign_folder_opens_and_counts_as_finished():
 def test_the_layout_of_a_new_result(swap3_path):
     saved = contents(swap3_path)
     with h5py.File(swap3_path) as file:
-        assert dict(file.attrs) == {"format": "hpcqc-result", "format_version": 1, "status": "met"}
+        assert dict(file.attrs) == {"format": "hpcqc-result", "format_version": 2, "status": "met"}
         assert all("units" in file[name].attrs for name in saved)
         assert {"hpcqc", "numba", "ranks", "seed"} <= set(file["provenance"].attrs)
     assert {name for name in contents(DATA / "result.h5") if not name.startswith("inputs")} <= saved.keys()

@@ -131,3 +131,17 @@ def test_another_results_study_is_not_resumed(swap3_path):
     hpcqc_command("hessian", shutil.copy(swap3_path, "own.h5"), "-o", "own.h5", "--overwrite").is_refused(
         "input itself"
     )
+
+
+def test_gauss_newton_gives_the_large_eigenvalues_of_the_papers_study(cnot_path):
+    figures = hpcqc_command("hessian", cnot_path, "--method=gauss-newton", "-o", STUDY, "--json", ranks=2).figures()
+    whole, study = hpcqc.hessian(hpcqc.Result.load(cnot_path)), load_study(STUDY)
+    assert (figures["method"], figures["gap_after"], figures["negative"]) == ("gauss-newton", 15, 0)
+    assert figures["eigenvalues"][:15] == pytest.approx(whole.eigenvalues[:15], rel=0.02)
+    assert distance(study.matrix, whole.matrix) < 0.01
+    assert np.allclose(study.eigenvectors.T @ study.eigenvectors, np.eye(study.eigenvectors.shape[1]), atol=1e-4)
+    assert hpcqc_command("show", STUDY, "--json").figures() == figures
+    assert "leaves out the guard" in hpcqc_command("show", STUDY).succeeds().stdout
+    hpcqc_command("plot", STUDY, "-o", "study.png").succeeds()
+    hpcqc_command("hessian", cnot_path, "-o", STUDY, "--resume").is_refused("--method gauss-newton")
+    hpcqc_command("hessian", cnot_path, "--method=gauss-newton", "--epsilon=1e-6").is_refused("no differences")

@@ -29,6 +29,11 @@ def test_pulse_equals_scipys_splines_times_the_carriers(pulse):
     expected = (dense.pulse_matrix(pulse.basis, times) @ pulse.coefficients).T
     assert distance(pulse(times), expected) < 1e-13
     assert distance(pulse.sample(0, times[1], len(times)), expected) < 1e-12
+    for per_knot, most in ((7, 100), (30, 8)):
+        for first, block in pulse.blocks(per_knot, most):
+            points = first + np.arange(block.shape[1])
+            assert distance(block, pulse(points * pulse.basis.knot_spacing / per_knot)) < 1e-12
+        assert points[-1] == per_knot * (pulse.basis.splines - 2)
     assert not pulse([-0.01, times[-1] + 0.01]).any()
 
 

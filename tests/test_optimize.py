@@ -115,7 +115,7 @@ def test_an_impossible_guard_goal_does_not_cost_the_infidelity():
 
 
 def test_guard_weights_that_the_user_chose_are_never_lowered():
-    job = hpcqc.Job.load(JOBS / "two-qubit-cnot.toml", {"optimizer.max_iterations": 200})
+    job = hpcqc.Job.load(JOBS / "two-qubit-cnot.toml", {"optimizer.max_iterations": 200, "optimizer.newton": False})
     assert hpcqc.optimize(job).job.problem.guard_weights.max() < 1
     chosen = job.updated({"objective.guard_weights": 2 * job.problem.guard_weights})
     assert hpcqc.optimize(chosen).job.problem.guard_weights.max() == 2

@@ -67,7 +67,8 @@ if rows:
 FAULTS = {
     "in a sweep": "hpcqc.sweep.sweeper.Sweeper.backward",
     "in the replay": "hpcqc.replay.runge_kutta.Integrator.run",
-    "in IPOPT's callback": "hpcqc.search.descents.quasi_newton.QuasiNewton.dual_infeasibility",
+    "in IPOPT's callback": "hpcqc.search.descents.charts.PlainChart.dual_infeasibility",
+    "in a Jacobian": "hpcqc.sweep.jacobian.Jacobian.fill",
     "before any work": "hpcqc.search.run.claimed",
 }
 INJECT = """
@@ -96,12 +97,13 @@ main()
         ("in the replay", 3, 1, 0),
         ("in IPOPT's callback", 1, 0, 3),
         ("in IPOPT's callback", 3, 0, 3),
+        ("in a Jacobian", 3, 1, 1),
         ("before any work", 3, 1, 0),
     ],
 )
 def test_an_exception_on_one_rank_ends_all_with_exit_1(fault, ranks, rank, after):
     pytest.importorskip("cyipopt")
-    outcome = script(INJECT, FAULTS[fault], rank, after, "optimize", JOBS / "swap3.toml", ranks=ranks).succeeds(1)
+    outcome = script(INJECT, FAULTS[fault], rank, after, "optimize", JOBS / "swap4.toml", ranks=ranks).succeeds(1)
     assert "ZeroDivisionError: injected" in outcome.stderr
 
 

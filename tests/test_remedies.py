@@ -13,6 +13,7 @@ from hpcqc.objective.verdict import Score
 from hpcqc.search.advice import missed_advice
 from hpcqc.search.remedies.grid import FinerGrid
 from hpcqc.search.remedies.guard import GuardWeights
+from hpcqc.search.remedies.hand_over import HandOver
 from hpcqc.search.remedies.limit import AmplitudePenalty
 from hpcqc.search.remedies.remedy import Finding
 from hpcqc.search.remedies.restart import Restart
@@ -78,6 +79,12 @@ def test_a_remedy_brings_its_advice_only_where_it_applies(changes, line):
     def advice(job):
         return missed_advice(hpcqc.optimize(job).record)
 
-    job = qudit_job({"optimizer.max_iterations": 40})
+    job = qudit_job({"optimizer.max_iterations": 40, "optimizer.newton": False})
     assert line in advice(job.updated(changes))
     assert line not in advice(job.updated({"optimizer.max_iterations": 0, "start.amplitude_mhz": 1}))
+
+
+def test_newton_steps_hand_over_when_stuck_or_when_only_the_guard_goal_is_left():
+    remedy, newton = HandOver(qudit_job()), replace(STAGE, is_newton=True)
+    assert remedy.correct(newton, finding()) == newton
+    assert remedy.correct(newton, finding(on_grid=5e-5, replayed=5e-5)) == STAGE == remedy.escape(newton)

@@ -104,6 +104,14 @@ def test_every_width_and_both_kernels_agree_on_a_qudit(scheme):
         assert max(map(distance, outcome, outcomes[0])) < 1e-11
 
 
+def test_a_solve_that_has_converged_never_gives_nan():
+    """A drive so strong that the last bits of a solve can cycle, as they do once in some thousand solves."""
+    job = qudit_job(essential=9, duration=10)
+    sweeper = Sweeper(job.problem, job.problem.initial, 4)
+    sweeper.matrices = make_sparse(job.problem.system, 4)
+    assert np.isfinite([sweeper.forward(scale * job.start()) for scale in np.linspace(0.9, 1.1, 200)]).all()
+
+
 def test_a_solve_that_cannot_converge_gives_nan_and_not_a_wrong_number():
     job, _ = dense.random_job(4, 8, 3, "plain", ladder=False, steps=10)
     assert np.isnan(hpcqc.Objective(job).value(300 * job.start()))

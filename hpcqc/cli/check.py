@@ -58,11 +58,13 @@ def _check_campaign(path: Path, overrides: dict[str, Any], as_json: bool) -> Non
 
 
 def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
-    from hpcqc.model.footprint import rank_bytes, require_rank_memory
+    from hpcqc.model.footprint import jacobian_bytes, rank_bytes, require_rank_memory
+    from hpcqc.search.opening import takes_jacobians
     from hpcqc.search.optimizers.choice import choose
 
     problem, optimizer = job.problem, choose(job.settings.optimizer)
     require_rank_memory(problem, ranks)
+    newton = takes_jacobians(job, ranks)
     return {
         "levels": problem.system.levels,
         "columns": problem.columns,
@@ -71,7 +73,8 @@ def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
         **job.figures(),
         "grid": "automatic" if job.settings.integrator.is_automatic else "fixed",
         "kernel": "tridiagonal" if problem.system.is_ladder else "sparse",
+        "newton": newton,
         "optimizer": optimizer.name,
         "ranks": ranks,
-        "memory_mb": round(rank_bytes(problem, ranks) / 1e6),
+        "memory_mb": round((rank_bytes(problem, ranks) + newton * jacobian_bytes(problem, ranks)) / 1e6),
     }

@@ -30,6 +30,7 @@ _LINES = {
     "rate_ghz": ("sampled and held at", "{:g} GHz"),
     "samples": ("samples", "{:,}"),
     "iterations": ("iterations", "{:,}"),
+    "newton_steps": ("  Newton steps", "{:,}"),
     "evaluations": ("evaluations", "{:,}"),
     "optimizer": ("optimizer", "{}"),
     "seconds": ("seconds", "{:.2f}"),
@@ -82,7 +83,9 @@ def hessian_text(figures: Figures) -> str:
     least_free = f", the least {free[-1]:.3g}" if free else ""
     lines += [
         ("coefficients", figures["coefficients"]),
-        ("epsilon", f"{figures['epsilon']:g}, which has the least asymmetry"),
+        ("epsilon", f"{figures['epsilon']:g}, which has the least asymmetry")
+        if figures["table"]
+        else ("Gauss-Newton leaves out", figures["leaves_out"]),
         ("eigenvalues", f"{values[0]:.4g} to {values[-1]:.3g}; {figures['negative']} negative"),
         ("largest gap", f"after {after}: from {values[after - 1]:.4g} to {values[after]:.3g}"),
         ("free of the bounds", f"{figures['free']} coefficients; {figures['free_negative']} negative{least_free}"),
@@ -90,7 +93,7 @@ def hessian_text(figures: Figures) -> str:
         ("ranks", f"{figures['ranks']}, in groups of {figures['ranks_per_group']}"),
     ]
     columns = {"epsilon": "{:g}", "symmetric_norm": "{:.4e}", "antisymmetric_norm": "{:.2e}"}
-    return aligned(lines) + "\n\n" + table(figures["table"], columns)
+    return aligned(lines) + ("\n\n" + table(figures["table"], columns) if figures["table"] else "")
 
 
 def campaign_text(figures: Figures) -> str:

@@ -82,7 +82,8 @@ def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json
     with progress("iteration", show_time_left=False) as show:
 
         def on_iteration(count: int, row: "Iteration") -> None:
-            show(count, limit, f"objective {row.objective:.2e}  grid infidelity {row.discrete_infidelity:.2e}")
+            figures = f"objective {row.objective:.2e}  grid infidelity {row.discrete_infidelity:.2e}"
+            show(count, limit, figures + "  by a Newton step" * row.newton)
 
         result = optimize(job, output or path, progress=on_iteration, **options)
     return _conclude(result, ranks, as_json)
@@ -113,6 +114,12 @@ def shortest(path: Path, output: Path | None, overrides: dict[str, Any], as_json
 @click.command()
 @click.argument("path", metavar="RESULT", type=PATH)
 @output_option("FILE", "The study's file [the result's name with -hessian.h5].")
+@click.option(
+    "--method",
+    type=click.Choice(["differences", "gauss-newton"], case_sensitive=False),
+    default="differences",
+    help="2D exact gradients [default], or one Jacobian of the infidelity alone.",
+)
 @click.option("--epsilon", "epsilons", type=float, multiple=True, metavar="E", help="A step in rad/ns; repeatable.")
 @group_option
 @resumable_options

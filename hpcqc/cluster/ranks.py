@@ -18,10 +18,11 @@ import numpy as np
 from hpcqc.cluster.launcher import launched_size, launched_with_process_manager, open_mpi_would_abort
 from hpcqc.cluster.stopping import Interrupted
 from hpcqc.errors import InputError
-from hpcqc.units import RealArray
+from hpcqc.units import ComplexArray, RealArray, SingleArray
 
 Value = TypeVar("Value")
 Server = TypeVar("Server")
+Numbers = TypeVar("Numbers", RealArray, SingleArray, ComplexArray)
 
 
 @functools.cache
@@ -149,17 +150,17 @@ class Ranks:
         start = self.rank * each + min(self.rank, extra)
         return slice(start, start + each + (self.rank < extra))
 
-    def sum(self, values: RealArray) -> RealArray:
+    def sum(self, values: Numbers) -> Numbers:
         return self._reduce(values, "SUM")
 
     def max(self, values: RealArray) -> RealArray:
         return self._reduce(values, "MAX")
 
-    def _reduce(self, values: RealArray, operation: str) -> RealArray:
+    def _reduce(self, values: Numbers, operation: str) -> Numbers:
         if self.size == 1:
             return values
-        reduced = np.empty(values.shape)
-        self.comm.Allreduce(np.ascontiguousarray(values, float), reduced, getattr(_library(), operation))
+        reduced = values.copy()
+        self.comm.Allreduce(_library().IN_PLACE, reduced, getattr(_library(), operation))
         return reduced
 
     def any(self, flag: bool) -> bool:

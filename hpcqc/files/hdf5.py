@@ -15,7 +15,7 @@ from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import require_array_size
 from hpcqc.files.text import read_start
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RESULT, HESSIAN = "hpcqc-result", "hpcqc-hessian"
 
 _NAMES = {RESULT: "a result of `hpcqc optimize`", HESSIAN: "a study of `hpcqc hessian`"}

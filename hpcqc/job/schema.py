@@ -192,6 +192,11 @@ class OptimizerTable(Table):
     tolerance: Annotated[float, Field(gt=0)] = 1e-5
     stop_at_goal: bool = True
     options: dict[str, bool | int | float | str] = {}
+    newton: bool | None = None
+
+    @property
+    def wants_newton(self) -> bool:
+        return self.method == "auto" and self.stop_at_goal if self.newton is None else self.newton
 
 
 class Settings(Table):

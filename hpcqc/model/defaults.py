@@ -49,16 +49,14 @@ def _eigenstates(system: System) -> tuple[RealArray, ComplexArray | None, RealAr
 
 
 def _transitions(system: System, control: int, states: ComplexArray | None) -> tuple[IndexArray, IndexArray, RealArray]:
-    """j, k and |A_jk| between the states. H holds (p + iq)·A + (p − iq)·Aᵀ, so the carrier E_k − E_j drives A_jk."""
-    symmetric, antisymmetric = system.symmetric[control], system.antisymmetric[control]
-    j, k = np.concatenate([system.rows, system.columns]), np.concatenate([system.columns, system.rows])
-    values = np.concatenate([symmetric + antisymmetric, (symmetric - antisymmetric) * (system.rows != system.columns)])
+    """j, k and |A_jk| between the states. The carrier E_k − E_j drives A_jk."""
+    j, k, values = system.lowering(control)
     if states is not None:
         bare = np.zeros_like(states)
         np.add.at(bare, (j, k), values)
         (j, k), values = np.indices(bare.shape).reshape(2, -1), (states.conj().T @ bare @ states).ravel()
     # A real control cannot tell a carrier from its negative.
-    kept = slice(None) if antisymmetric.any() else j <= k
+    kept = slice(None) if system.antisymmetric[control].any() else j <= k
     return j[kept], k[kept], np.abs(values[kept])
 
 

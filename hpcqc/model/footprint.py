@@ -3,6 +3,7 @@
 import math
 
 from hpcqc.limits import require_memory
+from hpcqc.model.grid import quadrature_stride
 from hpcqc.model.problem import Problem
 
 # Estimates, rounded up.
@@ -13,6 +14,8 @@ _BYTES_PER_CARRIER = 60_000  # the chunks in which pulses are sampled
 _BYTES_PER_COEFFICIENT = 2500  # the optimiser's history and factorisation
 _COPIES_OF_POPULATIONS = 4
 
+_PRODUCT_FLOPS_PER_COST = 150  # what matrix products get done in the time of one unit of `relative_cost`
+
 _MOST_SAMPLES = 400
 _FEWEST_SAMPLES = 16
 _POPULATION_BUDGET = 4_000_000
@@ -21,6 +24,33 @@ _POPULATION_BUDGET = 4_000_000
 def population_samples(problem: Problem) -> int:
     """At how many times after 0, at most, the replay records the populations."""
     return min(max(_POPULATION_BUDGET // problem.initial.size, _FEWEST_SAMPLES), _MOST_SAMPLES)
+
+
+def residual_count(problem: Problem) -> int:
+    """R: the real numbers in the first E columns of a Hermitian matrix."""
+    return problem.columns * (2 * problem.system.levels - problem.columns)
+
+
+def jacobian_bytes(problem: Problem, ranks: int) -> float:
+    """What Newton steps add on the root: its part of the Jacobian, two Gram matrices, and the cuts."""
+    residuals = residual_count(problem)
+    samples = problem.steps / quadrature_stride(problem) / ranks
+    waves = 24 * samples * (len(problem.basis.frequencies) + problem.system.levels)
+    return 4.0 * residuals * (problem.basis.size / ranks + 3 * residuals) + waves + 6400 * problem.system.levels**2
+
+
+def jacobian_flops(problem: Problem) -> float:
+    """Of its matrix products: at each sample, Φ†AΦ for each control, and its part for each carrier's splines."""
+    basis, samples = problem.basis, problem.steps / quadrature_stride(problem)
+    return 8 * samples * residual_count(problem) * (basis.controls * problem.system.levels + 3 * len(basis.frequencies))
+
+
+def gradients_in_a_step(problem: Problem) -> float:
+    """About how many gradients take as long as one Newton step."""
+    residuals = residual_count(problem)
+    flops = jacobian_flops(problem) + residuals**2 * (problem.basis.size + residuals)
+    gradient = _PRODUCT_FLOPS_PER_COST * relative_cost(problem) * max(4 / problem.columns, 1)
+    return problem.system.levels / max(problem.columns, 4) / 4 + flops / gradient
 
 
 def _working_bytes(problem: Problem, ranks: int) -> float:

@@ -11,6 +11,10 @@ from hpcqc.units import RealArray
 # Where an automatic grid starts. The plain scheme has the drift's phases to resolve; the other has not.
 STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 6.0, "plain": 40.0}
 
+# A quadrature must outrun the fastest detuning, by a margin for the sidebands that the drive and the splines add.
+_ALIASING_MARGINS = (1.15, 4.0)
+_ORDINARY_STRIDE = 8
+
 _LARGEST_DENSE_LEVELS = 400
 # On (h/2)·‖S‖∞, which keeps the sparse kernel's iteration quick to converge.
 _LARGEST_CONTRACTION = 0.5
@@ -34,6 +38,19 @@ def fewest_stable_steps(problem: Problem) -> float:
         off_diagonal = np.where(system.rows == system.columns, 0.0, largest)
         fewest = max(fewest, duration * system.row_sums(off_diagonal).max() / (2 * _LARGEST_CONTRACTION))
     return float(np.floor(fewest)) + 1
+
+
+def quadrature_stride(problem: Problem) -> int:
+    """How many steps may lie between the samples of a Jacobian's quadrature.
+
+    A fine grid means a tight goal. That takes directions so weak that aliasing would hide them, so it gets up to twice
+    the samples.
+    """
+    strength = _frozen_radius(problem.system, np.zeros(problem.system.levels), problem.drive_sizes)
+    slow = max(math.pi / problem.basis.knot_spacing, strength)
+    rate = _ALIASING_MARGINS[0] * interaction_rate(problem, problem.drive_sizes) + _ALIASING_MARGINS[1] * slow
+    widest = int(problem.steps * 2 * math.pi / (rate * problem.basis.duration))
+    return max(1, min(widest, _ORDINARY_STRIDE), widest // 2)
 
 
 def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:

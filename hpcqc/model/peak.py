@@ -18,12 +18,12 @@ _MOST_INTERVALS = 1 << 16
 
 def peak_amplitudes(pulse: Pulse) -> RealArray:
     """(C,) an upper bound on max(|p|, |q|) over [0, T], as a rule within 1e-10 of it."""
-    count = pulse.basis.sample_count(_SAMPLES_PER_PERIOD)
-    spacing = pulse.basis.duration / count
+    per_knot = pulse.basis.samples_per_knot(_SAMPLES_PER_PERIOD)
+    spacing = pulse.basis.knot_spacing / per_knot
     curvatures = _curvature_bounds(pulse)
     peaks = np.zeros(pulse.basis.controls)
-    for first in range(0, count, _CHUNK):
-        heights = _height(pulse.sample(first * spacing, spacing, min(_CHUNK, count - first) + 1))
+    for first, block in pulse.blocks(per_knot, _CHUNK):
+        heights = _height(block)
         for control, height in enumerate(heights):
             intervals = np.array([(first + np.arange(len(height) - 1)) * spacing, height[:-1], height[1:]])
             peaks[control] = _narrow(pulse, control, intervals, spacing, curvatures[control], peaks[control])

@@ -1,16 +1,24 @@
 """Quadratic B-splines with carrier waves: p_c + i·q_c = Σ_f e^{iΩ_f t} Σ_k B_k(t)·(α_fk^re + i·α_fk^im)."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from hpcqc.units import ComplexArray, IndexArray, RealArray
 
 _CHUNK = 1024  # times worked on at once, which bounds the memory
 _FEWEST_IN_OVERVIEW = 1000
+
+
+def _shapes(x: RealArray) -> RealArray:
+    """(3, len(x)) the splines that are nonzero between two knots, at these shares of the way."""
+    return np.array([(1 - x) ** 2 / 2, 0.5 + x * (1 - x), x**2 / 2])
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,11 @@ class PulseBasis:
         """(C,)"""
         return np.array([len(control) for control in self.carriers])
 
+    @cached_property
+    def carrier_slices(self) -> list[slice]:
+        """Each control's part of the F carriers."""
+        return [slice(*ends) for ends in itertools.pairwise([0, *np.cumsum(self.carrier_counts).tolist()])]
+
     def per_coefficient(self, per_control: RealArray) -> RealArray:
         """(C,) values spread out to (D,)."""
         return np.repeat(per_control[self.owners], 2 * self.splines)
@@ -56,6 +69,13 @@ class PulseBasis:
         """How many equal intervals resolve the fastest carrier, and the splines, this finely."""
         periods = float(np.abs(self.frequencies).max()) * self.duration / (2 * math.pi) + (self.splines - 2) / 2
         return math.ceil(per_period * periods)
+
+    def samples_per_knot(self, per_period: int) -> int:
+        return math.ceil(self.sample_count(per_period) / (self.splines - 2))
+
+    def by_spline(self, coefficients: RealArray) -> RealArray:
+        """(D,) as (splines, 2F), the order in which what acts at one time stands together."""
+        return coefficients.reshape(-1, self.splines).T
 
     def to_complex(self, coefficients: RealArray) -> ComplexArray:
         """(D,) as (F, splines)."""
@@ -70,17 +90,19 @@ class PulseBasis:
         """The indices and the values, both (3, times), of the splines that are nonzero at times in [0, T]."""
         position = times / self.knot_spacing
         first = np.clip(position.astype(np.intp), 0, self.splines - 3)
-        x = position - first
-        return first + np.arange(3)[:, None], np.array([(1 - x) ** 2 / 2, 0.5 + x * (1 - x), x**2 / 2])
+        return first + np.arange(3)[:, None], _shapes(position - first)
 
     def fit(self, times: RealArray, envelopes: ComplexArray) -> RealArray:
         """(D,) the least-squares coefficients of envelopes (F, times)."""
-        from scipy.interpolate import make_lsq_spline
+        from scipy.linalg import solveh_banded  # scipy.interpolate has this fit, but takes long to import.
 
-        knots = (np.arange(self.splines + 3) - 2) * self.knot_spacing
-        parts = np.concatenate([envelopes.real, envelopes.imag]).T
-        real, imaginary = np.split(make_lsq_spline(times, parts, knots, k=2).c.T, 2)
-        return self.to_real(real + 1j * imaginary)
+        indices, values = self.splines_at(times)
+        bands, right = np.zeros((3, self.splines)), np.zeros((self.splines, len(envelopes)), complex)
+        for own in range(3):
+            np.add.at(right, indices[own], (values[own] * envelopes).T)
+            for other in range(own, 3):
+                bands[other - own] += np.bincount(indices[own], values[own] * values[other], self.splines)
+        return self.to_real(solveh_banded(bands, right, lower=True).T)
 
     def fitting_times(self) -> RealArray:
         """Times inside (0, T) that are dense enough for `fit`."""
@@ -123,6 +145,28 @@ class Pulse:
         count = min(max(self.basis.sample_count(per_period), _FEWEST_IN_OVERVIEW), most)
         return np.linspace(0, duration, count + 1), self.sample(0.0, duration / count, count + 1)
 
+    def blocks(self, per_knot: int, most: int) -> Iterator[tuple[int, ComplexArray]]:
+        """p + iq on a grid of `per_knot` intervals from each knot to the next, at most `most` intervals at a time.
+
+        Yields the index of a block's first point, and its values (C, points). Its last point is the next one's first.
+        All knots have the same splines and, up to a phase, the same waves, so a block is one matrix product.
+        """
+        basis, knots = self.basis, self.basis.splines - 2
+        length, spacing = min(per_knot, most), basis.knot_spacing / per_knot
+        waves = np.exp(1j * np.outer(basis.frequencies, np.arange(length + 1) * spacing))
+        triples = sliding_window_view(self.weights, 3, axis=1).swapaxes(0, 1)  # (knots, F, 3)
+        for knot, offset in itertools.product(range(0, knots, most // length), range(0, per_knot, length)):
+            weights, count = triples[knot : knot + most // length], min(length, per_knot - offset)
+            firsts = (knot + np.arange(len(weights))) * per_knot + offset
+            weights = weights * np.exp(1j * np.outer(firsts * spacing, basis.frequencies))[..., None]
+            if knot == 0 or length < per_knot:
+                tones = waves[:, None, : count + 1] * _shapes((offset + np.arange(count + 1)) / per_knot)
+            block = np.empty((basis.controls, len(weights) * count + 1), complex)
+            for values, own in zip(block, basis.carrier_slices, strict=True):
+                by_knot = weights[:, own].reshape(len(weights), -1) @ tones[own].reshape(-1, count + 1)
+                values[:-1], values[-1] = by_knot[:, :-1].ravel(), by_knot[-1, -1]
+            yield int(firsts[0]), block
+
     def sample(self, start: float, spacing: float, count: int) -> ComplexArray:
         """(C, count) p + iq on a uniform grid in [0, T].
 
@@ -132,15 +176,13 @@ class Pulse:
         basis = self.basis
         offsets = np.arange(min(count, _CHUNK)) * spacing
         waves = np.exp(1j * np.outer(basis.frequencies, offsets))
-        bounds = np.searchsorted(basis.owners, np.arange(basis.controls + 1))
         pulse = np.empty((basis.controls, count), complex)
         for first in range(0, count, _CHUNK):
             length, time = min(_CHUNK, count - first), start + first * spacing
             indices, values = basis.splines_at(time + offsets[:length])
             lowest, highest = indices[0, 0], indices[-1, -1]
             weights = self.weights[:, lowest : highest + 1].T * np.exp(1j * basis.frequencies * time)
-            for control in range(basis.controls):
-                own = slice(bounds[control], bounds[control + 1])
+            for control, own in enumerate(basis.carrier_slices):
                 by_spline = weights[:, own] @ waves[own, :length]
                 picked = by_spline[indices - lowest, np.arange(length)]
                 pulse[control, first : first + length] = (picked * values).sum(axis=0)

@@ -108,6 +108,12 @@ class System:
         sums = np.bincount(self.rows, sizes, self.levels) + np.bincount(self.columns, mirrored, self.levels)
         return sums.astype(float)
 
+    def lowering(self, control: int) -> Triplets:
+        """A, where the control enters H as (p + iq)·A + (p − iq)·Aᵀ. For a qudit it is the lowering operator."""
+        symmetric, antisymmetric = self.symmetric[control], self.antisymmetric[control]
+        values = np.concatenate([symmetric + antisymmetric, (symmetric - antisymmetric) * (self.rows != self.columns)])
+        return Triplets(np.r_[self.rows, self.columns], np.r_[self.columns, self.rows], values / 2)
+
     def drives(self) -> "Drives":
         """The controls' nonzero parts, entry by entry."""
         entry, control = np.nonzero(self.driven.T)

@@ -1,6 +1,7 @@
 """The discrete objective of a problem and its exact gradient, with the columns split over ranks."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from hpcqc.model.footprint import require_rank_memory
 from hpcqc.model.problem import Problem
 from hpcqc.objective.warm_up import ensure_compiled
 from hpcqc.sweep.sweeper import Sweeper
-from hpcqc.units import RealArray
+from hpcqc.units import ComplexArray, RealArray
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,12 @@ class Terms:
     @property
     def objective(self) -> float:
         return self.discrete_infidelity + self.guard_penalty + self.tikhonov
+
+
+class _Sweep(NamedTuple):
+    coefficients: RealArray
+    terms: Terms
+    misfit: ComplexArray  # of this rank's columns
 
 
 class DiscreteObjective:
@@ -35,12 +42,24 @@ class DiscreteObjective:
         ensure_compiled(problem.system.is_ladder, ranks)
         self._sweeper = Sweeper(problem, problem.initial[:, columns])
         self._target = problem.target[:, columns]
+        self._last: _Sweep | None = None
         self._turning = problem.scheme == "interaction"
         if self._turning:
             self._target = self._target * np.exp(1j * problem.system.energies * problem.basis.duration)[:, None]
 
     def terms(self, coefficients: RealArray) -> Terms:
-        return self._forward(coefficients)[0]
+        if self._last is None or not np.array_equal(coefficients, self._last.coefficients):
+            self._forward(coefficients)
+        assert self._last is not None
+        return self._last.terms
+
+    def misfit(self, coefficients: RealArray) -> ComplexArray:
+        """(N, E) the targets, at the phase that suits the final states best, less those states."""
+        self.terms(coefficients)
+        assert self._last is not None
+        whole = np.zeros_like(self.problem.target)
+        whole[:, self._columns] = self._last.misfit
+        return self._ranks.sum(whole)
 
     def terms_and_gradient(self, coefficients: RealArray) -> tuple[Terms, RealArray]:
         terms, sensitivity = self._forward(coefficients)
@@ -69,7 +88,10 @@ class DiscreteObjective:
             if self._turning:
                 sensitivity += 2 / count * states
             tikhonov = self.problem.tikhonov * np.dot(coefficients, coefficients) / len(coefficients)
-        return Terms(float(infidelity), float(guard_penalty), float(tikhonov)), sensitivity
+            misfit = np.exp(1j * np.arctan2(imaginary, real)) * self._target - states
+        terms = Terms(float(infidelity), float(guard_penalty), float(tikhonov))
+        self._last = _Sweep(coefficients.copy(), terms, misfit)
+        return terms, sensitivity
 
 
 def _column_sums(matrix: np.ndarray) -> np.ndarray:

@@ -1,18 +1,21 @@
 """The search's one door to the ranks. The root calls a method, and the other ranks repeat the call."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop
+from hpcqc.model.cuts import Cuts
 from hpcqc.model.problem import Problem
 from hpcqc.objective.discrete import DiscreteObjective, Terms
+from hpcqc.objective.linearization import Linearization
 from hpcqc.objective.replays import Replay, replay
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
 from hpcqc.sweep.excess import Excess
-from hpcqc.units import RealArray
+from hpcqc.units import RealArray, SingleArray
 
 # The true peak passes the samples by at most 1 − cos(π/24), under 1%, and as a rule by far less.
 _LIMIT_SAMPLES_PER_PERIOD = 24
@@ -24,7 +27,7 @@ class Point(NamedTuple):
     coefficients: RealArray
     terms: Terms
     amplitude_penalty: float
-    merit_gradient: RealArray
+    merit_gradient: RealArray | None  # Newton steps need none, and no penalty either
     stop_requested: bool
 
     @property
@@ -47,11 +50,14 @@ class Evaluator:
     def enter(self, stage: Stage) -> None:
         self._objective = DiscreteObjective(stage.applied_to(self._problem), self._ranks)
         self._stage = stage
+        vars(self).pop("_linearization", None)
 
     def terms(self, coefficients: RealArray) -> Terms:
         return self._objective.terms(coefficients)
 
     def evaluate(self, coefficients: RealArray) -> Point:
+        if self._stage.is_newton:
+            return Point(coefficients, self.terms(coefficients), 0.0, None, self._ranks.any(self._stop.requested()))
         terms, gradient = self._objective.terms_and_gradient(coefficients)
         shared = np.zeros(len(gradient) + 2)
         if self._excess is not None:
@@ -61,6 +67,28 @@ class Evaluator:
         shared[0] = self._stop.requested()
         shared = self._ranks.sum(shared)
         return Point(coefficients, terms, float(shared[1]), gradient + shared[2:], bool(shared[0]))
+
+    @cached_property
+    def _linearization(self) -> Linearization:
+        return Linearization(self._objective, self._ranks)
+
+    def linearize(self, coefficients: RealArray) -> RealArray:
+        return self._linearization.move_to(coefficients)
+
+    def gram(self, units: RealArray) -> SingleArray:
+        return self._linearization.gram(units)
+
+    def residuals(self, coefficients: RealArray) -> RealArray:
+        return self._linearization.residuals(coefficients)
+
+    def image(self, step: RealArray) -> RealArray:
+        return self._linearization.image(step)
+
+    def preimage(self, weights: RealArray) -> RealArray:
+        return self._linearization.preimage(weights)
+
+    def cut_images(self, cuts: Cuts) -> SingleArray:
+        return self._linearization.cut_images(cuts)
 
     def score(self, coefficients: RealArray) -> Score:
         return Score.of(self.replay(coefficients))

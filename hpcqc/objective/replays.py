@@ -1,11 +1,13 @@
-"""A pulse's true figures, on a grid refined until they have converged, with the columns split over ranks."""
+"""A pulse's true figures: ever finer passes, extrapolated until they agree, with the columns split over ranks."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
+from hpcqc.model.footprint import population_samples
 from hpcqc.model.grid import interaction_rate
 from hpcqc.model.peak import peak_amplitudes
 from hpcqc.model.problem import Problem
@@ -14,10 +16,10 @@ from hpcqc.replay.playback import Playback, play
 from hpcqc.replay.signals import Signal, SplineSignal
 from hpcqc.units import RealArray
 
-_FIRST_POINTS_PER_PERIOD = 8
-_FEWEST_POINTS_PER_PERIOD = 20  # in the pass that counts, which also has the guard population's peak to find
+_PARTS_PER_PERIOD = 2
 _INFIDELITY_ERROR = 2e-9
 _STATE_ERROR = 1e-5  # so that two grids cannot agree in the infidelity by chance
+_GUARD_CHANGE, _NEGLIGIBLE_GUARD = 0.005, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,39 +34,47 @@ class Replay:
 
 
 def replay(problem: Problem, coefficients: RealArray, ranks: Ranks, signal: Signal | None = None) -> Replay:
-    """Score the pulse, or a signal made from it. The error of fourth order is estimated from two grids."""
-    pulse = Pulse(problem.basis, coefficients)
+    """Score the pulse, or a signal made from it.
+
+    Each pass and the one before it cancel the error of fourth order. What is left is of the fifth, and is estimated
+    from the last two such results.
+    """
+    pulse, columns = Pulse(problem.basis, coefficients), ranks.share(problem.columns)
     signal = signal or SplineSignal(pulse)
     amplitudes = ranks.on_root(lambda: peak_amplitudes(pulse))
-    periods = problem.basis.duration * interaction_rate(problem, amplitudes) / (2 * math.pi) / signal.pieces
+    periods = problem.basis.duration * interaction_rate(problem, amplitudes) / (2 * math.pi)
+    fewest = max(_PARTS_PER_PERIOD * periods, population_samples(problem) / 2)
+    parts = ranks.broadcast(math.ceil(fewest / signal.pieces))
 
-    coarse_steps = math.ceil(_FIRST_POINTS_PER_PERIOD * periods)
-    steps = max(2 * coarse_steps, math.ceil(_FEWEST_POINTS_PER_PERIOD * periods))
-    coarse = _play(problem, signal, coarse_steps, amplitudes, ranks)
-    while True:
-        fine = _play(problem, signal, steps, amplitudes, ranks)
-        gain = (steps / coarse_steps) ** 4 - 1
-        moved = np.linalg.norm(fine.playback.final - coarse.playback.final)
-        change = ranks.sum(np.array([moved**2]))[0] / problem.columns
-        allowed = np.clip(1e-3 * fine.infidelity, 1e-13, _INFIDELITY_ERROR)
-        excess = max(abs(fine.infidelity - coarse.infidelity) / allowed, math.sqrt(change) / _STATE_ERROR) / gain
-        if not ranks.any(excess > 1):
-            return fine
-        coarse, coarse_steps = fine, steps
-        steps = ranks.broadcast(math.ceil(steps * np.clip(1.2 * excess**0.25, 1.5, 8)))
-
-
-def _play(problem: Problem, signal: Signal, steps_per_piece: int, amplitudes: RealArray, ranks: Ranks) -> Replay:
-    columns = ranks.share(problem.columns)
-    with ranks.together():
-        playback = play(problem, columns, signal, steps_per_piece)
-    overlap = np.vdot(problem.target[:, columns], playback.final.T)
-    real, imaginary, norm = ranks.sum(np.array([overlap.real, overlap.imag, np.linalg.norm(playback.final) ** 2]))
-    return Replay(
+    def scored(playback: Playback) -> Replay:
+        overlap = np.vdot(problem.target[:, columns], playback.final.T)
+        real, imaginary, norm = ranks.sum(np.array([overlap.real, overlap.imag, np.linalg.norm(playback.final) ** 2]))
         # The true norm is E. Dividing by the computed one cancels the method's slight damping.
-        infidelity=max(0.0, float(1 - (real**2 + imaginary**2) / (norm * problem.columns))),
-        guard_population=float(ranks.max(np.array([playback.guard_peaks.max(initial=0)]))[0]),
-        amplitudes=amplitudes,
-        columns=columns,
-        playback=playback,
+        infidelity = max(0.0, float(1 - (real**2 + imaginary**2) / (norm * problem.columns)))
+        guard_population = float(ranks.max(np.array([playback.guard_peaks.max(initial=0)]))[0])
+        return Replay(infidelity, guard_population, amplitudes, columns, playback)
+
+    def played(steps_per_part: int) -> tuple[int, Playback]:
+        with ranks.together():
+            return steps_per_part, play(problem, columns, signal, parts, steps_per_part)
+
+    passes = map(played, (factor << power for power in itertools.count() for factor in (2, 3)))
+    results = (scored(_extrapolated(*coarse, *fine)) for coarse, fine in itertools.pairwise(passes))
+    return next(new for old, new in itertools.pairwise(results) if _has_converged(old, new, problem.columns, ranks))
+
+
+def _extrapolated(coarse_steps: int, coarse: Playback, fine_steps: int, fine: Playback) -> Playback:
+    share = 1 / ((fine_steps / coarse_steps) ** 4 - 1)
+    return fine._replace(
+        final=fine.final + share * (fine.final - coarse.final),
+        populations=np.maximum(fine.populations + share * (fine.populations - coarse.populations), 0),
     )
+
+
+def _has_converged(old: Replay, new: Replay, columns: int, ranks: Ranks) -> bool:
+    gain = math.sqrt(2) ** 5 - 1  # Two passes on, the steps have doubled.
+    moved = ranks.sum(np.array([np.linalg.norm(new.playback.final - old.playback.final) ** 2]))[0] / columns
+    allowed = np.clip(1e-3 * new.infidelity, 1e-13, _INFIDELITY_ERROR)
+    excess = max(abs(new.infidelity - old.infidelity) / allowed, math.sqrt(moved) / _STATE_ERROR) / gain
+    guard_change = abs(new.guard_population - old.guard_population)
+    return not ranks.any(excess > 1 or guard_change > _GUARD_CHANGE * new.guard_population + _NEGLIGIBLE_GUARD)

@@ -14,6 +14,7 @@ class Stage:
     amplitude_weight: float = 100.0  # of the penalty on samples of the pulse above the threshold
     amplitude_threshold: float = 0.97  # as a share of the limit
     attempt: int = 0  # how many starts were given up
+    is_newton: bool = False  # whether Newton steps descend, or the job's optimiser
 
     def applied_to(self, problem: Problem) -> Problem:
         return replace(problem, steps=self.steps, guard_weights=self.guard_scale * problem.guard_weights)

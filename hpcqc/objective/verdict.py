@@ -13,6 +13,7 @@ from hpcqc.objective.replays import Replay
 from hpcqc.units import MHZ
 
 _AGREEMENT = 0.1  # of the goal, or of the infidelity if that is larger
+_MOST_REFINEMENT = 8.0
 _ROUND_OFF = 1e-12  # which no finer grid gets under
 
 
@@ -54,7 +55,7 @@ def term_figures(terms: Terms) -> dict[str, float]:
 
 def refined_steps(steps: int, disagreement: float) -> int:
     """Near the optimum, the grid's error in the infidelity goes as h⁴."""
-    return min(math.ceil(steps * min(max(1.25 * disagreement**0.25, 1.4), 3.0)), MAX_STEPS)
+    return min(math.ceil(steps * min(max(1.25 * disagreement**0.25, 1.4), _MOST_REFINEMENT)), MAX_STEPS)
 
 
 def agreeing_steps(job: Job, steps: int, terms: Terms, score: Score, terms_on: Callable[[int], Terms]) -> int:

@@ -9,12 +9,15 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import run_abandonable
 from hpcqc.compiled.jit import cache_folder, cache_lock
 from hpcqc.compiled.lanes import WIDTH_COSTS
+from hpcqc.compiled.quadratic import minimize_nonnegative
 from hpcqc.errors import NOTE
+from hpcqc.model.footprint import residual_count
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.model.qudits import Device, Qudit
 from hpcqc.replay.runge_kutta import Integrator
 from hpcqc.sweep.excess import Excess
+from hpcqc.sweep.jacobian import Jacobian
 from hpcqc.sweep.sweeper import Sweeper
 
 _log = logging.getLogger(__name__)
@@ -50,12 +53,15 @@ def _compile(ladder: bool) -> None:
     _log.warning("compiling the kernels for %s, which takes some 15 s %s", kind, kept, extra=NOTE)
     problem = _smallest_problem(1 if ladder else 2)
     coefficients = np.zeros(problem.basis.size)
+    jacobian_shape = 3, problem.basis.size // 3, residual_count(problem)
     for width in WIDTH_COSTS:
         sweeper = Sweeper(problem, problem.initial, width)
         sweeper.forward(coefficients)
         sweeper.backward(coefficients, problem.target)
+        Jacobian(problem, slice(0, 3), width).fill(coefficients, np.empty(jacobian_shape, np.float32))
         integrator = Integrator(problem.system, problem.initial, width, stride=1, samples=2)
         integrator.run(0.0, 1.0, np.zeros((1, 3, problem.basis.controls), complex))
+    minimize_nonnegative(np.eye(1), np.ones(1), np.zeros(1), 0.1)
     Excess(problem.basis, problem.drive_sizes, 1).measure(coefficients, 1.0, slice(0, 1))
     if folder:
         (folder / _marker_name(ladder)).touch()

@@ -66,4 +66,4 @@ def trace(axes: Any, x: RealArray, y: RealArray, color: str, label: str | None =
 
 def corner_legend(axes: Any) -> None:
     """In one row above the right corner, where it hides no data."""
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=4, handlelength=1.4, columnspacing=1, borderpad=0)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=5, handlelength=1.2, columnspacing=0.7, borderpad=0)

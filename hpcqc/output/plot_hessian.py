@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcqc.model.pulse import Pulse
 from hpcqc.output.canvas import BLUE, GUIDE, ORANGE, SAMPLES_PER_PERIOD, corner_legend, drawing, trace
-from hpcqc.results.hessian_study import HessianStudy
+from hpcqc.results.hessian_study import LEFT_OUT, HessianStudy
 from hpcqc.units import RealArray
 
 _LEADING = 4
@@ -15,7 +15,8 @@ _MOST_SAMPLES = 500_000
 
 
 def plot_hessian(study: HessianStudy, path: Path) -> None:
-    title = f"{study.job.name}: the Hessian in {len(study.coefficients)} coefficients, at ε = {study.epsilon:g}"
+    which = f"at ε = {study.epsilon:g}" if study.epsilons else "by Gauss-Newton"
+    title = f"{study.job.name}: the Hessian in {len(study.coefficients)} coefficients, {which}"
     table_height = 0.45 + 0.17 * len(study.epsilons)
     with drawing(path, title, 5.6 + table_height) as figure:
         top, middle, bottom = figure.subfigures(3, height_ratios=[2.5, table_height, 2.8])
@@ -23,7 +24,8 @@ def plot_hessian(study: HessianStudy, path: Path) -> None:
         _spectra(large, small, study)
         _table(middle.subplots(), study)
         for index, axes in enumerate(bottom.subplots(2, _LEADING // 2, sharex=True).flat):
-            _eigenvector(axes, study, index)
+            if index < study.eigenvectors.shape[1]:
+                _eigenvector(axes, study, index)
         bottom.supxlabel("time (ns)", fontsize=8)
 
 
@@ -55,6 +57,9 @@ def _table(axes: Any, study: HessianStudy) -> None:
         for row in study.summary()["table"]
     ]
     axes.axis("off")
+    if not rows:
+        axes.text(0.5, 0.5, f"2JJᵀ leaves out {LEFT_OUT}.", transform=axes.transAxes, ha="center", va="center")
+        return
     axes.table(
         rows, colLabels=["ε", "‖L + Lᵀ‖/2", "‖L − Lᵀ‖/2"], cellLoc="center", edges="horizontal", bbox=(0.2, 0, 0.6, 1)
     )

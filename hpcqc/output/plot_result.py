@@ -138,9 +138,11 @@ def _guard(axes: Any, result: Result, populations: Populations) -> None:
 
 def _convergence(axes: Any, result: Result) -> None:
     iterations = np.arange(1, result.iterations + 1)
-    for name, colour, label in (("discrete_infidelity", BLUE, "on the grid"), ("guard_penalty", GREEN, "guard term")):
+    for name, colour, label in (("discrete_infidelity", BLUE, "grid"), ("guard_penalty", GREEN, "guard")):
         values = result.history[name]
         axes.plot(iterations, np.where(values > 0, values, np.nan), color=colour, label=label)
+    if (newton := result.history["newton"]).any():
+        axes.plot(iterations[newton], result.history["discrete_infidelity"][newton], ".", color=BLUE, label="Newton")
     axes.axhline(result.job.settings.target.max_infidelity, label="goal", **GUIDE)
     axes.plot([result.iterations], [max(result.infidelity, 1e-16)], "o", color=ORANGE, label="replay")
     axes.set(title="Convergence", xlabel="iteration", yscale="log")

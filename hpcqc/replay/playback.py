@@ -21,11 +21,13 @@ class Playback(NamedTuple):
     guard_peaks: RealArray  # (columns, samples) of the total guard population, since the previous sample
 
 
-def play(problem: Problem, columns: slice, signal: Signal, steps_per_piece: int) -> Playback:
+def play(problem: Problem, columns: slice, signal: Signal, parts: int, steps_per_part: int) -> Playback:
+    """With each piece of the signal cut into so many parts. The samples' times depend on the parts alone."""
+    steps_per_piece = parts * steps_per_part
     system, duration = problem.system, problem.basis.duration
     steps = signal.pieces * steps_per_piece
     require_at_most(steps, MAX_STEPS, "steps of the replay", "Check the units of the pulse and the system.")
-    stride = math.ceil(steps / population_samples(problem))
+    stride = math.ceil(signal.pieces * parts / population_samples(problem)) * steps_per_part
     times = np.minimum(np.arange(math.ceil(steps / stride) + 1) * stride, steps) * (duration / steps)
     initial = problem.initial[:, columns]
     integrator = Integrator(system, initial, best_width(initial.shape[1]), stride, len(times))

@@ -6,9 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqc.compiled.jit import inlined, kernel
-from hpcqc.compiled.lanes import Records, aligned_zeros, filled, from_blocks, into_blocks, larger, load, row_type, store
+from hpcqc.compiled.lanes import (
+    Lanes,
+    Records,
+    Row,
+    aligned_zeros,
+    filled,
+    from_blocks,
+    into_blocks,
+    larger,
+    load,
+    row_type,
+    store,
+)
 from hpcqc.model.system import Drives, Pattern, System
 from hpcqc.units import ComplexArray, IndexArray, RealArray
+
+_TINY = 1e-100
 
 
 class Hamiltonian(NamedTuple):
@@ -29,6 +43,7 @@ class Trace(NamedTuple):
     stride: int
     populations: Records  # (samples, blocks, N)
     guard_peaks: Records  # (samples, blocks) the largest total guard population since the previous sample
+    recent: Records  # (blocks,) that total at the last step, and before it
 
 
 class Integrator:
@@ -55,10 +70,12 @@ class Integrator:
             stride=stride,
             populations=aligned_zeros((samples, *blocks.shape[:2]), row_type(width)),
             guard_peaks=aligned_zeros((samples, len(blocks)), row_type(width)),
+            recent=aligned_zeros((len(blocks),), row_type(width, "before", "last")),
         )
         trace.states["real"], trace.states["imaginary"] = blocks.real, blocks.imag
         trace.populations["lanes"][0] = np.abs(blocks) ** 2
         trace.guard_peaks["lanes"][0] = trace.populations["lanes"][0][:, trace.guard_levels].sum(axis=1)
+        trace.recent["before"] = trace.recent["last"] = trace.guard_peaks["lanes"][0]
 
     def run(self, start: float, step: float, drive: ComplexArray) -> None:
         """`drive` (steps, 3, C) is p + iq at the start, middle and end of each step."""
@@ -99,33 +116,43 @@ def _set_values(hamiltonian: Hamiltonian, drive: ComplexArray) -> None:
 
 
 @inlined
-def _stage(
-    pattern: Pattern,
-    values: ComplexArray,
-    source: Records,
-    first: tuple[Records, Records, float],
-    second: tuple[Records, Records, float] | None,
-) -> None:
-    """With k = −i·H·source, set out = base + factor·k for each (out, base, factor)."""
-    for j in range(len(source)):
-        real = imaginary = filled(source[0].real, 0.0)
-        for place in range(pattern.starts[j], pattern.starts[j + 1]):
-            value, other = values[pattern.entries[place]], source[pattern.columns[place]]
-            a, b = value.real, pattern.signs[place] * value.imag
-            real = real + a * load(other.imaginary) + b * load(other.real)
-            imaginary = imaginary + b * load(other.imaginary) - a * load(other.real)
-        out, base, factor = first
-        store(out[j].real, load(base[j].real) + factor * real)
-        store(out[j].imaginary, load(base[j].imaginary) + factor * imaginary)
-        if second is not None:
-            out, base, factor = second
-            store(out[j].real, load(base[j].real) + factor * real)
-            store(out[j].imaginary, load(base[j].imaginary) + factor * imaginary)
+def _add_slope(
+    pattern: Pattern, values: ComplexArray, j: int, source: Records, factor: float, real: Lanes, imaginary: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Add factor times row j of −i·H·source."""
+    for place in range(pattern.starts[j], pattern.starts[j + 1]):
+        value, other = values[pattern.entries[place]], source[pattern.columns[place]]
+        a, b = factor * value.real, factor * pattern.signs[place] * value.imag
+        real = real + a * load(other.imaginary) + b * load(other.real)
+        imaginary = imaginary + b * load(other.imaginary) - a * load(other.real)
+    return real, imaginary
+
+
+@inlined
+def _stage(pattern: Pattern, values: ComplexArray, phi: Records, source: Records, factor: float, out: Records) -> None:
+    for j in range(len(phi)):
+        real, imaginary = _add_slope(pattern, values, j, source, factor, load(phi[j].real), load(phi[j].imaginary))
+        store(out[j].real, real)
+        store(out[j].imaginary, imaginary)
+
+
+@inlined
+def _mixed(phi: Row, x: Row, y: Row, z: Row) -> Lanes:
+    """φ + h·(k₁ + 2k₂ + 2k₃)/6, from the stages x = φ + h·k₁/2, y = φ + h·k₂/2 and z = φ + h·k₃."""
+    return load(phi) + (1 / 3) * (load(x) + load(z) + 2.0 * load(y) - 4.0 * load(phi))
 
 
 @inlined
 def _population(level: Records) -> Records:
     return load(level.real) * load(level.real) + load(level.imaginary) * load(level.imaginary)
+
+
+@inlined
+def _crest(left: Lanes, middle: Lanes, right: Lanes) -> Lanes:
+    """The top of the parabola through three values where the middle one is the largest, and elsewhere zero."""
+    bend = larger(2.0 * middle - left - right, _TINY)
+    rise = larger(middle - larger(left, right), 0.0)
+    return (middle + (right - left) * (right - left) / (8.0 * bend)) * (rise / (rise + _TINY))
 
 
 @kernel
@@ -135,23 +162,31 @@ def _integrate(
     for e, gap in enumerate(hamiltonian.gaps):
         hamiltonian.phases[0, e], hamiltonian.phases[1, e] = cmath.exp(1j * gap * start), cmath.exp(0.5j * gap * h)
     pattern, values = hamiltonian.pattern, hamiltonian.values
-    partial, y, z = trace.stages[0], trace.stages[1], trace.stages[2]
+    x, y, z = trace.stages[0], trace.stages[1], trace.stages[2]
     for n in range(len(drive)):
         _set_values(hamiltonian, drive[n])
         sample = (steps_done + n) // trace.stride + 1
         is_sampled = (steps_done + n + 1) % trace.stride == 0 or n == len(drive) - 1
         for block in range(len(trace.states)):
             phi = trace.states[block]
-            _stage(pattern, values[0], phi, (partial, phi, h / 6), (y, phi, h / 2))
-            _stage(pattern, values[1], y, (partial, partial, h / 3), (z, phi, h / 2))
-            _stage(pattern, values[1], z, (partial, partial, h / 3), (y, phi, h))
-            _stage(pattern, values[2], y, (phi, partial, h / 6), None)
+            _stage(pattern, values[0], phi, phi, h / 2, x)
+            _stage(pattern, values[1], phi, x, h / 2, y)
+            _stage(pattern, values[1], phi, y, h, z)
+            for j in range(len(phi)):
+                real = _mixed(phi[j].real, x[j].real, y[j].real, z[j].real)
+                imaginary = _mixed(phi[j].imaginary, x[j].imaginary, y[j].imaginary, z[j].imaginary)
+                real, imaginary = _add_slope(pattern, values[2], j, z, h / 6, real, imaginary)
+                store(phi[j].real, real)
+                store(phi[j].imaginary, imaginary)
 
             peak = trace.guard_peaks[sample, block]
             guarded = filled(peak, 0.0)
             for j in trace.guard_levels:
                 guarded += _population(phi[j])
-            store(peak, larger(load(peak), guarded))
+            recent = trace.recent[block]
+            store(peak, larger(load(peak), larger(guarded, _crest(load(recent.before), load(recent.last), guarded))))
+            store(recent.before, load(recent.last))
+            store(recent.last, guarded)
             if is_sampled:
                 for j in range(len(phi)):
                     store(trace.populations[sample, block, j], _population(phi[j]))

@@ -37,11 +37,10 @@ class SplineSignal:
         return self.pulse.basis.splines - 2
 
     def chunks(self, steps_per_piece: int) -> Iterator[Chunk]:
-        steps = self.pieces * steps_per_piece
-        step = self.pulse.basis.duration / steps
-        for first in range(0, steps, _CHUNK_STEPS):
-            samples = self.pulse.sample(first * step, step / 2, 2 * min(_CHUNK_STEPS, steps - first) + 1).T
-            yield Chunk(first * step, step, np.stack([samples[:-1:2], samples[1::2], samples[2::2]], axis=1))
+        step = self.pulse.basis.knot_spacing / steps_per_piece
+        for first, block in self.pulse.blocks(2 * steps_per_piece, 2 * _CHUNK_STEPS):
+            samples = block.T
+            yield Chunk(first * step / 2, step, np.stack([samples[:-1:2], samples[1::2], samples[2::2]], axis=1))
 
 
 @dataclass(frozen=True, eq=False)

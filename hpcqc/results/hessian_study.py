@@ -10,12 +10,18 @@ import numpy as np
 from hpcqc.job.job import Job
 from hpcqc.units import MaskArray, RealArray
 
+HessianMethod = Literal["differences", "gauss-newton"]
+LEFT_OUT = "the guard and Tikhonov terms, and the curvature of the final states, so no eigenvalue is negative"
+
+_QUADRATURE_NOISE = 1e-3  # of the largest eigenvalue: how far the Jacobian's error may move any
 _UNFINISHED = "the study is not finished; resume it first"
 _AT_BOUND = 1e-3  # of the box; an interior-point method never quite gets there
 
 
 class Matrices(NamedTuple):
-    matrix: RealArray  # (D, D) L, unsymmetrised
+    """Gauss-Newton has only the eigenvectors whose eigenvalues are above zero, and they stand for its matrix."""
+
+    matrix: RealArray | None  # (D, D) L, unsymmetrised
     eigenvectors: RealArray  # (D, D) column k belongs to eigenvalue k
     free_eigenvectors: RealArray  # (free, free)
 
@@ -37,9 +43,14 @@ class Spectrum:
     def largest_gap(self) -> tuple[int, float]:
         """How many eigenvalues lie above the largest drop, and its ratio. The noise about zero is no drop."""
         values = self.eigenvalues
-        floor = max(-values[-1], self.antisymmetric_norms[self.chosen], 1e-12 * values[0], 1e-300)
+        noise = min(self.antisymmetric_norms, default=_QUADRATURE_NOISE * values[0])
+        floor = max(-values[-1], noise, 1e-12 * values[0], 1e-300)
         ratios = values[:-1] / np.maximum(values[1:], floor)
         return int(ratios.argmax()) + 1, float(ratios.max())
+
+
+def free_coefficients(job: Job, coefficients: RealArray) -> MaskArray:
+    return np.abs(coefficients) < (1 - _AT_BOUND) * job.problem.box
 
 
 def analyse(matrices: RealArray, job: Job, coefficients: RealArray) -> tuple[Spectrum, Matrices]:
@@ -50,7 +61,7 @@ def analyse(matrices: RealArray, job: Job, coefficients: RealArray) -> tuple[Spe
     matrix = matrices[antisymmetric.argmin()]
     symmetric_part = (matrix + matrix.T) / 2
     values, vectors = np.linalg.eigh(symmetric_part)
-    free = np.abs(coefficients) < (1 - _AT_BOUND) * job.problem.box
+    free = free_coefficients(job, coefficients)
     free_values, free_vectors = (values, vectors) if free.all() else np.linalg.eigh(symmetric_part[np.ix_(free, free)])
     spectrum = Spectrum(symmetric, antisymmetric, values[::-1], free, free_values[::-1])
     return spectrum, Matrices(matrix, vectors[:, ::-1], free_vectors[:, ::-1])
@@ -65,12 +76,16 @@ class HessianStudy:
 
     job: Job
     coefficients: RealArray
-    epsilons: tuple[float, ...]
+    epsilons: tuple[float, ...]  # none for Gauss-Newton
     status: Literal["done", "stopped", "running"]
     columns_done: int
     run: dict[str, Any]  # seconds, ranks, ranks_per_group
     spectrum: Spectrum | None
     read_matrices: Callable[[], Matrices] | None
+
+    @property
+    def method(self) -> HessianMethod:
+        return "differences" if self.epsilons else "gauss-newton"
 
     @property
     def finished(self) -> Spectrum:
@@ -87,11 +102,14 @@ class HessianStudy:
     @property
     def epsilon(self) -> float:
         """The ε with the least asymmetry, which gives the matrix."""
+        if not self.epsilons:
+            raise ValueError("a Gauss-Newton study takes no differences, so it has no epsilon")
         return self.epsilons[self.finished.chosen]
 
     @property
     def matrix(self) -> RealArray:
-        return self._matrices.matrix
+        matrix, vectors, _ = self._matrices
+        return vectors * self.eigenvalues[: vectors.shape[1]] @ vectors.T if matrix is None else matrix
 
     @property
     def eigenvalues(self) -> RealArray:
@@ -105,7 +123,7 @@ class HessianStudy:
         """The figures as `--json` prints them."""
         size = len(self.coefficients)
         counts = {"coefficients": size, "columns_done": self.columns_done, "columns": size * len(self.epsilons)}
-        figures = {"status": self.status, **counts, "steps": self.job.problem.steps, **self.run}
+        figures = {"status": self.status, "method": self.method, **counts, "steps": self.job.problem.steps, **self.run}
         if (spectrum := self.spectrum) is None:
             return figures
         rows = zip(self.epsilons, spectrum.symmetric_norms.tolist(), spectrum.antisymmetric_norms.tolist(), strict=True)
@@ -113,7 +131,7 @@ class HessianStudy:
         gap_after, gap_ratio = spectrum.largest_gap()
         return (
             figures
-            | table[spectrum.chosen]
+            | (table[spectrum.chosen] if table else {"leaves_out": LEFT_OUT})
             | {
                 "table": table,
                 "negative": int((spectrum.eigenvalues < 0).sum()),

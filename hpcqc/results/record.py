@@ -25,6 +25,7 @@ class Iteration(NamedTuple):
     evaluations: int
     steps: int
     attempt: int
+    newton: bool = False
 
 
 class Trial(NamedTuple):
@@ -64,6 +65,7 @@ class Record:
             **term_figures(self.terms),
             **self.job.figures(),
             "iterations": len(self.history),
+            "newton_steps": sum(row.newton for row in self.history),
             "evaluations": self.evaluations,
             "seconds": self.seconds,
             "optimizer": self.optimizer,

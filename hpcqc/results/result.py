@@ -43,6 +43,7 @@ class Result:
         self.discrete_infidelity = record.terms.discrete_infidelity
         self.guard_penalty = record.terms.guard_penalty
         self.iterations = len(record.history)
+        self.newton_steps = sum(row.newton for row in record.history)
         self.evaluations = record.evaluations
         self.seconds = record.seconds
         self.history = {name: np.array([getattr(row, name) for row in record.history]) for name in Iteration._fields}

@@ -30,6 +30,7 @@ class Best:
     def take(self, coefficients: RealArray) -> None:
         """Also for the same point again, after the grid or the weights have changed."""
         self._waiting.clear()
+        self._iterate: Point | None = None
         self.coefficients, self.terms = coefficients, self._evaluator.terms(coefficients)
 
     def offer(self, point: Point) -> None:
@@ -37,12 +38,20 @@ class Best:
         if point.terms.objective < self.terms.objective and (rival is None or point.merit < rival.merit):
             self._waiting[point.amplitude_penalty > 0] = point
 
+    def offer_iterate(self, point: Point) -> None:
+        """Of Newton steps, which keep the limits and aim at the infidelity alone."""
+        rival = self._iterate.terms if self._iterate else self.terms
+        if point.terms.discrete_infidelity < rival.discrete_infidelity:
+            self._iterate = point
+
     def note(self, coefficients: RealArray, score: Score) -> None:
         is_tighter = self._proven is None or score.guard_population < self._proven[1].guard_population
         if score.meets_infidelity(self._goal) and is_tighter:
             self._proven = coefficients, score
 
     def settle(self) -> None:
+        if self._iterate:
+            (self.coefficients, self.terms, _), self._iterate = self.admissible(self._iterate), None
         while self._waiting:
             _, point = self._waiting.popitem()
             if point.terms.objective < self.terms.objective:

@@ -26,11 +26,15 @@ class Course:
             point = self.evaluator.evaluate(coefficients)
         self.journal.evaluations += 1
         self.stop_requested |= point.stop_requested
-        self.best.offer(point)
+        if not self.stage.is_newton:
+            self.best.offer(point)
         return point
 
     def step_to(self, point: Point, dual_infeasibility: float) -> None:
-        if point.merit < self.leader.merit:
+        """A Newton iterate leads whatever its merit, most of which may be the guard term's."""
+        if self.stage.is_newton:
+            self.best.offer_iterate(point)
+        if self.stage.is_newton or point.merit < self.leader.merit:
             self.leader = point
         self.journal.add(point, dual_infeasibility, self.stage)
 

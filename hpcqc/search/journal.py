@@ -43,6 +43,7 @@ class Journal:
             evaluations=self.evaluations,
             steps=stage.steps,
             attempt=stage.attempt,
+            newton=stage.is_newton,
         )
         self.history.append(row)
         if self._progress:

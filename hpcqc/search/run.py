@@ -7,11 +7,11 @@ from typing import Any
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
+from hpcqc.compiled.threads import one_thread
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed
 from hpcqc.job.job import Job
 from hpcqc.objective.evaluator import Evaluator
-from hpcqc.objective.stage import Stage
 from hpcqc.results.record import Record
 from hpcqc.results.result import Result
 from hpcqc.results.store.claim import claimed
@@ -19,9 +19,9 @@ from hpcqc.results.store.result_file import load_record, save_result
 from hpcqc.search.advice import warn_of_caveats
 from hpcqc.search.checkpoints import Checkpoints
 from hpcqc.search.course import Course
-from hpcqc.search.descents.quasi_newton import QuasiNewton
 from hpcqc.search.journal import Journal, Progress
-from hpcqc.search.optimizers.choice import choose
+from hpcqc.search.opening import first_stage
+from hpcqc.search.optimizers.choice import expected_name
 from hpcqc.search.search import Search
 
 
@@ -93,23 +93,22 @@ def solve(
     """
     if previous is not None and is_finished(previous, job):
         return previous
-    with ranks.together():
-        optimizer = choose(job.settings.optimizer) if ranks.is_root else None
-    stage = previous.stage if previous else Stage(job.problem.steps)
+    optimizer = ranks.on_root(lambda: expected_name(job.settings.optimizer))
+    stage = ranks.on_root(lambda: first_stage(job, previous, ranks.size))
     evaluator = Evaluator(job.problem, stage, ranks, stop)
 
     def drive(evaluator: Evaluator) -> Record:
-        assert optimizer is not None
-        journal = Journal(previous, optimizer.name, ranks.size, progress)
+        journal = Journal(previous, optimizer, ranks.size, progress)
         course, checkpoints = Course(job, stage, previous, evaluator, journal), Checkpoints(path)
         if is_alone:
             checkpoints.save(course.record)
-        record = Search(course, QuasiNewton(course, optimizer), checkpoints).run()
+        record = Search(course, checkpoints).run()
         if is_alone and record.status != "stopped":  # The disk may have room for this, and not for the whole file.
             checkpoints.save(lambda: replace(record, status="running", score=None))
         return record
 
-    record = ranks.lead(evaluator, drive)
+    with one_thread("search"):
+        record = ranks.lead(evaluator, drive)
     if path is not None:
         save_result(path, record, evaluator.replay(record.coefficients), ranks)
     return record

@@ -9,6 +9,7 @@ from hpcqc.objective.verdict import agreeing_steps
 from hpcqc.results.record import Record, Status
 from hpcqc.search.checkpoints import Checkpoints
 from hpcqc.search.course import Course
+from hpcqc.search.descents.newton import Newton
 from hpcqc.search.descents.quasi_newton import QuasiNewton
 from hpcqc.search.judge import Judge
 from hpcqc.search.stall import Pace, is_hopeless
@@ -17,8 +18,9 @@ from hpcqc.search.stall import Pace, is_hopeless
 class Search:
     """A run is a row of legs. Each descends in one stage, and ends in the next stage or in the run's status."""
 
-    def __init__(self, course: Course, descent: QuasiNewton, checkpoints: Checkpoints) -> None:
-        self._course, self._descent, self._checkpoints = course, descent, checkpoints
+    def __init__(self, course: Course, checkpoints: Checkpoints) -> None:
+        self._course, self._checkpoints = course, checkpoints
+        self._newton, self._quasi_newton = Newton(course), QuasiNewton(course)
         self._goal, self._effort = course.job.settings.target, course.job.settings.optimizer
         self._judge = Judge(course)
         self._has_descended = False
@@ -50,7 +52,7 @@ class Search:
             outcome = self._decide(point)
             return outcome is None and not (self._effort.stop_at_goal and pace.is_stalled)
 
-        broke_down = self._descent.run(proceed)
+        broke_down = (self._newton if course.stage.is_newton else self._quasi_newton).run(proceed)
         outcome = outcome or self._recover(pace, broke_down)
         self._has_descended = True
         return outcome
@@ -58,6 +60,8 @@ class Search:
     def _recover(self, pace: Pace, broke_down: bool) -> Status | Stage:
         """The descent has converged, failed or stalled. Take the first way on that there is, or end the run."""
         course = self._course
+        if course.stop_requested:
+            return "stopped"
         if broke_down and pace.has_gained:
             return course.stage  # A line search failed, and a fresh memory often gets past that.
         # After a remedy that led to no step, another could go round without end.

@@ -22,7 +22,7 @@ from hpcqc.model.footprint import relative_cost
 from hpcqc.objective.warm_up import ensure_compiled
 from hpcqc.results.record import Record
 from hpcqc.results.store.result_file import load_summary
-from hpcqc.search.optimizers.choice import choose
+from hpcqc.search.optimizers.choice import expected_name
 from hpcqc.search.run import is_finished, previous_record, solve
 from hpcqc.studies.cases import Campaign, Case, announce
 from hpcqc.studies.folder import Folder
@@ -111,7 +111,7 @@ def _survey(campaign: Campaign, case: Case, folder: Folder) -> _Survey:
     """Everything that could refuse the case is asked now, before any case starts."""
     job = campaign.job(case)
     with campaign.located(case):
-        choose(job.settings.optimizer)
+        expected_name(job.settings.optimizer)
     result = folder.result(case)
     previous = previous_record(result, job) if _is_readable(result) else None
     needs_tidying = atomic.OutputLock(result).has_file() or folder.failure(case).exists()

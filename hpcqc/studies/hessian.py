@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -21,11 +21,12 @@ from hpcqc.files.atomic import followed
 from hpcqc.limits import require_memory
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.warm_up import ensure_compiled
-from hpcqc.results.hessian_study import HessianStudy, Matrices, analyse
+from hpcqc.results.hessian_study import HessianMethod, HessianStudy, Matrices, Spectrum, analyse
 from hpcqc.results.result import Result
 from hpcqc.results.store import hessian_file
 from hpcqc.results.store.claim import claimed
 from hpcqc.search.checkpoints import next_interval
+from hpcqc.studies.gauss_newton import gauss_newton
 from hpcqc.studies.groups import group_size
 from hpcqc.units import RealArray
 
@@ -39,6 +40,7 @@ def hessian(
     comm: Any = None,
     *,
     output: str | os.PathLike[str] | None = None,
+    method: HessianMethod = "differences",
     epsilons: Sequence[float] | None = None,
     ranks_per_group: int | None = None,
     resume: bool = False,
@@ -47,6 +49,8 @@ def hessian(
     progress: Callable[[int, int], None] | None = None,
 ) -> HessianStudy:
     """Study the objective that the result was optimised on, on the same grid, at each ε in rad/ns.
+
+    "gauss-newton" takes one Jacobian in place of 2D gradients, and gives only the infidelity's part 2JJᵀ.
 
     Every rank of `comm` calls this, and gets the study. The other arguments are those of `optimize`; the root
     calls `progress` with the number of columns done and of all.
@@ -58,26 +62,31 @@ def hessian(
     path, size = None if output is None else followed(output), problem.basis.size
     epsilons = () if epsilons is None else tuple(np.ravel(epsilons).tolist())
     with ranks.together():
-        chosen = _checked(epsilons or DEFAULT_EPSILONS)
-        total = len(chosen) * size
-        per_group = group_size(ranks_per_group, ranks.size, total, problem.columns)
-        if ranks.is_root or path is None:
-            fix = "Ask for more memory, use fewer values of --epsilon, or optimise with fewer splines."
+        chosen = _checked(method, epsilons)
+        tasks = len(chosen) * size
+        per_group = group_size(ranks_per_group, ranks.size, tasks, problem.columns) if tasks else ranks.size
+        if chosen and (ranks.is_root or path is None):
+            fix = "Ask for more memory, use fewer values of --epsilon, or use --method gauss-newton."
             require_memory(8 * size**2 * (len(chosen) + _SPARE_MATRICES), f"a matrix of {size:,} × {size:,}", fix)
     run = {"seconds": 0.0, "ranks": ranks.size, "ranks_per_group": per_group}
     study = HessianStudy(result.job, result.coefficients, chosen, "running", 0, run, None, None)
 
     with claimed(path, ranks, resume or overwrite):
-        if path is not None and resume and (earlier := ranks.on_root(lambda: _earlier(path, study, epsilons))):
-            if earlier.status == "done":
-                return earlier
-            study, total = replace(study, epsilons=earlier.epsilons), len(earlier.epsilons) * size
+        earlier = ranks.on_root(lambda: _earlier(path, study, epsilons)) if path and resume else None
+        if earlier and earlier.status == "done":
+            return earlier
+        if method == "gauss-newton":
+            found = gauss_newton(study, ranks)
+            return ranks.on_root(lambda: _conclude(study, path, found, began))
+        if path and earlier:
+            study = replace(study, epsilons=earlier.epsilons)
             pending = np.flatnonzero(~ranks.on_root(lambda: hessian_file.load_done(path))).tolist()
         else:
-            pending = list(range(total))
+            pending = list(range(len(chosen) * size))
             if path is not None:
                 ranks.on_root(lambda: hessian_file.save_study(path, study, None))
 
+        total = len(study.epsilons) * size
         kept: dict[int, RealArray] = {}
         for columns in _rounds(study, pending, ranks, per_group, stop):
             if path is not None:
@@ -90,10 +99,16 @@ def hessian(
         study = replace(study, columns_done=total - len(pending))
         if pending:
             return replace(study, status="stopped", run=run | {"seconds": time.monotonic() - began})
-        return ranks.on_root(lambda: _conclude(study, path, kept, began))
+        return ranks.on_root(lambda: _conclude(study, path, _analysed(study, path, kept), began))
 
 
-def _checked(epsilons: Sequence[float]) -> tuple[float, ...]:
+def _checked(method: str, epsilons: Sequence[float]) -> tuple[float, ...]:
+    if method not in get_args(HessianMethod):
+        raise InputError(f"--method: there is no {method!r}. Choose from {', '.join(get_args(HessianMethod))}.")
+    if method == "gauss-newton":
+        if epsilons:
+            raise InputError("--epsilon: a Gauss-Newton study takes no differences. Remove it, or remove --method.")
+        return ()
     low, high = _EPSILON_BOUNDS
     for epsilon in epsilons:
         if not low <= epsilon <= high:
@@ -101,7 +116,7 @@ def _checked(epsilons: Sequence[float]) -> tuple[float, ...]:
                 f"--epsilon: {epsilon:g} is no step for a difference. Give a positive number from {low:g} to "
                 f"{high:g}, such as {DEFAULT_EPSILONS[0]:g}."
             )
-    return tuple(dict.fromkeys(map(float, epsilons)))
+    return tuple(dict.fromkeys(map(float, epsilons or DEFAULT_EPSILONS)))
 
 
 def _earlier(path: Path, study: HessianStudy, epsilons: Sequence[float]) -> HessianStudy | None:
@@ -111,6 +126,8 @@ def _earlier(path: Path, study: HessianStudy, epsilons: Sequence[float]) -> Hess
     fix = "Choose another path with -o, or replace it with --overwrite in place of --resume."
     if study.job.differences(earlier.job)[0] or not np.array_equal(study.coefficients, earlier.coefficients):
         raise InputError(f"{path}: is the study of another result. {fix}")
+    if study.method != earlier.method:
+        raise InputError(f"{path}: is a study by --method {earlier.method}. {fix}")
     if epsilons and set(study.epsilons) != set(earlier.epsilons):
         raise InputError(f"{path}: is a study of epsilon {', '.join(map('{:g}'.format, earlier.epsilons))}. {fix}")
     return earlier
@@ -152,12 +169,19 @@ def _column(objective: DiscreteObjective, study: HessianStudy, row: int) -> Real
     return np.asarray(change / (ahead[k] - behind[k]))
 
 
-def _conclude(study: HessianStudy, path: Path | None, kept: dict[int, RealArray], began: float) -> HessianStudy:
+def _analysed(study: HessianStudy, path: Path | None, kept: dict[int, RealArray]) -> tuple[Spectrum, Matrices]:
     size = len(study.coefficients)
     columns = hessian_file.load_columns(path) if path else np.array([kept.pop(row) for row in sorted(kept)])
     if not np.isfinite(columns).all():
         raise InputError("--epsilon: a step that large makes the result's grid unstable. Give a smaller one.")
-    spectrum, matrices = analyse(columns.reshape(-1, size, size).swapaxes(1, 2), study.job, study.coefficients)
+    return analyse(columns.reshape(-1, size, size).swapaxes(1, 2), study.job, study.coefficients)
+
+
+def _conclude(
+    study: HessianStudy, path: Path | None, found: tuple[Spectrum, Matrices] | None, began: float
+) -> HessianStudy:
+    assert found is not None
+    spectrum, matrices = found
     study = replace(study, status="done", spectrum=spectrum, run=study.run | {"seconds": time.monotonic() - began})
     if path is None:
         return replace(study, read_matrices=functools.partial(Matrices, *matrices))

@@ -30,6 +30,13 @@ class Guard(NamedTuple):
     weights: RealArray
 
 
+class Snapshots(NamedTuple):
+    """Where `forward` is to leave (uⁿ, vⁿ) on its way. Between the ends, vⁿ is the mean of its two neighbours."""
+
+    points: IndexArray  # (count + 1,) even half steps, ascending, and then −1
+    states: Records  # (count, blocks, 2, N + 1) zeros
+
+
 class Step(NamedTuple):
     """Which matrices `advance` uses; the three places are lanes of the current tile."""
 
@@ -72,25 +79,50 @@ def _add_forcing(adjoint: Records, x: Records, guard: Guard, factor: float) -> N
         store(adjoint[j], load(adjoint[j]) + (factor * guard.weights[g]) * load(x[j]))
 
 
+@inlined
+def _keep(snapshot: Records, x: Records, neighbour: Records, share: float) -> None:
+    for j in range(len(x)):
+        store(snapshot[0, j], load(x[j]))
+        store(snapshot[1, j], load(snapshot[1, j]) + share * load(neighbour[j]))
+
+
 @kernel
-def forward(matrices: Any, tile: Tile, guard: Guard, coefficients: RealArray, states: Records) -> float:
-    """Take states (blocks, 2, N + 1) from (u⁰, v⁰) to (u^M, v^M), and return J₂. Slot m mod 2 holds x_m."""
+def forward(
+    matrices: Any,
+    tile: Tile,
+    guard: Guard,
+    coefficients: RealArray,
+    states: Records,
+    span: tuple[int, int],
+    snapshots: Snapshots,
+) -> float:
+    """Take states (blocks, 2, N + 1) through the half steps m in range(*span), and return their part of J₂.
+
+    Slot m mod 2 holds x_m, so the whole span, range(2M + 1), leads from (u⁰, v⁰) to (u^M, v^M).
+    """
     last = tile.waveform.last_point
-    penalty = 0.0
-    for index in range(tile_count(tile.waveform)):
+    penalty, kept = 0.0, 0
+    for index in range(span[0] // STRIDE, (span[1] - 1) // STRIDE + 1):
         fill(tile, index, coefficients)
         prepare(matrices, tile)
-        first = index * STRIDE
+        first, kept_before = index * STRIDE, kept
         for block in range(len(states)):
-            population = filled(states[block, 0, 0], 0.0)
-            for m in range(first, min(first + STRIDE, last + 1)):
+            population, kept = filled(states[block, 0, 0], 0.0), kept_before
+            for m in range(max(first, span[0]), min(first + STRIDE, span[1])):
                 lane, ends = m - first + 1, _end_factor(m, last)
                 x, neighbour = states[block, m & 1], states[block, 1 - (m & 1)]
                 for g in range(len(guard.levels)):
                     amplitude = load(x[guard.levels[g]])
                     population += (ends * guard.weights[g]) * amplitude * amplitude
+                is_kept = m == snapshots.points[kept]
+                share = 1.0 if m == 0 else 0.0 if m == last else 0.5
+                if is_kept:
+                    _keep(snapshots.states[kept, block], x, neighbour, share)
                 step = Step(1.0, lane + 1, lane - 1, lane, 2 * ends * _parity(m))
                 advance(matrices, tile, step, neighbour, neighbour, x)
+                if is_kept:
+                    _keep(snapshots.states[kept, block], x, neighbour, 1 - share)
+                    kept += 1
             penalty += total(population)
     return penalty * 2 / last
 

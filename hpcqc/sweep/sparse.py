@@ -15,6 +15,7 @@ from hpcqc.units import IndexArray, RealArray
 
 _ROUND_OFF = float(np.finfo(float).eps)
 _MOST_PASSES = 100
+_CYCLING = 100.0  # times round-off, squared: a change this small that no longer shrinks is the last bits going round
 
 
 class Sparse(NamedTuple):
@@ -98,6 +99,8 @@ def iterate(matrices: Sparse, tile: Tile, step: Step, new: Records, old: Records
         change = _relax(matrices, new)
         # Stop when this change was round-off, or the next, at the same rate, would be well below it.
         if not (change > noise and change * (change / previous) > 0.01 * noise):
+            return
+        if previous <= change < _CYCLING * noise:
             return
         previous = change
     store(new[0], math.nan)

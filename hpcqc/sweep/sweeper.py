@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hpcqc.compiled.lanes import aligned_zeros, best_width, from_blocks, into_blocks, row_type
+from hpcqc.compiled.lanes import Records, aligned_zeros, best_width, from_blocks, into_blocks, row_type
 from hpcqc.model.problem import Problem
 from hpcqc.sweep.ladder import Ladder
-from hpcqc.sweep.scheme import Guard, backward, forward
+from hpcqc.sweep.scheme import Guard, Snapshots, backward, forward
 from hpcqc.sweep.sparse import Sparse, make_sparse
 from hpcqc.sweep.tile import make_tile
-from hpcqc.units import ComplexArray, RealArray
+from hpcqc.units import ComplexArray, IndexArray, RealArray
 
 
 class Sweeper:
@@ -33,6 +33,8 @@ class Sweeper:
         self._states, self._adjoints = (
             aligned_zeros((len(self._initial), slots, system.levels + 1), row_type(self.width)) for slots in (2, 3)
         )
+        self._point = 0  # the next half step
+        self._no_snapshots = self._snapshots(np.zeros(0, np.intp))
 
     @property
     def states(self) -> ComplexArray:
@@ -42,10 +44,28 @@ class Sweeper:
 
     def forward(self, coefficients: RealArray) -> float:
         """Step the states from 0 to T, and return these columns' part of the guard term."""
+        self.rewind()
+        return self._advance(coefficients, self._last + 1, self._no_snapshots)
+
+    def rewind(self) -> None:
         lanes = self._states["lanes"][:, :, :-1]
         self._states["lanes"] = 0
         lanes[:, 0], lanes[:, 1] = self._initial.real, -self._initial.imag
-        return forward(self.matrices, self._tile, self._guard, coefficients.reshape(self._shape), self._states)
+        self._point = 0
+
+    def visit(self, coefficients: RealArray, steps: IndexArray) -> Records:
+        """Go on to the last of these ascending steps. Returns (u, v) at each, as (steps, blocks, 2, N + 1)."""
+        snapshots = self._snapshots(steps)
+        self._advance(coefficients, 2 * int(steps[-1]) + 1, snapshots)
+        return snapshots.states
+
+    def _snapshots(self, steps: IndexArray) -> Snapshots:
+        return Snapshots(np.append(2 * steps, -1), aligned_zeros((len(steps), *self._states.shape), self._states.dtype))
+
+    def _advance(self, coefficients: RealArray, end: int, snapshots: Snapshots) -> float:
+        span, self._point = (self._point, end), end
+        shaped = coefficients.reshape(self._shape)
+        return forward(self.matrices, self._tile, self._guard, shaped, self._states, span, snapshots)
 
     def backward(self, coefficients: RealArray, sensitivity: ComplexArray) -> RealArray:
         """After `forward`, step the states back to 0, and return these columns' part of the gradient (D,).

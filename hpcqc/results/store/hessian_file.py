@@ -54,7 +54,8 @@ def save_study(path: Path, study: HessianStudy, matrices: Matrices | None) -> No
             for field, (name, units) in _SPECTRUM.items():
                 hdf5.put(file, name, getattr(study.finished, field), units)
             for array, (name, units) in zip(matrices, _MATRICES, strict=True):
-                hdf5.put(file, name, array, units)
+                if array is not None:
+                    hdf5.put(file, name, array, units)
     atomic.replace_file(path, image.getbuffer())
 
 
@@ -91,7 +92,8 @@ def load_columns(path: Path) -> RealArray:
 
 def load_matrices(path: Path) -> Matrices:
     with hdf5.opened(path, hdf5.HESSIAN) as file:
-        return Matrices(*(file[name][()] for name, _ in _MATRICES))
+        matrix, *vectors = (name for name, _ in _MATRICES)
+        return Matrices(file[matrix][()] if file["table/epsilon"].size else None, *(file[name][()] for name in vectors))
 
 
 def load_study(path: Path) -> HessianStudy:

@@ -101,8 +101,10 @@ def _put_rows(file: h5py.File, group: str, kind: type[Row], rows: Sequence[Row])
 def _get_rows(file: h5py.File, group: str, kind: type[Row]) -> tuple[Row, ...]:
     if group not in file:
         return ()
-    columns = (hdf5.get(file, f"{group}/{name}").tolist() for name in kind._fields)
-    return tuple(kind(*row) for row in zip(*columns, strict=True))
+    # A column that a later format added has a default.
+    names = [name for name in kind._fields if name in file[group] or name not in kind._field_defaults]
+    columns = (hdf5.get(file, f"{group}/{name}").tolist() for name in names)
+    return tuple(kind(**dict(zip(names, row, strict=True))) for row in zip(*columns, strict=True))
 
 
 def _get_summary(file: h5py.File) -> dict[str, Any]:

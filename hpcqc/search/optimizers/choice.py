@@ -1,14 +1,14 @@
 """Which optimiser runs, and whether it takes the job's options."""
 
 import functools
-import importlib
+import importlib.util
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from hpcqc.compiled.threads import one_thread
 from hpcqc.errors import NOTE, InputError
 from hpcqc.job.schema import OptimizerTable
 from hpcqc.search.optimizers.task import Task
@@ -26,14 +26,18 @@ _PACKAGES = {"ipopt": "cyipopt", "tao": "petsc4py"}
 class Optimizer:
     name: str
     _minimize: Callable[[Task], bool]
-    _thread_pools: ThreadpoolController
 
     def minimize(self, task: Task) -> bool:
-        # The matrices are small, and the other cores belong to the other ranks.
-        with self._thread_pools.limit(limits=1):
+        with one_thread(self.name):
             broke_down = self._minimize(task)
         task.raise_failure()
         return broke_down
+
+
+def expected_name(table: OptimizerTable) -> str:
+    """What `choose` will give. Where nothing can be refused, IPOPT's slow import waits until it is needed."""
+    is_safe = table.method == "auto" and not table.options and importlib.util.find_spec(_PACKAGES["ipopt"])
+    return "ipopt" if is_safe else choose(table).name
 
 
 def choose(table: OptimizerTable) -> Optimizer:
@@ -67,4 +71,4 @@ def _load(name: str) -> Optimizer | None:
         if name not in _PACKAGES:
             raise
         return None
-    return Optimizer(name, adapter.minimize, ThreadpoolController())
+    return Optimizer(name, adapter.minimize)

@@ -14,7 +14,12 @@ class FinerGrid(Remedy):
         if finding.score is None or not self.job.settings.integrator.is_automatic:
             return stage
         disagreement = finding.score.disagreement(finding.terms, self.goal)
-        return replace(stage, steps=refined_steps(stage.steps, disagreement)) if disagreement > 1 else stage
+        if disagreement <= 1:
+            return stage
+        if stage.is_newton and finding.score.infidelity > 2 * finding.terms.discrete_infidelity:
+            # The grid is all that stands in the way, and the steps will soon need one that is good for the goal.
+            disagreement *= max(finding.score.infidelity / self.goal.max_infidelity, 1)
+        return replace(stage, steps=refined_steps(stage.steps, disagreement))
 
     def advice(self, record: Record, score: Score) -> Iterator[str]:
         if score.disagreement(record.terms, self.goal) > 1:

@@ -27,17 +27,18 @@ class GuardWeights(Remedy):
     def correct(self, stage: Stage, finding: Finding) -> Stage:
         if finding.score is None or finding.has_met_goal or not (finding.is_stuck or finding.iterations >= self._due):
             return stage
-        scale = self._scale(stage.guard_scale, finding, finding.score)
+        scale = self._scale(stage, finding, finding.score)
         if scale != stage.guard_scale:
             self._due = finding.iterations + _PATIENCE
         return replace(stage, guard_scale=scale)
 
-    def _scale(self, scale: float, finding: Finding, score: Score) -> float:
-        terms = finding.terms
+    def _scale(self, stage: Stage, finding: Finding, score: Score) -> float:
+        terms, scale = finding.terms, stage.guard_scale
         if not score.meets_guard(self.goal) and not is_far(terms, self.goal):
             return scale * _FACTOR if terms.guard_penalty > 0 and scale < _MOST_SCALE else scale
-        may_relax = finding.is_stuck and self.job.settings.optimizer.stop_at_goal and self.job.has_default_guard_weights
-        least = 1 / _MOST_SCALE if may_relax and terms.guard_penalty > terms.discrete_infidelity else 1.0
+        is_held_back = finding.is_stuck and not stage.is_newton and terms.guard_penalty > terms.discrete_infidelity
+        may_relax = self.job.settings.optimizer.stop_at_goal and self.job.has_default_guard_weights
+        least = 1 / _MOST_SCALE if is_held_back and may_relax else 1.0
         return scale / _FACTOR if scale > least else scale
 
     def advice(self, record: Record, score: Score) -> Iterator[str]:

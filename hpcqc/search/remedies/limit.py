@@ -17,7 +17,7 @@ _FACTOR, _MOST_WEIGHT = 10.0, 1e8
 class AmplitudePenalty(Remedy):
     def correct(self, stage: Stage, finding: Finding) -> Stage:
         """Move the penalty, if it acts, so that the pulse's peak comes just under the limit."""
-        if not (finding.is_spoilt or finding.is_stuck):
+        if stage.is_newton or not (finding.is_spoilt or finding.is_stuck):
             return stage
         peak, threshold, lowest = finding.peak, stage.amplitude_threshold, Stage.amplitude_threshold
         if peak > 1 and threshold == lowest:

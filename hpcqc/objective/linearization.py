@@ -1,0 +1,76 @@
+"""The infidelity as a sum of squares, ‖r − Jᵀs‖² after a step s, with the Jacobian's splines split over ranks."""
+
+import numpy as np
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.model.cuts import Cuts
+from hpcqc.model.footprint import residual_count
+from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.sweep.jacobian import Jacobian
+from hpcqc.units import RealArray, SingleArray
+
+
+class Linearization:
+    """Every method is collective. A step is (splines, 2F), in rad/ns until `gram` is given other units."""
+
+    def __init__(self, objective: DiscreteObjective, ranks: Ranks) -> None:
+        problem = objective.problem
+        self._objective, self._ranks = objective, ranks
+        self._splines = own = ranks.share(problem.basis.splines)
+        self._shape = problem.basis.splines, 2 * len(problem.basis.frequencies)
+        self._jacobian = Jacobian(problem, own)
+        self._blocks = np.empty((own.stop - own.start, self._shape[1], residual_count(problem)), np.float32)
+        self._matrix = self._blocks.reshape(-1, residual_count(problem))
+        # The global phase is free, so a step along it counts for nothing.
+        phase = self._jacobian.residuals(np.eye(*problem.initial.shape, dtype=np.complex128))
+        self._free = (phase / np.linalg.norm(phase))[None]
+
+    def move_to(self, coefficients: RealArray) -> RealArray:
+        """Linearise at coefficients (D,). Returns the squared norms (splines, 2F) of the Jacobian's rows."""
+        self._propagator = self._jacobian.fill(coefficients, self._blocks)
+        touched = np.flatnonzero(self._free.any(axis=0))
+        free = self._free[:, touched].astype(np.float32)
+        self._matrix[:, touched] -= self._matrix[:, touched] @ free.T @ free
+        return self._assembled(np.einsum("ij,ij->i", self._matrix, self._matrix))
+
+    def gram(self, units: RealArray) -> SingleArray:
+        """Measure steps in these units (splines, 2F) from now on, and return JᵀJ (R, R)."""
+        self._blocks *= units[self._splines, :, None].astype(np.float32)
+        return np.asarray(self._ranks.sum(self._matrix.T @ self._matrix), np.float32)
+
+    def residuals(self, coefficients: RealArray) -> RealArray:
+        """(R,) r: the turn that would take these coefficients' final states to their targets."""
+        turn = 1j * self._propagator.conj().T @ self._objective.misfit(coefficients)
+        upper = turn[: turn.shape[1]]
+        upper[:] = (upper + upper.conj().T) / 2
+        residuals = self._jacobian.residuals(turn)
+        return np.asarray(residuals - self._free @ residuals @ self._free)
+
+    def image(self, step: RealArray) -> RealArray:
+        """(R,) Jᵀ·step"""
+        return self._ranks.sum((step[self._splines].astype(np.float32).ravel() @ self._matrix).astype(float))
+
+    def preimage(self, weights: RealArray) -> RealArray:
+        """(splines, 2F) J·weights"""
+        return self._assembled(self._matrix @ weights.astype(np.float32))
+
+    def cut_images(self, cuts: Cuts) -> SingleArray:
+        """(K, R) the `image` of each cut's own gradient, which has three splines."""
+        images, own = np.zeros((len(cuts), self._matrix.shape[1]), np.float32), self._splines
+        waves = cuts.waves.astype(np.float32)
+        for knot in np.unique(cuts.knots[(cuts.knots + 2 >= own.start) & (cuts.knots < own.stop)]).tolist():
+            chosen, first, end = np.flatnonzero(cuts.knots == knot), max(knot, own.start), min(knot + 3, own.stop)
+            rows = cuts.shapes[chosen, first:end, None].astype(np.float32) * waves[chosen, None]
+            blocks = self._blocks[first - own.start : end - own.start]
+            images[chosen] = rows.reshape(len(chosen), -1) @ blocks.reshape(-1, images.shape[1])
+        return self._ranks.sum(images)
+
+    def matrix(self) -> SingleArray:
+        """J (D, R), with its rows in the coefficients' own order; on any rank but the root, none of them."""
+        parts = [blocks.swapaxes(0, 1) for blocks in self._ranks.gather(self._blocks)]
+        return np.concatenate(parts, axis=1).reshape(-1, self._matrix.shape[1]) if parts else self._matrix[:0]
+
+    def _assembled(self, own: SingleArray) -> RealArray:
+        whole = np.zeros(self._shape)
+        whole[self._splines] = own.reshape(-1, self._shape[1])
+        return self._ranks.sum(whole)

@@ -1,0 +1,51 @@
+"""The Gauss-Newton part of the infidelity's Hessian, 2JJᵀ, from one Jacobian.
+
+It has at most R eigenvalues above zero, and they are those of the far smaller 2JᵀJ.
+"""
+
+import numpy as np
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.limits import require_memory
+from hpcqc.model.footprint import jacobian_bytes, residual_count
+from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.objective.linearization import Linearization
+from hpcqc.results.hessian_study import HessianStudy, Matrices, Spectrum, free_coefficients
+from hpcqc.units import RealArray, SingleArray
+
+_ROUND_OFF = 1e-12  # of the largest eigenvalue: the square of single precision's
+_CHUNK = 2048
+
+
+def gauss_newton(study: HessianStudy, ranks: Ranks) -> tuple[Spectrum, Matrices] | None:
+    """Collective. Only the root gets the answer."""
+    problem, size = study.job.problem, len(study.coefficients)
+    with ranks.together():
+        residuals = residual_count(problem)
+        on_root = 16.0 * size * residuals + 32.0 * residuals**2
+        fix = "Ask for more memory, or optimise with fewer splines."
+        require_memory(jacobian_bytes(problem, ranks.size) + on_root * ranks.is_root, "this Jacobian", fix)
+    with ranks.abort_unless_shared():
+        linearization = Linearization(DiscreteObjective(problem, ranks), ranks)
+        linearization.move_to(study.coefficients)
+        jacobian = linearization.matrix()
+    if not ranks.is_root:
+        return None
+    free = free_coefficients(study.job, study.coefficients)
+    values, vectors = _eigenpairs(jacobian)
+    free_values, free_vectors = (values, vectors) if free.all() else _eigenpairs(jacobian[free])
+    return Spectrum(np.zeros(0), np.zeros(0), values, free, free_values), Matrices(None, vectors, free_vectors)
+
+
+def _eigenpairs(jacobian: SingleArray) -> tuple[RealArray, RealArray]:
+    """Of 2JJᵀ for J (D, R): all D eigenvalues, descending, and the eigenvectors (D, rank) of those above zero."""
+    gram = np.zeros((jacobian.shape[1],) * 2)
+    for first in range(0, len(jacobian), _CHUNK):
+        rows = jacobian[first : first + _CHUNK].astype(float)
+        gram += rows.T @ rows
+    squares, turns = (part[..., ::-1] for part in np.linalg.eigh(gram))
+    rank = min(int(np.count_nonzero(squares > _ROUND_OFF * squares[0])), len(jacobian))
+    vectors, scaled = np.empty((len(jacobian), rank)), turns[:, :rank] / np.sqrt(squares[:rank])
+    for first in range(0, len(jacobian), _CHUNK):
+        vectors[first : first + _CHUNK] = jacobian[first : first + _CHUNK] @ scaled
+    return np.pad(2 * squares[:rank], (0, len(jacobian) - rank)), vectors

@@ -1,0 +1,183 @@
+"""The Jacobian of the final states, by quadrature along one sweep of the whole propagator.
+
+Let Φ(t) be the propagator on a basis that begins with the E initial states. A control enters H as c·A + c̄·Aᵀ, so a
+step in the coefficient of carrier f and spline k turns the final states into Φ(T)·(I − iG)[:, :E], where
+
+    Z = ∫ B_k(t) e^{iΩ_f t} Φ†(t) A Φ(t) dt,    G = Z + Z† for its real part, and i(Z − Z†) for its imaginary part.
+
+G is Hermitian, so its first E columns hold R = 2NE − E² real numbers, the *residuals*, and those take R entries
+of Z: its first E columns, and the rest of its first E rows. The quadrature is the trapezoid rule, which is exact
+for a wave that it samples more than once a period. A Newton step needs only a few digits, so the products are in
+single precision.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcqc.compiled.jit import kernel
+from hpcqc.model.grid import quadrature_stride
+from hpcqc.model.problem import Problem
+from hpcqc.sweep.sweeper import Sweeper
+from hpcqc.units import ComplexArray, IndexArray, RealArray, SingleArray
+
+_BLENDED_SAMPLES = 6
+_CHUNK_BYTES, _FEWEST_IN_CHUNK = 1 << 19, 96  # in the cache, if that leaves the products long enough
+
+
+class Operator(NamedTuple):
+    """The nonzero entries of one control's A."""
+
+    rows: IndexArray
+    columns: IndexArray
+    values: SingleArray
+
+
+class Encoding(NamedTuple):
+    """Residual r is Re(factors[r]·G_jk), and Z_jk and Z_kj stand at own[r] and mirrored[r]."""
+
+    own: IndexArray
+    mirrored: IndexArray
+    factors: NDArray[np.complex64]
+
+
+class Jacobian:
+    """Its part for a range of splines. The residuals are scaled so that their squares add up to ‖G[:, :E]‖²/E."""
+
+    def __init__(self, problem: Problem, splines: slice, width: int | None = None) -> None:
+        system, basis = problem.system, problem.basis
+        self._problem, self._splines = problem, splines
+        frame = np.linalg.qr(problem.initial, "complete")[0]
+        frame[:, : problem.columns] = problem.initial
+        self._sweeper = Sweeper(problem, frame, width)
+        self._operators = [_operator(problem, control) for control in range(basis.controls)]
+        self._encoding = _encoding(system.levels, problem.columns)
+
+        steps, weights = _quadrature(problem.steps, quadrature_stride(problem))
+        spacing = basis.duration / problem.steps
+        (knots, *_), shapes = basis.splines_at(spacing * steps.astype(float))
+        own = (knots + 2 >= splines.start) & (knots < splines.stop)
+        self._steps, self._knots = steps[own], knots[own]
+        self._shapes = (shapes * weights * spacing)[:, None, own].astype(np.float32)
+        self._waves = _phases(np.outer(basis.frequencies, self._steps * spacing))
+        self._turns = _phases(np.outer(self._steps * spacing, -system.energies * (problem.scheme == "interaction")))
+
+    def fill(self, coefficients: RealArray, out: SingleArray) -> ComplexArray:
+        """Set out (splines, 2F, R), per rad/ns. Returns Φ(T) (N, N), in the scheme's own picture."""
+        sums = out.reshape(len(out), len(self._waves), 2 * out.shape[2]).view(np.complex64)
+        sums[:] = 0
+        self._sweeper.rewind()
+        size = max(_CHUNK_BYTES // (8 * out.shape[2]), _FEWEST_IN_CHUNK)
+        for first in range(0, len(self._steps), size):
+            self._integrate(coefficients, slice(first, first + size), sums)
+        if not len(self._steps) or self._steps[-1] < self._problem.steps:
+            self._sweeper.visit(coefficients, np.array([self._problem.steps]))
+        _encode(self._encoding, sums, out, np.empty(out.shape[2], np.complex64))
+        return self._sweeper.states
+
+    def residuals(self, generators: ComplexArray) -> RealArray:
+        """(..., R) of matrices (..., N, E) whose upper block is Hermitian, as that of G is."""
+        flat = generators.reshape(*generators.shape[:-2], -1)
+        return np.asarray((self._encoding.factors * flat[..., self._encoding.own]).real)
+
+    def _integrate(self, coefficients: RealArray, samples: slice, sums: NDArray[np.complex64]) -> None:
+        """Add these samples' part of Z to sums (splines, F, R)."""
+        levels, count = self._problem.initial.shape
+        snapshots, knots = self._sweeper.visit(coefficients, self._steps[samples])["lanes"], self._knots[samples]
+        weights = self._shapes[..., samples] * self._waves[:, samples]
+        starts = [*np.flatnonzero(np.diff(knots, prepend=-1)).tolist(), len(knots)]
+        adjoint, moved = np.empty((2, len(knots), levels, levels), np.complex64)
+        _unpack(snapshots, self._turns[samples], adjoint.view(np.float32))
+        seen = np.empty((len(knots), sums.shape[2]), np.complex64)
+        left, right = seen[:, : levels * count], seen[:, levels * count :]
+        for operator, carriers in zip(self._operators, self._problem.basis.carrier_slices, strict=True):
+            _apply(operator, adjoint.view(np.float32), moved.view(np.float32))
+            turned = adjoint.swapaxes(1, 2)
+            np.matmul(turned, moved[..., :count], out=left.reshape(len(knots), levels, count))
+            np.matmul(turned[:, :count], moved[..., count:], out=right.reshape(len(knots), count, levels - count))
+            for start, end in itertools.pairwise(starts):
+                first = knots[start] - self._splines.start
+                block = weights[max(-first, 0) : len(sums) - first, carriers, start:end]
+                part = block.reshape(-1, end - start) @ seen[start:end]
+                sums[max(first, 0) : first + 3, carriers] += part.reshape(*block.shape[:2], -1)
+
+
+def _phases(angles: RealArray) -> NDArray[np.complex64]:
+    """e^{i·angle}. Once an angle is under 2π, single precision will do, and is far quicker."""
+    reduced = (angles - 2 * math.pi * np.rint(angles / (2 * math.pi))).astype(np.float32)
+    return np.stack([np.cos(reduced), np.sin(reduced)], axis=-1).view(np.complex64)[..., 0]
+
+
+def _quadrature(steps: int, stride: int) -> tuple[IndexArray, RealArray]:
+    """The steps to sample, and their weights.
+
+    The integrand does not vanish at 0 and T, so there the rule gives way, smoothly, to one on every step.
+    """
+    reach = min(_BLENDED_SAMPLES * stride, steps)
+    points = np.unique(np.r_[0:steps:stride, 0:reach, steps - reach : steps + 1])
+    coarse_share = np.sin(math.pi / 2 * np.minimum(np.minimum(points, steps - points) / reach, 1)) ** 2
+    weights = 1 - coarse_share + stride * coarse_share * (points % stride == 0)
+    weights[[0, -1]] /= 2
+    return points, weights
+
+
+def _operator(problem: Problem, control: int) -> Operator:
+    rows, columns, values = problem.system.lowering(control)
+    return Operator(rows[values != 0], columns[values != 0], values[values != 0].astype(np.float32))
+
+
+def _encoding(levels: int, count: int) -> Encoding:
+    """Re G + Im G tells all of the Hermitian block. Below it, the two parts count separately."""
+    places = np.zeros((levels, levels), np.intp)
+    places[:, :count] = np.arange(levels * count).reshape(levels, count)
+    places[:count, count:] = levels * count + np.arange(count * (levels - count)).reshape(count, levels - count)
+    own, mirrored = (np.concatenate([part[:, :count], part[count:, :count]]).ravel() for part in (places, places.T))
+    factors = np.repeat([1 - 1j, 1, -1j], [count**2, *[count * (levels - count)] * 2]) / math.sqrt(count)
+    return Encoding(own, mirrored, factors.astype(np.complex64))
+
+
+@kernel
+def _unpack(snapshots: NDArray[Any], turns: NDArray[np.complex64], out: SingleArray) -> None:
+    """Set out (samples, N, 2N) to the conjugate of Φ = u − iv in the rotating frame, its parts interleaved."""
+    samples, blocks, _, _, width = snapshots.shape
+    levels = out.shape[1]
+    for sample in range(samples):
+        for j in range(levels):
+            cosine, sine, row = turns[sample, j].real, turns[sample, j].imag, out[sample, j]
+            for block in range(blocks):
+                u, v, part = snapshots[sample, block, 0, j], snapshots[sample, block, 1, j], row[2 * block * width :]
+                for lane in range(min(width, levels - block * width)):
+                    part[2 * lane] = cosine * u[lane] + sine * v[lane]
+                    part[2 * lane + 1] = cosine * v[lane] - sine * u[lane]
+
+
+@kernel
+def _apply(operator: Operator, conjugate: SingleArray, out: SingleArray) -> None:
+    """Set out to AΦ, in the layout of `_unpack`."""
+    for sample in range(len(out)):
+        for j in range(out.shape[1]):
+            row = out[sample, j]
+            for place in range(len(row)):
+                row[place] = 0
+        for e in range(len(operator.values)):
+            row, source = out[sample, operator.rows[e]], conjugate[sample, operator.columns[e]]
+            value = operator.values[e]
+            for column in range(len(row) // 2):
+                row[2 * column] += value * source[2 * column]
+                row[2 * column + 1] -= value * source[2 * column + 1]
+
+
+@kernel
+def _encode(encoding: Encoding, sums: NDArray[np.complex64], out: SingleArray, spare: NDArray[np.complex64]) -> None:
+    """From Z (splines, F, R) to the residuals (splines, 2F, R), which may take the same memory."""
+    for k in range(sums.shape[0]):
+        for f in range(sums.shape[1]):
+            z = sums[k, f]
+            for r in range(len(spare)):
+                factor = encoding.factors[r]
+                spare[r] = factor * z[encoding.own[r]] + factor.conjugate() * z[encoding.mirrored[r]]
+            for r in range(len(spare)):
+                out[k, 2 * f, r], out[k, 2 * f + 1, r] = spare[r].real, -spare[r].imag
