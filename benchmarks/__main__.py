@@ -5,7 +5,7 @@ import logging
 import platform
 import subprocess
 
-from benchmarks import commands, grape, kernels, newton, released, searches, studies
+from benchmarks import commands, grape, kernels, newton, released, robust, searches, studies
 
 SECTIONS = {
     "kernel": kernels.ladder,
@@ -18,6 +18,8 @@ SECTIONS = {
     "released": released.compare,
     "newton": newton.iterations,
     "large": newton.large,
+    "levels": robust.levels,
+    "robust": robust.gates,
     "optimizers": commands.optimizers,
     "seeds": searches.seeds,
     "shortest": searches.shortest_durations,

@@ -6,7 +6,19 @@ from pathlib import Path
 from benchmarks.harness import JOBS, Run, best_of, command, header, python, row
 from hpcqc.files import hdf5
 
-_SHIPPED = ("cnot", "swap3", "swap4", "swap5", "swap6", "qft8", "swap15", "swap31", "two-qubit-cnot", "exchange-cnot")
+_SHIPPED = (
+    "cnot",
+    "swap3",
+    "swap4",
+    "swap5",
+    "swap6",
+    "qft8",
+    "swap15",
+    "swap31",
+    "two-qubit-cnot",
+    "exchange-cnot",
+    "dressed-cz",
+)
 _PARTS = {"evaluations": "sweeps", "jacobians": "J", "newton": "steps", "optimizer": "IPOPT", "replays": "checks"}
 
 

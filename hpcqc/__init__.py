@@ -10,15 +10,17 @@ if TYPE_CHECKING:
     from hpcqc.objective.public import Objective
     from hpcqc.results.result import Result
     from hpcqc.search.run import optimize
+    from hpcqc.studies.assessment import assess
     from hpcqc.studies.hessian import hessian
 
-__all__ = ["Job", "Objective", "Result", "hessian", "optimize"]
+__all__ = ["Job", "Objective", "Result", "assess", "hessian", "optimize"]
 
 # Importing everything takes a second, which `hpcqc --help` should not wait for.
 _HOMES = {
     "Job": "job.job",
     "Objective": "objective.public",
     "Result": "results.result",
+    "assess": "studies.assessment",
     "hessian": "studies.hessian",
     "optimize": "search.run",
 }

@@ -1,4 +1,4 @@
-"""The files in data/ were written by format 1, and must open whole in every later release."""
+"""The files in data/ were written by the format that their folder names, and must open whole in every later release."""
 
 import shutil
 from pathlib import Path
@@ -14,6 +14,7 @@ from hpcqc.output.plot import plot
 from hpcqc.results.store.hessian_file import load_study
 from hpcqc.studies.campaign import run_campaign
 from hpcqc.studies.folder import Folder
+from hpcqc.studies.shortest import shortest
 
 DATA = Path(__file__).parent / "data/format-1"
 
@@ -57,3 +58,25 @@ def test_the_layout_of_a_new_result(swap3_path):
     assert {name for name in contents(DATA / "result.h5") if not name.startswith("inputs")} <= saved.keys()
     samples = hpcqc.Result.load(swap3_path).pulse(saved["pulse/time"])
     assert np.allclose(saved["pulse/p"] + 1j * saved["pulse/q"], samples, atol=1e-14)
+
+
+def test_the_files_of_format_2_open_and_go_on():
+    data = DATA.with_name("format-2")
+    for name in ("result", "checkpoint", "shortest"):
+        result = hpcqc.Result.load(data / f"{name}.h5")
+        assert hpcqc.Objective(result.job).value(result.coefficients) == pytest.approx(result.objective, rel=1e-9)
+        assert result.newton_steps
+        assert result.phases
+        assert result.worst_case
+    assert hpcqc.Result.load(data / "result.h5").record.stage.added_levels == (2,)
+    resumed = hpcqc.optimize(hpcqc.Job.load(data / "job.toml"), shutil.copy(data / "checkpoint.h5", "."), resume=True)
+    assert resumed.status == "met"
+    whole, quick = (load_study(data / f"{name}.h5") for name in ("hessian", "gauss-newton"))
+    assert quick.eigenvalues[0] == pytest.approx(whole.eigenvalues[0], rel=0.02)
+    assert [row["status"] for row in Folder(data / "campaign").rows()] == ["met"]
+
+
+def test_a_shortest_run_of_format_1_counts_as_the_same_request():
+    earlier = hpcqc.Result.load(shutil.copy(DATA / "shortest.h5", "."))
+    job = hpcqc.Job.restore(earlier.record.origin, earlier.record.request.inputs, "job")
+    assert shortest(job, Path("shortest.h5"), Ranks(), resume=True).record.trials == earlier.record.trials

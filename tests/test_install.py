@@ -88,5 +88,5 @@ print(seen)
 
 
 def test_the_public_surface():
-    assert sorted(hpcqc.__all__) == ["Job", "Objective", "Result", "hessian", "optimize"]
+    assert sorted(hpcqc.__all__) == ["Job", "Objective", "Result", "assess", "hessian", "optimize"]
     assert all(callable(getattr(hpcqc, name)) for name in hpcqc.__all__)

@@ -82,8 +82,8 @@ def test_coordinate_descent_agrees_with_lawson_and_hanson(seed, size):
     generator = np.random.default_rng(seed)
     rows, right = generator.normal(size=(size + 5, size)), generator.normal(size=size + 5)
     x = np.zeros(size)
-    minimize_nonnegative(rows.T @ rows, rows.T @ right, x, 1e-9)
-    assert np.allclose(x, nnls(rows, right)[0], atol=1e-6)
+    minimize_nonnegative(np.float32(rows.T @ rows), np.float32(rows.T @ right), x, 1e-6)
+    assert np.allclose(x, nnls(rows, right)[0], atol=1e-3)
 
 
 @given(seed=st.integers(0, 1000))
@@ -95,7 +95,9 @@ def test_the_highest_cut_is_the_peak_and_cuts_are_linear(seed):
     cuts = cuts_above(job.problem, basis.by_spline(origin), 0.5 * peak, most=1000)
     assert peak * 0.996 <= cuts.heights(basis.by_spline(origin)).max() <= peak
     weights = np.random.default_rng(seed).normal(size=len(cuts))
-    assert np.allclose(cuts.heights(cuts.combined(weights)), cuts.gram() @ weights)
+    assert np.allclose(
+        cuts.heights(cuts.combined(weights)), cuts.gram() @ weights, rtol=1e-4, atol=1e-5 * cuts.gram().max()
+    )
 
 
 def test_the_stand_in_is_near_the_guard_term():

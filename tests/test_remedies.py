@@ -11,9 +11,11 @@ from hpcqc.objective.discrete import Terms
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
 from hpcqc.search.advice import missed_advice
+from hpcqc.search.remedies.ensemble import WorstDevice
 from hpcqc.search.remedies.grid import FinerGrid
 from hpcqc.search.remedies.guard import GuardWeights
 from hpcqc.search.remedies.hand_over import HandOver
+from hpcqc.search.remedies.levels import HigherLadders
 from hpcqc.search.remedies.limit import AmplitudePenalty
 from hpcqc.search.remedies.remedy import Finding
 from hpcqc.search.remedies.restart import Restart
@@ -88,3 +90,24 @@ def test_newton_steps_hand_over_when_stuck_or_when_only_the_guard_goal_is_left()
     remedy, newton = HandOver(qudit_job()), replace(STAGE, is_newton=True)
     assert remedy.correct(newton, finding()) == newton
     assert remedy.correct(newton, finding(on_grid=5e-5, replayed=5e-5)) == STAGE == remedy.escape(newton)
+
+
+def test_levels_are_added_where_they_made_a_difference_and_the_grid_follows():
+    remedy, plain = HigherLadders(qudit_job()), finding()
+    mirrored = plain._replace(score=replace(plain.score, infidelity_more_levels=0.3, needed_levels=(2,)))
+    harmless = plain._replace(score=replace(mirrored.score, infidelity_more_levels=5e-5))
+    assert remedy.correct(STAGE, plain) == STAGE == remedy.correct(STAGE, harmless)
+    stage = remedy.correct(remedy.correct(STAGE, mirrored), mirrored)
+    assert stage.applied_to(remedy.job).settings.system.guard == [5]
+    assert stage.steps == pytest.approx(3000, rel=0.01)
+
+
+def test_the_worst_device_joins_the_ensemble_once():
+    remedy, plain = WorstDevice(qudit_job({"robust.frequency_khz": 100})), finding()
+
+    def worst(infidelity, offset):
+        return plain._replace(score=replace(plain.score, worst_infidelity=infidelity, worst_offsets=(offset,)))
+
+    assert remedy.correct(STAGE, worst(5e-5, 0.5)) == STAGE == remedy.correct(STAGE, worst(5e-4, 1.0))
+    stage = remedy.correct(remedy.correct(STAGE, worst(5e-4, 0.5)), worst(5e-4, 0.5))
+    assert stage.applied_to(remedy.job).problem.members == ((1.0,), (-1.0,), (0.5,))

@@ -59,16 +59,18 @@ def _check_campaign(path: Path, overrides: dict[str, Any], as_json: bool) -> Non
 
 def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
     from hpcqc.model.footprint import jacobian_bytes, rank_bytes, require_rank_memory
-    from hpcqc.search.opening import takes_jacobians
+    from hpcqc.search.opening import require_checkable, takes_jacobians
     from hpcqc.search.optimizers.choice import choose
 
     problem, optimizer = job.problem, choose(job.settings.optimizer)
     require_rank_memory(problem, ranks)
+    require_checkable(job)
     newton = takes_jacobians(job, ranks)
     return {
         "levels": problem.system.levels,
         "columns": problem.columns,
         "controls": problem.basis.controls,
+        "members": 1 + len(problem.members),
         "coefficients": problem.basis.size,
         **job.figures(),
         "grid": "automatic" if job.settings.integrator.is_automatic else "fixed",

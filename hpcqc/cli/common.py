@@ -63,4 +63,4 @@ def job_or_record(path: Path, overrides: dict[str, Any], as_requested: bool) -> 
         return Job.load(path, overrides), None
     record = load_record(path)
     with located(path):
-        return (record.request if as_requested else record.job).updated(overrides), record
+        return record.request.updated(overrides) if as_requested else record.varied(overrides), record

@@ -33,6 +33,30 @@ def evaluate(path: Path, file: Path | None, check_gradient: bool, overrides: dic
 
 
 @click.command()
+@click.argument("path", metavar="RESULT", type=PATH)
+@output_option("FIGURE", "Also draw the infidelity against each offset, as .png, .pdf or .svg.")
+@set_option
+@json_option
+def assess(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool) -> None:
+    """Print what a result's pulse loses on a real device, cause by cause."""
+    from hpcqc.cluster.ranks import Ranks
+    from hpcqc.results.result import Result
+    from hpcqc.studies.assessment import assess
+
+    ranks = Ranks()
+    if output:
+        from hpcqc.output.canvas import checked_format
+        from hpcqc.output.plot_assessment import plot_assessment
+
+        ranks.on_root(lambda: checked_format(output))
+    assessment = assess(ranks.on_root(lambda: Result.load(path)), overrides, curves=output is not None)
+    if ranks.is_root:
+        report.emit(assessment.summary(), as_json, report.assessment_text)
+    if output:
+        ranks.on_root(lambda: plot_assessment(assessment, output))
+
+
+@click.command()
 @click.argument("path", type=PATH)
 @json_option
 def show(path: Path, as_json: bool) -> None:

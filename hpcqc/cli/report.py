@@ -15,6 +15,11 @@ _PIECE_BYTES, _DRAIN_SECONDS = 4000, 0.1
 _LINES = {
     "status": ("status", "{}"),
     "infidelity": ("infidelity", "{:.6e}  by the independent replay"),
+    "infidelity_more_levels": ("  with more levels", "{:.3e}"),
+    "worst_infidelity": ("  on the worst device", "{:.3e}"),
+    "worst_case": ("  which is off by", "{}"),
+    "held_share": ("  the goal holds over", "{:.0%} of each range"),
+    "phases": ("free phases", "{} rad"),
     "smooth_infidelity": ("  of the smooth pulse", "{:.6e}"),
     "guard_population": ("guard population", "{:.3e}"),
     "amplitude_mhz": ("amplitude", "{:.4f} MHz"),
@@ -64,7 +69,13 @@ def table(rows: Sequence[Figures], formats: Mapping[str, str]) -> str:
 
 def pulse_text(figures: Figures) -> str:
     """For a result, an evaluation or an export."""
+    from hpcqc.model.parameters import described
+
     shown = {key: value for key, value in figures.items() if key != "tikhonov" or value}
+    if "worst_case" in figures:
+        shown["worst_case"] = described(figures["worst_case"])
+    if "phases" in figures:
+        shown["phases"] = [[round(phase, 6) for phase in qudit] for qudit in figures["phases"]]
     if "gradient" in figures:
         shown["gradient_norm"] = sum(entry**2 for entry in figures["gradient"]) ** 0.5
     lines = [(label, form.format(shown[key])) for key, (label, form) in _LINES.items() if key in shown]
@@ -73,6 +84,25 @@ def pulse_text(figures: Figures) -> str:
         columns = {"duration_ns": "{:g}", "met": "{}", "infidelity": "{:.2e}", "iterations": "{}"}
         text += "\n\n" + table(figures["durations"], columns)
     return text
+
+
+def assessment_text(figures: Figures) -> str:
+    causes = {
+        "infidelity": "none: the model as solved",
+        "infidelity_more_levels": "more levels",
+        "infidelity_without_rwa": "counter-rotating terms",
+        "worst_infidelity": "the worst device of the box",
+    }
+    rows = [{"cause": cause, "infidelity": figures[key]} for key, cause in causes.items() if key in figures]
+    counts = Counter(drift["key"] for drift in figures["drifts"])
+    for drift in figures["drifts"]:
+        name = drift["key"] + f"[{drift['number']}]" * (counts[drift["key"]] > 1)
+        lost = {None: "never", 0.0: "0"}.get(drift["tolerance"]) or f"±{drift['tolerance']:.3g}"
+        rows.append({"cause": f"{name} ±{drift['offset']:g}", "infidelity": drift["infidelity"], "is lost at": lost})
+    for row in rows:
+        row["the goal"] = "holds" if row["infidelity"] <= figures["max_infidelity"] else "is lost"
+    columns = {"cause": "{}", "infidelity": "{:.3e}", "the goal": "{}", "is lost at": "{}"}
+    return f"{table(rows, columns)}\n\nThe goal is {figures['max_infidelity']:g}."
 
 
 def hessian_text(figures: Figures) -> str:

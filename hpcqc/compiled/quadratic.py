@@ -4,14 +4,16 @@ Active-set methods take a factorisation for each guess, and cycle where rows are
 goes on from where it stopped, and is quick to reach the two or three digits that its callers need.
 """
 
-from hpcqc.compiled.jit import kernel
-from hpcqc.units import RealArray
+import numpy as np
 
-_MOST_PASSES = 3000
+from hpcqc.compiled.jit import kernel
+from hpcqc.units import RealArray, SingleArray
+
+_MOST_PASSES = 500
 
 
 @kernel
-def minimize_nonnegative(matrix: RealArray, slack: RealArray, x: RealArray, tolerance: float) -> None:
+def minimize_nonnegative(matrix: SingleArray, slack: SingleArray, x: RealArray, tolerance: float) -> None:
     """Lower ½xᵀ·matrix·x − b·x over x ≥ 0, until no slack, b − matrix·x, calls for a move. Both are kept up.
 
     Each pass moves only the unknowns whose slack is at least half the largest, which leaves most of x at zero.
@@ -26,5 +28,6 @@ def minimize_nonnegative(matrix: RealArray, slack: RealArray, x: RealArray, tole
             change, row = max(slack[i] / matrix[i, i], -x[i]), matrix[i]
             if change != 0 and abs(slack[i]) >= largest / 2:
                 x[i] += change
+                single = np.float32(change)
                 for j in range(len(x)):
-                    slack[j] -= change * row[j]
+                    slack[j] -= single * row[j]

@@ -46,6 +46,7 @@ def build_device(table: SystemTable) -> tuple[Device, SystemTable]:
         qudits=tuple(Qudit(essential, GHZ * ladder, GHZ * rotation) for essential, ladder, rotation in qudits),
         cross_kerr=_pairs("system.cross_kerr_ghz", table.cross_kerr_ghz, count),
         exchange=_pairs("system.coupling_ghz", table.coupling_ghz, count),
+        rotating_wave=table.rotating_wave,
     )
     return device, table.model_copy(update={"rotation_ghz": rotations})
 

@@ -10,6 +10,7 @@ from hpcqc.model.qudits import Device
 from hpcqc.units import GHZ, MHZ
 
 _SUSPECT_AMPLITUDE_MHZ = 0.1
+_SUSPECT_PERCENT = 0.05
 _SUSPECT_INFIDELITY = 0.5
 
 
@@ -19,10 +20,16 @@ def doubts(settings: Settings, problem: Problem, device: Device | None) -> Itera
         yield f"pulse: a limit of {weakest / MHZ:g} MHz looks like a wrong unit. If it is in GHz, multiply by 1000"
     if (goal := settings.target.max_infidelity) > _SUSPECT_INFIDELITY:
         yield f"target.max_infidelity: {goal:g} looks like a fidelity. If it is one, write {1 - goal:.3g}"
+    for key in ("amplitude_percent", "coupling_percent"):
+        if 0 < (widest := max(getattr(settings.robust, key) or [0])) <= _SUSPECT_PERCENT:
+            yield f"robust.{key}: {widest:g}% looks like a fraction. If it is one, write {100 * widest:g}"
     if device is None:
         return
-    if reason := device.rotating_wave_doubt(problem.drive_sizes):
-        yield f"the rotating-wave approximation is in doubt: {reason}. The figures hold for the model only"
+    if device.rotating_wave and (reason := device.rotating_wave_doubt(problem.drive_sizes)):
+        yield (
+            f"the rotating-wave approximation is in doubt: {reason}. `hpcqc assess` shows what it costs, and "
+            "system.rotating_wave = false does without it"
+        )
     if min(settings.system.self_kerr_ghz or [0]) < 0:
         yield "system.self_kerr_ghz: is negative. For a transmon, whose 1-2 transition is the lower, it is positive"
     if len(device.qudits) > 1 and not (device.cross_kerr or device.exchange):

@@ -100,7 +100,8 @@ class Job:
         """(D,) rad/ns. Only an automatic start differs from one attempt to the next."""
         if self._start is not None:
             return self._start.copy()
-        return automatic_start(self.problem, self.settings.start.seed, attempt)
+        rotating = self.updated({"system.rotating_wave": True}) if self.problem.mixers else self
+        return automatic_start(rotating.problem, self.settings.start.seed, attempt)
 
     def differences(self, other: "Job") -> tuple[list[str], list[str]]:
         """The keys that differ: those that alter the problem, and those that only alter the effort."""

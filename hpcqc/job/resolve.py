@@ -12,8 +12,9 @@ from hpcqc.job.device import build_device
 from hpcqc.job.doubts import doubts
 from hpcqc.job.inputs import Reader, for_each
 from hpcqc.job.matrices import build_system
+from hpcqc.job.robust import build_members, build_parameters
 from hpcqc.job.schema import IntegratorTable, PulseTable, Settings, StartTable
-from hpcqc.job.target import build_states
+from hpcqc.job.target import build_readout
 from hpcqc.limits import MAX_COEFFICIENTS, MAX_STEPS, require_at_most
 from hpcqc.model import defaults, grid
 from hpcqc.model.problem import Problem
@@ -37,13 +38,21 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         system = device.system()
     else:
         device, system_table, system = None, settings.system, build_system(reader)
-    initial, target = build_states(settings.target, system, device, reader)
-    basis, pulse_table = _basis(settings.pulse, system, settings.target.duration_ns, initial.shape[1])
+    readout = build_readout(settings, system, device, reader)
+    with located("target.basis"):
+        initial, target, free_phases = readout.on(system)
+    parameters = build_parameters(settings.robust, system, device, reader)
+    ranges = sum(parameter.size > 0 for parameter in parameters)
+    # Carriers are found in the rotating frame, where they are stated.
+    rotating = system if device is None or device.rotating_wave else replace(device, rotating_wave=True).system()
+    basis, pulse_table = _basis(settings.pulse, rotating, settings.target.duration_ns, initial.shape[1], ranges)
     guard_weights = _guard_weights(settings, system, device)
     problem = Problem(
         system=system,
+        readout=readout,
         initial=initial,
         target=target,
+        free_phases=free_phases,
         basis=basis,
         amplitude_limits=_per_control("pulse.max_amplitude_mhz", pulse_table.max_amplitude_mhz, system),
         coefficient_limits=_per_control("pulse.max_coefficient_mhz", pulse_table.max_coefficient_mhz, system),
@@ -52,8 +61,13 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         tikhonov=settings.objective.tikhonov,
         scheme=settings.integrator.scheme,
         steps=0,
+        mixers=() if device is None or device.rotating_wave else tuple(qudit.rotation for qudit in device.qudits),
+        parameters=tuple(parameters),
+        members=build_members(settings.robust, ranges),
     )
-    problem = replace(problem, steps=_steps(settings.integrator, problem))
+    with located("robust: at the edge of the ranges"):
+        ensemble = problem.ensemble()
+    problem = replace(problem, steps=max(_steps(settings.integrator, member) for member in ensemble))
     reader.notes += doubts(settings, problem, device)
     resolved = {
         "system": system_table,
@@ -68,7 +82,9 @@ def _per_control(key: str, megahertz: list[float] | None, system: System) -> Rea
     return None if megahertz is None else MHZ * np.array(for_each(key, megahertz, system.controls, "controls"))
 
 
-def _basis(table: PulseTable, system: System, duration: float, columns: int) -> tuple[PulseBasis, PulseTable]:
+def _basis(
+    table: PulseTable, system: System, duration: float, columns: int, ranges: int
+) -> tuple[PulseBasis, PulseTable]:
     # Rounded, so that the resolved job reads well and gives this very basis again.
     listed = table.carriers_ghz or [
         [round(frequency / GHZ, 10) + 0.0 for frequency in control]
@@ -76,7 +92,7 @@ def _basis(table: PulseTable, system: System, duration: float, columns: int) -> 
     ]
     listed = for_each("pulse.carriers_ghz", listed, system.controls, "controls")
     count = sum(map(len, listed))
-    splines = table.splines or defaults.default_splines(duration, len(system.essential), columns, count)
+    splines = table.splines or defaults.default_splines(duration, len(system.essential), columns, count, ranges)
     require_at_most(
         2 * count * splines, MAX_COEFFICIENTS, "coefficients", "Lower pulse.splines, or use fewer carriers."
     )

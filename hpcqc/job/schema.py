@@ -41,6 +41,12 @@ def _gate_name(name: str) -> str:
     return name
 
 
+def _range(value: float) -> float:
+    if value < 0:
+        raise ValueError(f"{value:g} is negative, but a range already reaches to both sides. Write {-value:g}")
+    return value
+
+
 def _as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
@@ -74,6 +80,10 @@ Pair = Annotated[tuple[Count, Count, Shift], BeforeValidator(_as_pair)]
 _plausible_amplitude = _plausible("MHz", 1e5, {"Hz": 1e-6}, smallest=1e-9)
 Amplitude = Annotated[float, Field(gt=0), _plausible_amplitude]
 Duration = Annotated[float, Field(gt=0), _plausible("ns", 1e7, {"seconds": 1e9}, smallest=1e-3)]
+FrequencyRange = Annotated[
+    float, AfterValidator(_range), _plausible("kHz", 4e4, {"Hz": 1e-3, "GHz": 1e6}, smallest=0.005)
+]
+RelativeRange = Annotated[float, AfterValidator(_range), Field(le=50)]
 
 
 class Table(BaseModel):
@@ -97,10 +107,14 @@ class SystemTable(Table):
     cross_kerr_ghz: list[Pair] | None = None
     coupling_ghz: list[Pair] | None = None
     matrices: str | None = None
+    more_levels: bool = True
+    rotating_wave: bool = True
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        self._exclude("matrices", *(key for key in type(self).model_fields if key != "matrices"))
+        self._exclude("matrices", "guard", *(key for key in type(self).model_fields if key.endswith("_ghz")))
+        if self.matrices is not None and not self.rotating_wave:
+            raise ValueError("custom matrices are taken as they are, with no terms dropped. Remove rotating_wave")
         self._exclude("transitions_ghz", "frequency_ghz", "self_kerr_ghz")
         needed = ["essential"] if self.transitions_ghz else ["essential", "frequency_ghz", "self_kerr_ghz"]
         if self.matrices is None and (missing := [key for key in needed if not self._given(key)]):
@@ -119,6 +133,8 @@ class TargetTable(Table):
     final_state: Any = None
     duration_ns: Duration
     frame: Annotated[Literal["rotating", "lab"], _lower_case] = "rotating"
+    basis: Annotated[Literal["bare", "dressed"], _lower_case] = "bare"
+    free_phases: bool = False
     max_infidelity: Fraction = 1e-4
     max_guard_population: Fraction | None = None
 
@@ -145,6 +161,15 @@ class PulseTable(Table):
         if self.zero_ends and self.splines is not None and self.splines < 5:
             raise ValueError("zero_ends pins two splines at each end. Give 5 splines or more")
         return self
+
+
+class RobustTable(Table):
+    frequency_khz: Each[FrequencyRange] | None = None
+    self_kerr_khz: Each[FrequencyRange] | None = None
+    amplitude_percent: Each[RelativeRange] | None = None
+    coupling_percent: Each[RelativeRange] | None = None
+    terms: str | None = None
+    members: list[list[Annotated[float, Field(ge=-1, le=1)]]] | None = None
 
 
 class ObjectiveTable(Table):
@@ -203,6 +228,7 @@ class Settings(Table):
     system: SystemTable
     target: TargetTable
     pulse: PulseTable
+    robust: RobustTable = RobustTable()
     objective: ObjectiveTable = ObjectiveTable()
     integrator: IntegratorTable = IntegratorTable()
     start: StartTable = StartTable()
@@ -210,4 +236,4 @@ class Settings(Table):
 
     def tables(self) -> dict[str, Any]:
         """As plain values, fit for TOML."""
-        return self.model_dump(mode="json", exclude_none=True)
+        return {name: table for name, table in self.model_dump(mode="json", exclude_none=True).items() if table}

@@ -17,6 +17,7 @@ FILE_KEYS = {
     "target.initial_state": "initial_state",
     "target.final_state": "final_state",
     "start.file": "start",
+    "robust.terms": "terms",
 }
 IN_MEMORY = "<array>"
 

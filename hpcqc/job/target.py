@@ -1,5 +1,6 @@
 """[target] as initial states and their targets."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import as_square, as_vector, read_square, read_vector
 from hpcqc.files.numbers import parse_number
 from hpcqc.job.inputs import Reader
-from hpcqc.job.schema import TargetTable
+from hpcqc.job.schema import Settings, TargetTable
 from hpcqc.limits import require_memory
 from hpcqc.model.gates import named_gate
+from hpcqc.model.problem import Readout
 from hpcqc.model.qudits import Device
 from hpcqc.model.system import System
 from hpcqc.units import ComplexArray
@@ -19,10 +21,9 @@ _EXACT = 1e-12
 _ROUNDED = 1e-3  # how far typing to three decimals or more can move an entry
 
 
-def build_states(
-    table: TargetTable, system: System, device: Device | None, reader: Reader
-) -> tuple[ComplexArray, ComplexArray]:
-    """Both (N, E), or (N, 1) for a state transfer. The targets are in the rotating frame."""
+def build_readout(settings: Settings, system: System, device: Device | None, reader: Reader) -> Readout:
+    """With E columns, or one for a state transfer."""
+    table, sizes = settings.target, _sizes(settings, system, device)
     size = len(system.essential)
     if (needed := 80 * system.levels * size) > 1e8:
         require_memory(needed, f"a target on {size} states", "Use fewer essential levels.")
@@ -32,13 +33,28 @@ def build_states(
         target = _state("target.final_state", table.final_state, essential, reader)
     else:
         initial, target = essential, np.zeros_like(essential)
-        sizes = tuple(qudit.essential for qudit in device.qudits) if device else (size,)
         target[system.essential] = _gate(table, sizes, reader)
-    if table.frame == "lab":
-        if device is None:
-            raise InputError('target.frame: custom matrices have no rotation to undo. Remove frame = "lab".')
-        target = target * np.exp(1j * table.duration_ns * device.frame_energies())[:, None]
-    return initial, target
+    if table.free_phases and target[system.is_guard].any():
+        raise InputError("target.free_phases: the final state reaches guard levels. Make those levels essential.")
+    if table.frame == "lab" and device is None:
+        raise InputError('target.frame: custom matrices have no rotation to undo. Remove frame = "lab".')
+    turns = None
+    if device and (sign := (table.frame == "lab") - (not device.rotating_wave)):
+        turns = np.exp(1j * sign * table.duration_ns * device.frame_energies())
+    return Readout(initial, target, turns, table.basis == "dressed", sizes if table.free_phases else ())
+
+
+def _sizes(settings: Settings, system: System, device: Device | None) -> tuple[int, ...]:
+    """Each qudit's essential levels. Custom matrices are one qudit, unless the job says otherwise."""
+    if device is not None:
+        return tuple(qudit.essential for qudit in device.qudits)
+    sizes = tuple(settings.system.essential or [len(system.essential)])
+    if math.prod(sizes) != len(system.essential):
+        raise InputError(
+            f"system.essential: {list(sizes)} does not multiply to the matrices' {len(system.essential)} essential "
+            "levels. With matrices, it gives the size of each qudit among those."
+        )
+    return sizes
 
 
 def _gate(table: TargetTable, sizes: tuple[int, ...], reader: Reader) -> ComplexArray:

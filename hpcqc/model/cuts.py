@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse, PulseBasis
-from hpcqc.units import IndexArray, MaskArray, RealArray
+from hpcqc.units import IndexArray, MaskArray, RealArray, SingleArray
 
 _SAMPLES_PER_PERIOD = 10
 # A sample can fall short of its crest by 1 − cos(π/10).
@@ -51,9 +51,12 @@ class Cuts:
         """(splines, 2F) the transpose of `heights`."""
         return self.shapes.T @ (multipliers[:, None] * self.waves)
 
-    def gram(self) -> RealArray:
+    def gram(self) -> SingleArray:
         """(K, K)"""
-        return (self.shapes @ self.shapes.T) * (self.waves @ self.waves.T)
+        shapes, waves = self.shapes.astype(np.float32), self.waves.astype(np.float32)
+        gram = shapes @ shapes.T.copy()  # The copy keeps NumPy from halving the work and then mirroring it, slowly.
+        gram *= waves @ waves.T.copy()
+        return gram
 
 
 def cuts_above(problem: Problem, coefficients: RealArray, floor: float, most: int) -> Cuts:

@@ -16,6 +16,7 @@ _MOST_CARRIERS = 1024  # for one control; only a dense custom matrix has more tr
 _FEWEST_SPLINES, _AMPLE_SPLINES = 10, 40
 _KNOT_SPACING_NS = 7.0
 _COEFFICIENTS_PER_CONDITION = (3, 6)
+_CONDITIONS_PER_RANGE, _MOST_ROBUST_FACTOR = 1.5, 8
 
 
 def default_carriers(system: System, duration: float) -> tuple[tuple[float, ...], ...]:
@@ -68,12 +69,13 @@ def _apart(frequencies: RealArray, resolution: float) -> tuple[float, ...]:
     return tuple(sorted(kept, reverse=True)) or (0.0,)
 
 
-def default_splines(duration: float, essential: int, columns: int, carriers: int) -> int:
+def default_splines(duration: float, essential: int, columns: int, carriers: int, ranges: int) -> int:
     """A knot every few ns, but within a range of coefficients for each real condition of the target.
 
-    With too few the optimiser crawls or fails. More than the upper end only cost time.
+    With too few the optimiser crawls or fails. More than the upper end only cost time. A robust pulse has
+    to cancel the first two orders in each range as well.
     """
-    conditions = columns * (2 * essential - columns)
+    conditions = columns * (2 * essential - columns) * min(1 + _CONDITIONS_PER_RANGE * ranges, _MOST_ROBUST_FACTOR)
     fewest, most = (ratio * conditions / (2 * carriers) for ratio in _COEFFICIENTS_PER_CONDITION)
     return max(_FEWEST_SPLINES, math.ceil(min(max(duration / _KNOT_SPACING_NS, fewest), max(most, _AMPLE_SPLINES))) + 2)
 

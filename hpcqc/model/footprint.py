@@ -27,15 +27,19 @@ def population_samples(problem: Problem) -> int:
 
 
 def residual_count(problem: Problem) -> int:
-    """R: the real numbers in the first E columns of a Hermitian matrix."""
-    return problem.columns * (2 * problem.system.levels - problem.columns)
+    """R: for each member, the real numbers in the first E columns of a Hermitian matrix."""
+    return _devices(problem) * problem.columns * (2 * problem.system.levels - problem.columns)
+
+
+def _devices(problem: Problem) -> int:
+    return 1 + len(problem.members)
 
 
 def jacobian_bytes(problem: Problem, ranks: int) -> float:
     """What Newton steps add on the root: its part of the Jacobian, two Gram matrices, and the cuts."""
     residuals = residual_count(problem)
     samples = problem.steps / quadrature_stride(problem) / ranks
-    waves = 24 * samples * (len(problem.basis.frequencies) + problem.system.levels)
+    waves = 24 * _devices(problem) * samples * (len(problem.basis.frequencies) + problem.system.levels)
     return 4.0 * residuals * (problem.basis.size / ranks + 3 * residuals) + waves + 6400 * problem.system.levels**2
 
 
@@ -56,8 +60,9 @@ def gradients_in_a_step(problem: Problem) -> float:
 def _working_bytes(problem: Problem, ranks: int) -> float:
     amplitudes = problem.system.levels * 4 * math.ceil(problem.columns / ranks / 4)
     return (
-        _BYTES_PER_ENTRY * len(problem.system.rows)
-        + (_BYTES_PER_AMPLITUDE + _COPIES_OF_POPULATIONS * 8 * population_samples(problem)) * amplitudes
+        _BYTES_PER_ENTRY * _devices(problem) * len(problem.system.rows)
+        + (_BYTES_PER_AMPLITUDE * _devices(problem) + _COPIES_OF_POPULATIONS * 8 * population_samples(problem))
+        * amplitudes
         + _BYTES_PER_CARRIER * len(problem.basis.frequencies)
         + _BYTES_PER_COEFFICIENT * problem.basis.size
     )
@@ -76,4 +81,6 @@ def require_rank_memory(problem: Problem, ranks: int) -> None:
 
 def relative_cost(problem: Problem) -> float:
     """Proportional to the work of one gradient."""
-    return float(problem.steps * (problem.system.levels + len(problem.system.rows)) * problem.columns)
+    return float(
+        problem.steps * (problem.system.levels + len(problem.system.rows)) * problem.columns * _devices(problem)
+    )

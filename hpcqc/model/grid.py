@@ -23,7 +23,7 @@ _LARGEST_CONTRACTION = 0.5
 def steps_for(problem: Problem, points_per_period: float) -> float:
     """The fewest steps that put this many in the scheme's shortest period. A float, since it may be huge."""
     if problem.scheme == "plain":
-        rate = max(_radius(problem), np.abs(problem.basis.frequencies).max())
+        rate = max(_radius(problem), np.abs(problem.mixed_basis.frequencies).max())
     else:
         rate = interaction_rate(problem, problem.drive_sizes)
     return max(1.0, float(np.ceil(problem.basis.duration * points_per_period * rate / (2 * math.pi))))
@@ -55,7 +55,7 @@ def quadrature_stride(problem: Problem) -> int:
 
 def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
     """The fastest rate in the interaction picture: a detuning, the drive's strength, or the splines' own."""
-    system, basis = problem.system, problem.basis
+    system, basis = problem.system, problem.mixed_basis
     gaps = system.gaps
     rates = [math.pi / basis.knot_spacing, np.abs(gaps[system.coupling != 0]).max(initial=0)]
     for symmetric, antisymmetric, carriers in zip(system.symmetric, system.antisymmetric, basis.carriers, strict=True):

@@ -1,5 +1,6 @@
-"""Superconducting qudits in a rotating frame. Qudit 0 is the leftmost factor of the tensor product."""
+"""Superconducting qudits. Qudit 0 is the leftmost factor of the tensor product."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,8 @@ class Device:
     qudits: tuple[Qudit, ...]
     cross_kerr: tuple[Pair, ...] = ()  # (k, l, ξ) adds −ξ·n_k·n_l
     exchange: tuple[Pair, ...] = ()  # (k, l, J) adds J·(a_k†a_l + a_k a_l†)
+    # Without that approximation, the system is in the laboratory frame, and J multiplies (a_k + a_k†)(a_l + a_l†).
+    rotating_wave: bool = True
 
     def occupations(self) -> IndexArray:
         """(qudits, N) each qudit's level in each state."""
@@ -38,32 +41,47 @@ class Device:
 
     def system(self) -> System:
         occupations = self.occupations()
-        sizes = [qudit.levels for qudit in self.qudits]
-        strides = [int(np.prod(sizes[k + 1 :])) for k in range(len(sizes))]
-
-        energies = np.zeros(occupations.shape[1])
-        lowering = []
-        for qudit, level, stride in zip(self.qudits, occupations, strides, strict=True):
-            energies += np.concatenate([[0], np.cumsum(qudit.transitions - qudit.rotation)])[level]
+        energies, lowering = np.zeros(occupations.shape[1]), []
+        for k, (qudit, level) in enumerate(zip(self.qudits, occupations, strict=True)):
+            energies += np.concatenate([[0], np.cumsum(qudit.transitions - qudit.rotation * self.rotating_wave)])[level]
             excited = np.flatnonzero(level)
-            lowering.append(Triplets(excited - stride, excited, np.sqrt(level[excited])))
-        for first, second, strength in self.cross_kerr:
-            energies -= strength * occupations[first] * occupations[second]
-
-        hops = [Triplets(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))]
-        for first, second, strength in self.exchange:
-            giver, taker = sorted((first, second))
-            source = np.flatnonzero((occupations[giver] > 0) & (occupations[taker] < sizes[taker] - 1))
-            size = strength * np.sqrt(occupations[giver, source] * (occupations[taker, source] + 1))
-            hops.append(Triplets(source - strides[giver] + strides[taker], source, size))
-        coupling = Triplets(*(np.concatenate(part) for part in zip(*hops, strict=True)))
+            lowering.append(Triplets(excited - self._stride(k), excited, np.sqrt(level[excited])))
+        couplings = self.couplings()
+        for shifts, _ in couplings:
+            energies += shifts
+        coupling = Triplets.joined([entries for _, entries in couplings])
 
         essential = np.array([qudit.essential for qudit in self.qudits])
         inside = np.flatnonzero((occupations < essential[:, None]).all(axis=0))
-        return System.assemble(energies, coupling, lowering, lowering, inside)
+        if self.rotating_wave:
+            return System.assemble(energies, coupling, lowering, lowering, inside)
+        doubled = [part._replace(values=2 * part.values) for part in lowering]
+        return System.assemble(energies, coupling, doubled, [Triplets.none()] * len(doubled), inside)
+
+    def couplings(self) -> list[tuple[RealArray, Triplets]]:
+        """For each coupled pair, its part of the drift: on the diagonal (N,), and above it."""
+        kerrs, hops = ({(min(k, m), max(k, m)): x for k, m, x in pairs} for pairs in (self.cross_kerr, self.exchange))
+        levels = self.occupations()
+        return [
+            (-kerrs.get((k, m), 0.0) * levels[k] * levels[m], self._hops(k, m, hops.get((k, m), 0.0)))
+            for k, m in kerrs | hops
+        ]
+
+    def _hops(self, first: int, second: int, strength: float) -> Triplets:
+        """The first qudit falls a level, while the second rises one; or, counter-rotating, falls one too."""
+        levels, parts = self.occupations(), []
+        for change in (1,) if self.rotating_wave else (1, -1):
+            reached = levels[second] + change
+            source = np.flatnonzero((levels[first] > 0) & (reached >= 0) & (reached < self.qudits[second].levels))
+            sizes = strength * np.sqrt(levels[first] * np.maximum(levels[second], reached))[source]
+            parts.append(Triplets(source - self._stride(first) + change * self._stride(second), source, sizes))
+        return Triplets.joined(parts)
+
+    def _stride(self, index: int) -> int:
+        return math.prod(qudit.levels for qudit in self.qudits[index + 1 :])
 
     def frame_energies(self) -> RealArray:
-        """(N,) Σ_k ω_rot,k·n_k, which the rotating frame has taken out of the drift."""
+        """(N,) Σ_k ω_rot,k·n_k, which the rotating frame takes out of the drift."""
         return np.asarray(np.array([qudit.rotation for qudit in self.qudits]) @ self.occupations())
 
     def guard_weights(self) -> RealArray:

@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
+from hpcqc.model.leakage import leakage_weights
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.units import IndexArray, MaskArray, RealArray
 
 _RANDOM_SHARE = 0.5  # of limit/√carriers
 _SWAP_NOISE_SHARE = 0.2  # of the random start, so that seeds differ
+_MOST_LEAKAGE = 0.02  # that one carrier may add to the guard term
 _BOX_SHARE = 0.9
 _SERVED = math.pi  # the detuning that splines can make up, in radians from one knot to the next
 
@@ -27,7 +29,11 @@ def automatic_start(problem: Problem, seed: int, attempt: int = 0) -> RealArray:
     if problem.coefficient_limits is not None:
         amplitudes = np.minimum(amplitudes, problem.coefficient_limits / 2)
     start = random_start(problem, amplitudes, seed, attempt)
-    start.reshape(len(problem.basis.frequencies), -1)[_leaking_carriers(problem)] = 0
+    by_carrier = start.reshape(len(problem.basis.frequencies), -1)
+    by_carrier[_leaking_carriers(problem)] = 0
+    # On a cavity or with a generous limit, that would climb to the top of the ladder, which would act as a mirror.
+    leakage = leakage_weights(problem) * np.square(by_carrier).sum(axis=1)
+    by_carrier /= np.sqrt(np.maximum(leakage / _MOST_LEAKAGE, 1))[:, None]
     if attempt == 0 and (rotations := _spin_rotations(problem)) is not None:
         box = _BOX_SHARE * problem.box
         return np.clip(rotations + _SWAP_NOISE_SHARE * start, -box, box)
@@ -60,7 +66,7 @@ def _spin_rotations(problem: Problem) -> RealArray | None:
     order = [d, *range(1, d), 0]
     strengths = (system.symmetric[0, :d] + system.antisymmetric[0, :d]) / 2
     carriers = _nearest(np.array(basis.carriers[0]), -system.gaps[:d], basis)
-    is_swap = np.allclose(np.abs(problem.target), np.abs(problem.initial[:, order]))
+    is_swap = np.allclose(np.abs(problem.readout.target), np.abs(problem.readout.initial[:, order]))
     if not is_swap or not strengths.all() or (carriers < 0).any() or len(set(carriers)) < d:
         return None
 

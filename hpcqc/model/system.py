@@ -18,6 +18,14 @@ class Triplets(NamedTuple):
     columns: IndexArray
     values: NDArray[Any]
 
+    @classmethod
+    def none(cls) -> "Triplets":
+        return cls(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
+
+    @classmethod
+    def joined(cls, parts: "Sequence[Triplets]") -> "Triplets":
+        return cls(*map(np.concatenate, zip(cls.none(), *parts, strict=True)))
+
 
 @dataclass(frozen=True, eq=False)
 class System:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.footprint import require_rank_memory
-from hpcqc.model.problem import Problem
+from hpcqc.model.problem import Problem, aims
 from hpcqc.objective.warm_up import ensure_compiled
 from hpcqc.sweep.sweeper import Sweeper
 from hpcqc.units import ComplexArray, RealArray
@@ -15,85 +15,94 @@ from hpcqc.units import ComplexArray, RealArray
 
 @dataclass(frozen=True)
 class Terms:
+    """Of an ensemble, the first two are means."""
+
     discrete_infidelity: float
     guard_penalty: float
     tikhonov: float
+    by_member: tuple[float, ...] = ()  # the discrete infidelities, the nominal device's first
 
     @property
     def objective(self) -> float:
         return self.discrete_infidelity + self.guard_penalty + self.tikhonov
 
+    @property
+    def nominal(self) -> float:
+        return self.by_member[0] if self.by_member else self.discrete_infidelity
+
+    @property
+    def largest(self) -> float:
+        return max(self.by_member, default=self.discrete_infidelity)
+
 
 class _Sweep(NamedTuple):
+    """The arrays are (members, N, E)."""
+
     coefficients: RealArray
     terms: Terms
-    misfit: ComplexArray  # of this rank's columns
+    misfits: ComplexArray
+    sensitivities: ComplexArray  # ∂J₁/∂ψ(T), in the scheme's own picture
 
 
 class DiscreteObjective:
     """Every rank must make the same calls, with the same coefficients (D,)."""
 
     def __init__(self, problem: Problem, ranks: Ranks) -> None:
-        self.problem = problem
+        self.problem, self.ensemble = problem, problem.ensemble()
         self._ranks = ranks
         self._columns = columns = ranks.share(problem.columns)
         with ranks.together():
             require_rank_memory(problem, ranks.size)
-        ensure_compiled(problem.system.is_ladder, ranks)
-        self._sweeper = Sweeper(problem, problem.initial[:, columns])
-        self._target = problem.target[:, columns]
+        for is_ladder in sorted({member.system.is_ladder for member in self.ensemble}):
+            ensure_compiled(is_ladder, ranks)
+        self._sweepers = [Sweeper(member, member.initial[:, columns]) for member in self.ensemble]
+        self._turns = np.array([member.from_scheme for member in self.ensemble])[..., None]
+        self._is_idle = columns.start == columns.stop
         self._last: _Sweep | None = None
-        self._turning = problem.scheme == "interaction"
-        if self._turning:
-            self._target = self._target * np.exp(1j * problem.system.energies * problem.basis.duration)[:, None]
 
     def terms(self, coefficients: RealArray) -> Terms:
-        if self._last is None or not np.array_equal(coefficients, self._last.coefficients):
-            self._forward(coefficients)
-        assert self._last is not None
-        return self._last.terms
+        return self._remembered(coefficients).terms
 
-    def misfit(self, coefficients: RealArray) -> ComplexArray:
-        """(N, E) the targets, at the phase that suits the final states best, less those states."""
-        self.terms(coefficients)
-        assert self._last is not None
-        whole = np.zeros_like(self.problem.target)
-        whole[:, self._columns] = self._last.misfit
-        return self._ranks.sum(whole)
+    def misfits(self, coefficients: RealArray) -> ComplexArray:
+        """(members, N, E) the targets, at the phases that suit the final states best, less those states."""
+        return self._remembered(coefficients).misfits
 
     def terms_and_gradient(self, coefficients: RealArray) -> tuple[Terms, RealArray]:
-        terms, sensitivity = self._forward(coefficients)
-        gradient = np.zeros(len(coefficients))
-        if sensitivity.size:
-            gradient = self._sweeper.backward(coefficients, sensitivity)
-        return terms, self._ranks.sum(gradient) + 2 * self.problem.tikhonov / len(coefficients) * coefficients
+        sweep, gradient = self._forward(coefficients), np.zeros(len(coefficients))
+        for sweeper, sensitivity in zip(self._sweepers, sweep.sensitivities, strict=True):
+            if not self._is_idle:
+                gradient += sweeper.backward(coefficients, sensitivity[:, self._columns]) / len(self._sweepers)
+        return sweep.terms, self._ranks.sum(gradient) + 2 * self.problem.tikhonov / len(coefficients) * coefficients
 
-    def _forward(self, coefficients: RealArray) -> tuple[Terms, np.ndarray]:
-        """The terms, and ∂J₁/∂ψ(T) for this rank's columns.
+    def _remembered(self, coefficients: RealArray) -> _Sweep:
+        if self._last is not None and np.array_equal(coefficients, self._last.coefficients):
+            return self._last
+        return self._forward(coefficients)
 
-        The paper's J₁ is 1 − |S|²/E², with the overlap S. The interaction scheme's grids are so coarse that an
-        optimiser would drive that below zero by growing the norm, so there ‖U‖²/E stands for the 1.
+    def _forward(self, coefficients: RealArray) -> _Sweep:
+        """The paper's J₁ is 1 − |S|²/E², with the overlap S.
+
+        The interaction scheme's grids are so coarse that an optimiser would drive that below zero by growing the
+        norm, so there ‖U‖²/E stands for the 1. Free phases are at their optimum, and so add nothing to the gradient.
         """
-        guard_penalty = self._sweeper.forward(coefficients) if self._target.size else 0.0
-        states, count = self._sweeper.states, self.problem.columns
+        problem, count = self.problem, self.problem.columns
+        # Every rank gets every column, and sums them in one order, since J₁ is a small difference.
+        shared = np.zeros((len(self._sweepers), problem.system.levels + 1, count), complex)
+        for sweeper, own in zip(() if self._is_idle else self._sweepers, shared, strict=False):
+            own[-1, 0] = sweeper.forward(coefficients)
+            own[:-1, self._columns] = sweeper.states
         with np.errstate(all="ignore"):  # A wild trial point may overflow; the caller sees that in the terms.
-            # The columns are summed in one order on any number of ranks, since J₁ is a small difference.
-            parts = np.zeros((4, count))
-            overlaps = _column_sums(self._target.conj() * states)
-            parts[:3, self._columns] = overlaps.real, overlaps.imag, _column_sums(np.abs(states) ** 2)
-            parts[3, 0] = guard_penalty
-            real, imaginary, norm, guard_penalty = self._ranks.sum(parts).sum(axis=1)
-            infidelity = (norm / count if self._turning else 1.0) - (real**2 + imaginary**2) / count**2
-            sensitivity = -2 * complex(real, imaginary) / count**2 * self._target
-            if self._turning:
-                sensitivity += 2 / count * states
-            tikhonov = self.problem.tikhonov * np.dot(coefficients, coefficients) / len(coefficients)
-            misfit = np.exp(1j * np.arctan2(imaginary, real)) * self._target - states
-        terms = Terms(float(infidelity), float(guard_penalty), float(tikhonov))
-        self._last = _Sweep(coefficients.copy(), terms, misfit)
-        return terms, sensitivity
-
-
-def _column_sums(matrix: np.ndarray) -> np.ndarray:
-    """Each rounded the same way, however many columns stand beside it."""
-    return np.asarray(np.ascontiguousarray(matrix.T).sum(axis=1))
+            shared = self._ranks.sum(shared)
+            finals, guard_penalty = self._turns * shared[:, :-1], shared[:, -1, 0].real.mean()
+            targets = aims(self.ensemble, finals)[0]
+            overlaps = (targets.conj() * finals).sum(axis=(1, 2), keepdims=True) / count
+            norms, sensitivities = np.ones(len(finals)), -2 / count * overlaps * targets
+            if problem.scheme == "interaction":
+                norms = np.square(np.abs(finals)).sum(axis=(1, 2)) / count
+                sensitivities += 2 / count * finals
+            each = norms - np.square(np.abs(overlaps.ravel()))
+            tikhonov = problem.tikhonov * np.dot(coefficients, coefficients) / len(coefficients)
+            terms = Terms(float(each.mean()), float(guard_penalty), float(tikhonov), tuple(each.tolist()))
+            misfits = np.exp(1j * np.angle(overlaps)) * targets - finals
+            self._last = _Sweep(coefficients.copy(), terms, misfits, sensitivities / self._turns)
+        return self._last

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,9 @@ from hpcqc.errors import InputError, located
 from hpcqc.files.coefficients import in_basis, read_saved
 from hpcqc.job.job import Job
 from hpcqc.job.resolve import require_sane_size
+from hpcqc.objective.checks import Checks
 from hpcqc.objective.discrete import DiscreteObjective
-from hpcqc.objective.replays import replay
-from hpcqc.objective.verdict import Score, agreeing_steps, grid_warning, term_figures
+from hpcqc.objective.verdict import agreeing_steps, grid_warning, level_caveat, term_figures
 from hpcqc.units import RealArray
 
 _log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ def read_coefficients(path: Path, job: Job) -> RealArray:
 def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bool = False) -> dict[str, Any]:
     """The figures by their JSON keys."""
     objective = DiscreteObjective(job.problem, ranks)
-    score = Score.of(replay(job.problem, coefficients, ranks))
+    score = Checks(job, coefficients, ranks).whole()
     terms, gradient = objective.terms_and_gradient(coefficients)
     steps = agreeing_steps(
         job, job.problem.steps, terms, score, lambda steps: _on_grid(job, steps, ranks).terms(coefficients)
@@ -52,9 +52,9 @@ def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bo
                 f"{job.problem.steps:,} steps are too coarse to be stable for a pulse this far above the job's "
                 "limit. Raise integrator.steps, or check that the coefficients are in rad/ns."
             )
-    if ranks.is_root and (warning := grid_warning(job, steps, terms, score)):
+    for warning in filter(None, [grid_warning(job, steps, terms, score), level_caveat(job, score)] * ranks.is_root):
         _log.warning("%s", warning)
-    figures = {**asdict(score), **term_figures(terms), **job.figures(), "steps": steps, "ranks": ranks.size}
+    figures = {**score.figures(), **term_figures(terms), **job.figures(), "steps": steps, "ranks": ranks.size}
     if check_gradient:
         figures["gradient_error"] = _gradient_error(objective, coefficients, gradient)
     return {**figures, "gradient": gradient.tolist()}

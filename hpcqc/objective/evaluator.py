@@ -7,11 +7,11 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop
+from hpcqc.job.job import Job
 from hpcqc.model.cuts import Cuts
-from hpcqc.model.problem import Problem
+from hpcqc.objective.checks import Checks
 from hpcqc.objective.discrete import DiscreteObjective, Terms
 from hpcqc.objective.linearization import Linearization
-from hpcqc.objective.replays import Replay, replay
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
 from hpcqc.sweep.excess import Excess
@@ -38,19 +38,32 @@ class Point(NamedTuple):
 class Evaluator:
     """Every method is collective, and gives the root the whole answer however the work was split."""
 
-    def __init__(self, problem: Problem, stage: Stage, ranks: Ranks, stop: Stop) -> None:
-        self._problem, self._ranks, self._stop = problem, ranks, stop
-        self._replayed: tuple[RealArray, Replay] | None = None
-        self.enter(stage)
+    def __init__(self, job: Job, stage: Stage, ranks: Ranks, stop: Stop) -> None:
+        self._request, self._stage, self._ranks, self._stop = job, stage, ranks, stop
+        self._checks: Checks | None = None
+        self._pose()
+        problem = job.problem
         self._excess = None
         if problem.amplitude_limits is not None:
             samples = problem.basis.sample_count(_LIMIT_SAMPLES_PER_PERIOD)
             self._excess = Excess(problem.basis, problem.amplitude_limits, samples)
 
     def enter(self, stage: Stage) -> None:
-        self._objective = DiscreteObjective(stage.applied_to(self._problem), self._ranks)
-        self._stage = stage
+        before, self._stage = self._stage, stage
+        if not stage.has_model_of(before):
+            self._checks = None
+        if not stage.has_objective_of(before):
+            self._pose()
+
+    def _pose(self) -> None:
         vars(self).pop("_linearization", None)
+        with self._ranks.together():
+            self._job = self._stage.applied_to(self._request)
+        self._objective = DiscreteObjective(self._job.problem, self._ranks)
+
+    def job(self) -> Job:
+        """As it is solved at this stage."""
+        return self._job
 
     def terms(self, coefficients: RealArray) -> Terms:
         return self._objective.terms(coefficients)
@@ -90,10 +103,13 @@ class Evaluator:
     def cut_images(self, cuts: Cuts) -> SingleArray:
         return self._linearization.cut_images(cuts)
 
-    def score(self, coefficients: RealArray) -> Score:
-        return Score.of(self.replay(coefficients))
+    def verdict(self, coefficients: RealArray, is_stuck: bool) -> Score:
+        return self.checks(coefficients).verdict(is_stuck)
 
-    def replay(self, coefficients: RealArray) -> Replay:
-        if self._replayed is None or not np.array_equal(coefficients, self._replayed[0]):
-            self._replayed = coefficients, replay(self._problem, coefficients, self._ranks)
-        return self._replayed[1]
+    def score(self, coefficients: RealArray) -> Score:
+        return self.checks(coefficients).whole()
+
+    def checks(self, coefficients: RealArray) -> Checks:
+        if self._checks is None or not np.array_equal(coefficients, self._checks.coefficients):
+            self._checks = Checks(self._job, coefficients, self._ranks)
+        return self._checks

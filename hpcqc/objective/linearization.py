@@ -9,6 +9,8 @@ from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.sweep.jacobian import Jacobian
 from hpcqc.units import RealArray, SingleArray
 
+_ROUND_OFF, _FAINT = 1e-9, 1e-3
+
 
 class Linearization:
     """Every method is collective. A step is (splines, 2F), in rad/ns until `gram` is given other units."""
@@ -18,20 +20,35 @@ class Linearization:
         self._objective, self._ranks = objective, ranks
         self._splines = own = ranks.share(problem.basis.splines)
         self._shape = problem.basis.splines, 2 * len(problem.basis.frequencies)
-        self._jacobian = Jacobian(problem, own)
+        self._jacobians = [Jacobian(member, own) for member in objective.ensemble]
         self._blocks = np.empty((own.stop - own.start, self._shape[1], residual_count(problem)), np.float32)
         self._matrix = self._blocks.reshape(-1, residual_count(problem))
-        # The global phase is free, so a step along it counts for nothing.
-        phase = self._jacobian.residuals(np.eye(*problem.initial.shape, dtype=np.complex128))
-        self._free = (phase / np.linalg.norm(phase))[None]
 
     def move_to(self, coefficients: RealArray) -> RealArray:
         """Linearise at coefficients (D,). Returns the squared norms (splines, 2F) of the Jacobian's rows."""
-        self._propagator = self._jacobian.fill(coefficients, self._blocks)
-        touched = np.flatnonzero(self._free.any(axis=0))
+        self._propagators = []
+        for jacobian, part in zip(self._jacobians, np.split(self._blocks, len(self._jacobians), axis=2), strict=True):
+            own = part if part.flags.c_contiguous else np.empty_like(part)
+            self._propagators.append(jacobian.fill(coefficients, own))
+            np.multiply(own, np.float32(len(self._jacobians) ** -0.5), out=part)
+        self._free = self._free_directions()
+        touched = np.flatnonzero(np.abs(self._free).max(axis=0) > _ROUND_OFF)
         free = self._free[:, touched].astype(np.float32)
         self._matrix[:, touched] -= self._matrix[:, touched] @ free.T @ free
         return self._assembled(np.einsum("ij,ij->i", self._matrix, self._matrix))
+
+    def _free_directions(self) -> RealArray:
+        """(directions, R) orthonormal, along which a step counts for nothing: each member's phase, and those shared."""
+        ensemble = self._objective.ensemble
+        phase = self._jacobians[0].residuals(np.eye(*ensemble[0].initial.shape, dtype=np.complex128))
+        shared = [
+            jacobian.residuals(turn.conj().T @ member.free_phases.generators(turn[:, : member.columns]))
+            for member, jacobian, turn in zip(ensemble, self._jacobians, self._propagators, strict=True)
+            if member.free_phases
+        ]
+        directions = np.vstack([np.kron(np.eye(len(ensemble)), phase), *([np.hstack(shared)] if shared else [])])
+        _, sizes, rows = np.linalg.svd(directions, full_matrices=False)
+        return np.asarray(rows[sizes > _FAINT * sizes[0]])
 
     def gram(self, units: RealArray) -> SingleArray:
         """Measure steps in these units (splines, 2F) from now on, and return JᵀJ (R, R)."""
@@ -40,10 +57,10 @@ class Linearization:
 
     def residuals(self, coefficients: RealArray) -> RealArray:
         """(R,) r: the turn that would take these coefficients' final states to their targets."""
-        turn = 1j * self._propagator.conj().T @ self._objective.misfit(coefficients)
-        upper = turn[: turn.shape[1]]
-        upper[:] = (upper + upper.conj().T) / 2
-        residuals = self._jacobian.residuals(turn)
+        turns = 1j * np.conj(self._propagators).swapaxes(1, 2) @ self._objective.misfits(coefficients)
+        upper = turns[:, : turns.shape[2]]
+        upper[:] = (upper + upper.conj().swapaxes(1, 2)) / 2
+        residuals = self._jacobians[0].residuals(turns).ravel() / len(turns) ** 0.5
         return np.asarray(residuals - self._free @ residuals @ self._free)
 
     def image(self, step: RealArray) -> RealArray:

@@ -10,11 +10,12 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.footprint import population_samples
 from hpcqc.model.grid import interaction_rate
 from hpcqc.model.peak import peak_amplitudes
-from hpcqc.model.problem import Problem
+from hpcqc.model.phases import Phases
+from hpcqc.model.problem import Problem, aims
 from hpcqc.model.pulse import Pulse
 from hpcqc.replay.playback import Playback, play
 from hpcqc.replay.signals import Signal, SplineSignal
-from hpcqc.units import RealArray
+from hpcqc.units import ComplexArray, RealArray
 
 _PARTS_PER_PERIOD = 2
 _INFIDELITY_ERROR = 2e-9
@@ -29,30 +30,43 @@ class Replay:
     infidelity: float
     guard_population: float
     amplitudes: RealArray  # (C,) the peak of |p| and |q|
+    misfit: ComplexArray  # (N, E) the targets, at the phases that suit the final states best, less those states
+    phases: Phases | None  # if they are free
     columns: slice
     playback: Playback
 
 
-def replay(problem: Problem, coefficients: RealArray, ranks: Ranks, signal: Signal | None = None) -> Replay:
-    """Score the pulse, or a signal made from it.
+def replay(
+    problem: Problem,
+    coefficients: RealArray,
+    ranks: Ranks,
+    signal: Signal | None = None,
+    amplitudes: RealArray | None = None,
+) -> Replay:
+    """Score the pulse, or a signal made from it, on the nominal device. The pulse's amplitudes are dear to find again.
 
     Each pass and the one before it cancel the error of fourth order. What is left is of the fifth, and is estimated
     from the last two such results.
     """
     pulse, columns = Pulse(problem.basis, coefficients), ranks.share(problem.columns)
     signal = signal or SplineSignal(pulse)
-    amplitudes = ranks.on_root(lambda: peak_amplitudes(pulse))
-    periods = problem.basis.duration * interaction_rate(problem, amplitudes) / (2 * math.pi)
+    peaks = ranks.on_root(lambda: peak_amplitudes(pulse)) if amplitudes is None else amplitudes
+    periods = problem.basis.duration * interaction_rate(problem, peaks) / (2 * math.pi)
     fewest = max(_PARTS_PER_PERIOD * periods, population_samples(problem) / 2)
     parts = ranks.broadcast(math.ceil(fewest / signal.pieces))
 
     def scored(playback: Playback) -> Replay:
-        overlap = np.vdot(problem.target[:, columns], playback.final.T)
-        real, imaginary, norm = ranks.sum(np.array([overlap.real, overlap.imag, np.linalg.norm(playback.final) ** 2]))
-        # The true norm is E. Dividing by the computed one cancels the method's slight damping.
-        infidelity = max(0.0, float(1 - (real**2 + imaginary**2) / (norm * problem.columns)))
+        final = np.zeros_like(problem.target)
+        final[:, columns] = playback.final.T
+        final = ranks.sum(final)
+        final *= math.sqrt(problem.columns) / np.linalg.norm(final)  # which cancels the method's slight damping
+        (target,), phases = aims([problem], final[None])
+        overlap = np.vdot(target, final) / problem.columns
+        misfit = np.exp(1j * np.angle(overlap)) * target - final
         guard_population = float(ranks.max(np.array([playback.guard_peaks.max(initial=0)]))[0])
-        return Replay(infidelity, guard_population, amplitudes, columns, playback)
+        return Replay(
+            max(0.0, float(1 - abs(overlap) ** 2)), guard_population, peaks, misfit, phases, columns, playback
+        )
 
     def played(steps_per_part: int) -> tuple[int, Playback]:
         with ranks.together():
@@ -60,7 +74,7 @@ def replay(problem: Problem, coefficients: RealArray, ranks: Ranks, signal: Sign
 
     passes = map(played, (factor << power for power in itertools.count() for factor in (2, 3)))
     results = (scored(_extrapolated(*coarse, *fine)) for coarse, fine in itertools.pairwise(passes))
-    return next(new for old, new in itertools.pairwise(results) if _has_converged(old, new, problem.columns, ranks))
+    return next(new for old, new in itertools.pairwise(results) if _has_converged(old, new, ranks))
 
 
 def _extrapolated(coarse_steps: int, coarse: Playback, fine_steps: int, fine: Playback) -> Playback:
@@ -71,9 +85,9 @@ def _extrapolated(coarse_steps: int, coarse: Playback, fine_steps: int, fine: Pl
     )
 
 
-def _has_converged(old: Replay, new: Replay, columns: int, ranks: Ranks) -> bool:
+def _has_converged(old: Replay, new: Replay, ranks: Ranks) -> bool:
     gain = math.sqrt(2) ** 5 - 1  # Two passes on, the steps have doubled.
-    moved = ranks.sum(np.array([np.linalg.norm(new.playback.final - old.playback.final) ** 2]))[0] / columns
+    moved = ranks.sum(np.array([np.linalg.norm(new.playback.final - old.playback.final) ** 2]))[0] / new.misfit.shape[1]
     allowed = np.clip(1e-3 * new.infidelity, 1e-13, _INFIDELITY_ERROR)
     excess = max(abs(new.infidelity - old.infidelity) / allowed, math.sqrt(moved) / _STATE_ERROR) / gain
     guard_change = abs(new.guard_population - old.guard_population)

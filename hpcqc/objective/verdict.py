@@ -2,35 +2,59 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
 
 from hpcqc.job.job import Job
+from hpcqc.job.levels import Added
 from hpcqc.job.schema import TargetTable
 from hpcqc.limits import MAX_STEPS
+from hpcqc.model.parameters import Offsets
+from hpcqc.model.phases import Phases
 from hpcqc.objective.discrete import Terms
 from hpcqc.objective.replays import Replay
 from hpcqc.units import MHZ
 
 _AGREEMENT = 0.1  # of the goal, or of the infidelity if that is larger
+_FILLED = 0.01
 _MOST_REFINEMENT = 8.0
 _ROUND_OFF = 1e-12  # which no finer grid gets under
 
 
 @dataclass(frozen=True)
 class Score:
-    """By the replay."""
+    """By the replay. A figure is None where it does not apply, or has not been sought."""
 
     infidelity: float
     guard_population: float
     amplitude_mhz: float
+    phases: Phases | None = None
+    infidelity_more_levels: float | None = None
+    levels_converged: bool | None = None
+    worst_infidelity: float | None = None
+    worst_case: dict[str, object] | None = None
+    held_share: float | None = None  # of every range, if the goal does not hold over the whole
+    # For the remedies, and not reported.
+    needed_levels: Added = field(default=(), compare=False)
+    worst_offsets: Offsets = field(default=(), compare=False)
 
     @classmethod
     def of(cls, replay: Replay) -> Self:
-        return cls(replay.infidelity, replay.guard_population, float(replay.amplitudes.max()) / MHZ)
+        return cls(replay.infidelity, replay.guard_population, float(replay.amplitudes.max()) / MHZ, replay.phases)
+
+    def figures(self) -> dict[str, Any]:
+        """By their JSON keys."""
+        values = {own.name: getattr(self, own.name) for own in fields(self) if own.compare}
+        return {key: value for key, value in values.items() if value is not None}
+
+    def meets_more_levels(self, target: TargetTable) -> bool:
+        return (self.infidelity_more_levels or 0.0) <= target.max_infidelity and self.levels_converged is not False
+
+    def meets_box(self, target: TargetTable) -> bool:
+        return (self.worst_infidelity or 0.0) <= target.max_infidelity
 
     def meets_infidelity(self, target: TargetTable) -> bool:
-        return self.infidelity <= target.max_infidelity
+        return self.infidelity <= target.max_infidelity and self.meets_more_levels(target) and self.meets_box(target)
 
     def meets_guard(self, target: TargetTable) -> bool:
         return target.max_guard_population is None or self.guard_population <= target.max_guard_population
@@ -41,7 +65,7 @@ class Score:
     def disagreement(self, terms: Terms, target: TargetTable) -> float:
         """How far the grid's infidelity is from the true one. Above 1, the grid is too coarse."""
         allowed = max(_AGREEMENT * max(target.max_infidelity, self.infidelity), _ROUND_OFF)
-        return abs(self.infidelity - terms.discrete_infidelity) / allowed
+        return abs(self.infidelity - terms.nominal) / allowed
 
 
 def term_figures(terms: Terms) -> dict[str, float]:
@@ -74,6 +98,22 @@ def grid_warning(job: Job, steps: int, terms: Terms, score: Score) -> str | None
     other_scheme = ', or set integrator.scheme = "interaction"' if job.problem.scheme == "plain" else ""
     automatic = "" if job.settings.integrator.is_automatic else ", or remove it for an automatic grid"
     return (
-        f"the grid of {steps:,} steps gives an infidelity of {terms.discrete_infidelity:.3e}, but the "
+        f"the grid of {steps:,} steps gives an infidelity of {terms.nominal:.3e}, but the "
         f"replay gives {score.infidelity:.3e}, which is the true one. Raise integrator.steps{automatic}{other_scheme}"
     )
+
+
+def level_caveat(job: Job, score: Score) -> str | None:
+    """Where the figure with more levels could not be had, or rests on a guess."""
+    system = job.settings.system
+    if score.levels_converged is False:
+        return (
+            "the infidelity with more levels had not converged when the model reached its limits, so no goal counts as "
+            "met. Lower the pulse's limit, or set system.more_levels = false to trust the levels given"
+        )
+    if job.device is None and system.more_levels and score.guard_population > _FILLED:
+        return (
+            f"the guard levels fill to {score.guard_population:.0%}, and custom matrices cannot be extended. If they "
+            "are cut off from a larger system, check the pulse on that; if not, set system.more_levels = false"
+        )
+    return None

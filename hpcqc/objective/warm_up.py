@@ -12,7 +12,7 @@ from hpcqc.compiled.lanes import WIDTH_COSTS
 from hpcqc.compiled.quadratic import minimize_nonnegative
 from hpcqc.errors import NOTE
 from hpcqc.model.footprint import residual_count
-from hpcqc.model.problem import Problem
+from hpcqc.model.problem import Problem, Readout
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.model.qudits import Device, Qudit
 from hpcqc.replay.runge_kutta import Integrator
@@ -61,7 +61,7 @@ def _compile(ladder: bool) -> None:
         Jacobian(problem, slice(0, 3), width).fill(coefficients, np.empty(jacobian_shape, np.float32))
         integrator = Integrator(problem.system, problem.initial, width, stride=1, samples=2)
         integrator.run(0.0, 1.0, np.zeros((1, 3, problem.basis.controls), complex))
-    minimize_nonnegative(np.eye(1), np.ones(1), np.zeros(1), 0.1)
+    minimize_nonnegative(np.eye(1, dtype=np.float32), np.ones(1, np.float32), np.zeros(1), 0.1)
     Excess(problem.basis, problem.drive_sizes, 1).measure(coefficients, 1.0, slice(0, 1))
     if folder:
         (folder / _marker_name(ladder)).touch()
@@ -74,8 +74,10 @@ def _smallest_problem(qubits: int) -> Problem:
     states = system.essential_states()
     return Problem(
         system=system,
+        readout=Readout(states, states),
         initial=states,
         target=states,
+        free_phases=None,
         basis=PulseBasis(1.0, 3, ((0.0,),) * qubits),
         amplitude_limits=np.ones(qubits),
         coefficient_limits=None,

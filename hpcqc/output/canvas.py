@@ -37,13 +37,19 @@ _STYLE: Any = {
 }
 
 
-@contextmanager
-def drawing(path: Path, title: str, height: float) -> Iterator[Any]:
-    """A figure of a page's width, and this height in inches, which is saved at the end."""
+def checked_format(path: Path) -> str:
+    """That of a figure which can be written there."""
     form = path.suffix.lower().removeprefix(".")
     if form not in _FORMATS:
         raise InputError(f"{path}: the figure's format is unknown. End its name with .png, .pdf or .svg.")
     atomic.require_usable(path, may_exist=True, remedies="")
+    return form
+
+
+@contextmanager
+def drawing(path: Path, title: str, height: float) -> Iterator[Any]:
+    """A figure of a page's width, and this height in inches, which is saved at the end."""
+    form = checked_format(path)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(7.5, height), layout="constrained")

@@ -76,7 +76,7 @@ def _require_rate(result: Result, rate_ghz: float) -> None:
 
 def _hold(result: Result, rate_ghz: float | None, ranks: Ranks) -> tuple[HeldSignal, Score]:
     """At the given rate, or at the first power of two at which holding the samples costs the goal nothing."""
-    problem, goal = result.job.problem, result.job.settings.target
+    problem, goal = result.job.problem.with_phases(result.phases), result.job.settings.target
     ensure_compiled(problem.system.is_ladder, ranks)
     basis = problem.basis
     rate = rate_ghz or 2.0 ** math.ceil(math.log2(basis.sample_count(_FIRST_SAMPLES_PER_PERIOD) / basis.duration))

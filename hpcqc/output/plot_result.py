@@ -65,7 +65,8 @@ def _spectrum(axes: Any, result: Result, control: int, samples: ComplexArray) ->
     system, duration = problem.system, problem.basis.duration
     rotation = device.qudits[control].rotation / GHZ if device else 0.0
     driven = system.driven[control]
-    marks = np.unique(np.round(rotation - system.gaps[driven & ~system.is_guard[system.rows]] / GHZ, 6))
+    transitions = -system.gaps[driven & ~system.is_guard[system.rows]] / GHZ
+    marks = np.unique(np.round(transitions if problem.mixers else rotation + transitions, 6))
     spread = np.concatenate([marks, rotation + np.array(problem.basis.carriers[control]) / GHZ])
     margin = max(0.08 * np.ptp(spread), 1.5 / problem.basis.knot_spacing)
 

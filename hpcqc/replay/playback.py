@@ -15,7 +15,7 @@ from hpcqc.units import ComplexArray, RealArray
 
 
 class Playback(NamedTuple):
-    final: ComplexArray  # (columns, N) in the rotating frame
+    final: ComplexArray  # (columns, N) in the system's frame
     times: RealArray  # (samples,)
     populations: RealArray  # (columns, samples, N)
     guard_peaks: RealArray  # (columns, samples) of the total guard population, since the previous sample
@@ -32,6 +32,6 @@ def play(problem: Problem, columns: slice, signal: Signal, parts: int, steps_per
     initial = problem.initial[:, columns]
     integrator = Integrator(system, initial, best_width(initial.shape[1]), stride, len(times))
     for chunk in signal.chunks(steps_per_piece) if initial.size else ():
-        integrator.run(*chunk)
+        integrator.run(*(chunk.mixed(problem.mixers) if problem.mixers else chunk))
     final = integrator.states().T * np.exp(-1j * system.energies * duration)
     return Playback(final, times, integrator.populations(), integrator.guard_peaks())

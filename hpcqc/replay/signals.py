@@ -18,6 +18,11 @@ class Chunk(NamedTuple):
     step: float
     drive: ComplexArray  # (steps, 3, C) p + iq at the start, middle and end of each step
 
+    def mixed(self, mixers: tuple[float, ...]) -> "Chunk":
+        """With each control moved up by its mixer's frequency."""
+        times = self.start + self.step * np.add.outer(np.arange(len(self.drive)), [0, 0.5, 1])
+        return self._replace(drive=self.drive * np.exp(1j * np.multiply.outer(times, mixers)))
+
 
 class Signal(Protocol):
     @property

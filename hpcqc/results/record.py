@@ -1,9 +1,11 @@
 """What an optimisation has achieved so far: all that a result file holds, and all that resuming needs."""
 
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from hpcqc.job.job import Job
+from hpcqc.job.tables import flatten
 from hpcqc.objective.discrete import Terms
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score, term_figures
@@ -57,11 +59,23 @@ class Record:
     trials: tuple[Trial, ...] = ()
     origin: str | None = None  # from `shortest`: the job that it was given, in TOML
 
+    def varied(self, overrides: Mapping[str, Any]) -> Job:
+        """The job as solved, with some keys changed. What the search chose for its own system or box is chosen anew."""
+        changes = flatten(overrides)
+        tables = {key.partition(".")[0] for key in changes}
+        released: dict[str, Any] = {"robust.members": None} if "robust" in tables else {}
+        if "system" in tables:
+            if self.request.settings.integrator.is_automatic:
+                released["integrator.steps"] = None
+            if self.request.has_default_guard_weights:
+                released["objective.guard_weights"] = None
+        return self.job.updated(released | changes)
+
     def summary(self) -> dict[str, Any]:
         """The figures by their JSON keys."""
         figures = {
             "status": self.status,
-            **(asdict(self.score) if self.score else {}),
+            **(self.score.figures() if self.score else {}),
             **term_figures(self.terms),
             **self.job.figures(),
             "iterations": len(self.history),

@@ -1,5 +1,6 @@
 """An optimised pulse and its figures."""
 
+import logging
 import os
 from contextlib import suppress
 from dataclasses import replace
@@ -11,13 +12,14 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed, require_usable
+from hpcqc.job.levels import open_qudits
 from hpcqc.model.pulse import Pulse
-from hpcqc.objective.replays import Replay, replay
-from hpcqc.objective.verdict import Score
-from hpcqc.objective.warm_up import ensure_compiled
+from hpcqc.objective.checks import Checks
 from hpcqc.results.record import Iteration, Record
 from hpcqc.results.store.claim import claimed
 from hpcqc.results.store.result_file import load_record, save_result
+
+_log = logging.getLogger(__name__)
 
 
 class Result:
@@ -28,15 +30,22 @@ class Result:
     """
 
     def __init__(self, record: Record, path: Path | None = None) -> None:
-        """A checkpoint has no true figures yet, so this replays it."""
-        score = record.score or Score.of(_replayed(record))
-        self.record = replace(record, score=score)
+        record = with_every_figure(record, Ranks.alone())
+        score = record.score
+        assert score is not None
         self.path = path
         self.job = record.job
-        self.status = record.status
+        is_overturned = record.status == "met" and not score.meets(record.job.settings.target)
+        self.record = replace(record, status="missed") if is_overturned else record
+        self.status = self.record.status
+        if is_overturned:
+            _log.warning("%s: was saved as met, but does not hold with more levels. --resume goes on from it", path)
         self.coefficients = record.coefficients
         self.pulse = Pulse(record.job.problem.basis, record.coefficients)
         self.infidelity = score.infidelity
+        self.infidelity_more_levels = score.infidelity_more_levels
+        self.worst_infidelity, self.worst_case = score.worst_infidelity, score.worst_case
+        self.phases = score.phases
         self.guard_population = score.guard_population
         self.amplitude_mhz = score.amplitude_mhz
         self.objective = record.terms.objective
@@ -58,7 +67,7 @@ class Result:
         with claimed(target, alone, may_exist=True):
             if overwrite or not self._is_in(target):
                 require_usable(target, overwrite, "Replace it with overwrite=True, or choose another path.")
-                save_result(target, self.record, _replayed(self.record), alone)
+                save_result(target, self.record, Checks(self.job, self.coefficients, alone).played, alone)
         self.path = target
 
     def _is_in(self, path: Path) -> bool:
@@ -74,6 +83,10 @@ class Result:
         return f"<Result {self.job.name}: {self.status}, infidelity {self.infidelity:.3e}>"
 
 
-def _replayed(record: Record) -> Replay:
-    ensure_compiled(record.job.problem.system.is_ladder, Ranks.alone())
-    return replay(record.job.problem, record.coefficients, Ranks.alone())
+def with_every_figure(record: Record, ranks: Ranks) -> Record:
+    """A checkpoint has no true figures yet, and a result of format 1 has none with more levels."""
+    stored = record.score
+    if stored and (stored.infidelity_more_levels is not None or not open_qudits(record.job)):
+        return record
+    score = Checks(record.job, record.coefficients, ranks).whole()
+    return replace(record, score=replace(score, **stored.figures()) if stored else score)

@@ -1,9 +1,14 @@
 """What to tell the user about a finished run."""
 
 import logging
+from collections.abc import Iterator
 
 from hpcqc.errors import NOTE
-from hpcqc.objective.verdict import grid_warning
+from hpcqc.job.job import Job
+from hpcqc.job.levels import open_qudits
+from hpcqc.model.parameters import described
+from hpcqc.objective.stage import Stage
+from hpcqc.objective.verdict import Score, grid_warning, level_caveat
 from hpcqc.results.record import Record
 from hpcqc.search.remedies import remedies_for
 
@@ -12,24 +17,47 @@ _log = logging.getLogger(__name__)
 
 def warn_of_caveats(record: Record) -> None:
     assert record.score is not None
-    warning = grid_warning(record.request, record.job.problem.steps, record.terms, record.score)
-    if warning and record.status != "stopped":
+    request, stage = record.request, record.stage
+    coarse = grid_warning(request, record.job.problem.steps, record.terms, record.score)
+    for warning in filter(None, [record.status != "stopped" and coarse, level_caveat(request, record.score)]):
         _log.warning("%s", warning)
-    if (scale := record.stage.guard_scale) != 1:
-        _log.warning("the search multiplied the guard weights by %.3g, as the result's job shows", scale, extra=NOTE)
+    for note in _notes(request, stage):
+        _log.warning("%s", note, extra=NOTE)
+
+
+def _notes(request: Job, stage: Stage) -> Iterator[str]:
+    if stage.guard_scale != 1:
+        yield f"the search multiplied the guard weights by {stage.guard_scale:.3g}, as the result's job shows"
+    if any(stage.added_levels):
+        added = ", ".join(map(str, stage.added_levels))
+        yield f"the goal did not hold with more levels, so the search added {added}, as the result's system.guard shows"
+    if request.settings.system.transitions_ghz and open_qudits(request):
+        yield "levels above the measured transitions were extrapolated, with the anharmonicity of the last two"
+
+
+def _shortfall(job: Job, score: Score) -> str:
+    goal = job.settings.target
+    above = f"above {goal.max_infidelity:g}"
+    if not score.meets_box(goal):
+        box = job.problem.described((score.held_share or 0.0,) * len(job.problem.box_of_devices))
+        held = f"{score.held_share:.0%} of each range: {described(box)}" if score.held_share else ""
+        nominal = f"no range at all: the nominal device has {score.infidelity:.2e}"
+        return f"the worst device has {score.worst_infidelity:.2e}, {above}. The goal holds over {held or nominal}"
+    if score.infidelity > goal.max_infidelity:
+        more = "" if score.infidelity_more_levels is None else f" ({score.infidelity_more_levels:.2e} with more levels)"
+        return f"the infidelity is {score.infidelity:.2e}{more}, {above}"
+    if not score.meets_more_levels(goal):
+        verdict = above if score.levels_converged else "and has not converged"
+        return f"with more levels the infidelity is {score.infidelity_more_levels:.2e}, {verdict}"
+    return f"the guard population is {score.guard_population:.2e}, above {goal.max_guard_population:g}"
 
 
 def missed_advice(record: Record) -> str:
     """What was missed, and what could be tried."""
     score, settings = record.score, record.request.settings
     assert score is not None
-    goal = settings.target
-    if score.meets_infidelity(goal):
-        missed = f"the guard population is {score.guard_population:.2e}, above {goal.max_guard_population:g}"
-    else:
-        missed = f"the infidelity is {score.infidelity:.2e}, above {goal.max_infidelity:g}"
     lines = ["a longer target.duration_ns"]
     if len(record.history) >= settings.optimizer.max_iterations:
         lines.insert(0, "--resume with a higher optimizer.max_iterations")
     lines += [line for remedy in remedies_for(record.request) for line in remedy.advice(record, score)]
-    return f"{missed}. The best pulse is saved. Try {', '.join(lines)}, or more pulse.splines."
+    return f"{_shortfall(record.job, score)}. The best pulse is saved. Try {', '.join(lines)}, or more pulse.splines."

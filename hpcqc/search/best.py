@@ -66,8 +66,8 @@ class Best:
         if not score.meets(self._goal):
             self.note(self.coefficients, score)
             if self._proven is not None:
-                coefficients, score = self._proven
-                self.take(coefficients)
+                self.take(self._proven[0])
+                score = self._evaluator.score(self.coefficients)
         return score
 
     def admissible(self, point: Point) -> tuple[RealArray, Terms, float]:

@@ -1,5 +1,7 @@
 """Where a search stands: its stage, the point that it goes on from, and the best that it has seen."""
 
+from dataclasses import replace
+
 from hpcqc.job.job import Job
 from hpcqc.objective.evaluator import Evaluator, Point
 from hpcqc.objective.stage import Stage
@@ -7,6 +9,7 @@ from hpcqc.objective.verdict import Score
 from hpcqc.results.record import Record, Status
 from hpcqc.search.best import Best
 from hpcqc.search.journal import Journal
+from hpcqc.search.opening import takes_jacobians
 from hpcqc.units import RealArray
 
 
@@ -16,7 +19,7 @@ class Course:
     def __init__(self, job: Job, stage: Stage, previous: Record | None, evaluator: Evaluator, journal: Journal) -> None:
         self.job, self.stage, self.evaluator, self.journal = job, stage, evaluator, journal
         self.stop_requested = False
-        self._solved: Job | None = None
+        self.solved = evaluator.job()
         start = previous.iterate if previous else job.start()
         self.best = Best(job, evaluator, previous.coefficients if previous else start)
         self.leader = self.evaluate(start)  # the iterate of least merit in this stage
@@ -41,25 +44,25 @@ class Course:
     def go_on(self, stage: Stage) -> None:
         """From the leader, or in a new attempt from a new start."""
         is_restart = stage.attempt != self.stage.attempt
+        is_new_model = not stage.has_model_of(self.stage)
         self.enter(stage)
-        self.leader = self.evaluate(self.job.start(stage.attempt) if is_restart else self.leader.coefficients)
+        if is_new_model:  # The infidelity is far up again, which is work for Newton steps if they can be had.
+            self.enter(replace(stage, is_newton=takes_jacobians(self.solved, self.journal.ranks)))
+        self.leader = self.evaluate(self.solved.start(stage.attempt) if is_restart else self.leader.coefficients)
 
     def enter(self, stage: Stage) -> None:
         self.best.settle()
         before, self.stage = self.stage, stage
         self.evaluator.enter(stage)
         if not stage.has_objective_of(before):
-            self._solved = None
+            self.solved = self.evaluator.job()
             self.best.take(self.best.coefficients)
 
     def record(self, status: Status = "running", score: Score | None = None) -> Record:
         self.best.settle()
-        if self._solved is None:
-            weights = self.stage.applied_to(self.job.problem).guard_weights
-            self._solved = self.job.updated({"integrator.steps": self.stage.steps, "objective.guard_weights": weights})
         return Record(
             request=self.job,
-            job=self._solved,
+            job=self.solved,
             status=status,
             coefficients=self.best.coefficients,
             terms=self.best.terms,

@@ -8,7 +8,7 @@ from hpcqc.search.remedies import remedies_for
 from hpcqc.search.remedies.remedy import Finding
 
 _MARGIN = 0.9  # of the goal, which leaves room for the grid's error
-_PAUSE = 10  # iterations after a verdict that changed nothing
+_PAUSE = 10  # of the optimiser's iterations, after a verdict that changed nothing
 
 
 class Judge:
@@ -23,7 +23,7 @@ class Judge:
         course, iterations = self._course, self._course.journal.iterations
         if iterations < self._due or course.best.has_met_goal:
             return False
-        is_promising = point.terms.discrete_infidelity <= _MARGIN * self._goal.max_infidelity
+        is_promising = point.terms.largest <= _MARGIN * self._goal.max_infidelity
         return is_promising or any(remedy.wants_finding(course.stage, iterations) for remedy in self._remedies)
 
     def wake(self) -> None:
@@ -33,7 +33,7 @@ class Judge:
     def rule(self, point: Point, is_stuck: bool) -> Status | Stage | None:
         """The end of the run, another stage, or nothing where the descent may as well go on."""
         course = self._course
-        self._due = course.journal.iterations + _PAUSE
+        self._due = course.journal.iterations + (1 if course.stage.is_newton else _PAUSE)
         with course.journal.timed("replays"):
             finding = self._examine(point, is_stuck)
         if finding.score and finding.score.meets(self._goal) and course.job.settings.optimizer.stop_at_goal:
@@ -52,7 +52,7 @@ class Judge:
         course = self._course
         coefficients, terms, peak = course.best.admissible(point)
         is_spoilt = terms.discrete_infidelity > max(self._goal.max_infidelity, point.terms.discrete_infidelity)
-        score = None if is_spoilt and not is_stuck else course.evaluator.score(coefficients)
+        score = None if is_spoilt and not is_stuck else course.evaluator.verdict(coefficients, is_stuck)
         if score is not None:
             course.best.note(coefficients, score)
         return Finding(

@@ -3,10 +3,12 @@
 import logging
 from dataclasses import replace
 
-from hpcqc.errors import NOTE
+from hpcqc.errors import NOTE, InputError
 from hpcqc.job.job import Job
-from hpcqc.limits import available_memory, describe_bytes
+from hpcqc.job.levels import can_add, open_qudits
+from hpcqc.limits import MAX_LEVELS, available_memory, describe_bytes
 from hpcqc.model.footprint import gradients_in_a_step, jacobian_bytes
+from hpcqc.objective.more_levels import PROBE_LEVELS
 from hpcqc.objective.stage import Stage
 from hpcqc.results.record import Record
 
@@ -19,13 +21,26 @@ _NEGLIGIBLE_BYTES = 20e6
 
 def first_stage(job: Job, previous: Record | None, ranks: int) -> Stage:
     """A resumed run goes on in the phase that it was in, or with Newton steps if it now has further to go."""
+    require_checkable(job)
     stage = previous.stage if previous else Stage(job.problem.steps)
     is_open = previous is None or stage.is_newton or previous.status == "met"
     if not (is_open and job.settings.optimizer.wants_newton):
         return replace(stage, is_newton=False)
-    if obstacle := _obstacle(job, ranks):
+    if obstacle := _obstacle(stage.applied_to(job) if previous else job, ranks):
         _log.warning("Newton steps are skipped, since %s", obstacle, extra=NOTE)
     return replace(stage, is_newton=obstacle is None)
+
+
+def require_checkable(job: Job) -> None:
+    """Refuse now a job whose goal could never count as met."""
+    for k in open_qudits(job):
+        assert job.device is not None
+        if not can_add(job, [PROBE_LEVELS * (other == k) for other in range(len(job.device.qudits))]):
+            raise InputError(
+                f"system.more_levels: with {PROBE_LEVELS} more levels on qudit {k}, the model would outgrow the limit "
+                f"of {MAX_LEVELS:,} levels, or run out of transitions, so no goal could be checked. Make the model "
+                "smaller, or set more_levels = false to trust the levels given."
+            )
 
 
 def takes_jacobians(job: Job, ranks: int) -> bool:

@@ -13,7 +13,7 @@ from hpcqc.files.atomic import followed
 from hpcqc.job.job import Job
 from hpcqc.objective.evaluator import Evaluator
 from hpcqc.results.record import Record
-from hpcqc.results.result import Result
+from hpcqc.results.result import Result, with_every_figure
 from hpcqc.results.store.claim import claimed
 from hpcqc.results.store.result_file import load_record, save_result
 from hpcqc.search.advice import warn_of_caveats
@@ -48,6 +48,8 @@ def optimize(
     path = None if output is None else followed(output)
     with claimed(path, ranks, resume or overwrite):
         previous = ranks.on_root(lambda: previous_record(path, job)) if path and resume else None
+        if previous is not None and previous.status == "met":
+            previous = with_every_figure(previous, ranks)
         if ranks.is_root:
             job.announce()
         record = solve(job, previous, path, ranks, stop, progress, is_alone=True)
@@ -75,6 +77,8 @@ def is_finished(previous: Record, job: Job) -> bool:
     """Whether running again would ask for nothing new."""
     if previous.status == "met" and job.settings.optimizer.stop_at_goal and previous.score is not None:
         return previous.score.meets(job.settings.target)
+    if previous.status == "met" and previous.score and not previous.score.meets_more_levels(job.settings.target):
+        return False
     return previous.status in ("met", "missed") and not job.differences(previous.request)[1]
 
 
@@ -95,7 +99,7 @@ def solve(
         return previous
     optimizer = ranks.on_root(lambda: expected_name(job.settings.optimizer))
     stage = ranks.on_root(lambda: first_stage(job, previous, ranks.size))
-    evaluator = Evaluator(job.problem, stage, ranks, stop)
+    evaluator = Evaluator(job, stage, ranks, stop)
 
     def drive(evaluator: Evaluator) -> Record:
         journal = Journal(previous, optimizer, ranks.size, progress)
@@ -110,5 +114,5 @@ def solve(
     with one_thread("search"):
         record = ranks.lead(evaluator, drive)
     if path is not None:
-        save_result(path, record, evaluator.replay(record.coefficients), ranks)
+        save_result(path, record, evaluator.checks(record.coefficients).played, ranks)
     return record

@@ -16,6 +16,7 @@ from hpcqc.errors import InputError
 from hpcqc.files import atomic
 from hpcqc.job.job import Job
 from hpcqc.job.tables import FILE_KEYS, flatten
+from hpcqc.job.validation import validate
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.replays import replay
 from hpcqc.results.record import Record, Status, Trial
@@ -91,7 +92,7 @@ def _earlier(path: Path, job: Job) -> Record | None:
     record = load_record(path)
     cause = "was a plain optimisation"
     if record.origin is not None:
-        before, now = (flatten(tomllib.loads(text)) for text in (record.origin, job.to_toml()))
+        before, now = (flatten(validate(tomllib.loads(text)).tables()) for text in (record.origin, job.to_toml()))
         changed = [key for key in before | now if before.get(key) != now.get(key)]
         changed += [key for key in job.differences(record.request)[0] if key in FILE_KEYS and key != "start.file"]
         if not changed:
@@ -118,7 +119,11 @@ def _next_duration(first: float, trials: list[Trial]) -> float | None:
     missed = [trial.duration_ns for trial in trials if not trial.met and trial.duration_ns < min(met)]
     if not missed:
         return _rounded(min(met) * _SHRINK) if len(met) <= _MOST_SHRINKS else None
-    return _rounded((min(met) + max(missed)) / 2) if max(missed) < (1 - _RESOLUTION) * min(met) else None
+    if max(missed) < (1 - _RESOLUTION) * min(met):
+        return _rounded((min(met) + max(missed)) / 2)
+    # A miss may have been the fault of a distant start, so it stands only once it has had the nearest.
+    latest = next(trial for trial in reversed(trials) if trial.duration_ns in (min(met), max(missed)))
+    return max(missed) if latest.met else None
 
 
 def _rounded(duration: float) -> float:
@@ -126,10 +131,15 @@ def _rounded(duration: float) -> float:
 
 
 def _attempt(job: Job, duration: float, met: Record | None, scratch: Path, ranks: Ranks, stop: Stop) -> Record:
-    """From the shortest pulse so far, squeezed; and if that misses, from the job's own start."""
+    """From the shortest pulse so far, squeezed; and if that misses, from the job's own start.
+
+    Near the shortest duration the limit binds nearly everywhere, where the optimiser alone may find what Newton steps
+    have led it away from. So the second try is without them.
+    """
 
     def remaining() -> list[tuple[Job, Record | None]]:
-        jobs = [_stretched(job, duration, start) for start in ([met, None] if met else [None])]
+        jobs = [_stretched(job, duration, met)]
+        jobs += [_stretched(job.updated({"optimizer.newton": False}), duration, None)] if met else []
         for index, trial in enumerate(jobs):
             with suppress(InputError):  # The checkpoint is another trial's.
                 if previous := previous_record(scratch, trial):

@@ -48,7 +48,7 @@ class Jacobian:
     """Its part for a range of splines. The residuals are scaled so that their squares add up to ‖G[:, :E]‖²/E."""
 
     def __init__(self, problem: Problem, splines: slice, width: int | None = None) -> None:
-        system, basis = problem.system, problem.basis
+        system, basis = problem.system, problem.mixed_basis
         self._problem, self._splines = problem, splines
         frame = np.linalg.qr(problem.initial, "complete")[0]
         frame[:, : problem.columns] = problem.initial
@@ -66,7 +66,7 @@ class Jacobian:
         self._turns = _phases(np.outer(self._steps * spacing, -system.energies * (problem.scheme == "interaction")))
 
     def fill(self, coefficients: RealArray, out: SingleArray) -> ComplexArray:
-        """Set out (splines, 2F, R), per rad/ns. Returns Φ(T) (N, N), in the scheme's own picture."""
+        """Set out (splines, 2F, R), per rad/ns. Returns Φ(T) (N, N), in the system's frame."""
         sums = out.reshape(len(out), len(self._waves), 2 * out.shape[2]).view(np.complex64)
         sums[:] = 0
         self._sweeper.rewind()
@@ -76,11 +76,11 @@ class Jacobian:
         if not len(self._steps) or self._steps[-1] < self._problem.steps:
             self._sweeper.visit(coefficients, np.array([self._problem.steps]))
         _encode(self._encoding, sums, out, np.empty(out.shape[2], np.complex64))
-        return self._sweeper.states
+        return self._problem.from_scheme[:, None] * self._sweeper.states
 
     def residuals(self, generators: ComplexArray) -> RealArray:
         """(..., R) of matrices (..., N, E) whose upper block is Hermitian, as that of G is."""
-        flat = generators.reshape(*generators.shape[:-2], -1)
+        flat = generators.reshape(*generators.shape[:-2], self._problem.initial.size)
         return np.asarray((self._encoding.factors * flat[..., self._encoding.own]).real)
 
     def _integrate(self, coefficients: RealArray, samples: slice, sums: NDArray[np.complex64]) -> None:

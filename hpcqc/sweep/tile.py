@@ -34,7 +34,7 @@ class Tile(NamedTuple):
 def make_tile(problem: Problem) -> Tile:
     system = problem.system
     turning = problem.scheme == "interaction"
-    waveform, entry_rates = make_waveform(problem.basis, 2 * problem.steps, system.gaps * turning)
+    waveform, entry_rates = make_waveform(problem.mixed_basis, 2 * problem.steps, system.gaps * turning)
     parity = aligned_zeros((1,), row_type(TILE_WIDTH))
     parity["lanes"] = (-1.0) ** waveform.grid["offset"]
     return Tile(

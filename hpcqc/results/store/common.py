@@ -13,14 +13,18 @@ from hpcqc.files import hdf5
 from hpcqc.job.job import Job
 from hpcqc.version import __version__
 
-_RATES = {"start", "coefficients", "carriers", "energies", "coupling"}
+_RATES = {"start", "coefficients", "carriers", "energies", "coupling", "terms"}
 _SLURM_VARIABLES = ("SLURM_JOB_ID", "SLURM_ARRAY_JOB_ID", "SLURM_ARRAY_TASK_ID", "SLURM_RESTART_COUNT")
 
 
 def put_job(file: h5py.File, job: Job) -> None:
     hdf5.put(file, "job", job.to_toml(), "TOML")
     file["job"].attrs["name"] = printable(job.name)
-    group = file.create_group("inputs")
+    put_inputs(file, job)
+
+
+def put_inputs(parent: h5py.Group, job: Job) -> None:
+    group = parent.create_group("inputs")
     for name, content in job.inputs.items():
         for part, array in content.items() if isinstance(content, dict) else [("", content)]:
             units = "rad/ns" if (part or name) in _RATES else "ns" if part == "duration" else "1"
@@ -28,9 +32,10 @@ def put_job(file: h5py.File, job: Job) -> None:
 
 
 def get_job(file: h5py.File, dataset: str = "job") -> Job:
+    """With the inputs that stand beside it, or else the file's."""
     inputs = {
         name: {part: hdf5.get(item, part) for part in item} if isinstance(item, h5py.Group) else item[()]
-        for name, item in file["inputs"].items()
+        for name, item in file[dataset].parent.get("inputs", file["inputs"]).items()
     }
     return Job.restore(hdf5.get_text(file, dataset), inputs, str(file["job"].attrs["name"]))
 

@@ -13,6 +13,7 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.files import atomic, hdf5
 from hpcqc.files.coefficients import in_basis, put_pulse
+from hpcqc.job.job import Job
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import Terms
 from hpcqc.objective.replays import Replay
@@ -20,15 +21,15 @@ from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
 from hpcqc.results.record import Iteration, Record, Trial
 from hpcqc.results.store.collective import lay_out, write_rows
-from hpcqc.results.store.common import get_job, put_job, put_provenance
-from hpcqc.units import RealArray
+from hpcqc.results.store.common import get_job, put_inputs, put_job, put_provenance
+from hpcqc.units import ComplexArray, RealArray
 
 Row = TypeVar("Row", Iteration, Trial)
 
 _SAMPLES_PER_PERIOD = 8
 _MOST_SAMPLES = 200_000
 _COLUMN_UNITS = {"seconds": "s", "duration_ns": "ns", "dual_infeasibility": "ns/rad"}
-_IN_JSON = "carriers_ghz"  # Controls may differ in their count, and an attribute cannot be ragged.
+_IN_JSON = ("carriers_ghz", "phases", "worst_case")  # An attribute cannot be ragged.
 
 
 class Populations(NamedTuple):
@@ -46,7 +47,7 @@ def save_result(path: Path, record: Record, replay: Replay, ranks: Ranks) -> Non
     """The whole file, with each rank writing its own columns of the replay."""
     draft = ranks.on_root(lambda: atomic.write_draft(path, _image(record, replay).getbuffer()))
     data = {
-        "states/final": replay.playback.final,
+        "states/final": replay.playback.final * _into_rotating_frame(record.job),
         "states/populations": replay.playback.populations,
         "states/guard_population": replay.playback.guard_peaks,
     }
@@ -58,6 +59,12 @@ def save_result(path: Path, record: Record, replay: Replay, ranks: Ranks) -> Non
             atomic.discard(draft)
 
 
+def _into_rotating_frame(job: Job) -> ComplexArray:
+    """(N,) phases at the gate's end."""
+    energies = job.device.frame_energies() if job.device and job.problem.mixers else np.zeros(job.problem.system.levels)
+    return np.exp(1j * energies * job.problem.basis.duration)
+
+
 def _image(record: Record, replay: Replay | None) -> io.BytesIO:
     image, problem = io.BytesIO(), record.job.problem
     pulse = Pulse(problem.basis, record.coefficients)
@@ -66,11 +73,16 @@ def _image(record: Record, replay: Replay | None) -> io.BytesIO:
         put_job(file, record.job)
         put_pulse(file, pulse)
         _put_rows(file, "history", Iteration, record.history)
-        hdf5.put_attributes(file, "summary", summary | {_IN_JSON: json.dumps(summary[_IN_JSON])})
+        hdf5.put_attributes(
+            file, "summary", summary | {key: json.dumps(summary[key]) for key in _IN_JSON if key in summary}
+        )
         timings = {f"seconds_in_{activity}": seconds for activity, seconds in record.timings.items()}
         put_provenance(file, record.job, record.ranks, optimizer=record.optimizer, **timings)
         hdf5.put_attributes(file, "resume", asdict(record.stage))
         hdf5.put(file, "resume/request", record.request.to_toml(), "TOML")
+        hdf5.put(file, "resume/member_infidelities", record.terms.by_member, "1")
+        if any(record.stage.added_levels):  # Then the two jobs' inputs may differ in size.
+            put_inputs(file["resume"], record.request)
         hdf5.put(file, "resume/iterate", record.iterate, "rad/ns")
         if record.origin is not None:
             hdf5.put(file, "shortest/request", record.origin, "TOML")
@@ -109,7 +121,11 @@ def _get_rows(file: h5py.File, group: str, kind: type[Row]) -> tuple[Row, ...]:
 
 def _get_summary(file: h5py.File) -> dict[str, Any]:
     summary = hdf5.get_attributes(file, "summary")
-    return summary | {_IN_JSON: json.loads(summary[_IN_JSON])}
+    return summary | {key: json.loads(summary[key]) for key in _IN_JSON if key in summary}
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
 def load_summary(path: Path) -> dict[str, Any]:
@@ -123,16 +139,16 @@ def load_record(path: Path) -> Record:
         summary, job = _get_summary(file), get_job(file)
 
         def picked(kind: type) -> dict[str, Any]:
-            return {field.name: summary[field.name] for field in fields(kind)}
+            return {field.name: summary[field.name] for field in fields(kind) if field.name in summary}
 
         return Record(
             request=get_job(file, "resume/request"),
             job=job,
             status=summary["status"],
             coefficients=in_basis(hdf5.get(file, "coefficients"), job.problem.basis)[0],
-            terms=Terms(**picked(Terms)),
+            terms=Terms(**picked(Terms), by_member=tuple(map(float, file.get("resume/member_infidelities", ())))),
             score=Score(**picked(Score)) if "infidelity" in summary else None,
-            stage=Stage(**hdf5.get_attributes(file, "resume")),
+            stage=Stage(**{key: _frozen(value) for key, value in hdf5.get_attributes(file, "resume").items()}),
             iterate=in_basis(hdf5.get(file, "resume/iterate"), job.problem.basis)[0],
             history=_get_rows(file, "history", Iteration),
             evaluations=summary["evaluations"],

@@ -73,7 +73,7 @@ class Newton:
     def _iterate(self, point: Point) -> tuple[Point, float] | None:
         """The next point, and the largest entry of the infidelity's gradient there; or None if no step gains."""
         course, start = self._course, self._basis.by_spline(point.coefficients)
-        problem = course.stage.applied_to(course.job.problem)
+        problem = course.solved.problem
         weights = np.repeat(leakage_weights(problem), 2) + problem.tikhonov / start.size
         if (cost := float(np.sum(weights * start**2))) > _PULL_SHARE * _distance(point):
             weights *= _PULL_SHARE * _distance(point) / cost
@@ -119,7 +119,7 @@ class Newton:
         """Aim off by what the model missed, which follows a curved valley at the price of a sweep."""
         goal = self._course.job.settings.target.max_infidelity
         for _ in range(_MOST_CORRECTIONS):
-            if not goal / 2 < best.point.terms.discrete_infidelity < math.inf or self._course.stop_requested:
+            if not goal / 2 < best.point.terms.largest < math.inf or self._course.stop_requested:
                 break
             before = best
             other = move(self._evaluator.residuals(best.point.coefficients) + self._evaluator.image(best.step))

@@ -19,7 +19,7 @@ from hpcqc.units import RealArray, SingleArray
 # As shares of a limit. A crest moves a little when it is pressed down, and the gap between the two allows for that.
 _AIM, _ALLOWED = 0.96, 0.995
 _MOST_ROUNDS, _MOST_CUTS = 12, 3000
-_SOFTNESS = 1e-4  # of the cuts, since two of them may be all but the same
+_SOFTNESS = 1e-3  # of the cuts, since two of them may be all but the same
 _ROUND_OFF = 1e-5  # of the Gram matrix, in single precision
 
 
@@ -65,12 +65,21 @@ class Units(NamedTuple):
         return np.outer(self.by_spline, self.by_wave)
 
 
+class _Held(NamedTuple):
+    """The cuts that held a step."""
+
+    model: Flat | Damped | None
+    cuts: Cuts
+    absorbed: SingleArray
+    multipliers: RealArray
+
+
 class Subproblem:
     """It keeps the cuts that held the last step, since most of them will hold the next."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._cuts = Cuts.none(problem.basis)
+        self._held = _Held(None, Cuts.none(problem.basis), np.zeros((0, 0), np.float32), np.zeros(0))
 
     def solve(
         self, model: Flat | Damped, start: RealArray, units: Units, residuals: RealArray, pull: RealArray
@@ -78,22 +87,24 @@ class Subproblem:
         """The step x from the start, all (splines, 2F); or None if the limits bind in too many places."""
         each = units.each()
         step = unlimited = model.step(residuals, pull)
-        cuts, multipliers = self._cuts, np.zeros(len(self._cuts))
-        absorbed = model.absorbed(cuts.scaled(*units))
+        last, cuts, absorbed, multipliers = self._held
+        if model is not last:
+            absorbed, multipliers = model.absorbed(cuts.scaled(*units)), np.zeros(len(cuts))
         for _ in range(_MOST_ROUNDS):
             if len(cuts):
                 scaled = cuts.scaled(*units)
                 response = scaled.gram()
                 response.flat[:: len(cuts) + 1] *= 1 + _SOFTNESS
-                response -= absorbed.T @ absorbed
-                slack = cuts.heights(start + each * unlimited) - _AIM - response @ multipliers
+                response -= absorbed.T.copy() @ absorbed
+                excess = (cuts.heights(start + each * unlimited) - _AIM).astype(np.float32)
+                slack = excess - response @ multipliers.astype(np.float32)
                 minimize_nonnegative(response, slack, multipliers, (_ALLOWED - _AIM) / 8)
                 step = model.step(residuals, pull + model.damping * scaled.combined(multipliers))
                 held = multipliers > 0
                 cuts, absorbed, multipliers = cuts[held], absorbed[:, held], multipliers[held]
             found = cuts_above(self._problem, start + each * step, _AIM, _MOST_CUTS - len(cuts))
             if found.heights(start + each * step).max(initial=0) <= _ALLOWED and len(cuts) < _MOST_CUTS:
-                self._cuts = cuts
+                self._held = _Held(model, cuts, absorbed, multipliers)
                 return step
             cuts, absorbed = cuts + found, np.hstack([absorbed, model.absorbed(found.scaled(*units))])
             multipliers = np.append(multipliers, np.zeros(len(found)))

@@ -1,0 +1,71 @@
+"""[robust] as a box of devices, and the members that stand for it at first."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from hpcqc.errors import InputError
+from hpcqc.files.arrays import as_numbers, read_archive
+from hpcqc.job.inputs import Reader, for_each
+from hpcqc.job.schema import RobustTable
+from hpcqc.limits import MAX_PARAMETERS, require_at_most
+from hpcqc.model.parameters import Offsets, Parameter, first_corners, parameters_of
+from hpcqc.model.qudits import Device
+from hpcqc.model.system import System
+from hpcqc.units import ComplexArray
+
+_OWNERS = {
+    "frequency_khz": "qudits",
+    "self_kerr_khz": "qudits",
+    "amplitude_percent": "controls",
+    "coupling_percent": "coupled pairs",
+}
+_LARGEST_TERM = 100.0  # rad/ns
+
+
+def build_parameters(table: RobustTable, system: System, device: Device | None, reader: Reader) -> list[Parameter]:
+    """All that the system has, each with the job's range for it, which may be zero."""
+    found = parameters_of(system, device, _terms(reader, system.levels) if table.terms else None)
+    counts = Counter(parameter.key for parameter in found)
+    ranges = {"terms": iter([1.0] * counts["terms"])}
+    for key, owners in _OWNERS.items():
+        given = getattr(table, key) or [0.0]
+        if any(given) and not counts[key]:
+            fix = "Remove it" if device else "Give the error's matrix in robust.terms"
+            raise InputError(f"robust.{key}: the system has no {owners}. {fix}.")
+        ranges[key] = iter(for_each(f"robust.{key}", given, counts[key], owners) if counts[key] else ())
+    sized = [parameter._replace(size=next(ranges[parameter.key])) for parameter in found]
+    require_at_most(sum(one.size > 0 for one in sized), MAX_PARAMETERS, "ranges in [robust]", "Keep the largest.")
+    return sized
+
+
+def build_members(table: RobustTable, dimensions: int) -> tuple[Offsets, ...]:
+    if table.members is None:
+        return first_corners(dimensions)
+    if any(len(member) != dimensions for member in table.members):
+        raise InputError(
+            f"robust.members: each needs {dimensions} numbers, one for each range that is not zero. "
+            "Correct them, or remove the key for the default."
+        )
+    return tuple(map(tuple, table.members))
+
+
+def _terms(reader: Reader, levels: int) -> ComplexArray:
+    with reader.content("robust.terms", lambda path: _stacked(read_archive(path)), _stacked) as terms:
+        if terms.ndim != 3 or terms.shape[1:] != (levels, levels):
+            raise InputError(f"has the shape {terms.shape}. Give (K, {levels}, {levels}), guard levels included.")
+        if (largest := np.abs(terms).max(initial=0)) > _LARGEST_TERM:
+            raise InputError(f"an entry of {largest:g} looks like a wrong unit. Give the matrices in rad/ns.")
+        for k in np.flatnonzero(np.abs(terms - terms.conj().swapaxes(1, 2)).max(axis=(1, 2)) > 1e-10 * largest):
+            raise InputError(f"term {k} is not Hermitian. Correct it.")
+        return np.asarray(terms, complex)
+
+
+def _stacked(given: Any) -> Any:
+    """From an array, or from a list or an archive of arrays, sparse matrices or Qobjs."""
+    parts = list(given.values()) if isinstance(given, dict) else given if isinstance(given, list | tuple) else [given]
+    arrays = list(map(as_numbers, parts))
+    if not arrays or len({array.shape[-2:] for array in arrays}) > 1 or any(a.ndim not in (2, 3) for a in arrays):
+        raise InputError("is not a stack of matrices of one size. Give (K, N, N) Hermitian matrices.")
+    return np.concatenate([array if array.ndim == 3 else array[None] for array in arrays])

@@ -1,0 +1,80 @@
+"""What may differ between the model and the device, and the box of devices that a robust pulse must suit."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcqc.model.qudits import Device
+from hpcqc.model.system import System, Triplets
+from hpcqc.units import MHZ, ComplexArray, RealArray
+
+Offsets = tuple[float, ...]  # a device of the box: for each parameter, a share of its range from −1 to 1
+
+_KHZ, _PERCENT = MHZ / 1000, 0.01
+
+
+class Parameter(NamedTuple):
+    """The three changes are for one of its key's units."""
+
+    key: str  # of [robust]
+    energies: RealArray  # (N,)
+    entries: Triplets  # above the drift's diagonal
+    gains: RealArray  # (C,) relative
+    size: float = 1.0  # its ± range
+
+
+def parameters_of(system: System, device: Device | None, terms: ComplexArray | None) -> list[Parameter]:
+    """All that this system has: for each key, one for each qudit, control, coupled pair or term."""
+    plain = Parameter("", np.zeros(system.levels), Triplets.none(), np.zeros(system.controls))
+    found = []
+    if device is not None:
+        levels = device.occupations()
+        found += [plain._replace(key="frequency_khz", energies=_KHZ * n) for n in levels]
+        found += [plain._replace(key="self_kerr_khz", energies=-_KHZ * n * (n - 1) / 2) for n in levels]
+    found += [plain._replace(key="amplitude_percent", gains=_PERCENT * gains) for gains in np.eye(system.controls)]
+    for energies, (rows, columns, values) in device.couplings() if device else ():
+        entries = Triplets(rows, columns, _PERCENT * values)
+        found.append(plain._replace(key="coupling_percent", energies=_PERCENT * energies, entries=entries))
+    for term in () if terms is None else terms:
+        rows, columns = np.nonzero(np.triu(term, 1))
+        entries = Triplets(rows, columns, term[rows, columns])
+        found.append(plain._replace(key="terms", energies=term.diagonal().real, entries=entries))
+    return found
+
+
+def shifted(system: System, parameters: tuple[Parameter, ...], offsets: Offsets) -> System:
+    amounts = [(offset * one.size, one) for offset, one in zip(offsets, parameters, strict=True)]
+    gains = 1 + sum(amount * one.gains for amount, one in amounts) + np.zeros(system.controls)
+    added = [one.entries._replace(values=amount * one.entries.values) for amount, one in amounts]
+    symmetric, antisymmetric = (
+        [Triplets(system.rows, system.columns, values) for values in gains[:, None] * part]
+        for part in (system.symmetric, system.antisymmetric)
+    )
+    energies = system.energies + sum(amount * one.energies for amount, one in amounts)
+    coupling = Triplets.joined([Triplets(system.rows, system.columns, system.coupling), *added])
+    return System.assemble(energies, coupling, symmetric, antisymmetric, system.essential)
+
+
+def first_corners(dimensions: int) -> tuple[Offsets, ...]:
+    """At most twice as many corners as dimensions, from a Hadamard matrix, so that the parameters are orthogonal."""
+    count = 2 ** math.ceil(math.log2(dimensions + 1)) if dimensions else 0
+    return tuple(tuple((-1.0) ** (row & k).bit_count() for k in range(1, dimensions + 1)) for row in range(count))
+
+
+def by_key(parameters: Sequence[Parameter], values: Sequence[float | None]) -> dict[str, object]:
+    """One value for each parameter, as a job would give them: a list for each key, and a single value bare."""
+    lists: dict[str, list[float | None]] = {}
+    for parameter, value in zip(parameters, values, strict=True):
+        lists.setdefault(parameter.key, []).append(value)
+    return {key: own[0] if len(own) == 1 else own for key, own in lists.items()}
+
+
+def described(values: Mapping[str, Any]) -> str:
+    """What `by_key` gives, as text."""
+
+    def text(value: Any) -> str:
+        return f"[{', '.join(map(text, value))}]" if isinstance(value, list) else f"{value:.4g}"
+
+    return ", ".join(f"{key} = {text(value)}" for key, value in values.items())

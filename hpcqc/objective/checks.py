@@ -1,0 +1,71 @@
+"""All that a pulse is put through before it is called met: the replay, more levels, and the box of devices."""
+
+import math
+from dataclasses import replace
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.job.job import Job
+from hpcqc.job.levels import open_qudits
+from hpcqc.objective.more_levels import with_more_levels
+from hpcqc.objective.replays import Replay, replay
+from hpcqc.objective.verdict import Score
+from hpcqc.objective.warm_up import ensure_compiled
+from hpcqc.objective.worst_case import worst_case
+from hpcqc.units import RealArray
+
+_HALVINGS = 6
+
+
+class Checks:
+    """Of one pulse. Every method is collective, and none does its work twice."""
+
+    def __init__(self, job: Job, coefficients: RealArray, ranks: Ranks) -> None:
+        self.coefficients, self._job, self._ranks = coefficients, job, ranks
+        ensure_compiled(job.problem.system.is_ladder, ranks)
+        self.played: Replay = replay(job.problem, coefficients, ranks)
+        self._score = Score.of(self.played)
+
+    def verdict(self, is_stuck: bool) -> Score:
+        """Enough to tell whether the goal is met, and if not, what is first in the way."""
+        goal = self._job.settings.target
+        if is_stuck or self._score.meets_infidelity(goal):
+            self._add_levels(enough=goal.max_infidelity)
+        if self._score.meets_infidelity(goal):
+            self._search_box()
+        return self._score
+
+    def whole(self) -> Score:
+        """Every figure that applies to the job."""
+        self._add_levels(enough=math.inf)
+        self._search_box()
+        worst, goal = self._score.worst_infidelity, self._job.settings.target.max_infidelity
+        if worst is not None and worst > goal and self._score.held_share is None:
+            self._score = replace(self._score, held_share=self._held_share(goal))
+        return self._score
+
+    def _add_levels(self, enough: float) -> None:
+        if open_qudits(self._job) and not self._score.levels_converged:
+            found = with_more_levels(self._job, self.coefficients, self.played, self._ranks, enough)
+            self._score = replace(
+                self._score,
+                infidelity_more_levels=found.infidelity,
+                levels_converged=found.has_converged,
+                needed_levels=found.added,
+            )
+
+    def _search_box(self) -> None:
+        problem = self._job.problem
+        if problem.box_of_devices and self._score.worst_infidelity is None:
+            infidelity, offsets = worst_case(problem, self.coefficients, self.played, self._ranks)
+            self._score = replace(
+                self._score, worst_infidelity=infidelity, worst_case=problem.described(offsets), worst_offsets=offsets
+            )
+
+    def _held_share(self, goal: float) -> float:
+        """How much of every range the goal holds over, from below."""
+        low, high = 0.0, 1.0
+        for _ in range(_HALVINGS if self.played.infidelity <= goal else 0):
+            middle = (low + high) / 2
+            found = worst_case(self._job.problem, self.coefficients, self.played, self._ranks, middle)
+            low, high = (middle, high) if found.infidelity <= goal else (low, middle)
+        return low

@@ -1,0 +1,26 @@
+"""The goal holds on the ensemble, but not on some other device of the box."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from hpcqc.objective.stage import Stage
+from hpcqc.objective.verdict import Score
+from hpcqc.results.record import Record
+from hpcqc.search.remedies.remedy import Finding, Remedy
+
+_MOST_ADDED = 8, 4  # outright, and for each dimension
+
+
+class WorstDevice(Remedy):
+    def correct(self, stage: Stage, finding: Finding) -> Stage:
+        score, problem = finding.score, self.job.problem
+        if score is None or score.meets_box(self.goal) or not any(score.worst_offsets):
+            return stage
+        is_full = len(stage.added_members) >= _MOST_ADDED[0] + _MOST_ADDED[1] * len(problem.box_of_devices)
+        if is_full or score.worst_offsets in problem.members + stage.added_members:
+            return stage
+        return replace(stage, added_members=(*stage.added_members, score.worst_offsets))
+
+    def advice(self, record: Record, score: Score) -> Iterator[str]:
+        if not score.meets_box(self.goal):
+            yield "narrower ranges in [robust]"
