@@ -68,7 +68,7 @@ def test_the_files_of_format_2_open_and_go_on():
         assert result.newton_steps
         assert result.phases
         assert result.worst_case
-    assert hpcqc.Result.load(data / "result.h5").record.stage.added_levels == (2,)
+    assert hpcqc.Result.load(data / "shortest.h5").record.stage.added_levels == (2,)
     resumed = hpcqc.optimize(hpcqc.Job.load(data / "job.toml"), shutil.copy(data / "checkpoint.h5", "."), resume=True)
     assert resumed.status == "met"
     whole, quick = (load_study(data / f"{name}.h5") for name in ("hessian", "gauss-newton"))
