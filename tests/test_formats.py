@@ -71,8 +71,9 @@ def test_the_files_of_format_2_open_and_go_on():
     assert hpcqc.Result.load(data / "shortest.h5").record.stage.added_levels == (2,)
     resumed = hpcqc.optimize(hpcqc.Job.load(data / "job.toml"), shutil.copy(data / "checkpoint.h5", "."), resume=True)
     assert resumed.status == "met"
-    whole, quick = (load_study(data / f"{name}.h5") for name in ("hessian", "gauss-newton"))
-    assert quick.eigenvalues[0] == pytest.approx(whole.eigenvalues[0], rel=0.02)
+    for name, method in (("hessian", "differences"), ("gauss-newton", "gauss-newton")):
+        again = hpcqc.hessian(hpcqc.Result.load(data / "result.h5"), method=method)
+        assert distance(load_study(data / f"{name}.h5").matrix, again.matrix) < 1e-4
     assert [row["status"] for row in Folder(data / "campaign").rows()] == ["met"]
 
 

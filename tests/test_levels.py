@@ -8,6 +8,7 @@ import h5py
 import laboratory
 import numpy as np
 import pytest
+import tomli_w
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import JOBS, hpcqc_command, qudit_job
@@ -95,7 +96,13 @@ def test_a_result_that_was_saved_unchecked_is_overturned_and_resumed(mirrored_pa
     outcome = hpcqc_command("show", "old.h5", "--json")
     assert (outcome.figures()["status"], outcome.figures()["infidelity_more_levels"] > 0.05) == ("missed", True)
     assert "does not hold with more levels" in outcome.stderr
+    Path("out").mkdir()
+    shutil.copy("old.h5", "out/cavity.h5")
     assert hpcqc_command("optimize", "old.h5", "--resume", "--json").figures()["infidelity_more_levels"] <= 1e-3
+    Path("cavity.toml").write_text(tomli_w.dumps(CAVITY))
+    Path("sweep.toml").write_text('job = "cavity.toml"')
+    (case,) = hpcqc_command("campaign", "sweep.toml", "-o", "out", "--json").figures()["cases"]
+    assert case["infidelity_more_levels"] <= 1e-3
 
 
 def test_what_the_job_gives_level_by_level_is_carried_to_more_levels():

@@ -14,6 +14,7 @@ import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.model.parameters import first_corners
+from hpcqc.output.export import export
 from hpcqc.studies.campaign import run_campaign
 from hpcqc.studies.shortest import shortest
 from hpcqc.units import MHZ
@@ -48,6 +49,8 @@ def test_a_robust_gate_holds_on_a_grid_over_its_box(name):
     assert max(grid) <= result.job.settings.target.max_infidelity
     assert result.worst_infidelity >= 0.95 * max(grid)
     assert result.worst_infidelity == pytest.approx(at_worst, abs=1e-8)
+    (higher,) = laboratory.infidelity(result, offsets=[result.worst_case], more=3)
+    assert result.summary()["worst_more_levels"] == pytest.approx(higher, rel=0.02)
 
 
 def test_the_worst_device_is_found_inside_the_box():
@@ -95,6 +98,16 @@ def test_ipopt_resume_and_both_hessians_work_on_an_ensemble():
     assert laboratory.infidelity(result, offsets=grid_over(result)).max() <= 1e-4
     whole, quick = (hpcqc.hessian(result, method=method).eigenvalues for method in ("differences", "gauss-newton"))
     assert quick[:3] == pytest.approx(whole[:3], rel=0.03)
+
+
+def test_free_phases_are_shared_by_the_box_and_an_export_keeps_it():
+    job = robust_job(QUBIT | {"target.gate": "hadamard", "target.free_phases": True, "robust.frequency_khz": 1500})
+    result = hpcqc.optimize(job)
+    assert laboratory.infidelity(result, offsets=grid_over(result)).max() <= 1e-4
+    assert result.record.terms.nominal == pytest.approx(result.infidelity, abs=1e-5)
+    assert result.job.problem.steps < 20 * job.problem.steps
+    held = export(result, "csv", Path("x.csv"), Ranks())
+    assert held["infidelity"] <= held["worst_infidelity"] <= 1e-4
 
 
 def test_campaigns_and_shortest_keep_the_box():
@@ -169,5 +182,10 @@ def test_assess_draws_a_result_of_format_1_and_takes_overrides(swap3_path):
     boxed = hpcqc.assess(result, {"robust.frequency_khz": 20})
     assert boxed.score.worst_infidelity == pytest.approx(boxed.drifts[0].infidelity, rel=1e-6)
     assert hpcqc.assess(result, {"target.max_infidelity": 1e-9}).tolerances["frequency_khz"] == 0
+    fresh = hpcqc.optimize(hpcqc.Job.load(JOBS / "swap3.toml"))
+    detuned = hpcqc.assess(fresh, {"system.frequency_ghz": 4.8001, "robust.amplitude_percent": 1})
+    assert detuned.infidelity == pytest.approx(
+        laboratory.infidelity(fresh, offsets=[{"frequency_khz": 100}])[0], rel=1e-4
+    )
     with pytest.raises(InputError, match="changes the pulse"):
         hpcqc.assess(result, {"pulse.splines": 30})

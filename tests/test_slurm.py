@@ -55,7 +55,7 @@ def test_a_sharded_campaign_as_an_array(cluster):
 
 
 def test_signal_requeue_and_resume_to_the_goal(cluster):
-    job = submit("-n", 2, "--time=10", "--", "optimize", JOBS / "swap15.toml")
+    job = submit("-n", 2, "--time=10", "--", "optimize", JOBS / "swap15.toml", "--set=optimizer.newton=false")
     wait_until(Path("swap15.h5").exists)
     cluster.run("scancel", "--batch", "--signal=USR1", job)
     wait_until(lambda: "requeueing, 1 of" in logs())
@@ -95,6 +95,32 @@ def test_an_srun_that_does_not_match_the_library_is_refused(cluster, plugin):
     outcome = under_srun(["-n3", f"--mpi={plugin}", "--quiet"], "-m", "hpcqc", "optimize", JOBS / "swap3.toml")
     assert outcome.status == 2, outcome.stderr
     assert outcome.stderr.count("srun --mpi=pmix") == 1
+
+
+def test_the_options_given_beat_the_environments(cluster):
+    environment = {"SBATCH_PARTITION": "nowhere", "SBATCH_TIMELIMIT": "7", "SBATCH_ACCOUNT": "theirs"}
+    arguments = ("submit", "--json", "-p", "debug", "--time=9", "-A", "mine", "--hold", "--", "doctor")
+    job = hpcqc_command(*arguments, env=environment | {"SBATCH_ARRAY_INX": "0-3"}).figures()["job_id"]
+    shown = cluster.run("scontrol", "show", "job", job).split()
+    cluster.run("scancel", job)
+    assert {"Partition=debug", "TimeLimit=00:09:00", "Account=mine"} <= set(shown)
+    assert not any(word.startswith("ArrayJobId") for word in shown)
+
+
+@pytest.mark.parametrize("time", [["--time=-1"], ["-t", "-1"]])
+def test_a_test_submission_without_a_time_limit(cluster, time):
+    outcome = hpcqc_command("submit", "--test-only", *time, "--", "doctor").succeeds()
+    assert outcome.stdout.startswith("Nothing was submitted")
+    assert "to start at" in outcome.stdout
+
+
+@pytest.mark.parametrize("plugin", ["none", "pmix"])
+def test_a_command_typed_in_an_interactive_step_runs_alone(cluster, plugin):
+    typed = f"{sys.executable} -m hpcqc check {JOBS}/swap3.toml --json >checked.json; true"
+    step = ["srun", "-n2", f"--mpi={plugin}", "--pty", "bash", "-c", f'[ "$SLURM_PROCID" != 0 ] || {{ {typed}; }}']
+    terminal = "import os, pty, sys; sys.exit(os.waitstatus_to_exitcode(pty.spawn(sys.argv[1:])))"
+    finish(start("-c", terminal, *step)).succeeds()
+    assert json.loads(Path("checked.json").read_text())["ranks"] == 1
 
 
 def test_what_slurm_refuses_is_a_message(cluster):

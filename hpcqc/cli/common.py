@@ -23,8 +23,10 @@ def _to_seconds(context: click.Context, parameter: click.Parameter, given: str |
     from hpcqc.cluster.stopping import parse_time
 
     with located("--walltime"):
-        return None if given is None else parse_time(given)
+        return None if given is None else parse_time(given) - _EXIT_SECONDS
 
+
+_EXIT_SECONDS = 1.0  # for saving, and for the interpreter and the launcher to leave
 
 PATH = click.Path(path_type=Path, readable=False)
 

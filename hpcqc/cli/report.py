@@ -18,6 +18,7 @@ _LINES = {
     "infidelity_more_levels": ("  with more levels", "{:.3e}"),
     "worst_infidelity": ("  on the worst device", "{:.3e}"),
     "worst_case": ("  which is off by", "{}"),
+    "worst_more_levels": ("  there, more levels", "{:.3e}"),
     "held_share": ("  the goal holds over", "{:.0%} of each range"),
     "phases": ("free phases", "{} rad"),
     "smooth_infidelity": ("  of the smooth pulse", "{:.6e}"),

@@ -47,7 +47,7 @@ def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
     from hpcqc.search.advice import missed_advice
 
     if ranks.is_root:
-        report.emit(result.summary(), as_json, report.pulse_text)
+        report.emit(result.saved.summary(), as_json, report.pulse_text)
     if result.status == "stopped":
         _tell(ranks, f"stopped, and saved in {result.path}. Continue with --resume.")
         return Exit.STOPPED

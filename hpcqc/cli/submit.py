@@ -10,6 +10,8 @@ from hpcqc.cli.common import default_output, job_or_record, json_option
 from hpcqc.cli.exits import Exit
 from hpcqc.errors import InputError
 
+_MASK = "\0"
+
 
 class _SplitAtDashes(click.Command):
     """Click would drop the `--`, and with it the line between sbatch's options and the command."""
@@ -19,8 +21,8 @@ class _SplitAtDashes(click.Command):
         ctx.meta["command"] = args[split + 1 :]
         # It would also take sbatch's -qnormal for a cluster of our own short options, so such words are masked.
         own = {name for parameter in self.params for name in parameter.opts} | {"--"}
-        super().parse_args(ctx, [word if word[:1] != "-" or word[:2] in own else f"\0{word}" for word in args[:split]])
-        ctx.args = [word.removeprefix("\0") for word in ctx.args]
+        super().parse_args(ctx, [word if word[:1] != "-" or word[:2] in own else _MASK + word for word in args[:split]])
+        ctx.args = [word.removeprefix(_MASK) for word in ctx.args]
         return ctx.args
 
 
@@ -49,12 +51,13 @@ def submit(
 
     command = context.meta["command"][context.meta["command"][:1] == ["hpcqc"] :]
     given = _parse(context, command)
-    options = [f"--{name}={value}" for name, value in slurm.items() if value is not None]
+    options = [f"--{name}={value.removeprefix(_MASK)}" for name, value in slurm.items() if value is not None]
     if context.args and not context.args[0].startswith("-"):
         raise InputError(f"{context.args[0]!r} is no sbatch option. Put the command after `--`.")
 
     def work() -> None:
-        script = Submission(command, [*options, *context.args], launcher, requeues).script(Exit.STOPPED)
+        submission = Submission(command, [*options, *context.args], launcher, requeues)
+        script = submission.script(Exit.STOPPED)
         try:
             _check_files(command[0], given)
         except InputError as error:
@@ -65,8 +68,9 @@ def submit(
         if dry_run:
             report.emit({"script": script}, as_json, lambda _: script.rstrip("\n"))
         else:
-            job, path = submit(script, command[0])
-            report.emit({"job_id": job, "file": str(path)}, as_json, lambda _: f"Submitted batch job {job} from {path}")
+            job, path, remarks = submit(script, submission)
+            text = f"Submitted batch job {job} from {path}" if job else f"Nothing was submitted from {path}. {remarks}"
+            report.emit({"job_id": job, "file": str(path)}, as_json, lambda _: text)
 
     Ranks().on_root(work)
 

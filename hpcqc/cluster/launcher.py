@@ -4,17 +4,35 @@ import os
 import subprocess
 
 # SLURM_NTASKS is no sign of a launcher: a plain command in a batch script sees it too.
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_MANAGED_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "ALPS_APP_PE")
+EXACT_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_SIZES = (*EXACT_SIZES, "MPI_LOCALNRANKS")
+_MANAGED_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "PMI_ID", "ALPS_APP_PE")
+_OF_MPIRUN = {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"}
 
 
 def _numbers(variables: tuple[str, ...]) -> dict[str, int]:
+    if _is_typed_in_a_step():
+        return {}
     return {name: int(os.environ[name]) for name in variables if os.environ.get(name, "").isdigit()}
 
 
+def _is_typed_in_a_step() -> bool:
+    """In the shell of `srun --pty bash`, the step's variables count tasks that are no longer there.
+
+    A task of a later srun inherits the first of these signs, but has no terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or os.environ.get("SLURM_TASK_PID") == str(os.getpid()):
+        return False
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return not _OF_MPIRUN & os.environ.keys()
+
+
 def launched_size() -> tuple[str | None, int]:
-    """The variable that claims the most processes, and how many."""
-    sizes = _numbers(_SIZES)
+    """The variable that claims the most processes, and how many. MPICH's -pmi-port gives a rank, and no size."""
+    sizes = _numbers(_SIZES) | {name: rank + 1 for name, rank in _numbers(("PMI_ID",)).items()}
     largest = max(sizes, key=sizes.__getitem__, default=None)
     return largest, sizes[largest] if largest else 1
 

@@ -15,7 +15,7 @@ from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 
-from hpcqc.cluster.launcher import launched_size, launched_with_process_manager, open_mpi_would_abort
+from hpcqc.cluster.launcher import EXACT_SIZES, launched_size, launched_with_process_manager, open_mpi_would_abort
 from hpcqc.cluster.stopping import Interrupted
 from hpcqc.errors import InputError
 from hpcqc.units import ComplexArray, RealArray, SingleArray
@@ -55,6 +55,11 @@ def own_fortran_handle() -> int | None:
     return int(_library().COMM_SELF.py2f()) if _running() else None
 
 
+def has_company() -> bool:
+    """Whether MPI is running, with other ranks in the world."""
+    return _running() and _library().COMM_WORLD.size > 1
+
+
 def own_communicator() -> Any:
     return _library().COMM_SELF
 
@@ -63,7 +68,7 @@ def own_communicator() -> Any:
 def _world() -> Any:
     """The world's communicator, or None for a lone process."""
     variable, claimed = launched_size()
-    if claimed <= 1 and not _running() and (variable or not launched_with_process_manager()):
+    if claimed <= 1 and not _running() and (variable in EXACT_SIZES or not launched_with_process_manager()):
         return None
     mpi = _library()
     can_connect = launched_with_process_manager() and not (
@@ -163,6 +168,11 @@ class Ranks:
         self.comm.Allreduce(_library().IN_PLACE, reduced, getattr(_library(), operation))
         return reduced
 
+    def place_of(self, group: "Ranks") -> tuple[int, int]:
+        """Collective. The number of this rank's group, and how many groups there are."""
+        roots = self.allgather(group.is_root)
+        return sum(roots[: self.rank + 1]) - 1, sum(roots)
+
     def any(self, flag: bool) -> bool:
         return bool(self.max(np.array([float(flag)]))[0])
 
@@ -244,19 +254,11 @@ class Ranks:
         comm.Free()
 
     @contextmanager
-    def counters(self, count: int) -> Iterator["Counters"]:
-        if self.size == 1:
-            yield Counters(count, None)
-            return
-        window = _library().Win.Allocate(8 * count if self.is_root else 0, 8, comm=self.comm)
-        if self.is_root:
-            window.Lock(0)
-            window.Put(np.zeros(count, np.int64), 0)
-            window.Unlock(0)
-        self.comm.Barrier()
-        yield Counters(count, window)
-        self.wait_idly()
-        window.Free()
+    def mailbox(self) -> Iterator["Mailbox"]:
+        """Collective. Every message has to be received before the end."""
+        mailbox = Mailbox(self.comm.Dup() if self.size > 1 else None)
+        yield mailbox
+        mailbox.close()
 
     def wait_idly(self, seconds: float = np.inf) -> bool:
         """A barrier that leaves the core to others. Says whether every rank came in time."""
@@ -270,20 +272,25 @@ class Ranks:
         return True
 
 
-class Counters:
-    """Integers that any rank can read and add to by one-sided access, so that no rank is a dispatcher."""
+class Mailbox:
+    """Integers from one rank to another, on a communicator of their own. Neither call waits."""
 
-    def __init__(self, count: int, window: Any) -> None:
-        self._local = [0] * count
-        self._window = window
+    def __init__(self, comm: Any) -> None:
+        self._comm = comm
+        self._sent: list[Any] = []
 
-    def add(self, index: int, amount: int) -> int:
-        """Add atomically, and return the value before."""
-        if self._window is None:
-            self._local[index] += amount
-            return self._local[index] - amount
-        before = np.zeros(1, np.int64)
-        self._window.Lock(0, _library().LOCK_SHARED)
-        self._window.Fetch_and_op(np.array([amount], np.int64), before, 0, index)
-        self._window.Unlock(0)
-        return int(before[0])
+    def send(self, rank: int, word: int) -> None:
+        self._sent = [request for request in self._sent if not request.Test()]
+        self._sent.append(self._comm.isend(int(word), rank))
+
+    def received(self) -> Iterator[tuple[int, int]]:
+        """The sender and the word of each message that has come."""
+        status = self._comm and _library().Status()
+        # A probe may only set the library to work, so it takes two to find that nothing has come.
+        while self._comm and any(self._comm.Iprobe(status=status) for _ in range(2)):
+            yield status.source, self._comm.recv(source=status.source)
+
+    def close(self) -> None:
+        if self._comm:
+            _library().Request.Waitall(self._sent)
+            self._comm.Free()

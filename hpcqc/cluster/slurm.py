@@ -1,5 +1,6 @@
 """Writes an sbatch script around an hpcqc command, and submits it."""
 
+import os
 import re
 import shlex
 import shutil
@@ -58,12 +59,13 @@ class Submission:
         values = [option.partition("=")[2] for option in self.options if option.startswith(f"--{name}=")]
         return values[-1] if values else None
 
+    def all_options(self) -> list[str]:
+        return [*self._own_options(Path.cwd()), *self.options]
+
     def script(self, stopped_status: int) -> str:
         folder = Path.cwd()
         return _SCRIPT.format(
-            directives="\n".join(
-                f"#SBATCH {line}" for line in _directives([*self._own_options(folder), *self.options])
-            ),
+            directives="\n".join(f"#SBATCH {line}" for line in _directives(self.all_options())),
             folder=_quoted(str(folder)),
             launcher=" ".join(map(_quoted, self._launcher())),
             program=f"{_quoted(sys.executable)} -m hpcqc",
@@ -76,7 +78,7 @@ class Submission:
     def _own_options(self, folder: Path) -> list[str]:
         """The user's come after these, and so override them."""
         warning = _WARNING_SECONDS
-        if (limit := self._value("time")) and limit.upper() not in ("UNLIMITED", "INFINITE", "0"):
+        if (limit := self._value("time")) and limit.upper() not in ("UNLIMITED", "INFINITE", "0", "-1"):
             # Slurm may send the signal up to a minute early, which in a short job would be at once.
             warning = min(warning, int(parse_time(limit) - 90) // 4)
         log = "hpcqc-%A_%a.out" if self._value("array") else "hpcqc-%j.out"
@@ -155,16 +157,23 @@ def _srun_plugins() -> str:
     return listing.stdout + listing.stderr
 
 
-def submit(script: str, name: str) -> tuple[str, Path]:
-    """Save the script in the working directory, and give it to sbatch. Returns the job's id and the file."""
+def submit(script: str, submission: Submission) -> tuple[str | None, Path, str]:
+    """Save the script in the working directory, and give it to sbatch.
+
+    Returns the job's id, which --test-only has none of; the file; and whatever else sbatch said.
+    """
     if shutil.which("sbatch") is None:
         raise InputError("sbatch was not found. Run this on a Slurm login node, or see the script with --dry-run.")
-    path = _save_under_new_name(script, name)
-    answer = subprocess.run(["sbatch", "--parsable", str(path)], capture_output=True, text=True, check=False)
+    path = _save_under_new_name(script, submission.command[0])
+    # SBATCH_* variables override a script's lines, and only the command line overrides them. An array that the script
+    # knows nothing of would do the same work in every task.
+    command = ["sbatch", "--parsable", *submission.all_options(), str(path)]
+    environment = {name: value for name, value in os.environ.items() if name != "SBATCH_ARRAY_INX"}
+    answer = subprocess.run(command, capture_output=True, text=True, check=False, env=environment)
+    remarks = " ".join(answer.stderr.split())
     if answer.returncode:
-        cause = " ".join(answer.stderr.split()) or f"exit {answer.returncode}"
-        raise InputError(f"{path}: Slurm refused it ({cause}). Correct the Slurm options.")
-    return answer.stdout.strip().partition(";")[0], path
+        raise InputError(f"{path}: Slurm refused it ({remarks or answer.returncode}). Correct the Slurm options.")
+    return answer.stdout.strip().partition(";")[0] or None, path, remarks
 
 
 def _save_under_new_name(script: str, name: str) -> Path:

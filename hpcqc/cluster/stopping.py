@@ -14,7 +14,9 @@ from hpcqc.errors import InputError
 
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _received: list[int] = []
+_began: list[float] = []
 _POLL_SECONDS = 0.05
+_PATIENCE_SECONDS = 5.0
 
 # Before Slurm's limit: a share of the time left, within these bounds in seconds, for saving and the replay.
 _MARGIN_SHARE, _MARGIN_BOUNDS = 0.05, (10.0, 120.0)
@@ -27,7 +29,11 @@ def _note(number: int, frame: FrameType | None) -> None:
 
 
 def catch_signals() -> None:
-    """From now on a signal only asks for a stop. The library leaves signals alone unless this is called."""
+    """From now on a signal only asks for a stop. The library leaves signals alone unless this is called.
+
+    It marks the start of a command, so a wall time counts from here too.
+    """
+    _began.append(time.monotonic())
     for number in _SIGNALS:
         signal.signal(number, _note)
 
@@ -62,11 +68,15 @@ class Stop:
     def requested(self) -> bool:
         return bool(_received) or time.monotonic() >= self._deadline
 
+    def seconds_left(self) -> float:
+        """After a signal, as long as a user or a scheduler will wait."""
+        return min(self._deadline - time.monotonic(), _PATIENCE_SECONDS if _received else math.inf)
+
 
 def seconds_allowed(walltime: float | None) -> float:
     """The wall time if given; else, inside a Slurm job, a little less than the job has left; else no limit."""
     if walltime is not None:
-        return walltime
+        return walltime - (time.monotonic() - _began[0] if _began else 0.0)
     left = _slurm_seconds_left()
     low, high = _MARGIN_BOUNDS
     return left - min(max(_MARGIN_SHARE * left, low), high, left / 2) if math.isfinite(left) else left

@@ -64,7 +64,7 @@ def cache_lock() -> Iterator[None]:
     folder = cache_folder()
     with (folder / "lock").open("w") if folder else tempfile.TemporaryFile("w") as file:
         with suppress(OSError):
-            fcntl.flock(file, fcntl.LOCK_EX)
+            fcntl.lockf(file, fcntl.LOCK_EX)
         yield
 
 

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import functools
 import glob
 import logging
 import math
@@ -18,6 +19,8 @@ _log = logging.getLogger(__name__)
 
 # The ranks of a killed launcher take a moment to notice, and hold their locks until then.
 LOCK_PATIENCE_SECONDS = 8.0
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # The last is the kernel's ENOTSUPP, from Cray's DVS.
+_held_here: set[str] = set()  # A POSIX lock does not keep out its own process.
 
 
 def _hidden(path: Path, suffix: str) -> Path:
@@ -114,12 +117,17 @@ def require_usable(path: Path, may_exist: bool, remedies: str) -> None:
 
 
 class OutputLock:
-    """The right to write one file. The kernel takes it back if the process dies, so it is never stale."""
+    """The right to write one file. The kernel takes it back if the process dies, so it is never stale.
+
+    It is a POSIX lock, since `flock` holds only within a node on GPFS.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._lock_path = _hidden(path, "lock")
+        self._name = os.path.realpath(self._lock_path)
         self._descriptor: int | None = None
+        self._is_exclusive = True
 
     def acquire(self, patience: float = 0.0) -> bool:
         """Take the lock, and clear away what killed runs left. False if another run keeps it."""
@@ -130,7 +138,7 @@ class OutputLock:
                 if time.monotonic() >= deadline:
                     return False
                 time.sleep(0.05)
-            if contested:
+            if contested and self._is_exclusive:
                 for draft in self._path.parent.glob(glob.escape(_hidden(self._path, "").name) + "*.partial*"):
                     discard(draft)
         return True
@@ -144,20 +152,24 @@ class OutputLock:
         return self._lock_path.exists()
 
     def _try(self) -> bool:
+        if self._name in _held_here:
+            return False
         descriptor = os.open(self._lock_path, os.O_RDWR | os.O_CREAT, 0o666)
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             # The holder before us may have removed the file between our opening and our locking it.
             held = os.fstat(descriptor).st_ino == self._lock_path.stat().st_ino
-        except (BlockingIOError, FileNotFoundError):
+        except (BlockingIOError, PermissionError, FileNotFoundError):
             held = False
         except OSError as error:
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            if error.errno not in _NO_LOCKS:
+                os.close(descriptor)
                 raise
-            _log.warning("%s: the file system has no locks; do not start a second run on it", self._path)
-            held = True
+            _warn_of_no_locks(self._path.parent)
+            held, self._is_exclusive = True, False
         if held:
             self._descriptor = descriptor
+            _held_here.add(self._name)
         else:
             os.close(descriptor)
         return held
@@ -166,4 +178,10 @@ class OutputLock:
         if self._descriptor is not None:
             discard(self._lock_path)
             os.close(self._descriptor)
+            _held_here.discard(self._name)
             self._descriptor = None
+
+
+@functools.cache
+def _warn_of_no_locks(folder: Path) -> None:
+    _log.warning("%s: the file system has no locks, so do not start two runs on one output there", folder)

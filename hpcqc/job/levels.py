@@ -49,7 +49,7 @@ def with_levels(job: Job, added: Sequence[int]) -> Job:
         changes["objective.guard_weights"] = job.problem.guard_weights[nearest.ravel()]
     readout = job.problem.readout
     for key, state in (("initial_state", readout.initial), ("final_state", readout.target)):
-        if not isinstance(getattr(settings.target, key), int | None):
+        if np.size(job.inputs.get(key, getattr(settings.target, key))) == len(state):  # It names every level.
             changes[f"target.{key}"] = np.zeros(count, complex)
             changes[f"target.{key}"][kept] = state[:, 0]
     if (terms := job.inputs.get("terms")) is not None:

@@ -1,9 +1,10 @@
 """How much memory a rank needs, and how long a gradient takes relative to another, without allocating."""
 
 import math
+from dataclasses import replace
 
 from hpcqc.limits import require_memory
-from hpcqc.model.grid import quadrature_stride
+from hpcqc.model.grid import STARTING_POINTS_PER_PERIOD, quadrature_stride, steps_for
 from hpcqc.model.problem import Problem
 
 # Estimates, rounded up.
@@ -15,6 +16,8 @@ _BYTES_PER_COEFFICIENT = 2500  # the optimiser's history and factorisation
 _COPIES_OF_POPULATIONS = 4
 
 _PRODUCT_FLOPS_PER_COST = 150  # what matrix products get done in the time of one unit of `relative_cost`
+
+_SWEEPS_PER_REPLAY, _REPLAYS_PER_RANGE = 25, 15
 
 _MOST_SAMPLES = 400
 _FEWEST_SAMPLES = 16
@@ -55,6 +58,13 @@ def gradients_in_a_step(problem: Problem) -> float:
     flops = jacobian_flops(problem) + residuals**2 * (problem.basis.size + residuals)
     gradient = _PRODUCT_FLOPS_PER_COST * relative_cost(problem) * max(4 / problem.columns, 1)
     return problem.system.levels / max(problem.columns, 4) / 4 + flops / gradient
+
+
+def sweeps_in_a_check(problem: Problem) -> float:
+    """About how many forward sweeps take as long as all the replays of one pulse, and its sweeps with more levels."""
+    first_steps = steps_for(replace(problem, scheme="interaction"), STARTING_POINTS_PER_PERIOD["interaction"])
+    replays = 1.3 + _REPLAYS_PER_RANGE * len(problem.box_of_devices)
+    return _SWEEPS_PER_REPLAY * replays * first_steps / problem.steps / _devices(problem)
 
 
 def _working_bytes(problem: Problem, ranks: int) -> float:

@@ -1,9 +1,9 @@
 """One discrete optimal control problem."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -92,6 +92,12 @@ class Problem:
         keys, shares = {parameter.key for parameter in self.box_of_devices}, iter(offsets)
         listed = [parameter for parameter in self.parameters if parameter.key in keys]
         return by_key(listed, [one.size * next(shares) if one.size else 0.0 for one in listed])
+
+    def offsets_of(self, described: Mapping[str, Any]) -> Offsets:
+        """The inverse of `described`."""
+        values = {key: iter(np.ravel(value).tolist()) for key, value in described.items()}
+        amounts = [(next(values[one.key]), one.size) for one in self.parameters if one.key in values]
+        return tuple(amount / size for amount, size in amounts if size)
 
     def with_phases(self, phases: Phases | None) -> Self:
         """With the free phases fixed at these."""

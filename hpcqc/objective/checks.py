@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.job.job import Job
-from hpcqc.job.levels import open_qudits
-from hpcqc.objective.more_levels import with_more_levels
+from hpcqc.job.levels import can_add, open_qudits, with_levels
+from hpcqc.model.parameters import Offsets
+from hpcqc.objective.more_levels import PROBE_LEVELS, with_more_levels
 from hpcqc.objective.replays import Replay, replay
 from hpcqc.objective.verdict import Score
 from hpcqc.objective.warm_up import ensure_compiled
@@ -60,6 +61,19 @@ class Checks:
             self._score = replace(
                 self._score, worst_infidelity=infidelity, worst_case=problem.described(offsets), worst_offsets=offsets
             )
+            if self._score.levels_converged:
+                self._add_levels_to(offsets)
+
+    def _add_levels_to(self, offsets: Offsets) -> None:
+        """The worst device and more levels may each be within the goal, and not both together."""
+        job, needed = self._job, self._score.needed_levels
+        added = tuple(levels + PROBE_LEVELS * (k in open_qudits(job)) for k, levels in enumerate(needed))
+        added = added if can_add(job, added) else needed
+        with self._ranks.together():
+            device = with_levels(job, added).problem.member(offsets).with_phases(self.played.phases)
+        infidelity = replay(device, self.coefficients, self._ranks, amplitudes=self.played.amplitudes).infidelity
+        is_lost = infidelity > job.settings.target.max_infidelity >= (self._score.worst_infidelity or 0)
+        self._score = replace(self._score, worst_more_levels=infidelity, needed_levels=added if is_lost else needed)
 
     def _held_share(self, goal: float) -> float:
         """How much of every range the goal holds over, from below."""

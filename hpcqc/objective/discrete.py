@@ -1,5 +1,6 @@
 """The discrete objective of a problem and its exact gradient, with the columns split over ranks."""
 
+import time
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -59,6 +60,7 @@ class DiscreteObjective:
         self._turns = np.array([member.from_scheme for member in self.ensemble])[..., None]
         self._is_idle = columns.start == columns.stop
         self._last: _Sweep | None = None
+        self.sweep_seconds = 0.0  # how long the last forward sweep took
 
     def terms(self, coefficients: RealArray) -> Terms:
         return self._remembered(coefficients).terms
@@ -85,7 +87,7 @@ class DiscreteObjective:
         The interaction scheme's grids are so coarse that an optimiser would drive that below zero by growing the
         norm, so there ‖U‖²/E stands for the 1. Free phases are at their optimum, and so add nothing to the gradient.
         """
-        problem, count = self.problem, self.problem.columns
+        problem, count, began = self.problem, self.problem.columns, time.monotonic()
         # Every rank gets every column, and sums them in one order, since J₁ is a small difference.
         shared = np.zeros((len(self._sweepers), problem.system.levels + 1, count), complex)
         for sweeper, own in zip(() if self._is_idle else self._sweepers, shared, strict=False):
@@ -93,6 +95,7 @@ class DiscreteObjective:
             own[:-1, self._columns] = sweeper.states
         with np.errstate(all="ignore"):  # A wild trial point may overflow; the caller sees that in the terms.
             shared = self._ranks.sum(shared)
+            self.sweep_seconds = time.monotonic() - began
             finals, guard_penalty = self._turns * shared[:, :-1], shared[:, -1, 0].real.mean()
             targets = aims(self.ensemble, finals)[0]
             overlaps = (targets.conj() * finals).sum(axis=(1, 2), keepdims=True) / count
@@ -101,8 +104,13 @@ class DiscreteObjective:
                 norms = np.square(np.abs(finals)).sum(axis=(1, 2)) / count
                 sensitivities += 2 / count * finals
             each = norms - np.square(np.abs(overlaps.ravel()))
+            by_member = each
+            if problem.free_phases and problem.members:  # As the checks will see them: at the nominal device's phases.
+                phases = aims(self.ensemble[:1], finals[:1])[1]
+                held = np.array([member.with_phases(phases).target for member in self.ensemble])
+                by_member = norms - np.square(np.abs((held.conj() * finals).sum(axis=(1, 2)) / count))
             tikhonov = problem.tikhonov * np.dot(coefficients, coefficients) / len(coefficients)
-            terms = Terms(float(each.mean()), float(guard_penalty), float(tikhonov), tuple(each.tolist()))
+            terms = Terms(float(each.mean()), float(guard_penalty), float(tikhonov), tuple(by_member.tolist()))
             misfits = np.exp(1j * np.angle(overlaps)) * targets - finals
             self._last = _Sweep(coefficients.copy(), terms, misfits, sensitivities / self._turns)
         return self._last

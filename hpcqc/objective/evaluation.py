@@ -14,7 +14,7 @@ from hpcqc.files.coefficients import in_basis, read_saved
 from hpcqc.job.job import Job
 from hpcqc.job.resolve import require_sane_size
 from hpcqc.objective.checks import Checks
-from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.objective.discrete import DiscreteObjective, Terms
 from hpcqc.objective.verdict import agreeing_steps, grid_warning, level_caveat, term_figures
 from hpcqc.units import RealArray
 
@@ -40,9 +40,11 @@ def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bo
     objective = DiscreteObjective(job.problem, ranks)
     score = Checks(job, coefficients, ranks).whole()
     terms, gradient = objective.terms_and_gradient(coefficients)
-    steps = agreeing_steps(
-        job, job.problem.steps, terms, score, lambda steps: _on_grid(job, steps, ranks).terms(coefficients)
-    )
+
+    def terms_on(steps: int) -> Terms:
+        return ranks.broadcast(_on_grid(job, steps, ranks).terms(coefficients))
+
+    steps = agreeing_steps(job, job.problem.steps, ranks.broadcast(terms), score, terms_on)
     if steps != job.problem.steps:
         objective = _on_grid(job, steps, ranks)
         terms, gradient = objective.terms_and_gradient(coefficients)

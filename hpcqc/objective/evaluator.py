@@ -29,6 +29,7 @@ class Point(NamedTuple):
     amplitude_penalty: float
     merit_gradient: RealArray | None  # Newton steps need none, and no penalty either
     stop_requested: bool
+    sweep_seconds: float
 
     @property
     def merit(self) -> float:
@@ -70,7 +71,8 @@ class Evaluator:
 
     def evaluate(self, coefficients: RealArray) -> Point:
         if self._stage.is_newton:
-            return Point(coefficients, self.terms(coefficients), 0.0, None, self._ranks.any(self._stop.requested()))
+            terms, is_stopping = self.terms(coefficients), self._ranks.any(self._stop.requested())
+            return Point(coefficients, terms, 0.0, None, is_stopping, self._objective.sweep_seconds)
         terms, gradient = self._objective.terms_and_gradient(coefficients)
         shared = np.zeros(len(gradient) + 2)
         if self._excess is not None:
@@ -79,7 +81,9 @@ class Evaluator:
             shared *= self._stage.amplitude_weight
         shared[0] = self._stop.requested()
         shared = self._ranks.sum(shared)
-        return Point(coefficients, terms, float(shared[1]), gradient + shared[2:], bool(shared[0]))
+        return Point(
+            coefficients, terms, float(shared[1]), gradient + shared[2:], bool(shared[0]), self._objective.sweep_seconds
+        )
 
     @cached_property
     def _linearization(self) -> Linearization:
@@ -102,6 +106,9 @@ class Evaluator:
 
     def cut_images(self, cuts: Cuts) -> SingleArray:
         return self._linearization.cut_images(cuts)
+
+    def replayed(self, coefficients: RealArray) -> Score:
+        return Score.of(self.checks(coefficients).played)
 
     def verdict(self, coefficients: RealArray, is_stuck: bool) -> Score:
         return self.checks(coefficients).verdict(is_stuck)

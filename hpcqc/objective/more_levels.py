@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
+from hpcqc.errors import located
 from hpcqc.job.job import Job
 from hpcqc.job.levels import Added, can_add, open_qudits, places, with_levels
 from hpcqc.model import grid
@@ -45,17 +46,20 @@ def with_more_levels(
     phases = played.phases  # Software will apply those that are reported, whatever would suit the device.
     steps = PROBE_LEVELS * np.eye(len(added), dtype=int)[qudits]
     while all(can_add(job, added + step) for step in steps):
-        larger = [with_levels(job, added + step) for step in steps]
+        with ranks.together(), located("with more levels"):
+            larger = [with_levels(job, added + step) for step in steps]
         changes, strays = _changes(model, larger, coefficients, played.amplitudes, phases, ranks)
         squares = (np.square(np.abs(changes)).sum(axis=(1, 2)) + strays) / job.problem.columns
         distance = (np.linalg.norm(played.misfit + changes.sum(axis=0)) ** 2 + strays.sum()) / job.problem.columns
-        infidelity = float(distance * (1 - distance / 4))
+        infidelity = ranks.broadcast(float(distance * (1 - distance / 4)))
         allowed = precision * _negligible(infidelity, math.sqrt(squares.sum()), job.settings.target.max_infidelity)
         is_needed = ranks.broadcast(~(squares <= allowed**2 / len(qudits)))
         if not is_needed.any():
             return MoreLevels(infidelity, tuple(added.tolist()), True)
         grown = added + is_needed @ np.maximum(steps, (steps > 0) * added // 2)
-        if grown.max() > _MOST_ADDED or not can_add(job, grown) or not _is_affordable(job, with_levels(job, grown)):
+        with ranks.together(), located("with more levels"):
+            is_within_reach = _is_within_reach(job, grown)
+        if ranks.any(not is_within_reach):
             break
         added, model = grown, with_levels(job, grown)
         played = replay(model.problem.with_phases(phases), coefficients, ranks, amplitudes=played.amplitudes)
@@ -66,13 +70,14 @@ def with_more_levels(
 
 def _negligible(infidelity: float, change: float, goal: float) -> float:
     """How small a change of the states has to be: far smaller where its own doubt could decide the verdict."""
-    misfit = math.sqrt(max(infidelity, goal / 10))
-    is_close = abs(misfit - math.sqrt(goal)) < _DOUBT * change
-    return min(_NEGLIGIBLE * misfit * (0.1 if is_close else 1), _MOST_NEGLIGIBLE)
+    is_close = abs(math.sqrt(infidelity) - math.sqrt(goal)) < _DOUBT * change
+    return min(_NEGLIGIBLE * math.sqrt(max(infidelity, goal / 2)) * (0.1 if is_close else 1), _MOST_NEGLIGIBLE)
 
 
-def _is_affordable(job: Job, model: Job) -> bool:
-    return relative_cost(model.problem) <= max(_MOST_COST * relative_cost(job.problem), _CHEAP)
+def _is_within_reach(job: Job, added: Added) -> bool:
+    if max(added) > _MOST_ADDED or not can_add(job, added):
+        return False
+    return relative_cost(with_levels(job, added).problem) <= max(_MOST_COST * relative_cost(job.problem), _CHEAP)
 
 
 def _changes(

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -74,7 +74,10 @@ def replay(
 
     passes = map(played, (factor << power for power in itertools.count() for factor in (2, 3)))
     results = (scored(_extrapolated(*coarse, *fine)) for coarse, fine in itertools.pairwise(passes))
-    return next(new for old, new in itertools.pairwise(results) if _has_converged(old, new, ranks))
+    last = next(new for old, new in itertools.pairwise(results) if _has_converged(old, new, ranks))
+    # Decisions hang on these, and another kind of processor may round them otherwise.
+    infidelity, phases = ranks.broadcast((last.infidelity, last.phases))
+    return replace(last, infidelity=infidelity, phases=phases)
 
 
 def _extrapolated(coarse_steps: int, coarse: Playback, fine_steps: int, fine: Playback) -> Playback:

@@ -26,7 +26,7 @@ class Stage:
         changes = {
             "integrator.steps": self.steps,
             "objective.guard_weights": self.guard_scale * job.problem.guard_weights,
-            "robust.members": job.problem.members + self.added_members or None,
+            "robust.members": job.problem.members + self.added_members if job.problem.box_of_devices else None,
         }
         return job.updated(changes)
 

@@ -33,6 +33,7 @@ class Score:
     levels_converged: bool | None = None
     worst_infidelity: float | None = None
     worst_case: dict[str, object] | None = None
+    worst_more_levels: float | None = None  # of that same device
     held_share: float | None = None  # of every range, if the goal does not hold over the whole
     # For the remedies, and not reported.
     needed_levels: Added = field(default=(), compare=False)
@@ -48,7 +49,9 @@ class Score:
         return {key: value for key, value in values.items() if value is not None}
 
     def meets_more_levels(self, target: TargetTable) -> bool:
-        return (self.infidelity_more_levels or 0.0) <= target.max_infidelity and self.levels_converged is not False
+        on_worst = self.worst_more_levels if self.meets_box(target) else None  # Otherwise the box is to blame.
+        infidelity = max(self.infidelity_more_levels or 0.0, on_worst or 0.0)
+        return infidelity <= target.max_infidelity and self.levels_converged is not False
 
     def meets_box(self, target: TargetTable) -> bool:
         return (self.worst_infidelity or 0.0) <= target.max_infidelity

@@ -25,10 +25,16 @@ _compiled_without_cache: set[bool] = set()
 
 
 def ensure_compiled(ladder: bool, ranks: Ranks) -> None:
-    """Fill the cache with the ladder's kernels or the sparse ones. The other ranks wait, and then read it."""
-    with ranks.together():
-        if ranks.is_root and not _is_cached(ladder):
-            run_abandonable(functools.partial(_fill_cache, ladder))
+    """Fill the cache with the ladder's kernels or the sparse ones.
+
+    One rank compiles for each kind of processor while the others wait. Those whose cache is another node's follow.
+    """
+    lacking = ranks.allgather(None if _is_cached(ladder) else str(cache_folder()))
+    own = lacking[ranks.rank]
+    for is_my_turn in (lacking.index(own) == ranks.rank, True) if any(lacking) else ():
+        with ranks.together():
+            if is_my_turn and not _is_cached(ladder):
+                run_abandonable(functools.partial(_fill_cache, ladder))
 
 
 def _fill_cache(ladder: bool) -> None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
+from hpcqc.errors import located
 from hpcqc.model.parameters import Offsets
 from hpcqc.model.problem import Problem
 from hpcqc.objective.replays import Replay, replay
@@ -40,7 +41,8 @@ def worst_case(
     waiting: list[Offsets] = list(dict.fromkeys([*problem.members, *axes]))
     while waiting:
         for offsets in (offsets for offsets in waiting if offsets not in seen):
-            device = problem.member(tuple(share * offset for offset in offsets)).with_phases(nominal.phases)
+            with ranks.together(), located("robust: inside the ranges"):
+                device = problem.member(tuple(share * offset for offset in offsets)).with_phases(nominal.phases)
             played = replay(device, coefficients, ranks, amplitudes=nominal.amplitudes)
             seen[offsets] = played.infidelity
             misfits.append(played.misfit.ravel())

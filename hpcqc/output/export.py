@@ -4,6 +4,7 @@ import io
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
 from hpcqc.limits import MAX_SAMPLES, require_at_most, require_memory
+from hpcqc.model.problem import Problem
 from hpcqc.objective.replays import replay
 from hpcqc.objective.verdict import Score
 from hpcqc.objective.warm_up import ensure_compiled
@@ -53,6 +55,7 @@ def export(
         held, score = _hold(result, rate_ghz, ranks)
         figures |= {"rate_ghz": 1 / held.period if rate_ghz is None else rate_ghz, "samples": held.pieces}
         figures |= {"infidelity": score.infidelity, "guard_population": score.guard_population}
+        figures |= {"worst_infidelity": score.worst_infidelity} if score.worst_infidelity is not None else {}
         figures["smooth_infidelity"] = result.infidelity
         if ranks.is_root:
             _warn(result, held, score)
@@ -74,16 +77,28 @@ def _require_rate(result: Result, rate_ghz: float) -> None:
     require_memory(200 * samples, "this many samples", "Lower --rate-ghz.")
 
 
+def _devices(result: Result) -> list[Problem]:
+    """Of a robust pulse: its ensemble, and the device that was the worst for the smooth pulse."""
+    problem = result.job.problem
+    worst = [problem.offsets_of(result.worst_case)] if result.worst_case else []
+    return [problem.member(offsets) for offsets in dict.fromkeys([*problem.members, *worst])]
+
+
 def _hold(result: Result, rate_ghz: float | None, ranks: Ranks) -> tuple[HeldSignal, Score]:
     """At the given rate, or at the first power of two at which holding the samples costs the goal nothing."""
     problem, goal = result.job.problem.with_phases(result.phases), result.job.settings.target
     ensure_compiled(problem.system.is_ladder, ranks)
-    basis = problem.basis
+    basis, devices = problem.basis, [device.with_phases(result.phases) for device in _devices(result)]
     rate = rate_ghz or 2.0 ** math.ceil(math.log2(basis.sample_count(_FIRST_SAMPLES_PER_PERIOD) / basis.duration))
     for doubling in range(_MOST_DOUBLINGS + 1):
         held = HeldSignal.of(result.pulse, rate * 2**doubling)
         score = Score.of(replay(problem, result.coefficients, ranks, held))
-        is_faithful = score.infidelity <= (goal.max_infidelity if result.status == "met" else 1.1 * result.infidelity)
+        if devices:
+            worst = max(replay(device, result.coefficients, ranks, held).infidelity for device in devices)
+            score = replace(score, worst_infidelity=max(worst, score.infidelity))
+        is_faithful = (
+            score.meets_infidelity(goal) if result.status == "met" else score.infidelity <= 1.1 * result.infidelity
+        )
         if rate_ghz is not None or is_faithful or 2 * held.values.size > MAX_SAMPLES / 10:
             break
     return held, score
@@ -101,7 +116,8 @@ def _warn(result: Result, held: HeldSignal, score: Score) -> None:
         _log.warning(
             "sampled and held, the pulse misses the goal: its infidelity is %.3e and its guard population %.3e, "
             "against %.3e and %.3e when smooth. Raise --rate-ghz, or optimise to a tighter goal",
-            *(score.infidelity, score.guard_population, result.infidelity, result.guard_population),
+            *(score.worst_infidelity or score.infidelity, score.guard_population),
+            *(result.worst_infidelity or result.infidelity, result.guard_population),
         )
 
 

@@ -69,7 +69,8 @@ class Record:
                 released["integrator.steps"] = None
             if self.request.has_default_guard_weights:
                 released["objective.guard_weights"] = None
-        return self.job.updated(released | changes)
+        # With its defaults filled in, so that the pulse keeps its splines, carriers and frame.
+        return Job.restore(self.job.to_toml(), self.job.inputs, self.job.name).updated(released | changes)
 
     def summary(self) -> dict[str, Any]:
         """The figures by their JSON keys."""

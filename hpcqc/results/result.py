@@ -4,6 +4,7 @@ import logging
 import os
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,8 +14,10 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed, require_usable
 from hpcqc.job.levels import open_qudits
+from hpcqc.model.phases import Phases
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.checks import Checks
+from hpcqc.objective.verdict import Score
 from hpcqc.results.record import Iteration, Record
 from hpcqc.results.store.claim import claimed
 from hpcqc.results.store.result_file import load_record, save_result
@@ -30,24 +33,17 @@ class Result:
     """
 
     def __init__(self, record: Record, path: Path | None = None) -> None:
-        record = with_every_figure(record, Ranks.alone())
-        score = record.score
-        assert score is not None
+        if record.status == "met":
+            record = with_every_figure(record, Ranks.alone())
+            if record.score and not record.score.meets(record.job.settings.target):
+                _log.warning("%s: was saved as met, but does not hold with more levels. --resume goes on from it", path)
+                record = replace(record, status="missed")
+        self.saved = record  # which lacks the replay's figures if the run had no time for them
         self.path = path
         self.job = record.job
-        is_overturned = record.status == "met" and not score.meets(record.job.settings.target)
-        self.record = replace(record, status="missed") if is_overturned else record
-        self.status = self.record.status
-        if is_overturned:
-            _log.warning("%s: was saved as met, but does not hold with more levels. --resume goes on from it", path)
+        self.status = record.status
         self.coefficients = record.coefficients
         self.pulse = Pulse(record.job.problem.basis, record.coefficients)
-        self.infidelity = score.infidelity
-        self.infidelity_more_levels = score.infidelity_more_levels
-        self.worst_infidelity, self.worst_case = score.worst_infidelity, score.worst_case
-        self.phases = score.phases
-        self.guard_population = score.guard_population
-        self.amplitude_mhz = score.amplitude_mhz
         self.objective = record.terms.objective
         self.discrete_infidelity = record.terms.discrete_infidelity
         self.guard_penalty = record.terms.guard_penalty
@@ -56,6 +52,44 @@ class Result:
         self.evaluations = record.evaluations
         self.seconds = record.seconds
         self.history = {name: np.array([getattr(row, name) for row in record.history]) for name in Iteration._fields}
+
+    @cached_property
+    def record(self) -> Record:
+        """With every figure. Those that were not saved are found now, by this process alone."""
+        return with_every_figure(self.saved, Ranks.alone())
+
+    @property
+    def _score(self) -> Score:
+        assert self.record.score is not None
+        return self.record.score
+
+    @property
+    def infidelity(self) -> float:
+        return self._score.infidelity
+
+    @property
+    def infidelity_more_levels(self) -> float | None:
+        return self._score.infidelity_more_levels
+
+    @property
+    def worst_infidelity(self) -> float | None:
+        return self._score.worst_infidelity
+
+    @property
+    def worst_case(self) -> dict[str, object] | None:
+        return self._score.worst_case
+
+    @property
+    def phases(self) -> Phases | None:
+        return self._score.phases
+
+    @property
+    def guard_population(self) -> float:
+        return self._score.guard_population
+
+    @property
+    def amplitude_mhz(self) -> float:
+        return self._score.amplitude_mhz
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -83,10 +117,15 @@ class Result:
         return f"<Result {self.job.name}: {self.status}, infidelity {self.infidelity:.3e}>"
 
 
-def with_every_figure(record: Record, ranks: Ranks) -> Record:
-    """A checkpoint has no true figures yet, and a result of format 1 has none with more levels."""
+def has_every_figure(record: Record) -> bool:
+    """A checkpoint has none, and a result of format 1 none with more levels. A stopped run is due only the replay's."""
     stored = record.score
-    if stored and (stored.infidelity_more_levels is not None or not open_qudits(record.job)):
+    is_due_more = record.status != "stopped" and bool(open_qudits(record.job))
+    return stored is not None and (stored.infidelity_more_levels is not None or not is_due_more)
+
+
+def with_every_figure(record: Record, ranks: Ranks) -> Record:
+    if has_every_figure(record):
         return record
     score = Checks(record.job, record.coefficients, ranks).whole()
-    return replace(record, score=replace(score, **stored.figures()) if stored else score)
+    return replace(record, score=replace(score, **record.score.figures()) if record.score else score)

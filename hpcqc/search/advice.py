@@ -16,7 +16,8 @@ _log = logging.getLogger(__name__)
 
 
 def warn_of_caveats(record: Record) -> None:
-    assert record.score is not None
+    if record.score is None:
+        return
     request, stage = record.request, record.stage
     coarse = grid_warning(request, record.job.problem.steps, record.terms, record.score)
     for warning in filter(None, [record.status != "stopped" and coarse, level_caveat(request, record.score)]):
@@ -48,7 +49,8 @@ def _shortfall(job: Job, score: Score) -> str:
         return f"the infidelity is {score.infidelity:.2e}{more}, {above}"
     if not score.meets_more_levels(goal):
         verdict = above if score.levels_converged else "and has not converged"
-        return f"with more levels the infidelity is {score.infidelity_more_levels:.2e}, {verdict}"
+        infidelity = max(score.infidelity_more_levels or 0.0, score.worst_more_levels or 0.0)
+        return f"with more levels the infidelity is {infidelity:.2e}, {verdict}"
     return f"the guard population is {score.guard_population:.2e}, above {goal.max_guard_population:g}"
 
 

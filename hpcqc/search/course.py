@@ -46,7 +46,9 @@ class Course:
         is_restart = stage.attempt != self.stage.attempt
         is_new_model = not stage.has_model_of(self.stage)
         self.enter(stage)
-        if is_new_model:  # The infidelity is far up again, which is work for Newton steps if they can be had.
+        # The infidelity is far up again, which is work for Newton steps. Every other start does without them, though,
+        # since the optimiser gets out of some traps that they do not.
+        if is_new_model or (is_restart and stage.attempt % 2 == 0):
             self.enter(replace(stage, is_newton=takes_jacobians(self.solved, self.journal.ranks)))
         self.leader = self.evaluate(self.solved.start(stage.attempt) if is_restart else self.leader.coefficients)
 

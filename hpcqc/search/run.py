@@ -11,9 +11,10 @@ from hpcqc.compiled.threads import one_thread
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed
 from hpcqc.job.job import Job
+from hpcqc.objective.checks import Checks
 from hpcqc.objective.evaluator import Evaluator
 from hpcqc.results.record import Record
-from hpcqc.results.result import Result, with_every_figure
+from hpcqc.results.result import Result, has_every_figure, with_every_figure
 from hpcqc.results.store.claim import claimed
 from hpcqc.results.store.result_file import load_record, save_result
 from hpcqc.search.advice import warn_of_caveats
@@ -48,8 +49,6 @@ def optimize(
     path = None if output is None else followed(output)
     with claimed(path, ranks, resume or overwrite):
         previous = ranks.on_root(lambda: previous_record(path, job)) if path and resume else None
-        if previous is not None and previous.status == "met":
-            previous = with_every_figure(previous, ranks)
         if ranks.is_root:
             job.announce()
         record = solve(job, previous, path, ranks, stop, progress, is_alone=True)
@@ -75,6 +74,8 @@ def previous_record(path: Path, job: Job) -> Record | None:
 
 def is_finished(previous: Record, job: Job) -> bool:
     """Whether running again would ask for nothing new."""
+    if previous.status == "met" and not has_every_figure(previous):
+        return False
     if previous.status == "met" and job.settings.optimizer.stop_at_goal and previous.score is not None:
         return previous.score.meets(job.settings.target)
     if previous.status == "met" and previous.score and not previous.score.meets_more_levels(job.settings.target):
@@ -95,6 +96,10 @@ def solve(
 
     A run that `is_alone`, and not one of many small ones, also takes a checkpoint at its start and at its end.
     """
+    if previous is not None and previous.status == "met" and not has_every_figure(previous):
+        previous = with_every_figure(previous, ranks)
+        if path is not None and is_finished(previous, job):
+            save_result(path, previous, Checks(previous.job, previous.coefficients, ranks).played, ranks)
     if previous is not None and is_finished(previous, job):
         return previous
     optimizer = ranks.on_root(lambda: expected_name(job.settings.optimizer))
@@ -106,13 +111,13 @@ def solve(
         course, checkpoints = Course(job, stage, previous, evaluator, journal), Checkpoints(path)
         if is_alone:
             checkpoints.save(course.record)
-        record = Search(course, checkpoints).run()
+        record = Search(course, checkpoints, stop).run()
         if is_alone and record.status != "stopped":  # The disk may have room for this, and not for the whole file.
             checkpoints.save(lambda: replace(record, status="running", score=None))
         return record
 
     with one_thread("search"):
         record = ranks.lead(evaluator, drive)
-    if path is not None:
+    if path is not None and record.score is not None:  # Else there was time for a checkpoint only.
         save_result(path, record, evaluator.checks(record.coefficients).played, ranks)
     return record

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from hpcqc.cluster.stopping import Stop
 from hpcqc.objective.discrete import Terms
 from hpcqc.objective.evaluator import Point
 from hpcqc.objective.stage import Stage
@@ -12,14 +13,15 @@ from hpcqc.search.course import Course
 from hpcqc.search.descents.newton import Newton
 from hpcqc.search.descents.quasi_newton import QuasiNewton
 from hpcqc.search.judge import Judge
+from hpcqc.search.schedule import Schedule
 from hpcqc.search.stall import Pace, is_hopeless
 
 
 class Search:
     """A run is a row of legs. Each descends in one stage, and ends in the next stage or in the run's status."""
 
-    def __init__(self, course: Course, checkpoints: Checkpoints) -> None:
-        self._course, self._checkpoints = course, checkpoints
+    def __init__(self, course: Course, checkpoints: Checkpoints, stop: Stop) -> None:
+        self._course, self._checkpoints, self._stop = course, checkpoints, stop
         self._newton, self._quasi_newton = Newton(course), QuasiNewton(course)
         self._goal, self._effort = course.job.settings.target, course.job.settings.optimizer
         self._judge = Judge(course)
@@ -29,7 +31,7 @@ class Search:
         while isinstance(outcome := self._decide(self._course.leader) or self._descend(), Stage):
             self._course.go_on(outcome)
             self._judge.wake()
-        return self._stop() if outcome == "stopped" else self._conclude()
+        return self._conclude() if outcome == "met" or (outcome == "missed" and self._may_check()) else self._leave()
 
     def _decide(self, point: Point) -> Status | Stage | None:
         """Whether the leg ends at this point."""
@@ -37,7 +39,16 @@ class Search:
             return "stopped"
         if self._course.journal.iterations >= self._effort.max_iterations:
             return "missed"  # unless the last replay says otherwise
-        return self._judge.rule(point, is_stuck=False) if self._judge.is_due(point) else None
+        if self._judge.is_due(point) and (outcome := self._rule(point, is_stuck=False)):
+            return outcome
+        schedule = Schedule(self._course.solved.problem, self._stop)
+        return None if schedule.allows_iteration(point.sweep_seconds, self._course.stage.is_newton) else "stopped"
+
+    def _rule(self, point: Point, is_stuck: bool) -> Status | Stage | None:
+        return self._judge.rule(point, is_stuck) if self._may_check() else "stopped"
+
+    def _may_check(self) -> bool:
+        return Schedule(self._course.solved.problem, self._stop).allows_check(self._course.leader.sweep_seconds)
 
     def _descend(self) -> Status | Stage:
         course, pace = self._course, Pace(self._course.leader)
@@ -65,17 +76,19 @@ class Search:
         if broke_down and pace.has_gained:
             return course.stage  # A line search failed, and a fresh memory often gets past that.
         # After a remedy that led to no step, another could go round without end.
-        if (pace.has_moved or not self._has_descended) and (outcome := self._judge.rule(course.leader, is_stuck=True)):
+        if (pace.has_moved or not self._has_descended) and (outcome := self._rule(course.leader, is_stuck=True)):
             return outcome
         if self._effort.stop_at_goal and pace.is_stalled and not is_hopeless(course.leader.terms, self._goal):
             return course.stage
         return self._judge.last_resort() or "missed"
 
-    def _stop(self) -> Record:
-        """A launcher may kill us within a second, so save before replaying."""
+    def _leave(self) -> Record:
+        """A launcher may kill us within a second, so save first, and replay only if there is time."""
         record = self._course.record("stopped")
         self._checkpoints.save(lambda: record)
-        return replace(record, score=self._course.evaluator.score(record.coefficients))
+        return (
+            replace(record, score=self._course.evaluator.replayed(record.coefficients)) if self._may_check() else record
+        )
 
     def _conclude(self) -> Record:
         course = self._course
@@ -88,5 +101,6 @@ class Search:
         with course.journal.timed("replays"):
             score = course.best.conclude()
         # The grid is left fine enough for whoever evaluates the result, or studies its Hessian.
-        agreeing_steps(course.job, course.stage.steps, course.best.terms, score, terms_on)
+        if self._may_check():
+            agreeing_steps(course.job, course.stage.steps, course.best.terms, score, terms_on)
         return course.record("met" if score.meets(self._goal) else "missed", score)

@@ -86,7 +86,7 @@ def assess(
         raise TypeError("assess takes a Result. Get one from optimize or Result.load.")
     ranks, coefficients = Ranks(comm), result.coefficients
     with ranks.together():
-        job = result.record.varied(overrides or {})
+        job = result.saved.varied(overrides or {})
         if job.problem.basis != result.pulse.basis:
             raise InputError("--set: that changes the pulse's own splines, carriers or duration. Use `evaluate`.")
     checks = Checks(job, coefficients, ranks)

@@ -1,6 +1,6 @@
 """Runs a campaign's cases, the costliest first, on groups of ranks that each take the next as they finish.
 
-Within a run, a shared counter hands out the cases. Between runs on one folder, each result's lock does.
+Within a run, the root hands out the cases. Between runs on one folder, each result's lock does.
 """
 
 import logging
@@ -13,8 +13,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hpcqc.cluster.ranks import Counters, Ranks
+from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
+from hpcqc.cluster.tickets import Tickets, tickets
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
 from hpcqc.job.job import Job
@@ -30,7 +31,6 @@ from hpcqc.studies.groups import group_size
 
 _log = logging.getLogger(__name__)
 
-_NEXT, _DONE, _STOPS = range(3)  # the shared counters
 _POLL_SECONDS = 0.1
 _MOST_NOTES = 3
 
@@ -70,30 +70,31 @@ def run_campaign(
 
     own = sorted(range(len(surveys)), key=lambda number: -surveys[number].cost)[index::shards]
     waiting = [number for number in own if not surveys[number].is_finished]
-    with ranks.together():
-        per_group = group_size(ranks_per_group, ranks.size, len(waiting), max(survey.columns for survey in surveys))
+    columns = max(survey.columns for survey in surveys)
+    per_group = ranks.on_root(lambda: group_size(ranks_per_group, ranks.size, len(waiting), columns))
     ranks.on_root(lambda: folder.create(campaign.cases))
     if ranks.is_root:
         announce({note: campaign.cases[number] for number in waiting for note in surveys[number].notes}, _MOST_NOTES)
     for is_ladder in sorted({surveys[number].is_ladder for number in waiting}):
         ensure_compiled(is_ladder, ranks)
 
-    with ranks.counters(3) as counters, ranks.groups(per_group) as group:
-        stop = _SharedStop(deadline - time.monotonic(), counters)
+    with ranks.groups(per_group) as group:
+        first, groups = ranks.place_of(group)
+        with tickets(ranks, first=groups) as desk:
+            stop = _SharedStop(deadline - time.monotonic(), desk)
 
-        def report() -> None:
-            if progress and ranks.is_root:
-                progress(len(own) - len(waiting) + counters.add(_DONE, 0), len(own))
+            def report() -> None:
+                if progress and ranks.is_root:
+                    progress(len(own) - len(waiting) + desk.done, len(own))
 
-        runner = _Runner(campaign, folder, group, counters, stop, report)
-        with ranks.abort_unless_shared():
-            runner.work_through([campaign.cases[number] for number in waiting])
-        while ranks.is_root and counters.add(_DONE, 0) < len(waiting) and not stop.requested():
-            report()
-            time.sleep(_POLL_SECONDS / 10)
-        ranks.wait_idly()
+            with ranks.abort_unless_shared():
+                runner = _Runner(campaign, folder, group, desk, stop, report)
+                runner.work_through([campaign.cases[number] for number in waiting], first)
+            while ranks.is_root and desk.others_are_working and not stop.requested():
+                report()
+                time.sleep(_POLL_SECONDS / 100)
         report()
-        counted = counters.add(_DONE, 0)
+        counted = ranks.broadcast(desk.done)
 
     rows = ranks.on_root(folder.write_table)
     names = {campaign.cases[number].name for number in own}
@@ -128,18 +129,14 @@ def _is_readable(path: Path) -> bool:
 
 
 class _SharedStop(Stop):
-    """A signal to any rank reaches every group. Asking also lets MPI serve the counters where they live."""
+    """A signal to any rank reaches every group. Asking is also when the root hands out cases."""
 
-    def __init__(self, seconds: float, counters: Counters) -> None:
+    def __init__(self, seconds: float, desk: Tickets) -> None:
         super().__init__(seconds)
-        self._counters, self._asked, self._stopping = counters, -_POLL_SECONDS, False
+        self._desk = desk
 
     def requested(self) -> bool:
-        is_own = super().requested()
-        if not self._stopping and (is_own or time.monotonic() > self._asked + _POLL_SECONDS):
-            self._asked = time.monotonic()
-            self._stopping = self._counters.add(_STOPS, is_own) > 0 or is_own
-        return self._stopping
+        return self._desk.is_stopping(super().requested())
 
 
 @dataclass
@@ -149,19 +146,17 @@ class _Runner:
     campaign: Campaign
     folder: Folder
     group: Ranks
-    counters: Counters
+    desk: Tickets
     stop: Stop
     report: Callable[[], None]
 
-    def work_through(self, cases: list[Case]) -> None:
-        """A case that another run holds is put off, and in the end waited for: that run may yet be killed."""
+    def work_through(self, cases: list[Case], number: int) -> None:
+        """From this case on. One that another run holds is put off and then waited for: that run may be killed."""
         put_off = []
-        while not self._is_stopping():
-            number = self.group.on_root(lambda: self.counters.add(_NEXT, 1))
-            if number >= len(cases):
-                break
+        while number < len(cases) and not self._is_stopping():
             if not self._try(cases[number]):
                 put_off.append(cases[number])
+            number = self.group.on_root(self.desk.take)
         while put_off and not self._is_stopping():
             time.sleep(_POLL_SECONDS)
             put_off = [case for case in put_off if not self._try(case)]
@@ -174,7 +169,10 @@ class _Runner:
         lock = atomic.OutputLock(self.folder.result(case))
         try:
             with self.group.abort_unless_shared():
-                if not self.group.on_root(lock.acquire) or self._solve(case).status == "stopped":
+                if not self.group.on_root(lock.acquire):
+                    return False
+                if self._solve(case).status == "stopped":  # Perhaps for lack of time, which then holds for all.
+                    self.desk.is_stopping(is_asked_to=True)
                     return False
         except Exception as error:
             if self.group.is_root:
@@ -182,7 +180,7 @@ class _Runner:
         finally:
             lock.release()
         if self.group.is_root:
-            self.counters.add(_DONE, 1)
+            self.desk.finish()
         self.report()
         return True
 

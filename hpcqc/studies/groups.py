@@ -7,7 +7,10 @@ from hpcqc.errors import InputError
 
 
 def group_size(requested: int | None, ranks: int, tasks: int, columns: int) -> int:
-    """The size asked for, or the smallest that finishes this many equal tasks soonest."""
+    """The size asked for, or the smallest that finishes this many equal tasks soonest.
+
+    It depends on the processor, so one rank has to decide for all.
+    """
     if requested is not None:
         if requested < 1:
             raise InputError(f"--ranks-per-group: {requested} is not allowed. Give 1 or more.")

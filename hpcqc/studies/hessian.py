@@ -32,6 +32,7 @@ from hpcqc.units import RealArray
 
 DEFAULT_EPSILONS = (1e-6,)
 _EPSILON_BOUNDS = (1e-14, 1.0)
+_SWEEPS_AHEAD = 12  # the two gradients of a column, with a margin
 _SPARE_MATRICES = 8  # for the eigensolver, its results and the file's image
 
 
@@ -63,11 +64,12 @@ def hessian(
     epsilons = () if epsilons is None else tuple(np.ravel(epsilons).tolist())
     with ranks.together():
         chosen = _checked(method, epsilons)
-        tasks = len(chosen) * size
-        per_group = group_size(ranks_per_group, ranks.size, tasks, problem.columns) if tasks else ranks.size
         if chosen and (ranks.is_root or path is None):
             fix = "Ask for more memory, use fewer values of --epsilon, or use --method gauss-newton."
             require_memory(8 * size**2 * (len(chosen) + _SPARE_MATRICES), f"a matrix of {size:,} × {size:,}", fix)
+    per_group, tasks = ranks.size, len(chosen) * size
+    if tasks:
+        per_group = ranks.on_root(lambda: group_size(ranks_per_group, ranks.size, tasks, problem.columns))
     run = {"seconds": 0.0, "ranks": ranks.size, "ranks_per_group": per_group}
     study = HessianStudy(result.job, result.coefficients, chosen, "running", 0, run, None, None)
 
@@ -140,17 +142,20 @@ def _rounds(
     problem = study.job.problem
     ensure_compiled(problem.system.is_ladder, ranks)
     with ranks.groups(per_group) as group:
-        roots = ranks.allgather(group.is_root)
-        index, count = sum(roots[: ranks.rank + 1]) - 1, sum(roots)
+        index, count = ranks.place_of(group)
         with ranks.together():  # The group's own failures are shared within it, so every rank gets here.
             objective = DiscreteObjective(problem, group)
         saving = 0.0
-        while pending and not ranks.any(stop.requested()):
+
+        def is_late() -> bool:
+            return stop.requested() or stop.seconds_left() < _SWEEPS_AHEAD * objective.sweep_seconds + saving
+
+        while pending and not ranks.any(is_late()):
             deadline, columns = time.monotonic() + next_interval(saving), {}
             with ranks.abort_unless_shared():
                 for row in pending[index::count]:
                     columns[row] = _column(objective, study, row)
-                    if group.any(time.monotonic() > deadline or stop.requested()):
+                    if group.any(time.monotonic() > deadline or is_late()):
                         break
             done = {row for rows in ranks.allgather(list(columns)) for row in rows}
             pending[:] = [row for row in pending if row not in done]

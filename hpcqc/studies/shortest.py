@@ -20,9 +20,9 @@ from hpcqc.job.validation import validate
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.replays import replay
 from hpcqc.results.record import Record, Status, Trial
-from hpcqc.results.result import Result
+from hpcqc.results.result import Result, with_every_figure
 from hpcqc.results.store.claim import claimed
-from hpcqc.results.store.result_file import load_record, save_result
+from hpcqc.results.store.result_file import load_record, save_checkpoint, save_result
 from hpcqc.search.advice import warn_of_caveats
 from hpcqc.search.checkpoints import Checkpoints
 from hpcqc.search.run import previous_record, solve
@@ -51,6 +51,9 @@ def shortest(
     scratch = path.with_name(f".{path.name}.trial")
     with claimed(path, ranks, resume or overwrite), claimed(scratch, ranks, may_exist=True):
         best = ranks.on_root(lambda: _earlier(path, job) if resume else atomic.discard(scratch))
+        if best is not None and _is_met(best):  # Format 1 judged its trials without more levels.
+            checked = with_every_figure(replace(best, status="met"), ranks)
+            best = replace(checked, status=best.status) if _is_met(checked) else None
         if best is not None and best.status in ("met", "missed"):
             return Result(best, path)
         if ranks.is_root:
@@ -80,7 +83,10 @@ def shortest(
 
         assert best is not None
         best = ranks.broadcast(overall(best, "stopped" if is_stopped else "met" if _is_met(best) else "missed"))
-        save_result(path, best, replay(best.job.problem, best.coefficients, ranks), ranks)
+        if is_stopped:  # There may be no time for a replay.
+            ranks.on_root(functools.partial(save_checkpoint, path, best))
+        else:
+            save_result(path, best, replay(best.job.problem, best.coefficients, ranks), ranks)
     if ranks.is_root:
         warn_of_caveats(best)
     return Result(best, path)

@@ -35,6 +35,7 @@ class Sweeper:
         )
         self._point = 0  # the next half step
         self._no_snapshots = self._snapshots(np.zeros(0, np.intp))
+        self._advance(np.zeros(problem.basis.size), 1, self._no_snapshots)  # loads the kernel, so that no sweep does
 
     @property
     def states(self) -> ComplexArray:

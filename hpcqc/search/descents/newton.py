@@ -61,7 +61,7 @@ class Newton:
         if len(distances) <= _PATIENCE:
             return 0 < distances[-1] < math.inf
         before, now = distances[-1 - _PATIENCE], distances[-1]
-        return before - now > _LEAST_GAIN * min(before, 2 - before)
+        return now > 0 and before - now > _LEAST_GAIN * min(before, 2 - before)
 
     def _within_limits(self, point: Point) -> Point:
         start, units = self._basis.by_spline(point.coefficients), Units(self._movable, self._sizes)

@@ -26,6 +26,7 @@ _PACKAGES = {"ipopt": "cyipopt", "tao": "petsc4py"}
 class Optimizer:
     name: str
     _minimize: Callable[[Task], bool]
+    obstacle: str | None  # to its running here
 
     def minimize(self, task: Task) -> bool:
         with one_thread(self.name):
@@ -47,6 +48,8 @@ def choose(table: OptimizerTable) -> Optimizer:
             f'optimizer.method: "{table.method}" needs {_PACKAGES[table.method]}, which cannot be imported. '
             f'To get it, {INSTALL[table.method]}; or use method = "auto".'
         )
+    if optimizer.obstacle:
+        raise InputError(f'optimizer.method: {optimizer.obstacle}. Upgrade it, use one rank, or use method = "auto".')
     if table.options:  # A solve that is over at once brings out any objection.
         rehearsal = Task(
             lambda x: (float(x @ x), 2 * x), lambda x: False, np.ones(2), np.full(2, 2.0), 1e-3, table.options
@@ -57,9 +60,10 @@ def choose(table: OptimizerTable) -> Optimizer:
 
 @functools.cache
 def _automatic() -> Optimizer | None:
-    if (ipopt := _load("ipopt")) is not None:
+    if (ipopt := _load("ipopt")) is not None and not ipopt.obstacle:
         return ipopt
-    _log.warning("IPOPT is not installed, so SciPy's L-BFGS-B optimises", extra=NOTE)
+    reason = ipopt.obstacle if ipopt else "IPOPT is not installed"
+    _log.warning("%s, so SciPy's L-BFGS-B optimises", reason, extra=NOTE)
     return _load("lbfgsb")
 
 
@@ -71,4 +75,4 @@ def _load(name: str) -> Optimizer | None:
         if name not in _PACKAGES:
             raise
         return None
-    return Optimizer(name, adapter.minimize)
+    return Optimizer(name, adapter.minimize, adapter.obstacle() if hasattr(adapter, "obstacle") else None)

@@ -3,6 +3,7 @@
 import ctypes
 import logging
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,8 +12,9 @@ from typing import Any
 
 import cyipopt
 import numpy as np
+import psutil
 
-from hpcqc.cluster.ranks import own_fortran_handle
+from hpcqc.cluster.ranks import has_company, own_fortran_handle
 from hpcqc.errors import InputError
 from hpcqc.search.optimizers.task import NO_LIMIT, Task
 from hpcqc.units import RealArray
@@ -22,6 +24,7 @@ logging.getLogger("cyipopt").setLevel(logging.WARNING)  # It would log every cal
 _OPTIONS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
+    "option_file_name": "",  # or a stray ipopt.opt in the working directory would be read
     "max_iter": NO_LIMIT,
     "hessian_approximation": "limited-memory",
     # Each pair costs two sparse solves an iteration, which soon outweigh the sweeps.
@@ -67,10 +70,7 @@ def minimize(task: Task) -> bool:
     bound = np.minimum(task.bound, cyipopt.INF)
     solver = cyipopt.Problem(n=len(task.start), m=0, problem_obj=_Callbacks(task), lb=-bound, ub=bound)
     with _silenced():
-        # An IPOPT on parallel MUMPS waits for the whole world unless told; the others lack the option.
-        if (handle := own_fortran_handle()) is not None:
-            with suppress(TypeError):
-                solver.add_option("mumps_mpi_communicator", handle)
+        _keep_to_this_rank(solver)
         low_rank = "extended" if len(task.start) <= _MOST_BORDERED else "sherman-morrison"
         options = {**_OPTIONS, "limited_memory_aug_solver": low_rank, "tol": task.tolerance, **task.options}
         for name, value in options.items():
@@ -80,6 +80,27 @@ def minimize(task: Task) -> bool:
     if outcome["status"] == _INVALID_OPTION:
         raise InputError("optimizer.options: IPOPT cannot run with these. Check them against its manual.")
     return outcome["status"] in _BREAKDOWNS
+
+
+def _keep_to_this_rank(solver: Any) -> bool:
+    """An IPOPT on parallel MUMPS waits for the whole world unless told. Returns whether it could be told."""
+    if (handle := own_fortran_handle()) is not None:
+        with suppress(TypeError):
+            solver.add_option("mumps_mpi_communicator", handle)
+            return True
+    return False
+
+
+def obstacle() -> str | None:
+    """Why this IPOPT cannot run here, if it cannot."""
+    libraries = " ".join(Path(one.path).name for one in psutil.Process().memory_maps()) if has_company() else ""
+    if not re.search(r"libdmumps(?!_seq)", libraries) or "libmpiseq" in libraries:
+        return None
+    with _silenced():
+        probe = Task(lambda x: (0.0, x), lambda x: False, np.zeros(1), np.ones(1), 1.0, {})
+        if _keep_to_this_rank(cyipopt.Problem(n=1, m=0, problem_obj=_Callbacks(probe))):
+            return None
+    return "this IPOPT uses a parallel MUMPS and cannot be given a communicator, and would wait for all ranks"
 
 
 def _set(solver: Any, name: str, value: Any) -> None:

@@ -1,5 +1,6 @@
 """PETSc's bound-constrained quasi-Newton method, on this rank alone."""
 
+import ctypes
 import sys
 from typing import Any
 
@@ -54,6 +55,8 @@ def minimize(task: Task) -> bool:
             database[name] = value
         solver.setFromOptions()
         solver.solve(x)
+        for name in (name for name in task.options if not _was_used(name.lstrip("-"))):
+            raise InputError(f"optimizer.options.{name}: this TAO solver has no such option. See PETSc's manual.")
         return bool(solver.getConvergedReason() in (_REASONS.DIVERGED_LS_FAILURE, _REASONS.DIVERGED_TR_REDUCTION))
     except PETSc.Error as error:
         if not task.options:
@@ -64,3 +67,10 @@ def minimize(task: Task) -> bool:
         for name in options:
             del database[name]
         solver.destroy()
+
+
+def _was_used(name: str) -> bool:
+    """PETSc ignores an option that nothing asks for. Older releases of petsc4py do not wrap the call that tells."""
+    answer = ctypes.c_int(0)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, (_PREFIX + name).encode(), ctypes.byref(answer))
+    return bool(answer.value)

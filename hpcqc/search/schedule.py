@@ -1,0 +1,31 @@
+"""Whether what comes next fits into the time that is left."""
+
+import math
+
+from hpcqc.cluster.stopping import Stop
+from hpcqc.model.footprint import gradients_in_a_step, sweeps_in_a_check
+from hpcqc.model.problem import Problem
+
+_CAUTION = 1.5  # since machines are noisy
+_GRADIENT_SWEEPS, _TRIAL_SWEEPS, _SAVING_SWEEPS = 4, 6, 2
+_QUICK_SECONDS = 1.0
+
+
+class Schedule:
+    """For one problem. It reckons in forward sweeps, and is told how long one takes."""
+
+    def __init__(self, problem: Problem, stop: Stop) -> None:
+        self._problem, self._stop = problem, stop
+
+    def allows_iteration(self, sweep_seconds: float, is_newton: bool) -> bool:
+        if self._stop.seconds_left() == math.inf:
+            return True
+        gradients = gradients_in_a_step(self._problem) if is_newton else 1
+        return self._allows(sweep_seconds, _TRIAL_SWEEPS + _GRADIENT_SWEEPS * gradients)
+
+    def allows_check(self, sweep_seconds: float) -> bool:
+        return self._stop.seconds_left() == math.inf or self._allows(sweep_seconds, sweeps_in_a_check(self._problem))
+
+    def _allows(self, sweep_seconds: float, sweeps: float) -> bool:
+        """What is quick is covered by the margin for leaving."""
+        return _CAUTION * (sweeps + _SAVING_SWEEPS) * sweep_seconds <= max(self._stop.seconds_left(), _QUICK_SECONDS)
