@@ -5,13 +5,14 @@ import logging
 import platform
 import subprocess
 
-from benchmarks import commands, grape, kernels, newton, released, robust, searches, studies
+from benchmarks import commands, grape, kernels, newton, released, robust, scaling, searches, studies
 
 SECTIONS = {
     "kernel": kernels.ladder,
     "sparse": kernels.sparse,
     "jacobian": newton.jacobian,
-    "ranks": kernels.two_ranks,
+    "scaling": scaling.ranks,
+    "ranks": scaling.two_cores,
     "memory": kernels.memory,
     "startup": commands.startup,
     "jobs": commands.jobs,

@@ -1,4 +1,4 @@
-"""The sweeps: against the core's peak, over ranks, and in memory."""
+"""The sweeps: against the core's peak, and in memory."""
 
 from collections.abc import Callable
 
@@ -74,13 +74,6 @@ def sparse() -> None:
         row(
             *sizes, f"{passes:.1f}", f"{one / steps * 1e6:.1f}", f"{each:.1f}", f"{flops / one * burn / peak.FLOPS:.0%}"
         )
-
-
-def two_ranks() -> None:
-    """a gradient at d = 31 on one rank and on two"""
-    one, two, crowded = python(2, "-m", "benchmarks.split").figures
-    print(f"{one * 1e3:.1f} ms and {two * 1e3:.1f} ms: two ranks are {one / two:.2f} times as fast")
-    print(f"two independent gradients at once show that this machine allows {2 * one / crowded:.2f}")
 
 
 def memory() -> None:

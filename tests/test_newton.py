@@ -15,7 +15,7 @@ import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop
 from hpcqc.compiled.quadratic import minimize_nonnegative
-from hpcqc.model.cuts import cuts_above
+from hpcqc.model.cuts import cuts_above, find_crests
 from hpcqc.model.leakage import leakage_weights
 from hpcqc.model.peak import peak_amplitudes
 from hpcqc.model.pulse import Pulse
@@ -92,7 +92,13 @@ def test_the_highest_cut_is_the_peak_and_cuts_are_linear(seed):
     job = job.updated({"pulse.max_amplitude_mhz": [9, 14], "pulse.max_coefficient_mhz": None})
     basis, origin = job.problem.basis, job.start()
     peak = (peak_amplitudes(Pulse(basis, origin)) / job.problem.amplitude_limits).max()
-    cuts = cuts_above(job.problem, basis.by_spline(origin), 0.5 * peak, most=1000)
+    cuts = cuts_above(
+        job.problem,
+        basis.by_spline(origin),
+        find_crests(job.problem, basis.by_spline(origin), 0),
+        0.5 * peak,
+        most=1000,
+    )
     assert peak * 0.996 <= cuts.heights(basis.by_spline(origin)).max() <= peak
     weights = np.random.default_rng(seed).normal(size=len(cuts))
     assert np.allclose(

@@ -34,7 +34,9 @@ COMMANDS = [
 def two_hosts():
     if os.geteuid() != 0 or shutil.which("ip") is None:
         pytest.skip("two hosts need root and iproute2")
-    return lambda *arguments: start(ROOT / "tests/two-hosts", "-n", 2, *PYTHON, *arguments, python="bash")
+    return lambda *arguments: start(
+        ROOT / "tests/two-hosts", "-n", 2, "-x", "HPCQC_LAYOUT=1,2,1", *PYTHON, *arguments, python="bash"
+    )
 
 
 def run_all(launch):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import JOBS, hpcqc_command, qudit_job
+from support import BUSY, JOBS, hpcqc_command, qudit_job
 
 import hpcqc
 from hpcqc.errors import InputError
@@ -65,7 +65,7 @@ def test_swap6_in_200_ns():
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_every_optimizer_meets_swap6(method, ranks):
     outcome = hpcqc_command(
-        "optimize", JOBS / "swap6.toml", "--json", "--set", f"optimizer.method={method}", ranks=ranks
+        "optimize", JOBS / "swap6.toml", "--json", "--set", f"optimizer.method={method}", ranks=ranks, env=BUSY[ranks]
     )
     figures = outcome.figures()
     assert (figures["status"], figures["optimizer"], figures["ranks"]) == ("met", method, ranks)

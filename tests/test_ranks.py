@@ -5,7 +5,7 @@ import json
 import h5py
 import numpy as np
 import pytest
-from support import JOBS, contents, distance, hpcqc_command, script
+from support import BUSY, JOBS, contents, distance, hpcqc_command, script
 
 import hpcqc
 
@@ -32,7 +32,15 @@ h5py.File.__init__ = opening
 main()
 """
     for way, mpio_opens in (("collective", 5), ("gather", 0)):
-        outcome = script(spy, "optimize", JOBS / "swap3.toml", "-o", f"{way}.h5", ranks=5, env={"HPCQC_IO": way})
+        outcome = script(
+            spy,
+            "optimize",
+            JOBS / "swap3.toml",
+            "-o",
+            f"{way}.h5",
+            ranks=5,
+            env={"HPCQC_IO": way, "HPCQC_LAYOUT": "1,1,5"},
+        )
         assert outcome.succeeds().stderr.count("mpio") == mpio_opens
     collective, gathered = contents("collective.h5"), contents("gather.h5")
     assert collective.keys() == gathered.keys()
@@ -43,7 +51,7 @@ main()
 
 @pytest.mark.parametrize("name", ["a:b.h5", "long" * 50 + ".h5", "$(x) 'y'\n%j.h5"])
 def test_paths_that_trouble_mpi_io(name, tmp_path):
-    hpcqc_command("optimize", JOBS / "swap3.toml", "-o", tmp_path / name, ranks=2).succeeds()
+    hpcqc_command("optimize", JOBS / "swap3.toml", "-o", tmp_path / name, ranks=2, env=BUSY[2]).succeeds()
     assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
@@ -103,7 +111,14 @@ main()
 )
 def test_an_exception_on_one_rank_ends_all_with_exit_1(fault, ranks, rank, after):
     pytest.importorskip("cyipopt")
-    outcome = script(INJECT, FAULTS[fault], rank, after, "optimize", JOBS / "swap4.toml", ranks=ranks).succeeds(1)
+    outcome = script(
+        INJECT, FAULTS[fault], rank, after, "optimize", JOBS / "swap4.toml", ranks=ranks, env=BUSY[ranks]
+    ).succeeds(1)
+    assert "ZeroDivisionError: injected" in outcome.stderr
+
+
+def test_an_exception_ends_the_ranks_that_sleep_too():
+    outcome = script(INJECT, FAULTS["in a Jacobian"], 0, 1, "optimize", JOBS / "swap3.toml", ranks=3).succeeds(1)
     assert "ZeroDivisionError: injected" in outcome.stderr
 
 

@@ -28,6 +28,7 @@ def test_reference_holds_on_every_rank_count(reference):
     expected = json.loads((reference / "expected.json").read_text())
     arguments = ("evaluate", reference / "job.toml", "--coefficients", reference / "coefficients.txt", "--json")
     outcomes = [hpcqc_command(*arguments, ranks=ranks) for ranks in RANK_COUNTS[reference.name]]
+    outcomes.append(hpcqc_command(*arguments, ranks=5, env={"HPCQC_LAYOUT": "1,5,1"}))
     for outcome in outcomes:
         figures = outcome.figures()
         for key, value in expected.items():

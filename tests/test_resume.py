@@ -10,6 +10,7 @@ import numpy as np
 import psutil
 import pytest
 from support import (
+    BUSY,
     ENDLESS,
     JOBS,
     ROOT,
@@ -105,7 +106,7 @@ def test_twenty_kills_each_leave_a_file_that_resumes_and_never_a_worse_point():
     )
     generator, objectives, iterations = random.Random(0), [], 0
     for kill in range(20):
-        process = start("-c", hasty, *OPTIMIZE, "--resume", ranks=2)
+        process = start("-c", hasty, *OPTIMIZE, "--resume", ranks=2, env=BUSY[2])
         wait_until(lambda: RESULT.exists() and load_summary(RESULT)["iterations"] > iterations)  # noqa: B023
         time.sleep(generator.uniform(0, 0.2))
         ranks = psutil.Process(process.pid).children(recursive=True)

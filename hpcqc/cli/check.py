@@ -16,9 +16,10 @@ _CASE_COLUMNS = ("name", "levels", "columns", "coefficients", "duration_ns", "st
 
 @click.command()
 @click.argument("path", metavar="JOB_OR_CAMPAIGN", type=PATH)
+@click.option("--ranks", "count", type=click.IntRange(1, 10**6), metavar="R", help="Plan for so many [these].")
 @set_option
 @json_option
-def check(path: Path, overrides: dict[str, Any], as_json: bool) -> None:
+def check(path: Path, count: int | None, overrides: dict[str, Any], as_json: bool) -> None:
     """Validate a job, and print it resolved, with its sizes; or validate every case of a campaign."""
     from hpcqc.cluster.ranks import Ranks
     from hpcqc.studies.cases import is_campaign
@@ -29,7 +30,7 @@ def check(path: Path, overrides: dict[str, Any], as_json: bool) -> None:
         if is_campaign(path):
             _check_campaign(path, overrides, as_json)
         else:
-            _check_job(job_or_record(path, overrides, as_requested=True)[0], ranks.size, as_json)
+            _check_job(job_or_record(path, overrides, as_requested=True)[0], count or ranks.size, as_json)
 
     ranks.on_root(work)
 
@@ -59,13 +60,16 @@ def _check_campaign(path: Path, overrides: dict[str, Any], as_json: bool) -> Non
 
 def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
     from hpcqc.model.footprint import jacobian_bytes, rank_bytes, require_rank_memory
+    from hpcqc.objective.layout import Layout, searching_ranks
     from hpcqc.search.opening import require_checkable, takes_jacobians
     from hpcqc.search.optimizers.choice import choose
 
     problem, optimizer = job.problem, choose(job.settings.optimizer)
-    require_rank_memory(problem, ranks)
+    working = searching_ranks(problem, ranks)
+    layout = Layout.best(problem, working)
+    require_rank_memory(problem, layout.columns)
     require_checkable(job)
-    newton = takes_jacobians(job, ranks)
+    newton = takes_jacobians(job, working)
     return {
         "levels": problem.system.levels,
         "columns": problem.columns,
@@ -78,5 +82,11 @@ def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
         "newton": newton,
         "optimizer": optimizer.name,
         "ranks": ranks,
-        "memory_mb": round((rank_bytes(problem, ranks) + newton * jacobian_bytes(problem, ranks)) / 1e6),
+        "working_ranks": working,
+        "layout": layout._asdict(),
+        "gradient_gain": round(layout.gain(problem), 1),
+        "memory_mb": round(
+            (rank_bytes(problem, layout.columns) + layout.bytes(problem) + newton * jacobian_bytes(problem, working))
+            / 1e6
+        ),
     }

@@ -128,6 +128,13 @@ def _portable(error: Exception, rank: int) -> Exception:
     return _share(RuntimeError(f"rank {rank} failed:\n{''.join(traceback.format_exception(error))}"))
 
 
+def part(count: int, index: int, parts: int) -> slice:
+    """One of so many nearly equal parts of range(count)."""
+    each, extra = divmod(count, parts)
+    start = index * each + min(index, extra)
+    return slice(start, start + each + (index < extra))
+
+
 class Ranks:
     """The processes that work on one thing. With one process, every operation is local and needs no MPI."""
 
@@ -151,9 +158,7 @@ class Ranks:
 
     def share(self, count: int) -> slice:
         """This rank's part of range(count), which may be empty."""
-        each, extra = divmod(count, self.size)
-        start = self.rank * each + min(self.rank, extra)
-        return slice(start, start + each + (self.rank < extra))
+        return part(count, self.rank, self.size)
 
     def sum(self, values: Numbers) -> Numbers:
         return self._reduce(values, "SUM")
@@ -182,6 +187,10 @@ class Ranks:
     def gather(self, value: Value) -> list[Value]:
         """Every rank's value on the root, and nothing elsewhere."""
         return [value] if self.size == 1 else self.comm.gather(value) or []
+
+    def exchange(self, values: list[Value]) -> list[Value]:
+        """Give each rank its own of these, and get what each has for this one."""
+        return values if self.size == 1 else list(self.comm.alltoall(values))
 
     def allgather(self, value: Value) -> list[Value]:
         return [value] if self.size == 1 else list(self.comm.allgather(value))
@@ -252,6 +261,23 @@ class Ranks:
         comm = self.comm.Split(self.rank * count // self.size, self.rank)
         yield Ranks(comm)
         comm.Free()
+
+    def on_first(self, count: int, work: Callable[["Ranks"], Value], leave: Callable[[], None]) -> Value:
+        """Do the work on so many ranks, while the rest sleep in `leave`. All get its value, or its exception."""
+        comm = self.comm.Split(self.rank >= count, self.rank)
+        value, failure = None, None
+        if self.rank < count:
+            try:
+                with (team := Ranks(comm)).abort_unless_shared():
+                    value = work(team)
+            except Exception as error:
+                failure = error
+        leave()
+        comm.Free()
+        with self.together():
+            if failure is not None:
+                raise failure
+        return cast(Value, self.broadcast(value))
 
     @contextmanager
     def mailbox(self) -> Iterator["Mailbox"]:

@@ -6,18 +6,19 @@ it asks whether to stop, which a search does at every evaluation. No other call 
 
 import enum
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from hpcqc.cluster.ranks import Mailbox, Ranks
+from hpcqc.cluster.stopping import Stop
 
-_PAUSE_SECONDS = 0.0005
+_PAUSE_SECONDS, _SLEEP_SECONDS = 0.0005, 0.005
 
 
 class _Word(enum.IntEnum):
-    """The root's own messages are a task's number, or STOP or LEAVE."""
+    """The root's own messages are a task's number, or one of the last three."""
 
-    TAKE, DONE, STOP, LEAVE = range(-4, 0)
+    TAKE, DONE, STOP, READY, LEAVE = range(-5, 0)
 
 
 class Tickets:
@@ -25,13 +26,8 @@ class Tickets:
         self._ranks, self._mailbox = ranks, mailbox
         self._next, self._left = first, 0
         self._ticket: int | None = None
-        self._is_stopping = False
+        self._is_stopping = self._is_ready = self._has_left = False
         self.done = 0  # on the root: how many tasks are over
-
-    @property
-    def others_are_working(self) -> bool:
-        """On the root."""
-        return self._left < self._ranks.size - 1
 
     def take(self) -> int:
         """The next number that nobody has had."""
@@ -52,8 +48,19 @@ class Tickets:
         self._read()
         return self._is_stopping
 
-    def leave(self) -> None:
-        """The root stays until all have left. Messages keep their order, so none is on its way after that."""
+    def leave(self, is_asked_to_stop: Callable[[], bool] = bool) -> None:
+        """Sleep until all have left. Messages keep their order, so none is on its way after that.
+
+        A rank that has a stop to pass on stays until the root is ready.
+        """
+        if self._has_left:
+            return
+        self._has_left = True
+        if self._ranks.is_root:
+            self._announce(_Word.READY)
+        while not (self._is_ready or self._ranks.is_root):
+            self.is_stopping(is_asked_to_stop())
+            time.sleep(_SLEEP_SECONDS)
         self._tell(_Word.LEAVE)
         while self._left < (self._ranks.size if self._ranks.is_root else 1):
             self._wait()
@@ -91,10 +98,25 @@ class Tickets:
             if self._ranks.is_root and not self._is_stopping:
                 self._announce(_Word.STOP)
             self._is_stopping = True
+        elif word == _Word.READY:
+            self._is_ready = True
         elif word == _Word.LEAVE:
             self._left += 1
         else:
             self._ticket = word
+
+
+class SharedStop(Stop):
+    """A signal to any rank reaches all. Asking is also when the root hands out tasks."""
+
+    def __init__(self, own: Stop, desk: Tickets) -> None:
+        self._own, self._desk = own, desk
+
+    def requested(self) -> bool:
+        return self._desk.is_stopping(self._own.requested())
+
+    def seconds_left(self) -> float:
+        return self._own.seconds_left()
 
 
 @contextmanager

@@ -4,8 +4,9 @@ The amplitude limit has one inequality for every instant, but only those at the 
 product of three splines and one wave over the carriers, and so is a bound on a coefficient.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -59,19 +60,31 @@ class Cuts:
         return gram
 
 
-def cuts_above(problem: Problem, coefficients: RealArray, floor: float, most: int) -> Cuts:
+class Crests(NamedTuple):
+    """Of |p| and |q|."""
+
+    rows: IndexArray  # 2·control, plus 1 for q
+    times: RealArray
+    shares: RealArray  # of the limit, with their sign
+
+    @classmethod
+    def joined(cls, parts: "Sequence[Crests]") -> "Crests":
+        return cls(*map(np.concatenate, zip(cls(np.zeros(0, np.intp), np.zeros(0), np.zeros(0)), *parts, strict=True)))
+
+
+def cuts_above(problem: Problem, coefficients: RealArray, crests: Crests, floor: float, most: int) -> Cuts:
     """Those whose heights pass this floor at coefficients (splines, 2F); of each kind, the `most` highest."""
     basis, cuts = problem.basis, Cuts.none(problem.basis)
     if problem.amplitude_limits is not None:
-        cuts += _crests(Pulse(basis, coefficients.T.ravel()), problem.amplitude_limits, floor * (1 - _SHORTFALL), most)
+        cuts += _at_crests(basis, crests, problem.amplitude_limits, most)
     if problem.coefficient_limits is not None:
         box = basis.by_spline(basis.per_coefficient(problem.coefficient_limits))
         cuts += _walls(coefficients / box, box, floor, most)
     return cuts[cuts.heights(coefficients) > floor]
 
 
-def _crests(pulse: Pulse, limits: RealArray, floor: float, most: int) -> Cuts:
-    basis, (rows, times, shares) = pulse.basis, _locate(pulse, limits, floor)
+def _at_crests(basis: PulseBasis, crests: Crests, limits: RealArray, most: int) -> Cuts:
+    rows, times, shares = crests
     highest = np.argsort(-np.abs(shares))[:most]
     (control, is_q), times = np.divmod(rows[highest], 2), times[highest]
     indices, values = basis.splines_at(times)
@@ -82,10 +95,13 @@ def _crests(pulse: Pulse, limits: RealArray, floor: float, most: int) -> Cuts:
     return Cuts(indices[0], shapes, waves.view(float))
 
 
-def _locate(pulse: Pulse, limits: RealArray, floor: float) -> tuple[IndexArray, RealArray, RealArray]:
-    """For each crest among the samples: 2·control, plus 1 for q; its time, by a parabola; its share of the limit."""
+def find_crests(problem: Problem, coefficients: RealArray, floor: float, knots: slice = slice(None)) -> Crests:
+    """Those between these knots that may pass this share of the limit, with their times refined by a parabola."""
+    pulse, limits, floor = Pulse(problem.basis, coefficients.T.ravel()), problem.amplitude_limits, floor - _SHORTFALL
+    if limits is None:
+        return Crests.joined([])
     per_knot, found = pulse.basis.samples_per_knot(_SAMPLES_PER_PERIOD), []
-    for first, block in pulse.blocks(per_knot, _CHUNK):
+    for first, block in pulse.blocks(per_knot, _CHUNK, knots):
         parts = block.view(float)  # p and q take turns
         control, place = np.divmod(np.flatnonzero(np.abs(parts) > floor * limits[:, None]), parts.shape[1])
         (points, is_q), last = np.divmod(place, 2), block.shape[1] - 1
@@ -94,10 +110,9 @@ def _locate(pulse: Pulse, limits: RealArray, floor: float) -> tuple[IndexArray, 
         bend = 2 * middle - left - right
         tops = np.where(bend > 0, centres + (right - left) / (2 * np.where(bend > 0, bend, 1)), points)
         is_top = np.abs(values) >= np.maximum(np.maximum(left, middle), right)
-        tops = first + np.clip(tops, centres - 1, centres + 1)
-        found.append([part[is_top] for part in (2 * control + is_q, tops, values / limits[control])])
-    rows, points, shares = map(np.concatenate, zip(*found, strict=True))
-    return rows, points * (pulse.basis.knot_spacing / per_knot), shares
+        times = (first + np.clip(tops, centres - 1, centres + 1)) * (pulse.basis.knot_spacing / per_knot)
+        found.append(Crests((2 * control + is_q)[is_top], times[is_top], (values / limits[control])[is_top]))
+    return Crests.joined(found)
 
 
 def _walls(shares: RealArray, box: RealArray, floor: float, most: int) -> Cuts:

@@ -16,13 +16,13 @@ _RELATIVE_SLACK = 1e-10
 _MOST_INTERVALS = 1 << 16
 
 
-def peak_amplitudes(pulse: Pulse) -> RealArray:
-    """(C,) an upper bound on max(|p|, |q|) over [0, T], as a rule within 1e-10 of it."""
+def peak_amplitudes(pulse: Pulse, knots: slice = slice(None)) -> RealArray:
+    """(C,) an upper bound on max(|p|, |q|) between these knots, as a rule within 1e-10 of it."""
     per_knot = pulse.basis.samples_per_knot(_SAMPLES_PER_PERIOD)
     spacing = pulse.basis.knot_spacing / per_knot
     curvatures = _curvature_bounds(pulse)
     peaks = np.zeros(pulse.basis.controls)
-    for first, block in pulse.blocks(per_knot, _CHUNK):
+    for first, block in pulse.blocks(per_knot, _CHUNK, knots):
         heights = _height(block)
         for control, height in enumerate(heights):
             intervals = np.array([(first + np.arange(len(height) - 1)) * spacing, height[:-1], height[1:]])
@@ -30,9 +30,9 @@ def peak_amplitudes(pulse: Pulse) -> RealArray:
     return peaks
 
 
-def scaled_into(pulse: Pulse, limits: RealArray) -> tuple[RealArray, float]:
+def scaled_into(pulse: Pulse, limits: RealArray, peaks: RealArray | None = None) -> tuple[RealArray, float]:
     """The coefficients, with any control that passes its limit (C,) scaled down; and the peak as a share of it."""
-    peaks = peak_amplitudes(pulse)
+    peaks = peak_amplitudes(pulse) if peaks is None else peaks
     factors = np.where(peaks > limits, (1 - 1e-8) * limits / np.maximum(peaks, limits), 1.0)
     return pulse.coefficients * pulse.basis.per_coefficient(factors), float((peaks / limits).max())
 

@@ -145,21 +145,21 @@ class Pulse:
         count = min(max(self.basis.sample_count(per_period), _FEWEST_IN_OVERVIEW), most)
         return np.linspace(0, duration, count + 1), self.sample(0.0, duration / count, count + 1)
 
-    def blocks(self, per_knot: int, most: int) -> Iterator[tuple[int, ComplexArray]]:
+    def blocks(self, per_knot: int, most: int, knots: slice = slice(None)) -> Iterator[tuple[int, ComplexArray]]:
         """p + iq on a grid of `per_knot` intervals from each knot to the next, at most `most` intervals at a time.
 
         Yields the index of a block's first point, and its values (C, points). Its last point is the next one's first.
         All knots have the same splines and, up to a phase, the same waves, so a block is one matrix product.
         """
-        basis, knots = self.basis, self.basis.splines - 2
+        basis, own_knots = self.basis, range(self.basis.splines - 2)[knots]
         length, spacing = min(per_knot, most), basis.knot_spacing / per_knot
         waves = np.exp(1j * np.outer(basis.frequencies, np.arange(length + 1) * spacing))
         triples = sliding_window_view(self.weights, 3, axis=1).swapaxes(0, 1)  # (knots, F, 3)
-        for knot, offset in itertools.product(range(0, knots, most // length), range(0, per_knot, length)):
-            weights, count = triples[knot : knot + most // length], min(length, per_knot - offset)
+        for knot, offset in itertools.product(own_knots[:: most // length], range(0, per_knot, length)):
+            weights, count = triples[knot : min(knot + most // length, own_knots.stop)], min(length, per_knot - offset)
             firsts = (knot + np.arange(len(weights))) * per_knot + offset
             weights = weights * np.exp(1j * np.outer(firsts * spacing, basis.frequencies))[..., None]
-            if knot == 0 or length < per_knot:
+            if knot == own_knots.start or length < per_knot:
                 tones = waves[:, None, : count + 1] * _shapes((offset + np.arange(count + 1)) / per_knot)
             block = np.empty((basis.controls, len(weights) * count + 1), complex)
             for values, own in zip(block, basis.carrier_slices, strict=True):

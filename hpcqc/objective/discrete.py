@@ -1,4 +1,4 @@
-"""The discrete objective of a problem and its exact gradient, with the columns split over ranks."""
+"""The discrete objective of a problem and its exact gradient."""
 
 import time
 from dataclasses import dataclass
@@ -9,8 +9,9 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.footprint import require_rank_memory
 from hpcqc.model.problem import Problem, aims
+from hpcqc.objective.layout import Layout
+from hpcqc.objective.sweeps import SplitSweeps
 from hpcqc.objective.warm_up import ensure_compiled
-from hpcqc.sweep.sweeper import Sweeper
 from hpcqc.units import ComplexArray, RealArray
 
 
@@ -50,15 +51,13 @@ class DiscreteObjective:
 
     def __init__(self, problem: Problem, ranks: Ranks) -> None:
         self.problem, self.ensemble = problem, problem.ensemble()
-        self._ranks = ranks
-        self._columns = columns = ranks.share(problem.columns)
+        self.layout = Layout.of(problem, ranks)
         with ranks.together():
-            require_rank_memory(problem, ranks.size)
+            require_rank_memory(problem, self.layout.columns)
         for is_ladder in sorted({member.system.is_ladder for member in self.ensemble}):
             ensure_compiled(is_ladder, ranks)
-        self._sweepers = [Sweeper(member, member.initial[:, columns]) for member in self.ensemble]
+        self._sweeps = SplitSweeps(self.ensemble, self.layout, ranks)
         self._turns = np.array([member.from_scheme for member in self.ensemble])[..., None]
-        self._is_idle = columns.start == columns.stop
         self._last: _Sweep | None = None
         self.sweep_seconds = 0.0  # how long the last forward sweep took
 
@@ -70,11 +69,9 @@ class DiscreteObjective:
         return self._remembered(coefficients).misfits
 
     def terms_and_gradient(self, coefficients: RealArray) -> tuple[Terms, RealArray]:
-        sweep, gradient = self._forward(coefficients), np.zeros(len(coefficients))
-        for sweeper, sensitivity in zip(self._sweepers, sweep.sensitivities, strict=True):
-            if not self._is_idle:
-                gradient += sweeper.backward(coefficients, sensitivity[:, self._columns]) / len(self._sweepers)
-        return sweep.terms, self._ranks.sum(gradient) + 2 * self.problem.tikhonov / len(coefficients) * coefficients
+        sweep = self._forward(coefficients)
+        gradient = self._sweeps.backward(coefficients, sweep.sensitivities) / len(self.ensemble)
+        return sweep.terms, gradient + 2 * self.problem.tikhonov / len(coefficients) * coefficients
 
     def _remembered(self, coefficients: RealArray) -> _Sweep:
         if self._last is not None and np.array_equal(coefficients, self._last.coefficients):
@@ -88,15 +85,10 @@ class DiscreteObjective:
         norm, so there ‖U‖²/E stands for the 1. Free phases are at their optimum, and so add nothing to the gradient.
         """
         problem, count, began = self.problem, self.problem.columns, time.monotonic()
-        # Every rank gets every column, and sums them in one order, since J₁ is a small difference.
-        shared = np.zeros((len(self._sweepers), problem.system.levels + 1, count), complex)
-        for sweeper, own in zip(() if self._is_idle else self._sweepers, shared, strict=False):
-            own[-1, 0] = sweeper.forward(coefficients)
-            own[:-1, self._columns] = sweeper.states
         with np.errstate(all="ignore"):  # A wild trial point may overflow; the caller sees that in the terms.
-            shared = self._ranks.sum(shared)
+            states, guard_penalties = self._sweeps.forward(coefficients)
             self.sweep_seconds = time.monotonic() - began
-            finals, guard_penalty = self._turns * shared[:, :-1], shared[:, -1, 0].real.mean()
+            finals, guard_penalty = self._turns * states, guard_penalties.mean()
             targets = aims(self.ensemble, finals)[0]
             overlaps = (targets.conj() * finals).sum(axis=(1, 2), keepdims=True) / count
             norms, sensitivities = np.ones(len(finals)), -2 / count * overlaps * targets

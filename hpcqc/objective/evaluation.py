@@ -57,6 +57,7 @@ def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bo
     for warning in filter(None, [grid_warning(job, steps, terms, score), level_caveat(job, score)] * ranks.is_root):
         _log.warning("%s", warning)
     figures = {**score.figures(), **term_figures(terms), **job.figures(), "steps": steps, "ranks": ranks.size}
+    figures["layout"] = objective.layout._asdict()
     if check_gradient:
         figures["gradient_error"] = _gradient_error(objective, coefficients, gradient)
     return {**figures, "gradient": gradient.tolist()}

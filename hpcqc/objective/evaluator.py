@@ -8,10 +8,13 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop
 from hpcqc.job.job import Job
-from hpcqc.model.cuts import Cuts
+from hpcqc.model.cuts import Crests, Cuts, find_crests
+from hpcqc.model.pulse import Pulse
 from hpcqc.objective.checks import Checks
 from hpcqc.objective.discrete import DiscreteObjective, Terms
+from hpcqc.objective.layout import Layout
 from hpcqc.objective.linearization import Linearization
+from hpcqc.objective.replays import split_peaks
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
 from hpcqc.sweep.excess import Excess
@@ -84,6 +87,20 @@ class Evaluator:
         return Point(
             coefficients, terms, float(shared[1]), gradient + shared[2:], bool(shared[0]), self._objective.sweep_seconds
         )
+
+    def size(self) -> int:
+        return self._ranks.size
+
+    def layout(self) -> Layout:
+        return self._objective.layout
+
+    def peaks(self, coefficients: RealArray) -> RealArray:
+        return split_peaks(Pulse(self._job.problem.basis, coefficients), self._ranks)
+
+    def crests(self, coefficients: RealArray, floor: float) -> Crests:
+        problem = self._job.problem
+        own = find_crests(problem, coefficients, floor, self._ranks.share(problem.basis.splines - 2))
+        return Crests.joined(self._ranks.gather(own))
 
     @cached_property
     def _linearization(self) -> Linearization:

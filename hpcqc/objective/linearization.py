@@ -1,5 +1,7 @@
 """The infidelity as a sum of squares, ‖r − Jᵀs‖² after a step s, with the Jacobian's splines split over ranks."""
 
+import itertools
+
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
@@ -7,9 +9,12 @@ from hpcqc.model.cuts import Cuts
 from hpcqc.model.footprint import residual_count
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.sweep.jacobian import Jacobian
-from hpcqc.units import RealArray, SingleArray
+from hpcqc.sweep.sweeper import Sweeper
+from hpcqc.sweep.windows import Mapper, as_complex, as_real
+from hpcqc.units import ComplexArray, RealArray, SingleArray
 
 _ROUND_OFF, _FAINT = 1e-9, 1e-3
+_MOST_LONE = 3
 
 
 class Linearization:
@@ -21,21 +26,51 @@ class Linearization:
         self._splines = own = ranks.share(problem.basis.splines)
         self._shape = problem.basis.splines, 2 * len(problem.basis.frequencies)
         self._jacobians = [Jacobian(member, own) for member in objective.ensemble]
+        self._is_last = own.start < own.stop == problem.basis.splines
+        first = self._jacobians[0].first_step
+        before = [0, *ranks.allgather(first)][ranks.rank]
+        pairs = list(zip(objective.ensemble, self._jacobians, strict=True))
+        is_lone = ranks.size <= _MOST_LONE
+        self._leads = [Sweeper(member, one.frame, steps=slice(first)) for member, one in pairs if is_lone and first]
+        self._mappers = [Mapper(member, slice(before, first)) for member, _ in pairs if not is_lone and before < first]
         self._blocks = np.empty((own.stop - own.start, self._shape[1], residual_count(problem)), np.float32)
         self._matrix = self._blocks.reshape(-1, residual_count(problem))
 
     def move_to(self, coefficients: RealArray) -> RealArray:
         """Linearise at coefficients (D,). Returns the squared norms (splines, 2F) of the Jacobian's rows."""
-        self._propagators = []
-        for jacobian, part in zip(self._jacobians, np.split(self._blocks, len(self._jacobians), axis=2), strict=True):
+        parts, finals = np.split(self._blocks, len(self._jacobians), axis=2), []
+        for jacobian, start, part in zip(self._jacobians, self._starts(coefficients), parts, strict=True):
             own = part if part.flags.c_contiguous else np.empty_like(part)
-            self._propagators.append(jacobian.fill(coefficients, own))
+            jacobian.fill(coefficients, start, own)
             np.multiply(own, np.float32(len(self._jacobians) ** -0.5), out=part)
+            finals.append(jacobian.final(coefficients) if self._is_last else np.zeros_like(start))
+        turns = np.array([member.from_scheme for member in self._objective.ensemble])[..., None]
+        self._propagators = turns * self._ranks.sum(np.array(finals))
         self._free = self._free_directions()
         touched = np.flatnonzero(np.abs(self._free).max(axis=0) > _ROUND_OFF)
         free = self._free[:, touched].astype(np.float32)
         self._matrix[:, touched] -= self._matrix[:, touched] @ free.T @ free
         return self._assembled(np.einsum("ij,ij->i", self._matrix, self._matrix))
+
+    def _starts(self, coefficients: RealArray) -> list[ComplexArray]:
+        """Each member's Φ where this rank's splines begin.
+
+        A few ranks each sweep there. Of more, each maps the window from where its neighbour's splines begin.
+        """
+        size, starts = 2 * len(self._jacobians[0].frame), []
+        if self._ranks.size <= _MOST_LONE:
+            for sweeper in self._leads:
+                sweeper.forward(coefficients)
+            return [sweeper.states for sweeper in self._leads] or [jacobian.frame for jacobian in self._jacobians]
+        transfers = np.zeros((len(self._jacobians), self._ranks.size, size, size))
+        for own, mapper in itertools.zip_longest(transfers, self._mappers):
+            own[self._ranks.rank] = mapper.transfer(coefficients) if mapper else np.eye(size)
+        for jacobian, own in zip(self._jacobians, self._ranks.sum(transfers), strict=True):
+            states = as_real(jacobian.frame)
+            for transfer in own[: self._ranks.rank + 1]:
+                states = transfer @ states
+            starts.append(as_complex(states))
+        return starts
 
     def _free_directions(self) -> RealArray:
         """(directions, R) orthonormal, along which a step counts for nothing: each member's phase, and those shared."""

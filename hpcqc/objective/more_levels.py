@@ -85,7 +85,10 @@ def _changes(
 ) -> tuple[ComplexArray, RealArray]:
     """For each larger model: how the misfit (N, E) changes on the model's own levels, and its square on the new."""
     nominal = (replace(job.problem.with_phases(phases), scheme="interaction", members=()) for job in (model, *larger))
-    problems = [replace(one, amplitude_limits=amplitudes, coefficient_limits=None) for one in nominal]
+    problems = [
+        replace(one, amplitude_limits=amplitudes, coefficient_limits=None, guard_weights=0 * one.guard_weights)
+        for one in nominal
+    ]
     needed = (max(grid.steps_for(one, _POINTS_PER_PERIOD), grid.fewest_stable_steps(one)) for one in problems[1:])
     steps = ranks.broadcast(int(max(needed)))
     own, *others = (DiscreteObjective(replace(one, steps=steps), ranks).misfits(coefficients)[0] for one in problems)

@@ -1,4 +1,4 @@
-"""A pulse's true figures: ever finer passes, extrapolated until they agree, with the columns split over ranks."""
+"""A pulse's true figures: ever finer passes, extrapolated until they agree, split over ranks by columns or by time."""
 
 import itertools
 import math
@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcqc.cluster.ranks import Ranks
+from hpcqc.cluster.ranks import Ranks, part
 from hpcqc.model.footprint import population_samples
 from hpcqc.model.grid import interaction_rate
 from hpcqc.model.peak import peak_amplitudes
 from hpcqc.model.phases import Phases
 from hpcqc.model.problem import Problem, aims
 from hpcqc.model.pulse import Pulse
-from hpcqc.replay.playback import Playback, play
+from hpcqc.objective.layout import replay_windows
+from hpcqc.replay.playback import Playback, Player
 from hpcqc.replay.signals import Signal, SplineSignal
 from hpcqc.units import ComplexArray, RealArray
 
@@ -50,10 +51,10 @@ def replay(
     """
     pulse, columns = Pulse(problem.basis, coefficients), ranks.share(problem.columns)
     signal = signal or SplineSignal(pulse)
-    peaks = ranks.on_root(lambda: peak_amplitudes(pulse)) if amplitudes is None else amplitudes
+    peaks = split_peaks(pulse, ranks) if amplitudes is None else amplitudes
     periods = problem.basis.duration * interaction_rate(problem, peaks) / (2 * math.pi)
     fewest = max(_PARTS_PER_PERIOD * periods, population_samples(problem) / 2)
-    parts = ranks.broadcast(math.ceil(fewest / signal.pieces))
+    parts, windows = ranks.on_root(lambda: (math.ceil(fewest / signal.pieces), replay_windows(problem, ranks.size)))
 
     def scored(playback: Playback) -> Replay:
         final = np.zeros_like(problem.target)
@@ -70,7 +71,12 @@ def replay(
 
     def played(steps_per_part: int) -> tuple[int, Playback]:
         with ranks.together():
-            return steps_per_part, play(problem, columns, signal, parts, steps_per_part)
+            player = Player(problem, signal, parts, steps_per_part)
+        if windows > 1:
+            return steps_per_part, _in_windows(player, problem, windows, ranks)
+        with ranks.together():
+            own = player.play(problem.initial[:, columns], slice(0, player.intervals))
+        return steps_per_part, player.playback(own.states(), own.populations(), own.guard_peaks())
 
     passes = map(played, (factor << power for power in itertools.count() for factor in (2, 3)))
     results = (scored(_extrapolated(*coarse, *fine)) for coarse, fine in itertools.pairwise(passes))
@@ -78,6 +84,27 @@ def replay(
     # Decisions hang on these, and another kind of processor may round them otherwise.
     infidelity, phases = ranks.broadcast((last.infidelity, last.phases))
     return replace(last, infidelity=infidelity, phases=phases)
+
+
+def _in_windows(player: Player, problem: Problem, windows: int, ranks: Ranks) -> Playback:
+    """Each rank finds its window's propagator, and then plays the states that those before it deliver."""
+    (levels, count), columns = problem.initial.shape, ranks.share(problem.columns)
+    intervals = part(player.intervals, ranks.rank, windows) if ranks.rank < windows else slice(0, 0)
+    propagators = np.zeros((windows, levels, levels), complex)
+    propagators[ranks.rank : ranks.rank + 1] = player.play(np.eye(levels, dtype=np.complex128), intervals).states()
+    states = list(itertools.accumulate(ranks.sum(propagators), lambda x, turn: turn @ x, initial=problem.initial))
+    own, is_first = player.play(states[min(ranks.rank, windows)], intervals), ranks.is_root
+    # A window's first sample is the last of the one before.
+    traces = np.concatenate([own.populations(), own.guard_peaks()[..., None]], axis=2)[:, 0 if is_first else 1 :]
+    whole = np.concatenate(
+        ranks.exchange([traces[part(count, rank, ranks.size)] for rank in range(ranks.size)]), axis=1
+    )
+    return player.playback(states[-1][:, columns], whole[..., :-1], whole[..., -1])
+
+
+def split_peaks(pulse: Pulse, ranks: Ranks) -> RealArray:
+    """Collective. (C,) the bound on |p| and |q|."""
+    return ranks.max(peak_amplitudes(pulse, ranks.share(pulse.basis.splines - 2)))
 
 
 def _extrapolated(coarse_steps: int, coarse: Playback, fine_steps: int, fine: Playback) -> Playback:

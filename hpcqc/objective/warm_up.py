@@ -60,11 +60,12 @@ def _compile(ladder: bool) -> None:
     problem = _smallest_problem(1 if ladder else 2)
     coefficients = np.zeros(problem.basis.size)
     jacobian_shape = 3, problem.basis.size // 3, residual_count(problem)
+    frame = np.eye(problem.system.levels, dtype=np.complex128)
     for width in WIDTH_COSTS:
         sweeper = Sweeper(problem, problem.initial, width)
         sweeper.forward(coefficients)
         sweeper.backward(coefficients, problem.target)
-        Jacobian(problem, slice(0, 3), width).fill(coefficients, np.empty(jacobian_shape, np.float32))
+        Jacobian(problem, slice(0, 3), width).fill(coefficients, frame, np.empty(jacobian_shape, np.float32))
         integrator = Integrator(problem.system, problem.initial, width, stride=1, samples=2)
         integrator.run(0.0, 1.0, np.zeros((1, 3, problem.basis.controls), complex))
     minimize_nonnegative(np.eye(1, dtype=np.float32), np.ones(1, np.float32), np.zeros(1), 0.1)

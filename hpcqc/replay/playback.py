@@ -1,4 +1,4 @@
-"""One pass of the replay: some columns of a problem, on one grid."""
+"""One pass of the replay: some columns and some time of a problem, on one grid."""
 
 import math
 from typing import NamedTuple
@@ -21,17 +21,29 @@ class Playback(NamedTuple):
     guard_peaks: RealArray  # (columns, samples) of the total guard population, since the previous sample
 
 
-def play(problem: Problem, columns: slice, signal: Signal, parts: int, steps_per_part: int) -> Playback:
+class Player:
     """With each piece of the signal cut into so many parts. The samples' times depend on the parts alone."""
-    steps_per_piece = parts * steps_per_part
-    system, duration = problem.system, problem.basis.duration
-    steps = signal.pieces * steps_per_piece
-    require_at_most(steps, MAX_STEPS, "steps of the replay", "Check the units of the pulse and the system.")
-    stride = math.ceil(signal.pieces * parts / population_samples(problem)) * steps_per_part
-    times = np.minimum(np.arange(math.ceil(steps / stride) + 1) * stride, steps) * (duration / steps)
-    initial = problem.initial[:, columns]
-    integrator = Integrator(system, initial, best_width(initial.shape[1]), stride, len(times))
-    for chunk in signal.chunks(steps_per_piece) if initial.size else ():
-        integrator.run(*(chunk.mixed(problem.mixers) if problem.mixers else chunk))
-    final = integrator.states().T * np.exp(-1j * system.energies * duration)
-    return Playback(final, times, integrator.populations(), integrator.guard_peaks())
+
+    def __init__(self, problem: Problem, signal: Signal, parts: int, steps_per_part: int) -> None:
+        self._problem, self._signal, self._steps_per_piece = problem, signal, parts * steps_per_part
+        self._steps = steps = signal.pieces * self._steps_per_piece
+        require_at_most(steps, MAX_STEPS, "steps of the replay", "Check the units of the pulse and the system.")
+        self._stride = math.ceil(signal.pieces * parts / population_samples(problem)) * steps_per_part
+        self.intervals = math.ceil(steps / self._stride)
+        self.times = np.minimum(np.arange(self.intervals + 1) * self._stride, steps) * (problem.basis.duration / steps)
+
+    def play(self, initial: ComplexArray, intervals: slice) -> Integrator:
+        """Take states (N, columns), in the interaction picture, through these intervals between samples."""
+        problem, per_piece = self._problem, self._steps_per_piece
+        steps = range(self._steps)[intervals.start * self._stride : intervals.stop * self._stride]
+        samples = intervals.stop - intervals.start + 1
+        integrator = Integrator(problem.system, initial, best_width(initial.shape[1]), self._stride, samples)
+        pieces = slice(steps.start // per_piece, math.ceil(steps.stop / per_piece))
+        for whole in self._signal.chunks(per_piece, pieces) if initial.size and steps else ():
+            if len((chunk := whole.within(steps)).drive):
+                integrator.run(*(chunk.mixed(problem.mixers) if problem.mixers else chunk)[1:])
+        return integrator
+
+    def playback(self, final: ComplexArray, populations: RealArray, guard_peaks: RealArray) -> Playback:
+        turns = np.exp(-1j * self._problem.system.energies * self._problem.basis.duration)
+        return Playback(final.T * turns, self.times, populations, guard_peaks)

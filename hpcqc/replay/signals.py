@@ -14,9 +14,15 @@ _CHUNK_STEPS = 8192
 
 
 class Chunk(NamedTuple):
+    first: int  # the number of its first step
     start: float
     step: float
     drive: ComplexArray  # (steps, 3, C) p + iq at the start, middle and end of each step
+
+    def within(self, steps: range) -> "Chunk":
+        skipped = max(steps.start - self.first, 0)
+        drive = self.drive[skipped : max(steps.stop - self.first, 0)]
+        return Chunk(self.first + skipped, self.start + skipped * self.step, self.step, drive)
 
     def mixed(self, mixers: tuple[float, ...]) -> "Chunk":
         """With each control moved up by its mixer's frequency."""
@@ -28,7 +34,8 @@ class Signal(Protocol):
     @property
     def pieces(self) -> int: ...
 
-    def chunks(self, steps_per_piece: int) -> Iterator[Chunk]: ...
+    def chunks(self, steps_per_piece: int, pieces: slice) -> Iterator[Chunk]:
+        """At least these pieces."""
 
 
 @dataclass(frozen=True)
@@ -41,11 +48,12 @@ class SplineSignal:
     def pieces(self) -> int:
         return self.pulse.basis.splines - 2
 
-    def chunks(self, steps_per_piece: int) -> Iterator[Chunk]:
+    def chunks(self, steps_per_piece: int, pieces: slice) -> Iterator[Chunk]:
         step = self.pulse.basis.knot_spacing / steps_per_piece
-        for first, block in self.pulse.blocks(2 * steps_per_piece, 2 * _CHUNK_STEPS):
+        for first, block in self.pulse.blocks(2 * steps_per_piece, 2 * _CHUNK_STEPS, pieces):
             samples = block.T
-            yield Chunk(first * step / 2, step, np.stack([samples[:-1:2], samples[1::2], samples[2::2]], axis=1))
+            drive = np.stack([samples[:-1:2], samples[1::2], samples[2::2]], axis=1)
+            yield Chunk(first // 2, first * step / 2, step, drive)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +80,11 @@ class HeldSignal:
     def starts(self) -> RealArray:
         return np.arange(self.pieces, dtype=float) * self.period
 
-    def chunks(self, steps_per_piece: int) -> Iterator[Chunk]:
+    def chunks(self, steps_per_piece: int, pieces: slice) -> Iterator[Chunk]:
         whole = self.pieces - 1
-        for offset, pieces, length in ((0, whole, self.period), (whole, 1, self.duration - whole * self.period)):
-            steps, step = pieces * steps_per_piece, length / steps_per_piece
+        for offset, count, length in ((0, whole, self.period), (whole, 1, self.duration - whole * self.period)):
+            steps, step = count * steps_per_piece, length / steps_per_piece
             for first in range(0, steps, _CHUNK_STEPS):
                 held = offset + np.arange(first, min(first + _CHUNK_STEPS, steps)) // steps_per_piece
                 drive = np.repeat(self.values.T[held, None], 3, axis=1)
-                yield Chunk(offset * self.period + first * step, step, drive)
+                yield Chunk(offset * steps_per_piece + first, offset * self.period + first * step, step, drive)

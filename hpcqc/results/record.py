@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 from hpcqc.job.job import Job
 from hpcqc.job.tables import flatten
 from hpcqc.objective.discrete import Terms
+from hpcqc.objective.layout import Layout
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score, term_figures
 from hpcqc.units import RealArray
@@ -55,6 +56,7 @@ class Record:
     seconds: float
     optimizer: str
     ranks: int
+    layout: Layout | None = None  # of the latest run's last stage
     timings: dict[str, float] = field(default_factory=dict)  # seconds by activity, of the latest run
     trials: tuple[Trial, ...] = ()
     origin: str | None = None  # from `shortest`: the job that it was given, in TOML
@@ -85,5 +87,6 @@ class Record:
             "seconds": self.seconds,
             "optimizer": self.optimizer,
             "ranks": self.ranks,
+            **({"layout": self.layout._asdict()} if self.layout else {}),
         }
         return figures | {"durations": [trial._asdict() for trial in self.trials]} if self.trials else figures

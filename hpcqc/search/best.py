@@ -78,4 +78,6 @@ class Best:
 
     def _within_limit(self, coefficients: RealArray) -> tuple[RealArray, float]:
         limits = self._problem.amplitude_limits
-        return (coefficients, 0.0) if limits is None else scaled_into(Pulse(self._problem.basis, coefficients), limits)
+        if limits is None:
+            return coefficients, 0.0
+        return scaled_into(Pulse(self._problem.basis, coefficients), limits, self._evaluator.peaks(coefficients))

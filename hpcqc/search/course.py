@@ -49,7 +49,7 @@ class Course:
         # The infidelity is far up again, which is work for Newton steps. Every other start does without them, though,
         # since the optimiser gets out of some traps that they do not.
         if is_new_model or (is_restart and stage.attempt % 2 == 0):
-            self.enter(replace(stage, is_newton=takes_jacobians(self.solved, self.journal.ranks)))
+            self.enter(replace(stage, is_newton=takes_jacobians(self.solved, self.evaluator.size())))
         self.leader = self.evaluate(self.solved.start(stage.attempt) if is_restart else self.leader.coefficients)
 
     def enter(self, stage: Stage) -> None:
@@ -76,5 +76,6 @@ class Course:
             seconds=self.journal.seconds,
             optimizer=self.journal.optimizer,
             ranks=self.journal.ranks,
+            layout=self.evaluator.layout(),
             timings=dict(self.journal.timings),
         )

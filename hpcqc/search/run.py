@@ -1,5 +1,6 @@
 """`optimize`: claim the output, pick up where an earlier run left off, search, and save."""
 
+import functools
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -7,12 +8,14 @@ from typing import Any
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
+from hpcqc.cluster.tickets import SharedStop, tickets
 from hpcqc.compiled.threads import one_thread
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed
 from hpcqc.job.job import Job
 from hpcqc.objective.checks import Checks
 from hpcqc.objective.evaluator import Evaluator
+from hpcqc.objective.layout import searching_ranks
 from hpcqc.results.record import Record
 from hpcqc.results.result import Result, has_every_figure, with_every_figure
 from hpcqc.results.store.claim import claimed
@@ -102,12 +105,31 @@ def solve(
             save_result(path, previous, Checks(previous.job, previous.coefficients, ranks).played, ranks)
     if previous is not None and is_finished(previous, job):
         return previous
+    count = ranks.on_root(lambda: searching_ranks(job.problem, ranks.size))
+    search = functools.partial(_search, job, previous, path, ranks.size, progress, is_alone)
+    if count == ranks.size:
+        return search(stop, ranks)
+    with tickets(ranks, first=0) as desk:  # A signal may come to a rank that sleeps.
+        shared = SharedStop(stop, desk)
+        return ranks.on_first(count, functools.partial(search, shared), functools.partial(desk.leave, stop.requested))
+
+
+def _search(
+    job: Job,
+    previous: Record | None,
+    path: Path | None,
+    launched: int,
+    progress: Progress | None,
+    is_alone: bool,
+    stop: Stop,
+    ranks: Ranks,
+) -> Record:
     optimizer = ranks.on_root(lambda: expected_name(job.settings.optimizer))
     stage = ranks.on_root(lambda: first_stage(job, previous, ranks.size))
     evaluator = Evaluator(job, stage, ranks, stop)
 
     def drive(evaluator: Evaluator) -> Record:
-        journal = Journal(previous, optimizer, ranks.size, progress)
+        journal = Journal(previous, optimizer, launched, progress)
         course, checkpoints = Course(job, stage, previous, evaluator, journal), Checkpoints(path)
         if is_alone:
             checkpoints.save(course.record)

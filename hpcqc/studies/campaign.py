@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
-from hpcqc.cluster.tickets import Tickets, tickets
+from hpcqc.cluster.tickets import SharedStop, Tickets, tickets
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
 from hpcqc.job.job import Job
@@ -81,7 +81,7 @@ def run_campaign(
     with ranks.groups(per_group) as group:
         first, groups = ranks.place_of(group)
         with tickets(ranks, first=groups) as desk:
-            stop = _SharedStop(deadline - time.monotonic(), desk)
+            stop = SharedStop(Stop(deadline - time.monotonic()), desk)
 
             def report() -> None:
                 if progress and ranks.is_root:
@@ -90,7 +90,7 @@ def run_campaign(
             with ranks.abort_unless_shared():
                 runner = _Runner(campaign, folder, group, desk, stop, report)
                 runner.work_through([campaign.cases[number] for number in waiting], first)
-            while ranks.is_root and desk.others_are_working and not stop.requested():
+            while ranks.is_root and desk.done < len(waiting) and not stop.requested():
                 report()
                 time.sleep(_POLL_SECONDS / 100)
         report()
@@ -126,17 +126,6 @@ def _is_readable(path: Path) -> bool:
     with suppress(InputError):
         return path.exists() and bool(load_summary(path))
     return False
-
-
-class _SharedStop(Stop):
-    """A signal to any rank reaches every group. Asking is also when the root hands out cases."""
-
-    def __init__(self, seconds: float, desk: Tickets) -> None:
-        super().__init__(seconds)
-        self._desk = desk
-
-    def requested(self) -> bool:
-        return self._desk.is_stopping(super().requested())
 
 
 @dataclass

@@ -50,9 +50,8 @@ class Jacobian:
     def __init__(self, problem: Problem, splines: slice, width: int | None = None) -> None:
         system, basis = problem.system, problem.mixed_basis
         self._problem, self._splines = problem, splines
-        frame = np.linalg.qr(problem.initial, "complete")[0]
-        frame[:, : problem.columns] = problem.initial
-        self._sweeper = Sweeper(problem, frame, width)
+        self.frame = np.linalg.qr(problem.initial, "complete")[0]  # Φ(0)
+        self.frame[:, : problem.columns] = problem.initial
         self._operators = [_operator(problem, control) for control in range(basis.controls)]
         self._encoding = _encoding(system.levels, problem.columns)
 
@@ -61,22 +60,28 @@ class Jacobian:
         (knots, *_), shapes = basis.splines_at(spacing * steps.astype(float))
         own = (knots + 2 >= splines.start) & (knots < splines.stop)
         self._steps, self._knots = steps[own], knots[own]
+        # A window's first snapshot is not made as the others are, so the window begins a step early.
+        self.first_step = max(int(steps[min(np.searchsorted(knots, splines.start - 2), len(steps) - 1)]) - 1, 0)
+        self._sweeper = Sweeper(problem, self.frame, width, slice(self.first_step, None))
         self._shapes = (shapes * weights * spacing)[:, None, own].astype(np.float32)
         self._waves = _phases(np.outer(basis.frequencies, self._steps * spacing))
         self._turns = _phases(np.outer(self._steps * spacing, -system.energies * (problem.scheme == "interaction")))
 
-    def fill(self, coefficients: RealArray, out: SingleArray) -> ComplexArray:
-        """Set out (splines, 2F, R), per rad/ns. Returns Φ(T) (N, N), in the system's frame."""
+    def fill(self, coefficients: RealArray, start: ComplexArray, out: SingleArray) -> None:
+        """Set out (splines, 2F, R), per rad/ns. `start` is Φ at `first_step`, in the scheme's own picture."""
         sums = out.reshape(len(out), len(self._waves), 2 * out.shape[2]).view(np.complex64)
         sums[:] = 0
-        self._sweeper.rewind()
+        self._sweeper.states = start
         size = max(_CHUNK_BYTES // (8 * out.shape[2]), _FEWEST_IN_CHUNK)
         for first in range(0, len(self._steps), size):
             self._integrate(coefficients, slice(first, first + size), sums)
+        _encode(self._encoding, sums, out, np.empty(out.shape[2], np.complex64))
+
+    def final(self, coefficients: RealArray) -> ComplexArray:
+        """After `fill`: Φ(T), in the scheme's own picture."""
         if not len(self._steps) or self._steps[-1] < self._problem.steps:
             self._sweeper.visit(coefficients, np.array([self._problem.steps]))
-        _encode(self._encoding, sums, out, np.empty(out.shape[2], np.complex64))
-        return self._problem.from_scheme[:, None] * self._sweeper.states
+        return self._sweeper.states
 
     def residuals(self, generators: ComplexArray) -> RealArray:
         """(..., R) of matrices (..., N, E) whose upper block is Hermitian, as that of G is."""

@@ -35,6 +35,7 @@ class Snapshots(NamedTuple):
 
     points: IndexArray  # (count + 1,) even half steps, ascending, and then −1
     states: Records  # (count, blocks, 2, N + 1) zeros
+    guard_rows: Records  # (half steps of the span, or none; guard levels; blocks) for the weighted levels of x_m
 
 
 class Step(NamedTuple):
@@ -114,6 +115,8 @@ def forward(
                 for g in range(len(guard.levels)):
                     amplitude = load(x[guard.levels[g]])
                     population += (ends * guard.weights[g]) * amplitude * amplitude
+                    if len(snapshots.guard_rows):
+                        store(snapshots.guard_rows[m - span[0], g, block], amplitude)
                 is_kept = m == snapshots.points[kept]
                 share = 1.0 if m == 0 else 0.0 if m == last else 0.5
                 if is_kept:

@@ -31,10 +31,11 @@ class Tile(NamedTuple):
     parity: Records  # (1,) (−1)^m, the same in every tile
 
 
-def make_tile(problem: Problem) -> Tile:
+def make_tile(problem: Problem, steps: range) -> Tile:
     system = problem.system
     turning = problem.scheme == "interaction"
-    waveform, entry_rates = make_waveform(problem.mixed_basis, 2 * problem.steps, system.gaps * turning)
+    window = slice(2 * steps.start, 2 * steps.stop)
+    waveform, entry_rates = make_waveform(problem.mixed_basis, 2 * problem.steps, system.gaps * turning, window)
     parity = aligned_zeros((1,), row_type(TILE_WIDTH))
     parity["lanes"] = (-1.0) ** waveform.grid["offset"]
     return Tile(

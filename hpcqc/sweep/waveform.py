@@ -37,6 +37,7 @@ class Waveform(NamedTuple):
     """Phases e^{iωt} for R distinct rates ω, and the pulse, in the current tile."""
 
     spacing: float
+    first_point: int  # of the whole grid, which is this one's point 0
     last_point: int
     knot_spacing: float
     rates: RealArray  # (R,)
@@ -51,9 +52,11 @@ class Waveform(NamedTuple):
     controls: Records  # (C,) p, q, and dp, dq: the objective's derivatives with respect to them
 
 
-def make_waveform(basis: PulseBasis, intervals: int, other_rates: RealArray) -> tuple[Waveform, IndexArray]:
-    """For a grid of this many intervals. Also gives where in `phases` each of the other rates is."""
-    spacing = basis.duration / intervals
+def make_waveform(
+    basis: PulseBasis, intervals: int, other_rates: RealArray, window: slice = slice(None)
+) -> tuple[Waveform, IndexArray]:
+    """For a window of a grid of this many intervals. Also gives where in `phases` the other rates are."""
+    spacing, own = basis.duration / intervals, range(intervals)[window]
     rates, index = np.unique(np.concatenate([basis.frequencies, other_rates]), return_inverse=True)
     carrier_rates, others = np.split(index, [len(basis.frequencies)])
     grid = aligned_zeros((1,), row_type(TILE_WIDTH, "offset", "owned", "inside"))
@@ -64,7 +67,8 @@ def make_waveform(basis: PulseBasis, intervals: int, other_rates: RealArray) -> 
     phases["lane_cos"], phases["lane_sin"] = np.cos(angles), np.sin(angles)
     waveform = Waveform(
         spacing=spacing,
-        last_point=intervals,
+        first_point=own.start,
+        last_point=len(own),
         knot_spacing=basis.knot_spacing,
         rates=rates,
         anchored=np.array([-1]),
@@ -88,8 +92,9 @@ def tile_count(waveform: Waveform) -> int:
 @inlined
 def _touching_splines(waveform: Waveform, index: int) -> tuple[int, int]:
     knots_per_point = waveform.spacing / waveform.knot_spacing
-    first = int(max(index * STRIDE - 1, 0) * knots_per_point)
-    return first, min(int((index + 1) * STRIDE * knots_per_point) + 3, len(waveform.splines))
+    first = int(max(waveform.first_point + index * STRIDE - 1, 0) * knots_per_point)
+    end = int((waveform.first_point + (index + 1) * STRIDE) * knots_per_point) + 3
+    return first, min(end, len(waveform.splines))
 
 
 @inlined
@@ -104,7 +109,7 @@ def _set_phases(waveform: Waveform, index: int) -> None:
     hop = index % _TILES_PER_ANCHOR
     if waveform.anchored[0] != index - hop:
         waveform.anchored[0] = index - hop
-        time = (index - hop) * STRIDE * waveform.spacing
+        time = (waveform.first_point + (index - hop) * STRIDE) * waveform.spacing
         for r in range(len(waveform.rates)):
             waveform.anchors[r] = cmath.exp(1j * (waveform.rates[r] * time))
     for r in range(len(waveform.rates)):
@@ -124,7 +129,7 @@ def synthesize(waveform: Waveform, index: int, coefficients: RealArray) -> None:
     store(grid.inside, larger(1.0 - beyond, 0.0))
 
     first, end = _touching_splines(waveform, index)
-    knots = points * (waveform.spacing / waveform.knot_spacing)
+    knots = (points + waveform.first_point) * (waveform.spacing / waveform.knot_spacing)
     for k in range(first, end):
         store(waveform.splines[k], _spline(magnitude(knots - (k - 0.5))))
 

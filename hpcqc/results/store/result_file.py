@@ -16,6 +16,7 @@ from hpcqc.files.coefficients import in_basis, put_pulse
 from hpcqc.job.job import Job
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import Terms
+from hpcqc.objective.layout import Layout
 from hpcqc.objective.replays import Replay
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
@@ -29,7 +30,7 @@ Row = TypeVar("Row", Iteration, Trial)
 _SAMPLES_PER_PERIOD = 8
 _MOST_SAMPLES = 200_000
 _COLUMN_UNITS = {"seconds": "s", "duration_ns": "ns", "dual_infeasibility": "ns/rad"}
-_IN_JSON = ("carriers_ghz", "phases", "worst_case")  # An attribute cannot be ragged.
+_IN_JSON = ("carriers_ghz", "phases", "worst_case", "layout")  # An attribute cannot be ragged.
 
 
 class Populations(NamedTuple):
@@ -155,6 +156,7 @@ def load_record(path: Path) -> Record:
             seconds=summary["seconds"],
             optimizer=summary["optimizer"],
             ranks=summary["ranks"],
+            layout=Layout(**summary["layout"]) if "layout" in summary else None,
             trials=_get_rows(file, "shortest", Trial),
             origin=hdf5.get_text(file, "shortest/request") if "shortest" in file else None,
         )

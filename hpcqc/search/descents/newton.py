@@ -35,7 +35,7 @@ class Newton:
     def __init__(self, course: Course) -> None:
         problem = course.job.problem
         self._course, self._evaluator, self._basis = course, course.evaluator, problem.basis
-        self._subproblem = Subproblem(problem)
+        self._subproblem = Subproblem(problem, course.evaluator)
         self._movable = problem.basis.by_spline(problem.movable.astype(float))[:, 0]
         self._sizes = np.repeat(problem.drive_sizes[problem.basis.owners], 2)
         self._attempt, self._damping = -1, math.nan

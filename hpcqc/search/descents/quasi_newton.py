@@ -58,7 +58,7 @@ class QuasiNewton:
         course = self._course
         problem, start = course.job.problem, course.leader
         is_suited = problem.coefficient_limits is None and start.terms.discrete_infidelity < _NEAR_ENOUGH
-        if not (is_suited and takes_jacobians(course.solved, course.journal.ranks)):
+        if not (is_suited and takes_jacobians(course.solved, course.evaluator.size())):
             return PlainChart(problem, start.coefficients)
         with course.journal.timed("jacobians"):
             return JacobianChart(problem, start.coefficients, course.evaluator)

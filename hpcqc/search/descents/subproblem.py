@@ -77,8 +77,8 @@ class _Held(NamedTuple):
 class Subproblem:
     """It keeps the cuts that held the last step, since most of them will hold the next."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, evaluator: Evaluator) -> None:
+        self._problem, self._evaluator = problem, evaluator
         self._held = _Held(None, Cuts.none(problem.basis), np.zeros((0, 0), np.float32), np.zeros(0))
 
     def solve(
@@ -102,8 +102,10 @@ class Subproblem:
                 step = model.step(residuals, pull + model.damping * scaled.combined(multipliers))
                 held = multipliers > 0
                 cuts, absorbed, multipliers = cuts[held], absorbed[:, held], multipliers[held]
-            found = cuts_above(self._problem, start + each * step, _AIM, _MOST_CUTS - len(cuts))
-            if found.heights(start + each * step).max(initial=0) <= _ALLOWED and len(cuts) < _MOST_CUTS:
+            reached = start + each * step
+            crests = self._evaluator.crests(reached, _AIM)
+            found = cuts_above(self._problem, reached, crests, _AIM, _MOST_CUTS - len(cuts))
+            if found.heights(reached).max(initial=0) <= _ALLOWED and len(cuts) < _MOST_CUTS:
                 self._held = _Held(model, cuts, absorbed, multipliers)
                 return step
             cuts, absorbed = cuts + found, np.hstack([absorbed, model.absorbed(found.scaled(*units))])

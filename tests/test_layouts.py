@@ -1,0 +1,121 @@
+"""However the work is divided, the result is the serial one."""
+
+import json
+
+import dense
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import JOBS, distance, hpcqc_command, qudit_job, script
+
+import hpcqc
+from hpcqc.cluster.ranks import part
+from hpcqc.objective.layout import Layout, searching_ranks
+from hpcqc.sweep.sweeper import Sweeper
+from hpcqc.sweep.windows import Chain, Mapper
+
+# In one launch, each layout's figures against those of one rank alone.
+COMPARE = """
+import json, os, sys
+import numpy as np
+import hpcqc
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.objective.linearization import Linearization
+from hpcqc.objective.replays import replay
+from hpcqc.replay.signals import HeldSignal
+from hpcqc.model.pulse import Pulse
+
+def figures(job, ranks):
+    objective, start = DiscreteObjective(job.problem, ranks), job.start()
+    terms, gradient = objective.terms_and_gradient(start)
+    played = replay(job.problem, start, ranks)
+    held = replay(job.problem, start, ranks, HeldSignal.of(Pulse(job.problem.basis, start), 3.3))
+    linearization = Linearization(objective, ranks)
+    linearization.move_to(start)
+    populations = np.concatenate(ranks.allgather(played.playback.populations))
+    exact = terms.objective, gradient, played.misfit, held.misfit, populations, played.amplitudes
+    rounded = played.guard_population, linearization.preimage(linearization.residuals(start))
+    return objective.layout, exact, rounded
+
+def gaps(first, second):
+    return max(float(np.linalg.norm(np.subtract(a, b)) / np.linalg.norm(b)) for a, b in zip(first, second))
+
+world, rows = Ranks(), []
+for changes in json.loads(sys.argv[2]):
+    job = hpcqc.Job.load(sys.argv[1], changes)
+    _, exact, rounded = world.on_root(lambda: figures(job, Ranks.alone()))
+    for os.environ["HPCQC_LAYOUT"] in sys.argv[3:]:
+        layout, *split = figures(job, world)
+        rows.append([layout, gaps(split[0], exact), gaps(split[1], rounded)])
+if world.is_root:
+    print(json.dumps(rows))
+"""
+SHORT = {"target.duration_ns": 30, "target.gate": "qft"}
+PAIR = SHORT | {"system.essential": [2, 2], "system.frequency_ghz": [5.1, 5], "system.coupling_ghz": [[0, 1, 0.01]]}
+JOB_CHANGES = [SHORT, SHORT | {"integrator.scheme": "plain"}, PAIR, SHORT | {"robust.frequency_khz": 900}]
+
+
+@pytest.mark.parametrize(
+    ("ranks", "layouts"),
+    [
+        (2, ["", "1,2,1", "1,1,2", "2,1,1"]),
+        (3, ["1,3,1", "1,2,1", "3,1,1"]),
+        (7, ["", "1,7,1", "1,3,2", "3,2,1", "2,1,3"]),
+        (32, ["1,32,1", "3,5,2"]),
+    ],
+)
+def test_every_layout_gives_the_serial_figures(ranks, layouts):
+    rows = script(COMPARE, JOBS / "swap3.toml", json.dumps(JOB_CHANGES), *layouts, ranks=ranks).figures()
+    for asked, (used, _, _) in zip(layouts, rows[-len(layouts) :], strict=True):
+        assert asked in ("", ",".join(map(str, used)))
+    assert max(exact for _, exact, _ in rows) < 1e-10
+    assert max(rounded for _, _, rounded in rows) < 1e-4  # The Jacobian is in single precision.
+
+
+@given(
+    seed=st.integers(0, 1000),
+    scheme=st.sampled_from(["plain", "interaction"]),
+    ladder=st.booleans(),
+    steps=st.integers(5, 70),
+    windows=st.integers(2, 5),
+)
+def test_windows_join_to_the_whole_sweep(seed, scheme, ladder, steps, windows):
+    job, _ = dense.random_job(seed, 5, 3, scheme, ladder, steps)
+    problem, start, parts = job.problem, job.start(), [part(steps, index, windows) for index in range(windows)]
+    whole = Sweeper(problem, problem.initial)
+    chain = Chain(np.array([Mapper(problem, own).transfer_and_guard(start) for own in parts]), problem.initial)
+    assert chain.guard_penalty == pytest.approx(whole.forward(start), rel=1e-12)
+    assert distance(chain.states_after(windows - 1), whole.states) < 1e-12
+    gradient = 0
+    for index, own in enumerate(parts):
+        sweeper = Sweeper(problem, problem.initial, steps=own)
+        sweeper.states = chain.states_after(index)
+        gradient += sweeper.backward(start, chain.sensitivity_after(index, problem.target))
+    assert distance(gradient, whole.backward(start, problem.target)) < 1e-11
+
+
+def test_the_layout_follows_the_problem():
+    large, small = (hpcqc.Job.load(JOBS / f"{name}.toml").problem for name in ("swap31", "swap3"))
+    assert (searching_ranks(small, 32), searching_ranks(large, 32)) == (1, 32)
+    assert Layout.best(large, 32) == (1, 32, 1)
+    chain = {"system.essential": [2] * 6, "system.cross_kerr_ghz": [[0, 1, 0.1]], "pulse.splines": 5}
+    assert Layout.best(qudit_job(chain, gate="qft").problem, 4) == (1, 1, 4)
+    assert Layout.best(hpcqc.Job.load(JOBS / "robust-swap6.toml").problem, 3) == (3, 1, 1)
+
+
+def test_check_plans_for_any_rank_count():
+    figures = hpcqc_command("check", JOBS / "swap31.toml", "--ranks=32", "--json").figures()
+    assert figures["layout"] == {"members": 1, "windows": 32, "columns": 1}
+    assert 16 < figures["gradient_gain"] < 32
+    hpcqc_command("evaluate", JOBS / "swap3.toml", env={"HPCQC_LAYOUT": "2x2"}).is_refused("HPCQC_LAYOUT")
+
+
+@pytest.mark.parametrize("layout", ["3,1,1", "1,5,1", "1,2,2"])
+def test_a_robust_search_meets_its_goal_under_any_layout(layout):
+    arguments = ("optimize", JOBS / "robust-swap6.toml", "--set=system.essential=3", "--json")
+    figures = hpcqc_command(*arguments, ranks=5, env={"HPCQC_LAYOUT": layout}).figures()
+    assert (",".join(map(str, figures["layout"].values())), figures["ranks"]) == (layout, 5)
+    alone = hpcqc_command("evaluate", "robust-swap6.h5", "--json").figures()
+    assert alone["worst_infidelity"] == pytest.approx(figures["worst_infidelity"], rel=1e-6)
