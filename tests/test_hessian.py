@@ -84,9 +84,10 @@ def test_more_ranks_than_evaluations():
 
 
 def test_default_group_size():
-    assert group_size(None, ranks=8, tasks=1000, columns=32) == 1
-    assert group_size(None, ranks=8, tasks=4, columns=32) == 2
-    assert group_size(None, ranks=64, tasks=4, columns=4) == 1
+    large, tiny = hpcqc.Job.load(JOBS / "swap31.toml").problem, qudit_job(essential=2, duration=20).problem
+    assert group_size(None, ranks=8, tasks=1000, problem=large) == 1
+    assert group_size(None, ranks=8, tasks=4, problem=large) == 2
+    assert group_size(None, ranks=64, tasks=4, problem=tiny) == 1
 
 
 def test_a_killed_or_stopped_study_resumes_with_only_the_missing_columns(cnot_path):

@@ -144,7 +144,7 @@ def _convergence(axes: Any, result: Result) -> None:
         axes.plot(iterations, np.where(values > 0, values, np.nan), color=colour, label=label)
     if (newton := result.history["newton"]).any():
         axes.plot(iterations[newton], result.history["discrete_infidelity"][newton], ".", color=BLUE, label="Newton")
-    axes.axhline(result.job.settings.target.max_infidelity, label="goal", **GUIDE)
+    axes.axhline(result.job.settings.target.max_infidelity, **GUIDE)
     axes.plot([result.iterations], [max(result.infidelity, 1e-16)], "o", color=ORANGE, label="replay")
     axes.set(title="Convergence", xlabel="iteration", yscale="log")
     axes.locator_params(axis="x", integer=True)

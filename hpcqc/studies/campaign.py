@@ -43,7 +43,6 @@ class Outcome(NamedTuple):
 
 class _Survey(NamedTuple):
     cost: float
-    columns: int
     is_ladder: bool
     is_finished: bool
     notes: tuple[str, ...]
@@ -70,8 +69,10 @@ def run_campaign(
 
     own = sorted(range(len(surveys)), key=lambda number: -surveys[number].cost)[index::shards]
     waiting = [number for number in own if not surveys[number].is_finished]
-    columns = max(survey.columns for survey in surveys)
-    per_group = ranks.on_root(lambda: group_size(ranks_per_group, ranks.size, len(waiting), columns))
+    costliest = campaign.cases[waiting[0] if waiting else 0]
+    per_group = ranks.on_root(
+        lambda: group_size(ranks_per_group, ranks.size, len(waiting), campaign.job(costliest).problem)
+    )
     ranks.on_root(lambda: folder.create(campaign.cases))
     if ranks.is_root:
         announce({note: campaign.cases[number] for number in waiting for note in surveys[number].notes}, _MOST_NOTES)
@@ -118,7 +119,7 @@ def _survey(campaign: Campaign, case: Case, folder: Folder) -> _Survey:
     needs_tidying = atomic.OutputLock(result).has_file() or folder.failure(case).exists()
     is_done = previous is not None and is_finished(previous, job) and not needs_tidying
     problem = job.problem
-    return _Survey(relative_cost(problem), problem.columns, problem.system.is_ladder, is_done, job.notes)
+    return _Survey(relative_cost(problem), problem.system.is_ladder, is_done, job.notes)
 
 
 def _is_readable(path: Path) -> bool:

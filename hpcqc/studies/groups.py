@@ -2,12 +2,13 @@
 
 import math
 
-from hpcqc.compiled.lanes import WIDTH_COSTS, best_width
 from hpcqc.errors import InputError
+from hpcqc.model.problem import Problem
+from hpcqc.objective.layout import Layout
 
 
-def group_size(requested: int | None, ranks: int, tasks: int, columns: int) -> int:
-    """The size asked for, or the smallest that finishes this many equal tasks soonest.
+def group_size(requested: int | None, ranks: int, tasks: int, problem: Problem) -> int:
+    """The size asked for, or the smallest that finishes this many tasks like this one soonest.
 
     It depends on the processor, so one rank has to decide for all.
     """
@@ -17,8 +18,7 @@ def group_size(requested: int | None, ranks: int, tasks: int, columns: int) -> i
         return min(requested, ranks)
 
     def duration(size: int) -> float:
-        own = math.ceil(columns / size)
-        width = best_width(own)
-        return math.ceil(tasks / (ranks // size)) * math.ceil(own / width) * WIDTH_COSTS[width]
+        return math.ceil(tasks / (ranks // size)) * Layout.best(problem, size).time(problem)
 
-    return min(range(1, min(ranks, columns) + 1), key=duration)
+    # Tasks differ and ranks wait for each other, so while there are tasks for all, each rank keeps to itself.
+    return 1 if tasks >= ranks else min(sorted({ranks // groups for groups in range(1, ranks + 1)}), key=duration)

@@ -1,6 +1,6 @@
 """The Hessian by centred differences of the exact gradient: L_jk = (∂_j G(α + ε·e_k) − ∂_j G(α − ε·e_k)) / 2ε.
 
-Groups of ranks share out the columns of L, and the ranks of a group split the states' columns. The work goes
+Groups of ranks share out the columns of L, and the ranks of a group split each gradient. The work goes
 in rounds of a few seconds, after each of which the groups save what they have and deal out the rest anew.
 """
 
@@ -69,7 +69,7 @@ def hessian(
             require_memory(8 * size**2 * (len(chosen) + _SPARE_MATRICES), f"a matrix of {size:,} × {size:,}", fix)
     per_group, tasks = ranks.size, len(chosen) * size
     if tasks:
-        per_group = ranks.on_root(lambda: group_size(ranks_per_group, ranks.size, tasks, problem.columns))
+        per_group = ranks.on_root(lambda: group_size(ranks_per_group, ranks.size, tasks, problem))
     run = {"seconds": 0.0, "ranks": ranks.size, "ranks_per_group": per_group}
     study = HessianStudy(result.job, result.coefficients, chosen, "running", 0, run, None, None)
 
