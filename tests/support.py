@@ -21,7 +21,7 @@ ROOT = Path(__file__).parent.parent
 JOBS = ROOT / "jobs"
 TIMEOUT = 150
 # By the number of ranks: an environment in which they all work, where a small job would leave all but one asleep.
-BUSY = {ranks: {"HPCQC_LAYOUT": f"1,1,{ranks}"} for ranks in range(1, 8)}
+BUSY = {ranks: {"HPCQC_LAYOUT": f"1,1,{ranks}"} for ranks in range(1, 9)}
 
 # Keeps an optimisation of jobs/swap6.toml busy for minutes, on one grid and with one objective.
 ENDLESS = [

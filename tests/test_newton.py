@@ -138,13 +138,14 @@ def test_newton_steps_alone_meet_the_goal_within_the_limits(changes):
 
 def test_qutip_agrees_at_1e_10():
     qutip = pytest.importorskip("qutip")
-    result, a = hpcqc.optimize(hpcqc.Job.load(JOBS / "swap6.toml", {"target.max_infidelity": 1e-10})), qutip.destroy(8)
+    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "swap6.toml", {"target.max_infidelity": 1e-10}))
+    a = qutip.destroy(levels := result.job.problem.system.levels)  # At this goal, one guard level is too few.
     assert (result.status, result.iterations <= 40) == ("met", True)
     times = np.linspace(0, 425, 200_001)
     drive = qutip.coefficient(result.pulse(times)[0], tlist=times)
     hamiltonian = [-np.pi * 0.22 * a.dag() ** 2 * a**2, [a, drive], [a.dag(), drive.conj()]]
     options = {"method": "dop853", "atol": 1e-13, "rtol": 1e-13, "nsteps": 10**7}
-    final = qutip.sesolve(hamiltonian, qutip.qeye(8), [0, 425], options=options).final_state.full()[:, :7]
+    final = qutip.sesolve(hamiltonian, qutip.qeye(levels), [0, 425], options=options).final_state.full()[:, :7]
     overlap = np.trace(final[[6, 1, 2, 3, 4, 5, 0]])
     assert 1 - abs(overlap) ** 2 / (7 * np.linalg.norm(final) ** 2) == pytest.approx(result.infidelity, abs=2e-12)
 

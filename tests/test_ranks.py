@@ -160,7 +160,7 @@ def test_eight_ranks_on_an_empty_cache_with_the_vectors_of_avx2(tmp_path):
         f"{'-' if 'avx512' in name or 'evex' in name else '+'}{name}" for name in sorted(cpu_features())
     )
     environment = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_CPU_FEATURES": narrower}
-    outcome = hpcqc_command("evaluate", JOBS / "swap15.toml", "--json", ranks=8, env=environment)
+    outcome = hpcqc_command("evaluate", JOBS / "swap15.toml", "--json", ranks=8, env=environment | BUSY[8])
     assert outcome.stderr.count("compiling") == 1
     job = hpcqc.Job.load(JOBS / "swap15.toml")
     assert distance(outcome.figures()["gradient"], hpcqc.Objective(job).value_and_gradient(job.start())[1]) < 1e-12

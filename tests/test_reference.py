@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 import pytest
-from support import ROOT, distance, hpcqc_command
+from support import BUSY, ROOT, distance, hpcqc_command
 
 RANK_COUNTS = {
     "juqbox-swap02": (1, 2, 3, 7),
@@ -27,8 +27,7 @@ def reference(request):
 def test_reference_holds_on_every_rank_count(reference):
     expected = json.loads((reference / "expected.json").read_text())
     arguments = ("evaluate", reference / "job.toml", "--coefficients", reference / "coefficients.txt", "--json")
-    outcomes = [hpcqc_command(*arguments, ranks=ranks) for ranks in RANK_COUNTS[reference.name]]
-    outcomes.append(hpcqc_command(*arguments, ranks=5, env={"HPCQC_LAYOUT": "1,5,1"}))
+    outcomes = [hpcqc_command(*arguments, ranks=ranks, env=BUSY[ranks]) for ranks in RANK_COUNTS[reference.name]]
     for outcome in outcomes:
         figures = outcome.figures()
         for key, value in expected.items():
@@ -40,3 +39,14 @@ def test_reference_holds_on_every_rank_count(reference):
                 assert figures[key] == pytest.approx(outcomes[0].figures()[key], abs=1e-12)
         disagrees = expected["infidelity"] > 2 * expected["discrete_infidelity"]
         assert ("Raise integrator.steps" in outcome.stderr) == disagrees
+
+
+def test_reference_holds_with_time_split(reference):
+    arguments = ("evaluate", reference / "job.toml", "--coefficients", reference / "coefficients.txt", "--json")
+    figures = hpcqc_command(*arguments, ranks=5, env={"HPCQC_LAYOUT": "1,5,1"}).figures()
+    assert figures["layout"]["windows"] == 5
+    for key, value in json.loads((reference / "expected.json").read_text()).items():
+        if key in ("objective", "gradient"):
+            assert distance(figures[key], value) < 1e-9
+        else:
+            assert figures[key] == pytest.approx(value, abs=1e-8)
