@@ -23,8 +23,11 @@ from hpcqc.objective.replays import Replay, replay
 from hpcqc.units import ComplexArray, RealArray
 
 PROBE_LEVELS = 2  # since a two-photon resonance can skip one
-_POINTS_PER_PERIOD = 10
-_NEGLIGIBLE, _MOST_NEGLIGIBLE = 0.4, 0.02  # a change of the states: as a share of their misfit, and outright
+_POINTS_PER_PERIOD = 14
+_NEGLIGIBLE, _MOST_NEGLIGIBLE = (
+    0.4,
+    0.02,
+)  # a change of the states: as a share of their misfit or the goal's, and outright
 _DOUBT = 0.25  # of such a change: its error on the grid, and what yet more levels would add
 _MOST_ADDED = 40
 _MOST_COST = 300.0  # times the job's own; a model that is cheap outright is exempt
@@ -71,7 +74,7 @@ def with_more_levels(
 def _negligible(infidelity: float, change: float, goal: float) -> float:
     """How small a change of the states has to be: far smaller where its own doubt could decide the verdict."""
     is_close = abs(math.sqrt(infidelity) - math.sqrt(goal)) < _DOUBT * change
-    return min(_NEGLIGIBLE * math.sqrt(max(infidelity, goal / 2)) * (0.1 if is_close else 1), _MOST_NEGLIGIBLE)
+    return min(_NEGLIGIBLE * math.sqrt(max(infidelity, goal)) * (0.1 if is_close else 1), _MOST_NEGLIGIBLE)
 
 
 def _is_within_reach(job: Job, added: Added) -> bool:
