@@ -24,10 +24,7 @@ from hpcqc.units import ComplexArray, RealArray
 
 PROBE_LEVELS = 2  # since a two-photon resonance can skip one
 _POINTS_PER_PERIOD = 14
-_NEGLIGIBLE, _MOST_NEGLIGIBLE = (
-    0.4,
-    0.02,
-)  # a change of the states: as a share of their misfit or the goal's, and outright
+_NEGLIGIBLE, _MOST_NEGLIGIBLE = 0.4, 0.02  # a change of the states: of their misfit or the goal's, and outright
 _DOUBT = 0.25  # of such a change: its error on the grid, and what yet more levels would add
 _MOST_ADDED = 40
 _MOST_COST = 300.0  # times the job's own; a model that is cheap outright is exempt
