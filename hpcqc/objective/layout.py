@@ -20,7 +20,7 @@ _GUARD_ROW = 0.003  # for each entry of a window's guard form, and each weighted
 _CHAIN = 0.012  # for each entry of a window's map, to share it and to apply it to one block
 _ROUND = 2500.0  # one evaluation's collectives, for each doubling of the ranks
 _WORTHWHILE = 0.9  # Fewer ranks are preferred, unless more take less than this share of their time.
-_LEAST_SEARCH = 60_000.0  # Under this, Python's own time decides, and other ranks only add to it.
+_LEAST_SEARCH = 100_000.0  # Under this, Python's own time decides, and other ranks only add to it.
 _MOST_MAP_BYTES = 200e6
 
 
