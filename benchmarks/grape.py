@@ -49,7 +49,7 @@ def compare() -> None:
     hpcqc.optimize(swap_job(2, 100))
     for d, (duration, slots) in _CASES.items():
         started = time.perf_counter()
-        ours = hpcqc.optimize(job := swap_job(d, duration, {"target.max_infidelity": _GOAL}))
+        ours = hpcqc.optimize(job := swap_job(d, duration, {"target.max_infidelity": _GOAL, "optimizer.newton": False}))
         seconds = time.perf_counter() - started
         signal, their_seconds, iterations = _grape(job, slots)
         theirs = replay(job.problem, ours.coefficients, Ranks.alone(), signal)

@@ -56,7 +56,7 @@ def _compile(ladder: bool) -> None:
     folder = cache_folder()
     kept = f"once; they are kept in {folder}" if folder else "in every run, until NUMBA_CACHE_DIR is writable"
     kind = "one qudit" if ladder else "sparse systems"
-    _log.warning("compiling the kernels for %s, which takes some 15 s %s", kind, kept, extra=NOTE)
+    _log.warning("compiling the kernels for %s, which takes some 20 s %s", kind, kept, extra=NOTE)
     problem = _smallest_problem(1 if ladder else 2)
     coefficients = np.zeros(problem.basis.size)
     jacobian_shape = 3, problem.basis.size // 3, residual_count(problem)

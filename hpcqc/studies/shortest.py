@@ -140,15 +140,17 @@ def _attempt(job: Job, duration: float, met: Record | None, scratch: Path, ranks
     """From the shortest pulse so far, squeezed; and if that misses, from the job's own start.
 
     Near the shortest duration the limit binds nearly everywhere, where the optimiser alone may find what Newton steps
-    have led it away from. So the second try is without them.
+    have led it away from. So the squeezed pulse is also tried without them, and the own start only so.
     """
 
     def remaining() -> list[tuple[Job, Record | None]]:
         jobs = [_stretched(job, duration, met)]
-        jobs += [_stretched(job.updated({"optimizer.newton": False}), duration, None)] if met else []
+        if met:
+            starts = [met, None] if job.settings.optimizer.wants_newton else [None]
+            jobs += [_stretched(job.updated({"optimizer.newton": False}), duration, start) for start in starts]
         for index, trial in enumerate(jobs):
             with suppress(InputError):  # The checkpoint is another trial's.
-                if previous := previous_record(scratch, trial):
+                if (previous := previous_record(scratch, trial)) and not trial.differences(previous.request)[1]:
                     return [(trial, previous), *((later, None) for later in jobs[index + 1 :])]
         return [(trial, None) for trial in jobs]
 
