@@ -8,9 +8,9 @@ from support import JOBS, distance, qudit_job, qudit_tables
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.gates import GATE_NAMES, named_gate
-from hpcqc.model.peak import peak_amplitudes, scaled_into
+from hpcqc.model.peak import peak_amplitudes
 from hpcqc.model.pulse import Pulse, PulseBasis
-from hpcqc.model.starts import refit
+from hpcqc.model.refit import refit
 from hpcqc.objective.replays import replay
 from hpcqc.units import GHZ, MHZ
 
@@ -47,7 +47,7 @@ def test_peak_is_a_tight_bound_on_a_far_finer_grid(pulse):
     assert peaks == pytest.approx(sampled, rel=1e-5)
 
     limits = peaks * np.resize([0.5, 2.0], len(peaks))
-    scaled = peak_amplitudes(Pulse(pulse.basis, scaled_into(pulse, limits)[0]))
+    scaled = peak_amplitudes(Pulse(pulse.basis(pulse, limits)[0]))
     assert (scaled <= limits).all()
     assert scaled == pytest.approx(np.minimum(peaks, limits), rel=1e-7)
 
@@ -165,4 +165,4 @@ def test_rotating_wave_warning():
 
 def test_a_limit_for_each_control():
     problem = hpcqc.Job.load(JOBS / "exchange-cnot.toml").problem
-    assert problem.amplitude_limits / MHZ == pytest.approx([40, 20])
+    assert problem.amplitude_limits.upper / MHZ == pytest.approx([40, 20])

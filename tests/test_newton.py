@@ -91,7 +91,7 @@ def test_the_highest_cut_is_the_peak_and_cuts_are_linear(seed):
     job, _ = dense.random_job(seed, 4, 2, "plain", ladder=True, steps=300)
     job = job.updated({"pulse.max_amplitude_mhz": [9, 14], "pulse.max_coefficient_mhz": None})
     basis, origin = job.problem.basis, job.start()
-    peak = (peak_amplitudes(Pulse(basis, origin)) / job.problem.amplitude_limits).max()
+    peak = (peak_amplitudes(Pulse(basis, origin)) / job.problem.amplitude_limits.upper).max()
     cuts = cuts_above(
         job.problem,
         basis.by_spline(origin),

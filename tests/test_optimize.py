@@ -54,7 +54,7 @@ def test_shipped_job_meets_its_goal(name):
     result = hpcqc.optimize(job := hpcqc.Job.load(JOBS / f"{name}.toml"))
     assert result.status == "met"
     assert result.infidelity <= 1e-4
-    assert (finely_sampled_peak(result) <= job.problem.amplitude_limits / MHZ).all()
+    assert (finely_sampled_peak(result) <= job.problem.amplitude_limits.upper / MHZ).all()
 
 
 def test_swap6_in_200_ns():

@@ -48,7 +48,7 @@ def test_a_fixed_grid_and_a_start_of_bare_coefficients_follow_the_duration():
     )
     result = shortest(job.updated({"start.file": job.start()}), PATH, Ranks())
     assert not all(trial.met for trial in result.record.trials)
-    assert result.job.problem.steps == pytest.approx(200 * result.pulse.basis.duration / 120, abs=1)
+    assert result.record.request.problem.steps == pytest.approx(200 * result.pulse.basis.duration / 120, abs=1)
 
 
 def test_neither_command_resumes_the_others_file_or_another_jobs():

@@ -7,6 +7,7 @@ from support import distance, qudit_job
 
 import hpcqc
 from hpcqc.compiled.lanes import WIDTH_COSTS
+from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse import Pulse
 from hpcqc.sweep.excess import Excess
 from hpcqc.sweep.sparse import make_sparse
@@ -132,7 +133,7 @@ def test_excess_over_the_limit_and_its_gradient(seed, intervals):
     assert np.allclose((linear @ start).T * limits[:, None], Pulse(basis, start)(times), atol=1e-14)
     linear = np.concatenate([linear.real, linear.imag]).reshape(-1, basis.size)
     beyond = linear @ start - np.clip(linear @ start, -0.9, 0.9)
-    excess = Excess(basis, limits, intervals)
+    excess = Excess(basis, AmplitudeLimits.symmetric(limits), intervals)
     value, gradient = excess.measure(start, 0.9, slice(0, excess.tiles))
     assert value == pytest.approx(beyond @ beyond / intervals, rel=1e-11)
     assert distance(gradient, 2 * beyond @ linear / intervals) < 1e-11

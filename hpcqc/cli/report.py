@@ -22,12 +22,16 @@ _LINES = {
     "held_share": ("  the goal holds over", "{:.0%} of each range"),
     "phases": ("free phases", "{} rad"),
     "smooth_infidelity": ("  of the smooth pulse", "{:.6e}"),
+    "whole_samples_infidelity": ("  as whole samples", "{:.6e}"),
+    "infidelity_unrounded": ("  before rounding", "{:.3e}"),
     "guard_population": ("guard population", "{:.3e}"),
     "amplitude_mhz": ("amplitude", "{:.4f} MHz"),
+    "modulus_mhz": ("modulus", "{:.4f} MHz"),
     "objective": ("objective", "{:.6e}"),
     "discrete_infidelity": ("  discrete infidelity", "{:.6e}"),
     "guard_penalty": ("  guard penalty", "{:.6e}"),
     "tikhonov": ("  Tikhonov term", "{:.6e}"),
+    "smoothness": ("  smoothness term", "{:.6e}"),
     "gradient_norm": ("gradient's norm", "{:.6e} per rad/ns"),
     "gradient_error": ("  against differences", "{:.1e} relative"),
     "duration_ns": ("duration", "{:g} ns"),
@@ -73,7 +77,7 @@ def pulse_text(figures: Figures) -> str:
     """For a result, an evaluation or an export."""
     from hpcqc.model.parameters import described
 
-    shown = {key: value for key, value in figures.items() if key != "tikhonov" or value}
+    shown = {key: value for key, value in figures.items() if key not in ("tikhonov", "smoothness") or value}
     if "worst_case" in figures:
         shown["worst_case"] = described(figures["worst_case"])
     if "phases" in figures:
@@ -90,7 +94,9 @@ def pulse_text(figures: Figures) -> str:
 
 def assessment_text(figures: Figures) -> str:
     causes = {
-        "infidelity": "none: the model as solved",
+        "infidelity_as_solved": "none: the model as solved",
+        "infidelity": "what --set adds" if "infidelity_as_solved" in figures else "none: the model as solved",
+        "infidelity_unrounded": "the same, before rounding",
         "infidelity_more_levels": "more levels",
         "infidelity_without_rwa": "counter-rotating terms",
         "worst_infidelity": "the worst device of the box",

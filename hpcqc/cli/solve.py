@@ -65,18 +65,22 @@ def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
 @set_option
 @json_option
 def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
-    """Find the pulse for a job. With --resume, a result may stand in for JOB."""
+    """Find the pulse for a job. A result may stand in for JOB: with --resume, or with --set and another -o."""
     from hpcqc.cluster.ranks import Ranks
     from hpcqc.search.run import optimize
 
     ranks = Ranks()
+    is_in_place = output is None or output.resolve() == path.resolve()
     job, record = ranks.on_root(lambda: job_or_record(path, overrides, as_requested=True))
     if record is None:
         output = _distinct(output or default_output("optimize", path), path, ranks)
-    elif not options["resume"] or (output and output.resolve() != path.resolve()):
+    elif overrides and not is_in_place:
+        if not any(key.lower().startswith("start.") for key in overrides):
+            job = ranks.on_root(lambda: job.updated({"start.file": path}))
+    elif not options["resume"] or not is_in_place:
         raise InputError(
             f"{path}: this is a result, not a job. Continue it in place, with --resume and no -o; "
-            "or name it as a job's start.file."
+            "or start from it, with another -o and the changes in --set."
         )
     limit = job.settings.optimizer.max_iterations
     with progress("iteration", show_time_left=False) as show:

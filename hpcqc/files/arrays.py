@@ -65,6 +65,11 @@ def _counts(lengths: tuple[int, ...]) -> str:
 
 def read_vector(path: Path, lengths: tuple[int, ...]) -> ComplexArray:
     """A row or a column of one of these lengths."""
+    array = _read_binary(path)
+    return as_vector(parse_vector(read_text(path), lengths) if array is None else array, lengths)
+
+
+def parse_vector(text: str, lengths: tuple[int, ...]) -> list[complex]:
 
     def fit(table: Sheet) -> list[complex] | None:
         values = [value for row in table.rows for value in row]
@@ -74,9 +79,7 @@ def read_vector(path: Path, lengths: tuple[int, ...]) -> ComplexArray:
         is_line = len(widths) == 1 or max(widths) == 1 or is_wrapped
         return values if is_line and len(values) in lengths else None
 
-    array = _read_binary(path)
-    wanted = f"{_counts(lengths)} in one row or one column"
-    return as_vector(parse_table(read_text(path), fit, wanted) if array is None else array, lengths)
+    return parse_table(text, fit, f"{_counts(lengths)} in one row or one column")
 
 
 def read_square(path: Path, size: int) -> ComplexArray:
@@ -107,6 +110,16 @@ def read_archive(path: Path) -> dict[str, NDArray[Any]]:
 
 def _read_binary(path: Path) -> NDArray[Any] | None:
     """The one array of a NumPy file, or None for any other file."""
+    arrays = read_numpy(path)
+    if not isinstance(arrays, dict):
+        return arrays
+    if "coefficients" not in arrays:
+        raise InputError(f"holds {len(arrays)} arrays. Save the one that you mean with numpy.save.")
+    return arrays["coefficients"]
+
+
+def read_numpy(path: Path) -> NDArray[Any] | dict[str, NDArray[Any]] | None:
+    """The one array of a NumPy file, or its several by name; or None for any other file."""
     start = read_start(path, len(_NPY)) if os.path.isfile(path) else b""  # noqa: PTH113 (a pipe reads only once)
     if (start == b"MATLAB" and b"MAT-file" in read_start(path, 32)) or (
         start.startswith(_ZIP) and path.suffix in _SHEETS
@@ -118,9 +131,7 @@ def _read_binary(path: Path) -> NDArray[Any] | None:
     if not start.startswith(_ZIP + b"\x03\x04"):
         return None
     arrays = read_archive(path)
-    if len(arrays) != 1 and "coefficients" not in arrays:
-        raise InputError(f"holds {len(arrays)} arrays. Save the one that you mean with numpy.save.")
-    return arrays.get("coefficients", next(iter(arrays.values())))
+    return next(iter(arrays.values())) if len(arrays) == 1 else arrays
 
 
 def _read_npy(file: IO[bytes]) -> NDArray[Any]:

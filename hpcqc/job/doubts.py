@@ -34,7 +34,7 @@ def doubts(settings: Settings, problem: Problem, device: Device | None) -> Itera
         yield "system.self_kerr_ghz: is negative. For a transmon, whose 1-2 transition is the lower, it is positive"
     if len(device.qudits) > 1 and not (device.cross_kerr or device.exchange):
         yield "system: the qudits are not coupled, so no pulse can entangle them. See cross_kerr_ghz and coupling_ghz"
-    for qudit, carriers in zip(device.qudits, problem.basis.carriers, strict=True):
+    for qudit, carriers in zip(device.qudits, problem.smooth_basis.carriers, strict=True):
         distances = np.abs(np.subtract.outer(carriers, qudit.transitions - qudit.rotation)).min(axis=1)
         if distances.max() > qudit.transitions[0] / 2:
             yield (

@@ -85,11 +85,13 @@ class Job:
 
     def figures(self) -> dict[str, Any]:
         """The resolved sizes, by their JSON keys."""
+        basis, instrument = self.problem.basis, self.problem.instrument
+        splines = {"splines": basis.splines, "carriers_ghz": self.settings.pulse.model_dump()["carriers_ghz"]}
         return {
             "steps": self.problem.steps,
-            "splines": self.problem.basis.splines,
-            "carriers_ghz": self.settings.pulse.model_dump()["carriers_ghz"],
-            "duration_ns": self.problem.basis.duration,
+            **({} if basis.is_held else splines),
+            "duration_ns": basis.duration,
+            **({"rate_ghz": self.settings.instrument.rate_ghz, "samples": instrument.count} if instrument else {}),
         }
 
     def announce(self) -> None:

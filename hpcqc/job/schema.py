@@ -61,6 +61,12 @@ def _as_pair(value: Any) -> Any:
     return tuple(value)
 
 
+def _as_two(value: Any) -> Any:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError("there is a weight on the first derivative, and one on the second. Write it like [0.1, 0.0]")
+    return value
+
+
 _BELOW_GHZ = {"MHz": 1e-3, "kHz": 1e-6, "Hz": 1e-9}
 _lower_case = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 _unwrapped = WrapSerializer(lambda value, dump: dump(value)[0] if len(value) == 1 else dump(value))
@@ -148,7 +154,10 @@ class TargetTable(Table):
 
 
 class PulseTable(Table):
+    shape: Annotated[Literal["splines", "samples"], _lower_case] = "splines"
     max_amplitude_mhz: Each[Amplitude] | None = None
+    max_modulus_mhz: Each[Amplitude] | None = None
+    min_amplitude_mhz: Each[Annotated[float, _plausible_amplitude]] | None = None
     max_coefficient_mhz: Each[Amplitude] | None = None
     splines: Annotated[Count, Field(ge=3)] | None = None
     carriers_ghz: ListEach[Frequency] | None = None
@@ -156,10 +165,27 @@ class PulseTable(Table):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if not self._given("max_amplitude_mhz", "max_coefficient_mhz"):
-            raise ValueError("the pulse has no limit. Give max_amplitude_mhz, or max_coefficient_mhz")
+        if not self._given("max_amplitude_mhz", "max_modulus_mhz", "max_coefficient_mhz"):
+            raise ValueError("the pulse has no limit. Give max_amplitude_mhz, max_modulus_mhz or max_coefficient_mhz")
+        if self.min_amplitude_mhz and not self._given("max_amplitude_mhz", "max_modulus_mhz"):
+            raise ValueError("min_amplitude_mhz needs an upper limit too. Give max_amplitude_mhz or max_modulus_mhz")
         if self.zero_ends and self.splines is not None and self.splines < 5:
             raise ValueError("zero_ends pins two splines at each end. Give 5 splines or more")
+        return self
+
+
+class InstrumentTable(Table):
+    rate_ghz: Annotated[float, Field(gt=0), _plausible("GHz", 1e3, _BELOW_GHZ, smallest=1e-6)] | None = None
+    granularity: Annotated[int, Field(ge=1, le=10**6)] | None = None
+    bits: Annotated[int, Field(ge=2, le=32)] | None = None
+    bandwidth_ghz: Each[PositiveFrequency] | None = None
+    response: str | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._exclude("bandwidth_ghz", "response")
+        if self.rate_ghz is None and (given := self._given(*type(self).model_fields)):
+            raise ValueError(f"{given[0]} is given, but no sample rate. Add rate_ghz")
         return self
 
 
@@ -175,6 +201,7 @@ class RobustTable(Table):
 class ObjectiveTable(Table):
     guard_weights: list[Weight] | None = None
     tikhonov: Weight = 0.0
+    smoothness: Annotated[list[Weight], BeforeValidator(_as_two)] = [0.0, 0.0]
 
 
 class IntegratorTable(Table):
@@ -228,6 +255,7 @@ class Settings(Table):
     system: SystemTable
     target: TargetTable
     pulse: PulseTable
+    instrument: InstrumentTable = InstrumentTable()
     robust: RobustTable = RobustTable()
     objective: ObjectiveTable = ObjectiveTable()
     integrator: IntegratorTable = IntegratorTable()

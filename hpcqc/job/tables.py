@@ -18,6 +18,7 @@ FILE_KEYS = {
     "target.final_state": "final_state",
     "start.file": "start",
     "robust.terms": "terms",
+    "instrument.response": "response",
 }
 IN_MEMORY = "<array>"
 
@@ -26,6 +27,7 @@ _RIVALS = (
     (("integrator.steps",), ("integrator.points_per_period",)),
     (("target.gate",), ("target.file",), ("target.initial_state", "target.final_state")),
     (("system.transitions_ghz",), ("system.frequency_ghz", "system.self_kerr_ghz")),
+    (("instrument.bandwidth_ghz",), ("instrument.response",)),
     (("start.file",), ("start.kind", "start.amplitude_mhz")),
 )
 

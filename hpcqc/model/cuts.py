@@ -1,6 +1,6 @@
 """The limits on a pulse as linear inequalities, each found where a pulse is about to break it.
 
-The amplitude limit has one inequality for every instant, but only those at the crests of |p| and |q| matter. Each is a
+The amplitude limit has one inequality for every instant, but only those at the crests of its shares matter. Each is a
 product of three splines and one wave over the carriers, and so is a bound on a coefficient.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse, PulseBasis
-from hpcqc.units import IndexArray, MaskArray, RealArray, SingleArray
+from hpcqc.units import ComplexArray, IndexArray, MaskArray, RealArray, SingleArray
 
 _SAMPLES_PER_PERIOD = 10
 # A sample can fall short of its crest by 1 − cos(π/10).
@@ -22,15 +22,17 @@ _CHUNK = 1 << 15
 
 @dataclass(frozen=True, eq=False)
 class Cuts:
-    """K inequalities Σ shapes[i, k]·waves[i, f]·α[k, f] ≤ 1, for coefficients α (splines, 2F)."""
+    """K inequalities Σ shapes[i, k]·waves[i, f]·α[k, f] − offsets[i] ≤ 1, for coefficients α (splines, 2F)."""
 
     knots: IndexArray  # (K,) the first of the three splines that may be nonzero
     shapes: RealArray  # (K, splines)
     waves: RealArray  # (K, 2F)
+    offsets: RealArray  # (K,)
 
     @classmethod
     def none(cls, basis: PulseBasis) -> Self:
-        return cls(np.zeros(0, np.intp), np.zeros((0, basis.splines)), np.zeros((0, 2 * len(basis.frequencies))))
+        shapes, waves = np.zeros((0, basis.splines)), np.zeros((0, 2 * len(basis.frequencies)))
+        return cls(np.zeros(0, np.intp), shapes, waves, np.zeros(0))
 
     def __len__(self) -> int:
         return len(self.knots)
@@ -42,14 +44,14 @@ class Cuts:
         return type(self)(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def scaled(self, by_spline: RealArray, by_wave: RealArray) -> Self:
-        return type(self)(self.knots, self.shapes * by_spline, self.waves * by_wave)
+        return type(self)(self.knots, self.shapes * by_spline, self.waves * by_wave, self.offsets)
 
     def heights(self, coefficients: RealArray) -> RealArray:
         """(K,) the left-hand sides."""
-        return np.asarray(np.einsum("if,if->i", self.shapes @ coefficients, self.waves))
+        return np.asarray(np.einsum("if,if->i", self.shapes @ coefficients, self.waves) - self.offsets)
 
     def combined(self, multipliers: RealArray) -> RealArray:
-        """(splines, 2F) the transpose of `heights`."""
+        """(splines, 2F) the transpose of the linear part of `heights`."""
         return self.shapes.T @ (multipliers[:, None] * self.waves)
 
     def gram(self) -> SingleArray:
@@ -61,57 +63,64 @@ class Cuts:
 
 
 class Crests(NamedTuple):
-    """Of |p| and |q|."""
+    """Of the shares of the amplitude limits. Near each, the share is Re(n̄·(p + iq)) − offset."""
 
-    rows: IndexArray  # 2·control, plus 1 for q
+    controls: IndexArray
     times: RealArray
-    shares: RealArray  # of the limit, with their sign
+    shares: RealArray
+    normals: ComplexArray
+    offsets: RealArray
 
     @classmethod
     def joined(cls, parts: "Sequence[Crests]") -> "Crests":
-        return cls(*map(np.concatenate, zip(cls(np.zeros(0, np.intp), np.zeros(0), np.zeros(0)), *parts, strict=True)))
+        none = cls(np.zeros(0, np.intp), np.zeros(0), np.zeros(0), np.zeros(0, complex), np.zeros(0))
+        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
 
 
 def cuts_above(problem: Problem, coefficients: RealArray, crests: Crests, floor: float, most: int) -> Cuts:
     """Those whose heights pass this floor at coefficients (splines, 2F); of each kind, the `most` highest."""
     basis, cuts = problem.basis, Cuts.none(problem.basis)
     if problem.amplitude_limits is not None:
-        cuts += _at_crests(basis, crests, problem.amplitude_limits, most)
+        cuts += _at_crests(basis, crests, most)
     if problem.coefficient_limits is not None:
         box = basis.by_spline(basis.per_coefficient(problem.coefficient_limits))
         cuts += _walls(coefficients / box, box, floor, most)
     return cuts[cuts.heights(coefficients) > floor]
 
 
-def _at_crests(basis: PulseBasis, crests: Crests, limits: RealArray, most: int) -> Cuts:
-    rows, times, shares = crests
-    highest = np.argsort(-np.abs(shares))[:most]
-    (control, is_q), times = np.divmod(rows[highest], 2), times[highest]
+def _at_crests(basis: PulseBasis, crests: Crests, most: int) -> Cuts:
+    highest = np.argsort(-crests.shares)[:most]
+    controls, times, _, normals, offsets = Crests._make(part[highest] for part in crests)
     indices, values = basis.splines_at(times)
     shapes = np.zeros((len(times), basis.splines))
     np.put_along_axis(shapes, indices.T, values.T, axis=1)
-    factors = np.sign(shares[highest]) * np.where(is_q, 1j, 1) / limits[control]
-    waves = np.exp(-1j * np.outer(times, basis.frequencies)) * factors[:, None] * (basis.owners == control[:, None])
-    return Cuts(indices[0], shapes, waves.view(float))
+    waves = np.exp(-1j * np.outer(times, basis.frequencies)) * normals[:, None] * (basis.owners == controls[:, None])
+    return Cuts(indices[0], shapes, waves.view(float), offsets)
 
 
 def find_crests(problem: Problem, coefficients: RealArray, floor: float, knots: slice = slice(None)) -> Crests:
-    """Those between these knots that may pass this share of the limit, with their times refined by a parabola."""
+    """Those between these knots that may pass this share of a limit, with their times refined by a parabola."""
     pulse, limits, floor = Pulse(problem.basis, coefficients.T.ravel()), problem.amplitude_limits, floor - _SHORTFALL
     if limits is None:
         return Crests.joined([])
     per_knot, found = pulse.basis.samples_per_knot(_SAMPLES_PER_PERIOD), []
+    safe = floor * limits.margins[:, None] / (2**0.5 if limits.has_modulus else 1)
     for first, block in pulse.blocks(per_knot, _CHUNK, knots):
-        parts = block.view(float)  # p and q take turns
-        control, place = np.divmod(np.flatnonzero(np.abs(parts) > floor * limits[:, None]), parts.shape[1])
-        (points, is_q), last = np.divmod(place, 2), block.shape[1] - 1
-        centres, values = np.clip(points, 1, last - 1), parts[control, place]
-        left, middle, right = (np.sign(values) * parts[control, 2 * (centres + side) + is_q] for side in (-1, 0, 1))
+        is_far = np.abs(block.view(float) - limits.centre[:, None]) > safe  # p and q take turns
+        controls, points = np.divmod(np.flatnonzero(is_far.view(np.uint16)), block.shape[1])
+        centres = np.clip(points, 1, block.shape[1] - 2)
+        near = block[controls, np.array([centres - 1, centres, centres + 1, points])]
+        around = limits.shares(near, controls)
+        faces, tops = np.nonzero((around[:, 3] >= around.max(axis=1)) & (around[:, 3] > floor))
+        (left, middle, right, shares), centres = around[faces, :, tops].T, centres[tops]
         bend = 2 * middle - left - right
-        tops = np.where(bend > 0, centres + (right - left) / (2 * np.where(bend > 0, bend, 1)), points)
-        is_top = np.abs(values) >= np.maximum(np.maximum(left, middle), right)
-        times = (first + np.clip(tops, centres - 1, centres + 1)) * (pulse.basis.knot_spacing / per_knot)
-        found.append(Crests((2 * control + is_q)[is_top], times[is_top], (values / limits[control])[is_top]))
+        places = np.where(bend > 0, centres + (right - left) / (2 * np.where(bend > 0, bend, 1)), points[tops])
+        shifts = np.clip(places - centres, -1, 1)
+        before, value, after = near[:3, tops]
+        values = value + shifts * (after - before + shifts * (after - 2 * value + before)) / 2
+        values = np.where(faces == 2, values, near[3, tops])  # Only the modulus's tangent turns with the time.
+        times = (first + centres + shifts) * (pulse.basis.knot_spacing / per_knot)
+        found.append(Crests(controls[tops], times, shares, *limits.tangents(values, controls[tops], faces)))
     return Crests.joined(found)
 
 
@@ -122,4 +131,5 @@ def _walls(shares: RealArray, box: RealArray, floor: float, most: int) -> Cuts:
         knots=np.minimum(splines, len(box) - 3),
         shapes=(splines[:, None] == np.arange(box.shape[0])).astype(float),
         waves=(waves[:, None] == np.arange(box.shape[1])) * (np.sign(shares) / box)[splines, waves, None],
+        offsets=np.zeros(len(splines)),
     )

@@ -11,6 +11,7 @@ from hpcqc.model.problem import Problem
 _PROCESS_BYTES = 220e6  # Python with numba, MPI and the optimiser loaded
 _BYTES_PER_ENTRY = 3000  # its row of a tile, and its phases
 _BYTES_PER_AMPLITUDE = 200  # states, adjoints and the replay's stages, for each level and column
+_BYTES_PER_TAP = 100  # of the matrix that takes an instrument's samples to the grid, while it is made
 _BYTES_PER_CARRIER = 60_000  # the chunks in which pulses are sampled
 _BYTES_PER_COEFFICIENT = 2500  # the optimiser's history and factorisation
 _COPIES_OF_POPULATIONS = 4
@@ -75,7 +76,13 @@ def _working_bytes(problem: Problem, ranks: int) -> float:
         * amplitudes
         + _BYTES_PER_CARRIER * len(problem.basis.frequencies)
         + _BYTES_PER_COEFFICIENT * problem.basis.size
+        + _BYTES_PER_TAP * _taps(problem)
     )
+
+
+def _taps(problem: Problem) -> float:
+    instrument = problem.instrument
+    return 0.0 if instrument is None else 2.0 * problem.steps * (len(instrument.lags) + 1) + 16.0 * instrument.count
 
 
 def rank_bytes(problem: Problem, ranks: int) -> float:

@@ -14,6 +14,7 @@ STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 6.0, "plain": 
 # A quadrature must outrun the fastest detuning, by a margin for the sidebands that the drive and the splines add.
 _ALIASING_MARGINS = (1.15, 4.0)
 _ORDINARY_STRIDE = 8
+_INTERPOLATING_POINTS_PER_PERIOD = 4  # An instrument's signal has every frequency, so the rest has to be interpolated.
 
 _LARGEST_DENSE_LEVELS = 400
 # On (h/2)·‖S‖∞, which keeps the sparse kernel's iteration quick to converge.
@@ -47,9 +48,11 @@ def quadrature_stride(problem: Problem) -> int:
     the samples.
     """
     strength = _frozen_radius(problem.system, np.zeros(problem.system.levels), problem.drive_sizes)
-    slow = max(math.pi / problem.basis.knot_spacing, strength)
+    slow = max(problem.smooth_basis.bandwidth, strength)
     rate = _ALIASING_MARGINS[0] * interaction_rate(problem, problem.drive_sizes) + _ALIASING_MARGINS[1] * slow
     widest = int(problem.steps * 2 * math.pi / (rate * problem.basis.duration))
+    if problem.instrument:
+        return max(1, widest // _INTERPOLATING_POINTS_PER_PERIOD)
     return max(1, min(widest, _ORDINARY_STRIDE), widest // 2)
 
 
@@ -57,8 +60,11 @@ def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
     """The fastest rate in the interaction picture: a detuning, the drive's strength, or the splines' own."""
     system, basis = problem.system, problem.mixed_basis
     gaps = system.gaps
-    rates = [math.pi / basis.knot_spacing, np.abs(gaps[system.coupling != 0]).max(initial=0)]
-    for symmetric, antisymmetric, carriers in zip(system.symmetric, system.antisymmetric, basis.carriers, strict=True):
+    rates = [basis.bandwidth, np.abs(gaps[system.coupling != 0]).max(initial=0)]
+    for control, (symmetric, antisymmetric) in enumerate(zip(system.symmetric, system.antisymmetric, strict=True)):
+        carriers = basis.carriers[control]
+        if problem.instrument:  # What it holds stands still in the rotating frame.
+            carriers += problem.mixers[control : control + 1] or (0.0,)
         # An entry follows p + iq with the weight (symmetric + antisymmetric)/2, and p − iq with the rest.
         for sign in (1, -1):
             driven = gaps[symmetric + sign * antisymmetric != 0]

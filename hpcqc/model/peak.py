@@ -1,13 +1,20 @@
-"""The peak of |p| and |q| over continuous time, by branch and bound.
+"""The peak of a spline pulse over continuous time, by branch and bound.
 
-Between two samples δ apart, a function with |f''| ≤ M exceeds the larger of them by at most M·δ²/8. Intervals
-that could still hold the peak are halved until that slack vanishes, so the result is a bound, not an estimate.
+Between two samples δ apart, a pulse with |(p + iq)''| ≤ M strays from the chord by at most M·δ²/8. So a convex height,
+of slope 1 at most, exceeds the larger of theirs by no more than that. Intervals that could still hold the peak are
+halved until that slack vanishes, so the result is a bound, not an estimate.
 """
+
+import functools
+from collections.abc import Callable
 
 import numpy as np
 
+from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse import Pulse
 from hpcqc.units import ComplexArray, RealArray
+
+Height = Callable[[int, ComplexArray], RealArray]  # of one control's values
 
 _SAMPLES_PER_PERIOD = 16
 _CHUNK = 1 << 16
@@ -16,29 +23,36 @@ _RELATIVE_SLACK = 1e-10
 _MOST_INTERVALS = 1 << 16
 
 
-def peak_amplitudes(pulse: Pulse, knots: slice = slice(None)) -> RealArray:
-    """(C,) an upper bound on max(|p|, |q|) between these knots, as a rule within 1e-10 of it."""
+def larger_part(control: int, values: ComplexArray) -> RealArray:
+    return np.maximum(np.abs(values.real), np.abs(values.imag))
+
+
+def modulus(control: int, values: ComplexArray) -> RealArray:
+    return np.abs(values)
+
+
+def peak_amplitudes(pulse: Pulse, knots: slice = slice(None), height: Height = larger_part) -> RealArray:
+    """(C,) an upper bound on the height between these knots, as a rule within 1e-10 of it."""
     per_knot = pulse.basis.samples_per_knot(_SAMPLES_PER_PERIOD)
     spacing = pulse.basis.knot_spacing / per_knot
     curvatures = _curvature_bounds(pulse)
     peaks = np.zeros(pulse.basis.controls)
+
+    def height_at(control: int, times: RealArray) -> RealArray:
+        return height(control, pulse(times)[control])
+
     for first, block in pulse.blocks(per_knot, _CHUNK, knots):
-        heights = _height(block)
-        for control, height in enumerate(heights):
-            intervals = np.array([(first + np.arange(len(height) - 1)) * spacing, height[:-1], height[1:]])
-            peaks[control] = _narrow(pulse, control, intervals, spacing, curvatures[control], peaks[control])
+        for control, values in enumerate(block):
+            heights, at = height(control, values), functools.partial(height_at, control)
+            intervals = np.array([(first + np.arange(len(heights) - 1)) * spacing, heights[:-1], heights[1:]])
+            peaks[control] = _narrow(at, intervals, spacing, curvatures[control], peaks[control])
     return peaks
 
 
-def scaled_into(pulse: Pulse, limits: RealArray, peaks: RealArray | None = None) -> tuple[RealArray, float]:
-    """The coefficients, with any control that passes its limit (C,) scaled down; and the peak as a share of it."""
-    peaks = peak_amplitudes(pulse) if peaks is None else peaks
-    factors = np.where(peaks > limits, (1 - 1e-8) * limits / np.maximum(peaks, limits), 1.0)
-    return pulse.coefficients * pulse.basis.per_coefficient(factors), float((peaks / limits).max())
-
-
-def _height(values: ComplexArray) -> RealArray:
-    return np.maximum(np.abs(values.real), np.abs(values.imag))
+def peak_shares(pulse: Pulse, limits: AmplitudeLimits, knots: slice = slice(None)) -> RealArray:
+    """(C,) the bound on how far each control goes towards its limits."""
+    margins = limits.margins
+    return peak_amplitudes(pulse, knots, lambda c, values: margins[c] * limits.shares(values, c).max(axis=0)) / margins
 
 
 def _curvature_bounds(pulse: Pulse) -> RealArray:
@@ -51,7 +65,9 @@ def _curvature_bounds(pulse: Pulse) -> RealArray:
     return np.bincount(basis.owners, rate**2 * value + 2 * rate * slope + bend).astype(float)
 
 
-def _narrow(pulse: Pulse, control: int, intervals: RealArray, width: float, curvature: float, peak: float) -> float:
+def _narrow(
+    height_at: Callable[[RealArray], RealArray], intervals: RealArray, width: float, curvature: float, peak: float
+) -> float:
     """Bound one control on intervals (3, n) of a start and the heights at both ends; at least `peak`."""
     while True:
         ends = intervals[1:].max(axis=0)
@@ -63,5 +79,5 @@ def _narrow(pulse: Pulse, control: int, intervals: RealArray, width: float, curv
         if slack <= _RELATIVE_SLACK * peak or len(starts) > _MOST_INTERVALS:
             return float(ends.max() + slack)
         width /= 2
-        middle = _height(pulse(starts + width)[control])
+        middle = height_at(starts + width)
         intervals = np.hstack([[starts, left, middle], [starts + width, middle, right]])

@@ -7,10 +7,12 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.dressing import dressed_states
+from hpcqc.model.instrument import Instrument, Reception
 from hpcqc.model.parameters import Offsets, Parameter, by_key, shifted
 from hpcqc.model.phases import FreePhases, Phases, best_phases
-from hpcqc.model.pulse import PulseBasis
+from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.system import System
 from hpcqc.units import ComplexArray, MaskArray, RealArray
 
@@ -48,7 +50,7 @@ class Problem:
     target: ComplexArray  # (N, E)
     free_phases: FreePhases | None
     basis: PulseBasis
-    amplitude_limits: RealArray | None  # (C,) on |p(t)| and |q(t)|
+    amplitude_limits: AmplitudeLimits | None
     coefficient_limits: RealArray | None  # (C,) on each coefficient; at least one of the two is set
     zero_ends: bool
     guard_weights: RealArray  # (N,)
@@ -58,14 +60,40 @@ class Problem:
     mixers: tuple[float, ...] = ()  # in the laboratory frame, control c enters H as (p + iq)·e^{i·mixers[c]·t}
     parameters: tuple[Parameter, ...] = ()  # all that may differ on a device, with a range or not
     members: tuple[Offsets, ...] = ()  # the ensemble, beside the nominal device
+    instrument: Instrument | None = None
+    start_basis: PulseBasis | None = None  # for samples: the splines that they start from
+    smoothness: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def smooth_basis(self) -> PulseBasis:
+        """Splines with carriers, which say where in frequency the pulse's work is done."""
+        return self.start_basis or self.basis
 
     @cached_property
     def mixed_basis(self) -> PulseBasis:
-        """The basis of the pulse as it enters H."""
+        """The smooth basis as it enters H."""
+        basis = self.smooth_basis
         if not self.mixers:
-            return self.basis
-        pairs = zip(self.basis.carriers, self.mixers, strict=True)
-        return replace(self.basis, carriers=tuple(tuple(own + mixer for own in listed) for listed, mixer in pairs))
+            return basis
+        pairs = zip(basis.carriers, self.mixers, strict=True)
+        return replace(basis, carriers=tuple(tuple(own + mixer for own in listed) for listed, mixer in pairs))
+
+    def reception(self, coefficients: RealArray) -> Reception | None:
+        """Through the instrument, if there is one."""
+        if self.instrument is None:
+            return None
+        samples, bits = self.instrument.samples(Pulse(self.basis, coefficients)), self.instrument.bits
+        limits = self.amplitude_limits
+        return Reception(self.instrument, limits.rounded(samples, bits) if limits and bits else samples)
+
+    def overview(self, coefficients: RealArray, per_period: int, most: int) -> tuple[RealArray, ComplexArray]:
+        """Uniform times from 0 to T, and (C, times) the p + iq that the device receives."""
+        if reception := self.reception(coefficients):
+            held = PulseBasis.of_samples(self.basis.duration, reception.instrument.count, self.basis.controls)
+            times = held.overview(per_period, most)
+            return times, reception(times)
+        times = self.basis.overview(per_period, most)
+        return times, Pulse(self.basis, coefficients).sample(0.0, times[1], len(times))
 
     @property
     def from_scheme(self) -> ComplexArray:
@@ -112,24 +140,38 @@ class Problem:
     @property
     def drive_sizes(self) -> RealArray:
         """(C,) how large |p| and |q| are taken to get when the time step is chosen."""
-        sizes = [] if self.amplitude_limits is None else [self.amplitude_limits]
+        sizes = [] if self.amplitude_limits is None else [self.amplitude_limits.sizes]
         if self.coefficient_limits is not None:
             sizes.append(self.coefficient_limits * self.basis.carrier_counts)
         return np.asarray(np.min(sizes, axis=0))
 
     @property
-    def box(self) -> RealArray:
-        """(D,) the bound on each coefficient's size: infinite without one, zero where `zero_ends` pins it."""
-        limits = self.coefficient_limits
-        box = self.basis.per_coefficient(np.full(self.basis.controls, np.inf) if limits is None else limits)
+    def bounds(self) -> RealArray:
+        """(2, D) the least and the most of each coefficient: infinite without a box, and zero where it is pinned."""
+        basis, limits = self.basis, self.coefficient_limits
+        size = np.full(basis.controls, np.inf) if limits is None else limits
+        ends = self.amplitude_limits.extent if self.amplitude_limits and basis.is_held else (-size, size)
+        live = np.zeros(basis.splines, bool)
+        live[self.instrument.live if self.instrument and basis.is_held else slice(None)] = True
         if self.zero_ends:
-            box.reshape(-1, self.basis.splines)[:, [0, 1, -2, -1]] = 0
-        return box
+            live[[0, -1] if basis.is_held else [0, 1, -2, -1]] = False
+        return np.where(np.resize(live, basis.size), [basis.per_coefficient(end) for end in ends], 0.0)
 
     @property
     def movable(self) -> MaskArray:
         """(D,) the coefficients that the optimiser may change."""
-        return self.box > 0
+        return np.asarray(np.less(*self.bounds))
+
+    @property
+    def centre(self) -> RealArray:
+        """(D,) the constant pulse in the middle of the amplitude limits, on the first carrier 0 of each control."""
+        basis = self.basis
+        weights = np.zeros((len(basis.frequencies), basis.splines), complex)
+        for control in np.flatnonzero(self.amplitude_limits.centre) if self.amplitude_limits else ():
+            assert self.amplitude_limits is not None
+            carrier = basis.carrier_slices[control].start + basis.carriers[control].index(0.0)
+            weights[carrier] = (1 + 1j) * self.amplitude_limits.centre[control]
+        return basis.to_real(weights)
 
 
 def aims(ensemble: Sequence[Problem], finals: ComplexArray) -> tuple[ComplexArray, Phases | None]:

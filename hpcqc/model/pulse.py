@@ -1,10 +1,14 @@
-"""Quadratic B-splines with carrier waves: p_c + i·q_c = Σ_f e^{iΩ_f t} Σ_k B_k(t)·(α_fk^re + i·α_fk^im)."""
+"""Quadratic B-splines with carrier waves: p_c + i·q_c = Σ_f e^{iΩ_f t} Σ_k B_k(t)·(α_fk^re + i·α_fk^im).
+
+Held samples are the B-splines of degree zero, on the one carrier 0.
+"""
 
 import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,7 +20,7 @@ _CHUNK = 1024  # times worked on at once, which bounds the memory
 _FEWEST_IN_OVERVIEW = 1000
 
 
-def _shapes(x: RealArray) -> RealArray:
+def spline_shapes(x: RealArray) -> RealArray:
     """(3, len(x)) the splines that are nonzero between two knots, at these shares of the way."""
     return np.array([(1 - x) ** 2 / 2, 0.5 + x * (1 - x), x**2 / 2])
 
@@ -28,6 +32,20 @@ class PulseBasis:
     duration: float
     splines: int
     carriers: tuple[tuple[float, ...], ...]  # for each control; F in all
+    degree: int = 2
+
+    @classmethod
+    def of_samples(cls, duration: float, count: int, controls: int) -> Self:
+        return cls(duration, count, ((0.0,),) * controls, degree=0)
+
+    @property
+    def is_held(self) -> bool:
+        return self.degree == 0
+
+    @property
+    def intervals(self) -> int:
+        """From one knot to the next."""
+        return self.splines - self.degree
 
     @property
     def controls(self) -> int:
@@ -39,7 +57,12 @@ class PulseBasis:
 
     @property
     def knot_spacing(self) -> float:
-        return self.duration / (self.splines - 2)
+        return self.duration / self.intervals
+
+    @property
+    def bandwidth(self) -> float:
+        """The detuning that the splines can make up."""
+        return math.pi / self.knot_spacing
 
     @cached_property
     def frequencies(self) -> RealArray:
@@ -67,11 +90,15 @@ class PulseBasis:
 
     def sample_count(self, per_period: int) -> int:
         """How many equal intervals resolve the fastest carrier, and the splines, this finely."""
-        periods = float(np.abs(self.frequencies).max()) * self.duration / (2 * math.pi) + (self.splines - 2) / 2
+        periods = float(np.abs(self.frequencies).max()) * self.duration / (2 * math.pi) + self.intervals / 2
         return math.ceil(per_period * periods)
 
     def samples_per_knot(self, per_period: int) -> int:
-        return math.ceil(self.sample_count(per_period) / (self.splines - 2))
+        return math.ceil(self.sample_count(per_period) / self.intervals)
+
+    def overview(self, per_period: int, most: int) -> RealArray:
+        """Uniform times from 0 to T: enough for a smooth curve, but `most` intervals at most."""
+        return np.linspace(0, self.duration, min(max(self.sample_count(per_period), _FEWEST_IN_OVERVIEW), most) + 1)
 
     def by_spline(self, coefficients: RealArray) -> RealArray:
         """(D,) as (splines, 2F), the order in which what acts at one time stands together."""
@@ -87,10 +114,12 @@ class PulseBasis:
         return np.stack([weights.real, weights.imag], axis=1).ravel()
 
     def splines_at(self, times: RealArray) -> tuple[IndexArray, RealArray]:
-        """The indices and the values, both (3, times), of the splines that are nonzero at times in [0, T]."""
+        """The indices and the values, both (degree + 1, times), of the splines that are nonzero at times in [0, T]."""
         position = times / self.knot_spacing
-        first = np.clip(position.astype(np.intp), 0, self.splines - 3)
-        return first + np.arange(3)[:, None], _shapes(position - first)
+        first = np.clip(position.astype(np.intp), 0, self.intervals - 1)
+        if self.is_held:
+            return first[None], np.ones((1, len(times)))
+        return first + np.arange(3)[:, None], spline_shapes(position - first)
 
     def fit(self, times: RealArray, envelopes: ComplexArray) -> RealArray:
         """(D,) the least-squares coefficients of envelopes (F, times)."""
@@ -103,6 +132,12 @@ class PulseBasis:
             for other in range(own, 3):
                 bands[other - own] += np.bincount(indices[own], values[own] * values[other], self.splines)
         return self.to_real(solveh_banded(bands, right, lower=True).T)
+
+    def rows(self, control: int, times: RealArray) -> tuple[IndexArray, ComplexArray]:
+        """One control's p + iq as a linear map: at each time, the first spline and (times, splines · carriers)."""
+        indices, values = self.splines_at(times)
+        waves = np.exp(1j * np.outer(times, self.carriers[control]))
+        return indices[0], np.asarray(values.T[..., None] * waves[:, None], complex).reshape(len(times), -1)
 
     def fitting_times(self) -> RealArray:
         """Times inside (0, T) that are dense enough for `fit`."""
@@ -139,19 +174,13 @@ class Pulse:
             pulse[:, chunk] = np.add.reduceat(tones, firsts)
         return pulse.reshape(basis.controls, *np.shape(times))
 
-    def overview(self, per_period: int, most: int) -> tuple[RealArray, ComplexArray]:
-        """Uniform times from 0 to T, and (C, times) p + iq there: enough for a smooth curve, but `most` at most."""
-        duration = self.basis.duration
-        count = min(max(self.basis.sample_count(per_period), _FEWEST_IN_OVERVIEW), most)
-        return np.linspace(0, duration, count + 1), self.sample(0.0, duration / count, count + 1)
-
     def blocks(self, per_knot: int, most: int, knots: slice = slice(None)) -> Iterator[tuple[int, ComplexArray]]:
-        """p + iq on a grid of `per_knot` intervals from each knot to the next, at most `most` intervals at a time.
+        """Splines' p + iq on a grid of `per_knot` intervals from knot to knot, at most `most` intervals at a time.
 
         Yields the index of a block's first point, and its values (C, points). Its last point is the next one's first.
         All knots have the same splines and, up to a phase, the same waves, so a block is one matrix product.
         """
-        basis, own_knots = self.basis, range(self.basis.splines - 2)[knots]
+        basis, own_knots = self.basis, range(self.basis.intervals)[knots]
         length, spacing = min(per_knot, most), basis.knot_spacing / per_knot
         waves = np.exp(1j * np.outer(basis.frequencies, np.arange(length + 1) * spacing))
         triples = sliding_window_view(self.weights, 3, axis=1).swapaxes(0, 1)  # (knots, F, 3)
@@ -160,7 +189,7 @@ class Pulse:
             firsts = (knot + np.arange(len(weights))) * per_knot + offset
             weights = weights * np.exp(1j * np.outer(firsts * spacing, basis.frequencies))[..., None]
             if knot == own_knots.start or length < per_knot:
-                tones = waves[:, None, : count + 1] * _shapes((offset + np.arange(count + 1)) / per_knot)
+                tones = waves[:, None, : count + 1] * spline_shapes((offset + np.arange(count + 1)) / per_knot)
             block = np.empty((basis.controls, len(weights) * count + 1), complex)
             for values, own in zip(block, basis.carrier_slices, strict=True):
                 by_knot = weights[:, own].reshape(len(weights), -1) @ tones[own].reshape(-1, count + 1)
@@ -174,6 +203,8 @@ class Pulse:
         matrix product. With many carriers, that is far faster than a call.
         """
         basis = self.basis
+        if basis.is_held:
+            return self(start + spacing * np.arange(count))
         offsets = np.arange(min(count, _CHUNK)) * spacing
         waves = np.exp(1j * np.outer(basis.frequencies, offsets))
         pulse = np.empty((basis.controls, count), complex)

@@ -1,19 +1,21 @@
 """Starting pulses. From a small one, a large SWAP ends at the identity: the way out is of order d."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.leakage import leakage_weights
 from hpcqc.model.problem import Problem
-from hpcqc.model.pulse import Pulse, PulseBasis
-from hpcqc.units import IndexArray, MaskArray, RealArray
+from hpcqc.model.pulse import Pulse
+from hpcqc.model.refit import nearest_carriers
+from hpcqc.units import MaskArray, RealArray
 
 _RANDOM_SHARE = 0.5  # of limit/√carriers
 _SWAP_NOISE_SHARE = 0.2  # of the random start, so that seeds differ
 _MOST_LEAKAGE = 0.02  # that one carrier may add to the guard term
 _BOX_SHARE = 0.9
-_SERVED = math.pi  # the detuning that splines can make up, in radians from one knot to the next
 
 
 def random_start(problem: Problem, amplitudes: RealArray, seed: int, attempt: int = 0) -> RealArray:
@@ -25,7 +27,13 @@ def random_start(problem: Problem, amplitudes: RealArray, seed: int, attempt: in
 
 def automatic_start(problem: Problem, seed: int, attempt: int = 0) -> RealArray:
     """(D,) inside the box: strong and random, or at the first attempt at a level SWAP, two spin rotations."""
-    amplitudes = _RANDOM_SHARE * problem.drive_sizes / np.sqrt(problem.basis.carrier_counts)
+    sizes = np.minimum(problem.drive_sizes, problem.amplitude_limits.margins if problem.amplitude_limits else np.inf)
+    if problem.start_basis and problem.instrument:
+        about_zero = AmplitudeLimits.symmetric(sizes)
+        splines = replace(problem, basis=problem.start_basis, start_basis=None, amplitude_limits=about_zero)
+        samples = problem.instrument.samples(Pulse(splines.basis, automatic_start(splines, seed, attempt)))
+        return np.asarray(np.clip(problem.basis.to_real(samples) + problem.centre, *problem.bounds))
+    amplitudes = _RANDOM_SHARE * sizes / np.sqrt(problem.basis.carrier_counts)
     if problem.coefficient_limits is not None:
         amplitudes = np.minimum(amplitudes, problem.coefficient_limits / 2)
     start = random_start(problem, amplitudes, seed, attempt)
@@ -35,9 +43,8 @@ def automatic_start(problem: Problem, seed: int, attempt: int = 0) -> RealArray:
     leakage = leakage_weights(problem) * np.square(by_carrier).sum(axis=1)
     by_carrier /= np.sqrt(np.maximum(leakage / _MOST_LEAKAGE, 1))[:, None]
     if attempt == 0 and (rotations := _spin_rotations(problem)) is not None:
-        box = _BOX_SHARE * problem.box
-        return np.clip(rotations + _SWAP_NOISE_SHARE * start, -box, box)
-    return start
+        start = rotations + _SWAP_NOISE_SHARE * start
+    return np.asarray(np.clip(start + problem.centre, *_BOX_SHARE * problem.bounds))
 
 
 def _leaking_carriers(problem: Problem) -> MaskArray:
@@ -53,7 +60,7 @@ def _leaking_carriers(problem: Problem) -> MaskArray:
             )
             for count in (0, 1)
         )
-        own = (outer < inner) & (outer < _SERVED / basis.knot_spacing)
+        own = (outer < inner) & (outer < basis.bandwidth)
         leaking.append(own & ~own.all())
     return np.concatenate(leaking)
 
@@ -65,7 +72,7 @@ def _spin_rotations(problem: Problem) -> RealArray | None:
         return None
     order = [d, *range(1, d), 0]
     strengths = (system.symmetric[0, :d] + system.antisymmetric[0, :d]) / 2
-    carriers = _nearest(np.array(basis.carriers[0]), -system.gaps[:d], basis)
+    carriers = nearest_carriers(np.array(basis.carriers[0]), -system.gaps[:d], basis)
     is_swap = np.allclose(np.abs(problem.readout.target), np.abs(problem.readout.initial[:, order]))
     if not is_swap or not strengths.all() or (carriers < 0).any() or len(set(carriers)) < d:
         return None
@@ -80,28 +87,4 @@ def _spin_rotations(problem: Problem) -> RealArray | None:
     phases = math.pi * j**2 / d + np.outer(detunings, times)
     envelopes = np.zeros((len(basis.frequencies), len(times)), complex)
     envelopes[carriers] = math.pi / 2 * spin / strengths[:, None] * np.exp(1j * phases)
-    return basis.fit(times, envelopes)
-
-
-def _nearest(carriers: RealArray, frequencies: RealArray, basis: PulseBasis) -> IndexArray:
-    """For each frequency its nearest carrier, or −1 if the splines could not make up the difference."""
-    distances = np.abs(carriers[None, :] - frequencies[:, None])
-    return np.where(distances.min(axis=1) < _SERVED / basis.knot_spacing, distances.argmin(axis=1), -1)
-
-
-def refit(pulse: Pulse, basis: PulseBasis) -> RealArray:
-    """(D,) the pulse in another basis of as many controls, stretched to its duration with the area kept."""
-    old = pulse.basis
-    if old == basis:
-        return pulse.coefficients
-    times = max(old, basis, key=lambda candidate: candidate.splines).fitting_times()
-    times *= basis.duration / (times[0] + times[-1])
-    stretch = basis.duration / old.duration
-    sources = pulse.envelopes(times / stretch) / stretch
-    envelopes = np.zeros((len(basis.frequencies), len(times)), complex)
-    for source, frequency, control in zip(sources, old.frequencies, old.owners, strict=True):
-        own = np.flatnonzero(basis.owners == control)
-        (nearest,) = _nearest(basis.frequencies[own], np.array([frequency]), basis)
-        if nearest >= 0:
-            envelopes[own[nearest]] += source * np.exp(1j * (frequency - basis.frequencies[own[nearest]]) * times)
     return basis.fit(times, envelopes)

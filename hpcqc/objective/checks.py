@@ -7,12 +7,13 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.job.job import Job
 from hpcqc.job.levels import can_add, open_qudits, with_levels
 from hpcqc.model.parameters import Offsets
+from hpcqc.model.peak import modulus
 from hpcqc.objective.more_levels import PROBE_LEVELS, with_more_levels
-from hpcqc.objective.replays import Replay, replay
+from hpcqc.objective.replays import Replay, replay, split_peaks
 from hpcqc.objective.verdict import Score
 from hpcqc.objective.warm_up import ensure_compiled
 from hpcqc.objective.worst_case import worst_case
-from hpcqc.units import RealArray
+from hpcqc.units import MHZ, RealArray
 
 _HALVINGS = 6
 
@@ -25,6 +26,14 @@ class Checks:
         ensure_compiled(job.problem.system.is_ladder, ranks)
         self.played: Replay = replay(job.problem, coefficients, ranks)
         self._score = Score.of(self.played)
+        problem = job.problem
+        if problem.instrument and problem.instrument.bits:
+            exact = replace(problem, instrument=replace(problem.instrument, bits=None))
+            unrounded = replay(exact, coefficients, ranks, amplitudes=self.played.amplitudes)
+            self._score = replace(self._score, infidelity_unrounded=unrounded.infidelity)
+        if problem.amplitude_limits and problem.amplitude_limits.has_modulus:
+            peak = float(split_peaks(problem, coefficients, ranks, modulus).max())
+            self._score = replace(self._score, modulus_mhz=peak / MHZ)
 
     def verdict(self, is_stuck: bool) -> Score:
         """Enough to tell whether the goal is met, and if not, what is first in the way."""

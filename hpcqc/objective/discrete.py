@@ -9,6 +9,7 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.footprint import require_rank_memory
 from hpcqc.model.problem import Problem, aims
+from hpcqc.model.smoothness import Roughness
 from hpcqc.objective.layout import Layout
 from hpcqc.objective.sweeps import SplitSweeps
 from hpcqc.objective.warm_up import ensure_compiled
@@ -23,10 +24,11 @@ class Terms:
     guard_penalty: float
     tikhonov: float
     by_member: tuple[float, ...] = ()  # the discrete infidelities, the nominal device's first
+    smoothness: float = 0.0
 
     @property
     def objective(self) -> float:
-        return self.discrete_infidelity + self.guard_penalty + self.tikhonov
+        return self.discrete_infidelity + self.guard_penalty + self.tikhonov + self.smoothness
 
     @property
     def nominal(self) -> float:
@@ -58,6 +60,7 @@ class DiscreteObjective:
             ensure_compiled(is_ladder, ranks)
         self._sweeps = SplitSweeps(self.ensemble, self.layout, ranks)
         self._turns = np.array([member.from_scheme for member in self.ensemble])[..., None]
+        self._roughness = Roughness(problem.basis, problem.smoothness)
         self._last: _Sweep | None = None
         self.sweep_seconds = 0.0  # how long the last forward sweep took
 
@@ -71,6 +74,7 @@ class DiscreteObjective:
     def terms_and_gradient(self, coefficients: RealArray) -> tuple[Terms, RealArray]:
         sweep = self._forward(coefficients)
         gradient = self._sweeps.backward(coefficients, sweep.sensitivities) / len(self.ensemble)
+        gradient += 2 * self._roughness.pull(coefficients)
         return sweep.terms, gradient + 2 * self.problem.tikhonov / len(coefficients) * coefficients
 
     def _remembered(self, coefficients: RealArray) -> _Sweep:
@@ -102,7 +106,10 @@ class DiscreteObjective:
                 held = np.array([member.with_phases(phases).target for member in self.ensemble])
                 by_member = norms - np.square(np.abs((held.conj() * finals).sum(axis=(1, 2)) / count))
             tikhonov = problem.tikhonov * np.dot(coefficients, coefficients) / len(coefficients)
-            terms = Terms(float(each.mean()), float(guard_penalty), float(tikhonov), tuple(by_member.tolist()))
+            smoothness = float(coefficients @ self._roughness.pull(coefficients))
+            terms = Terms(
+                float(each.mean()), float(guard_penalty), float(tikhonov), tuple(by_member.tolist()), smoothness
+            )
             misfits = np.exp(1j * np.angle(overlaps)) * targets - finals
             self._last = _Sweep(coefficients.copy(), terms, misfits, sensitivities / self._turns)
         return self._last

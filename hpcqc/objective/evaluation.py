@@ -10,9 +10,9 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError, located
-from hpcqc.files.coefficients import in_basis, read_saved
+from hpcqc.files.coefficients import read_saved
 from hpcqc.job.job import Job
-from hpcqc.job.resolve import require_sane_size
+from hpcqc.job.start import checked_coefficients
 from hpcqc.objective.checks import Checks
 from hpcqc.objective.discrete import DiscreteObjective, Terms
 from hpcqc.objective.verdict import agreeing_steps, grid_warning, level_caveat, term_figures
@@ -26,12 +26,10 @@ _ANGLE = 1e-4  # about how far a difference's step turns the state, in radians
 
 def read_coefficients(path: Path, job: Job) -> RealArray:
     """(D,) from any file that could serve as the job's start."""
-    basis = job.problem.basis
     with located(path):
-        coefficients, refitted = in_basis(read_saved(path, basis), basis)
-        require_sane_size(coefficients, job.problem)
-    if refitted:
-        _log.warning("%s: the pulse was refitted to this job's splines, carriers and duration", path)
+        coefficients, notes = checked_coefficients(read_saved(path, job.problem.basis), job.problem)
+    for note in notes:
+        _log.warning("%s: %s", path, note)
     return coefficients
 
 
@@ -72,7 +70,7 @@ def _gradient_error(objective: DiscreteObjective, coefficients: RealArray, gradi
     directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, len(gradient)))
     if gradient.any():
         directions[0] = gradient
-    step = _ANGLE / objective.problem.basis.knot_spacing
+    step = _ANGLE / math.sqrt(objective.problem.basis.knot_spacing * objective.problem.smooth_basis.knot_spacing)
     gaps = []
     for direction in directions / np.linalg.norm(directions, axis=1, keepdims=True):
         ahead, behind = (objective.terms(coefficients + sign * step * direction).objective for sign in (1, -1))

@@ -9,19 +9,14 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop
 from hpcqc.job.job import Job
 from hpcqc.model.cuts import Crests, Cuts, find_crests
-from hpcqc.model.pulse import Pulse
 from hpcqc.objective.checks import Checks
 from hpcqc.objective.discrete import DiscreteObjective, Terms
 from hpcqc.objective.layout import Layout
+from hpcqc.objective.limiting import limiter_for
 from hpcqc.objective.linearization import Linearization
-from hpcqc.objective.replays import split_peaks
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
-from hpcqc.sweep.excess import Excess
 from hpcqc.units import RealArray, SingleArray
-
-# The true peak passes the samples by at most 1 − cos(π/24), under 1%, and as a rule by far less.
-_LIMIT_SAMPLES_PER_PERIOD = 24
 
 
 class Point(NamedTuple):
@@ -46,11 +41,6 @@ class Evaluator:
         self._request, self._stage, self._ranks, self._stop = job, stage, ranks, stop
         self._checks: Checks | None = None
         self._pose()
-        problem = job.problem
-        self._excess = None
-        if problem.amplitude_limits is not None:
-            samples = problem.basis.sample_count(_LIMIT_SAMPLES_PER_PERIOD)
-            self._excess = Excess(problem.basis, problem.amplitude_limits, samples)
 
     def enter(self, stage: Stage) -> None:
         before, self._stage = self._stage, stage
@@ -64,6 +54,7 @@ class Evaluator:
         with self._ranks.together():
             self._job = self._stage.applied_to(self._request)
         self._objective = DiscreteObjective(self._job.problem, self._ranks)
+        self._limiter = limiter_for(self._job.problem, self._ranks)
 
     def job(self) -> Job:
         """As it is solved at this stage."""
@@ -78,10 +69,8 @@ class Evaluator:
             return Point(coefficients, terms, 0.0, None, is_stopping, self._objective.sweep_seconds)
         terms, gradient = self._objective.terms_and_gradient(coefficients)
         shared = np.zeros(len(gradient) + 2)
-        if self._excess is not None:
-            tiles = self._ranks.share(self._excess.tiles)
-            shared[1], shared[2:] = self._excess.measure(coefficients, self._stage.amplitude_threshold, tiles)
-            shared *= self._stage.amplitude_weight
+        shared[1], shared[2:] = self._limiter.penalty(coefficients, self._stage.amplitude_threshold)
+        shared *= self._stage.amplitude_weight
         shared[0] = self._stop.requested()
         shared = self._ranks.sum(shared)
         return Point(
@@ -94,12 +83,12 @@ class Evaluator:
     def layout(self) -> Layout:
         return self._objective.layout
 
-    def peaks(self, coefficients: RealArray) -> RealArray:
-        return split_peaks(Pulse(self._job.problem.basis, coefficients), self._ranks)
+    def within_limits(self, coefficients: RealArray) -> tuple[RealArray, float]:
+        return self._limiter.within(coefficients)
 
     def crests(self, coefficients: RealArray, floor: float) -> Crests:
         problem = self._job.problem
-        own = find_crests(problem, coefficients, floor, self._ranks.share(problem.basis.splines - 2))
+        own = find_crests(problem, coefficients, floor, self._ranks.share(problem.basis.intervals))
         return Crests.joined(self._ranks.gather(own))
 
     @cached_property
@@ -111,6 +100,9 @@ class Evaluator:
 
     def gram(self, units: RealArray) -> SingleArray:
         return self._linearization.gram(units)
+
+    def partial_gram(self, shares: RealArray) -> SingleArray:
+        return self._linearization.partial_gram(shares)
 
     def residuals(self, coefficients: RealArray) -> RealArray:
         return self._linearization.residuals(coefficients)

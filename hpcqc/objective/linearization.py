@@ -90,6 +90,12 @@ class Linearization:
         self._blocks *= units[self._splines, :, None].astype(np.float32)
         return np.asarray(self._ranks.sum(self._matrix.T @ self._matrix), np.float32)
 
+    def partial_gram(self, shares: RealArray) -> SingleArray:
+        """Jᵀ·diag(shares)·J, for shares (splines, 2F) from 0 to 1."""
+        own = shares[self._splines].astype(np.float32).ravel()
+        rows = self._matrix[own > 0] * np.sqrt(own[own > 0])[:, None]
+        return np.asarray(self._ranks.sum(rows.T @ rows), np.float32)
+
     def residuals(self, coefficients: RealArray) -> RealArray:
         """(R,) r: the turn that would take these coefficients' final states to their targets."""
         turns = 1j * np.conj(self._propagators).swapaxes(1, 2) @ self._objective.misfits(coefficients)

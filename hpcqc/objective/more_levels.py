@@ -16,6 +16,7 @@ from hpcqc.errors import located
 from hpcqc.job.job import Job
 from hpcqc.job.levels import Added, can_add, open_qudits, places, with_levels
 from hpcqc.model import grid
+from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.footprint import relative_cost
 from hpcqc.model.phases import Phases
 from hpcqc.objective.discrete import DiscreteObjective
@@ -85,8 +86,9 @@ def _changes(
 ) -> tuple[ComplexArray, RealArray]:
     """For each larger model: how the misfit (N, E) changes on the model's own levels, and its square on the new."""
     nominal = (replace(job.problem.with_phases(phases), scheme="interaction", members=()) for job in (model, *larger))
+    limits = AmplitudeLimits.symmetric(amplitudes)
     problems = [
-        replace(one, amplitude_limits=amplitudes, coefficient_limits=None, guard_weights=0 * one.guard_weights)
+        replace(one, amplitude_limits=limits, coefficient_limits=None, guard_weights=0 * one.guard_weights)
         for one in nominal
     ]
     needed = (max(grid.steps_for(one, _POINTS_PER_PERIOD), grid.fewest_stable_steps(one)) for one in problems[1:])

@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import located
-from hpcqc.files.coefficients import in_basis
+from hpcqc.files.coefficients import as_coefficients
 from hpcqc.job.job import Job
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.units import RealArray
 
 
 class Objective:
-    """Discrete infidelity + guard penalty + Tikhonov term, on the job's grid; if that is automatic, its first.
+    """The discrete infidelity plus the job's other terms, on its grid; if that is automatic, on its first.
 
     `comm` is any mpi4py communicator; None is the world under a launcher, and one process otherwise. Every rank
     makes the same calls, and gets the same values.
@@ -35,4 +35,4 @@ class Objective:
 
     def _checked(self, coefficients: ArrayLike) -> RealArray:
         with located("coefficients"):
-            return in_basis(np.asarray(coefficients), self.job.problem.basis)[0]
+            return as_coefficients(np.asarray(coefficients), self.job.problem.basis)

@@ -9,13 +9,13 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks, part
 from hpcqc.model.footprint import population_samples
 from hpcqc.model.grid import interaction_rate
-from hpcqc.model.peak import peak_amplitudes
+from hpcqc.model.peak import Height, larger_part, peak_amplitudes
 from hpcqc.model.phases import Phases
 from hpcqc.model.problem import Problem, aims
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.layout import replay_windows
 from hpcqc.replay.playback import Playback, Player
-from hpcqc.replay.signals import Signal, SplineSignal
+from hpcqc.replay.signals import ReceivedSignal, Signal, SplineSignal
 from hpcqc.units import ComplexArray, RealArray
 
 _PARTS_PER_PERIOD = 2
@@ -49,9 +49,9 @@ def replay(
     Each pass and the one before it cancel the error of fourth order. What is left is of the fifth, and is estimated
     from the last two such results.
     """
-    pulse, columns = Pulse(problem.basis, coefficients), ranks.share(problem.columns)
-    signal = signal or SplineSignal(pulse)
-    peaks = split_peaks(pulse, ranks) if amplitudes is None else amplitudes
+    reception, columns = problem.reception(coefficients), ranks.share(problem.columns)
+    signal = signal or (ReceivedSignal(reception) if reception else SplineSignal(Pulse(problem.basis, coefficients)))
+    peaks = split_peaks(problem, coefficients, ranks) if amplitudes is None else amplitudes
     periods = problem.basis.duration * interaction_rate(problem, peaks) / (2 * math.pi)
     fewest = max(_PARTS_PER_PERIOD * periods, population_samples(problem) / 2)
     parts, windows = ranks.on_root(lambda: (math.ceil(fewest / signal.pieces), replay_windows(problem, ranks.size)))
@@ -102,9 +102,11 @@ def _in_windows(player: Player, problem: Problem, windows: int, ranks: Ranks) ->
     return player.playback(states[-1][:, columns], whole[..., :-1], whole[..., -1])
 
 
-def split_peaks(pulse: Pulse, ranks: Ranks) -> RealArray:
-    """Collective. (C,) the bound on |p| and |q|."""
-    return ranks.max(peak_amplitudes(pulse, ranks.share(pulse.basis.splines - 2)))
+def split_peaks(problem: Problem, coefficients: RealArray, ranks: Ranks, height: Height = larger_part) -> RealArray:
+    """Collective. (C,) the bound on the pulse's height; with an instrument, its samples'."""
+    if reception := problem.reception(coefficients):
+        return np.array([height(control, samples).max() for control, samples in enumerate(reception.samples)])
+    return ranks.max(peak_amplitudes(Pulse(problem.basis, coefficients), ranks.share(problem.basis.intervals), height))
 
 
 def _extrapolated(coarse_steps: int, coarse: Playback, fine_steps: int, fine: Playback) -> Playback:

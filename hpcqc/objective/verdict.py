@@ -35,6 +35,8 @@ class Score:
     worst_case: dict[str, object] | None = None
     worst_more_levels: float | None = None  # of that same device
     held_share: float | None = None  # of every range, if the goal does not hold over the whole
+    infidelity_unrounded: float | None = None  # without the converter's bits, which the sweeps leave out
+    modulus_mhz: float | None = None
     # For the remedies, and not reported.
     needed_levels: Added = field(default=(), compare=False)
     worst_offsets: Offsets = field(default=(), compare=False)
@@ -42,6 +44,11 @@ class Score:
     @classmethod
     def of(cls, replay: Replay) -> Self:
         return cls(replay.infidelity, replay.guard_population, float(replay.amplitudes.max()) / MHZ, replay.phases)
+
+    @property
+    def modelled(self) -> float:
+        """What the sweeps would give on a perfect grid."""
+        return self.infidelity if self.infidelity_unrounded is None else self.infidelity_unrounded
 
     def figures(self) -> dict[str, Any]:
         """By their JSON keys."""
@@ -67,8 +74,8 @@ class Score:
 
     def disagreement(self, terms: Terms, target: TargetTable) -> float:
         """How far the grid's infidelity is from the true one. Above 1, the grid is too coarse."""
-        allowed = max(_AGREEMENT * max(target.max_infidelity, self.infidelity), _ROUND_OFF)
-        return abs(self.infidelity - terms.nominal) / allowed
+        allowed = max(_AGREEMENT * max(target.max_infidelity, self.modelled), _ROUND_OFF)
+        return abs(self.modelled - terms.nominal) / allowed
 
 
 def term_figures(terms: Terms) -> dict[str, float]:
@@ -77,6 +84,7 @@ def term_figures(terms: Terms) -> dict[str, float]:
         "discrete_infidelity": terms.discrete_infidelity,
         "guard_penalty": terms.guard_penalty,
         "tikhonov": terms.tikhonov,
+        "smoothness": terms.smoothness,
     }
 
 

@@ -11,6 +11,7 @@ from hpcqc.compiled.jit import cache_folder, cache_lock
 from hpcqc.compiled.lanes import WIDTH_COSTS
 from hpcqc.compiled.quadratic import minimize_nonnegative
 from hpcqc.errors import NOTE
+from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.footprint import residual_count
 from hpcqc.model.problem import Problem, Readout
 from hpcqc.model.pulse import PulseBasis
@@ -69,7 +70,7 @@ def _compile(ladder: bool) -> None:
         integrator = Integrator(problem.system, problem.initial, width, stride=1, samples=2)
         integrator.run(0.0, 1.0, np.zeros((1, 3, problem.basis.controls), complex))
     minimize_nonnegative(np.eye(1, dtype=np.float32), np.ones(1, np.float32), np.zeros(1), 0.1)
-    Excess(problem.basis, problem.drive_sizes, 1).measure(coefficients, 1.0, slice(0, 1))
+    Excess(problem.basis, AmplitudeLimits.symmetric(problem.drive_sizes), 1).measure(coefficients, 1.0, slice(0, 1))
     if folder:
         (folder / _marker_name(ladder)).touch()
     else:
@@ -86,8 +87,8 @@ def _smallest_problem(qubits: int) -> Problem:
         target=states,
         free_phases=None,
         basis=PulseBasis(1.0, 3, ((0.0,),) * qubits),
-        amplitude_limits=np.ones(qubits),
-        coefficient_limits=None,
+        amplitude_limits=None,
+        coefficient_limits=np.ones(qubits),
         zero_ends=False,
         guard_weights=np.zeros(system.levels),
         tikhonov=0.0,

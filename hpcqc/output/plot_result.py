@@ -28,7 +28,7 @@ def plot_result(result: Result, path: Path) -> None:
     title = f"{result.job.name}: infidelity {result.infidelity:.1e} in {problem.basis.duration:g} ns"
     with drawing(path, title, sum(heights) + 0.3) as figure:
         top, middle, bottom = figure.subfigures(3, height_ratios=heights)
-        times, samples = result.pulse.overview(SAMPLES_PER_PERIOD, _MOST_SAMPLES)
+        times, samples = problem.overview(result.coefficients, SAMPLES_PER_PERIOD, _MOST_SAMPLES)
         for control, (left, right) in enumerate(top.subplots(controls, 2, squeeze=False)):
             _pulse(left, result, control, times, samples[control])
             _spectrum(right, result, control, samples[control])
@@ -51,10 +51,11 @@ def _pulse(axes: Any, result: Result, control: int, times: RealArray, samples: C
     trace(axes, times, samples.real / MHZ, BLUE, "p")
     trace(axes, times, samples.imag / MHZ, ORANGE, "q")
     if problem.amplitude_limits is not None:
-        axes.axhline(problem.amplitude_limits[control] / MHZ, label="limit", **GUIDE)
-        axes.axhline(-problem.amplitude_limits[control] / MHZ, **GUIDE)
+        lower, upper = (limit[control] / MHZ for limit in problem.amplitude_limits.extent)
+        axes.axhline(upper, label="limit", **GUIDE)
+        axes.axhline(lower, **GUIDE)
     count = problem.basis.controls
-    title = "Pulse" if count == 1 else f"Control {control} of {count}"
+    title = ("Pulse, as received" if problem.instrument else "Pulse") if count == 1 else f"Control {control} of {count}"
     axes.set(title=title, xlabel="time (ns)", ylabel="amplitude (MHz)", xlim=(0, times[-1]))
     corner_legend(axes)
 
@@ -67,8 +68,8 @@ def _spectrum(axes: Any, result: Result, control: int, samples: ComplexArray) ->
     driven = system.driven[control]
     transitions = -system.gaps[driven & ~system.is_guard[system.rows]] / GHZ
     marks = np.unique(np.round(transitions if problem.mixers else rotation + transitions, 6))
-    spread = np.concatenate([marks, rotation + np.array(problem.basis.carriers[control]) / GHZ])
-    margin = max(0.08 * np.ptp(spread), 1.5 / problem.basis.knot_spacing)
+    spread = np.concatenate([marks, rotation + np.array(problem.smooth_basis.carriers[control]) / GHZ])
+    margin = max(0.08 * np.ptp(spread), 1.5 / problem.smooth_basis.knot_spacing)
 
     padded = 4 * len(samples)
     frequencies = rotation + np.fft.fftshift(np.fft.fftfreq(padded, duration / (len(samples) - 1)))

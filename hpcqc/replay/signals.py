@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from hpcqc.model.instrument import Reception
 from hpcqc.model.pulse import Pulse
 from hpcqc.units import ComplexArray, RealArray
 
@@ -56,9 +57,28 @@ class SplineSignal:
             yield Chunk(first // 2, first * step / 2, step, drive)
 
 
+@dataclass(frozen=True)
+class ReceivedSignal:
+    """What comes out of an instrument, whose pieces are its periods."""
+
+    reception: Reception
+
+    @property
+    def pieces(self) -> int:
+        return self.reception.instrument.count
+
+    def chunks(self, steps_per_piece: int, pieces: slice) -> Iterator[Chunk]:
+        step, length = self.reception.instrument.period / steps_per_piece, math.ceil(_CHUNK_STEPS / steps_per_piece)
+        offsets = step * np.add.outer(np.arange(steps_per_piece), [0, 0.5, 1]).ravel()
+        for first in range(pieces.start, pieces.stop, length):
+            values = self.reception.in_periods(slice(first, min(first + length, pieces.stop)), offsets)
+            drive = values.reshape(len(values), -1, 3).transpose(1, 2, 0)
+            yield Chunk(first * steps_per_piece, first * steps_per_piece * step, step, drive)
+
+
 @dataclass(frozen=True, eq=False)
 class HeldSignal:
-    """What an instrument plays: each value held for one period, and the last cut off at the duration."""
+    """A smooth pulse sampled afterwards: each value held for one period, and the last cut off at the duration."""
 
     values: ComplexArray  # (C, samples)
     period: float

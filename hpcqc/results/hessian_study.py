@@ -11,7 +11,9 @@ from hpcqc.job.job import Job
 from hpcqc.units import MaskArray, RealArray
 
 HessianMethod = Literal["differences", "gauss-newton"]
-LEFT_OUT = "the guard and Tikhonov terms, and the curvature of the final states, so no eigenvalue is negative"
+LEFT_OUT = (
+    "the guard, Tikhonov and smoothness terms, and the curvature of the final states, so no eigenvalue is negative"
+)
 
 _QUADRATURE_NOISE = 1e-3  # of the largest eigenvalue: how far the Jacobian's error may move any
 _UNFINISHED = "the study is not finished; resume it first"
@@ -50,7 +52,9 @@ class Spectrum:
 
 
 def free_coefficients(job: Job, coefficients: RealArray) -> MaskArray:
-    return np.abs(coefficients) < (1 - _AT_BOUND) * job.problem.box
+    lower, upper = job.problem.bounds
+    is_free = np.minimum(coefficients - lower, upper - coefficients) >= _AT_BOUND * (upper - lower) / 2
+    return np.asarray(is_free & job.problem.movable)
 
 
 def analyse(matrices: RealArray, job: Job, coefficients: RealArray) -> tuple[Spectrum, Matrices]:

@@ -29,6 +29,7 @@ class Iteration(NamedTuple):
     steps: int
     attempt: int
     newton: bool = False
+    smoothness: float = 0.0
 
 
 class Trial(NamedTuple):

@@ -28,8 +28,10 @@ _log = logging.getLogger(__name__)
 class Result:
     """What `optimize` returns and `load` reads. Frequencies and coefficients are in rad/ns.
 
-    `pulse(times_ns)` gives p + iq as (C, len(times_ns)), and zero outside the gate's duration. `job` is the job
-    as solved, with the final grid and guard weights. `history` maps each column's name to its values.
+    `pulse(times_ns)` gives p + iq as (C, len(times_ns)), and zero outside the gate's duration. With an instrument,
+    `samples` (C, M) are what it is to play, and `received(times_ns)` is what comes out; without one they are None
+    and the pulse. `job` is the job as solved, with the final grid and guard weights. `history` maps each column's
+    name to its values.
     """
 
     def __init__(self, record: Record, path: Path | None = None) -> None:
@@ -44,6 +46,8 @@ class Result:
         self.status = record.status
         self.coefficients = record.coefficients
         self.pulse = Pulse(record.job.problem.basis, record.coefficients)
+        reception = record.job.problem.reception(record.coefficients)
+        self.samples, self.received = reception.samples if reception else None, reception or self.pulse
         self.objective = record.terms.objective
         self.discrete_infidelity = record.terms.discrete_infidelity
         self.guard_penalty = record.terms.guard_penalty
@@ -59,37 +63,37 @@ class Result:
         return with_every_figure(self.saved, Ranks.alone())
 
     @property
-    def _score(self) -> Score:
+    def score(self) -> Score:
         assert self.record.score is not None
         return self.record.score
 
     @property
     def infidelity(self) -> float:
-        return self._score.infidelity
+        return self.score.infidelity
 
     @property
     def infidelity_more_levels(self) -> float | None:
-        return self._score.infidelity_more_levels
+        return self.score.infidelity_more_levels
 
     @property
     def worst_infidelity(self) -> float | None:
-        return self._score.worst_infidelity
+        return self.score.worst_infidelity
 
     @property
     def worst_case(self) -> dict[str, object] | None:
-        return self._score.worst_case
+        return self.score.worst_case
 
     @property
     def phases(self) -> Phases | None:
-        return self._score.phases
+        return self.score.phases
 
     @property
     def guard_population(self) -> float:
-        return self._score.guard_population
+        return self.score.guard_population
 
     @property
     def amplitude_mhz(self) -> float:
-        return self._score.amplitude_mhz
+        return self.score.amplitude_mhz
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

@@ -3,8 +3,6 @@
 import numpy as np
 
 from hpcqc.job.job import Job
-from hpcqc.model.peak import scaled_into
-from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import Terms
 from hpcqc.objective.evaluator import Evaluator, Point
 from hpcqc.objective.verdict import Score
@@ -18,10 +16,10 @@ class Best:
     """
 
     def __init__(self, job: Job, evaluator: Evaluator, coefficients: RealArray) -> None:
-        self._problem, self._goal, self._evaluator = job.problem, job.settings.target, evaluator
+        self._goal, self._evaluator = job.settings.target, evaluator
         self._waiting: dict[bool, Point] = {}  # the best that the penalty touches, and the best that it does not
         self._proven: tuple[RealArray, Score] | None = None  # of those with the infidelity, the least leaky
-        self.take(self._within_limit(coefficients)[0])
+        self.take(self._evaluator.within_limits(coefficients)[0])
 
     @property
     def has_met_goal(self) -> bool:
@@ -71,13 +69,7 @@ class Best:
         return score
 
     def admissible(self, point: Point) -> tuple[RealArray, Terms, float]:
-        """The point, scaled down if it passes the amplitude limit; its terms; and its peak before, as a share."""
-        coefficients, peak = self._within_limit(point.coefficients)
+        """The point, brought within the amplitude limits; its terms; and its peak before, as a share."""
+        coefficients, peak = self._evaluator.within_limits(point.coefficients)
         is_unchanged = np.array_equal(coefficients, point.coefficients)
         return coefficients, point.terms if is_unchanged else self._evaluator.terms(coefficients), peak
-
-    def _within_limit(self, coefficients: RealArray) -> tuple[RealArray, float]:
-        limits = self._problem.amplitude_limits
-        if limits is None:
-            return coefficients, 0.0
-        return scaled_into(Pulse(self._problem.basis, coefficients), limits, self._evaluator.peaks(coefficients))

@@ -44,6 +44,7 @@ class Journal:
             steps=stage.steps,
             attempt=stage.attempt,
             newton=stage.is_newton,
+            smoothness=point.terms.smoothness,
         )
         self.history.append(row)
         if self._progress:

@@ -12,12 +12,15 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.job.job import Job
 from hpcqc.job.levels import open_qudits
+from hpcqc.job.tables import flatten
 from hpcqc.model.parameters import Parameter, by_key
+from hpcqc.model.refit import Recording
 from hpcqc.objective.checks import Checks
 from hpcqc.objective.more_levels import with_more_levels
 from hpcqc.objective.replays import Replay, replay
 from hpcqc.objective.verdict import Score
 from hpcqc.results.result import Result
+from hpcqc.units import RealArray
 
 # For each key: the offset that is shown where the job gives no range, and the farthest that is tried.
 _OFFSETS = {
@@ -52,6 +55,7 @@ class Assessment:
     score: Score
     infidelity_without_rwa: float | None
     drifts: tuple[Drift, ...]
+    infidelity_as_solved: float | None  # where overrides have changed the job
 
     @property
     def infidelity(self) -> float:
@@ -68,8 +72,8 @@ class Assessment:
     def summary(self) -> dict[str, Any]:
         """The figures as `--json` prints them."""
         figures = self.score.figures() | {"max_infidelity": self.job.settings.target.max_infidelity}
-        if self.infidelity_without_rwa is not None:
-            figures["infidelity_without_rwa"] = self.infidelity_without_rwa
+        for key in ("infidelity_without_rwa", "infidelity_as_solved"):
+            figures |= {} if getattr(self, key) is None else {key: getattr(self, key)}
         drifts = [{name: value for name, value in one._asdict().items() if name != "curve"} for one in self.drifts]
         return figures | {"tolerances": self.tolerances, "drifts": drifts}
 
@@ -84,11 +88,9 @@ def assess(
     """
     if not isinstance(result, Result):
         raise TypeError("assess takes a Result. Get one from optimize or Result.load.")
-    ranks, coefficients = Ranks(comm), result.coefficients
+    ranks = Ranks(comm)
     with ranks.together():
-        job = result.saved.varied(overrides or {})
-        if job.problem.basis != result.pulse.basis:
-            raise InputError("--set: that changes the pulse's own splines, carriers or duration. Use `evaluate`.")
+        job, coefficients = _varied(result, flatten(overrides or {}))
     checks = Checks(job, coefficients, ranks)
     score, nominal = checks.whole(), checks.played
     if open_qudits(job):
@@ -105,16 +107,40 @@ def assess(
         number = sum(other.key == parameter.key for other in parameters[:place])
         curve = _Curve(functools.partial(infidelity, parameter), nominal.infidelity)
         drifts.append(_drift(parameter, number, curve, goal, curves))
-    return Assessment(job, score, _without_rwa(job, result, nominal, ranks), tuple(drifts))
+    without_rwa = _without_rwa(job, coefficients, nominal, ranks)
+    return Assessment(job, score, without_rwa, tuple(drifts), result.infidelity if overrides else None)
 
 
-def _without_rwa(job: Job, result: Result, nominal: Replay, ranks: Ranks) -> float | None:
+def _varied(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArray]:
+    """The job with these changes, and the result's pulse in it. Another instrument plays it as it is, to its end."""
+    plays = {key: value for key, value in changes.items() if key.startswith("instrument.")}
+    job = result.saved.varied({key: value for key, value in changes.items() if key not in plays})
+    if job.problem.basis != result.pulse.basis:
+        raise InputError("--set: that changes the pulse's own splines, carriers or duration. Use `evaluate`.")
+    if not plays:
+        return job, result.coefficients
+    job = job.updated(
+        plays | {"pulse.shape": "samples", "integrator.steps": None, "start.file": None, "start.kind": None}
+    )
+    table, duration = job.settings.instrument, result.pulse.basis.duration
+    if table.rate_ghz and job.problem.basis.duration < duration * (1 - 1e-9):
+        job = job.updated({"target.duration_ns": duration + (table.granularity or 1) / table.rate_ghz / 2})
+    instrument, own = job.problem.instrument, result.job.problem.instrument
+    assert instrument is not None
+    if own is None:
+        samples = result.pulse(instrument.midpoints)
+    else:
+        samples = Recording(own.samples(result.pulse), own.period, True).means(instrument.period, instrument.count)
+    return job, job.problem.basis.to_real(samples)
+
+
+def _without_rwa(job: Job, coefficients: RealArray, nominal: Replay, ranks: Ranks) -> float | None:
     if job.device is None or not job.device.rotating_wave:
         return None if job.device is None else nominal.infidelity
     with ranks.together():
         changes = {"system.rotating_wave": False, "integrator.steps": None, "integrator.points_per_period": None}
         problem = job.updated(changes).problem.with_phases(nominal.phases)
-    return replay(problem, result.coefficients, ranks, amplitudes=nominal.amplitudes).infidelity
+    return replay(problem, coefficients, ranks, amplitudes=nominal.amplitudes).infidelity
 
 
 class _Curve(dict[float, float]):

@@ -14,6 +14,7 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
+from hpcqc.job.instrument import whole_duration
 from hpcqc.job.job import Job
 from hpcqc.job.tables import FILE_KEYS, flatten
 from hpcqc.job.validation import validate
@@ -65,7 +66,7 @@ def shortest(
             seconds = time.monotonic() - began
             return replace(record, status=status, trials=tuple(trials), seconds=seconds, origin=job.to_toml())
 
-        while duration := _next_duration(job.problem.basis.duration, trials):
+        while duration := _next_duration(job, trials):
             record = _attempt(job, duration, best if any(trial.met for trial in trials) else None, scratch, ranks, stop)
             is_stopped = record.status == "stopped"
             if best is None or not trials or (not is_stopped and _is_better(record, best)):
@@ -116,24 +117,32 @@ def _is_better(record: Record, best: Record) -> bool:
     return _is_met(record) or (not _is_met(best) and record.terms.objective < best.terms.objective)
 
 
-def _next_duration(first: float, trials: list[Trial]) -> float | None:
+def _next_duration(job: Job, trials: list[Trial]) -> float | None:
     if not trials:
-        return first
+        return job.problem.basis.duration
     met = [trial.duration_ns for trial in trials if trial.met]
     if not met:
-        return _rounded(trials[-1].duration_ns * _GROW) if len(trials) <= _MOST_GROWTHS else None
+        longer = _playable(job, trials[-1].duration_ns * _GROW)
+        return longer if len(trials) <= _MOST_GROWTHS else None
     missed = [trial.duration_ns for trial in trials if not trial.met and trial.duration_ns < min(met)]
     if not missed:
-        return _rounded(min(met) * _SHRINK) if len(met) <= _MOST_SHRINKS else None
-    if max(missed) < (1 - _RESOLUTION) * min(met):
-        return _rounded((min(met) + max(missed)) / 2)
+        shorter = _playable(job, min(met) * _SHRINK)
+        return shorter if len(met) <= _MOST_SHRINKS and shorter < min(met) else None
+    middle = _playable(job, (min(met) + max(missed)) / 2)
+    if max(missed) < (1 - _RESOLUTION) * min(met) and max(missed) < middle < min(met):
+        return middle
     # A miss may have been the fault of a distant start, so it stands only once it has had the nearest.
     latest = next(trial for trial in reversed(trials) if trial.duration_ns in (min(met), max(missed)))
     return max(missed) if latest.met else None
 
 
-def _rounded(duration: float) -> float:
-    return float(f"{duration:.4g}")
+def _playable(job: Job, duration: float) -> float:
+    """To four digits, or in whole samples of the job's instrument, with room for its filter."""
+    if (instrument := job.problem.instrument) is None:
+        return float(f"{duration:.4g}")
+    grain = job.settings.instrument.granularity or 1
+    fewest = math.ceil(instrument.fewest / grain) * grain
+    return whole_duration(job.settings.instrument, max(duration, fewest * instrument.period))
 
 
 def _attempt(job: Job, duration: float, met: Record | None, scratch: Path, ranks: Ranks, stop: Stop) -> Record:

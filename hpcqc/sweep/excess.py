@@ -1,18 +1,19 @@
-"""How far samples of |p| and |q| rise above a threshold, and the gradient of that."""
+"""How far samples of a spline pulse go past a share of the limits, and the gradient of that."""
 
 import numpy as np
 
 from hpcqc.compiled.jit import inlined, kernel
 from hpcqc.compiled.lanes import Lanes, larger, load, store, total
+from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.sweep.waveform import STRIDE, Waveform, make_waveform, project, synthesize
 from hpcqc.units import RealArray
 
 
 class Excess:
-    """The mean over a uniform grid of max(0, |p|/limit − threshold)², plus the same of q, for all controls."""
+    """The mean over a uniform grid of max(0, share − threshold)², summed over each control's limits."""
 
-    def __init__(self, basis: PulseBasis, limits: RealArray, intervals: int) -> None:
+    def __init__(self, basis: PulseBasis, limits: AmplitudeLimits, intervals: int) -> None:
         self._waveform, _ = make_waveform(basis, intervals, np.zeros(0))
         self._shape = (-1, 2, basis.splines)
         self._limits = limits
@@ -22,15 +23,15 @@ class Excess:
         """These tiles' part of the mean, and of its gradient (D,)."""
         shaped = coefficients.reshape(self._shape)
         gradient = np.zeros_like(shaped)
-        squares = _sum_squares(
-            self._waveform, tiles.start, tiles.stop, shaped, self._limits, float(threshold), gradient
-        )
+        inner = self._limits.shrunk(threshold)
+        walls = np.column_stack([inner.lower, inner.upper, inner.modulus, 1 / self._limits.margins])
+        squares = _sum_squares(self._waveform, tiles.start, tiles.stop, shaped, walls, gradient)
         return squares / self._waveform.last_point, gradient.ravel() / self._waveform.last_point
 
 
 @inlined
-def _beyond(values: Lanes, threshold: float) -> Lanes:
-    return larger(values - threshold, 0.0) - larger(0.0 - threshold - values, 0.0)
+def _beyond(values: Lanes, lower: float, upper: float) -> Lanes:
+    return larger(values - upper, 0.0) - larger(lower - values, 0.0)
 
 
 @kernel
@@ -39,8 +40,7 @@ def _sum_squares(
     first_tile: int,
     end_tile: int,
     coefficients: RealArray,
-    limits: RealArray,
-    threshold: float,
+    walls: RealArray,
     gradient: RealArray,
 ) -> float:
     squares = 0.0
@@ -49,13 +49,15 @@ def _sum_squares(
         grid = waveform.grid[0]
         counted = load(grid.inside) * load(grid.owned)
         here = 0.0
-        for c in range(len(limits)):
-            control, scale = waveform.controls[c], 1 / limits[c]
-            p = counted * _beyond(scale * load(control.p), threshold)
-            q = counted * _beyond(scale * load(control.q), threshold)
-            here += total(p * p + q * q)
-            store(control.dp, 2 * scale * p)
-            store(control.dq, 2 * scale * q)
+        for c in range(len(walls)):
+            control, lower, upper, radius = waveform.controls[c], walls[c, 0], walls[c, 1], walls[c, 2]
+            p, q, scale = load(control.p), load(control.q), walls[c, 3] * counted
+            by_p, by_q = scale * _beyond(p, lower, upper), scale * _beyond(q, lower, upper)
+            # (|z|² − r²)/2r is |z| − r to first order, and takes no root.
+            by_modulus = scale * larger(p * p + q * q - radius * radius, 0.0) * (0.5 / radius)
+            here += total(by_p * by_p + by_q * by_q + by_modulus * by_modulus)
+            store(control.dp, 2 * scale * (by_p + by_modulus * p * (1 / radius)))
+            store(control.dq, 2 * scale * (by_q + by_modulus * q * (1 / radius)))
         if here > 0:
             project(waveform, index, gradient)
         squares += here

@@ -6,12 +6,10 @@ step in the coefficient of carrier f and spline k turns the final states into Φ
     Z = ∫ B_k(t) e^{iΩ_f t} Φ†(t) A Φ(t) dt,    G = Z + Z† for its real part, and i(Z − Z†) for its imaginary part.
 
 G is Hermitian, so its first E columns hold R = 2NE − E² real numbers, the *residuals*, and those take R entries
-of Z: its first E columns, and the rest of its first E rows. The quadrature is the trapezoid rule, which is exact
-for a wave that it samples more than once a period. A Newton step needs only a few digits, so the products are in
-single precision.
+of Z: its first E columns, and the rest of its first E rows. A Newton step needs only a few digits, so the products
+are in single precision.
 """
 
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -19,12 +17,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.compiled.jit import kernel
-from hpcqc.model.grid import quadrature_stride
 from hpcqc.model.problem import Problem
+from hpcqc.sweep.quadrature import GROUP, phases, quadrature_for
 from hpcqc.sweep.sweeper import Sweeper
 from hpcqc.units import ComplexArray, IndexArray, RealArray, SingleArray
 
-_BLENDED_SAMPLES = 6
 _CHUNK_BYTES, _FEWEST_IN_CHUNK = 1 << 19, 96  # in the cache, if that leaves the products long enough
 
 
@@ -48,31 +45,26 @@ class Jacobian:
     """Its part for a range of splines. The residuals are scaled so that their squares add up to ‖G[:, :E]‖²/E."""
 
     def __init__(self, problem: Problem, splines: slice, width: int | None = None) -> None:
-        system, basis = problem.system, problem.mixed_basis
-        self._problem, self._splines = problem, splines
+        system, basis = problem.system, problem.basis
+        self._problem = problem
         self.frame = np.linalg.qr(problem.initial, "complete")[0]  # Φ(0)
         self.frame[:, : problem.columns] = problem.initial
         self._operators = [_operator(problem, control) for control in range(basis.controls)]
         self._encoding = _encoding(system.levels, problem.columns)
 
-        steps, weights = _quadrature(problem.steps, quadrature_stride(problem))
-        spacing = basis.duration / problem.steps
-        (knots, *_), shapes = basis.splines_at(spacing * steps.astype(float))
-        own = (knots + 2 >= splines.start) & (knots < splines.stop)
-        self._steps, self._knots = steps[own], knots[own]
+        self._quadrature = quadrature_for(problem, splines)
+        self._steps, spacing = self._quadrature.steps, basis.duration / problem.steps
         # A window's first snapshot is not made as the others are, so the window begins a step early.
-        self.first_step = max(int(steps[min(np.searchsorted(knots, splines.start - 2), len(steps) - 1)]) - 1, 0)
+        self.first_step = max(self._quadrature.earliest - 1, 0)
         self._sweeper = Sweeper(problem, self.frame, width, slice(self.first_step, None))
-        self._shapes = (shapes * weights * spacing)[:, None, own].astype(np.float32)
-        self._waves = _phases(np.outer(basis.frequencies, self._steps * spacing))
-        self._turns = _phases(np.outer(self._steps * spacing, -system.energies * (problem.scheme == "interaction")))
+        self._turns = phases(np.outer(self._steps * spacing, -system.energies * (problem.scheme == "interaction")))
 
     def fill(self, coefficients: RealArray, start: ComplexArray, out: SingleArray) -> None:
         """Set out (splines, 2F, R), per rad/ns. `start` is Φ at `first_step`, in the scheme's own picture."""
-        sums = out.reshape(len(out), len(self._waves), 2 * out.shape[2]).view(np.complex64)
+        sums = out.reshape(len(out), out.shape[1] // 2, 2 * out.shape[2]).view(np.complex64)
         sums[:] = 0
         self._sweeper.states = start
-        size = max(_CHUNK_BYTES // (8 * out.shape[2]), _FEWEST_IN_CHUNK)
+        size = max(_CHUNK_BYTES // (8 * out.shape[2]), _FEWEST_IN_CHUNK) // GROUP * GROUP
         for first in range(0, len(self._steps), size):
             self._integrate(coefficients, slice(first, first + size), sums)
         _encode(self._encoding, sums, out, np.empty(out.shape[2], np.complex64))
@@ -91,42 +83,17 @@ class Jacobian:
     def _integrate(self, coefficients: RealArray, samples: slice, sums: NDArray[np.complex64]) -> None:
         """Add these samples' part of Z to sums (splines, F, R)."""
         levels, count = self._problem.initial.shape
-        snapshots, knots = self._sweeper.visit(coefficients, self._steps[samples])["lanes"], self._knots[samples]
-        weights = self._shapes[..., samples] * self._waves[:, samples]
-        starts = [*np.flatnonzero(np.diff(knots, prepend=-1)).tolist(), len(knots)]
-        adjoint, moved = np.empty((2, len(knots), levels, levels), np.complex64)
+        snapshots = self._sweeper.visit(coefficients, self._steps[samples])["lanes"]
+        adjoint, moved = np.empty((2, len(snapshots), levels, levels), np.complex64)
         _unpack(snapshots, self._turns[samples], adjoint.view(np.float32))
-        seen = np.empty((len(knots), sums.shape[2]), np.complex64)
+        seen = np.empty((len(snapshots), sums.shape[2]), np.complex64)
         left, right = seen[:, : levels * count], seen[:, levels * count :]
-        for operator, carriers in zip(self._operators, self._problem.basis.carrier_slices, strict=True):
-            _apply(operator, adjoint.view(np.float32), moved.view(np.float32))
+        for control, carriers in enumerate(self._problem.basis.carrier_slices):
+            _apply(self._operators[control], adjoint.view(np.float32), moved.view(np.float32))
             turned = adjoint.swapaxes(1, 2)
-            np.matmul(turned, moved[..., :count], out=left.reshape(len(knots), levels, count))
-            np.matmul(turned[:, :count], moved[..., count:], out=right.reshape(len(knots), count, levels - count))
-            for start, end in itertools.pairwise(starts):
-                first = knots[start] - self._splines.start
-                block = weights[max(-first, 0) : len(sums) - first, carriers, start:end]
-                part = block.reshape(-1, end - start) @ seen[start:end]
-                sums[max(first, 0) : first + 3, carriers] += part.reshape(*block.shape[:2], -1)
-
-
-def _phases(angles: RealArray) -> NDArray[np.complex64]:
-    """e^{i·angle}. Once an angle is under 2π, single precision will do, and is far quicker."""
-    reduced = (angles - 2 * math.pi * np.rint(angles / (2 * math.pi))).astype(np.float32)
-    return np.stack([np.cos(reduced), np.sin(reduced)], axis=-1).view(np.complex64)[..., 0]
-
-
-def _quadrature(steps: int, stride: int) -> tuple[IndexArray, RealArray]:
-    """The steps to sample, and their weights.
-
-    The integrand does not vanish at 0 and T, so there the rule gives way, smoothly, to one on every step.
-    """
-    reach = min(_BLENDED_SAMPLES * stride, steps)
-    points = np.unique(np.r_[0:steps:stride, 0:reach, steps - reach : steps + 1])
-    coarse_share = np.sin(math.pi / 2 * np.minimum(np.minimum(points, steps - points) / reach, 1)) ** 2
-    weights = 1 - coarse_share + stride * coarse_share * (points % stride == 0)
-    weights[[0, -1]] /= 2
-    return points, weights
+            np.matmul(turned, moved[..., :count], out=left.reshape(len(seen), levels, count))
+            np.matmul(turned[:, :count], moved[..., count:], out=right.reshape(len(seen), count, levels - count))
+            self._quadrature.add(control, samples, seen, sums[:, carriers])
 
 
 def _operator(problem: Problem, control: int) -> Operator:

@@ -4,6 +4,7 @@ import numpy as np
 
 from hpcqc.compiled.lanes import Records, aligned_zeros, best_width, from_blocks, into_blocks, row_type
 from hpcqc.model.problem import Problem
+from hpcqc.sweep.feed import feed_for
 from hpcqc.sweep.ladder import Ladder
 from hpcqc.sweep.scheme import Guard, Snapshots, backward, forward
 from hpcqc.sweep.sparse import Sparse, make_sparse
@@ -14,7 +15,7 @@ _CHUNK_NUMBERS = 1 << 16
 
 
 class Sweeper:
-    """Holds all the memory that the sweeps need, none of which grows with the number of steps.
+    """Holds all the memory that the sweeps need, which grows with the steps only for an instrument.
 
     States are in the scheme's own picture. Columns sit in the vector lanes, a block of `width` at a time.
     """
@@ -27,7 +28,7 @@ class Sweeper:
         self._columns = initial.shape[1]
         self.width = width or best_width(self._columns)
         self._initial = into_blocks(initial, self.width)
-        self._shape = (-1, 2, problem.basis.splines)
+        self._feed = feed_for(problem, self.steps)
         self._last = 2 * len(self.steps)
         self._tile = make_tile(problem, self.steps)
         self.matrices: Ladder | Sparse = Ladder(system.levels) if system.is_ladder else make_sparse(system, self.width)
@@ -93,8 +94,8 @@ class Sweeper:
 
     def _advance(self, coefficients: RealArray, end: int, snapshots: Snapshots) -> float:
         span, self._point = (self._point, end), end
-        shaped = coefficients.reshape(self._shape)
-        return forward(self.matrices, self._tile, self._guard, shaped, self._states, span, snapshots)
+        table = self._feed.table(coefficients)
+        return forward(self.matrices, self._tile, self._guard, table, self._states, span, snapshots)
 
     def backward(self, coefficients: RealArray, sensitivity: ComplexArray) -> RealArray:
         """After `forward`, step the states back again, and return these columns' part of the gradient (D,).
@@ -105,7 +106,7 @@ class Sweeper:
         lanes = self._adjoints["lanes"][:, :, :-1]
         self._adjoints["lanes"] = 0
         lanes[:, self._last % 3], lanes[:, (self._last + 1) % 3] = -blocks.imag, -blocks.real / 2
-        shaped = coefficients.reshape(self._shape)
-        gradient = np.zeros_like(shaped)
-        backward(self.matrices, self._tile, self._guard, shaped, self._states, self._adjoints, gradient)
-        return gradient.ravel()
+        table = self._feed.table(coefficients)
+        gradient = np.zeros_like(table)
+        backward(self.matrices, self._tile, self._guard, table, self._states, self._adjoints, gradient)
+        return self._feed.gradient(gradient)

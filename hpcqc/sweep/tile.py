@@ -4,6 +4,7 @@ The two schemes differ only here. The interaction scheme takes the drift's diago
 (j, k) by e^{i(E_j − E_k)t}.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,10 @@ def make_tile(problem: Problem, steps: range) -> Tile:
     system = problem.system
     turning = problem.scheme == "interaction"
     window = slice(2 * steps.start, 2 * steps.stop)
-    waveform, entry_rates = make_waveform(problem.mixed_basis, 2 * problem.steps, system.gaps * turning, window)
+    basis, is_tabulated = problem.mixed_basis, problem.instrument is not None
+    if is_tabulated:
+        basis = replace(basis, carriers=tuple((mixer,) for mixer in problem.mixers or [0.0] * basis.controls))
+    waveform, entry_rates = make_waveform(basis, 2 * problem.steps, system.gaps * turning, window, is_tabulated)
     parity = aligned_zeros((1,), row_type(TILE_WIDTH))
     parity["lanes"] = (-1.0) ** waveform.grid["offset"]
     return Tile(

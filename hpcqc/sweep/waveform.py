@@ -1,7 +1,8 @@
 """The pulse and its transpose on a uniform grid, one tile of times at once, with the times in the lanes.
 
 Lane i of tile w is grid point w·STRIDE + i − 1. Tiles overlap by two lanes, so that each of the STRIDE
-points that a tile owns has both neighbours at hand.
+points that a tile owns has both neighbours at hand. A carrier's envelope is a sum of splines, or is read from a table
+that stands in the coefficients' place.
 """
 
 import cmath
@@ -40,6 +41,7 @@ class Waveform(NamedTuple):
     first_point: int  # of the whole grid, which is this one's point 0
     last_point: int
     knot_spacing: float
+    is_tabulated: bool
     rates: RealArray  # (R,)
     anchored: IndexArray  # (1,) the tile at which `anchors` hold
     anchors: ComplexArray  # (R,)
@@ -48,12 +50,12 @@ class Waveform(NamedTuple):
     carrier_rates: IndexArray  # (F,) into `rates`
     carrier_controls: IndexArray  # (F,)
     grid: Records  # (1,) offset: i − 1; and as 1 or 0, owned: by this tile; inside: the grid
-    splines: Records  # (splines,) valid for those that touch the tile
+    splines: Records  # (splines,) valid for those that touch the tile; with a table, scratch
     controls: Records  # (C,) p, q, and dp, dq: the objective's derivatives with respect to them
 
 
 def make_waveform(
-    basis: PulseBasis, intervals: int, other_rates: RealArray, window: slice = slice(None)
+    basis: PulseBasis, intervals: int, other_rates: RealArray, window: slice = slice(None), is_tabulated: bool = False
 ) -> tuple[Waveform, IndexArray]:
     """For a window of a grid of this many intervals. Also gives where in `phases` the other rates are."""
     spacing, own = basis.duration / intervals, range(intervals)[window]
@@ -70,6 +72,7 @@ def make_waveform(
         first_point=own.start,
         last_point=len(own),
         knot_spacing=basis.knot_spacing,
+        is_tabulated=is_tabulated,
         rates=rates,
         anchored=np.array([-1]),
         anchors=np.zeros(len(rates), complex),
@@ -91,6 +94,8 @@ def tile_count(waveform: Waveform) -> int:
 
 @inlined
 def _touching_splines(waveform: Waveform, index: int) -> tuple[int, int]:
+    if waveform.is_tabulated:
+        return 0, 0
     knots_per_point = waveform.spacing / waveform.knot_spacing
     first = int(max(waveform.first_point + index * STRIDE - 1, 0) * knots_per_point)
     end = int((waveform.first_point + (index + 1) * STRIDE) * knots_per_point) + 3
@@ -119,6 +124,20 @@ def _set_phases(waveform: Waveform, index: int) -> None:
         store(phase.sin, sin)
 
 
+@inlined
+def _read(table: RealArray, scratch: Records) -> Lanes:
+    for lane in range(TILE_WIDTH):
+        scratch.lanes[lane] = table[lane]
+    return load(scratch)
+
+
+@inlined
+def _add(table: RealArray, scratch: Records, values: Lanes) -> None:
+    store(scratch, values)
+    for lane in range(TILE_WIDTH):
+        table[lane] += scratch.lanes[lane]
+
+
 @subroutine
 def synthesize(waveform: Waveform, index: int, coefficients: RealArray) -> None:
     """Set the tile's phases, p and q from coefficients (F, 2, splines), and clear dp and dq."""
@@ -145,6 +164,9 @@ def synthesize(waveform: Waveform, index: int, coefficients: RealArray) -> None:
             spline = load(waveform.splines[k])
             real += coefficients[f, 0, k] * spline
             imaginary += coefficients[f, 1, k] * spline
+        if waveform.is_tabulated:
+            real = _read(coefficients[f, 0, index * STRIDE :], waveform.splines[0])
+            imaginary = _read(coefficients[f, 1, index * STRIDE :], waveform.splines[1])
         phase = waveform.phases[waveform.carrier_rates[f]]
         p, q = rotate(real, imaginary, load(phase.cos), load(phase.sin))
         control = waveform.controls[waveform.carrier_controls[f]]
@@ -160,6 +182,9 @@ def project(waveform: Waveform, index: int, gradient: RealArray) -> None:
         phase = waveform.phases[waveform.carrier_rates[f]]
         control = waveform.controls[waveform.carrier_controls[f]]
         real, imaginary = rotate(load(control.dp), load(control.dq), load(phase.cos), -1.0 * load(phase.sin))
+        if waveform.is_tabulated:
+            _add(gradient[f, 0, index * STRIDE :], waveform.splines[0], real)
+            _add(gradient[f, 1, index * STRIDE :], waveform.splines[1], imaginary)
         for k in range(first, end):
             spline = load(waveform.splines[k])
             by_real, by_imaginary = totals(real * spline, imaginary * spline)

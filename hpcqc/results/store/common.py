@@ -13,7 +13,7 @@ from hpcqc.files import hdf5
 from hpcqc.job.job import Job
 from hpcqc.version import __version__
 
-_RATES = {"start", "coefficients", "carriers", "energies", "coupling", "terms"}
+_RATES = {"start", "coefficients", "carriers", "energies", "coupling", "terms", "samples"}
 _SLURM_VARIABLES = ("SLURM_JOB_ID", "SLURM_ARRAY_JOB_ID", "SLURM_ARRAY_TASK_ID", "SLURM_RESTART_COUNT")
 
 
@@ -27,7 +27,7 @@ def put_inputs(parent: h5py.Group, job: Job) -> None:
     group = parent.create_group("inputs")
     for name, content in job.inputs.items():
         for part, array in content.items() if isinstance(content, dict) else [("", content)]:
-            units = "rad/ns" if (part or name) in _RATES else "ns" if part == "duration" else "1"
+            units = "rad/ns" if (part or name) in _RATES else "ns" if part in ("duration", "period") else "1"
             hdf5.put(group, f"{name}/{part}".rstrip("/"), array, units)
 
 

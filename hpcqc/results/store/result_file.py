@@ -12,8 +12,9 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.files import atomic, hdf5
-from hpcqc.files.coefficients import in_basis, put_pulse
+from hpcqc.files.coefficients import as_coefficients, put_pulse
 from hpcqc.job.job import Job
+from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import Terms
 from hpcqc.objective.layout import Layout
@@ -89,7 +90,7 @@ def _image(record: Record, replay: Replay | None) -> io.BytesIO:
             hdf5.put(file, "shortest/request", record.origin, "TOML")
             _put_rows(file, "shortest", Trial, record.trials)
         if replay is not None:
-            _put_samples(file, pulse)
+            _put_samples(file, problem, record.coefficients)
             levels, samples = problem.system.levels, len(replay.playback.times)
             hdf5.put(file, "states/time", replay.playback.times, "ns")
             lay_out(file, "states/final", (problem.columns, levels), complex, "1")
@@ -98,8 +99,11 @@ def _image(record: Record, replay: Replay | None) -> io.BytesIO:
     return image
 
 
-def _put_samples(file: h5py.File, pulse: Pulse) -> None:
-    times, samples = pulse.overview(_SAMPLES_PER_PERIOD, _MOST_SAMPLES)
+def _put_samples(file: h5py.File, problem: Problem, coefficients: RealArray) -> None:
+    if reception := problem.reception(coefficients):
+        hdf5.put(file, "samples/p", reception.samples.real, "rad/ns")
+        hdf5.put(file, "samples/q", reception.samples.imag, "rad/ns")
+    times, samples = problem.overview(coefficients, _SAMPLES_PER_PERIOD, _MOST_SAMPLES)
     hdf5.put(file, "pulse/time", times, "ns")
     hdf5.put(file, "pulse/p", samples.real, "rad/ns")
     hdf5.put(file, "pulse/q", samples.imag, "rad/ns")
@@ -146,11 +150,11 @@ def load_record(path: Path) -> Record:
             request=get_job(file, "resume/request"),
             job=job,
             status=summary["status"],
-            coefficients=in_basis(hdf5.get(file, "coefficients"), job.problem.basis)[0],
+            coefficients=as_coefficients(hdf5.get(file, "coefficients"), job.problem.basis),
             terms=Terms(**picked(Terms), by_member=tuple(map(float, file.get("resume/member_infidelities", ())))),
             score=Score(**picked(Score)) if "infidelity" in summary else None,
             stage=Stage(**{key: _frozen(value) for key, value in hdf5.get_attributes(file, "resume").items()}),
-            iterate=in_basis(hdf5.get(file, "resume/iterate"), job.problem.basis)[0],
+            iterate=as_coefficients(hdf5.get(file, "resume/iterate"), job.problem.basis),
             history=_get_rows(file, "history", Iteration),
             evaluations=summary["evaluations"],
             seconds=summary["seconds"],

@@ -10,16 +10,20 @@ _KNEE = 0.1  # of the mean eigenvalue: directions that are stiffer than this are
 
 
 class PlainChart:
-    """The movable coefficients, each divided by its control's limit."""
+    """The movable coefficients, from the middle of their box, each divided by its control's limit."""
 
     def __init__(self, problem: Problem, origin: RealArray) -> None:
         self._movable = problem.movable
-        self._box = problem.box[self._movable]
-        self.scale = np.minimum(problem.basis.per_coefficient(problem.drive_sizes)[self._movable], self._box)
-        self.start, self.bound = origin[self._movable] / self.scale, self._box / self.scale
+        self._bounds = lower, upper = problem.bounds[:, self._movable]
+        self.scale = np.minimum(problem.basis.per_coefficient(problem.drive_sizes)[self._movable], (upper - lower) / 2)
+        self._middle = (lower + upper) / 2 if np.isfinite(upper).all() else 0.0
+        self.start, self.bound = self._unknowns(origin), (upper - lower) / (2 * self.scale)
+
+    def _unknowns(self, coefficients: RealArray) -> RealArray:
+        return np.asarray((coefficients[self._movable] - self._middle) / self.scale)
 
     def coefficients(self, x: RealArray) -> RealArray:
-        return self._spread(np.clip(x * self.scale, -self._box, self._box))
+        return self._spread(np.clip(self._middle + x * self.scale, *self._bounds))
 
     def slopes(self, gradient: RealArray) -> RealArray:
         """The gradient (D,) with respect to the unknowns."""
@@ -27,7 +31,7 @@ class PlainChart:
 
     def dual_infeasibility(self, coefficients: RealArray, gradient: RealArray) -> float:
         """The largest entry of the gradient, per rad/ns, that the box does not hold back."""
-        x, slopes = coefficients[self._movable] / self.scale, gradient[self._movable] * self.scale
+        x, slopes = self._unknowns(coefficients), gradient[self._movable] * self.scale
         return float(np.abs((x - np.clip(x - slopes, -self.bound, self.bound)) / self.scale).max())
 
     def _spread(self, values: RealArray) -> RealArray:

@@ -1,8 +1,4 @@
-"""Damped Gauss-Newton steps on the infidelity, after Levenberg and Marquardt. Every iterate keeps every limit.
-
-The guard and Tikhonov terms enter as a weight γ on each coefficient's square. Their pull is held to a share of the
-infidelity, so it steers the first steps, which are long, and does not slow the last.
-"""
+"""Damped Gauss-Newton steps on the infidelity, after Levenberg and Marquardt. Every iterate keeps every limit."""
 
 import math
 from collections.abc import Callable
@@ -10,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.model.leakage import leakage_weights
 from hpcqc.objective.evaluator import Point
 from hpcqc.search.course import Course
-from hpcqc.search.descents.subproblem import Damped, Flat, Subproblem, Units
+from hpcqc.search.descents.projection import Projection
+from hpcqc.search.descents.restraint import Restraint
+from hpcqc.search.descents.subproblem import Damped, Subproblem, Units
 from hpcqc.units import RealArray
 
 _FIRST_DAMPING = 0.1  # of the mean eigenvalue
 _RETREAT, _MOST_RETREATS = 4.0, 6
-_PULL_SHARE = 0.3
 _MOST_CORRECTIONS = 2
 _WORTH_CORRECTING = 0.7  # A correction that leaves more of the merit than this is the last.
 _LEAST_REMOVABLE, _NEAR = 0.2, 1e-3
@@ -35,7 +31,7 @@ class Newton:
     def __init__(self, course: Course) -> None:
         problem = course.job.problem
         self._course, self._evaluator, self._basis = course, course.evaluator, problem.basis
-        self._subproblem = Subproblem(problem, course.evaluator)
+        self._subproblem = (Projection if problem.basis.is_held else Subproblem)(problem, course.evaluator)
         self._movable = problem.basis.by_spline(problem.movable.astype(float))[:, 0]
         self._sizes = np.repeat(problem.drive_sizes[problem.basis.owners], 2)
         self._attempt, self._damping = -1, math.nan
@@ -65,7 +61,7 @@ class Newton:
 
     def _within_limits(self, point: Point) -> Point:
         start, units = self._basis.by_spline(point.coefficients), Units(self._movable, self._sizes)
-        step = self._subproblem.solve(Flat(), start, units, np.zeros(0), np.zeros_like(start))
+        step = self._subproblem.entry(start, units)
         if step is None:
             return self._course.evaluate(self._course.best.admissible(point)[0])
         return self._course.evaluate((start + units.each() * step).T.ravel()) if step.any() else point
@@ -73,11 +69,7 @@ class Newton:
     def _iterate(self, point: Point) -> tuple[Point, float] | None:
         """The next point, and the largest entry of the infidelity's gradient there; or None if no step gains."""
         course, start = self._course, self._basis.by_spline(point.coefficients)
-        problem = course.solved.problem
-        weights = np.repeat(leakage_weights(problem), 2) + problem.tikhonov / start.size
-        if (cost := float(np.sum(weights * start**2))) > _PULL_SHARE * _distance(point):
-            weights *= _PULL_SHARE * _distance(point) / cost
-
+        restraint = Restraint(course.solved.problem, start, _distance(point))
         with course.journal.timed("jacobians"):
             norms = self._evaluator.linearize(point.coefficients)
             residuals = self._evaluator.residuals(point.coefficients)
@@ -86,14 +78,15 @@ class Newton:
             # What the residuals leave out is the scheme's loss of unitarity, which only a finer grid removes.
             if not self._damping > 0 or residuals @ residuals < _LEAST_REMOVABLE * _distance(point) < _NEAR:
                 return None
-            units = Units(self._movable, (self._damping / self._sizes**2 + weights) ** -0.5)
+            units = Units(self._movable, (self._damping / self._sizes**2 + restraint.least) ** -0.5)
             gram = self._evaluator.gram(units.each())
+        pull = restraint.pull(start, units.by_wave) * units.each()
 
         def merit(coefficients: RealArray, distance: float) -> float:
-            return distance + float(np.sum(weights * coefficients**2))
+            return distance + restraint.cost(coefficients)
 
         def move(model: Damped, aim: RealArray) -> Move | None:
-            step = self._subproblem.solve(model, start, units, aim, weights * start * units.each())
+            step = self._subproblem.solve(model, start, units, aim, pull)
             if step is None:
                 return None
             reached = course.evaluate((moved := start + units.each() * step).T.ravel())

@@ -1,4 +1,4 @@
-"""A Newton step's subproblem: minimise ‖r − Jᵀx‖² + 2·pull·x + λ‖x‖², keeping every limit. It takes no sweep.
+"""A Newton step's subproblem for splines: minimise ‖r − Jᵀx‖² + 2·pull·x + λ‖x‖², keeping every limit.
 
 Without limits, x = J(JᵀJ + λ)⁻¹(r + Jᵀ·pull/λ) − pull/λ, which is a solve among the residuals, the smaller space.
 The limits come in as cuts. Their multipliers solve a small dual problem and add to the pull, and the pulse that
@@ -46,8 +46,11 @@ class Damped:
 
     def step(self, residuals: RealArray, pull: RealArray) -> RealArray:
         drift = pull / self.damping
-        right = (residuals + self._evaluator.image(drift)).astype(np.float32)
-        return self._evaluator.preimage(cho_solve(self._factor, right, check_finite=False)) - drift
+        return self._evaluator.preimage(self.solved(residuals + self._evaluator.image(drift))) - drift
+
+    def solved(self, right: RealArray) -> RealArray:
+        """(JᵀJ + λ)⁻¹·right"""
+        return np.asarray(cho_solve(self._factor, right.astype(np.float32), check_finite=False), float)
 
     def absorbed(self, cuts: Cuts) -> SingleArray:
         """(R, K) Y, such that a multiplier moves the cuts by (CCᵀ − YᵀY)/λ, where without a model it would be CCᵀ/λ."""
@@ -80,6 +83,10 @@ class Subproblem:
     def __init__(self, problem: Problem, evaluator: Evaluator) -> None:
         self._problem, self._evaluator = problem, evaluator
         self._held = _Held(None, Cuts.none(problem.basis), np.zeros((0, 0), np.float32), np.zeros(0))
+
+    def entry(self, start: RealArray, units: Units) -> RealArray | None:
+        """The shortest step that comes within the limits, if one is found."""
+        return self.solve(Flat(), start, units, np.zeros(0), np.zeros_like(start))
 
     def solve(
         self, model: Flat | Damped, start: RealArray, units: Units, residuals: RealArray, pull: RealArray

@@ -9,10 +9,12 @@ from hpcqc.search.remedies.levels import HigherLadders
 from hpcqc.search.remedies.limit import AmplitudePenalty
 from hpcqc.search.remedies.remedy import Remedy
 from hpcqc.search.remedies.restart import Restart
+from hpcqc.search.remedies.rounding import Rounding
 
 
 def remedies_for(job: Job) -> list[Remedy]:
     """In the order in which they are asked, and give their advice."""
     return [
-        kind(job) for kind in (AmplitudePenalty, FinerGrid, HigherLadders, WorstDevice, GuardWeights, HandOver, Restart)
+        kind(job)
+        for kind in (Rounding, AmplitudePenalty, FinerGrid, HigherLadders, WorstDevice, GuardWeights, HandOver, Restart)
     ]

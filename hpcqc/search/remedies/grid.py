@@ -16,9 +16,9 @@ class FinerGrid(Remedy):
         disagreement = finding.score.disagreement(finding.terms, self.goal)
         if disagreement <= 1:
             return stage
-        if stage.is_newton and finding.score.infidelity > 2 * finding.terms.nominal:
+        if stage.is_newton and finding.score.modelled > 2 * finding.terms.nominal:
             # The grid is all that stands in the way, and the steps will soon need one that is good for the goal.
-            disagreement *= max(finding.score.infidelity / self.goal.max_infidelity, 1)
+            disagreement *= max(finding.score.modelled / self.goal.max_infidelity, 1)
         return replace(stage, steps=refined_steps(stage.steps, disagreement))
 
     def advice(self, record: Record, score: Score) -> Iterator[str]:

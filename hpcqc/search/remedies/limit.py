@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
+from hpcqc.model.pulse import Pulse
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
 from hpcqc.results.record import Record
 from hpcqc.search.remedies.remedy import Finding, Remedy
-from hpcqc.units import MHZ
 
 _FULL_RANGE = 0.998  # of the limit: a pulse that the limit holds back should peak above this
 _NEAR_LIMIT = 0.95
@@ -29,7 +31,16 @@ class AmplitudePenalty(Remedy):
     def advice(self, record: Record, score: Score) -> Iterator[str]:
         problem = record.job.problem
         limits = problem.amplitude_limits
-        if limits is not None and score.amplitude_mhz >= _NEAR_LIMIT * limits.min() / MHZ:
-            yield "a higher pulse.max_amplitude_mhz"
-        if (abs(record.coefficients) > _NEAR_LIMIT * problem.box).any():
+        pulse = Pulse(problem.basis, record.coefficients)
+        if limits is not None:
+            values = pulse.weights if pulse.basis.is_held else pulse(pulse.basis.overview(16, 200_000))
+            shares = limits.shares(values, np.arange(len(values))[:, None]).max(axis=(1, 2))
+            if shares[:2].max() >= _NEAR_LIMIT:
+                yield "a higher pulse.max_amplitude_mhz"
+            if shares[2:].max(initial=0) >= _NEAR_LIMIT:
+                yield "a higher pulse.max_modulus_mhz"
+        if (
+            problem.coefficient_limits is not None
+            and (abs(record.coefficients) > _NEAR_LIMIT * problem.bounds[1]).any()
+        ):
             yield "a higher pulse.max_coefficient_mhz"

@@ -1,0 +1,121 @@
+"""Sampled waveforms and impulse responses: our exports, Quandary's control files, and users' own tables."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcqc.errors import InputError, located
+from hpcqc.files.arrays import read_numpy
+from hpcqc.files.columns import Columns
+from hpcqc.files.text import read_text
+from hpcqc.model.pulse import PulseBasis
+from hpcqc.units import GHZ, MHZ, ComplexArray, RealArray
+
+Arrays = dict[str, NDArray[Any]]  # samples (C, n) in rad/ns, period, is_held
+
+_QUANDARY = re.compile(r"control\d+\.dat")
+_JITTER = 0.2  # of a period, which times that were rounded for printing may be off by
+_ON_THE_END = 0.02  # of a period
+_MOST_STRETCH = 20.0
+
+
+def is_table(array: NDArray[Any]) -> bool:
+    return array.ndim == 2 and min(array.shape) > 1
+
+
+def waveform_columns(text: str, controls: int) -> Columns:
+    """The time and p; or p and q too, and perhaps an index or Quandary's laboratory drive."""
+    wanted = f"a row of the time, and p and q for each of the {controls} controls"
+    return Columns.from_text(text, {1 + controls, 1 + 2 * controls, 2 + 2 * controls, 4}, wanted)
+
+
+def from_columns(columns: Columns, basis: PulseBasis, path: Path | None = None) -> Arrays:
+    """Quandary has a file for each control, so one of them stands for all in its folder."""
+    is_quandary = columns.values.shape[1] == 4 and bool(
+        (path and _QUANDARY.fullmatch(path.name)) or re.search(r"labframe|laboratory f", columns.header)
+    )
+    times = columns.times()
+    if not is_quandary:
+        samples = _samples(columns, basis.controls)
+    elif basis.controls == 1 or path is None:
+        samples = _quandary_samples(columns)[None]
+    else:
+        samples = np.array([_sibling(path.with_name(f"control{k}.dat"), times) for k in range(basis.controls)])
+    steps = np.diff(times)
+    if is_quandary and len(times) > 2 and steps[-1] < (1 - _ON_THE_END) * steps[0]:  # The gate's end closes our export.
+        times, samples = times[:-1], samples[:, :-1]
+    period = _period(columns, times)
+    if not 1 / _MOST_STRETCH < len(times) * period / basis.duration < _MOST_STRETCH:
+        raise InputError(
+            f"lasts {len(times) * period:.4g} ns and the gate {basis.duration:g} ns, which looks like a wrong unit. "
+            "Give the times in ns, or name their unit in the header, as in time_us."
+        )
+    ends_with_gate = abs(times[-1] - times[0] - basis.duration) < _ON_THE_END * period
+    is_held = bool(re.search(r"\bhold\b|\bheld\b|duration_ns", columns.header)) or not (is_quandary or ends_with_gate)
+    return {"samples": samples, "period": np.array(period), "is_held": np.array(is_held)}
+
+
+def as_recording(given: Any, basis: PulseBasis) -> Arrays:
+    return from_columns(Columns.from_object(given), basis)
+
+
+def _samples(columns: Columns, controls: int) -> ComplexArray:
+    """(C, n) by the columns' names; and without names, p and q take turns."""
+    real, imaginary = columns.having("p"), columns.having("q")
+    rest = [k for k, label in enumerate(columns.labels) if k != columns.clock and label.role != "other"]
+    if sorted(real + imaginary) != rest:
+        by_turns = (rest, []) if len(rest) == controls else (rest[::2], rest[1::2])
+        if set(real) - set(by_turns[0]) or set(imaginary) - set(by_turns[1]):
+            raise InputError("names only some of its columns, in an unusual order. Name them time, p0, q0 and so on.")
+        real, imaginary = by_turns
+    if len(real) != controls or len(imaginary) not in (0, controls):
+        raise InputError(
+            f"has {len(real)} columns for p and {len(imaginary)} for q, and the job has {controls} controls. "
+            "Give the time, and p and q for each."
+        )
+    samples = np.array([columns.rates(k, MHZ) for k in real], complex)
+    return np.asarray(samples + 1j * np.array([columns.rates(k, MHZ) for k in imaginary] or 0.0))
+
+
+def _quandary_samples(columns: Columns) -> ComplexArray:
+    return np.asarray(GHZ * columns.values[:, 1:3] @ [1, 1j], complex)
+
+
+def _sibling(path: Path, times: RealArray) -> ComplexArray:
+    with located(path.name):
+        columns = Columns.from_text(read_text(path), [4], "four columns")
+        if not np.array_equal(columns.times(), times):
+            raise InputError("has other times than the file that the job names. Take all from one run.")
+    return _quandary_samples(columns)
+
+
+def _period(columns: Columns, times: RealArray) -> float:
+    period, start = np.polyfit(np.arange(len(times)), times, 1)
+    if np.abs(times - start - period * np.arange(len(times))).max() > _JITTER * period:
+        steps = np.diff(times)
+        row = int(np.abs(steps - np.median(steps)).argmax())
+        raise InputError(
+            f"{columns.place(row + 1)}: the times are uneven, with a step of {steps[row]:.4g} ns where most are "
+            f"{np.median(steps):.4g} ns. Give a row for every sample, or resample the waveform."
+        )
+    return float(period)
+
+
+def read_response(path: Path, controls: int) -> RealArray:
+    given = read_numpy(path)
+    if given is not None:
+        return as_response(given)
+    wanted = "rows of a time and a value" + f", or {controls} values" * (controls > 1)
+    return _response(Columns.from_text(read_text(path), {2, 1 + controls}, wanted))
+
+
+def as_response(given: Any) -> RealArray:
+    return _response(Columns.from_object(given))
+
+
+def _response(columns: Columns) -> RealArray:
+    """(points, 1 + responses) with the time first, in ns."""
+    return np.column_stack([columns.times(), np.delete(columns.values, columns.clock, axis=1)])

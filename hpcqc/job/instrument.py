@@ -1,0 +1,120 @@
+"""[instrument] as a waveform generator."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcqc.errors import InputError
+from hpcqc.files.waveforms import as_response, read_response
+from hpcqc.job.inputs import Reader, for_each
+from hpcqc.job.schema import InstrumentTable, Settings
+from hpcqc.limits import MAX_COEFFICIENTS, require_at_most
+from hpcqc.model.instrument import Gaussian, Instrument, Measured, Response, Unfiltered
+from hpcqc.model.problem import Problem
+from hpcqc.model.qudits import Device
+from hpcqc.units import GHZ
+
+_ROUND_OFF = 1e-9
+_FAINT = 0.2  # the gain at which a filter has all but removed a transition
+
+
+def whole_duration(table: InstrumentTable, duration: float) -> float:
+    """The nearest that the instrument can play, if there is one."""
+    if table.rate_ghz is None:
+        return duration
+    grain = table.granularity or 1
+    return grain * max(math.floor(duration * table.rate_ghz / grain + 0.5 + _ROUND_OFF), 1) / table.rate_ghz
+
+
+def with_whole_samples(settings: Settings, reader: Reader) -> Settings:
+    table, asked = settings.instrument, settings.target.duration_ns
+    if table.rate_ghz is None and settings.pulse.shape == "samples":
+        raise InputError('pulse.shape: "samples" needs their rate. Give instrument.rate_ghz.')
+    duration = whole_duration(table, asked)
+    if table.rate_ghz and not math.isclose(duration, asked, rel_tol=_ROUND_OFF):
+        reader.notes.append(
+            f"target.duration_ns: {asked:g} ns are {asked * table.rate_ghz:,.6g} samples, so the duration was rounded "
+            f"to {duration:.9g} ns, which are {duration * table.rate_ghz:,.0f}"
+        )
+    return settings.model_copy(update={"target": settings.target.model_copy(update={"duration_ns": duration})})
+
+
+def build_instrument(settings: Settings, controls: int, device: Device | None, reader: Reader) -> Instrument | None:
+    table, duration = settings.instrument, settings.target.duration_ns
+    if table.rate_ghz is None:
+        return None
+    count = round(duration * table.rate_ghz)
+    fix = "Lower instrument.rate_ghz, or check the duration."
+    require_at_most(count * controls, MAX_COEFFICIENTS // 2, "samples", fix)
+    if device and (complaint := too_slow_for(device, table.rate_ghz)):
+        raise InputError(f"instrument.rate_ghz: {complaint}.")
+    instrument = Instrument(duration / count, count, _responses(table, controls, reader), table.bits)
+    early, late = instrument.reach
+    if count < instrument.fewest:
+        if late == early:
+            raise InputError(f"instrument.rate_ghz: the gate has only {count} samples. Raise it, or the duration.")
+        key, fix = ("response", "Cut its tails") if table.response else ("bandwidth_ghz", "Raise it")
+        raise InputError(
+            f"instrument.{key}: the filter's response lasts {late - early:.4g} ns, which leaves no room for a pulse "
+            f"in the gate's {duration:g} ns. {fix}, check its unit, or lengthen the gate."
+        )
+    return instrument
+
+
+def too_slow_for(device: Device, rate_ghz: float) -> str | None:
+    """Why samples at this rate cannot tell some qudit's essential transitions apart from their images, and the fix."""
+    ladders = [qudit.transitions[: qudit.essential - 1] / GHZ for qudit in device.qudits]
+    offsets = [
+        np.abs(ladder - one.rotation / GHZ).max(initial=0) for ladder, one in zip(ladders, device.qudits, strict=True)
+    ]
+    if 2 * max(offsets) < rate_ghz * (1 - _ROUND_OFF):
+        return None
+    groups = (
+        [np.concatenate(ladders)]
+        if device.exchange
+        else [
+            ladder if len(ladder) else one.transitions[:1] / GHZ
+            for ladder, one in zip(ladders, device.qudits, strict=True)
+        ]
+    )
+    middles = [round(float(group.min() + group.max()) / 2, 6) for group in groups]
+    span = max(float(np.ptp(group)) for group in groups)
+    rotation = f"system.rotation_ghz = {middles[0] if len(middles) == 1 else middles}"
+    found = (
+        f"{rate_ghz:g} GS/s reach ±{rate_ghz / 2:g} GHz, and a transition lies {max(offsets):.4g} GHz from the rotation"
+    )
+    if span < rate_ghz * (1 - _ROUND_OFF):
+        return (
+            f"{found}. Set {rotation}, in the middle of the transitions, or use more than {2 * max(offsets):.4g} GS/s"
+        )
+    return f"{found}. Use more than {2 * max(offsets):.4g} GS/s, or more than {span:.4g} GS/s with {rotation}"
+
+
+def _responses(table: InstrumentTable, controls: int, reader: Reader) -> tuple[Response, ...]:
+    if table.response is None:
+        widths = for_each("instrument.bandwidth_ghz", table.bandwidth_ghz or [0.0], controls, "controls")
+        return tuple(Gaussian(GHZ * width) if width else Unfiltered() for width in widths)
+    with reader.content("instrument.response", lambda path: read_response(path, controls), as_response) as given:
+        times, *columns = given.T
+        responses = [Measured(times, column) for column in for_each("its columns", columns, controls, "controls")]
+        for one in responses:
+            if not abs(one.areas[-1]) > 1e-3 * np.abs(one.values).max() * np.diff(times).min():
+                raise InputError("has no area, so a constant would not pass. Give the response of the envelope.")
+    if any(abs(one.values[-1]) > 0.5 * np.abs(one.values).max() > abs(one.values[0]) for one in responses):
+        reader.notes.append("instrument.response: ends high, like a step's response. If it is one, give its derivative")
+    return tuple(responses)
+
+
+def instrument_doubts(problem: Problem, device: Device | None) -> Iterator[str]:
+    instrument = problem.instrument
+    if instrument is None:
+        return
+    for response, carriers in zip(instrument.responses, problem.smooth_basis.carriers, strict=True):
+        fastest = max(carriers, key=abs)
+        edges = np.linspace(response.reach[0] - 1e-9, response.reach[1] + 1e-9, 1000)
+        gain = abs(np.diff(response.step(edges)) @ np.exp(-1j * fastest * edges[1:]))
+        if device is None and abs(fastest) * instrument.period >= math.pi:
+            yield f"instrument.rate_ghz: a transition at {fastest / GHZ:.4g} GHz needs more than twice that rate"
+        elif gain < _FAINT:
+            yield f"instrument: the filter leaves only {gain:.1%} of the carrier at {fastest / GHZ:.4g} GHz"

@@ -1,0 +1,100 @@
+"""[pulse] as a basis and its limits."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpcqc.errors import InputError
+from hpcqc.job.inputs import for_each
+from hpcqc.job.schema import PulseTable
+from hpcqc.limits import MAX_COEFFICIENTS, require_at_most
+from hpcqc.model import defaults
+from hpcqc.model.amplitudes import AmplitudeLimits
+from hpcqc.model.instrument import Instrument
+from hpcqc.model.pulse import PulseBasis
+from hpcqc.model.system import System
+from hpcqc.units import GHZ, MHZ, RealArray
+
+
+def per_control(key: str, megahertz: list[float] | None, controls: int) -> RealArray | None:
+    return None if megahertz is None else MHZ * np.array(for_each(key, megahertz, controls, "controls"))
+
+
+def build_splines(
+    table: PulseTable, system: System, duration: float, columns: int, ranges: int
+) -> tuple[PulseBasis, PulseTable]:
+    """And the table with its defaults filled in."""
+    listed = for_each(
+        "pulse.carriers_ghz",
+        table.carriers_ghz or _default_carriers(table, system, duration),
+        system.controls,
+        "controls",
+    )
+    count = sum(map(len, listed))
+    splines = table.splines or defaults.default_splines(duration, len(system.essential), columns, count, ranges)
+    require_at_most(
+        2 * count * splines, MAX_COEFFICIENTS, "coefficients", "Lower pulse.splines, or use fewer carriers."
+    )
+    basis = PulseBasis(duration, splines, tuple(tuple(GHZ * value for value in control) for control in listed))
+    return basis, table.model_copy(update={"splines": splines, "carriers_ghz": listed})
+
+
+def _default_carriers(table: PulseTable, system: System, duration: float) -> list[list[float]]:
+    """Rounded, so that the resolved job reads well and gives this very basis again. One-sided limits need a 0."""
+    found = [[round(one / GHZ, 10) + 0.0 for one in own] for own in defaults.default_carriers(system, duration)]
+    lowest = for_each("pulse.min_amplitude_mhz", table.min_amplitude_mhz or [-1.0], system.controls, "controls")
+    return [own + [0.0] * (low >= 0 and 0 not in own) for own, low in zip(found, lowest, strict=True)]
+
+
+def build_limits(
+    table: PulseTable, basis: PulseBasis, instrument: Instrument | None
+) -> tuple[AmplitudeLimits | None, RealArray | None]:
+    """On the amplitudes, and on the coefficients (C,). A box on samples is a limit on the amplitudes."""
+    upper, modulus, lower, box = (
+        per_control(f"pulse.{key}", getattr(table, key), basis.controls)
+        for key in ("max_amplitude_mhz", "max_modulus_mhz", "min_amplitude_mhz", "max_coefficient_mhz")
+    )
+    if upper is None and modulus is None and not basis.is_held:
+        if instrument and instrument.bits:
+            raise InputError("instrument.bits: they span ± the amplitude limit. Give pulse.max_amplitude_mhz.")
+        return None, box
+    upper, modulus, sides = (np.full(basis.controls, np.inf) if one is None else one for one in (upper, modulus, box))
+    lower = -upper if lower is None else lower
+    if basis.is_held:
+        lower, upper, box = np.maximum(lower, -sides), np.minimum(upper, sides), None
+    limits = AmplitudeLimits(lower, upper, modulus, np.zeros(basis.controls))
+    if table.min_amplitude_mhz is None:
+        return limits, box
+    _require_room(limits, sides, table, basis, instrument)
+    diagonal = np.minimum(modulus / math.sqrt(2), sides)
+    middle = (np.maximum(lower, -diagonal) + np.minimum(upper, diagonal)) / 2
+    has_constant = [basis.is_held or (0.0 in own and not table.zero_ends) for own in basis.carriers]
+    return replace(limits, centre=np.where(has_constant, middle, 0.0)), box
+
+
+def _require_room(
+    limits: AmplitudeLimits, box: RealArray, table: PulseTable, basis: PulseBasis, instrument: Instrument | None
+) -> None:
+    """For a lower limit."""
+    quanta = limits.quanta(instrument.bits) if instrument and instrument.bits else np.zeros(basis.controls)
+    for control, lower in enumerate(limits.lower):
+        ceilings = {
+            "max_coefficient_mhz": box[control],
+            "max_amplitude_mhz": limits.upper[control],
+            "max_modulus_mhz": limits.modulus[control] / math.sqrt(2),
+        }
+        place = f"pulse.min_amplitude_mhz: {lower / MHZ:g} MHz"
+        for key in (key for key, ceiling in ceilings.items() if lower + quanta[control] >= ceiling):
+            raise InputError(
+                f"{place} contradicts {key}, which lets p and q both reach {ceilings[key] / MHZ:.4g} MHz at most. "
+                "Move them apart."
+            )
+        if lower > 0 and (table.zero_ends or (instrument and len(instrument.lags) > 1)):
+            cause = "zero_ends" if table.zero_ends else "the filter, whose tails need zeros at the ends"
+            raise InputError(f"{place} contradicts {cause}. Give 0 or less.")
+        if lower >= 0 and not basis.is_held and (table.zero_ends or 0.0 not in basis.carriers[control]):
+            cause, fix = ("zero_ends", "Remove that") if table.zero_ends else ("no carrier at 0", "Add one")
+            raise InputError(
+                f'{place} cannot be guaranteed of splines with {cause}. {fix}, go below 0, or use shape = "samples".'
+            )

@@ -1,0 +1,158 @@
+"""A waveform generator: it rounds its samples, holds each for one period, and sends that through a filter."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcqc.model.pulse import Pulse
+from hpcqc.units import ComplexArray, IndexArray, RealArray
+
+_GAUSSIAN_REACH = 5.0  # standard deviations, beyond which lies 3e-7 of the area
+_FEWEST_LIVE = 3
+_CHUNK_NUMBERS = 1 << 20
+
+
+class Response(Protocol):
+    """A filter whose gain for a constant is 1."""
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """From when to when an impulse at time 0 arrives."""
+
+    def step(self, times: RealArray) -> RealArray:
+        """What arrives of a unit step at time 0."""
+
+
+class Unfiltered:
+    reach = (0.0, 0.0)
+
+    def step(self, times: RealArray) -> RealArray:
+        return (times >= 0).astype(float)
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """With no delay."""
+
+    bandwidth: float  # where half the power passes
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        tail = _GAUSSIAN_REACH * math.sqrt(math.log(2)) / self.bandwidth
+        return -tail, tail
+
+    def step(self, times: RealArray) -> RealArray:
+        from scipy.special import ndtr
+
+        tail = self.reach[1]
+        return np.where(np.abs(times) < tail, ndtr(times * (_GAUSSIAN_REACH / tail)), times > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """An impulse response: straight between its points, and zero beyond them."""
+
+    times: RealArray  # ascending
+    values: RealArray  # in any unit
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        return float(self.times[0]), float(self.times[-1])
+
+    @cached_property
+    def areas(self) -> RealArray:
+        """Up to each point."""
+        return np.append(0, np.cumsum(np.diff(self.times) * (self.values[1:] + self.values[:-1]) / 2))
+
+    def step(self, times: RealArray) -> RealArray:
+        times = np.clip(times, *self.reach)
+        before = np.searchsorted(self.times, times, "right") - 1
+        mean = (self.values[before] + np.interp(times, self.times, self.values)) / 2
+        return np.asarray((self.areas[before] + mean * (times - self.times[before])) / self.areas[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Instrument:
+    period: float
+    count: int  # M, of samples in the gate
+    responses: tuple[Response, ...]  # for each control
+    bits: int | None = None
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """Of all the responses, and of none."""
+        ends = [0.0, *(end for response in self.responses for end in response.reach)]
+        return min(ends), max(ends)
+
+    @property
+    def _tails(self) -> list[int]:
+        return [math.ceil(abs(end) / self.period - 1e-9) for end in self.reach]
+
+    @cached_property
+    def lags(self) -> IndexArray:
+        """Sample j − lag is heard while sample j is held."""
+        return np.arange(-self._tails[0], self._tails[1] + 1)
+
+    @property
+    def live(self) -> slice:
+        """The samples that may be nonzero, since all of their response lies inside the gate."""
+        return slice(-int(self.lags[0]), self.count - int(self.lags[-1]))
+
+    @property
+    def fewest(self) -> int:
+        """Samples in a gate, for a pulse to have room beside the filter's tails."""
+        return sum(self._tails) + _FEWEST_LIVE
+
+    @property
+    def midpoints(self) -> RealArray:
+        return (np.arange(self.count) + 0.5) * self.period
+
+    def samples(self, pulse: Pulse) -> ComplexArray:
+        """(C, M) before rounding. Splines are taken in the middle of each period, so that no carrier is delayed."""
+        if pulse.basis.is_held:
+            return pulse.weights
+        samples = np.zeros((pulse.basis.controls, self.count), complex)
+        samples[:, self.live] = pulse.sample(self.period / 2, self.period, self.count)[:, self.live]
+        return samples
+
+    def taps(self, control: int, offsets: RealArray) -> RealArray:
+        """(lags, offsets) how much of each sample is heard at these times into a period."""
+        if len(self.lags) == 1:  # At its end too, the period's own sample still holds.
+            return np.ones((1, len(offsets)))
+        times, step = np.add.outer(self.lags * self.period, offsets), self.responses[control].step
+        return step(times) - step(times - self.period)
+
+
+@dataclass(frozen=True, eq=False)
+class Reception:
+    """What the device receives of an instrument's samples (C, M)."""
+
+    instrument: Instrument
+    samples: ComplexArray
+
+    @cached_property
+    def _heard(self) -> ComplexArray:
+        """(C, M, lags) a view of the samples that are heard in each period."""
+        lags = self.instrument.lags
+        padded = np.pad(self.samples, ((0, 0), (lags[-1], -lags[0])))
+        return np.lib.stride_tricks.sliding_window_view(padded, len(lags), axis=1)[..., ::-1]
+
+    def in_periods(self, periods: slice, offsets: RealArray) -> ComplexArray:
+        """(C, periods, offsets) p + iq at the same times into each of these periods."""
+        return np.array([heard[periods] @ self.instrument.taps(c, offsets) for c, heard in enumerate(self._heard)])
+
+    def __call__(self, times: ArrayLike) -> ComplexArray:
+        """(C, times) p + iq, which is zero outside [0, T]."""
+        instrument, flat = self.instrument, np.asarray(times, float).ravel()
+        values = np.zeros((len(self.samples), len(flat)), complex)
+        inside = np.flatnonzero(np.abs(flat / (instrument.count * instrument.period) - 0.5) <= 0.5 + 1e-12)
+        for chunk in np.array_split(inside, len(inside) * len(instrument.lags) // _CHUNK_NUMBERS + 1):
+            periods = np.clip((flat[chunk] / instrument.period).astype(np.intp), 0, instrument.count - 1)
+            for control, heard in enumerate(self._heard):
+                taps = instrument.taps(control, flat[chunk] - periods * instrument.period)
+                values[control, chunk] = np.einsum("tl,lt->t", heard[periods], taps)
+        return values.reshape(len(values), *np.shape(times))

@@ -1,0 +1,137 @@
+"""A result's pulse as held samples, with the figures of exactly those."""
+
+import logging
+import math
+import shlex
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.errors import InputError
+from hpcqc.job.instrument import too_slow_for
+from hpcqc.limits import MAX_SAMPLES, require_at_most, require_memory
+from hpcqc.model.problem import Problem
+from hpcqc.objective.replays import replay
+from hpcqc.objective.verdict import Score
+from hpcqc.objective.warm_up import ensure_compiled
+from hpcqc.replay.signals import HeldSignal
+from hpcqc.results.result import Result
+from hpcqc.units import GHZ
+
+_log = logging.getLogger(__name__)
+
+_FIRST_SAMPLES_PER_PERIOD = 16
+_MOST_DOUBLINGS = 8
+_REPORTED = ("infidelity", "guard_population", "worst_infidelity")
+
+
+def require_rate(result: Result, rate_ghz: float) -> None:
+    if not 1e-6 <= rate_ghz <= 1e5:
+        unit = ", and looks like a wrong unit" if rate_ghz > 1e5 else ""
+        raise InputError(f"--rate-ghz: {rate_ghz:g} is no sample rate{unit}. Give samples per ns, such as 2.4.")
+    own = result.job.settings.instrument.rate_ghz
+    if own and not math.isclose(own, rate_ghz):
+        raise InputError(f"--rate-ghz: the pulse is made for {own:g} GS/s alone. {_advice(result, rate_ghz)}.")
+    samples = rate_ghz * result.pulse.basis.duration * result.pulse.basis.controls
+    require_at_most(samples, MAX_SAMPLES, "samples", "Lower --rate-ghz.")
+    require_memory(200 * samples, "this many samples", "Lower --rate-ghz.")
+
+
+def sampled(result: Result, rate_ghz: float | None, ranks: Ranks) -> tuple[HeldSignal, dict[str, Any]]:
+    """Collective. The samples of the job's own instrument; or else the smooth pulse's, which lose something."""
+    problem = result.job.problem
+    if result.status != "met" and ranks.is_root:
+        _log.warning("the result's status is %s, so even the pulse as solved may miss the goal", result.status)
+    if problem.instrument and result.samples is not None:
+        held = HeldSignal(result.samples, problem.instrument.period, problem.basis.duration)
+        return held, _figures(held, result.job.settings.instrument.rate_ghz, result.score)
+    held, score = _hold(result, rate_ghz, ranks)
+    figures = _figures(held, rate_ghz, score) | {"smooth_infidelity": result.infidelity}
+    whole = None
+    if not math.isclose(held.pieces * held.period, held.duration, rel_tol=1e-12):
+        whole = figures["whole_samples_infidelity"] = _played_whole(result, held, ranks)
+    if ranks.is_root:
+        _warn(result, held, score, whole)
+    return held, figures
+
+
+def _figures(held: HeldSignal, rate_ghz: float | None, score: Score) -> dict[str, Any]:
+    kept = {key: value for key, value in score.figures().items() if key in _REPORTED}
+    return {"rate_ghz": rate_ghz or 1 / held.period, "samples": held.pieces, **kept}
+
+
+def _devices(result: Result) -> list[Problem]:
+    """Of a robust pulse: its ensemble, and the device that was the worst for the smooth pulse."""
+    problem = result.job.problem
+    worst = [problem.offsets_of(result.worst_case)] if result.worst_case else []
+    return [problem.member(offsets) for offsets in dict.fromkeys([*problem.members, *worst])]
+
+
+def _hold(result: Result, rate_ghz: float | None, ranks: Ranks) -> tuple[HeldSignal, Score]:
+    """At the given rate, or at the first power of two at which holding the samples costs the goal nothing."""
+    problem, goal = result.job.problem.with_phases(result.phases), result.job.settings.target
+    ensure_compiled(problem.system.is_ladder, ranks)
+    basis, devices = problem.basis, [device.with_phases(result.phases) for device in _devices(result)]
+    rate = rate_ghz or 2.0 ** math.ceil(math.log2(basis.sample_count(_FIRST_SAMPLES_PER_PERIOD) / basis.duration))
+    for doubling in range(_MOST_DOUBLINGS + 1):
+        held = HeldSignal.of(result.pulse, rate * 2**doubling)
+        score = Score.of(replay(problem, result.coefficients, ranks, held))
+        if devices:
+            worst = max(replay(device, result.coefficients, ranks, held).infidelity for device in devices)
+            score = replace(score, worst_infidelity=max(worst, score.infidelity))
+        is_faithful = (
+            score.meets_infidelity(goal) if result.status == "met" else score.infidelity <= 1.1 * result.infidelity
+        )
+        if rate_ghz is not None or is_faithful or 2 * held.values.size > MAX_SAMPLES / 10:
+            break
+    return held, score
+
+
+def _played_whole(result: Result, held: HeldSignal, ranks: Ranks) -> float:
+    """With the last sample held for its whole period, as an instrument would."""
+    duration = held.pieces * held.period
+    with ranks.together():
+        longer = result.saved.varied(
+            {"target.duration_ns": duration, "integrator.steps": None, "start.file": None, "start.kind": None}
+        )
+    problem = longer.problem.with_phases(result.phases)
+    return replay(problem, result.coefficients, ranks, replace(held, duration=duration)).infidelity
+
+
+def _warn(result: Result, held: HeldSignal, score: Score, whole: float | None) -> None:
+    fastest, goal = np.abs(result.pulse.basis.frequencies).max() / GHZ, result.job.settings.target
+    advice = _advice(result, 1 / held.period)
+    if 2 * fastest >= 1 / held.period:
+        _log.warning(
+            "the rate is too low for the carrier at %g GHz, which needs more than %g GHz", fastest, 2 * fastest
+        )
+    is_lost = result.status == "met" and not score.meets(goal)
+    if whole is not None:
+        _log.warning(
+            "%g ns are %.2f samples, so the last must be cut short. Played as %d whole ones, the infidelity is %.3e%s",
+            *(held.duration, held.duration / held.period, held.pieces, whole),
+            f", which misses the goal. {advice}" * (whole > goal.max_infidelity and not is_lost),
+        )
+    if is_lost:
+        _log.warning(
+            "sampled and held, the pulse misses the goal: its infidelity is %.3e and its guard population %.3e, "
+            "against %.3e and %.3e when smooth. %s",
+            *(score.worst_infidelity or score.infidelity, score.guard_population),
+            *(result.worst_infidelity or result.infidelity, result.guard_population, advice),
+        )
+
+
+def _advice(result: Result, rate_ghz: float) -> str:
+    if result.job.device and (complaint := too_slow_for(result.job.device, rate_ghz)):
+        return f"No pulse could do better, since {complaint}"
+    source = result.path or Path("RESULT.h5")
+    changes = "--set", f"instrument.rate_ghz={rate_ghz:.12g}", "--set", "pulse.shape=samples"
+    named, output = (_as_argument(path) for path in (source, source.with_stem(f"{source.stem}-{rate_ghz:g}GSps")))
+    return f"Optimise it for that rate: `{shlex.join(['hpcqc', 'optimize', named, *changes, '-o', output])}`"
+
+
+def _as_argument(path: Path) -> str:
+    return f"./{path}" if str(path).startswith("-") else str(path)

@@ -1,0 +1,94 @@
+"""Our own files of samples and of coefficients, each with a header that says what it holds."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+from hpcqc.replay.signals import HeldSignal
+from hpcqc.results.result import Result
+from hpcqc.units import MHZ, RealArray
+
+_HAMILTONIAN = "H = drift + p*symmetric + i*q*antisymmetric for each control; for a qudit, p(a + a') + iq(a - a')"
+
+
+def table_text(header: list[str], table: RealArray, delimiter: str = " ", names: str = "") -> bytes:
+    text = io.BytesIO()
+    text.write("".join([*(f"# {line}\n" for line in header), f"{names}\n" if names else ""]).encode())
+    np.savetxt(text, table + 0.0, fmt="%.17g", delimiter=delimiter)
+    return text.getvalue()
+
+
+def csv(result: Result, held: HeldSignal) -> bytes:
+    header = [
+        f"p/2pi and q/2pi in MHz, in the {_frame(result)}",
+        _HAMILTONIAN,
+        f"hold each row from its time until the next, and the last until {held.duration:.15g} ns",
+        *_instrument(result),
+    ]
+    names = ["time_ns", *(f"{part}{control}_mhz" for control in range(len(held.values)) for part in "pq")]
+    columns = [part / MHZ for values in held.values for part in (values.real, values.imag)]
+    return table_text(header, np.column_stack([held.starts, *columns]), ",", ",".join(names))
+
+
+def npz(result: Result, held: HeldSignal) -> bytes:
+    archive, quanta = io.BytesIO(), _quanta(result)
+    more: dict[str, Any] = {"instrument": "; ".join(lines)} if (lines := _instrument(result)) else {}
+    if quanta is not None:
+        more |= {
+            "mhz_per_code": quanta / MHZ,
+            "codes": np.rint([held.values.real, held.values.imag] / quanta[:, None]).astype(np.int64),
+        }
+    np.savez(
+        archive,
+        time_ns=held.starts,
+        p_mhz=held.values.real / MHZ,
+        q_mhz=held.values.imag / MHZ,
+        duration_ns=held.duration,
+        rate_ghz=1 / held.period,
+        rotation_ghz=result.job.settings.system.rotation_ghz or [],
+        coefficients=result.coefficients,
+        units="p_mhz and q_mhz are p/2pi and q/2pi, held from each time_ns to the next; coefficients are in rad/ns",
+        frame=_frame(result),
+        hamiltonian=_HAMILTONIAN,
+        **more,
+    )
+    return archive.getvalue()
+
+
+def coefficients(result: Result) -> bytes:
+    basis, sizes = result.pulse.basis, result.job.figures()
+    order = (
+        "[control][p, q][sample], before rounding" if basis.is_held else "[control][carrier][real, imaginary][spline]"
+    )
+    header = [
+        f"coefficients in rad/ns, as {order}",
+        f"in the {_frame(result)}",
+        f"duration_ns = {basis.duration:.15g}, {'samples' if basis.is_held else 'splines'} = {basis.splines}",
+        *([] if basis.is_held else [f"carriers_ghz = {sizes['carriers_ghz']}"]),
+        *_instrument(result),
+    ]
+    return table_text(header, result.coefficients)
+
+
+def _frame(result: Result) -> str:
+    rotations = ", ".join(f"{rotation:.10g}" for rotation in result.job.settings.system.rotation_ghz or [])
+    if not rotations:
+        return "frame of the job's matrices"
+    return f"rotating frame at f = {rotations} GHz; the laboratory drive is 2p*cos(2*pi*f*t) - 2q*sin(2*pi*f*t)"
+
+
+def _quanta(result: Result) -> RealArray | None:
+    limits, bits = result.job.problem.amplitude_limits, result.job.settings.instrument.bits
+    return limits.quanta(bits) if limits and bits else None
+
+
+def _instrument(result: Result) -> list[str]:
+    table, lines = result.job.settings.instrument, []
+    if table.rate_ghz:
+        gaussian = table.bandwidth_ghz and f"a Gaussian filter of {', '.join(map(str, table.bandwidth_ghz))} GHz"
+        behind = gaussian or ("the job's measured response" if table.response else "no filter")
+        lines.append(f"made for {table.rate_ghz:.12g} GS/s and {behind}, so load the samples as they are")
+    if (quanta := _quanta(result)) is not None:
+        lines.append(f"{table.bits} bits, with one code for {', '.join(f'{one / MHZ:.12g}' for one in quanta)} MHz")
+    return lines
