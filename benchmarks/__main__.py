@@ -26,6 +26,7 @@ SECTIONS = {
     "shortest": searches.shortest_durations,
     "hessian": studies.hessian,
     "campaign": studies.campaign,
+    "samples": grape.samples,
     "grape": grape.compare,
 }
 

@@ -48,7 +48,7 @@ def best_of(rounds: int, *works: Callable[[], object]) -> list[float]:
 
 
 def median_and_range(values: Sequence[float]) -> str:
-    spread = f" ({min(values):.2g} to {max(values):.2g})" if len(values) > 1 else ""
+    spread = f" ({min(values):.3g} to {max(values):.3g})" if len(values) > 1 else ""
     return f"{statistics.median(values):.3g}{spread}"
 
 

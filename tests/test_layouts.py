@@ -54,7 +54,16 @@ if world.is_root:
 """
 SHORT = {"target.duration_ns": 30, "target.gate": "qft"}
 PAIR = SHORT | {"system.essential": [2, 2], "system.frequency_ghz": [5.1, 5], "system.coupling_ghz": [[0, 1, 0.01]]}
-JOB_CHANGES = [SHORT, SHORT | {"integrator.scheme": "plain"}, PAIR, SHORT | {"robust.frequency_khz": 900}]
+HELD = SHORT | {"instrument.rate_ghz": 2.4, "objective.smoothness": [0.3, 0.1]}
+MEASURED = {"instrument.response": [[0, 0], [0.3, 1], [1.7, 0]], "pulse.shape": "samples"}
+JOB_CHANGES = [
+    SHORT,
+    SHORT | {"integrator.scheme": "plain"},
+    PAIR,
+    HELD | {"instrument.bandwidth_ghz": 0.6},
+    HELD | MEASURED,
+    SHORT | {"robust.frequency_khz": 900},
+]
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import dense
 import numpy as np
 import pytest
@@ -7,10 +9,12 @@ from support import JOBS, distance, qudit_job, qudit_tables
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
+from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.gates import GATE_NAMES, named_gate
 from hpcqc.model.peak import peak_amplitudes
 from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.refit import refit
+from hpcqc.objective.limiting import limiter_for
 from hpcqc.objective.replays import replay
 from hpcqc.units import GHZ, MHZ
 
@@ -47,7 +51,8 @@ def test_peak_is_a_tight_bound_on_a_far_finer_grid(pulse):
     assert peaks == pytest.approx(sampled, rel=1e-5)
 
     limits = peaks * np.resize([0.5, 2.0], len(peaks))
-    scaled = peak_amplitudes(Pulse(pulse.basis(pulse, limits)[0]))
+    problem = replace(qudit_job().problem, basis=pulse.basis, amplitude_limits=AmplitudeLimits.symmetric(limits))
+    scaled = peak_amplitudes(Pulse(pulse.basis, limiter_for(problem, Ranks()).within(pulse.coefficients)[0]))
     assert (scaled <= limits).all()
     assert scaled == pytest.approx(np.minimum(peaks, limits), rel=1e-7)
 

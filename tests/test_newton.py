@@ -132,7 +132,7 @@ def test_newton_steps_alone_meet_the_goal_within_the_limits(changes):
     result = hpcqc.optimize(job)
     assert result.status == "met"
     assert result.iterations == result.newton_steps <= 25
-    assert (abs(result.coefficients) <= job.problem.box).all()
+    assert (abs(result.coefficients) <= job.problem.bounds[1]).all()
     assert result.amplitude_mhz <= 9 or job.problem.amplitude_limits is None
 
 
