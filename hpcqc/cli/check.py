@@ -1,5 +1,6 @@
 """The command that validates a job or a campaign, and does none of its work."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from hpcqc.cli.common import PATH, job_or_record, json_option, set_option
 if TYPE_CHECKING:
     from hpcqc.job.job import Job
 
+_REPLAY_FLOPS_PER_SECOND = 2e10
 _CASE_COLUMNS = ("name", "levels", "columns", "coefficients", "duration_ns", "steps", "memory_mb")
 
 
@@ -38,7 +40,11 @@ def check(path: Path, count: int | None, overrides: dict[str, Any], as_json: boo
 def _check_job(job: "Job", ranks: int, as_json: bool) -> None:
     sizes = _sizes(job, ranks)
     job.announce()
-    notes = {"steps": ", at first" if job.settings.integrator.is_automatic else "", "memory_mb": " on each rank"}
+    notes = {
+        "steps": ", at first" if job.settings.integrator.is_automatic else "",
+        "memory_mb": " on each rank",
+        "replay_seconds": ", roughly, for each Lindblad replay",
+    }
     lines = [(f"# {key}", f"{value}{notes.get(key, '')}") for key, value in sizes.items() if key != "carriers_ghz"]
     report.emit(sizes | {"job": job.settings.tables()}, as_json, lambda _: f"{job.to_toml()}\n{report.aligned(lines)}")
 
@@ -59,7 +65,7 @@ def _check_campaign(path: Path, overrides: dict[str, Any], as_json: bool) -> Non
 
 
 def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
-    from hpcqc.model.footprint import jacobian_bytes, rank_bytes, require_rank_memory
+    from hpcqc.model.footprint import jacobian_bytes, lindblad_flops, rank_bytes, replayed_matrices, require_rank_memory
     from hpcqc.objective.layout import Layout, searching_ranks
     from hpcqc.search.opening import require_checkable, takes_jacobians
     from hpcqc.search.optimizers.choice import choose
@@ -69,6 +75,13 @@ def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
     layout = Layout.best(problem, working)
     require_rank_memory(problem, layout.columns)
     require_checkable(job)
+    flops, matrices = lindblad_flops(problem), replayed_matrices(problem)
+    seconds = flops / _REPLAY_FLOPS_PER_SECOND / min(working, math.ceil(matrices / 4))
+    replays = {
+        "replay_matrices": matrices,
+        "replay_gflop": float(f"{flops / 1e9:.2g}"),
+        "replay_seconds": float(f"{seconds:.1g}"),
+    }
     newton = takes_jacobians(job, working)
     return {
         "levels": problem.system.levels,
@@ -78,7 +91,8 @@ def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
         "coefficients": problem.basis.size,
         **job.figures(),
         "grid": "automatic" if job.settings.integrator.is_automatic else "fixed",
-        "kernel": "tridiagonal" if problem.system.is_ladder else "sparse",
+        "kernel": "density" if problem.is_lindblad else "tridiagonal" if problem.system.is_ladder else "sparse",
+        **(replays if problem.decoherence else {}),
         "newton": newton,
         "optimizer": optimizer.name,
         "ranks": ranks,

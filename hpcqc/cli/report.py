@@ -15,6 +15,9 @@ _PIECE_BYTES, _DRAIN_SECONDS = 4000, 0.1
 _LINES = {
     "status": ("status", "{}"),
     "infidelity": ("infidelity", "{:.6e}  by the independent replay"),
+    "max_infidelity": ("  the goal", "{:g}"),
+    "worst_state_infidelity": ("  from the worst state", "{:.3e}"),
+    "coherent_infidelity": ("  without decoherence", "{:.3e}"),
     "infidelity_more_levels": ("  with more levels", "{:.3e}"),
     "worst_infidelity": ("  on the worst device", "{:.3e}"),
     "worst_case": ("  which is off by", "{}"),
@@ -32,10 +35,12 @@ _LINES = {
     "guard_penalty": ("  guard penalty", "{:.6e}"),
     "tikhonov": ("  Tikhonov term", "{:.6e}"),
     "smoothness": ("  smoothness term", "{:.6e}"),
+    "loss": ("  first-order loss", "{:.6e}"),
     "gradient_norm": ("gradient's norm", "{:.6e} per rad/ns"),
     "gradient_error": ("  against differences", "{:.1e} relative"),
     "duration_ns": ("duration", "{:g} ns"),
     "steps": ("steps", "{:,}"),
+    "decoherence": ("decoherence", "{} in the search"),
     "splines": ("splines", "{} for each carrier"),
     "rate_ghz": ("sampled and held at", "{:g} GHz"),
     "samples": ("samples", "{:,}"),
@@ -77,7 +82,7 @@ def pulse_text(figures: Figures) -> str:
     """For a result, an evaluation or an export."""
     from hpcqc.model.parameters import described
 
-    shown = {key: value for key, value in figures.items() if key not in ("tikhonov", "smoothness") or value}
+    shown = {key: value for key, value in figures.items() if key not in ("tikhonov", "smoothness", "loss") or value}
     if "worst_case" in figures:
         shown["worst_case"] = described(figures["worst_case"])
     if "phases" in figures:
@@ -97,6 +102,10 @@ def assessment_text(figures: Figures) -> str:
         "infidelity_as_solved": "none: the model as solved",
         "infidelity": "what --set adds" if "infidelity_as_solved" in figures else "none: the model as solved",
         "infidelity_unrounded": "the same, before rounding",
+        "coherent_infidelity": "the same, without decoherence",
+        "infidelity_t1": "T1 alone",
+        "infidelity_t2": "T2's pure dephasing alone",
+        "worst_state_infidelity": "the worst initial state",
         "infidelity_more_levels": "more levels",
         "infidelity_without_rwa": "counter-rotating terms",
         "worst_infidelity": "the worst device of the box",

@@ -128,6 +128,29 @@ def store(_: Any, row: Row, value: Lanes) -> Any:
     return types.none(row, value), emit
 
 
+def _element_address(context: Any, builder: Any, array: Any, values: Any, lanes: _LanesType) -> Any:
+    data = context.make_array(array)(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), context.get_value_type(lanes).as_pointer())
+
+
+@_intrinsic
+def load_at(_: Any, array: Any, index: Any, like: Row) -> Any:
+    """As many lanes as the row has, from this index of a contiguous array. Nothing checks that they lie in it."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_element_address(context, builder, array, values, signature.return_type), align=8)
+
+    return _lanes_of(like)(array, types.intp, like), emit
+
+
+@_intrinsic
+def store_at(_: Any, array: Any, index: Any, lanes: Lanes) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _element_address(context, builder, array, values, lanes), align=8)
+
+    return types.none(array, types.intp, lanes), emit
+
+
 @_intrinsic
 def filled(_: Any, row: Row, scalar: Any) -> Any:
     """As many lanes as the row has, each holding the scalar."""

@@ -55,6 +55,15 @@ def as_square(value: Any, size: int) -> ComplexArray:
     return array.astype(complex)
 
 
+def as_columns(value: Any, lengths: tuple[int, ...]) -> ComplexArray:
+    """From an array of columns of one of these lengths, or from a list of vectors that are arrays or Qobjs."""
+    is_listed = isinstance(value, list | tuple) and all(hasattr(item, "shape") for item in value)
+    array = as_numbers([as_numbers(item).ravel() for item in value]).T if is_listed else as_numbers(value)
+    if array.ndim != 2 or len(array) not in lengths or not array.size:
+        raise InputError(f"has {_describe(array)}, but the job needs {_counts(lengths)} rows. Give a column a state.")
+    return array.astype(complex)
+
+
 def _describe(array: NDArray[Any]) -> str:
     return f"{' × '.join(map(str, array.shape or (1,)))} numbers"
 
@@ -94,6 +103,14 @@ def read_square(path: Path, size: int) -> ComplexArray:
 
     array = _read_binary(path)
     return as_square(parse_table(read_text(path), fit, f"{size} × {size}") if array is None else array, size)
+
+
+def read_columns(path: Path, lengths: tuple[int, ...]) -> ComplexArray:
+    def fit(table: Sheet) -> Any:
+        return table.rows if len(table.rows) in lengths and len(set(map(len, table.rows))) == 1 else None
+
+    array, wanted = _read_binary(path), f"{_counts(lengths)} rows of one length"
+    return as_columns(parse_table(read_text(path), fit, wanted) if array is None else array, lengths)
 
 
 def read_archive(path: Path) -> dict[str, NDArray[Any]]:

@@ -23,6 +23,7 @@ _ROLES = {
     **dict.fromkeys(["q", "im", "imag", "imaginary", "quadrature"], "q"),
     **dict.fromkeys(["index", "sample", "n", "no", "row", "f", "lab", "laboratory"], "other"),
 }
+_REMARKS = re.compile(r'(?im)([,;\t])"?(remark|comment|note)s?"? *$')  # the name of a last column, of text
 
 
 class Label(NamedTuple):
@@ -35,6 +36,10 @@ class Label(NamedTuple):
         words = _words(text)
         number = re.search(r"\d+", re.sub(r"2 ?\*?(pi|π)", "", text.lower()))
         return cls(next((_ROLES[word] for word in words if word in _ROLES), None), number and int(number[0]), words)
+
+    @staticmethod
+    def roles_in(text: str) -> set[str]:
+        return {_ROLES[word] for word in _words(text) if word in _ROLES}
 
 
 class Columns(NamedTuple):
@@ -49,6 +54,9 @@ class Columns(NamedTuple):
             found = set(map(len, sheet.rows))
             return sheet if len(found) == 1 and found <= set(widths) and len(sheet.rows) > 1 else None
 
+        if remarks := _REMARKS.search(text[:5000]):
+            rest = re.sub(rf"(?m){remarks[1]}(\"[^\"\n]*\"|[^{remarks[1]}\n]*)$", "", text[remarks.start() :])
+            text = text[: remarks.start()] + rest
         sheet = parse_table(text, fit, wanted)
         header = text.lower().split("\n")[: sheet.lines[0] - 1]
         width = len(sheet.rows[0])

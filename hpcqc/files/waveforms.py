@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import read_numpy
-from hpcqc.files.columns import Columns
+from hpcqc.files.columns import Columns, Label
 from hpcqc.files.text import read_text
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.units import GHZ, MHZ, ComplexArray, RealArray
@@ -71,6 +71,8 @@ def _samples(columns: Columns, controls: int) -> ComplexArray:
         if set(real) - set(by_turns[0]) or set(imaginary) - set(by_turns[1]):
             raise InputError("names only some of its columns, in an unusual order. Name them time, p0, q0 and so on.")
         real, imaginary = by_turns
+    if not imaginary and columns.lines and "q" in Label.roles_in(columns.header.rpartition("\n")[2]):
+        raise InputError("has a name for q, but no numbers under it. Fill that column, or remove its name.")
     if len(real) != controls or len(imaginary) not in (0, controls):
         raise InputError(
             f"has {len(real)} columns for p and {len(imaginary)} for q, and the job has {controls} controls. "

@@ -12,6 +12,7 @@ from hpcqc.units import GHZ, MHZ
 _SUSPECT_AMPLITUDE_MHZ = 0.1
 _SUSPECT_PERCENT = 0.05
 _SUSPECT_INFIDELITY = 0.5
+_SUSPECT_LIFETIMES_US = 1e4, 1e6
 
 
 def doubts(settings: Settings, problem: Problem, device: Device | None) -> Iterator[str]:
@@ -30,6 +31,9 @@ def doubts(settings: Settings, problem: Problem, device: Device | None) -> Itera
             f"the rotating-wave approximation is in doubt: {reason}. `hpcqc assess` shows what it costs, and "
             "system.rotating_wave = false does without it"
         )
+    for key in ("t1_us", "t2_us"):
+        if _SUSPECT_LIFETIMES_US[0] <= (least := min(getattr(settings.system, key) or [0])) <= _SUSPECT_LIFETIMES_US[1]:
+            yield f"system.{key}: {least:g} µs looks like a wrong unit. If that is in ns, write {least / 1000:g}"
     if min(settings.system.self_kerr_ghz or [0]) < 0:
         yield "system.self_kerr_ghz: is negative. For a transmon, whose 1-2 transition is the lower, it is positive"
     if len(device.qudits) > 1 and not (device.cross_kerr or device.exchange):

@@ -27,7 +27,7 @@ from hpcqc.units import RealArray
 
 _HERE = Path()
 # What a resumed run may change: how hard it tries, not what it solves.
-_EFFORT = ("optimizer.", "target.max_infidelity", "target.max_guard_population")
+_EFFORT = ("optimizer.", "target.max_infidelity", "target.max_guard_population", "target.settle")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,17 +81,23 @@ class Job:
 
     @property
     def has_default_guard_weights(self) -> bool:
-        return np.array_equal(self.problem.guard_weights, default_guard_weights(self.problem.system, self.device))
+        problem = self.problem
+        return np.array_equal(
+            problem.guard_weights, default_guard_weights(problem.system, self.device, problem.decoherence)
+        )
 
     def figures(self) -> dict[str, Any]:
         """The resolved sizes, by their JSON keys."""
         basis, instrument = self.problem.basis, self.problem.instrument
         splines = {"splines": basis.splines, "carriers_ghz": self.settings.pulse.model_dump()["carriers_ghz"]}
+        model = "full" if self.problem.is_lindblad else "first-order"
+        opened = {"decoherence": model, "max_infidelity": self.settings.target.max_infidelity}
         return {
             "steps": self.problem.steps,
             **({} if basis.is_held else splines),
             "duration_ns": basis.duration,
             **({"rate_ghz": self.settings.instrument.rate_ghz, "samples": instrument.count} if instrument else {}),
+            **(opened if self.problem.decoherence else {}),
         }
 
     def announce(self) -> None:

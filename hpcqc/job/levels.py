@@ -42,16 +42,21 @@ def with_levels(job: Job, added: Sequence[int]) -> Job:
         "integrator.steps": None,
         "integrator.points_per_period": None,
     }
+    if job.problem.decoherence:
+        changes["objective.decoherence"] = "full" if job.problem.is_lindblad else "first-order"
     if settings.system.transitions_ghz:
         changes["system.transitions_ghz"] = _transitions(job, sizes)
     if not job.has_default_guard_weights:  # A new level weighs as much as the top one did.
         nearest = np.ravel_multi_index(tuple(np.indices(sizes)), [qudit.levels for qudit in device.qudits], "clip")
         changes["objective.guard_weights"] = job.problem.guard_weights[nearest.ravel()]
     readout = job.problem.readout
-    for key, state in (("initial_state", readout.initial), ("final_state", readout.target)):
-        if np.size(job.inputs.get(key, getattr(settings.target, key))) == len(state):  # It names every level.
-            changes[f"target.{key}"] = np.zeros(count, complex)
-            changes[f"target.{key}"][kept] = state[:, 0]
+    for key, states in (("initial_state", readout.initial), ("final_state", readout.target)):
+        larger = np.zeros((count, states.shape[1]), complex)
+        larger[kept] = states
+        if np.size(job.inputs.get(key, getattr(settings.target, key))) == len(states):  # It names every level.
+            changes[f"target.{key}"] = larger[:, 0]
+        elif settings.target.initial_states is not None:
+            changes[f"target.{key}s"] = larger
     if (terms := job.inputs.get("terms")) is not None:
         changes["robust.terms"] = np.zeros((len(terms), count, count), complex)
         changes["robust.terms"][:, kept[:, None], kept] = terms

@@ -1,7 +1,7 @@
 """[system] as the user's own matrices, dense or sparse."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,18 @@ from hpcqc.limits import MAX_LEVELS, require_at_most, require_memory
 from hpcqc.model.system import System, Triplets
 from hpcqc.units import IndexArray
 
-_NAMES = ("drift", "symmetric", "antisymmetric", "essential")
+_NAMES = ("drift", "symmetric", "antisymmetric", "essential", "collapse")
 _TOLERANCE = 1e-10  # relative to the largest entry
+_LARGEST_COLLAPSE = 30.0  # 1/√ns
 _LARGEST_ENTRY = 1e6  # rad/ns; a drift in rad/s is far above it
 
 
-def build_system(reader: Reader) -> System:
+def build_system(reader: Reader) -> tuple[System, list[Triplets]]:
+    """And its collapse operators."""
     with reader.content("system.matrices", lambda path: _assemble(read_archive(path)), _assemble) as arrays:
-        return System(**arrays)
+        owners, *entries = (arrays.get(f"collapse_{part}", np.zeros(0)) for part in ("owners", *Triplets._fields))
+        collapse = [Triplets(*(part[owners == owner] for part in entries)) for owner in np.unique(owners)]
+        return System(**{field.name: arrays[field.name] for field in fields(System)}), collapse
 
 
 def _assemble(given: Any) -> Arrays:
@@ -53,7 +57,36 @@ def _assemble(given: Any) -> Arrays:
     coupling = _upper(drift, offset=1)
     entries = min(levels**2, sum(len(part.values) for part in (coupling, *symmetric, *antisymmetric)))
     require_memory(64 * entries * len(symmetric), "this system", "Use fewer controls or sparser matrices.")
-    return asdict(System.assemble(drift.diagonal().real.copy(), coupling, symmetric, antisymmetric, essential))
+    system = System.assemble(drift.diagonal().real.copy(), coupling, symmetric, antisymmetric, essential)
+    return asdict(system) | (_collapse(named["collapse"], levels) if "collapse" in named else {})
+
+
+def _collapse(given: Any, levels: int) -> Arrays:
+    """All their entries, each with the number of its operator."""
+    parts = []
+    for number, value in enumerate(_listed(given)):
+        with located(f"collapse[{number}]"):
+            entries = _sized(value, levels).tocoo()
+            if (largest := np.abs(entries.data).max(initial=0)) > _LARGEST_COLLAPSE:
+                raise InputError(f"an entry of {largest:g} looks like a wrong unit. Give √rate·operator in 1/√ns.")
+        parts.append(Triplets(entries.row, entries.col, entries.data))
+    owners = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
+    return {f"collapse_{name}": one for name, one in {"owners": owners, **Triplets.joined(parts)._asdict()}.items()}
+
+
+def _listed(given: Any) -> list[Any]:
+    """From an array (K, N, N), a list of matrices, or one matrix."""
+    return list(given) if isinstance(given, list | tuple) or len(getattr(given, "shape", ())) == 3 else [given]
+
+
+def _sized(value: Any, levels: int) -> Any:
+    """None is zero."""
+    from scipy import sparse
+
+    matrix = _sparse(sparse.csr_array((levels, levels)) if value is None else value)
+    if matrix.shape[0] != levels:
+        raise InputError(f"has the shape {matrix.shape}, and drift ({levels}, {levels}). Make them agree.")
+    return matrix
 
 
 def _sparse(value: Any) -> Any:
@@ -87,19 +120,13 @@ def _upper(matrix: Any, offset: int) -> Triplets:
 
 
 def _controls(name: str, given: Any, levels: int, sign: int) -> list[Triplets]:
-    """From an array (C, N, N), a list of matrices in which None is zero, or one matrix."""
-    from scipy import sparse
-
-    is_list = isinstance(given, list | tuple) or len(getattr(given, "shape", ())) == 3
-    matrices = list(given) if is_list else [given]
+    matrices = _listed(given)
     if not matrices:
         raise InputError(f"{name}: holds no matrix. Give one for each control.")
     parts = []
     for control, value in enumerate(matrices):
         with located(f"{name}[{control}]"):
-            matrix = _sparse(sparse.csr_array((levels, levels)) if value is None else value)
-            if matrix.shape[0] != levels:
-                raise InputError(f"has the shape {matrix.shape}, and drift ({levels}, {levels}). Make them agree.")
+            matrix = _sized(value, levels)
             _require_equal(matrix, matrix.real, "is not real")
             _require_equal(matrix, sign * matrix.T, f"is not {name}")
             parts.append(_upper(matrix.real, offset=0 if sign > 0 else 1))

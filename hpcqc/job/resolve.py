@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqc.errors import InputError, located
+from hpcqc.job.decoherence import lifetime_operators, with_decoherence, with_goal
 from hpcqc.job.device import build_device
 from hpcqc.job.doubts import doubts
 from hpcqc.job.inputs import Reader
@@ -21,7 +22,6 @@ from hpcqc.model import defaults, grid
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.model.qudits import Device
-from hpcqc.model.system import System
 from hpcqc.units import RealArray
 
 
@@ -36,10 +36,11 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
     settings = with_whole_samples(settings, reader)
     if settings.system.matrices is None:
         device, system_table = build_device(settings.system)
-        system = device.system()
+        system, (decay, dephasing) = device.system(), lifetime_operators(settings.system, device)
+        collapse = decay + dephasing
     else:
-        device, system_table, system = None, settings.system, build_system(reader)
-    readout = build_readout(settings, system, device, reader)
+        device, system_table, (system, collapse) = None, settings.system, build_system(reader)
+    readout = build_readout(settings, system, device, bool(collapse), reader)
     with located("target.basis"):
         initial, target, free_phases = readout.on(system)
     parameters = build_parameters(settings.robust, system, device, reader)
@@ -53,7 +54,6 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
     if instrument and pulse_table.shape == "samples":
         basis = PulseBasis.of_samples(splines.duration, instrument.count, system.controls)
     amplitude_limits, coefficient_limits = build_limits(pulse_table, basis, instrument)
-    guard_weights = _guard_weights(settings, system, device)
     problem = Problem(
         system=system,
         readout=readout,
@@ -64,7 +64,7 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         amplitude_limits=amplitude_limits,
         coefficient_limits=coefficient_limits,
         zero_ends=pulse_table.zero_ends,
-        guard_weights=guard_weights,
+        guard_weights=np.zeros(system.levels),
         tikhonov=settings.objective.tikhonov,
         scheme=settings.integrator.scheme,
         steps=0,
@@ -75,23 +75,26 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         start_basis=splines if basis.is_held else None,
         smoothness=(settings.objective.smoothness[0], settings.objective.smoothness[1]),
     )
+    problem = with_decoherence(problem, collapse, device, settings)
+    problem = replace(problem, guard_weights=_guard_weights(settings, problem, device))
     with located("robust: at the edge of the ranges"):
         ensemble = problem.ensemble()
     problem = replace(problem, steps=max(_steps(settings.integrator, member) for member in ensemble))
     reader.notes += dict.fromkeys([*doubts(settings, problem, device), *instrument_doubts(problem, device)])
     resolved = {
         "system": system_table,
+        "target": with_goal(settings.target, problem, device),
         "pulse": pulse_table,
-        "objective": settings.objective.model_copy(update={"guard_weights": guard_weights.tolist()}),
+        "objective": settings.objective.model_copy(update={"guard_weights": problem.guard_weights.tolist()}),
         "start": settings.start.model_copy(update={"kind": settings.start.implied_kind}),
     }
     return Resolved(settings.model_copy(update=resolved), problem, device, build_start(settings.start, problem, reader))
 
 
-def _guard_weights(settings: Settings, system: System, device: Device | None) -> RealArray:
-    given = settings.objective.guard_weights
+def _guard_weights(settings: Settings, problem: Problem, device: Device | None) -> RealArray:
+    given, system = settings.objective.guard_weights, problem.system
     if given is None:
-        return defaults.default_guard_weights(system, device)
+        return defaults.default_guard_weights(system, device, problem.decoherence)
     if len(given) != system.levels:
         raise InputError(
             f"objective.guard_weights: has {len(given)} values for {system.levels} levels. "

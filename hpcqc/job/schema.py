@@ -89,6 +89,7 @@ Duration = Annotated[float, Field(gt=0), _plausible("ns", 1e7, {"seconds": 1e9},
 FrequencyRange = Annotated[
     float, AfterValidator(_range), _plausible("kHz", 4e4, {"Hz": 1e-3, "GHz": 1e6}, smallest=0.005)
 ]
+Lifetime = Annotated[float, Field(gt=0), _plausible("µs", 1e30, {"seconds": 1e6}, smallest=0.002)]
 RelativeRange = Annotated[float, AfterValidator(_range), Field(le=50)]
 
 
@@ -115,12 +116,16 @@ class SystemTable(Table):
     matrices: str | None = None
     more_levels: bool = True
     rotating_wave: bool = True
+    t1_us: Each[Lifetime] | None = None
+    t2_us: Each[Lifetime] | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._exclude("matrices", "guard", *(key for key in type(self).model_fields if key.endswith("_ghz")))
         if self.matrices is not None and not self.rotating_wave:
             raise ValueError("custom matrices are taken as they are, with no terms dropped. Remove rotating_wave")
+        if self.matrices is not None and (lifetimes := self._given("t1_us", "t2_us")):
+            raise ValueError(f"custom matrices have no qudits for {lifetimes[0]}. Add an array `collapse` to them")
         self._exclude("transitions_ghz", "frequency_ghz", "self_kerr_ghz")
         needed = ["essential"] if self.transitions_ghz else ["essential", "frequency_ghz", "self_kerr_ghz"]
         if self.matrices is None and (missing := [key for key in needed if not self._given(key)]):
@@ -137,19 +142,27 @@ class TargetTable(Table):
     # The number of an essential state, a list of amplitudes, or a file of them.
     initial_state: Any = None
     final_state: Any = None
+    # Several of them, as a list of such numbers, or the columns of an array or a file.
+    initial_states: Any = None
+    final_states: Any = None
     duration_ns: Duration
     frame: Annotated[Literal["rotating", "lab"], _lower_case] = "rotating"
     basis: Annotated[Literal["bare", "dressed"], _lower_case] = "bare"
     free_phases: bool = False
     max_infidelity: Fraction = 1e-4
     max_guard_population: Fraction | None = None
+    settle: bool | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        self._exclude("gate", "file", "initial_state", "final_state")
-        self._exclude("file", "initial_state", "final_state")
-        if not self._given("gate", "file") and len(self._given("initial_state", "final_state")) < 2:
-            raise ValueError("the target is incomplete. Give gate, or file, or both initial_state and final_state")
+        one, several = ("initial_state", "final_state"), ("initial_states", "final_states")
+        self._exclude("gate", "file", *one, *several)
+        self._exclude("file", *one, *several)
+        for key in one:
+            self._exclude(key, *several)
+        if not self._given("gate", "file") and len(self._given(*one, *several)) < 2:
+            pair = " and ".join(several if self._given(*several) else one)
+            raise ValueError(f"the target is incomplete. Give gate, or file, or both {pair}")
         return self
 
 
@@ -202,6 +215,7 @@ class ObjectiveTable(Table):
     guard_weights: list[Weight] | None = None
     tikhonov: Weight = 0.0
     smoothness: Annotated[list[Weight], BeforeValidator(_as_two)] = [0.0, 0.0]
+    decoherence: Annotated[Literal["auto", "first-order", "full"], _lower_case] | None = None
 
 
 class IntegratorTable(Table):

@@ -16,16 +16,24 @@ FILE_KEYS = {
     "target.file": "gate",
     "target.initial_state": "initial_state",
     "target.final_state": "final_state",
+    "target.initial_states": "initial_states",
+    "target.final_states": "final_states",
     "start.file": "start",
     "robust.terms": "terms",
     "instrument.response": "response",
 }
 IN_MEMORY = "<array>"
+ANY = "any"  # as the initial state
 
 # Overriding a key on one side removes the keys on the other sides, which it would clash with.
 _RIVALS = (
     (("integrator.steps",), ("integrator.points_per_period",)),
-    (("target.gate",), ("target.file",), ("target.initial_state", "target.final_state")),
+    (
+        ("target.gate",),
+        ("target.file",),
+        ("target.initial_state", "target.final_state"),
+        ("target.initial_states", "target.final_states"),
+    ),
     (("system.transitions_ghz",), ("system.frequency_ghz", "system.self_kerr_ghz")),
     (("instrument.bandwidth_ghz",), ("instrument.response",)),
     (("start.file",), ("start.kind", "start.amplitude_mhz")),
@@ -51,12 +59,18 @@ class Tables:
         }
         if "start.amplitude_mhz" in flat:
             removed.add("start.kind")
+        if "target.max_infidelity" in flat:
+            removed.add("target.settle")
         if str(flat.get("start.kind")).lower() == "auto":
             removed.add("start.amplitude_mhz")
         values = {key: value for key, value in self.values.items() if key not in removed}
         sources = {key: source for key, source in self.sources.items() if key not in removed | set(flat)}
         for key, value in flat.items():
-            if key in FILE_KEYS and isinstance(value, str | os.PathLike):
+            if key == "target.initial_state" and isinstance(value, str) and value.strip().lower() == ANY:
+                value = ANY
+            elif key == "target.max_infidelity" and isinstance(value, str) and value.strip().lower() == "auto":
+                value = None
+            elif key in FILE_KEYS and isinstance(value, str | os.PathLike):
                 sources[key], value = _find(Path(value), folders), os.fspath(value)
             elif key in FILE_KEYS and _is_object(key, value):
                 sources[key], value = value, IN_MEMORY
@@ -114,7 +128,7 @@ def _find(path: Path, folders: tuple[Path, ...]) -> Path:
 
 def _is_object(key: str, value: Any) -> bool:
     """Whether the value is data that the job's own text cannot hold."""
-    if isinstance(value, list | tuple) and key.endswith("_state"):
+    if isinstance(value, list | tuple) and key.endswith(("_state", "_states")):
         return not all(isinstance(item, int | float | str) for item in value)
     return (
         isinstance(value, Mapping | list | tuple)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from hpcqc.errors import InputError, located
-from hpcqc.files.arrays import as_square, as_vector, read_square, read_vector
+from hpcqc.files.arrays import as_columns, as_square, as_vector, read_columns, read_square, read_vector
 from hpcqc.files.numbers import parse_number
 from hpcqc.job.inputs import Reader
 from hpcqc.job.schema import Settings, TargetTable
+from hpcqc.job.tables import ANY
 from hpcqc.limits import require_memory
 from hpcqc.model.gates import named_gate
 from hpcqc.model.problem import Readout
@@ -21,19 +22,31 @@ _EXACT = 1e-12
 _ROUNDED = 1e-3  # how far typing to three decimals or more can move an entry
 
 
-def build_readout(settings: Settings, system: System, device: Device | None, reader: Reader) -> Readout:
-    """With E columns, or one for a state transfer."""
+def build_readout(settings: Settings, system: System, device: Device | None, is_open: bool, reader: Reader) -> Readout:
+    """With E columns, or one for each pair of states."""
     table, sizes = settings.target, _sizes(settings, system, device)
     size = len(system.essential)
     if (needed := 80 * system.levels * size) > 1e8:
         require_memory(needed, f"a target on {size} states", "Use fewer essential levels.")
     essential = system.essential_states()
-    if table.initial_state is not None:
+    is_coherent = True
+    if table.initial_state == ANY:
+        initial, is_coherent = essential, size == 1
+        target = np.tile(_state("target.final_state", table.final_state, essential, reader), size)
+    elif table.initial_states is not None:
+        initial, target, is_coherent = _pairs(table, essential, reader)
+    elif table.initial_state is not None:
         initial = _state("target.initial_state", table.initial_state, essential, reader)
         target = _state("target.final_state", table.final_state, essential, reader)
     else:
         initial, target = essential, np.zeros_like(essential)
         target[system.essential] = _gate(table, sizes, reader)
+    if not is_coherent and not is_open:
+        key = "initial_state" if table.initial_state == ANY else "final_states"
+        raise InputError(
+            f"target.{key}: this changes the states' overlaps, which only decoherence can. "
+            "Give system.t1_us or collapse operators, or other states."
+        )
     if table.free_phases and target[system.is_guard].any():
         raise InputError("target.free_phases: the final state reaches guard levels. Make those levels essential.")
     if table.frame == "lab" and device is None:
@@ -41,7 +54,7 @@ def build_readout(settings: Settings, system: System, device: Device | None, rea
     turns = None
     if device and (sign := (table.frame == "lab") - (not device.rotating_wave)):
         turns = np.exp(1j * sign * table.duration_ns * device.frame_energies())
-    return Readout(initial, target, turns, table.basis == "dressed", sizes if table.free_phases else ())
+    return Readout(initial, target, turns, table.basis == "dressed", sizes if table.free_phases else (), is_coherent)
 
 
 def _sizes(settings: Settings, system: System, device: Device | None) -> tuple[int, ...]:
@@ -64,8 +77,7 @@ def _gate(table: TargetTable, sizes: tuple[int, ...], reader: Reader) -> Complex
     size = int(np.prod(sizes))
     with reader.content("target.file", lambda path: read_square(path, size), lambda x: as_square(x, size)) as given:
         gate = as_square(given, size)
-        left, _, right = np.linalg.svd(gate)
-        unitary: ComplexArray = left @ right
+        unitary = _orthonormal(gate)
         distance = np.abs(gate - unitary).max()
         if distance > _ROUNDED:
             raise InputError(
@@ -82,7 +94,7 @@ def _gate(table: TargetTable, sizes: tuple[int, ...], reader: Reader) -> Complex
 
 def _state(key: str, value: Any, essential: ComplexArray, reader: Reader) -> ComplexArray:
     """(N, 1) from an essential state's number, or from amplitudes of the essential states or of all."""
-    levels, size = lengths = essential.shape
+    _, size = lengths = essential.shape
     if key in reader.sources:
         with reader.content(key, lambda path: read_vector(path, lengths), lambda x: as_vector(x, lengths)) as given:
             state = as_vector(given, lengths)
@@ -94,12 +106,55 @@ def _state(key: str, value: Any, essential: ComplexArray, reader: Reader) -> Com
     else:
         raise InputError(f"{key}: {value!r} is no state. Give a number from 0 to {size - 1}, amplitudes, or a file.")
 
-    norm = np.linalg.norm(state)
-    if norm == 0:
+    return _normalised(key, state[:, None], essential, reader)
+
+
+def _normalised(key: str, states: ComplexArray, essential: ComplexArray, reader: Reader) -> ComplexArray:
+    """(N, K) from (E or N, K)."""
+    norms = np.linalg.norm(states, axis=0)
+    if not norms.all():
         raise InputError(f"{key}: every amplitude is zero. Give a state.")
-    if abs(norm - 1) > _EXACT:
+    if abs((norm := norms[np.abs(norms - 1).argmax()]) - 1) > _EXACT:
         reader.notes.append(f"{key}: the state had the norm {norm:.6g}, and was normalised")
-    return np.asarray((state if len(state) == levels else essential @ state)[:, None] / norm)
+    return np.asarray((states if len(states) == len(essential) else essential @ states) / norms)
+
+
+def _states(key: str, value: Any, essential: ComplexArray, reader: Reader) -> ComplexArray:
+    """(N, K) from essential states' numbers, or from columns of amplitudes."""
+    lengths, size = essential.shape, essential.shape[1]
+    if key in reader.sources:
+        with reader.content(key, lambda path: read_columns(path, lengths), lambda x: as_columns(x, lengths)) as given:
+            return _normalised(key, as_columns(given, lengths), essential, reader)
+    if not (isinstance(value, list) and value and all(type(item) is int and 0 <= item < size for item in value)):
+        raise InputError(
+            f"{key}: {value!r} are no states. List numbers from 0 to {size - 1}, or give an array or a file."
+        )
+    return essential[:, value]
+
+
+def _pairs(table: TargetTable, essential: ComplexArray, reader: Reader) -> tuple[ComplexArray, ComplexArray, bool]:
+    """And whether a unitary joins them. If one does, they are orthonormal."""
+    initial = _states("target.initial_states", table.initial_states, essential, reader)
+    target = _states("target.final_states", table.final_states, essential, reader)
+    if initial.shape != target.shape:
+        raise InputError(
+            f"target.final_states: has {target.shape[1]} states, and initial_states {initial.shape[1]}. Give pairs."
+        )
+    before, after = (states.conj().T @ states for states in (initial, target))
+    if np.abs(before - after).max() > _ROUNDED:
+        return initial, target, False
+    if np.abs([before, after] - np.eye(len(before))).max() <= _EXACT:
+        return initial, target, True
+    reader.notes.append("target.initial_states: the pairs were replaced by orthonormal ones that mean the same")
+    rank = int(np.count_nonzero(np.linalg.eigvalsh(before) > _ROUNDED))
+    spanning = np.linalg.eigh(before)[1][:, -rank:] if rank < len(before) else np.eye(rank)
+    return _orthonormal(initial @ spanning), _orthonormal(target @ spanning), True
+
+
+def _orthonormal(columns: ComplexArray) -> ComplexArray:
+    """The nearest that are."""
+    left, _, right = np.linalg.svd(columns, full_matrices=False)
+    return np.asarray(left @ right)
 
 
 def _amplitude(item: Any) -> complex:

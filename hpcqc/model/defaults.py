@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from hpcqc.model.decoherence import Decoherence
 from hpcqc.model.qudits import Device, ladder_guard_weights
 from hpcqc.model.system import System
 from hpcqc.units import ComplexArray, IndexArray, RealArray
@@ -80,11 +81,14 @@ def default_splines(duration: float, essential: int, columns: int, carriers: int
     return max(_FEWEST_SPLINES, math.ceil(min(max(duration / _KNOT_SPACING_NS, fewest), max(most, _AMPLE_SPLINES))) + 2)
 
 
-def default_guard_weights(system: System, device: Device | None) -> RealArray:
-    """(N,) Custom matrices get a qudit's weights if they are a ladder, and else 1 on every guard level."""
+def default_guard_weights(system: System, device: Device | None, decoherence: Decoherence | None) -> RealArray:
+    """(N,) Custom matrices get a qudit's weights if they are a ladder, and else 1 on every guard level.
+
+    A level of theirs that jumps leave or reach is a real one, whose cost the infidelity already has.
+    """
     if device is not None:
         return device.guard_weights()
     essential = len(system.essential)
-    if system.is_ladder and system.essential.max() == essential - 1:
-        return ladder_guard_weights(system.levels, essential)
-    return system.is_guard.astype(float)
+    is_qudit = system.is_ladder and system.essential.max() == essential - 1
+    weights = ladder_guard_weights(system.levels, essential) if is_qudit else system.is_guard.astype(float)
+    return weights * ~decoherence.touched if decoherence else weights

@@ -14,11 +14,13 @@ _BYTES_PER_AMPLITUDE = 200  # states, adjoints and the replay's stages, for each
 _BYTES_PER_TAP = 100  # of the matrix that takes an instrument's samples to the grid, while it is made
 _BYTES_PER_CARRIER = 60_000  # the chunks in which pulses are sampled
 _BYTES_PER_COEFFICIENT = 2500  # the optimiser's history and factorisation
+_BYTES_PER_DENSITY_ENTRY, _BYTES_PER_DISSIPATOR_ENTRY = 800, 150
 _COPIES_OF_POPULATIONS = 4
 
 _PRODUCT_FLOPS_PER_COST = 150  # what matrix products get done in the time of one unit of `relative_cost`
 
 _SWEEPS_PER_REPLAY, _REPLAYS_PER_RANGE = 25, 15
+_FORWARD_FLOPS_PER_COST, _REPLAY_STEPS_PER_PERIOD = 19, 45
 
 _MOST_SAMPLES = 400
 _FEWEST_SAMPLES = 16
@@ -65,7 +67,30 @@ def sweeps_in_a_check(problem: Problem) -> float:
     """About how many forward sweeps take as long as all the replays of one pulse, and its sweeps with more levels."""
     first_steps = steps_for(replace(problem, scheme="interaction"), STARTING_POINTS_PER_PERIOD["interaction"])
     replays = 1.3 + _REPLAYS_PER_RANGE * len(problem.box_of_devices)
-    return _SWEEPS_PER_REPLAY * replays * first_steps / problem.steps / _devices(problem)
+    closed = _SWEEPS_PER_REPLAY * replays * first_steps / problem.steps / _devices(problem)
+    lindblad = lindblad_flops(problem) * (2 * replays if problem.is_lindblad else 2)
+    return closed + lindblad / (_FORWARD_FLOPS_PER_COST * relative_cost(problem))
+
+
+def replayed_matrices(problem: Problem) -> int:
+    """How many density matrices the replay takes."""
+    return problem.columns**2 if problem.readout.is_coherent or problem.is_reset else problem.columns
+
+
+def lindblad_flops(problem: Problem) -> float:
+    """Of all the passes of one replay, as a rule. There are none for a closed system."""
+    if problem.decoherence is None:
+        return 0.0
+    steps = steps_for(replace(problem, scheme="interaction"), _REPLAY_STEPS_PER_PERIOD)
+    products = 2 * problem.system.levels * len(problem.system.rows) + problem.decoherence.entries / 4
+    return 32 * max(steps, 5000) * products * 4 * math.ceil(replayed_matrices(problem) / 4)
+
+
+def _density_bytes(problem: Problem) -> float:
+    if problem.decoherence is None:
+        return 0.0
+    per_entry = _BYTES_PER_DENSITY_ENTRY + 48 * problem.columns + 16 * min(replayed_matrices(problem), 64)
+    return per_entry * problem.system.levels**2 + _BYTES_PER_DISSIPATOR_ENTRY * problem.decoherence.entries
 
 
 def _working_bytes(problem: Problem, ranks: int) -> float:
@@ -77,6 +102,7 @@ def _working_bytes(problem: Problem, ranks: int) -> float:
         + _BYTES_PER_CARRIER * len(problem.basis.frequencies)
         + _BYTES_PER_COEFFICIENT * problem.basis.size
         + _BYTES_PER_TAP * _taps(problem)
+        + _density_bytes(problem)
     )
 
 
@@ -93,11 +119,13 @@ def rank_bytes(problem: Problem, ranks: int) -> float:
 def require_rank_memory(problem: Problem, ranks: int) -> None:
     needed = _working_bytes(problem, ranks)
     if needed > _PROCESS_BYTES / 10:  # Asking takes longer than a small job does.
+        if 2 * _density_bytes(problem) > needed:
+            what = f"each rank, for density matrices of {problem.system.levels:,} levels,"
+            require_memory(needed, what, "Use fewer levels, or remove the decoherence.")
         require_memory(needed, "this job, on each rank,", "Use more ranks or nodes, or fewer levels or splines.")
 
 
 def relative_cost(problem: Problem) -> float:
-    """Proportional to the work of one gradient."""
-    return float(
-        problem.steps * (problem.system.levels + len(problem.system.rows)) * problem.columns * _devices(problem)
-    )
+    """Proportional to the work of one gradient. A density matrix is like 2N columns."""
+    columns = problem.swept_columns * (2 * problem.system.levels if problem.is_lindblad else 1)
+    return float(problem.steps * (problem.system.levels + len(problem.system.rows)) * columns * _devices(problem))

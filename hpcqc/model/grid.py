@@ -34,7 +34,9 @@ def fewest_stable_steps(problem: Problem) -> float:
     """Störmer-Verlet is stable while h·ρ(H) < 2."""
     system, duration = problem.system, problem.basis.duration
     fewest = duration * _radius(problem) / 2
-    if not system.is_ladder:
+    if problem.decoherence and problem.is_lindblad:  # Runge-Kutta's limit, on a commutator and the jumps
+        fewest = 2 * fewest + duration * problem.decoherence.rates.max() / 2
+    elif not system.is_ladder:
         largest = np.abs(system.coupling) + problem.drive_sizes @ _control_sizes(system)
         off_diagonal = np.where(system.rows == system.columns, 0.0, largest)
         fewest = max(fewest, duration * system.row_sums(off_diagonal).max() / (2 * _LARGEST_CONTRACTION))
@@ -69,6 +71,8 @@ def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
         for sign in (1, -1):
             driven = gaps[symmetric + sign * antisymmetric != 0]
             rates += [np.abs(driven + sign * edge).max(initial=0) for edge in (min(carriers), max(carriers))]
+    if problem.decoherence:
+        rates.append(problem.decoherence.rates.max())
     return float(max(*rates, _frozen_radius(system, np.zeros(system.levels), drive_sizes)))
 
 

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from hpcqc.model.amplitudes import AmplitudeLimits
+from hpcqc.model.decoherence import Decoherence
 from hpcqc.model.dressing import dressed_states
 from hpcqc.model.instrument import Instrument, Reception
 from hpcqc.model.parameters import Offsets, Parameter, by_key, shifted
@@ -27,6 +28,7 @@ class Readout(NamedTuple):
     turns: ComplexArray | None = None  # (N,) on the target, from the frame that it is stated in to the system's
     is_dressed: bool = False
     phase_sizes: tuple[int, ...] = ()  # the qudits' essential levels, if their phases are free
+    is_coherent: bool = True  # False where the columns merge, as in a reset, and so have no phases to keep
 
     def on(self, system: System) -> tuple[ComplexArray, ComplexArray, FreePhases | None]:
         """The initial states and the targets in the system's own basis and frame."""
@@ -63,6 +65,28 @@ class Problem:
     instrument: Instrument | None = None
     start_basis: PulseBasis | None = None  # for samples: the splines that they start from
     smoothness: tuple[float, float] = (0.0, 0.0)
+    decoherence: Decoherence | None = None
+
+    @property
+    def closed(self) -> Self:
+        return replace(self, decoherence=None)
+
+    @property
+    def is_lindblad(self) -> bool:
+        """Whether the sweeps are of density matrices."""
+        return self.decoherence is not None and self.decoherence.is_full
+
+    @property
+    def is_reset(self) -> bool:
+        """Whether several states all have one target."""
+        return not self.readout.is_coherent and bool((self.readout.target == self.readout.target[:, :1]).all())
+
+    @property
+    def swept_columns(self) -> int:
+        """How many states or density matrices the sweeps take, each on its own."""
+        if self.is_lindblad and self.readout.is_coherent:
+            return self.columns * (self.columns + 1) // 2
+        return 1 if self.is_reset else self.columns
 
     @property
     def smooth_basis(self) -> PulseBasis:

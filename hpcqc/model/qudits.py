@@ -41,11 +41,9 @@ class Device:
 
     def system(self) -> System:
         occupations = self.occupations()
-        energies, lowering = np.zeros(occupations.shape[1]), []
-        for k, (qudit, level) in enumerate(zip(self.qudits, occupations, strict=True)):
+        energies, lowering = np.zeros(occupations.shape[1]), self.lowerings()
+        for qudit, level in zip(self.qudits, occupations, strict=True):
             energies += np.concatenate([[0], np.cumsum(qudit.transitions - qudit.rotation * self.rotating_wave)])[level]
-            excited = np.flatnonzero(level)
-            lowering.append(Triplets(excited - self._stride(k), excited, np.sqrt(level[excited])))
         couplings = self.couplings()
         for shifts, _ in couplings:
             energies += shifts
@@ -57,6 +55,11 @@ class Device:
             return System.assemble(energies, coupling, lowering, lowering, inside)
         doubled = [part._replace(values=2 * part.values) for part in lowering]
         return System.assemble(energies, coupling, doubled, [Triplets.none()] * len(doubled), inside)
+
+    def lowerings(self) -> list[Triplets]:
+        """Each qudit's a."""
+        excited = [(np.flatnonzero(level), level[level > 0]) for level in self.occupations()]
+        return [Triplets(states - self._stride(k), states, np.sqrt(n)) for k, (states, n) in enumerate(excited)]
 
     def couplings(self) -> list[tuple[RealArray, Triplets]]:
         """For each coupled pair, its part of the drift: on the diagonal (N,), and above it."""

@@ -1,18 +1,21 @@
 """The discrete objective of a problem and its exact gradient."""
 
 import time
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
+from hpcqc.model.decoherence import saturated
 from hpcqc.model.footprint import require_rank_memory
 from hpcqc.model.problem import Problem, aims
 from hpcqc.model.smoothness import Roughness
 from hpcqc.objective.layout import Layout
-from hpcqc.objective.sweeps import SplitSweeps
-from hpcqc.objective.warm_up import ensure_compiled
+from hpcqc.objective.sweeps import LossySweeps, SplitSweeps
+from hpcqc.objective.warm_up import ensure_compiled, ensure_kernels
+from hpcqc.sweep.lindblad import LindbladSweeper
 from hpcqc.units import ComplexArray, RealArray
 
 
@@ -25,10 +28,15 @@ class Terms:
     tikhonov: float
     by_member: tuple[float, ...] = ()  # the discrete infidelities, the nominal device's first
     smoothness: float = 0.0
+    loss: float = 0.0  # to decoherence, where that is taken to first order and so is not in the infidelity
 
     @property
     def objective(self) -> float:
-        return self.discrete_infidelity + self.guard_penalty + self.tikhonov + self.smoothness
+        return self.discrete_infidelity + self.guard_penalty + self.tikhonov + self.smoothness + self.loss
+
+    def room(self, goal: float) -> float:
+        """How much of the goal the loss leaves for the discrete infidelity."""
+        return goal - saturated(self.loss)
 
     @property
     def nominal(self) -> float:
@@ -48,21 +56,53 @@ class _Sweep(NamedTuple):
     sensitivities: ComplexArray  # ∂J₁/∂ψ(T), in the scheme's own picture
 
 
-class DiscreteObjective:
+class Discretization(ABC):
     """Every rank must make the same calls, with the same coefficients (D,)."""
 
     def __init__(self, problem: Problem, ranks: Ranks) -> None:
-        self.problem, self.ensemble = problem, problem.ensemble()
+        self.problem, self.ensemble, self._ranks = problem, problem.ensemble(), ranks
         self.layout = Layout.of(problem, ranks)
         with ranks.together():
             require_rank_memory(problem, self.layout.columns)
+        self._roughness = Roughness(problem.basis, problem.smoothness)
+        self.sweep_seconds = 0.0  # how long the last forward sweep took
+
+    @abstractmethod
+    def terms(self, coefficients: RealArray) -> Terms: ...
+
+    @abstractmethod
+    def _terms_and_sum(self, coefficients: RealArray) -> tuple[Terms, RealArray]:
+        """With the gradient of the terms that take sweeps, summed over the members."""
+
+    def terms_and_gradient(self, coefficients: RealArray) -> tuple[Terms, RealArray]:
+        terms, total = self._terms_and_sum(coefficients)
+        pull = self.problem.tikhonov / len(coefficients) * coefficients + self._roughness.pull(coefficients)
+        return terms, total / len(self.ensemble) + 2 * pull
+
+    def _terms(self, coefficients: RealArray, infidelities: RealArray, guard_penalties: RealArray) -> Terms:
+        return Terms(
+            discrete_infidelity=float(infidelities.mean()),
+            guard_penalty=float(guard_penalties.mean()),
+            tikhonov=float(self.problem.tikhonov * np.dot(coefficients, coefficients) / len(coefficients)),
+            by_member=tuple(infidelities.tolist()),
+            smoothness=float(coefficients @ self._roughness.pull(coefficients)),
+        )
+
+
+def discretize(problem: Problem, ranks: Ranks) -> Discretization:
+    return (LindbladObjective if problem.is_lindblad else DiscreteObjective)(problem, ranks)
+
+
+class DiscreteObjective(Discretization):
+    """By sweeps of the states."""
+
+    def __init__(self, problem: Problem, ranks: Ranks) -> None:
+        super().__init__(problem, ranks)
         for is_ladder in sorted({member.system.is_ladder for member in self.ensemble}):
             ensure_compiled(is_ladder, ranks)
-        self._sweeps = SplitSweeps(self.ensemble, self.layout, ranks)
+        self._sweeps = (LossySweeps if problem.decoherence else SplitSweeps)(self.ensemble, self.layout, ranks)
         self._turns = np.array([member.from_scheme for member in self.ensemble])[..., None]
-        self._roughness = Roughness(problem.basis, problem.smoothness)
         self._last: _Sweep | None = None
-        self.sweep_seconds = 0.0  # how long the last forward sweep took
 
     def terms(self, coefficients: RealArray) -> Terms:
         return self._remembered(coefficients).terms
@@ -71,11 +111,9 @@ class DiscreteObjective:
         """(members, N, E) the targets, at the phases that suit the final states best, less those states."""
         return self._remembered(coefficients).misfits
 
-    def terms_and_gradient(self, coefficients: RealArray) -> tuple[Terms, RealArray]:
+    def _terms_and_sum(self, coefficients: RealArray) -> tuple[Terms, RealArray]:
         sweep = self._forward(coefficients)
-        gradient = self._sweeps.backward(coefficients, sweep.sensitivities) / len(self.ensemble)
-        gradient += 2 * self._roughness.pull(coefficients)
-        return sweep.terms, gradient + 2 * self.problem.tikhonov / len(coefficients) * coefficients
+        return sweep.terms, self._sweeps.backward(coefficients, sweep.sensitivities)
 
     def _remembered(self, coefficients: RealArray) -> _Sweep:
         if self._last is not None and np.array_equal(coefficients, self._last.coefficients):
@@ -92,24 +130,47 @@ class DiscreteObjective:
         with np.errstate(all="ignore"):  # A wild trial point may overflow; the caller sees that in the terms.
             states, guard_penalties = self._sweeps.forward(coefficients)
             self.sweep_seconds = time.monotonic() - began
-            finals, guard_penalty = self._turns * states, guard_penalties.mean()
+            finals = self._turns * states
             targets = aims(self.ensemble, finals)[0]
             overlaps = (targets.conj() * finals).sum(axis=(1, 2), keepdims=True) / count
             norms, sensitivities = np.ones(len(finals)), -2 / count * overlaps * targets
             if problem.scheme == "interaction":
                 norms = np.square(np.abs(finals)).sum(axis=(1, 2)) / count
                 sensitivities += 2 / count * finals
-            each = norms - np.square(np.abs(overlaps.ravel()))
-            by_member = each
+            terms = self._terms(coefficients, norms - np.square(np.abs(overlaps.ravel())), guard_penalties)
+            terms = replace(terms, loss=float(self._sweeps.losses().mean()))
             if problem.free_phases and problem.members:  # As the checks will see them: at the nominal device's phases.
                 phases = aims(self.ensemble[:1], finals[:1])[1]
                 held = np.array([member.with_phases(phases).target for member in self.ensemble])
                 by_member = norms - np.square(np.abs((held.conj() * finals).sum(axis=(1, 2)) / count))
-            tikhonov = problem.tikhonov * np.dot(coefficients, coefficients) / len(coefficients)
-            smoothness = float(coefficients @ self._roughness.pull(coefficients))
-            terms = Terms(
-                float(each.mean()), float(guard_penalty), float(tikhonov), tuple(by_member.tolist()), smoothness
-            )
+                terms = replace(terms, by_member=tuple(by_member.tolist()))
             misfits = np.exp(1j * np.angle(overlaps)) * targets - finals
             self._last = _Sweep(coefficients.copy(), terms, misfits, sensitivities / self._turns)
         return self._last
+
+
+class LindbladObjective(Discretization):
+    """By sweeps of density matrices. The infidelity is linear in them, so each goes there and back alone."""
+
+    def __init__(self, problem: Problem, ranks: Ranks) -> None:
+        super().__init__(problem, ranks)
+        ensure_kernels("Lindblad's equation", ranks)
+        members, _, columns = self.layout.place(problem, ranks.rank)
+        with ranks.together():
+            self._sweepers = {m: LindbladSweeper(self.ensemble[m], columns) for m in range(len(self.ensemble))[members]}
+
+    def terms(self, coefficients: RealArray) -> Terms:
+        return self._sweep(coefficients, with_gradient=False)[0]
+
+    def _terms_and_sum(self, coefficients: RealArray) -> tuple[Terms, RealArray]:
+        return self._sweep(coefficients, with_gradient=True)
+
+    def _sweep(self, coefficients: RealArray, with_gradient: bool) -> tuple[Terms, RealArray]:
+        figures, total, began = np.zeros((2, len(self.ensemble))), np.zeros(len(coefficients)), time.monotonic()
+        with np.errstate(all="ignore"):
+            for m, sweeper in self._sweepers.items():
+                *figures[:, m], gradient = sweeper.sweep(coefficients, with_gradient)
+                total += gradient
+            figures = self._ranks.sum(figures)
+            self.sweep_seconds = (time.monotonic() - began) / (4 if with_gradient else 1)
+            return self._terms(coefficients, *figures), self._ranks.sum(total)

@@ -14,7 +14,7 @@ from hpcqc.files.coefficients import read_saved
 from hpcqc.job.job import Job
 from hpcqc.job.start import checked_coefficients
 from hpcqc.objective.checks import Checks
-from hpcqc.objective.discrete import DiscreteObjective, Terms
+from hpcqc.objective.discrete import Discretization, Terms, discretize
 from hpcqc.objective.verdict import agreeing_steps, grid_warning, level_caveat, term_figures
 from hpcqc.units import RealArray
 
@@ -35,7 +35,7 @@ def read_coefficients(path: Path, job: Job) -> RealArray:
 
 def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bool = False) -> dict[str, Any]:
     """The figures by their JSON keys."""
-    objective = DiscreteObjective(job.problem, ranks)
+    objective = discretize(job.problem, ranks)
     score = Checks(job, coefficients, ranks).whole()
     terms, gradient = objective.terms_and_gradient(coefficients)
 
@@ -61,11 +61,11 @@ def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bo
     return {**figures, "gradient": gradient.tolist()}
 
 
-def _on_grid(job: Job, steps: int, ranks: Ranks) -> DiscreteObjective:
-    return DiscreteObjective(replace(job.problem, steps=steps), ranks)
+def _on_grid(job: Job, steps: int, ranks: Ranks) -> Discretization:
+    return discretize(replace(job.problem, steps=steps), ranks)
 
 
-def _gradient_error(objective: DiscreteObjective, coefficients: RealArray, gradient: RealArray) -> float:
+def _gradient_error(objective: Discretization, coefficients: RealArray, gradient: RealArray) -> float:
     """The worst gap to centred differences, along the gradient and random directions, relative to its norm."""
     directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, len(gradient)))
     if gradient.any():

@@ -10,7 +10,7 @@ from hpcqc.cluster.stopping import Stop
 from hpcqc.job.job import Job
 from hpcqc.model.cuts import Crests, Cuts, find_crests
 from hpcqc.objective.checks import Checks
-from hpcqc.objective.discrete import DiscreteObjective, Terms
+from hpcqc.objective.discrete import DiscreteObjective, Terms, discretize
 from hpcqc.objective.layout import Layout
 from hpcqc.objective.limiting import limiter_for
 from hpcqc.objective.linearization import Linearization
@@ -53,7 +53,7 @@ class Evaluator:
         vars(self).pop("_linearization", None)
         with self._ranks.together():
             self._job = self._stage.applied_to(self._request)
-        self._objective = DiscreteObjective(self._job.problem, self._ranks)
+        self._objective = discretize(self._job.problem, self._ranks)
         self._limiter = limiter_for(self._job.problem, self._ranks)
 
     def job(self) -> Job:
@@ -93,6 +93,7 @@ class Evaluator:
 
     @cached_property
     def _linearization(self) -> Linearization:
+        assert isinstance(self._objective, DiscreteObjective)
         return Linearization(self._objective, self._ranks)
 
     def linearize(self, coefficients: RealArray) -> RealArray:

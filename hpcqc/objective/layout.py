@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 from hpcqc.cluster.ranks import Ranks, part
 from hpcqc.compiled.lanes import WIDTH_COSTS, best_width
 from hpcqc.errors import InputError
+from hpcqc.model.footprint import lindblad_flops
 from hpcqc.model.problem import Problem
 
 _TILE = 0.45  # the work of tabulating a row
@@ -21,6 +22,7 @@ _CHAIN = 0.012  # for each entry of a window's map, to share it and to apply it 
 _ROUND = 2500.0  # one evaluation's collectives, for each doubling of the ranks
 _WORTHWHILE = 0.9  # Fewer ranks are preferred, unless more take less than this share of their time.
 _LEAST_SEARCH = 100_000.0  # Under this, Python's own time decides, and other ranks only add to it.
+_REPLAY_FLOPS = 20_000.0  # of a Lindblad replay, which weigh as much in a search as one unit in each gradient
 _MOST_MAP_BYTES = 200e6
 
 
@@ -49,13 +51,13 @@ class Layout(NamedTuple):
         """The quickest for a gradient, or what HPCQC_LAYOUT asks for, as far as there is that much to divide."""
         members, most_windows = 1 + len(problem.members), _most_windows(problem)
         if asked := _asked(ranks):
-            return cls(*map(min, asked, (members, problem.steps, problem.columns)))
+            return cls(*map(min, asked, (members, 1 if problem.decoherence else problem.steps, problem.swept_columns)))
         best = cls()
         options = [
             cls(parts, *rest)
             for parts in range(1, min(members, ranks) + 1)
             for rest in [
-                *((1, columns) for columns in range(1, min(ranks // parts, problem.columns) + 1)),
+                *((1, columns) for columns in range(1, min(ranks // parts, problem.swept_columns) + 1)),
                 *((windows, 1) for windows in range(2, min(ranks // parts, most_windows) + 1)),
             ]
         ]
@@ -73,7 +75,8 @@ class Layout(NamedTuple):
         """Of a gradient, on the busiest rank."""
         system, size = problem.system, 2 * problem.system.levels
         rows = (system.levels + len(system.rows)) / 2
-        step = rows * _blocks(math.ceil(problem.columns / self.columns))
+        columns = math.ceil(problem.swept_columns / self.columns)
+        step = rows * (columns * system.levels if problem.is_lindblad else _blocks(columns))
         chain = 0.0
         if self.windows > 1:
             guard_rows = _GUARD_ROW * size**2 * int((problem.guard_weights > 0).sum())
@@ -94,7 +97,9 @@ class Layout(NamedTuple):
             return Place(slice(0, 0), 0, slice(0, 0))
         (member, window), column = divmod(rank // self.columns, self.windows), rank % self.columns
         return Place(
-            part(1 + len(problem.members), member, self.members), window, part(problem.columns, column, self.columns)
+            part(1 + len(problem.members), member, self.members),
+            window,
+            part(problem.swept_columns, column, self.columns),
         )
 
 
@@ -102,7 +107,7 @@ def searching_ranks(problem: Problem, ranks: int) -> int:
     """How many of them a search should use. Its Jacobians and replays can keep more busy than its sweeps do."""
     if asked := _asked(ranks):
         return math.prod(asked)
-    work = Layout().time(problem)
+    work = Layout().time(problem) + lindblad_flops(problem) / _REPLAY_FLOPS
     return 1 if work < _LEAST_SEARCH else min(ranks, max(Layout.best(problem, ranks).ranks, int(work / _LEAST_SEARCH)))
 
 
@@ -121,6 +126,8 @@ def _blocks(columns: int) -> float:
 
 
 def _most_windows(problem: Problem) -> int:
+    if problem.decoherence:  # Its loss is no quadratic form, and its density matrices' maps would be N² × N².
+        return 1
     return max(1, min(problem.steps // 30, int(_MOST_MAP_BYTES / _map_bytes(problem))))
 
 

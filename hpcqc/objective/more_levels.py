@@ -27,6 +27,7 @@ PROBE_LEVELS = 2  # since a two-photon resonance can skip one
 _POINTS_PER_PERIOD = 14
 _NEGLIGIBLE, _MOST_NEGLIGIBLE = 0.4, 0.02  # a change of the states: of their misfit or the goal's, and outright
 _DOUBT = 0.25  # of such a change: its error on the grid, and what yet more levels would add
+_STILL = 0.02  # a change of an open system's infidelity, as a share of it
 _MOST_ADDED = 40
 _MOST_COST = 300.0  # times the job's own; a model that is cheap outright is exempt
 _CHEAP = 3e8
@@ -42,6 +43,42 @@ def with_more_levels(
     job: Job, coefficients: RealArray, played: Replay, ranks: Ranks, enough: float = math.inf, precision: float = 1.0
 ) -> MoreLevels:
     """Collective. It gives up once added levels have taken the infidelity above `enough`."""
+    if played.coherent is None:
+        return _closed(job, coefficients, played, ranks, enough, precision)
+    if job.problem.is_lindblad:
+        return _by_replays(job, coefficients, played, ranks, enough, precision)
+    loss = played.infidelity - played.coherent.infidelity
+    found = _closed(job, coefficients, played.coherent, ranks, enough - loss, precision)
+    if any(found.added):  # The new levels have losses of their own.
+        return found._replace(infidelity=_replayed(job, found.added, coefficients, played, ranks))
+    return found._replace(infidelity=found.infidelity + loss)
+
+
+def _replayed(job: Job, added: Added, coefficients: RealArray, played: Replay, ranks: Ranks) -> float:
+    with ranks.together(), located("with more levels"):
+        problem = with_levels(job, added).problem.with_phases(played.phases)
+    return replay(problem, coefficients, ranks, amplitudes=played.amplitudes).largest
+
+
+def _by_replays(
+    job: Job, coefficients: RealArray, played: Replay, ranks: Ranks, enough: float, precision: float
+) -> MoreLevels:
+    """Under strong loss the closed system says nothing, so every ladder grows until the figure stands still."""
+    assert job.device is not None
+    step = PROBE_LEVELS * np.isin(range(len(job.device.qudits)), open_qudits(job))
+    added, before = 0 * step, played.largest
+    while before <= max(enough, played.largest) and ranks.broadcast(_is_within_reach(job, added + step)):
+        now = _replayed(job, added + step, coefficients, played, ranks)
+        if abs(now - before) <= precision * _STILL * max(now, job.settings.target.max_infidelity):
+            is_lost = before <= job.settings.target.max_infidelity < now
+            return MoreLevels(now, tuple((added + is_lost * step).tolist()), True)
+        added, before = added + step, now
+    return MoreLevels(before, tuple(added.tolist()), False)
+
+
+def _closed(
+    job: Job, coefficients: RealArray, played: Replay, ranks: Ranks, enough: float, precision: float
+) -> MoreLevels:
     assert job.device is not None
     qudits, added, model = open_qudits(job), np.zeros(len(job.device.qudits), int), job
     phases = played.phases  # Software will apply those that are reported, whatever would suit the device.
@@ -63,7 +100,7 @@ def with_more_levels(
         if ranks.any(not is_within_reach):
             break
         added, model = grown, with_levels(job, grown)
-        played = replay(model.problem.with_phases(phases), coefficients, ranks, amplitudes=played.amplitudes)
+        played = replay(model.problem.closed.with_phases(phases), coefficients, ranks, amplitudes=played.amplitudes)
         if played.infidelity > enough:
             break
     return MoreLevels(played.infidelity, tuple(added.tolist()), False)
@@ -85,7 +122,9 @@ def _changes(
     model: Job, larger: list[Job], coefficients: RealArray, amplitudes: RealArray, phases: Phases | None, ranks: Ranks
 ) -> tuple[ComplexArray, RealArray]:
     """For each larger model: how the misfit (N, E) changes on the model's own levels, and its square on the new."""
-    nominal = (replace(job.problem.with_phases(phases), scheme="interaction", members=()) for job in (model, *larger))
+    nominal = (
+        replace(job.problem.closed.with_phases(phases), scheme="interaction", members=()) for job in (model, *larger)
+    )
     limits = AmplitudeLimits.symmetric(amplitudes)
     problems = [
         replace(one, amplitude_limits=limits, coefficient_limits=None, guard_weights=0 * one.guard_weights)

@@ -9,7 +9,7 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import located
 from hpcqc.files.coefficients import as_coefficients
 from hpcqc.job.job import Job
-from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.objective.discrete import discretize
 from hpcqc.units import RealArray
 
 
@@ -22,7 +22,7 @@ class Objective:
 
     def __init__(self, job: Job, comm: Any = None) -> None:
         self.job = job
-        self._discrete = DiscreteObjective(job.problem, Ranks(comm))
+        self._discrete = discretize(job.problem, Ranks(comm))
 
     def value(self, coefficients: ArrayLike) -> float:
         """At coefficients (D,) in rad/ns."""

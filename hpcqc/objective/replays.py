@@ -2,18 +2,22 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks, part
-from hpcqc.model.footprint import population_samples
+from hpcqc.model.footprint import population_samples, require_rank_memory
 from hpcqc.model.grid import interaction_rate
 from hpcqc.model.peak import Height, larger_part, peak_amplitudes
 from hpcqc.model.phases import Phases
 from hpcqc.model.problem import Problem, aims
 from hpcqc.model.pulse import Pulse
+from hpcqc.objective.densities import infidelities, play_densities
 from hpcqc.objective.layout import replay_windows
+from hpcqc.objective.warm_up import ensure_kernels
+from hpcqc.replay.master_equation import make_dissipator
 from hpcqc.replay.playback import Playback, Player
 from hpcqc.replay.signals import ReceivedSignal, Signal, SplineSignal
 from hpcqc.units import ComplexArray, RealArray
@@ -35,6 +39,13 @@ class Replay:
     phases: Phases | None  # if they are free
     columns: slice
     playback: Playback
+    coherent: "Replay | None" = None  # of an open system: the closed one's, whose phases these are
+    worst_state: float | None = None  # where the states merge: the largest infidelity of any
+
+    @property
+    def largest(self) -> float:
+        """What has to be within the goal."""
+        return max(self.infidelity, self.worst_state or 0.0)
 
 
 def replay(
@@ -44,17 +55,39 @@ def replay(
     signal: Signal | None = None,
     amplitudes: RealArray | None = None,
 ) -> Replay:
-    """Score the pulse, or a signal made from it, on the nominal device. The pulse's amplitudes are dear to find again.
-
-    Each pass and the one before it cancel the error of fourth order. What is left is of the fifth, and is estimated
-    from the last two such results.
-    """
-    reception, columns = problem.reception(coefficients), ranks.share(problem.columns)
+    """Score the pulse, or a signal made from it, on the nominal device. Its amplitudes are dear to find again."""
+    reception = problem.reception(coefficients)
     signal = signal or (ReceivedSignal(reception) if reception else SplineSignal(Pulse(problem.basis, coefficients)))
     peaks = split_peaks(problem, coefficients, ranks) if amplitudes is None else amplitudes
-    periods = problem.basis.duration * interaction_rate(problem, peaks) / (2 * math.pi)
-    fewest = max(_PARTS_PER_PERIOD * periods, population_samples(problem) / 2)
-    parts, windows = ranks.on_root(lambda: (math.ceil(fewest / signal.pieces), replay_windows(problem, ranks.size)))
+    if problem.decoherence is None:
+        return _closed(problem, signal, peaks, ranks)
+    with ranks.together():
+        require_rank_memory(problem, ranks.size)
+        dissipator = make_dissipator(problem.system, problem.decoherence)
+    ensure_kernels("the Lindblad replay", ranks)
+    coherent = _closed(problem.closed, signal, peaks, ranks)
+    fixed = problem.with_phases(coherent.phases)
+
+    def scored(playback: Playback) -> Replay:
+        infidelity, worst = infidelities(problem, playback.overlaps)
+        misfit = np.full((1, problem.columns), math.sqrt(worst or infidelity), complex)  # for a search of the box
+        figures = infidelity, _guard_population(playback, ranks), peaks, misfit, coherent.phases
+        return Replay(*figures, coherent.columns, playback, coherent, worst)
+
+    return _converged(
+        problem, signal, peaks, ranks, lambda player: play_densities(player, fixed, dissipator, ranks), scored
+    )
+
+
+def _closed(problem: Problem, signal: Signal, peaks: RealArray, ranks: Ranks) -> Replay:
+    columns, windows = ranks.share(problem.columns), ranks.on_root(lambda: replay_windows(problem, ranks.size))
+
+    def play(player: Player) -> Playback:
+        if windows > 1:
+            return _in_windows(player, problem, windows, ranks)
+        with ranks.together():
+            own = player.play(problem.initial[:, columns], slice(0, player.intervals))
+        return player.playback(own.states(), own.populations(), own.guard_peaks())
 
     def scored(playback: Playback) -> Replay:
         final = np.zeros_like(problem.target)
@@ -62,28 +95,47 @@ def replay(
         final = ranks.sum(final)
         final *= math.sqrt(problem.columns) / np.linalg.norm(final)  # which cancels the method's slight damping
         (target,), phases = aims([problem], final[None])
-        overlap = np.vdot(target, final) / problem.columns
-        misfit = np.exp(1j * np.angle(overlap)) * target - final
-        guard_population = float(ranks.max(np.array([playback.guard_peaks.max(initial=0)]))[0])
-        return Replay(
-            max(0.0, float(1 - abs(overlap) ** 2)), guard_population, peaks, misfit, phases, columns, playback
-        )
+        overlaps = (target.conj() * final).sum(axis=0)
+        fidelity = abs(overlaps.mean()) ** 2 if problem.readout.is_coherent else np.square(np.abs(overlaps)).mean()
+        misfit = np.exp(1j * np.angle(overlaps.mean())) * target - final
+        figures = max(0.0, float(1 - fidelity)), _guard_population(playback, ranks), peaks, misfit, phases
+        return Replay(*figures, columns, playback)
+
+    return _converged(problem, signal, peaks, ranks, play, scored)
+
+
+def _guard_population(playback: Playback, ranks: Ranks) -> float:
+    return float(ranks.max(np.array([playback.guard_peaks.max(initial=0)]))[0])
+
+
+def _converged(
+    problem: Problem,
+    signal: Signal,
+    peaks: RealArray,
+    ranks: Ranks,
+    play: Callable[[Player], Playback],
+    scored: Callable[[Playback], Replay],
+) -> Replay:
+    """Each pass and the one before it cancel the error of fourth order.
+
+    What is left is of the fifth, and is estimated from the last two such results.
+    """
+    periods = problem.basis.duration * interaction_rate(problem, peaks) / (2 * math.pi)
+    parts = ranks.broadcast(
+        math.ceil(max(_PARTS_PER_PERIOD * periods, population_samples(problem) / 2) / signal.pieces)
+    )
 
     def played(steps_per_part: int) -> tuple[int, Playback]:
         with ranks.together():
             player = Player(problem, signal, parts, steps_per_part)
-        if windows > 1:
-            return steps_per_part, _in_windows(player, problem, windows, ranks)
-        with ranks.together():
-            own = player.play(problem.initial[:, columns], slice(0, player.intervals))
-        return steps_per_part, player.playback(own.states(), own.populations(), own.guard_peaks())
+        return steps_per_part, play(player)
 
     passes = map(played, (factor << power for power in itertools.count() for factor in (2, 3)))
     results = (scored(_extrapolated(*coarse, *fine)) for coarse, fine in itertools.pairwise(passes))
     last = next(new for old, new in itertools.pairwise(results) if _has_converged(old, new, ranks))
     # Decisions hang on these, and another kind of processor may round them otherwise.
-    infidelity, phases = ranks.broadcast((last.infidelity, last.phases))
-    return replace(last, infidelity=infidelity, phases=phases)
+    infidelity, phases, worst_state = ranks.broadcast((last.infidelity, last.phases, last.worst_state))
+    return replace(last, infidelity=infidelity, phases=phases, worst_state=worst_state)
 
 
 def _in_windows(player: Player, problem: Problem, windows: int, ranks: Ranks) -> Playback:
@@ -113,6 +165,7 @@ def _extrapolated(coarse_steps: int, coarse: Playback, fine_steps: int, fine: Pl
     share = 1 / ((fine_steps / coarse_steps) ** 4 - 1)
     return fine._replace(
         final=fine.final + share * (fine.final - coarse.final),
+        overlaps=fine.overlaps + share * (fine.overlaps - coarse.overlaps),
         populations=np.maximum(fine.populations + share * (fine.populations - coarse.populations), 0),
     )
 

@@ -1,6 +1,7 @@
 """What a search has changed about its job on the way to the goal."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from hpcqc.job.job import Job
 from hpcqc.job.levels import Added, with_levels
@@ -19,20 +20,28 @@ class Stage:
     is_newton: bool = False  # whether Newton steps descend, or the job's optimiser
     added_levels: Added = ()
     added_members: tuple[Offsets, ...] = ()
+    is_lindblad: bool = False  # whether the full equation has taken the first-order loss's place
+    settled_goal: float = 0.0  # in place of an automatic one that could not be reached
 
     def applied_to(self, job: Job) -> Job:
         """The job as it is solved at this stage."""
         job = with_levels(job, self.added_levels) if any(self.added_levels) else job
-        changes = {
+        changes: dict[str, Any] = {
             "integrator.steps": self.steps,
             "objective.guard_weights": self.guard_scale * job.problem.guard_weights,
             "robust.members": job.problem.members + self.added_members if job.problem.box_of_devices else None,
         }
+        if self.is_lindblad:
+            changes["objective.decoherence"] = "full"
+        if self.settled_goal:
+            changes |= {"target.max_infidelity": self.settled_goal, "target.settle": True}
         return job.updated(changes)
 
     def has_model_of(self, other: "Stage") -> bool:
-        return (self.added_levels, self.added_members) == (other.added_levels, other.added_members)
+        mine, theirs = ((one.added_levels, one.added_members, one.is_lindblad) for one in (self, other))
+        return mine == theirs
 
     def has_objective_of(self, other: "Stage") -> bool:
-        """Whether a pulse has the same terms in both."""
-        return (self.steps, self.guard_scale) == (other.steps, other.guard_scale) and self.has_model_of(other)
+        """Whether the job as solved is the same in both."""
+        mine, theirs = ((one.steps, one.guard_scale, one.settled_goal) for one in (self, other))
+        return mine == theirs and self.has_model_of(other)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from hpcqc.job.job import Job
@@ -35,20 +35,30 @@ class Score:
     worst_case: dict[str, object] | None = None
     worst_more_levels: float | None = None  # of that same device
     held_share: float | None = None  # of every range, if the goal does not hold over the whole
-    infidelity_unrounded: float | None = None  # without the converter's bits, which the sweeps leave out
+    infidelity_unrounded: float | None = None  # without the converter's bits
     modulus_mhz: float | None = None
+    coherent_infidelity: float | None = None  # without the decoherence
+    worst_state_infidelity: float | None = None  # where the states merge, and `infidelity` is their mean
+    swept_infidelity: float | None = None  # of what the sweeps model, where they leave out rounding or decoherence
     # For the remedies, and not reported.
     needed_levels: Added = field(default=(), compare=False)
     worst_offsets: Offsets = field(default=(), compare=False)
 
     @classmethod
     def of(cls, replay: Replay) -> Self:
-        return cls(replay.infidelity, replay.guard_population, float(replay.amplitudes.max()) / MHZ, replay.phases)
+        score = cls(replay.infidelity, replay.guard_population, float(replay.amplitudes.max()) / MHZ, replay.phases)
+        coherent = replay.coherent.infidelity if replay.coherent else None
+        return replace(score, coherent_infidelity=coherent, worst_state_infidelity=replay.worst_state)
+
+    @property
+    def largest(self) -> float:
+        """On the nominal device."""
+        return max(self.infidelity, self.worst_state_infidelity or 0.0)
 
     @property
     def modelled(self) -> float:
         """What the sweeps would give on a perfect grid."""
-        return self.infidelity if self.infidelity_unrounded is None else self.infidelity_unrounded
+        return self.infidelity if self.swept_infidelity is None else self.swept_infidelity
 
     def figures(self) -> dict[str, Any]:
         """By their JSON keys."""
@@ -64,7 +74,7 @@ class Score:
         return (self.worst_infidelity or 0.0) <= target.max_infidelity
 
     def meets_infidelity(self, target: TargetTable) -> bool:
-        return self.infidelity <= target.max_infidelity and self.meets_more_levels(target) and self.meets_box(target)
+        return self.largest <= target.max_infidelity and self.meets_more_levels(target) and self.meets_box(target)
 
     def meets_guard(self, target: TargetTable) -> bool:
         return target.max_guard_population is None or self.guard_population <= target.max_guard_population
@@ -74,7 +84,7 @@ class Score:
 
     def disagreement(self, terms: Terms, target: TargetTable) -> float:
         """How far the grid's infidelity is from the true one. Above 1, the grid is too coarse."""
-        allowed = max(_AGREEMENT * max(target.max_infidelity, self.modelled), _ROUND_OFF)
+        allowed = max(_AGREEMENT * max(terms.room(target.max_infidelity), 0.01 * terms.loss, self.modelled), _ROUND_OFF)
         return abs(self.modelled - terms.nominal) / allowed
 
 
@@ -85,6 +95,7 @@ def term_figures(terms: Terms) -> dict[str, float]:
         "guard_penalty": terms.guard_penalty,
         "tikhonov": terms.tikhonov,
         "smoothness": terms.smoothness,
+        "loss": terms.loss,
     }
 
 
@@ -110,7 +121,7 @@ def grid_warning(job: Job, steps: int, terms: Terms, score: Score) -> str | None
     automatic = "" if job.settings.integrator.is_automatic else ", or remove it for an automatic grid"
     return (
         f"the grid of {steps:,} steps gives an infidelity of {terms.nominal:.3e}, but the "
-        f"replay gives {score.infidelity:.3e}, which is the true one. Raise integrator.steps{automatic}{other_scheme}"
+        f"replay gives {score.modelled:.3e}, which is the true one. Raise integrator.steps{automatic}{other_scheme}"
     )
 
 

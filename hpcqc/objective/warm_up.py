@@ -2,6 +2,8 @@
 
 import functools
 import logging
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
@@ -12,73 +14,120 @@ from hpcqc.compiled.lanes import WIDTH_COSTS
 from hpcqc.compiled.quadratic import minimize_nonnegative
 from hpcqc.errors import NOTE
 from hpcqc.model.amplitudes import AmplitudeLimits
+from hpcqc.model.decoherence import Decoherence
 from hpcqc.model.footprint import residual_count
 from hpcqc.model.problem import Problem, Readout
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.model.qudits import Device, Qudit
+from hpcqc.replay.master_equation import DensityIntegrator, make_dissipator
 from hpcqc.replay.runge_kutta import Integrator
 from hpcqc.sweep.excess import Excess
 from hpcqc.sweep.jacobian import Jacobian
+from hpcqc.sweep.lindblad import LindbladSweeper
+from hpcqc.sweep.loss import LossySweeper
 from hpcqc.sweep.sweeper import Sweeper
 
 _log = logging.getLogger(__name__)
-_compiled_without_cache: set[bool] = set()
+_compiled_without_cache: set[str] = set()
 
 
 def ensure_compiled(ladder: bool, ranks: Ranks) -> None:
-    """Fill the cache with the ladder's kernels or the sparse ones.
+    """The kernels that every job needs."""
+    ensure_kernels("one qudit" if ladder else "sparse systems", ranks)
+
+
+def ensure_kernels(kind: str, ranks: Ranks) -> None:
+    """Fill the cache with those of one of the kinds in `_COMPILERS`.
 
     One rank compiles for each kind of processor while the others wait. Those whose cache is another node's follow.
     """
-    lacking = ranks.allgather(None if _is_cached(ladder) else str(cache_folder()))
+    lacking = ranks.allgather(None if _is_cached(kind) else str(cache_folder()))
     own = lacking[ranks.rank]
     for is_my_turn in (lacking.index(own) == ranks.rank, True) if any(lacking) else ():
         with ranks.together():
-            if is_my_turn and not _is_cached(ladder):
-                run_abandonable(functools.partial(_fill_cache, ladder))
+            if is_my_turn and not _is_cached(kind):
+                run_abandonable(functools.partial(_fill_cache, kind))
 
 
-def _fill_cache(ladder: bool) -> None:
+def _marker(kind: str) -> Path | None:
+    return (folder := cache_folder()) and folder / f"{kind.replace(' ', '-')}.compiled"
+
+
+def _is_cached(kind: str) -> bool:
+    return marker.exists() if (marker := _marker(kind)) else kind in _compiled_without_cache
+
+
+def _fill_cache(kind: str) -> None:
     with cache_lock():
-        if not _is_cached(ladder):
-            _compile(ladder)
+        if _is_cached(kind):
+            return
+        marker, (compiler, seconds) = _marker(kind), _COMPILERS[kind]
+        kept = (
+            f"once; they are kept in {marker.parent}" if marker else "in every run, until NUMBA_CACHE_DIR is writable"
+        )
+        _log.warning("compiling the kernels for %s, which takes some %d s %s", kind, seconds, kept, extra=NOTE)
+        compiler()
+        if marker:
+            marker.touch()
+        else:
+            _compiled_without_cache.add(kind)
 
 
-def _marker_name(ladder: bool) -> str:
-    return "ladder.compiled" if ladder else "sparse.compiled"
-
-
-def _is_cached(ladder: bool) -> bool:
-    folder = cache_folder()
-    return (folder / _marker_name(ladder)).exists() if folder else ladder in _compiled_without_cache
-
-
-def _compile(ladder: bool) -> None:
-    folder = cache_folder()
-    kept = f"once; they are kept in {folder}" if folder else "in every run, until NUMBA_CACHE_DIR is writable"
-    kind = "one qudit" if ladder else "sparse systems"
-    _log.warning("compiling the kernels for %s, which takes some 20 s %s", kind, kept, extra=NOTE)
-    problem = _smallest_problem(1 if ladder else 2)
+def _compile_closed(qubits: int) -> None:
+    problem = _smallest_problem(qubits).closed
     coefficients = np.zeros(problem.basis.size)
     jacobian_shape = 3, problem.basis.size // 3, residual_count(problem)
     frame = np.eye(problem.system.levels, dtype=np.complex128)
     for width in WIDTH_COSTS:
-        sweeper = Sweeper(problem, problem.initial, width)
-        sweeper.forward(coefficients)
-        sweeper.backward(coefficients, problem.target)
+        _sweep_once(Sweeper(problem, problem.initial, width), problem)
         Jacobian(problem, slice(0, 3), width).fill(coefficients, frame, np.empty(jacobian_shape, np.float32))
-        integrator = Integrator(problem.system, problem.initial, width, stride=1, samples=2)
-        integrator.run(0.0, 1.0, np.zeros((1, 3, problem.basis.controls), complex))
+        _step_once(Integrator(problem.system, problem.initial, width, stride=1, samples=2), problem)
     minimize_nonnegative(np.eye(1, dtype=np.float32), np.ones(1, np.float32), np.zeros(1), 0.1)
-    Excess(problem.basis, AmplitudeLimits.symmetric(problem.drive_sizes), 1).measure(coefficients, 1.0, slice(0, 1))
-    if folder:
-        (folder / _marker_name(ladder)).touch()
-    else:
-        _compiled_without_cache.add(ladder)
+    limits = AmplitudeLimits.symmetric(problem.drive_sizes)
+    Excess(problem.basis, limits, 1).measure(coefficients, 1.0, slice(0, 1))
+
+
+def _compile_loss(qubits: int) -> None:
+    problem = _smallest_problem(qubits)
+    for width in WIDTH_COSTS:
+        _sweep_once(LossySweeper(problem, problem.initial, width), problem)
+
+
+def _compile_lindblad_replay() -> None:
+    problem = _smallest_problem(1)
+    assert problem.decoherence is not None
+    dissipator, matrices = make_dissipator(problem.system, problem.decoherence), np.zeros((4, 1), complex)
+    for width in WIDTH_COSTS:
+        _step_once(DensityIntegrator(problem.system, dissipator, matrices, width, stride=1, samples=2), problem)
+
+
+def _compile_lindblad_sweeps() -> None:
+    problem = _smallest_problem(1)
+    LindbladSweeper(problem, slice(0, 1)).sweep(np.zeros(problem.basis.size), with_gradient=True)
+
+
+_COMPILERS: dict[str, tuple[Callable[[], None], int]] = {
+    "one qudit": (functools.partial(_compile_closed, 1), 20),
+    "sparse systems": (functools.partial(_compile_closed, 2), 15),
+    "weak loss on one qudit": (functools.partial(_compile_loss, 1), 5),
+    "weak loss in sparse systems": (functools.partial(_compile_loss, 2), 5),
+    "the Lindblad replay": (_compile_lindblad_replay, 5),
+    "Lindblad's equation": (_compile_lindblad_sweeps, 5),
+}
+
+
+def _sweep_once(sweeper: Sweeper, problem: Problem) -> None:
+    sweeper.forward(np.zeros(problem.basis.size))
+    sweeper.backward(np.zeros(problem.basis.size), problem.target)
+
+
+def _step_once(integrator: Integrator, problem: Problem) -> None:
+    integrator.run(0.0, 1.0, np.zeros((1, 3, problem.basis.controls), complex))
 
 
 def _smallest_problem(qubits: int) -> Problem:
-    system = Device((Qudit(2, np.ones(1), 1.0),) * qubits).system()
+    device = Device((Qudit(2, np.ones(1), 1.0),) * qubits)
+    system = device.system()
     states = system.essential_states()
     return Problem(
         system=system,
@@ -93,5 +142,6 @@ def _smallest_problem(qubits: int) -> Problem:
         guard_weights=np.zeros(system.levels),
         tikhonov=0.0,
         scheme="interaction",
-        steps=1,
+        steps=4,
+        decoherence=Decoherence(system.levels, tuple(device.lowerings())),
     )

@@ -35,7 +35,7 @@ def worst_case(
 ) -> WorstCase:
     """Collective. Over this share of the box, with any free phases held at the nominal device's."""
     dimensions = len(problem.box_of_devices)
-    seen = {(0.0,) * dimensions: nominal.infidelity}
+    seen = {(0.0,) * dimensions: nominal.largest}
     misfits = [nominal.misfit.ravel()]
     axes = (tuple(level * axis) for axis in np.eye(dimensions) for level in (-1, -0.5, 0.5, 1))
     waiting: list[Offsets] = list(dict.fromkeys([*problem.members, *axes]))
@@ -44,7 +44,7 @@ def worst_case(
             with ranks.together(), located("robust: inside the ranges"):
                 device = problem.member(tuple(share * offset for offset in offsets)).with_phases(nominal.phases)
             played = replay(device, coefficients, ranks, amplitudes=nominal.amplitudes)
-            seen[offsets] = played.infidelity
+            seen[offsets] = played.largest
             misfits.append(played.misfit.ravel())
         is_spent = len(seen) >= _MOST_REPLAYS[0] + _MOST_REPLAYS[1] * dimensions
         waiting = [] if is_spent else ranks.on_root(lambda: _suspects(np.array(list(seen)), np.array(misfits)))

@@ -108,7 +108,8 @@ def _populations(figure: Any, result: Result, populations: Populations, panels: 
             image = axes.imshow(
                 values.T, "Blues", shades, aspect="auto", origin="lower", extent=extent, interpolation="none"
             )
-        name = names[column] if problem.columns == len(names) else "the initial state"
+        shares = np.abs(problem.readout.initial[essential, column])
+        name = names[shares.argmax()] if shares.max() > 0.999 else f"initial state {column}"
         axes.set_title(f"from {name}", fontsize=7, pad=2)
         axes.set(xlim=(0, times[-1]))
         axes.locator_params(nbins=3 if panels <= 12 else 2, axis="x")
@@ -143,6 +144,8 @@ def _convergence(axes: Any, result: Result) -> None:
     for name, colour, label in (("discrete_infidelity", BLUE, "grid"), ("guard_penalty", GREEN, "guard")):
         values = result.history[name]
         axes.plot(iterations, np.where(values > 0, values, np.nan), color=colour, label=label)
+    if result.history["loss"].any():
+        axes.plot(iterations, result.history["loss"], color=GREY, label="loss")
     if (newton := result.history["newton"]).any():
         axes.plot(iterations[newton], result.history["discrete_infidelity"][newton], ".", color=BLUE, label="Newton")
     axes.axhline(result.job.settings.target.max_infidelity, **GUIDE)

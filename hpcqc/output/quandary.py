@@ -90,6 +90,8 @@ def _configuration(result: Result) -> bytes:
         keys |= {"initialcondition": ("file", "./initial.dat"), "optim_target": ("file", "./target.dat")}
     keys |= {"optim_objective": "Jtrace", "optim_regul": 0.0, "optim_penalty": 0.0, "usematfree": "false"}
     lines = ["# What params.dat means. In ns and GHz; run Quandary in this folder."]
+    if problem.decoherence:
+        lines.append("# This is the closed system, whose figure is coherent_infidelity.")
     if lacking := [part for part, known in (("system", device), ("target", targets)) if not known]:
         lines.append(f"# Add your {' and '.join(lacking)}, for which Quandary has no such keys.")
         _log.warning("config.cfg lacks the %s, which Quandary's keys cannot state", " and the ".join(lacking))

@@ -25,7 +25,7 @@ _log = logging.getLogger(__name__)
 
 _FIRST_SAMPLES_PER_PERIOD = 16
 _MOST_DOUBLINGS = 8
-_REPORTED = ("infidelity", "guard_population", "worst_infidelity")
+_REPORTED = ("infidelity", "guard_population", "worst_infidelity", "worst_state_infidelity")
 
 
 def require_rate(result: Result, rate_ghz: float) -> None:

@@ -34,6 +34,11 @@ class Hamiltonian(NamedTuple):
     values: ComplexArray  # (3, n) H_I at the start, middle and end of the step
 
 
+def make_hamiltonian(system: System) -> Hamiltonian:
+    phases, values = (np.zeros((rows, len(system.rows)), complex) for rows in (2, 3))
+    return Hamiltonian(system.pattern(), system.drives(), system.coupling, system.gaps, phases, values)
+
+
 class Trace(NamedTuple):
     """The states, and what is recorded of them. Sample i is taken after step min(i·stride, last)."""
 
@@ -50,32 +55,27 @@ class Integrator:
     """Steps some columns through one chunk of time after another."""
 
     def __init__(self, system: System, initial: ComplexArray, width: int, stride: int, samples: int) -> None:
-        count = len(system.rows)
         self._columns = initial.shape[1]
         self._steps_done = 0
-        self._hamiltonian = Hamiltonian(
-            system.pattern(),
-            system.drives(),
-            system.coupling,
-            system.gaps,
-            np.zeros((2, count), complex),
-            np.zeros((3, count), complex),
-        )
+        self._hamiltonian = make_hamiltonian(system)
         blocks = into_blocks(initial, width)
         state_type = row_type(width, "real", "imaginary")
         self._trace = trace = Trace(
             states=aligned_zeros(blocks.shape[:2], state_type),
-            stages=aligned_zeros((3, system.levels), state_type),
+            stages=aligned_zeros((3, len(initial)), state_type),
             guard_levels=np.flatnonzero(system.is_guard),
             stride=stride,
-            populations=aligned_zeros((samples, *blocks.shape[:2]), row_type(width)),
+            populations=aligned_zeros((samples, len(blocks), system.levels), row_type(width)),
             guard_peaks=aligned_zeros((samples, len(blocks)), row_type(width)),
             recent=aligned_zeros((len(blocks),), row_type(width, "before", "last")),
         )
         trace.states["real"], trace.states["imaginary"] = blocks.real, blocks.imag
-        trace.populations["lanes"][0] = np.abs(blocks) ** 2
+        trace.populations["lanes"][0] = self._populations_of(blocks)
         trace.guard_peaks["lanes"][0] = trace.populations["lanes"][0][:, trace.guard_levels].sum(axis=1)
         trace.recent["before"] = trace.recent["last"] = trace.guard_peaks["lanes"][0]
+
+    def _populations_of(self, blocks: ComplexArray) -> RealArray:
+        return np.square(np.abs(blocks))
 
     def run(self, start: float, step: float, drive: ComplexArray) -> None:
         """`drive` (steps, 3, C) is p + iq at the start, middle and end of each step."""
@@ -99,7 +99,7 @@ class Integrator:
 
 
 @inlined
-def _set_values(hamiltonian: Hamiltonian, drive: ComplexArray) -> None:
+def set_values(hamiltonian: Hamiltonian, drive: ComplexArray) -> None:
     drives = hamiltonian.drives
     for e in range(len(hamiltonian.gaps)):
         start = middle = end = hamiltonian.coupling[e]
@@ -116,7 +116,7 @@ def _set_values(hamiltonian: Hamiltonian, drive: ComplexArray) -> None:
 
 
 @inlined
-def _add_slope(
+def add_slope(
     pattern: Pattern, values: ComplexArray, j: int, source: Records, factor: float, real: Lanes, imaginary: Lanes
 ) -> tuple[Lanes, Lanes]:
     """Add factor times row j of −i·H·source."""
@@ -131,13 +131,13 @@ def _add_slope(
 @inlined
 def _stage(pattern: Pattern, values: ComplexArray, phi: Records, source: Records, factor: float, out: Records) -> None:
     for j in range(len(phi)):
-        real, imaginary = _add_slope(pattern, values, j, source, factor, load(phi[j].real), load(phi[j].imaginary))
+        real, imaginary = add_slope(pattern, values, j, source, factor, load(phi[j].real), load(phi[j].imaginary))
         store(out[j].real, real)
         store(out[j].imaginary, imaginary)
 
 
 @inlined
-def _mixed(phi: Row, x: Row, y: Row, z: Row) -> Lanes:
+def mixed(phi: Row, x: Row, y: Row, z: Row) -> Lanes:
     """φ + h·(k₁ + 2k₂ + 2k₃)/6, from the stages x = φ + h·k₁/2, y = φ + h·k₂/2 and z = φ + h·k₃."""
     return load(phi) + (1 / 3) * (load(x) + load(z) + 2.0 * load(y) - 4.0 * load(phi))
 
@@ -155,16 +155,29 @@ def _crest(left: Lanes, middle: Lanes, right: Lanes) -> Lanes:
     return (middle + (right - left) * (right - left) / (8.0 * bend)) * (rise / (rise + _TINY))
 
 
+@inlined
+def note_guard(trace: Trace, sample: int, block: int, guarded: Lanes) -> None:
+    peak, recent = trace.guard_peaks[sample, block], trace.recent[block]
+    store(peak, larger(load(peak), larger(guarded, _crest(load(recent.before), load(recent.last), guarded))))
+    store(recent.before, load(recent.last))
+    store(recent.last, guarded)
+
+
+@inlined
+def set_phases(gaps: RealArray, phases: ComplexArray, start: float, h: float) -> None:
+    for e, gap in enumerate(gaps):
+        phases[0, e], phases[1, e] = cmath.exp(1j * gap * start), cmath.exp(0.5j * gap * h)
+
+
 @kernel
 def _integrate(
     hamiltonian: Hamiltonian, trace: Trace, start: float, h: float, drive: ComplexArray, steps_done: int
 ) -> None:
-    for e, gap in enumerate(hamiltonian.gaps):
-        hamiltonian.phases[0, e], hamiltonian.phases[1, e] = cmath.exp(1j * gap * start), cmath.exp(0.5j * gap * h)
+    set_phases(hamiltonian.gaps, hamiltonian.phases, start, h)
     pattern, values = hamiltonian.pattern, hamiltonian.values
     x, y, z = trace.stages[0], trace.stages[1], trace.stages[2]
     for n in range(len(drive)):
-        _set_values(hamiltonian, drive[n])
+        set_values(hamiltonian, drive[n])
         sample = (steps_done + n) // trace.stride + 1
         is_sampled = (steps_done + n + 1) % trace.stride == 0 or n == len(drive) - 1
         for block in range(len(trace.states)):
@@ -173,20 +186,16 @@ def _integrate(
             _stage(pattern, values[1], phi, x, h / 2, y)
             _stage(pattern, values[1], phi, y, h, z)
             for j in range(len(phi)):
-                real = _mixed(phi[j].real, x[j].real, y[j].real, z[j].real)
-                imaginary = _mixed(phi[j].imaginary, x[j].imaginary, y[j].imaginary, z[j].imaginary)
-                real, imaginary = _add_slope(pattern, values[2], j, z, h / 6, real, imaginary)
+                real = mixed(phi[j].real, x[j].real, y[j].real, z[j].real)
+                imaginary = mixed(phi[j].imaginary, x[j].imaginary, y[j].imaginary, z[j].imaginary)
+                real, imaginary = add_slope(pattern, values[2], j, z, h / 6, real, imaginary)
                 store(phi[j].real, real)
                 store(phi[j].imaginary, imaginary)
 
-            peak = trace.guard_peaks[sample, block]
-            guarded = filled(peak, 0.0)
+            guarded = filled(phi[0].real, 0.0)
             for j in trace.guard_levels:
                 guarded += _population(phi[j])
-            recent = trace.recent[block]
-            store(peak, larger(load(peak), larger(guarded, _crest(load(recent.before), load(recent.last), guarded))))
-            store(recent.before, load(recent.last))
-            store(recent.last, guarded)
+            note_guard(trace, sample, block, guarded)
             if is_sampled:
                 for j in range(len(phi)):
                     store(trace.populations[sample, block, j], _population(phi[j]))

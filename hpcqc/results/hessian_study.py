@@ -12,7 +12,7 @@ from hpcqc.units import MaskArray, RealArray
 
 HessianMethod = Literal["differences", "gauss-newton"]
 LEFT_OUT = (
-    "the guard, Tikhonov and smoothness terms, and the curvature of the final states, so no eigenvalue is negative"
+    "every term but the closed system's infidelity, and the curvature of the final states, so no eigenvalue is negative"
 )
 
 _QUADRATURE_NOISE = 1e-3  # of the largest eigenvalue: how far the Jacobian's error may move any

@@ -30,6 +30,7 @@ class Iteration(NamedTuple):
     attempt: int
     newton: bool = False
     smoothness: float = 0.0
+    loss: float = 0.0
 
 
 class Trial(NamedTuple):

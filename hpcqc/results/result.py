@@ -76,6 +76,10 @@ class Result:
         return self.score.infidelity_more_levels
 
     @property
+    def coherent_infidelity(self) -> float | None:
+        return self.score.coherent_infidelity
+
+    @property
     def worst_infidelity(self) -> float | None:
         return self.score.worst_infidelity
 

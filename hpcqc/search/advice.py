@@ -29,6 +29,10 @@ def warn_of_caveats(record: Record) -> None:
 def _notes(request: Job, stage: Stage) -> Iterator[str]:
     if stage.guard_scale != 1:
         yield f"the search multiplied the guard weights by {stage.guard_scale:.3g}, as the result's job shows"
+    if stage.is_lindblad:
+        yield "the first-order loss was too far from the replay's, so the search went on with the full equation"
+    if stage.settled_goal:
+        yield f"the job gave no goal, so the search went on until it stalled, and settled for {stage.settled_goal:g}"
     if any(stage.added_levels):
         added = ", ".join(map(str, stage.added_levels))
         yield f"the goal did not hold with more levels, so the search added {added}, as the result's system.guard shows"
@@ -47,6 +51,8 @@ def _shortfall(job: Job, score: Score) -> str:
     if score.infidelity > goal.max_infidelity:
         more = "" if score.infidelity_more_levels is None else f" ({score.infidelity_more_levels:.2e} with more levels)"
         return f"the infidelity is {score.infidelity:.2e}{more}, {above}"
+    if score.largest > goal.max_infidelity:
+        return f"the worst initial state has {score.largest:.2e}, {above}"
     if not score.meets_more_levels(goal):
         verdict = above if score.levels_converged else "and has not converged"
         infidelity = max(score.infidelity_more_levels or 0.0, score.worst_more_levels or 0.0)

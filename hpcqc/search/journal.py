@@ -45,6 +45,7 @@ class Journal:
             attempt=stage.attempt,
             newton=stage.is_newton,
             smoothness=point.terms.smoothness,
+            loss=point.terms.loss,
         )
         self.history.append(row)
         if self._progress:

@@ -23,7 +23,7 @@ class Judge:
         course, iterations = self._course, self._course.journal.iterations
         if iterations < self._due or course.best.has_met_goal:
             return False
-        is_promising = point.terms.largest <= _MARGIN * self._goal.max_infidelity
+        is_promising = point.terms.largest <= _MARGIN * point.terms.room(self._goal.max_infidelity)
         return is_promising or any(remedy.wants_finding(course.stage, iterations) for remedy in self._remedies)
 
     def wake(self) -> None:

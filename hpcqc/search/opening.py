@@ -4,6 +4,7 @@ import logging
 from dataclasses import replace
 
 from hpcqc.errors import NOTE, InputError
+from hpcqc.job.decoherence import require_above_floor
 from hpcqc.job.job import Job
 from hpcqc.job.levels import can_add, open_qudits
 from hpcqc.limits import MAX_LEVELS, available_memory, describe_bytes
@@ -22,7 +23,7 @@ _NEGLIGIBLE_BYTES = 20e6
 def first_stage(job: Job, previous: Record | None, ranks: int) -> Stage:
     """A resumed run goes on in the phase that it was in, or with Newton steps if it now has further to go."""
     require_checkable(job)
-    stage = previous.stage if previous else Stage(job.problem.steps)
+    stage = replace(previous.stage, settled_goal=0.0) if previous else Stage(job.problem.steps)
     is_open = previous is None or stage.is_newton or previous.status == "met"
     if not (is_open and job.settings.optimizer.wants_newton):
         return replace(stage, is_newton=False)
@@ -33,6 +34,7 @@ def first_stage(job: Job, previous: Record | None, ranks: int) -> Stage:
 
 def require_checkable(job: Job) -> None:
     """Refuse now a job whose goal could never count as met."""
+    require_above_floor(job.settings.target, job.problem, job.device)
     for k in open_qudits(job):
         assert job.device is not None
         if not can_add(job, [PROBE_LEVELS * (other == k) for other in range(len(job.device.qudits))]):
@@ -48,6 +50,8 @@ def takes_jacobians(job: Job, ranks: int) -> bool:
 
 
 def _obstacle(job: Job, ranks: int) -> str | None:
+    if job.problem.is_lindblad:
+        return "the loss is too strong for the closed system's Jacobian to guide them"
     needed = jacobian_bytes(job.problem, ranks)
     if needed > _NEGLIGIBLE_BYTES and needed > _MEMORY_SHARE * (available := available_memory()):
         return f"they would need {describe_bytes(needed)} on a rank, of the {describe_bytes(available)} at hand"

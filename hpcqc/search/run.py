@@ -80,7 +80,7 @@ def is_finished(previous: Record, job: Job) -> bool:
     if previous.status == "met" and not has_every_figure(previous):
         return False
     if previous.status == "met" and job.settings.optimizer.stop_at_goal and previous.score is not None:
-        return previous.score.meets(job.settings.target)
+        return previous.score.meets((previous.job if job.settings.target.settle else job).settings.target)
     if previous.status == "met" and previous.score and not previous.score.meets_more_levels(job.settings.target):
         return False
     return previous.status in ("met", "missed") and not job.differences(previous.request)[1]

@@ -14,6 +14,7 @@ from hpcqc.search.descents.newton import Newton
 from hpcqc.search.descents.quasi_newton import QuasiNewton
 from hpcqc.search.judge import Judge
 from hpcqc.search.schedule import Schedule
+from hpcqc.search.settling import is_bearable, settled_goal
 from hpcqc.search.stall import Pace, is_hopeless
 
 
@@ -78,6 +79,8 @@ class Search:
         # After a remedy that led to no step, another could go round without end.
         if (pace.has_moved or not self._has_descended) and (outcome := self._rule(course.leader, is_stuck=True)):
             return outcome
+        if not course.stage.is_newton and is_bearable(course.leader.terms, self._goal):
+            return "missed"  # until the goal is settled
         if self._effort.stop_at_goal and pace.is_stalled and not is_hopeless(course.leader.terms, self._goal):
             return course.stage
         return self._judge.last_resort() or "missed"
@@ -103,4 +106,7 @@ class Search:
         # The grid is left fine enough for whoever evaluates the result, or studies its Hessian.
         if self._may_check():
             agreeing_steps(course.job, course.stage.steps, course.best.terms, score, terms_on)
-        return course.record("met" if score.meets(self._goal) else "missed", score)
+        if goal := settled_goal(course.best.terms, score, self._goal):
+            course.enter(replace(course.stage, settled_goal=goal))
+            score = replace(score, held_share=None)
+        return course.record("met" if score.meets(course.solved.settings.target) else "missed", score)

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
+from hpcqc.job.decoherence import lifetime_operators
 from hpcqc.job.job import Job
 from hpcqc.job.levels import open_qudits
 from hpcqc.job.tables import flatten
@@ -55,7 +56,7 @@ class Assessment:
     score: Score
     infidelity_without_rwa: float | None
     drifts: tuple[Drift, ...]
-    infidelity_as_solved: float | None  # where overrides have changed the job
+    causes: dict[str, float]  # further infidelities, by their JSON keys
 
     @property
     def infidelity(self) -> float:
@@ -72,10 +73,10 @@ class Assessment:
     def summary(self) -> dict[str, Any]:
         """The figures as `--json` prints them."""
         figures = self.score.figures() | {"max_infidelity": self.job.settings.target.max_infidelity}
-        for key in ("infidelity_without_rwa", "infidelity_as_solved"):
-            figures |= {} if getattr(self, key) is None else {key: getattr(self, key)}
+        if self.infidelity_without_rwa is not None:
+            figures["infidelity_without_rwa"] = self.infidelity_without_rwa
         drifts = [{name: value for name, value in one._asdict().items() if name != "curve"} for one in self.drifts]
-        return figures | {"tolerances": self.tolerances, "drifts": drifts}
+        return figures | self.causes | {"tolerances": self.tolerances, "drifts": drifts}
 
 
 def assess(
@@ -108,7 +109,10 @@ def assess(
         curve = _Curve(functools.partial(infidelity, parameter), nominal.infidelity)
         drifts.append(_drift(parameter, number, curve, goal, curves))
     without_rwa = _without_rwa(job, coefficients, nominal, ranks)
-    return Assessment(job, score, without_rwa, tuple(drifts), result.infidelity if overrides else None)
+    causes = ({"infidelity_as_solved": result.infidelity} if overrides else {}) | _by_lifetime(
+        job, coefficients, nominal, ranks
+    )
+    return Assessment(job, score, without_rwa, tuple(drifts), causes)
 
 
 def _varied(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArray]:
@@ -132,6 +136,19 @@ def _varied(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArray]:
     else:
         samples = Recording(own.samples(result.pulse), own.period, True).means(instrument.period, instrument.count)
     return job, job.problem.basis.to_real(samples)
+
+
+def _by_lifetime(job: Job, coefficients: RealArray, nominal: Replay, ranks: Ranks) -> dict[str, float]:
+    """With decay alone, and with pure dephasing alone."""
+    problem = job.problem.with_phases(nominal.phases)
+    if job.device is None or problem.decoherence is None:
+        return {}
+    parts = zip(("infidelity_t1", "infidelity_t2"), lifetime_operators(job.settings.system, job.device), strict=True)
+    alone = {key: replace(problem.decoherence, operators=tuple(operators)) for key, operators in parts if operators}
+    return {
+        key: replay(replace(problem, decoherence=one), coefficients, ranks, amplitudes=nominal.amplitudes).infidelity
+        for key, one in alone.items()
+    }
 
 
 def _without_rwa(job: Job, coefficients: RealArray, nominal: Replay, ranks: Ranks) -> float | None:

@@ -21,7 +21,7 @@ _FIGURES = (
     "status", "infidelity", "guard_population", "amplitude_mhz", "objective", "discrete_infidelity",
     "guard_penalty", "tikhonov", "steps", "splines", "carriers_ghz", "duration_ns", "iterations", "evaluations",
     "seconds", "optimizer", "ranks", "file", "error", "newton_steps", "infidelity_more_levels",
-    "worst_infidelity",
+    "worst_infidelity", "coherent_infidelity",
 )  # fmt: skip
 
 

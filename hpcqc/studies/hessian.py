@@ -19,7 +19,7 @@ from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed
 from hpcqc.limits import require_memory
-from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.objective.discrete import Discretization, discretize
 from hpcqc.objective.warm_up import ensure_compiled
 from hpcqc.results.hessian_study import HessianMethod, HessianStudy, Matrices, Spectrum, analyse
 from hpcqc.results.result import Result
@@ -64,6 +64,8 @@ def hessian(
     epsilons = () if epsilons is None else tuple(np.ravel(epsilons).tolist())
     with ranks.together():
         chosen = _checked(method, epsilons)
+        if method == "gauss-newton" and problem.is_lindblad:
+            raise InputError("--method gauss-newton: does not go with the full Lindblad equation. Remove it.")
         if chosen and (ranks.is_root or path is None):
             fix = "Ask for more memory, use fewer values of --epsilon, or use --method gauss-newton."
             require_memory(8 * size**2 * (len(chosen) + _SPARE_MATRICES), f"a matrix of {size:,} × {size:,}", fix)
@@ -144,7 +146,7 @@ def _rounds(
     with ranks.groups(per_group) as group:
         index, count = ranks.place_of(group)
         with ranks.together():  # The group's own failures are shared within it, so every rank gets here.
-            objective = DiscreteObjective(problem, group)
+            objective = discretize(problem, group)
         saving = 0.0
 
         def is_late() -> bool:
@@ -164,7 +166,7 @@ def _rounds(
             saving = ranks.broadcast(time.monotonic() - started)
 
 
-def _column(objective: DiscreteObjective, study: HessianStudy, row: int) -> RealArray:
+def _column(objective: Discretization, study: HessianStudy, row: int) -> RealArray:
     which, k = divmod(row, len(study.coefficients))
     ahead, behind = study.coefficients.copy(), study.coefficients.copy()
     ahead[k] += study.epsilons[which]

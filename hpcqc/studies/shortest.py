@@ -14,10 +14,12 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
+from hpcqc.job.decoherence import floor_loss
 from hpcqc.job.instrument import whole_duration
 from hpcqc.job.job import Job
 from hpcqc.job.tables import FILE_KEYS, flatten
 from hpcqc.job.validation import validate
+from hpcqc.model.decoherence import saturated
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.replays import replay
 from hpcqc.results.record import Record, Status, Trial
@@ -48,7 +50,13 @@ def shortest(
     The trial in progress is an ordinary optimisation, with its own checkpoint in a hidden file beside that one.
     """
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
-    job, path = job.updated({"optimizer.stop_at_goal": True}), atomic.followed(path)
+    with ranks.together():
+        if job.settings.target.settle and floor_loss(job.problem, job.device) is None:
+            raise InputError("target.max_infidelity: `shortest` cannot choose this open system's goal. Give one.")
+    job = job.updated(
+        {"optimizer.stop_at_goal": True, "target.settle": None if job.problem.decoherence is None else False}
+    )
+    path = atomic.followed(path)
     scratch = path.with_name(f".{path.name}.trial")
     with claimed(path, ranks, resume or overwrite), claimed(scratch, ranks, may_exist=True):
         best = ranks.on_root(lambda: _earlier(path, job) if resume else atomic.discard(scratch))
@@ -123,7 +131,7 @@ def _next_duration(job: Job, trials: list[Trial]) -> float | None:
     met = [trial.duration_ns for trial in trials if trial.met]
     if not met:
         longer = _playable(job, trials[-1].duration_ns * _GROW)
-        return longer if len(trials) <= _MOST_GROWTHS else None
+        return longer if len(trials) <= _MOST_GROWTHS and _is_above_floor(job, longer) else None
     missed = [trial.duration_ns for trial in trials if not trial.met and trial.duration_ns < min(met)]
     if not missed:
         shorter = _playable(job, min(met) * _SHRINK)
@@ -134,6 +142,13 @@ def _next_duration(job: Job, trials: list[Trial]) -> float | None:
     # A miss may have been the fault of a distant start, so it stands only once it has had the nearest.
     latest = next(trial for trial in reversed(trials) if trial.duration_ns in (min(met), max(missed)))
     return max(missed) if latest.met else None
+
+
+def _is_above_floor(job: Job, duration: float) -> bool:
+    other = job.updated(
+        {"target.duration_ns": duration, "start.file": None, "start.kind": None, "integrator.steps": None}
+    )
+    return other.settings.target.max_infidelity > saturated(floor_loss(other.problem, other.device) or 0.0)
 
 
 def _playable(job: Job, duration: float) -> float:

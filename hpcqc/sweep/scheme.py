@@ -16,7 +16,7 @@ one operation, `advance`, steps the state forwards, re-creates it backwards, and
 
 from typing import Any, NamedTuple
 
-from hpcqc.compiled.jit import inlined, kernel
+from hpcqc.compiled.jit import implements, inlined, kernel
 from hpcqc.compiled.lanes import Records, filled, load, store, total
 from hpcqc.sweep.tile import Tile, contract, fill
 from hpcqc.sweep.waveform import STRIDE, tile_count
@@ -63,6 +63,11 @@ def correlate(matrices: Any, tile: Tile, lane: int, x: Records, before: Records,
     raise NotImplementedError
 
 
+def add_forcing(cost: Any, adjoint: Records, x: Records, factor: float, m: int, block: int) -> None:
+    """Add g_m/2, which for the guard term is factor·W·x. Each kind of running cost implements this."""
+    raise NotImplementedError
+
+
 @inlined
 def _end_factor(m: int, last: int) -> float:
     return 0.5 if m == 0 or m == last else 1.0
@@ -74,10 +79,15 @@ def _parity(m: int) -> float:
 
 
 @inlined
-def _add_forcing(adjoint: Records, x: Records, guard: Guard, factor: float) -> None:
+def add_guard_forcing(guard: Guard, adjoint: Records, x: Records, factor: float) -> None:
     for g in range(len(guard.levels)):
         j = guard.levels[g]
         store(adjoint[j], load(adjoint[j]) + (factor * guard.weights[g]) * load(x[j]))
+
+
+@implements(add_forcing, Guard)
+def _add_guard_alone(cost: Guard, adjoint: Records, x: Records, factor: float, m: int, block: int) -> None:
+    add_guard_forcing(cost, adjoint, x, factor)
 
 
 @inlined
@@ -134,7 +144,7 @@ def forward(
 def backward(
     matrices: Any,
     tile: Tile,
-    guard: Guard,
+    cost: Any,
     coefficients: RealArray,
     states: Records,
     adjoints: Records,
@@ -162,7 +172,7 @@ def backward(
                 half_forcing = -diagonal / last
 
                 if m > 0:
-                    _add_forcing(after, x, guard, half_forcing)
+                    add_forcing(cost, after, x, half_forcing, m, block)
                     advance(matrices, tile, Step(-1.0, lane, lane, lane, diagonal), before, after, now)
                 else:
                     # x_0 is given, so it has no equation and no multiplier.
@@ -171,7 +181,7 @@ def backward(
                 advance(matrices, tile, Step(-1.0, lane - 1, lane + 1, lane, diagonal), neighbour, neighbour, x)
                 correlate(matrices, tile, lane, x, before, now, after)
                 if m < last:
-                    _add_forcing(before, x, guard, half_forcing)
+                    add_forcing(cost, before, x, half_forcing, m, block)
                 else:
                     for j in range(len(x)):
                         store(before[j], load(before[j]) + load(after[j]))

@@ -1,5 +1,7 @@
 """The sweeps over some columns of a problem, in terms of complex matrices."""
 
+from typing import Any
+
 import numpy as np
 
 from hpcqc.compiled.lanes import Records, aligned_zeros, best_width, from_blocks, into_blocks, row_type
@@ -108,5 +110,8 @@ class Sweeper:
         lanes[:, self._last % 3], lanes[:, (self._last + 1) % 3] = -blocks.imag, -blocks.real / 2
         table = self._feed.table(coefficients)
         gradient = np.zeros_like(table)
-        backward(self.matrices, self._tile, self._guard, table, self._states, self._adjoints, gradient)
+        backward(self.matrices, self._tile, self._running_cost(), table, self._states, self._adjoints, gradient)
         return self._feed.gradient(gradient)
+
+    def _running_cost(self) -> tuple[Any, ...]:
+        return self._guard

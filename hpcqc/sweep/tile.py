@@ -32,14 +32,21 @@ class Tile(NamedTuple):
     parity: Records  # (1,) (−1)^m, the same in every tile
 
 
+def drive_waveform(
+    problem: Problem, other_rates: RealArray, window: slice = slice(None)
+) -> tuple[Waveform, IndexArray]:
+    """Of the pulse as it enters H, on the half steps. It reads what the problem's feed gives."""
+    basis, is_tabulated = problem.mixed_basis, problem.instrument is not None
+    if is_tabulated:
+        basis = replace(basis, carriers=tuple((mixer,) for mixer in problem.mixers or [0.0] * basis.controls))
+    return make_waveform(basis, 2 * problem.steps, other_rates, window, is_tabulated)
+
+
 def make_tile(problem: Problem, steps: range) -> Tile:
     system = problem.system
     turning = problem.scheme == "interaction"
     window = slice(2 * steps.start, 2 * steps.stop)
-    basis, is_tabulated = problem.mixed_basis, problem.instrument is not None
-    if is_tabulated:
-        basis = replace(basis, carriers=tuple((mixer,) for mixer in problem.mixers or [0.0] * basis.controls))
-    waveform, entry_rates = make_waveform(basis, 2 * problem.steps, system.gaps * turning, window, is_tabulated)
+    waveform, entry_rates = drive_waveform(problem, system.gaps * turning, window)
     parity = aligned_zeros((1,), row_type(TILE_WIDTH))
     parity["lanes"] = (-1.0) ** waveform.grid["offset"]
     return Tile(

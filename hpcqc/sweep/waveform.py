@@ -18,10 +18,12 @@ from hpcqc.compiled.lanes import (
     filled,
     larger,
     load,
+    load_at,
     magnitude,
     rotate,
     row_type,
     store,
+    store_at,
     totals,
 )
 from hpcqc.model.pulse import PulseBasis
@@ -50,7 +52,7 @@ class Waveform(NamedTuple):
     carrier_rates: IndexArray  # (F,) into `rates`
     carrier_controls: IndexArray  # (F,)
     grid: Records  # (1,) offset: i − 1; and as 1 or 0, owned: by this tile; inside: the grid
-    splines: Records  # (splines,) valid for those that touch the tile; with a table, scratch
+    splines: Records  # (splines,) valid for those that touch the tile
     controls: Records  # (C,) p, q, and dp, dq: the objective's derivatives with respect to them
 
 
@@ -124,20 +126,6 @@ def _set_phases(waveform: Waveform, index: int) -> None:
         store(phase.sin, sin)
 
 
-@inlined
-def _read(table: RealArray, scratch: Records) -> Lanes:
-    for lane in range(TILE_WIDTH):
-        scratch.lanes[lane] = table[lane]
-    return load(scratch)
-
-
-@inlined
-def _add(table: RealArray, scratch: Records, values: Lanes) -> None:
-    store(scratch, values)
-    for lane in range(TILE_WIDTH):
-        table[lane] += scratch.lanes[lane]
-
-
 @subroutine
 def synthesize(waveform: Waveform, index: int, coefficients: RealArray) -> None:
     """Set the tile's phases, p and q from coefficients (F, 2, splines), and clear dp and dq."""
@@ -165,8 +153,8 @@ def synthesize(waveform: Waveform, index: int, coefficients: RealArray) -> None:
             real += coefficients[f, 0, k] * spline
             imaginary += coefficients[f, 1, k] * spline
         if waveform.is_tabulated:
-            real = _read(coefficients[f, 0, index * STRIDE :], waveform.splines[0])
-            imaginary = _read(coefficients[f, 1, index * STRIDE :], waveform.splines[1])
+            real = load_at(coefficients[f, 0], index * STRIDE, grid.offset)
+            imaginary = load_at(coefficients[f, 1], index * STRIDE, grid.offset)
         phase = waveform.phases[waveform.carrier_rates[f]]
         p, q = rotate(real, imaginary, load(phase.cos), load(phase.sin))
         control = waveform.controls[waveform.carrier_controls[f]]
@@ -183,8 +171,9 @@ def project(waveform: Waveform, index: int, gradient: RealArray) -> None:
         control = waveform.controls[waveform.carrier_controls[f]]
         real, imaginary = rotate(load(control.dp), load(control.dq), load(phase.cos), -1.0 * load(phase.sin))
         if waveform.is_tabulated:
-            _add(gradient[f, 0, index * STRIDE :], waveform.splines[0], real)
-            _add(gradient[f, 1, index * STRIDE :], waveform.splines[1], imaginary)
+            for part, lanes in enumerate((real, imaginary)):
+                table = gradient[f, part]
+                store_at(table, index * STRIDE, load_at(table, index * STRIDE, control.dp) + lanes)
         for k in range(first, end):
             spline = load(waveform.splines[k])
             by_real, by_imaginary = totals(real * spline, imaginary * spline)

@@ -28,6 +28,7 @@ def put_inputs(parent: h5py.Group, job: Job) -> None:
     for name, content in job.inputs.items():
         for part, array in content.items() if isinstance(content, dict) else [("", content)]:
             units = "rad/ns" if (part or name) in _RATES else "ns" if part in ("duration", "period") else "1"
+            units = "1/sqrt(ns)" if part == "collapse_values" else units
             hdf5.put(group, f"{name}/{part}".rstrip("/"), array, units)
 
 

@@ -49,7 +49,7 @@ def save_result(path: Path, record: Record, replay: Replay, ranks: Ranks) -> Non
     """The whole file, with each rank writing its own columns of the replay."""
     draft = ranks.on_root(lambda: atomic.write_draft(path, _image(record, replay).getbuffer()))
     data = {
-        "states/final": replay.playback.final * _into_rotating_frame(record.job),
+        _final_name(record.job): replay.playback.final * _into_rotating_frame(record.job),
         "states/populations": replay.playback.populations,
         "states/guard_population": replay.playback.guard_peaks,
     }
@@ -62,9 +62,14 @@ def save_result(path: Path, record: Record, replay: Replay, ranks: Ranks) -> Non
 
 
 def _into_rotating_frame(job: Job) -> ComplexArray:
-    """(N,) phases at the gate's end."""
+    """(N,) phases at the gate's end, or (N, N) for density matrices."""
     energies = job.device.frame_energies() if job.device and job.problem.mixers else np.zeros(job.problem.system.levels)
-    return np.exp(1j * energies * job.problem.basis.duration)
+    turns = np.exp(1j * energies * job.problem.basis.duration)
+    return np.outer(turns, turns.conj()) if job.problem.decoherence else turns
+
+
+def _final_name(job: Job) -> str:
+    return "states/density" if job.problem.decoherence else "states/final"
 
 
 def _image(record: Record, replay: Replay | None) -> io.BytesIO:
@@ -93,7 +98,7 @@ def _image(record: Record, replay: Replay | None) -> io.BytesIO:
             _put_samples(file, problem, record.coefficients)
             levels, samples = problem.system.levels, len(replay.playback.times)
             hdf5.put(file, "states/time", replay.playback.times, "ns")
-            lay_out(file, "states/final", (problem.columns, levels), complex, "1")
+            lay_out(file, _final_name(record.job), (problem.columns, *replay.playback.final.shape[1:]), complex, "1")
             lay_out(file, "states/populations", (problem.columns, samples, levels), float, "1")
             lay_out(file, "states/guard_population", (problem.columns, samples), float, "1")
     return image

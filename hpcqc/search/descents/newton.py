@@ -112,7 +112,7 @@ class Newton:
         """Aim off by what the model missed, which follows a curved valley at the price of a sweep."""
         goal = self._course.job.settings.target.max_infidelity
         for _ in range(_MOST_CORRECTIONS):
-            if not goal / 2 < best.point.terms.largest < math.inf or self._course.stop_requested:
+            if not best.point.terms.room(goal) / 2 < best.point.terms.largest < math.inf or self._course.stop_requested:
                 break
             before = best
             other = move(self._evaluator.residuals(best.point.coefficients) + self._evaluator.image(best.step))

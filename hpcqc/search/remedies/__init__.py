@@ -7,6 +7,7 @@ from hpcqc.search.remedies.guard import GuardWeights
 from hpcqc.search.remedies.hand_over import HandOver
 from hpcqc.search.remedies.levels import HigherLadders
 from hpcqc.search.remedies.limit import AmplitudePenalty
+from hpcqc.search.remedies.lindblad import FullEquation
 from hpcqc.search.remedies.remedy import Remedy
 from hpcqc.search.remedies.restart import Restart
 from hpcqc.search.remedies.rounding import Rounding
@@ -16,5 +17,15 @@ def remedies_for(job: Job) -> list[Remedy]:
     """In the order in which they are asked, and give their advice."""
     return [
         kind(job)
-        for kind in (Rounding, AmplitudePenalty, FinerGrid, HigherLadders, WorstDevice, GuardWeights, HandOver, Restart)
+        for kind in (
+            Rounding,
+            AmplitudePenalty,
+            FinerGrid,
+            FullEquation,
+            HigherLadders,
+            WorstDevice,
+            GuardWeights,
+            HandOver,
+            Restart,
+        )
     ]

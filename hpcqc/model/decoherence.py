@@ -1,0 +1,83 @@
+"""Lindblad's equation: ρ' = −i[H, ρ] + Σ_L (LρL† − ½·L†Lρ − ½·ρL†L), for collapse operators L in 1/√ns."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcqc.model.system import Triplets
+from hpcqc.units import ComplexArray, MaskArray, RealArray
+
+
+@dataclass(frozen=True, eq=False)
+class Decoherence:
+    levels: int
+    operators: tuple[Triplets, ...]
+    is_full: bool = False  # whether a search solves the equation, or takes the loss to first order
+
+    @cached_property
+    def rates(self) -> RealArray:
+        """(N,) the diagonal of Σ L†L."""
+        joined = Triplets.joined(self.operators)
+        return np.bincount(joined.columns, np.abs(joined.values) ** 2, self.levels).astype(float)
+
+    @property
+    def touched(self) -> MaskArray:
+        """(N,) the levels that a jump leaves or reaches."""
+        joined = Triplets.joined(self.operators)
+        return np.isin(
+            np.arange(self.levels), np.r_[joined.rows, joined.columns][np.tile(joined.rows != joined.columns, 2)]
+        )
+
+    @property
+    def entries(self) -> float:
+        """About how many the dissipator has."""
+        return float(sum(len(one.rows) ** 2 + 2 * self.levels * len(one.rows) for one in self.operators))
+
+    @cached_property
+    def matrices(self) -> list[Any]:
+        from scipy import sparse
+
+        return [sparse.csr_array((one.values, one[:2]), (self.levels,) * 2, complex) for one in self.operators]
+
+    @cached_property
+    def decay(self) -> Any:
+        """Σ L†L, sparse."""
+        return sum(one.conj().T @ one for one in self.matrices)
+
+    @cached_property
+    def dissipator(self) -> Any:
+        """Sparse (N², N²): the sum over L, on ρ row by row."""
+        from scipy import sparse
+
+        identity = sparse.eye(self.levels)
+        jumps = sum(sparse.kron(one, one.conj(), "csr") for one in self.matrices)
+        halves = sparse.kron(self.decay, identity, "csr") + sparse.kron(identity, self.decay.T, "csr")
+        return sparse.csr_array(jumps - halves / 2)
+
+    def loss_rate(self, states: ComplexArray) -> float:
+        """The infidelity that each ns adds, to first order, while the states (N, E) are these."""
+        count, rate = states.shape[1], 0.0
+        for rows, columns, values in self.operators:
+            moved = np.zeros_like(states)
+            np.add.at(moved, rows, values[:, None] * states[columns])
+            rate += np.vdot(moved, moved).real / count - abs(np.vdot(states, moved) / count) ** 2
+        return max(float(rate), 0.0)
+
+
+def saturated(loss: float) -> float:
+    """About the infidelity that a first-order loss comes to, since what is lost cannot be lost again."""
+    return -math.expm1(-loss)
+
+
+def least_saturated(loss: float) -> float:
+    """The least that it comes to: a qubit's under pure dephasing, where the second jump undoes the first."""
+    return saturated(2 * loss) / 2
+
+
+def hermitian_basis(count: int) -> tuple[Any, Any, Any]:
+    """j, k and c for each of the count² orthonormal matrices c·|j⟩⟨k| + c̄·|k⟩⟨j|. The diagonal ones come first."""
+    own, (j, k) = np.arange(count), np.triu_indices(count, 1)
+    return np.r_[own, j, j], np.r_[own, k, k], np.repeat([0.5, 0.5**0.5, 1j * 0.5**0.5], [count, len(j), len(j)])

@@ -1,0 +1,22 @@
+"""Where nobody knows what decoherence allows, the goal becomes what the search reaches, if that is a working pulse."""
+
+from hpcqc.job.decoherence import rounded_up
+from hpcqc.job.schema import TargetTable
+from hpcqc.objective.discrete import Terms
+from hpcqc.objective.verdict import Score
+
+_WORST = 0.05  # or twice the goal, where a floor has put that higher
+
+
+def is_bearable(terms: Terms, goal: TargetTable) -> bool:
+    """Whether to settle for this. With a first-order loss, the pulse's own error has to be the lesser part."""
+    is_loss = not terms.loss or terms.largest <= terms.loss
+    return bool(goal.settle) and is_loss and terms.largest <= terms.room(max(_WORST, 2 * goal.max_infidelity))
+
+
+def settled_goal(terms: Terms, score: Score, goal: TargetTable) -> float:
+    """Zero if there is no cause or no excuse for one."""
+    figures = (score.largest, score.infidelity_more_levels, score.worst_infidelity, score.worst_more_levels)
+    reached = max(figure or 0.0 for figure in figures)
+    is_due = is_bearable(terms, goal) and goal.max_infidelity < reached <= max(_WORST, 2 * goal.max_infidelity)
+    return rounded_up(reached * (1 + 1e-6)) if is_due else 0.0

@@ -1,0 +1,187 @@
+"""The sweeps of density matrices. Stepping a decay in reverse is unstable, so the adjoint has checkpoints."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcqc.compiled.jit import kernel
+from hpcqc.compiled.lanes import REGISTER_WIDTH, aligned_zeros, row_type
+from hpcqc.limits import require_memory
+from hpcqc.model.problem import Problem
+from hpcqc.sweep.density import STAGES, Generator, Vectors, step_back, step_forward
+from hpcqc.sweep.feed import feed_for
+from hpcqc.sweep.scheme import Guard
+from hpcqc.sweep.tile import drive_waveform
+from hpcqc.sweep.waveform import STRIDE, Waveform, project, synthesize, tile_count
+from hpcqc.units import ComplexArray, RealArray
+
+WIDTH = 16 if REGISTER_WIDTH > 2 else 8
+_KEPT_BYTES, _MOST_KEPT = 4e6, 4096  # of stages, and steps
+_CHECKPOINT_BYTES, _CHECKPOINTS = 16e6, (8, 256)  # at each level of the recursion
+
+
+class Case(NamedTuple):
+    """One density matrix, whose part of the infidelity is Re tr(measure†·ρ(T)), and whose share of the guard term."""
+
+    initial: ComplexArray
+    measure: ComplexArray
+    guard_share: float
+
+
+class LindbladSweeper:
+    """For some of the problem's `swept_columns`. Its memory does not grow with the steps, but for the pulse's table."""
+
+    def __init__(self, problem: Problem, columns: slice) -> None:
+        self._problem, self._columns, self._h = problem, columns, problem.basis.duration / problem.steps
+        diagonal, groups, self._constants = _parts(problem)
+        turns, driven = np.exp(diagonal * self._h / 2), 2 * problem.basis.controls
+        self.generator = _generator(turns, groups, driven)
+        self._adjoint = _generator(turns.conj(), [group.T for group in groups], driven)
+        length, margin = (
+            len(self.generator.turns) * WIDTH,
+            int(np.abs(self.generator.offsets).max() // WIDTH + 1) * WIDTH,
+        )
+        self._leaf = int(np.clip(_KEPT_BYTES // (16 * STAGES * length), 1, min(_MOST_KEPT, problem.steps)))
+        self._branches = int(np.clip(_CHECKPOINT_BYTES // (16 * length), *_CHECKPOINTS))
+        # The adjoint's stages come first, and then the states'.
+        count = STAGES * (self._leaf + 1) + 1
+        self._vectors = Vectors(aligned_zeros((2 * (count * length + margin),), np.dtype(float)), margin, length)
+        self._slots = self._vectors.memory[margin:-margin].reshape(count, 2, length)[..., : len(diagonal)]
+        self._feed, self._waveform = feed_for(problem, range(problem.steps)), drive_waveform(problem, np.zeros(0))[0]
+        self._drive = np.zeros((2 * problem.steps + STRIDE, problem.basis.controls), complex)
+        self._by_drive = np.zeros_like(self._drive)
+
+    def sweep(self, coefficients: RealArray, with_gradient: bool) -> tuple[float, float, RealArray]:
+        """These columns' part of the infidelity, of the guard term, and if asked, of their sum's gradient (D,)."""
+        table, infidelity, guard_penalty = self._feed.table(coefficients), 0.0, 0.0
+        _tabulate(self._waveform, table, self._drive)
+        self._by_drive[:] = 0
+        for case in self._cases():
+            weights = self._problem.guard_weights * (case.guard_share / self._problem.steps)
+            self._guard = Guard(np.flatnonzero(weights) * (len(weights) + 1), weights[weights != 0])
+            ends = np.diag(weights) / 2  # The trapezoid rule has half of the first point, and half of the last.
+            self._vectors.memory[:] = 0
+            self._set(0, case.measure + ends)
+            whole = range(self._problem.steps)
+            final, penalty = (self._reverse if with_gradient else self._advance)(case.initial, whole)
+            infidelity += np.vdot(case.measure, final).real
+            guard_penalty += penalty + np.vdot(ends, final - case.initial).real
+        by_table = np.zeros_like(table)
+        if with_gradient:
+            _untabulate(self._waveform, table, self._by_drive, by_table)
+        return infidelity, guard_penalty, self._feed.gradient(by_table)
+
+    def _cases(self) -> Iterator[Case]:
+        """tr ρ stands for the 1 in the infidelity, or an optimiser would gain by a coarse grid's growing the trace."""
+        problem, count = self._problem, self._problem.columns
+        initial, target, identity = problem.initial.T, problem.target.T, np.eye(problem.system.levels)
+        if problem.is_reset:
+            cases = [Case(initial.T @ initial.conj() / count, identity - np.outer(target[0], target[0].conj()), count)]
+            yield from cases[self._columns]
+            return
+        pairs = [(j, k) for j in range(count) for k in range(j, count) if j == k or problem.readout.is_coherent]
+        for j, k in pairs[self._columns]:
+            weight = (1 + (j != k)) / count if problem.readout.is_coherent else 1
+            measure = (identity * (j == k) - weight * np.outer(target[j], target[k].conj())) / count
+            yield Case(np.outer(initial[j], initial[k].conj()), measure, float(j == k))
+
+    def _set(self, slot: int, matrix: ComplexArray) -> None:
+        self._slots[slot] = matrix.real.ravel(), matrix.imag.ravel()
+
+    def _amplitudes(self, steps: range) -> ComplexArray:
+        """(half steps, groups) z: −i(p + iq) for each control, then −i(p − iq), and then the constant groups'."""
+        drive = self._drive[2 * steps.start : 2 * steps.stop + 1]
+        return np.hstack([-1j * drive, -1j * drive.conj(), np.tile(self._constants, (len(drive), 1))])
+
+    def _advance(self, state: ComplexArray, steps: range, stride: int = 0) -> tuple[ComplexArray, float]:
+        """The state after these steps, and their part of the guard term."""
+        self._set(STAGES, state)
+        penalty = 0.0
+        for first in steps[::_MOST_KEPT]:
+            z = self._amplitudes(range(first, min(first + _MOST_KEPT, steps.stop)))
+            penalty += step_forward(self.generator, z, self._h, self._vectors, STAGES, stride, self._guard)
+        real, imaginary = self._slots[STAGES + stride * len(steps)]
+        return (real + 1j * imaginary).reshape(state.shape), penalty
+
+    def _reverse(self, state: ComplexArray, steps: range) -> tuple[ComplexArray, float]:
+        """As `advance`, and take the adjoint from the end of these steps back to their start."""
+        if len(steps) <= self._leaf:
+            outcome, z = self._advance(state, steps, STAGES), self._amplitudes(steps).conj()
+            by_z = np.zeros((len(z), len(self._adjoint.sums)), complex)
+            step_back(self._adjoint, z, self._h, self._vectors, STAGES, self._guard, by_z)
+            plain, conjugate = np.split(-1j * by_z, 2, axis=1)
+            self._by_drive[2 * steps.start : 2 * steps.stop + 1] += plain.conj() + conjugate
+            return outcome
+        length = self._leaf * math.ceil(len(steps) / (self._leaf * self._branches))
+        parts, checkpoints = [steps[first : first + length] for first in range(0, len(steps), length)], [state]
+        for part in parts[:-1]:
+            checkpoints.append(self._advance(checkpoints[-1], part)[0])
+        outcomes = (self._reverse(checkpoints.pop(), part) for part in reversed(parts))
+        final, penalty = next(outcomes)
+        return final, penalty + sum(earlier for _, earlier in outcomes)
+
+
+def _parts(problem: Problem) -> tuple[ComplexArray, list[Any], ComplexArray]:
+    """D; the sparse G_g, of each control's A, of their transposes, and then the constant ones; and those ones' z."""
+    from scipy import sparse
+
+    system, identity = problem.system, sparse.eye(problem.system.levels)
+    assert problem.decoherence is not None
+
+    def commutator(rows: Any, columns: Any, values: Any) -> Any:
+        matrix = sparse.coo_array((values, (rows, columns)), identity.shape)
+        return sparse.kron(matrix, identity, "csr") - sparse.kron(identity, matrix.T, "csr")
+
+    levels = np.arange(system.levels)
+    upper = commutator(system.rows, system.columns, system.coupling)
+    drift = commutator(levels, levels, system.energies) + upper + upper.conj().T
+    constant = problem.decoherence.dissipator - 1j * drift
+    diagonal = constant.diagonal()
+    constant = sparse.csr_array(constant - sparse.diags(diagonal))
+    driven = [commutator(*system.lowering(control)) for control in range(system.controls)]
+    constants = {z: part for z, part in ((1, constant.real), (1j, constant.imag)) if part.count_nonzero()}
+    return diagonal, [*driven, *(one.T for one in driven), *constants.values()], np.array(list(constants), complex)
+
+
+def _generator(turns: ComplexArray, groups: list[Any], driven: int) -> Generator:
+    chunks, entries = math.ceil(len(turns) / WIDTH), [group.tocoo() for group in groups]
+    entries = [(one.row[one.data != 0], (one.col - one.row)[one.data != 0], one.data[one.data != 0]) for one in entries]
+    offsets = [np.unique(shifts) for _, shifts, _ in entries]
+    starts = np.array([0, *itertools.accumulate(map(len, offsets))])
+    if (size := 16 * int(starts[-1]) * len(turns)) > 1e8:
+        require_memory(size, "Lindblad's generator", 'Use sparser matrices, or objective.decoherence = "first-order".')
+    diagonals = aligned_zeros((chunks, int(starts[-1])), row_type(WIDTH))
+    for (rows, shifts, values), own, first in zip(entries, offsets, starts, strict=False):
+        diagonals["lanes"][rows // WIDTH, first + np.searchsorted(own, shifts), rows % WIDTH] = values
+    pair, padded = row_type(WIDTH, "real", "imaginary"), np.pad(turns, (0, -len(turns) % WIDTH)).reshape(chunks, WIDTH)
+    by_chunk = aligned_zeros((chunks,), pair)
+    by_chunk["real"], by_chunk["imaginary"] = padded.real, padded.imag
+    return Generator(
+        by_chunk, starts, np.concatenate(offsets).astype(np.intp), diagonals, aligned_zeros((driven,), pair)
+    )
+
+
+@kernel
+def _tabulate(waveform: Waveform, table: RealArray, drive: ComplexArray) -> None:
+    """Set drive (half steps, C) to p + iq."""
+    for index in range(tile_count(waveform)):
+        synthesize(waveform, index, table)
+        for c in range(len(waveform.controls)):
+            for lane in range(STRIDE):
+                control = waveform.controls[c]
+                drive[index * STRIDE + lane, c] = complex(control.p[lane + 1], control.q[lane + 1])
+
+
+@kernel
+def _untabulate(waveform: Waveform, table: RealArray, by_drive: ComplexArray, by_table: RealArray) -> None:
+    """The transpose, of ∂/∂p + i·∂/∂q."""
+    for index in range(tile_count(waveform)):
+        synthesize(waveform, index, table)
+        for c in range(len(waveform.controls)):
+            for lane in range(STRIDE):
+                control, slope = waveform.controls[c], by_drive[index * STRIDE + lane, c]
+                control.dp[lane + 1], control.dq[lane + 1] = slope.real, slope.imag
+        project(waveform, index, by_table)
