@@ -5,7 +5,7 @@ import logging
 import platform
 import subprocess
 
-from benchmarks import commands, grape, kernels, newton, released, robust, scaling, searches, studies
+from benchmarks import commands, decoherence, grape, kernels, newton, released, robust, scaling, searches, studies
 
 SECTIONS = {
     "kernel": kernels.ladder,
@@ -26,6 +26,8 @@ SECTIONS = {
     "shortest": searches.shortest_durations,
     "hessian": studies.hessian,
     "campaign": studies.campaign,
+    "lossy": decoherence.gate,
+    "lindblad": decoherence.gradient,
     "samples": grape.samples,
     "grape": grape.compare,
 }

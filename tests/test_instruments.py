@@ -228,6 +228,8 @@ def test_durations_are_whole_samples_also_in_shortest():
     counts = np.array([trial.duration_ns for trial in result.record.trials]) * 2.4
     assert np.allclose(counts, 4 * (counts / 4).round())
     assert result.samples.shape == (1, 32)  # A rotation by π at 20 MHz takes 12.5 ns, which are 30 samples.
+    coarse = job.updated({"instrument.granularity": 20, "pulse.max_amplitude_mhz": 100})
+    assert shortest(coarse, Path("coarse.h5"), Ranks()).samples.shape == (1, 20)
 
 
 def test_samples_resume_and_are_stored_drawn_and_studied():
@@ -262,9 +264,10 @@ def test_a_cut_last_sample_is_reported_as_played_whole(caplog):
     assert "whole ones" in caplog.text
 
 
-def test_assess_plays_a_smooth_pulse_on_an_instrument(swap3_path):
+def test_assess_plays_a_smooth_pulse_on_an_instrument(swap3_path, caplog):
     result = hpcqc.Result.load(swap3_path)
     times, megahertz, _ = exported(result, rate_ghz=2.4)
     figures = hpcqc.assess(result, {"instrument.rate_ghz": 2.4, "instrument.bandwidth_ghz": 0.5}).summary()
     assert figures["infidelity"] == pytest.approx(played(3, times, megahertz, gaussian_step), abs=1e-6)
     assert figures["infidelity_as_solved"] == result.infidelity
+    assert "is cut off" in caplog.text

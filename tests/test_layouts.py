@@ -21,18 +21,18 @@ import json, os, sys
 import numpy as np
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.objective.discrete import DiscreteObjective, discretize
 from hpcqc.objective.linearization import Linearization
 from hpcqc.objective.replays import replay
 from hpcqc.replay.signals import HeldSignal
 from hpcqc.model.pulse import Pulse
 
 def figures(job, ranks):
-    objective, start = DiscreteObjective(job.problem, ranks), job.start()
+    objective, start = discretize(job.problem, ranks), job.start()
     terms, gradient = objective.terms_and_gradient(start)
     played = replay(job.problem, start, ranks)
     held = replay(job.problem, start, ranks, HeldSignal.of(Pulse(job.problem.basis, start), 3.3))
-    linearization = Linearization(objective, ranks)
+    linearization = Linearization(DiscreteObjective(job.problem.closed, ranks), ranks)
     linearization.move_to(start)
     populations = np.concatenate(ranks.allgather(played.playback.populations))
     exact = terms.objective, gradient, played.misfit, held.misfit, populations, played.amplitudes
@@ -55,6 +55,7 @@ if world.is_root:
 SHORT = {"target.duration_ns": 30, "target.gate": "qft"}
 PAIR = SHORT | {"system.essential": [2, 2], "system.frequency_ghz": [5.1, 5], "system.coupling_ghz": [[0, 1, 0.01]]}
 HELD = SHORT | {"instrument.rate_ghz": 2.4, "objective.smoothness": [0.3, 0.1]}
+LOSSY = {"system.t1_us": 1, "system.t2_us": 0.5}
 MEASURED = {"instrument.response": [[0, 0], [0.3, 1], [1.7, 0]], "pulse.shape": "samples"}
 JOB_CHANGES = [
     SHORT,
@@ -62,6 +63,8 @@ JOB_CHANGES = [
     PAIR,
     HELD | {"instrument.bandwidth_ghz": 0.6},
     HELD | MEASURED,
+    SHORT | LOSSY,
+    SHORT | LOSSY | {"system.essential": 2, "objective.decoherence": "full", "robust.amplitude_percent": 2},
     SHORT | {"robust.frequency_khz": 900},
 ]
 

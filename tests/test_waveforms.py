@@ -52,6 +52,9 @@ def test_an_export_read_back_begins_within_twice_its_infidelity(solved, rate, st
         lambda: table("time,real,imag\nµs,kHz,kHz", TIMES / 1e3, P * 1e3, Q * 1e3),
         lambda: table("# amplitudes in rad/ns", TIMES + 0.2, P * MHZ, Q * MHZ, separator="\t"),
         lambda: table("index,t,p,q", range(12), TIMES, P, Q),
+        lambda: table("# pulse v2 by J. S. Smith; rate (GS/s): 2.4, frequency_ghz = 5\nt,p,q", TIMES, P, Q),
+        lambda: table(",time_ns,q0_Q,q0_I,marker", range(12), TIMES, Q, P, TIMES),
+        lambda: table("t,p,q,Remarks", TIMES, P, Q, P),
         lambda: np.savez("wave.npz", time_ns=TIMES, p_mhz=P, q_mhz=Q) or "wave.npz",
         lambda: np.save("wave.npy", np.c_[TIMES, P, Q]) or "wave.npy",
         lambda: np.c_[TIMES, P, Q],
@@ -75,8 +78,17 @@ def test_decimal_commas_in_utf_16():
         (lambda: table("", TIMES[[0, 2, 1, *range(3, 12)]], P, Q), "line 4: the times are not in order"),
         (lambda: table("t,p,q", TIMES / 1e9, P, Q), "wrong unit"),
         (lambda: table("t,p,q", TIMES, P * 1e6, Q), "wrong unit"),
-        (lambda: table("t,p (V),q (V)", TIMES, P, Q), "instrument's own units"),
-        (lambda: table("t,p0,q0,p1,q1", TIMES, P, Q, P, Q), "for each of the 1 controls"),
+        (lambda: table("t,p (V),q (V)", TIMES, P, Q), "no unit that is known"),
+        (lambda: table("t (dt),p,q", TIMES, P, Q), "no unit that is known"),
+        (lambda: table("sample,I,Q", range(12), P, Q), "no column of times"),
+        (lambda: table("time_ns,amplitude_mhz,phase_rad", TIMES, P, Q), "has a phase"),
+        (lambda: table("t,p,q", TIMES, P), "which no header names"),
+        (lambda: table("", TIMES, P), "needs 24"),
+        (
+            lambda: table("# coefficients in rad/ns, as [control][carrier][real, imaginary][spline]", [*P, *Q]),
+            "other pulse.shape",
+        ),
+        (lambda: table("t,p0,q0,p1,q1", TIMES, P, Q, P, Q), "2 columns for p"),
         (lambda: table("# in GHz or MHz", TIMES, P, Q), "names both"),
     ],
 )
@@ -139,3 +151,22 @@ def test_quandarys_configuration_states_the_same_problem(quandary):
     }
     job = hpcqc.Job.from_dict(tables)
     assert replay(job.problem, job.start(), Ranks()).infidelity == pytest.approx(result.infidelity, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("header", "columns", "words"),
+    [
+        ("Time,Ampl", [TIMES / 1e10, abs(P)], "far less than a sample"),
+        ("time_ns,re,im", [TIMES / 5, abs(P), Q], "is complex"),
+        ("sample,tap", [range(12), abs(P)], "no column of times"),
+    ],
+)
+def test_a_bad_response_is_refused(header, columns, words):
+    with pytest.raises(InputError, match=words):
+        qudit_job(HELD | {"instrument.response": table(header, *columns)})
+
+
+def test_a_responses_columns_go_by_their_names():
+    source = table("index,time (ps),h1 (1/s),h0 (1/s)", range(12), 200 * TIMES, abs(Q), abs(P))
+    job = hpcqc.Job.load(JOBS / "two-qubit-cnot.toml", SAMPLED | {"instrument.response": source})
+    assert np.allclose(job.inputs["response"], np.c_[TIMES / 5, abs(P), abs(Q)])

@@ -60,15 +60,23 @@ def read_saved(path: Path, basis: PulseBasis) -> Saved:
 
 
 def _from_numpy(given: Saved, basis: PulseBasis) -> Saved:
-    """Our own export holds both the coefficients and the samples. The first serve only a job of their size."""
+    """Our own export holds both the coefficients and the samples. The first serve only splines of their size."""
     if isinstance(given, dict) and "coefficients" in given:
-        is_sampled = "p_mhz" in given and (given["coefficients"].size != basis.size or basis.is_held)
+        is_sampled = "p_mhz" in given and (
+            given["coefficients"].size != basis.size or basis.is_held or "instrument" in given
+        )
         given = given if is_sampled else given["coefficients"]
-    return as_recording(given, basis) if isinstance(given, dict) or is_table(given) else as_vector(given, (basis.size,))
+    return (
+        as_recording(given, basis)
+        if isinstance(given, dict) or is_table(given, basis)
+        else as_vector(given, (basis.size,))
+    )
 
 
 def _from_text(text: str, basis: PulseBasis, path: Path) -> Saved:
     """A waveform is tried first, since a table may happen to have as many numbers as the job has coefficients."""
+    if ("[spline]" if basis.is_held else "[p, q][sample]") in text[:200]:
+        raise InputError("holds the coefficients of the other pulse.shape. Give the result itself, or its CSV.")
     columns = None
     with suppress(InputError):
         columns = waveform_columns(text, basis.controls)

@@ -1,6 +1,5 @@
 """Columns of numbers against time, with whatever their header says of their names and units."""
 
-import math
 import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -14,14 +13,14 @@ from hpcqc.units import GHZ, MHZ, RealArray
 
 _TIMES = {"ps": 1e-3, "ns": 1.0, "us": 1e3, "ms": 1e6, "s": 1e9, "sec": 1e9, "seconds": 1e9, "nanoseconds": 1.0}
 _RATES = {
-    "ghz": GHZ, "mhz": MHZ, "khz": MHZ / 1e3, "hz": MHZ / 1e6, "radns": 1.0, "radus": 1e-3, "rads": 1e-9,
-    **dict.fromkeys(["v", "mv", "volt", "volts", "dbm", "codes"], math.nan),
+    "ghz": GHZ, "mhz": MHZ, "khz": MHZ / 1e3, "hz": MHZ / 1e6, "radns": 1.0, "radus": 1e-3, "mrads": 1e-3, "rads": 1e-9,
 }  # fmt: skip
 _ROLES = {
     **dict.fromkeys(["t", "time", "times", "tlist"], "time"),
-    **dict.fromkeys(["p", "i", "re", "real", "inphase"], "p"),
-    **dict.fromkeys(["q", "im", "imag", "imaginary", "quadrature"], "q"),
+    **dict.fromkeys(["p", "i", "re", "real", "inphase", "x"], "p"),
+    **dict.fromkeys(["q", "im", "imag", "imaginary", "quadrature", "y"], "q"),
     **dict.fromkeys(["index", "sample", "n", "no", "row", "f", "lab", "laboratory"], "other"),
+    **dict.fromkeys(["phase", "angle", "arg"], "phase"),
 }
 _REMARKS = re.compile(r'(?im)([,;\t])"?(remark|comment|note)s?"? *$')  # the name of a last column, of text
 
@@ -30,16 +29,15 @@ class Label(NamedTuple):
     role: str | None  # a value of _ROLES
     number: int | None
     words: list[str]
+    bracketed: str | None  # which should be a unit
 
     @classmethod
     def of(cls, text: str) -> "Label":
-        words = _words(text)
-        number = re.search(r"\d+", re.sub(r"2 ?\*?(pi|π)", "", text.lower()))
-        return cls(next((_ROLES[word] for word in words if word in _ROLES), None), number and int(number[0]), words)
-
-    @staticmethod
-    def roles_in(text: str) -> set[str]:
-        return {_ROLES[word] for word in _words(text) if word in _ROLES}
+        text = re.sub(r"2 ?\*?(pi|π)|\(t\)", " ", text.lower())
+        words, number, bracketed = _words(text), re.search(r"\d+", text), re.search(r"[(\[](.*[a-z].*)[)\]]", text)
+        roles = [_ROLES[word] for word in words if word in _ROLES]
+        role = "p" if roles[:2] == ["q", "p"] else roles[0] if roles else None  # q0_I is qubit 0's p
+        return cls(role, int(number[0]) if number else None, words, bracketed[1] if bracketed else None)
 
 
 class Columns(NamedTuple):
@@ -92,7 +90,16 @@ class Columns(NamedTuple):
     @property
     def clock(self) -> int:
         """The column of the times."""
+        if not self.having("time") and self.labels[0].role:
+            raise InputError("has no column of times. Put one first, in ns.")
         return (self.having("time") or [0])[0]
+
+    @property
+    def data(self) -> list[int]:
+        """The columns beside the times, less any that is named as something else, or is the only one with no name."""
+        is_named = any(label.words for label in self.labels[1:])
+        listed = enumerate(self.labels)
+        return [k for k, label in listed if k != self.clock and label.role != "other" and (label.words or not is_named)]
 
     def times(self) -> RealArray:
         """In ns. They ascend."""
@@ -106,18 +113,20 @@ class Columns(NamedTuple):
 
     def rates(self, column: int, default: float) -> RealArray:
         """In rad/ns."""
-        if math.isnan(unit := self._unit(column, _RATES, default)):
-            raise InputError("is in an instrument's own units, whose scale is unknown here. Give p and q in MHz.")
-        return self.values[:, column] * unit
+        return self.values[:, column] * self._unit(column, _RATES, default)
 
     def place(self, row: int) -> str:
         return f"line {self.lines[row]}" if self.lines else f"row {row}"
 
     def _unit(self, column: int, units: Mapping[str, float], default: float) -> float:
-        """The column's own; or the one that the header names, other than after a number as in "4.8 GHz"."""
-        plain = re.sub(r"\d\s*[a-zµμ]+(/\w+)?|'s\b", " ", re.sub(r"2 ?\*?(pi|π)", "", self.header))
-        named = [word for word in self.labels[column].words if word in units]
-        named = named or list(dict.fromkeys(word for word in _words(plain) if word in units))
+        """The column's own; or the one that the header names as in "in MHz" or "units: MHz"."""
+        label, pattern = self.labels[column], r"(?:\bin|\bunits?\W+)\s*([^\s\d]+(?: (?:or|and) \S+)?)"
+        named = [word for word in label.words if word in units]
+        if not named and (unknown := label.bracketed or " ".join(set(label.words) & {"v", "mv", "dbm", "codes"})):
+            raise InputError(f"`{unknown}` is no unit that is known here. Give the times in ns, and p and q in MHz.")
+        named = named or list(
+            dict.fromkeys(filter(units.__contains__, _words(" ".join(re.findall(pattern, self.header)))))
+        )
         if len({units[word] for word in named}) > 1:
             raise InputError(f"its header names both {named[0]} and {named[1]}. Name each column's unit, as in p_mhz.")
         return units[named[0]] if named else default
@@ -131,7 +140,7 @@ def _real(given: Any) -> RealArray:
 
 
 def _words(text: str) -> list[str]:
-    text = re.sub("[µμ]", "u", text.lower()).replace("(t)", " ").replace("in-phase", "inphase")
+    text = re.sub("[µμ]", "u", text.lower()).replace("in-phase", "inphase")
     return re.findall("[a-z]+", re.sub(r"rad ?(?:/|_per_|_| per ) ?", "rad", text))
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import read_numpy
-from hpcqc.files.columns import Columns, Label
+from hpcqc.files.columns import Columns
 from hpcqc.files.text import read_text
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.units import GHZ, MHZ, ComplexArray, RealArray
@@ -22,14 +22,19 @@ _ON_THE_END = 0.02  # of a period
 _MOST_STRETCH = 20.0
 
 
-def is_table(array: NDArray[Any]) -> bool:
-    return array.ndim == 2 and min(array.shape) > 1
+def is_table(array: NDArray[Any], basis: PulseBasis) -> bool:
+    return array.ndim == 2 and len(array) > 1 and array.shape[1] == 1 + 2 * basis.controls
 
 
 def waveform_columns(text: str, controls: int) -> Columns:
-    """The time and p; or p and q too, and perhaps an index or Quandary's laboratory drive."""
+    """The time, and p and q. Under a header, q may be missing, and there may be other columns."""
     wanted = f"a row of the time, and p and q for each of the {controls} controls"
-    return Columns.from_text(text, {1 + controls, 1 + 2 * controls, 2 + 2 * controls, 4}, wanted)
+    columns = Columns.from_text(text, range(min(1 + controls, 4), 5 + 2 * controls), wanted)
+    if not any(label.role for label in columns.labels) and columns.values.shape[1] not in (1 + 2 * controls, 4):
+        raise InputError(
+            f"has {columns.values.shape[1]} columns, which no header names, but the job needs {wanted}. Name them."
+        )
+    return columns
 
 
 def from_columns(columns: Columns, basis: PulseBasis, path: Path | None = None) -> Arrays:
@@ -64,15 +69,15 @@ def as_recording(given: Any, basis: PulseBasis) -> Arrays:
 
 def _samples(columns: Columns, controls: int) -> ComplexArray:
     """(C, n) by the columns' names; and without names, p and q take turns."""
-    real, imaginary = columns.having("p"), columns.having("q")
-    rest = [k for k, label in enumerate(columns.labels) if k != columns.clock and label.role != "other"]
-    if sorted(real + imaginary) != rest:
-        by_turns = (rest, []) if len(rest) == controls else (rest[::2], rest[1::2])
-        if set(real) - set(by_turns[0]) or set(imaginary) - set(by_turns[1]):
-            raise InputError("names only some of its columns, in an unusual order. Name them time, p0, q0 and so on.")
+    real, imaginary, data = columns.having("p"), columns.having("q"), columns.data
+    if columns.having("phase"):
+        raise InputError("has a phase, but p and q are needed. Give amplitude·cos(phase) and amplitude·sin(phase).")
+    if not (real and imaginary) and sorted(real + imaginary) != data:
+        by_turns = (data, []) if len(data) == controls == 1 else (data[::2], data[1::2])
+        is_named = controls > 1 and any(columns.labels[k].words for k in data)
+        if is_named or set(real) - set(by_turns[0]) or set(imaginary) - set(by_turns[1]):
+            raise InputError("has columns whose names are not known. Name them time, p0, q0, p1 and so on.")
         real, imaginary = by_turns
-    if not imaginary and columns.lines and "q" in Label.roles_in(columns.header.rpartition("\n")[2]):
-        raise InputError("has a name for q, but no numbers under it. Fill that column, or remove its name.")
     if len(real) != controls or len(imaginary) not in (0, controls):
         raise InputError(
             f"has {len(real)} columns for p and {len(imaginary)} for q, and the job has {controls} controls. "
@@ -111,7 +116,7 @@ def read_response(path: Path, controls: int) -> RealArray:
     if given is not None:
         return as_response(given)
     wanted = "rows of a time and a value" + f", or {controls} values" * (controls > 1)
-    return _response(Columns.from_text(read_text(path), {2, 1 + controls}, wanted))
+    return _response(Columns.from_text(read_text(path), range(2, 3 + controls), wanted))
 
 
 def as_response(given: Any) -> RealArray:
@@ -120,4 +125,7 @@ def as_response(given: Any) -> RealArray:
 
 def _response(columns: Columns) -> RealArray:
     """(points, 1 + responses) with the time first, in ns."""
-    return np.column_stack([columns.times(), np.delete(columns.values, columns.clock, axis=1)])
+    if columns.having("phase") or (columns.having("p") and columns.having("q")):
+        raise InputError("is complex, but a response acts on p and q alike. Give a real one for each control.")
+    data = sorted(columns.data, key=lambda k: columns.labels[k].number or 0)
+    return np.column_stack([columns.times(), columns.values[:, data]])

@@ -16,6 +16,7 @@ from hpcqc.model.qudits import Device
 from hpcqc.units import GHZ
 
 _ROUND_OFF = 1e-9
+_BRIEFEST = 0.01  # of a period
 _FAINT = 0.2  # the gain at which a filter has all but removed a transition
 
 
@@ -98,6 +99,11 @@ def _responses(table: InstrumentTable, controls: int, reader: Reader) -> tuple[R
     with reader.content("instrument.response", lambda path: read_response(path, controls), as_response) as given:
         times, *columns = given.T
         responses = [Measured(times, column) for column in for_each("its columns", columns, controls, "controls")]
+        if np.ptp(times) * (table.rate_ghz or 0) < _BRIEFEST:
+            raise InputError(
+                f"lasts {np.ptp(times):.3g} ns, far less than a sample, which looks like a wrong unit. "
+                "Give the times in ns, or name their unit in the header, as in time_s."
+            )
         for one in responses:
             if not abs(one.areas[-1]) > 1e-3 * np.abs(one.values).max() * np.diff(times).min():
                 raise InputError("has no area, so a constant would not pass. Give the response of the envelope.")

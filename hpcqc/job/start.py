@@ -74,6 +74,6 @@ def _saved_object(value: Any, basis: PulseBasis) -> Saved:
     value = getattr(value, "pulse", value)
     if isinstance(value, Pulse):
         return pulse_arrays(value)
-    if isinstance(value, Mapping) or is_table(as_numbers(value)):
+    if isinstance(value, Mapping) or is_table(as_numbers(value), basis):
         return as_recording(value, basis)
     return as_numbers(value)

@@ -15,7 +15,7 @@ from hpcqc.job.job import Job
 from hpcqc.job.start import checked_coefficients
 from hpcqc.objective.checks import Checks
 from hpcqc.objective.discrete import Discretization, Terms, discretize
-from hpcqc.objective.verdict import agreeing_steps, grid_warning, level_caveat, term_figures
+from hpcqc.objective.verdict import agreeing_steps, grid_warning, instrument_caveats, level_caveat, term_figures
 from hpcqc.units import RealArray
 
 _log = logging.getLogger(__name__)
@@ -52,7 +52,8 @@ def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bo
                 f"{job.problem.steps:,} steps are too coarse to be stable for a pulse this far above the job's "
                 "limit. Raise integrator.steps, or check that the coefficients are in rad/ns."
             )
-    for warning in filter(None, [grid_warning(job, steps, terms, score), level_caveat(job, score)] * ranks.is_root):
+    caveats = [grid_warning(job, steps, terms, score), level_caveat(job, score), *instrument_caveats(job, coefficients)]
+    for warning in filter(None, caveats * ranks.is_root):
         _log.warning("%s", warning)
     figures = {**score.figures(), **term_figures(terms), **job.figures(), "steps": steps, "ranks": ranks.size}
     figures["layout"] = objective.layout._asdict()

@@ -47,14 +47,14 @@ class SplineLimiter(Limiter):
 
 
 class SampleLimiter(Limiter):
-    """Each sample moves to the nearest value that is allowed. The optimiser's bounds keep all but the modulus."""
+    """Each sample moves to the nearest value that is allowed."""
 
     def __init__(self, problem: Problem, limits: AmplitudeLimits, ranks: Ranks) -> None:
-        self._basis, self._limits, self._size = problem.basis, limits, ranks.size
+        self._basis, self._limits, self._movable, self._size = problem.basis, limits, problem.movable, ranks.size
 
     def penalty(self, coefficients: RealArray, threshold: float) -> tuple[float, RealArray]:
-        samples, radii = self._basis.to_complex(coefficients), self._limits.shrunk(threshold).modulus[:, None]
-        beyond = self._basis.to_real(samples * (1 - 1 / np.maximum(np.abs(samples) / radii, 1)))
+        samples = self._basis.to_complex(coefficients)
+        beyond = self._basis.to_real(samples - self._limits.shrunk(threshold).nearest(samples)) * self._movable
         pull = beyond / (self._basis.per_coefficient(self._limits.margins) ** 2 * self._basis.splines * self._size)
         return float(pull @ beyond), 2 * pull
 

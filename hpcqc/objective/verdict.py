@@ -1,9 +1,11 @@
 """The figures that are reported of a pulse, and how they compare with the job's goal."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
+
+import numpy as np
 
 from hpcqc.job.job import Job
 from hpcqc.job.levels import Added
@@ -11,9 +13,10 @@ from hpcqc.job.schema import TargetTable
 from hpcqc.limits import MAX_STEPS
 from hpcqc.model.parameters import Offsets
 from hpcqc.model.phases import Phases
+from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import Terms
 from hpcqc.objective.replays import Replay
-from hpcqc.units import MHZ
+from hpcqc.units import MHZ, RealArray
 
 _AGREEMENT = 0.1  # of the goal, or of the infidelity if that is larger
 _FILLED = 0.01
@@ -139,3 +142,18 @@ def level_caveat(job: Job, score: Score) -> str | None:
             "are cut off from a larger system, check the pulse on that; if not, set system.more_levels = false"
         )
     return None
+
+
+def instrument_caveats(job: Job, coefficients: RealArray) -> Iterator[str]:
+    """Of a pulse that was not made for the job's instrument."""
+    instrument, limits = job.problem.instrument, job.problem.amplitude_limits
+    if instrument is None:
+        return
+    samples = instrument.samples(Pulse(job.problem.basis, coefficients))
+    if limits and instrument.bits and not np.allclose(samples, limits.nearest(samples), rtol=1e-6, atol=0):
+        yield "the pulse passes the limit that the converter's codes span, so rounding also clips it"
+    if np.delete(samples, instrument.live, axis=1).any():
+        yield (
+            "the pulse leaves no room for the filter's tails or delay, and what falls outside the gate is cut off. "
+            "A pulse that is optimised with the filter has that room"
+        )

@@ -1,6 +1,7 @@
 """What a saved pulse loses on a real device, cause by cause."""
 
 import functools
+import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from hpcqc.model.refit import Recording
 from hpcqc.objective.checks import Checks
 from hpcqc.objective.more_levels import with_more_levels
 from hpcqc.objective.replays import Replay, replay
-from hpcqc.objective.verdict import Score
+from hpcqc.objective.verdict import Score, instrument_caveats
 from hpcqc.results.result import Result
 from hpcqc.units import RealArray
 
@@ -92,6 +93,8 @@ def assess(
     ranks = Ranks(comm)
     with ranks.together():
         job, coefficients = _varied(result, flatten(overrides or {}))
+    for caveat in instrument_caveats(job, coefficients) if ranks.is_root else ():
+        logging.getLogger(__name__).warning("%s", caveat)
     checks = Checks(job, coefficients, ranks)
     score, nominal = checks.whole(), checks.played
     if open_qudits(job):
@@ -116,7 +119,7 @@ def assess(
 
 
 def _varied(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArray]:
-    """The job with these changes, and the result's pulse in it. Another instrument plays it as it is, to its end."""
+    """The job with these changes, and the result's pulse in it. Another instrument plays its samples as they are."""
     plays = {key: value for key, value in changes.items() if key.startswith("instrument.")}
     job = result.saved.varied({key: value for key, value in changes.items() if key not in plays})
     if job.problem.basis != result.pulse.basis:

@@ -134,7 +134,7 @@ def _next_duration(job: Job, trials: list[Trial]) -> float | None:
         return longer if len(trials) <= _MOST_GROWTHS and _is_above_floor(job, longer) else None
     missed = [trial.duration_ns for trial in trials if not trial.met and trial.duration_ns < min(met)]
     if not missed:
-        shorter = _playable(job, min(met) * _SHRINK)
+        shorter = _playable(job, min(min(met) * _SHRINK, min(met) - _grain(job)))
         return shorter if len(met) <= _MOST_SHRINKS and shorter < min(met) else None
     middle = _playable(job, (min(met) + max(missed)) / 2)
     if max(missed) < (1 - _RESOLUTION) * min(met) and max(missed) < middle < min(met):
@@ -149,6 +149,11 @@ def _is_above_floor(job: Job, duration: float) -> bool:
         {"target.duration_ns": duration, "start.file": None, "start.kind": None, "integrator.steps": None}
     )
     return other.settings.target.max_infidelity > saturated(floor_loss(other.problem, other.device) or 0.0)
+
+
+def _grain(job: Job) -> float:
+    table = job.settings.instrument
+    return (table.granularity or 1) / table.rate_ghz if table.rate_ghz else 0.0
 
 
 def _playable(job: Job, duration: float) -> float:

@@ -48,6 +48,7 @@ class JacobianChart(PlainChart):
 
     def __init__(self, problem: Problem, origin: RealArray, evaluator: Evaluator) -> None:
         super().__init__(problem, origin)
+        self.bound, self._bounds = np.inf * self.bound, np.array([-np.inf, np.inf])  # The penalty keeps samples in.
         self._evaluator, self._by_spline = evaluator, problem.basis.by_spline
         evaluator.linearize(origin)
         values, vectors = np.linalg.eigh(evaluator.gram(self._by_spline(self._spread(self.scale))))

@@ -57,7 +57,7 @@ class QuasiNewton:
     def _chart(self) -> PlainChart:
         course = self._course
         problem, start = course.job.problem, course.leader
-        is_suited = np.isinf(problem.bounds).any() and start.terms.discrete_infidelity < _NEAR_ENOUGH
+        is_suited = problem.coefficient_limits is None and start.terms.discrete_infidelity < _NEAR_ENOUGH
         if not (is_suited and takes_jacobians(course.solved, course.evaluator.size())):
             return PlainChart(problem, start.coefficients)
         with course.journal.timed("jacobians"):

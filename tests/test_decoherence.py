@@ -1,0 +1,345 @@
+"""Open systems, against QuTiP's mesolve, closed forms and differences."""
+
+import re
+import tracemalloc
+from pathlib import Path
+
+import dense
+import numpy as np
+import pytest
+import qutip
+from scipy.linalg import expm
+from support import JOBS, contents, distance, hpcqc_command, qudit_job
+
+import hpcqc
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.errors import InputError
+from hpcqc.model.pulse import Pulse
+from hpcqc.objective.discrete import discretize
+from hpcqc.objective.replays import replay
+from hpcqc.output.plot import plot
+from hpcqc.studies.shortest import shortest
+from hpcqc.sweep import lindblad
+from hpcqc.units import GHZ
+
+LOSSY = {"system.t1_us": 0.5, "system.t2_us": 0.3}
+PAIR = {
+    "system.essential": [2, 2],
+    "system.guard": [1, 0],
+    "system.frequency_ghz": [5.1, 5],
+    "system.coupling_ghz": [[0, 1, 0.01]],
+}
+
+
+def qudit_operators(job):
+    """Drift, lowering operators and collapse operators, from the job's keys alone."""
+    system = job.settings.system
+    count = len(system.rotation_ghz)
+    essential, guard, frequencies, kerrs, t1, t2 = (
+        np.resize(getattr(system, key), count)
+        for key in ("essential", "guard", "frequency_ghz", "self_kerr_ghz", "t1_us", "t2_us")
+    )
+    sizes = (essential + guard).tolist()
+    a = [qutip.expand_operator(qutip.destroy(size), sizes, k).full() for k, size in enumerate(sizes)]
+    drift = sum(
+        GHZ * ((frequencies[k] - system.rotation_ghz[k]) * one.T @ one - kerrs[k] / 2 * one.T @ one.T @ one @ one)
+        for k, one in enumerate(a)
+    )
+    for j, k, strength in system.coupling_ghz or ():
+        drift = drift + GHZ * strength * (a[j].T @ a[k] + a[k].T @ a[j])
+    decay = [one / np.sqrt(1e3 * t1[k]) for k, one in enumerate(a)]
+    return drift, a, decay + [one.T @ one * np.sqrt(2e-3 * (1 / t2[k] - 1 / (2 * t1[k]))) for k, one in enumerate(a)]
+
+
+def matrix_operators(matrices):
+    lowerings = np.add(matrices["symmetric"], matrices["antisymmetric"]) / 2
+    return matrices["drift"], lowerings, matrices["collapse"]
+
+
+def channel(job, pulse, operators):
+    """ρ(0) → ρ(T), by mesolve."""
+    (drift, lowerings, collapse), times = operators, np.linspace(0, job.problem.basis.duration, 8001)
+    hamiltonian = [qutip.Qobj(drift)]
+    for lowering, values in zip(lowerings, pulse(times), strict=True):
+        hamiltonian += [[qutip.Qobj(lowering), values], [qutip.Qobj(lowering.T), values.conj()]]
+    options = {"atol": 1e-11, "rtol": 1e-10, "nsteps": 10**6, "normalize_output": False}
+    solver = qutip.MESolver(qutip.QobjEvo(hamiltonian, tlist=times), list(map(qutip.Qobj, collapse)), options=options)
+    return lambda matrix: solver.run(qutip.Qobj(matrix), times[[0, -1]]).final_state.full()
+
+
+def mesolved(job, pulse, operators):
+    apply, initial, target = channel(job, pulse, operators), job.problem.initial.T, job.problem.target.T
+    pairs = zip(*np.triu_indices(len(initial)), strict=True)
+    parts = [
+        (1 + (j != k)) * (target[j].conj() @ apply(np.outer(initial[j], initial[k].conj())) @ target[k]).real
+        for j, k in pairs
+    ]
+    return 1 - sum(parts) / len(initial) ** 2
+
+
+def random_open_job(ladder=False, scheme="interaction", strength=0.05, changes=None):
+    job, matrices = dense.random_job(4, 5, 3, scheme, ladder, steps=100)
+    parts = np.random.default_rng(1).normal(size=(2, 2, 5, 5)) * (np.random.default_rng(2).random((2, 5, 5)) < 0.3)
+    matrices["collapse"] = strength * (parts[0] + 1j * parts[1])
+    return job.updated({"system.matrices": matrices} | (changes or {})), matrices
+
+
+def replayed(job):
+    return replay(job.problem, job.start(), Ranks())
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, PAIR | {"system.t1_us": [0.5, 0.2]}, {"instrument.rate_ghz": 2, "instrument.bandwidth_ghz": 0.4}]
+)
+def test_the_replay_of_qudits_agrees_with_mesolve(changes):
+    job = qudit_job(LOSSY | changes, duration=25, gate="qft")
+    pulse = job.problem.reception(job.start()) or Pulse(job.problem.basis, job.start())
+    assert replayed(job).infidelity == pytest.approx(mesolved(job, pulse, qudit_operators(job)), abs=1e-8)
+
+
+def test_the_replay_of_custom_operators_agrees_with_mesolve_and_takes_qobjs():
+    job, matrices = random_open_job(strength=0.2)
+    expected = mesolved(job, Pulse(job.problem.basis, job.start()), matrix_operators(matrices))
+    job = job.updated({"system.matrices": matrices | {"collapse": list(map(qutip.Qobj, matrices["collapse"]))}})
+    assert replayed(job).infidelity == pytest.approx(expected, abs=1e-8)
+
+
+def test_pure_decay_pure_dephasing_and_the_closed_limit():
+    idle = qudit_job({"start.amplitude_mhz": 0}, essential=2, gate="identity", duration=100)
+    decay = replayed(idle.updated({"system.t1_us": 0.2}))
+    assert decay.infidelity == pytest.approx(1 - (1 + np.exp(-0.25)) ** 2 / 4, abs=1e-10)
+    assert np.allclose(decay.playback.populations[1, :, 1], np.exp(-decay.playback.times / 200), atol=1e-10)
+    assert replayed(idle.updated({"system.t2_us": 0.2})).infidelity == pytest.approx((1 - np.exp(-0.5)) / 2, abs=1e-10)
+    closed = replayed(qudit_job()).infidelity
+    played = [replayed(qudit_job({"system.t1_us": t1, "system.t2_us": t1})) for t1 in (1e7, 1e12)]
+    assert [one.infidelity for one in played] == pytest.approx([closed] * 2, abs=1e-8)
+    assert played[0].coherent.infidelity == closed
+
+
+def gradient_error(job):
+    objective, origin = hpcqc.Objective(job), job.start()
+    directions = 1e-6 * np.random.default_rng(0).normal(size=(4, len(origin)))
+    differences = [(objective.value(origin + one) - objective.value(origin - one)) / 2 for one in directions]
+    value, gradient = objective.value_and_gradient(origin)
+    assert value == pytest.approx(objective.value(origin), rel=1e-13)
+    return distance(directions @ gradient, differences)
+
+
+MERGING = {"target.initial_states": [0, 2], "target.final_states": [[0.6, 0], [0.8j, 1], [0, 0]]}
+
+
+@pytest.mark.parametrize(
+    ("model", "changes"),
+    [
+        *(
+            (model, changes)
+            for model in ("first-order", "full")
+            for changes in (
+                {},
+                {"integrator.steps": 1201},
+                {"instrument.rate_ghz": 3, "pulse.shape": "samples"},
+                {"robust.amplitude_percent": 5},
+                {"target.initial_state": 0, "target.final_state": 2},
+            )
+        ),
+        ("full", MERGING),
+        ("full", {"target.initial_state": "any", "target.final_state": 1}),
+    ],
+)
+def test_both_gradients_agree_with_differences(model, changes):
+    for ladder, scheme in ((True, "interaction"), (False, "plain")):
+        assert (
+            gradient_error(random_open_job(ladder, scheme, changes=changes | {"objective.decoherence": model})[0])
+            < 1e-7
+        )
+
+
+@pytest.mark.parametrize("changes", [{}, MERGING, {"target.initial_state": "any", "target.final_state": 1}])
+def test_the_full_sweeps_converge_to_the_replay(changes):
+    job, _ = random_open_job(changes=changes | {"objective.decoherence": "full", "integrator.steps": 400})
+    terms, played = discretize(job.problem, Ranks()).terms(job.start()), replayed(job)
+    assert terms.discrete_infidelity == pytest.approx(played.infidelity, abs=1e-7)
+    filling = (played.playback.populations @ job.problem.guard_weights).sum(axis=0)
+    assert terms.guard_penalty == pytest.approx(np.trapezoid(filling, played.playback.times) / 12, rel=1e-4)
+
+
+def test_the_first_order_loss_is_what_the_replay_adds():
+    job = qudit_job({"system.t1_us": 300, "system.t2_us": 200, "target.initial_state": 0, "target.final_state": 2})
+    result = hpcqc.optimize(job.updated({"target.max_infidelity": 1e-3}))
+    assert result.record.terms.loss == pytest.approx(result.infidelity - result.coherent_infidelity, rel=0.02)
+
+
+def test_the_full_gradient_under_strong_loss_and_deep_checkpoints(monkeypatch):
+    job = hpcqc.Job.load(JOBS / "reset.toml", {"target.duration_ns": 1000, "pulse.max_amplitude_mhz": 3})
+    assert job.problem.decoherence.rates.max() * 1000 == pytest.approx(100)
+    assert gradient_error(job) < 1e-7
+    whole = hpcqc.Objective(job).value_and_gradient(job.start())
+    monkeypatch.setattr(lindblad, "_MOST_KEPT", 3)
+    monkeypatch.setattr(lindblad, "_CHECKPOINTS", (3, 3))
+    value, gradient = hpcqc.Objective(job).value_and_gradient(job.start())
+    assert (value, distance(gradient, whole[1])) == pytest.approx((whole[0], 0), abs=1e-12)
+
+
+def test_ten_times_the_steps_take_little_more_memory():
+    job = qudit_job(
+        LOSSY | {"objective.decoherence": "full", "target.initial_state": 0, "target.final_state": 1}, guard=13
+    )
+    hpcqc.Objective(job).value_and_gradient(job.start())
+    peaks = []
+    for steps in (2_000, 20_000):
+        tracemalloc.start()
+        hpcqc.Objective(job.updated({"integrator.steps": steps})).value_and_gradient(job.start())
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.5 * peaks[0]
+
+
+@pytest.mark.parametrize("goal", [0.017, "auto"])
+def test_a_transfer_past_a_lossy_level_beats_the_dark_state_pulse(goal):
+    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "lossy-transfer.toml", {"target.max_infidelity": goal}), "x.h5")
+    expected = mesolved(result.job, result.pulse, matrix_operators(np.load(JOBS / "lossy-transfer.npz")))
+    assert (result.status, result.infidelity) == ("met", pytest.approx(expected, abs=1e-7))
+    assert expected <= result.summary()["max_infidelity"] <= 0.017
+    assert hpcqc.optimize(result.record.request, "x.h5", resume=True).iterations == result.iterations
+    assert hpcqc.Result.load("x.h5").status == "met"
+
+
+def test_a_reset_holds_from_every_state():
+    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "reset.toml"), "x.h5")
+    apply = channel(result.job, result.pulse, matrix_operators(np.load(JOBS / "reset.npz")))
+    finals = np.array([[apply(np.outer(np.eye(3)[j], np.eye(3)[k])) for k in (0, 2)] for j in (0, 2)])
+    infidelities = 1 - np.linalg.eigvalsh(finals[..., 0, 0])
+    assert result.status == "met"
+    assert result.infidelity == pytest.approx(infidelities.mean(), abs=1e-7)
+    assert result.summary()["worst_state_infidelity"] == pytest.approx(infidelities.max(), abs=1e-7)
+    assert infidelities.max() <= 1e-3
+    assert np.allclose(contents("x.h5")["states/density"], finals[[0, 1], [0, 1]], atol=1e-6)
+    plot(Path("x.h5"), Path("x.png"))
+
+
+def test_a_lossy_gate_gets_a_goal_just_above_its_floor_on_any_ranks():
+    figures = hpcqc_command(
+        "optimize", JOBS / "lossy-swap3.toml", "--json", ranks=3, env={"HPCQC_LAYOUT": "1,1,3"}
+    ).figures()
+    floor = 140e-3 * (1.5 / 100 + 1.25 * 2 * (1 / 80 - 1 / 200))  # the mean and the variance of n
+    assert 0.99 * floor < figures["infidelity"] <= figures["max_infidelity"] < 1.08 * floor
+    result = hpcqc.Result.load("lossy-swap3.h5")
+    assert replay(result.job.problem, result.coefficients, Ranks()).infidelity == pytest.approx(
+        figures["infidelity"], abs=1e-10
+    )
+    assert np.allclose(np.trace(contents("lossy-swap3.h5")["states/density"], axis1=1, axis2=2), 1)
+    assert hpcqc_command("check", JOBS / "lossy-swap3.toml", "--json").figures()["replay_matrices"] == 16
+
+
+def test_a_goal_below_the_floor_is_answered_with_a_duration_that_allows_it():
+    job = qudit_job({"system.t1_us": 20, "target.max_infidelity": 1e-3}, essential=2, gate="x", duration=100)
+    with pytest.raises(InputError, match=r"floor of about 0\.0025") as refusal:
+        hpcqc.optimize(job)
+    duration = float(re.search(r"under (\S+) ns", str(refusal.value))[1])
+    assert hpcqc.optimize(job.updated({"target.duration_ns": duration})).status == "met"
+
+
+def test_a_misleading_first_order_gives_way_to_the_full_equation():
+    changes = {"system.t1_us": 0.05, "target.max_infidelity": 0.2, "optimizer.max_iterations": 150}
+    job = qudit_job(
+        changes | {"pulse.max_amplitude_mhz": 300, "system.guard": 0, "system.t2_us": 0.02},
+        essential=2,
+        gate="x",
+        duration=100,
+    )
+    result = hpcqc.optimize(job.updated({"target.max_infidelity": 0.499}))
+    assert not job.problem.is_lindblad
+    assert result.summary()["decoherence"] == "full"
+    assert result.discrete_infidelity == pytest.approx(result.infidelity, rel=0.1)
+
+
+@pytest.mark.parametrize("model", ["first-order", "full"])
+def test_open_systems_with_ensembles_more_levels_resume_and_hessians(model):
+    changes = {"system.t1_us": 20, "system.t2_us": 15, "robust.amplitude_percent": 1, "objective.decoherence": model}
+    job = qudit_job(changes | {"pulse.max_amplitude_mhz": 60, "pulse.splines": 8}, essential=2, gate="x", duration=20)
+    hpcqc.optimize(job.updated({"optimizer.max_iterations": 1}), "x.h5")
+    result = hpcqc.optimize(job, "x.h5", resume=True)
+    assert result.status == "met"
+    larger = result.record.varied({"system.guard": 6})
+    assert result.infidelity_more_levels == pytest.approx(
+        mesolved(larger, result.pulse, qudit_operators(larger)), rel=0.02
+    )
+    gains = [
+        mesolved(result.job, lambda t, gain=gain: gain * result.pulse(t), qudit_operators(result.job))
+        for gain in (0.99, 1, 1.01)
+    ]
+    assert result.worst_infidelity == pytest.approx(max(gains), rel=0.01)
+    assert hpcqc.hessian(result).summary()["antisymmetric_norm"] < 1e-5
+
+
+def test_assess_has_rows_for_t1_and_t2_on_a_closed_result():
+    result = hpcqc.optimize(qudit_job(essential=2, gate="x", duration=30))
+    figures = hpcqc.assess(result, {"system.t1_us": 10, "system.t2_us": 5}).summary()
+    job = result.job.updated({"system.t1_us": 10, "system.t2_us": 5})
+    drift, lowerings, collapse = qudit_operators(job)
+    for key, operators in (("infidelity", collapse), ("infidelity_t1", collapse[:1]), ("infidelity_t2", collapse[1:])):
+        assert figures[key] == pytest.approx(mesolved(job, result.pulse, (drift, lowerings, operators)), abs=1e-7)
+
+
+def test_shortest_and_campaigns_take_open_systems():
+    job = qudit_job({"system.t1_us": 20, "optimizer.max_iterations": 15}, essential=2, guard=0, gate="x", duration=16)
+    assert 8.5 < shortest(job, Path("shortest.h5"), Ranks()).pulse.basis.duration < 16
+    Path("job.toml").write_text(job.to_toml().replace("max_infidelity", "# max_infidelity"))
+    Path("many.toml").write_text('job = "job.toml"\ngrid = { "system.t1_us" = [10, 40] }')
+    rows = hpcqc_command("campaign", "many.toml", "-o", "out", "--json").figures()["cases"]
+    assert [row["infidelity"] - row["coherent_infidelity"] for row in rows] == pytest.approx([8e-4, 2e-4], rel=0.02)
+
+
+@pytest.mark.parametrize("initial", [[0, 1], [[1, 0.6], [0, 0.8], [0, 0]]])
+def test_several_pairs_in_a_closed_system(initial):
+    states = np.eye(3)[:, initial] if np.ndim(initial) == 1 else np.array(initial)
+    wanted = np.roll(states, 1, axis=0)
+    result = hpcqc.optimize(qudit_job({"target.initial_states": initial, "target.final_states": wanted}))
+    drift, (a,), _ = qudit_operators(result.job.updated(LOSSY))
+    drive, reached = result.pulse((np.arange(6000) + 0.5) / 100)[0][:, None, None], np.eye(4)[:, :3] @ states
+    for turn in expm(-0.01j * (drift + drive * a + drive.conj() * a.T)):
+        reached = turn @ reached
+    assert 1 - abs(np.vdot(wanted, reached[:3])) ** 2 / 4 < 2e-4
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"system.t1_us": 10, "system.t2_us": 21}, "above 2·T1"),
+        ({"system.t1_us": 100e-6}, "If that is in seconds, write 100"),
+        ({"system.t2_us": [1, 2]}, "2 values for 1 qudits"),
+        ({"target.initial_state": "any", "target.final_state": 0}, "only decoherence can"),
+        ({"target.initial_states": [0, 1], "target.final_states": [0]}, "Give pairs"),
+        ({"target.initial_states": [0, 3], "target.final_states": [0, 1]}, "from 0 to 2"),
+        (LOSSY | MERGING | {"objective.decoherence": "first-order"}, "need the full equation"),
+        (LOSSY | {"objective.decoherence": "full", "target.free_phases": True}, "free_phases"),
+        (
+            LOSSY
+            | {
+                "target.gate": "x",
+                "system.essential": [1, 2],
+                "system.guard": [1999, 2],
+                "system.self_kerr_ghz": 0,
+                "integrator.steps": 10**5,
+            },
+            "density matrices of 8,000 levels",
+        ),
+    ],
+)
+def test_bad_open_systems_are_refused(changes, words):
+    with pytest.raises(InputError, match=re.escape(words)):
+        hpcqc.Objective(qudit_job(changes))
+
+
+@pytest.mark.parametrize(
+    ("collapse", "words"),
+    [(np.ones((2, 4, 4)), "shape (4, 4)"), (np.ones((5, 4)), "square"), (100 * np.eye(5), "wrong unit")],
+)
+def test_bad_collapse_operators_are_refused(collapse, words):
+    job, matrices = random_open_job()
+    with pytest.raises(InputError, match=re.escape(words)):
+        job.updated({"system.matrices": matrices | {"collapse": collapse}})
+
+
+def test_a_lifetime_in_ns_is_doubted():
+    assert "write 100" in qudit_job({"system.t1_us": 1e5}).notes[0]
