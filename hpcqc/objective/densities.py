@@ -10,14 +10,14 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.decoherence import hermitian_basis
 from hpcqc.model.footprint import replayed_matrices
 from hpcqc.model.problem import Problem
-from hpcqc.replay.master_equation import Dissipator
+from hpcqc.replay.master_equation import Liouvillian
 from hpcqc.replay.playback import Playback, Player
 from hpcqc.units import ComplexArray, IndexArray, RealArray
 
 _BATCH_NUMBERS, _BATCH = 8192, (8, 64)  # as many matrices at once as stay in the cache
 
 
-def play_densities(player: Player, problem: Problem, dissipator: Dissipator, ranks: Ranks) -> Playback:
+def play_densities(player: Player, problem: Problem, liouvillian: Liouvillian, ranks: Ranks) -> Playback:
     (levels, count), total = problem.initial.shape, replayed_matrices(problem)
     overlaps, finals = np.zeros(total), np.zeros((count, levels, levels), np.complex128)
     traces = np.zeros((count, len(player.times), levels + 1))
@@ -25,9 +25,9 @@ def play_densities(player: Player, problem: Problem, dissipator: Dissipator, ran
     own, size = np.arange(total)[ranks.share(total)], 8 * (int(np.clip(_BATCH_NUMBERS // levels**2, *_BATCH)) // 8)
     with ranks.together():
         for batch in (own[first : first + size] for first in range(0, len(own), size)):
-            initial = _matrices(problem.initial, batch).T.reshape(levels**2, -1)
-            played = player.play(initial, slice(0, player.intervals), dissipator)
-            final = played.states().reshape(levels, levels, -1).T * np.outer(turns, turns.conj())
+            initial = _matrices(problem.initial, batch).reshape(len(batch), -1).T
+            played = player.play(initial, slice(0, player.intervals), liouvillian)
+            final = played.states().T.reshape(-1, levels, levels) * np.outer(turns, turns.conj())
             targets = _matrices(problem.target, 0 * batch if problem.is_reset else batch)
             overlaps[batch] = np.einsum("bij,bij->b", targets.conj(), final).real
             states = batch[batch < count]

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from hpcqc.model.pulse import Pulse
 from hpcqc.objective.densities import infidelities, play_densities
 from hpcqc.objective.layout import replay_windows
 from hpcqc.objective.warm_up import ensure_kernels
-from hpcqc.replay.master_equation import make_dissipator
+from hpcqc.replay.master_equation import make_liouvillian
 from hpcqc.replay.playback import Playback, Player
 from hpcqc.replay.signals import ReceivedSignal, Signal, SplineSignal
 from hpcqc.units import ComplexArray, RealArray
@@ -63,7 +64,7 @@ def replay(
         return _closed(problem, signal, peaks, ranks)
     with ranks.together():
         require_rank_memory(problem, ranks.size)
-        dissipator = make_dissipator(problem.system, problem.decoherence)
+        liouvillian = make_liouvillian(problem.system, problem.decoherence)
     ensure_kernels("the Lindblad replay", ranks)
     coherent = _closed(problem.closed, signal, peaks, ranks)
     fixed = problem.with_phases(coherent.phases)
@@ -75,7 +76,7 @@ def replay(
         return Replay(*figures, coherent.columns, playback, coherent, worst)
 
     return _converged(
-        problem, signal, peaks, ranks, lambda player: play_densities(player, fixed, dissipator, ranks), scored
+        problem, signal, peaks, ranks, lambda player: play_densities(player, fixed, liouvillian, ranks), scored
     )
 
 
@@ -116,10 +117,11 @@ def _converged(
     play: Callable[[Player], Playback],
     scored: Callable[[Playback], Replay],
 ) -> Replay:
-    """Each pass and the one before it cancel the error of fourth order.
+    """The latest passes together cancel the error of fourth order, and the last two such results estimate the rest.
 
-    What is left is of the fifth, and is estimated from the last two such results.
+    The method's damping is of the fifth. States are rid of it by their norm, and density matrices by one more pass.
     """
+    orders = (4, 5) if problem.decoherence else (4,)
     periods = problem.basis.duration * interaction_rate(problem, peaks) / (2 * math.pi)
     parts = ranks.broadcast(
         math.ceil(max(_PARTS_PER_PERIOD * periods, population_samples(problem) / 2) / signal.pieces)
@@ -131,8 +133,10 @@ def _converged(
         return steps_per_part, play(player)
 
     passes = map(played, (factor << power for power in itertools.count() for factor in (2, 3)))
-    results = (scored(_extrapolated(*coarse, *fine)) for coarse, fine in itertools.pairwise(passes))
-    last = next(new for old, new in itertools.pairwise(results) if _has_converged(old, new, ranks))
+    latest = deque(itertools.islice(passes, len(orders)), len(orders) + 1)
+    results = (scored(_extrapolated(latest, orders)) for _ in map(latest.append, passes))
+    gain = math.sqrt(2) ** (orders[-1] + 1) - 1  # Two passes on, the steps have doubled.
+    last = next(new for old, new in itertools.pairwise(results) if _has_converged(old, new, gain, ranks))
     # Decisions hang on these, and another kind of processor may round them otherwise.
     infidelity, phases, worst_state = ranks.broadcast((last.infidelity, last.phases, last.worst_state))
     return replace(last, infidelity=infidelity, phases=phases, worst_state=worst_state)
@@ -161,17 +165,17 @@ def split_peaks(problem: Problem, coefficients: RealArray, ranks: Ranks, height:
     return ranks.max(peak_amplitudes(Pulse(problem.basis, coefficients), ranks.share(problem.basis.intervals), height))
 
 
-def _extrapolated(coarse_steps: int, coarse: Playback, fine_steps: int, fine: Playback) -> Playback:
-    share = 1 / ((fine_steps / coarse_steps) ** 4 - 1)
-    return fine._replace(
-        final=fine.final + share * (fine.final - coarse.final),
-        overlaps=fine.overlaps + share * (fine.overlaps - coarse.overlaps),
-        populations=np.maximum(fine.populations + share * (fine.populations - coarse.populations), 0),
+def _extrapolated(passes: Sequence[tuple[int, Playback]], orders: tuple[int, ...]) -> Playback:
+    counts, playbacks = zip(*passes, strict=True)
+    shares = np.linalg.inv((counts[-1] / np.array(counts)) ** np.c_[[0, *orders]])[:, 0]
+    final, populations, overlaps = (
+        np.tensordot(shares, [getattr(one, name) for one in playbacks], 1)
+        for name in ("final", "populations", "overlaps")
     )
+    return passes[-1][1]._replace(final=final, populations=np.maximum(populations, 0), overlaps=overlaps)
 
 
-def _has_converged(old: Replay, new: Replay, ranks: Ranks) -> bool:
-    gain = math.sqrt(2) ** 5 - 1  # Two passes on, the steps have doubled.
+def _has_converged(old: Replay, new: Replay, gain: float, ranks: Ranks) -> bool:
     moved = ranks.sum(np.array([np.linalg.norm(new.playback.final - old.playback.final) ** 2]))[0] / new.misfit.shape[1]
     allowed = np.clip(1e-3 * new.infidelity, 1e-13, _INFIDELITY_ERROR)
     excess = max(abs(new.infidelity - old.infidelity) / allowed, math.sqrt(moved) / _STATE_ERROR) / gain

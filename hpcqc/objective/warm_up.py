@@ -19,7 +19,7 @@ from hpcqc.model.footprint import residual_count
 from hpcqc.model.problem import Problem, Readout
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.model.qudits import Device, Qudit
-from hpcqc.replay.master_equation import DensityIntegrator, make_dissipator
+from hpcqc.replay.master_equation import DensityIntegrator, make_liouvillian
 from hpcqc.replay.runge_kutta import Integrator
 from hpcqc.sweep.excess import Excess
 from hpcqc.sweep.jacobian import Jacobian
@@ -96,9 +96,9 @@ def _compile_loss(qubits: int) -> None:
 def _compile_lindblad_replay() -> None:
     problem = _smallest_problem(1)
     assert problem.decoherence is not None
-    dissipator, matrices = make_dissipator(problem.system, problem.decoherence), np.zeros((4, 1), complex)
+    liouvillian, matrices = make_liouvillian(problem.system, problem.decoherence), np.zeros((4, 1), complex)
     for width in WIDTH_COSTS:
-        _step_once(DensityIntegrator(problem.system, dissipator, matrices, width, stride=1, samples=2), problem)
+        _step_once(DensityIntegrator(problem.system, liouvillian, matrices, width, stride=1, samples=2), problem)
 
 
 def _compile_lindblad_sweeps() -> None:

@@ -1,6 +1,6 @@
 """Classical Runge-Kutta for Lindblad's equation in the interaction picture, with Hermitian matrices in the lanes.
 
-The commutator is X + X† for X = −i·H_I·ρ, so only one triangle of each stage is worked out, and is then mirrored.
+Only one triangle of each stage is worked out, and is then mirrored.
 """
 
 import math
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcqc.compiled.jit import inlined, kernel, subroutine
+from hpcqc.compiled.jit import inlined, kernel
 from hpcqc.compiled.lanes import Records, filled, load, store
 from hpcqc.model.decoherence import Decoherence
 from hpcqc.model.system import System
@@ -17,7 +17,6 @@ from hpcqc.replay.runge_kutta import (
     Hamiltonian,
     Integrator,
     Trace,
-    add_slope,
     mixed,
     note_guard,
     set_phases,
@@ -26,101 +25,106 @@ from hpcqc.replay.runge_kutta import (
 from hpcqc.units import ComplexArray, RealArray
 
 
-class Dissipator(NamedTuple):
-    """Compressed rows, for the entries of one triangle. Each of its own entries turns at one of a few rates."""
+class Liouvillian(NamedTuple):
+    """Compressed rows of the map from ρ, row by row, to the upper triangle of ρ'. Its entries take few values."""
 
-    starts: NDArray[np.uint32]  # (N² + 1,)
+    starts: NDArray[np.uint32]  # (N(N + 1)/2 + 1,)
+    places: NDArray[np.uint32]  # (N(N + 1)/2, 2) of each entry in ρ, and of its mirror image
     columns: NDArray[np.uint32]
-    kinds: NDArray[np.uint32]  # into the next four
-    sizes: ComplexArray
-    gaps: RealArray
-    phases: ComplexArray  # (2, kinds) e^{i·gap·t} now, and its factor for half a step
-    values: ComplexArray  # (3, kinds) at the start, middle and end of the step
+    kinds: NDArray[np.uint32]  # into `values`
+    sizes: ComplexArray  # (k,) of the dissipator's kinds
+    gaps: RealArray  # (k,) the rates at which they turn
+    phases: ComplexArray  # (2, k) e^{i·gap·t} now, and its factor for half a step
+    values: ComplexArray  # (3, k + 4n) at the start, middle and end of the step: those; then ∓i times H_e and H̄_e
 
 
-def make_dissipator(system: System, decoherence: Decoherence) -> Dissipator:
-    """ρ is held column by column, so that a column is a vector for the closed system's slope."""
-    levels, entries = system.levels, decoherence.dissipator.tocoo()
-    (i, j), (k, m) = np.divmod(entries.row, levels), np.divmod(entries.col, levels)
-    kept = np.flatnonzero((i <= j) & (entries.data != 0))
-    kept = kept[np.argsort((j * levels + i)[kept], kind="stable")]
-    gaps = (system.energies[i] - system.energies[k] - system.energies[j] + system.energies[m])[kept]
-    distinct, kinds = np.unique(np.column_stack([entries.data[kept], gaps]), axis=0, return_inverse=True)
-    return Dissipator(
-        starts=np.searchsorted((j * levels + i)[kept], np.arange(levels**2 + 1)).astype(np.uint32),
-        columns=(m * levels + k)[kept].astype(np.uint32),
-        kinds=kinds.ravel().astype(np.uint32),
+def make_liouvillian(system: System, decoherence: Decoherence) -> Liouvillian:
+    levels, energies, jumps, pattern = system.levels, system.energies, decoherence.dissipator.tocoo(), system.pattern()
+    (i, j), (k, m) = np.divmod(jumps.row, levels), np.divmod(jumps.col, levels)
+    gaps = energies[i] - energies[k] - energies[j] + energies[m]
+    distinct, kinds = np.unique(np.column_stack([jumps.data, gaps]), axis=0, return_inverse=True)
+    # H_ab takes ρ_bc to −i[H, ρ]_ac, and ρ_ca to its entry (c, b).
+    a, b = np.repeat(np.arange(levels), np.diff(pattern.starts)), pattern.columns.astype(np.intp)
+    c = np.arange(levels)[:, None]
+    own = np.tile(len(distinct) + 4 * pattern.entries.astype(np.intp) + (pattern.signs < 0), levels)
+    rows = np.r_[jumps.row, (a * levels + c).ravel(), (c * levels + b).ravel()]
+    columns = np.r_[jumps.col, (b * levels + c).ravel(), (c * levels + a).ravel()]
+    kept = np.flatnonzero(np.less_equal(*np.divmod(rows, levels)))
+    kept, (i, j) = kept[np.argsort(rows[kept], kind="stable")], np.triu_indices(levels)
+    return Liouvillian(
+        starts=np.searchsorted(rows[kept], np.append(i * levels + j, levels**2)).astype(np.uint32),
+        places=np.column_stack([i * levels + j, j * levels + i]).astype(np.uint32),
+        columns=columns[kept].astype(np.uint32),
+        kinds=np.r_[kinds.ravel(), own, own + 2][kept].astype(np.uint32),
         sizes=distinct[:, 0].copy(),
         gaps=distinct[:, 1].real.copy(),
         phases=np.zeros((2, len(distinct)), complex),
-        values=np.zeros((3, len(distinct)), complex),
+        values=np.zeros((3, len(distinct) + 4 * len(system.rows)), complex),
     )
 
 
 class DensityIntegrator(Integrator):
-    """Its states (N², matrices) are Hermitian matrices, column by column."""
+    """Its states (N², matrices) are Hermitian matrices, row by row."""
 
     def __init__(
-        self, system: System, dissipator: Dissipator, initial: ComplexArray, width: int, stride: int, samples: int
+        self, system: System, liouvillian: Liouvillian, initial: ComplexArray, width: int, stride: int, samples: int
     ) -> None:
         super().__init__(system, initial, width, stride, samples)
-        self._dissipator = dissipator
+        self._liouvillian = liouvillian
 
     def _populations_of(self, blocks: ComplexArray) -> RealArray:
         return blocks[:, :: math.isqrt(blocks.shape[1]) + 1].real
 
     def run(self, start: float, step: float, drive: ComplexArray) -> None:
         drive = np.ascontiguousarray(drive)
-        _integrate(self._hamiltonian, self._dissipator, self._trace, start, step, drive, self._steps_done)
+        _integrate(self._hamiltonian, self._liouvillian, self._trace, start, step, drive, self._steps_done)
         self._steps_done += len(drive)
 
 
 @inlined
-def _set_jumps(dissipator: Dissipator) -> None:
-    for e in range(len(dissipator.sizes)):
-        turn = dissipator.phases[1, e]
-        dissipator.values[0, e] = dissipator.sizes[e] * dissipator.phases[0, e]
-        dissipator.values[1, e] = dissipator.values[0, e] * turn
-        dissipator.values[2, e] = dissipator.values[1, e] * turn
-        dissipator.phases[0, e] *= turn * turn
+def _set_kinds(liouvillian: Liouvillian, hamiltonian: Hamiltonian) -> None:
+    values, count = liouvillian.values, len(liouvillian.sizes)
+    for e in range(count):
+        turn = liouvillian.phases[1, e]
+        values[0, e] = liouvillian.sizes[e] * liouvillian.phases[0, e]
+        values[1, e] = values[0, e] * turn
+        values[2, e] = values[1, e] * turn
+        liouvillian.phases[0, e] *= turn * turn
+    for moment in range(3):
+        for e, value in enumerate(hamiltonian.values[moment]):
+            own = values[moment, count + 4 * e :]
+            own[0], own[1] = complex(value.imag, -value.real), complex(-value.imag, -value.real)
+            own[2], own[3] = -own[0], -own[1]
 
 
-@subroutine
-def _stage(
-    hamiltonian: Hamiltonian,
-    dissipator: Dissipator,
-    moment: int,
-    base: Records,
-    source: Records,
-    factor: float,
-    out: Records,
-) -> None:
+@inlined
+def _stage(liouvillian: Liouvillian, moment: int, base: Records, source: Records, factor: float, out: Records) -> None:
     """out = base + factor·slope(source), at the step's start, middle or end. `out` may be `base`."""
-    pattern, values, jumps = hamiltonian.pattern, hamiltonian.values[moment], dissipator.values[moment]
-    levels = len(pattern.starts) - 1
-    for j in range(levels):
-        column = source[j * levels :]
-        for i in range(j + 1):
-            here, mirror, zero = j * levels + i, i * levels + j, filled(base[0].real, 0.0)
-            real, imaginary = add_slope(
-                pattern, values, i, column, factor, load(base[here].real), load(base[here].imaginary)
+    values = liouvillian.values[moment]
+    for row in range(len(liouvillian.places)):
+        a = b = c = d = filled(base[0].real, 0.0)
+        for place in range(liouvillian.starts[row], liouvillian.starts[row + 1]):
+            value, other = values[liouvillian.kinds[place]], source[liouvillian.columns[place]]
+            real, imaginary = load(other.real), load(other.imaginary)
+            a, b, c, d = (
+                a + value.real * real,
+                b + value.imag * imaginary,
+                c + value.real * imaginary,
+                d + value.imag * real,
             )
-            other_real, other_imaginary = add_slope(pattern, values, j, source[i * levels :], factor, zero, zero)
-            for place in range(dissipator.starts[here], dissipator.starts[here + 1]):
-                value, other = factor * jumps[dissipator.kinds[place]], source[dissipator.columns[place]]
-                other_real = other_real + value.real * load(other.real) - value.imag * load(other.imaginary)
-                imaginary = imaginary + value.real * load(other.imaginary) + value.imag * load(other.real)
-            real, imaginary = real + other_real, (imaginary - other_imaginary) * (1.0 if i < j else 0.0)
-            store(out[mirror].real, real)
-            store(out[mirror].imaginary, -1.0 * imaginary)
-            store(out[here].real, real)
-            store(out[here].imaginary, imaginary)
+        here, mirror = liouvillian.places[row, 0], liouvillian.places[row, 1]
+        real = load(base[here].real) + factor * (a - b)
+        imaginary = load(base[here].imaginary) + (factor if here != mirror else 0.0) * (c + d)
+        store(out[mirror].real, real)
+        store(out[mirror].imaginary, -1.0 * imaginary)
+        store(out[here].real, real)
+        store(out[here].imaginary, imaginary)
 
 
 @kernel
 def _integrate(
     hamiltonian: Hamiltonian,
-    dissipator: Dissipator,
+    liouvillian: Liouvillian,
     trace: Trace,
     start: float,
     h: float,
@@ -128,22 +132,21 @@ def _integrate(
     steps_done: int,
 ) -> None:
     set_phases(hamiltonian.gaps, hamiltonian.phases, start, h)
-    set_phases(dissipator.gaps, dissipator.phases, start, h)
+    set_phases(liouvillian.gaps, liouvillian.phases, start, h)
     x, y, z, levels = trace.stages[0], trace.stages[1], trace.stages[2], trace.populations.shape[2]
     for n in range(len(drive)):
         set_values(hamiltonian, drive[n])
-        _set_jumps(dissipator)
+        _set_kinds(liouvillian, hamiltonian)
         sample = (steps_done + n) // trace.stride + 1
         for block in range(len(trace.states)):
             rho = trace.states[block]
-            _stage(hamiltonian, dissipator, 0, rho, rho, h / 2, x)
-            _stage(hamiltonian, dissipator, 1, rho, x, h / 2, y)
-            _stage(hamiltonian, dissipator, 1, rho, y, h, z)
-            for j in range(levels):
-                for e in range(j * levels, j * levels + j + 1):
-                    store(rho[e].real, mixed(rho[e].real, x[e].real, y[e].real, z[e].real))
-                    store(rho[e].imaginary, mixed(rho[e].imaginary, x[e].imaginary, y[e].imaginary, z[e].imaginary))
-            _stage(hamiltonian, dissipator, 2, rho, z, h / 6, rho)
+            _stage(liouvillian, 0, rho, rho, h / 2, x)
+            _stage(liouvillian, 1, rho, x, h / 2, y)
+            _stage(liouvillian, 1, rho, y, h, z)
+            for e in liouvillian.places[:, 0]:
+                store(rho[e].real, mixed(rho[e].real, x[e].real, y[e].real, z[e].real))
+                store(rho[e].imaginary, mixed(rho[e].imaginary, x[e].imaginary, y[e].imaginary, z[e].imaginary))
+            _stage(liouvillian, 2, rho, z, h / 6, rho)
             guarded = filled(rho[0].real, 0.0)
             for j in trace.guard_levels:
                 guarded += load(rho[j * (levels + 1)].real)

@@ -9,7 +9,7 @@ from hpcqc.compiled.lanes import best_width
 from hpcqc.limits import MAX_STEPS, require_at_most
 from hpcqc.model.footprint import population_samples
 from hpcqc.model.problem import Problem
-from hpcqc.replay.master_equation import DensityIntegrator, Dissipator
+from hpcqc.replay.master_equation import DensityIntegrator, Liouvillian
 from hpcqc.replay.runge_kutta import Integrator
 from hpcqc.replay.signals import Signal
 from hpcqc.units import ComplexArray, RealArray
@@ -34,14 +34,16 @@ class Player:
         self.intervals = math.ceil(steps / self._stride)
         self.times = np.minimum(np.arange(self.intervals + 1) * self._stride, steps) * (problem.basis.duration / steps)
 
-    def play(self, initial: ComplexArray, intervals: slice, dissipator: Dissipator | None = None) -> Integrator:
+    def play(self, initial: ComplexArray, intervals: slice, liouvillian: Liouvillian | None = None) -> Integrator:
         """Take states (N, columns), or matrices, in the interaction picture, through these intervals."""
         problem, per_piece = self._problem, self._steps_per_piece
         steps = range(self._steps)[intervals.start * self._stride : intervals.stop * self._stride]
         samples = intervals.stop - intervals.start + 1
         sizes = initial, best_width(initial.shape[1]), self._stride, samples
         integrator = (
-            DensityIntegrator(problem.system, dissipator, *sizes) if dissipator else Integrator(problem.system, *sizes)
+            DensityIntegrator(problem.system, liouvillian, *sizes)
+            if liouvillian
+            else Integrator(problem.system, *sizes)
         )
         pieces = slice(steps.start // per_piece, math.ceil(steps.stop / per_piece))
         for whole in self._signal.chunks(per_piece, pieces) if initial.size and steps else ():

@@ -116,7 +116,7 @@ def set_values(hamiltonian: Hamiltonian, drive: ComplexArray) -> None:
 
 
 @inlined
-def add_slope(
+def _add_slope(
     pattern: Pattern, values: ComplexArray, j: int, source: Records, factor: float, real: Lanes, imaginary: Lanes
 ) -> tuple[Lanes, Lanes]:
     """Add factor times row j of −i·H·source."""
@@ -131,7 +131,7 @@ def add_slope(
 @inlined
 def _stage(pattern: Pattern, values: ComplexArray, phi: Records, source: Records, factor: float, out: Records) -> None:
     for j in range(len(phi)):
-        real, imaginary = add_slope(pattern, values, j, source, factor, load(phi[j].real), load(phi[j].imaginary))
+        real, imaginary = _add_slope(pattern, values, j, source, factor, load(phi[j].real), load(phi[j].imaginary))
         store(out[j].real, real)
         store(out[j].imaginary, imaginary)
 
@@ -188,7 +188,7 @@ def _integrate(
             for j in range(len(phi)):
                 real = mixed(phi[j].real, x[j].real, y[j].real, z[j].real)
                 imaginary = mixed(phi[j].imaginary, x[j].imaginary, y[j].imaginary, z[j].imaginary)
-                real, imaginary = add_slope(pattern, values[2], j, z, h / 6, real, imaginary)
+                real, imaginary = _add_slope(pattern, values[2], j, z, h / 6, real, imaginary)
                 store(phi[j].real, real)
                 store(phi[j].imaginary, imaginary)
 

@@ -18,7 +18,7 @@ from hpcqc.sweep.tile import drive_waveform
 from hpcqc.sweep.waveform import STRIDE, Waveform, project, synthesize, tile_count
 from hpcqc.units import ComplexArray, RealArray
 
-WIDTH = 16 if REGISTER_WIDTH > 2 else 8
+WIDTH = 2 * REGISTER_WIDTH
 _KEPT_BYTES, _MOST_KEPT = 4e6, 4096  # of stages, and steps
 _CHECKPOINT_BYTES, _CHECKPOINTS = 16e6, (8, 256)  # at each level of the recursion
 
