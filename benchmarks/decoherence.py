@@ -86,7 +86,7 @@ def gradient() -> None:
         objective, generator = hpcqc.Objective(job), LindbladSweeper(job.problem, slice(0, 1)).generator
         times = [seconds_of(partial(objective.value_and_gradient, job.start())) for _ in range(5 if steps < 1e4 else 1)]
         # A stage's flops for each entry; a gradient needs four forwards and four back, whatever is computed again.
-        stage = 4 * len(generator.offsets) + 8 * (len(generator.starts) - 1) + 12
+        stage = (4 * len(generator.offsets) + 8 * (len(generator.starts) - 1)) / len(generator.turns) + 12
         rate = steps * len(generator.turns) * WIDTH * (8 * stage + 32 * len(generator.sums)) / min(times) / 1e9
         most, megabytes = (
             peak.FLOPS / best_of(30, peak.burn)[0] / 1e9,

@@ -14,7 +14,7 @@ _BYTES_PER_AMPLITUDE = 200  # states, adjoints and the replay's stages, for each
 _BYTES_PER_TAP = 100  # of the matrix that takes an instrument's samples to the grid, while it is made
 _BYTES_PER_CARRIER = 60_000  # the chunks in which pulses are sampled
 _BYTES_PER_COEFFICIENT = 2500  # the optimiser's history and factorisation
-_BYTES_PER_DENSITY_ENTRY, _BYTES_PER_DISSIPATOR_ENTRY = 800, 150
+_BYTES_PER_DENSITY_ENTRY, _BYTES_PER_DISSIPATOR_ENTRY = 400, 150
 _COPIES_OF_POPULATIONS = 4
 
 _PRODUCT_FLOPS_PER_COST = 150  # what matrix products get done in the time of one unit of `relative_cost`
@@ -89,7 +89,10 @@ def lindblad_flops(problem: Problem) -> float:
 def _density_bytes(problem: Problem) -> float:
     if problem.decoherence is None:
         return 0.0
-    per_entry = _BYTES_PER_DENSITY_ENTRY + 48 * problem.columns + 16 * min(replayed_matrices(problem), 64)
+    neighbours = len(problem.system.rows) / problem.system.levels
+    per_entry = (
+        _BYTES_PER_DENSITY_ENTRY * (1 + neighbours) + 48 * problem.columns + 16 * min(replayed_matrices(problem), 64)
+    )
     return per_entry * problem.system.levels**2 + _BYTES_PER_DISSIPATOR_ENTRY * problem.decoherence.entries
 
 

@@ -13,10 +13,13 @@ states' in the opposite order, under the weights h·(1, 2, 2, 1)/6.
 
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from hpcqc.compiled.jit import inlined, kernel, subroutine
 from hpcqc.compiled.lanes import Lanes, Records, filled, load, load_at, rotate, store, store_at, totals
 from hpcqc.sweep.scheme import Guard
-from hpcqc.units import ComplexArray, IndexArray, RealArray
+from hpcqc.units import ComplexArray, RealArray
 
 STAGES = 4
 
@@ -25,9 +28,10 @@ class Generator(NamedTuple):
     """D and G, or their adjoints, for vectors of `chunks` rows of lanes."""
 
     turns: Records  # (chunks,) real, imaginary: P
-    starts: IndexArray  # (groups + 1,) into the diagonals. The driven groups come first.
-    offsets: IndexArray  # (diagonals,) entry e of G_g·x has a term in entry e + offset of x
-    diagonals: Records  # (chunks, diagonals)
+    starts: NDArray[np.uint32]  # (chunks · groups + 1,) into the terms. In each chunk, the driven groups come first.
+    offsets: NDArray[np.int32]  # (terms,) entry e of G_g·x has a term in entry e + offset of x
+    kinds: NDArray[np.uint32]  # (terms,) into the factors
+    factors: Records  # the distinct pieces of the diagonals, which a tensor product keeps few enough for the cache
     sums: Records  # (driven groups,) real, imaginary
 
 
@@ -72,9 +76,9 @@ def _add_slope(
     like = generator.turns[0].real
     for g in range(len(z)):
         part_real = part_imaginary = filled(like, 0.0)
-        for d in range(generator.starts[g], generator.starts[g + 1]):
+        for d in range(generator.starts[chunk * len(z) + g], generator.starts[chunk * len(z) + g + 1]):
             value, (x_real, x_imaginary) = (
-                load(generator.diagonals[chunk, d]),
+                load(generator.factors[generator.kinds[d]]),
                 _get(vectors, k, e + generator.offsets[d], like),
             )
             part_real += value * x_real

@@ -1,6 +1,5 @@
 """The sweeps of density matrices. Stepping a decay in reverse is unstable, so the adjoint has checkpoints."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,8 +8,8 @@ import numpy as np
 
 from hpcqc.compiled.jit import kernel
 from hpcqc.compiled.lanes import REGISTER_WIDTH, aligned_zeros, row_type
-from hpcqc.limits import require_memory
 from hpcqc.model.problem import Problem
+from hpcqc.model.system import Triplets
 from hpcqc.sweep.density import STAGES, Generator, Vectors, step_back, step_forward
 from hpcqc.sweep.feed import feed_for
 from hpcqc.sweep.scheme import Guard
@@ -40,10 +39,7 @@ class LindbladSweeper:
         turns, driven = np.exp(diagonal * self._h / 2), 2 * problem.basis.controls
         self.generator = _generator(turns, groups, driven)
         self._adjoint = _generator(turns.conj(), [group.T for group in groups], driven)
-        length, margin = (
-            len(self.generator.turns) * WIDTH,
-            int(np.abs(self.generator.offsets).max() // WIDTH + 1) * WIDTH,
-        )
+        length, margin = len(self.generator.turns) * WIDTH, WIDTH
         self._leaf = int(np.clip(_KEPT_BYTES // (16 * STAGES * length), 1, min(_MOST_KEPT, problem.steps)))
         self._branches = int(np.clip(_CHECKPOINT_BYTES // (16 * length), *_CHECKPOINTS))
         # The adjoint's stages come first, and then the states'.
@@ -147,20 +143,23 @@ def _parts(problem: Problem) -> tuple[ComplexArray, list[Any], ComplexArray]:
 
 
 def _generator(turns: ComplexArray, groups: list[Any], driven: int) -> Generator:
-    chunks, entries = math.ceil(len(turns) / WIDTH), [group.tocoo() for group in groups]
-    entries = [(one.row[one.data != 0], (one.col - one.row)[one.data != 0], one.data[one.data != 0]) for one in entries]
-    offsets = [np.unique(shifts) for _, shifts, _ in entries]
-    starts = np.array([0, *itertools.accumulate(map(len, offsets))])
-    if (size := 16 * int(starts[-1]) * len(turns)) > 1e8:
-        require_memory(size, "Lindblad's generator", 'Use sparser matrices, or objective.decoherence = "first-order".')
-    diagonals = aligned_zeros((chunks, int(starts[-1])), row_type(WIDTH))
-    for (rows, shifts, values), own, first in zip(entries, offsets, starts, strict=False):
-        diagonals["lanes"][rows // WIDTH, first + np.searchsorted(own, shifts), rows % WIDTH] = values
-    pair, padded = row_type(WIDTH, "real", "imaginary"), np.pad(turns, (0, -len(turns) % WIDTH)).reshape(chunks, WIDTH)
-    by_chunk = aligned_zeros((chunks,), pair)
-    by_chunk["real"], by_chunk["imaginary"] = padded.real, padded.imag
+    size, chunks, entries = len(turns), math.ceil(len(turns) / WIDTH), [group.tocoo() for group in groups]
+    rows, columns, values = Triplets.joined([Triplets(one.row, one.col, one.data) for one in entries])
+    owners = (rows // WIDTH * len(groups) + np.repeat(range(len(groups)), [one.nnz for one in entries]))[values != 0]
+    terms, places = np.unique(owners * 2 * size + (columns - rows + size)[values != 0], return_inverse=True)
+    pieces = np.zeros((len(terms), WIDTH))
+    pieces[places, rows[values != 0] % WIDTH] = values[values != 0]
+    distinct, kinds = np.unique(pieces, axis=0, return_inverse=True)
+    pair, padded = row_type(WIDTH, "real", "imaginary"), np.pad(turns, (0, -size % WIDTH)).reshape(chunks, WIDTH)
+    by_chunk, factors = aligned_zeros((chunks,), pair), aligned_zeros((len(distinct),), row_type(WIDTH))
+    by_chunk["real"], by_chunk["imaginary"], factors["lanes"] = padded.real, padded.imag, distinct
     return Generator(
-        by_chunk, starts, np.concatenate(offsets).astype(np.intp), diagonals, aligned_zeros((driven,), pair)
+        turns=by_chunk,
+        starts=np.searchsorted(terms // (2 * size), np.arange(chunks * len(groups) + 1)).astype(np.uint32),
+        offsets=(terms % (2 * size) - size).astype(np.int32),
+        kinds=kinds.ravel().astype(np.uint32),
+        factors=factors,
+        sums=aligned_zeros((driven,), pair),
     )
 
 
