@@ -2,10 +2,25 @@
 
 import argparse
 import logging
+import os
 import platform
 import subprocess
+from functools import partial, update_wrapper
+from pathlib import Path
 
-from benchmarks import commands, decoherence, grape, kernels, newton, released, robust, scaling, searches, studies
+from benchmarks import (
+    commands,
+    decoherence,
+    grape,
+    kernels,
+    newton,
+    problems,
+    released,
+    robust,
+    scaling,
+    searches,
+    studies,
+)
 
 SECTIONS = {
     "kernel": kernels.ladder,
@@ -34,19 +49,32 @@ SECTIONS = {
 
 
 def main() -> None:
-    listing = "\n".join(f"  {name:<12}{section.__doc__}" for name, section in SECTIONS.items())
+    listing = "\n".join(
+        f"  {name:<12}{section.__doc__}" for name, section in {**SECTIONS, "problems": problems.solve}.items()
+    )
     parser = argparse.ArgumentParser("tools/bench", epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("sections", nargs="*", metavar="SECTION")
-    chosen = parser.parse_args().sections or list(SECTIONS)
-    if unknown := set(chosen) - set(SECTIONS):
+    parser.add_argument("--seed", type=int, default=0, help="for `problems FOLDER`")
+    parser.add_argument("--released", action="store_true", help="for `problems FOLDER`: also run the first release")
+    given = parser.parse_intermixed_args()
+    chosen, sections = given.sections or list(SECTIONS), dict(SECTIONS)
+    if "problems" in chosen:
+        place = chosen.index("problems") + 1
+        folder = Path(os.environ.get("BENCH_CALLED_FROM", ""), chosen.pop(place)) if place < len(chosen) else None
+        if folder is None or not any(folder.glob("*.toml")):
+            parser.error("`problems` needs a folder that holds jobs")
+        sections["problems"] = update_wrapper(
+            partial(problems.solve, folder, given.seed, given.released), problems.solve
+        )
+    if unknown := set(chosen) - set(sections):
         parser.error(f"there is no section {unknown.pop()}; see --help")
     logging.getLogger("hpcqc").setLevel(logging.ERROR)
     described = subprocess.run(["lscpu"], capture_output=True, text=True, check=True).stdout.splitlines()
     model = [line.partition(":")[2].strip() for line in described if line.startswith("Model name")]
     print(*model, platform.machine(), f"Python {platform.python_version()}", sep=", ")
     for name in chosen:
-        print(f"\n## {name}: {SECTIONS[name].__doc__}\n", flush=True)
-        SECTIONS[name]()
+        print(f"\n## {name}: {sections[name].__doc__}\n", flush=True)
+        sections[name]()
 
 
 main()

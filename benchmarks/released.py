@@ -17,7 +17,7 @@ print(json.dumps(hpcqc.optimize(job).summary()))
 """
 
 
-def _checkout() -> Path:
+def released_tree() -> Path:
     """In a lasting place, so that its kernels are compiled once."""
     folder = ROOT / ".venv" / f"release-{_COMMIT}"
     if not (folder / "hpcqc").is_dir():
@@ -28,7 +28,7 @@ def _checkout() -> Path:
 
 
 def _both(*arguments: object) -> list[Run]:
-    return [python(1, "-P", *arguments, environment={"PYTHONPATH": str(tree)}) for tree in (_checkout(), ROOT)]
+    return [python(1, "-P", *arguments, environment={"PYTHONPATH": str(tree)}) for tree in (released_tree(), ROOT)]
 
 
 def compare() -> None:

@@ -107,7 +107,7 @@ def test_any_value_of_any_key_gives_a_job_that_can_be_saved_or_a_message(key, va
         ("drift", lambda drift: drift * 1e9, "wrong unit"),
         ("drift", lambda drift: drift * np.nan, "drift: holds NaN"),
         ("symmetric", lambda parts: [parts[0], np.triu(parts[1])], "symmetric[1]: is not symmetric"),
-        ("symmetric", lambda parts: [1j * parts[0], parts[1]], "symmetric[0]: is not real"),
+        ("symmetric", lambda parts: [1j * parts[0], parts[1]], "symmetric[0]: is not Hermitian"),
         ("symmetric", lambda parts: [part[:4, :4] for part in parts], "symmetric[0]: has the shape (4, 4)"),
         ("antisymmetric", lambda parts: [abs(parts[0]), parts[1]], "antisymmetric[0]: is not antisymmetric"),
         ("antisymmetric", lambda parts: parts[:1], "antisymmetric: has 1 matrices, and symmetric 2"),

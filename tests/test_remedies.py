@@ -1,5 +1,6 @@
-"""Each remedy alone, on findings that are made up."""
+"""Each remedy alone, on findings that are made up; and the advice after a miss."""
 
+import shlex
 from dataclasses import replace
 
 import numpy as np
@@ -7,18 +8,22 @@ import pytest
 from support import qudit_job
 
 import hpcqc
+from hpcqc.job.tables import parse_overrides
 from hpcqc.objective.discrete import Terms
+from hpcqc.objective.evaluator import Point
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
 from hpcqc.search.advice import missed_advice
+from hpcqc.search.remedies.basis import FinerSplines, MoreCarriers
 from hpcqc.search.remedies.ensemble import WorstDevice
 from hpcqc.search.remedies.grid import FinerGrid
 from hpcqc.search.remedies.guard import GuardWeights
 from hpcqc.search.remedies.hand_over import HandOver
 from hpcqc.search.remedies.levels import HigherLadders
 from hpcqc.search.remedies.limit import AmplitudePenalty
-from hpcqc.search.remedies.remedy import Finding
+from hpcqc.search.remedies.remedy import Finding, Impasse
 from hpcqc.search.remedies.restart import Restart
+from hpcqc.search.stall import Pace
 
 STAGE = Stage(steps=1000)
 
@@ -27,6 +32,10 @@ def finding(on_grid=2e-4, replayed=2e-4, guard_penalty=1e-5, guard_population=1e
     terms, score = Terms(on_grid, guard_penalty, 0.0), Score(replayed, guard_population, 10.0)
     plain = Finding(np.zeros(1), terms, score, 0.5, is_spoilt=False, is_stuck=False, has_met_goal=False, iterations=0)
     return plain._replace(**others)
+
+
+def impasse(job, infidelity=0.01, size=0.01, may_go_on=False):
+    return Impasse(job, np.full(job.problem.basis.size, size), Terms(infidelity, 0.0, 0.0), may_go_on)
 
 
 def test_the_penalty_stiffens_if_the_limit_is_passed_and_gives_way_if_it_holds_the_pulse_back():
@@ -63,33 +72,128 @@ def test_only_default_guard_weights_are_relaxed():
 def test_an_automatic_start_is_drawn_again_five_times_on_the_same_objective():
     remedy, stage = Restart(qudit_job()), Stage(2000, guard_scale=4, amplitude_weight=1e4)
     for _ in range(9):
-        stage = remedy.escape(stage)
+        stage = remedy.escape(stage, impasse(remedy.job))
     assert stage == Stage(2000, guard_scale=4, attempt=5)
-    assert Restart(qudit_job({"start.amplitude_mhz": 1})).escape(STAGE) == STAGE
+    assert Restart(qudit_job({"start.amplitude_mhz": 1})).escape(STAGE, impasse(remedy.job)) == STAGE
+    assert remedy.escape(STAGE, impasse(remedy.job, may_go_on=True)) == STAGE
+
+
+def commands(result):
+    return [shlex.split(line) for line in missed_advice(result.record, result.path).splitlines() if line[:2] == "  "]
 
 
 @pytest.mark.parametrize(
-    ("changes", "line"),
+    ("changes", "key"),
     [
-        ({"pulse.max_amplitude_mhz": 1}, "a higher pulse.max_amplitude_mhz"),
-        ({"pulse.max_coefficient_mhz": 0.5}, "a higher pulse.max_coefficient_mhz"),
-        ({"integrator.points_per_period": 1.5}, "more integrator.steps"),
-        ({"objective.guard_weights": [0, 0, 0, 2], "target.max_infidelity": 1e-9}, "lower objective.guard_weights or"),
+        ({"pulse.max_amplitude_mhz": 6}, "pulse.max_amplitude_mhz"),
+        ({"pulse.max_amplitude_mhz": None, "pulse.max_modulus_mhz": 6}, "pulse.max_modulus_mhz"),
+        ({"pulse.max_coefficient_mhz": 2}, "pulse.max_coefficient_mhz"),
+        ({"integrator.points_per_period": 1.5}, "integrator.steps"),
+        ({"objective.guard_weights": [0, 0, 0, 200], "optimizer.newton": False}, "objective.guard_weights"),
+        ({"objective.tikhonov": 1e3, "optimizer.newton": False}, "objective.tikhonov"),
+        ({"optimizer.max_iterations": 1}, "optimizer.max_iterations"),
+        ({"instrument.rate_ghz": 2, "instrument.bits": 3}, "instrument.bits"),
+        (
+            {"pulse.splines": 3, "pulse.carriers_ghz": [-0.11], "pulse.max_amplitude_mhz": 500, "system.guard": 0},
+            "pulse.splines",
+        ),
     ],
 )
-def test_a_remedy_brings_its_advice_only_where_it_applies(changes, line):
-    def advice(job):
-        return missed_advice(hpcqc.optimize(job).record)
+def test_the_first_advice_names_the_cause_and_improves_the_figure(changes, key):
+    missed = hpcqc.optimize(qudit_job({"optimizer.max_iterations": 120} | changes), "x.h5")
+    first, *others = commands(missed)
+    overrides = parse_overrides(first[4:-1:2][: first.count("--set")])
+    assert (missed.status, first[:3], list(overrides)) == ("missed", ["hpcqc", "optimize", "x.h5"], [key])
+    assert len(others) <= 1
+    assert hpcqc.optimize(missed.record.continued(overrides)).infidelity < 0.7 * missed.infidelity
 
-    job = qudit_job({"optimizer.max_iterations": 40, "optimizer.newton": False})
-    assert line in advice(job.updated(changes))
-    assert line not in advice(job.updated({"optimizer.max_iterations": 0, "start.amplitude_mhz": 1}))
+
+def test_advice_names_no_limit_that_is_not_reached_and_no_key_that_the_search_manages():
+    changes = {"target.max_guard_population": 1e-7, "optimizer.max_iterations": 100, "pulse.max_amplitude_mhz": 200}
+    words = " ".join(map(" ".join, commands(hpcqc.optimize(qudit_job(changes), "x.h5"))))
+    assert "--set" in words
+    assert not any(key in words for key in ("max_amplitude", "integrator", "guard_weights", "splines"))
+
+
+def test_only_default_splines_and_carriers_are_refined_and_hold_the_old_pulse():
+    job, stages = qudit_job(), [STAGE]
+    for remedy in (MoreCarriers(job), *[FinerSplines(job)] * 4):
+        stages.append(remedy.escape(stages[-1], impasse(stages[-1].applied_to(job))))
+    assert [stage.splines for stage in stages] == [0, 0, 20, 38, 74, 74]
+    assert stages[-1].applied_to(job).settings.pulse.carriers_ghz == [[0, -0.22, -0.44]]
+    fixed = job.updated({"pulse.splines": 11, "pulse.carriers_ghz": [0, -0.22]})
+    assert (
+        FinerSplines(fixed).escape(STAGE, impasse(fixed)) == STAGE == MoreCarriers(fixed).escape(STAGE, impasse(fixed))
+    )
+
+
+def test_a_search_that_needs_finer_splines_finds_resumes_and_exports_them():
+    """A control along z alone can turn the spin only by beating with the drift, which no default carrier does."""
+    matrices = {"drift": [[3, 0.1], [0.1, -3]], "controls": [np.diag([1, -1])]}
+    tables = {"system.matrices": matrices, "target.gate": "x", "target.duration_ns": 40, "pulse.max_amplitude": 4}
+    job = hpcqc.Job.from_dict(tables | {"pulse.carriers_ghz": [0]})
+    result = hpcqc.optimize(job, "x.h5")
+    assert result.status == "met"
+    assert result.pulse.basis.splines > job.problem.basis.splines
+    assert hpcqc.optimize(job, "x.h5", resume=True).summary() == result.summary()
+    assert np.array_equal(job.updated({"start.file": result.coefficients}).start(), result.coefficients)
+
+
+def test_guard_weights_that_leave_no_pulse_or_stall_lead_to_another_start():
+    job = qudit_job()
+    remedy = GuardWeights(job)
+    assert remedy.escape(STAGE, impasse(job, 0.75)) == STAGE
+    assert remedy.escape(STAGE, impasse(job, 0.75, size=1e-5)) == replace(STAGE, guard_scale=1 / 1024, attempt=1)
+    assert remedy.escape(replace(STAGE, guard_scale=1024), impasse(job, 1e-5)) == replace(
+        STAGE, guard_scale=4, attempt=1
+    )
+
+
+def test_a_gate_that_has_to_pass_through_a_guard_level_is_met():
+    legs = np.zeros((2, 3, 3))
+    legs[0, 0, 2] = legs[1, 1, 2] = 1
+    matrices = {
+        "drift": np.zeros((3, 3)),
+        "symmetric": legs + legs.swapaxes(1, 2),
+        "antisymmetric": legs - legs.swapaxes(1, 2),
+        "essential": [0, 1],
+    }
+    tables = {"system.matrices": matrices, "target.gate": "x", "target.duration_ns": 10, "pulse.max_amplitude": 0.3}
+    assert hpcqc.optimize(hpcqc.Job.from_dict(tables)).status == "met"
+
+
+def test_the_grid_is_checked_during_a_long_descent():
+    remedy = FinerGrid(qudit_job())
+    assert [remedy.wants_finding(STAGE, count) for count in (99, 100)] == [False, True]
+    assert remedy.correct(STAGE, finding(on_grid=1e-3, replayed=1e-2, iterations=100)).steps > STAGE.steps
+    assert not remedy.wants_finding(STAGE, 150)
+
+
+@pytest.mark.parametrize(
+    ("curve", "is_stalled", "is_slow"),
+    [
+        (lambda k: 0.75 - 1e-6 * k, True, False),
+        (lambda k: 0.75 - 1e-5 * 1.1**k, False, False),
+        (lambda k: 1e-2 * 0.995**k, False, True),
+        (lambda k: 1e-2 * 0.97**k, False, False),
+    ],
+)
+def test_a_plateau_that_the_search_is_leaving_is_no_stall(curve, is_stalled, is_slow):
+    first, *later = (Point(np.zeros(1), Terms(curve(k), 0.0, 0.0), 0.0, None, False, 0.0) for k in range(41))
+    pace = Pace(first)
+    for point in later:
+        pace.add(point)
+    assert (pace.is_stalled, pace.is_slow(qudit_job().settings.target)) == (is_stalled, is_slow)
 
 
 def test_newton_steps_hand_over_when_stuck_or_when_only_the_guard_goal_is_left():
     remedy, newton = HandOver(qudit_job()), replace(STAGE, is_newton=True)
     assert remedy.correct(newton, finding()) == newton
-    assert remedy.correct(newton, finding(on_grid=5e-5, replayed=5e-5)) == STAGE == remedy.escape(newton)
+    assert (
+        remedy.correct(newton, finding(on_grid=5e-5, replayed=5e-5))
+        == STAGE
+        == remedy.escape(newton, impasse(remedy.job))
+    )
 
 
 def test_levels_are_added_where_they_made_a_difference_and_the_grid_follows():

@@ -29,6 +29,7 @@ _LINES = {
     "infidelity_unrounded": ("  before rounding", "{:.3e}"),
     "guard_population": ("guard population", "{:.3e}"),
     "amplitude_mhz": ("amplitude", "{:.4f} MHz"),
+    "amplitude": ("  without a unit", "{:.6g}"),
     "modulus_mhz": ("modulus", "{:.4f} MHz"),
     "objective": ("objective", "{:.6e}"),
     "discrete_infidelity": ("  discrete infidelity", "{:.6e}"),

@@ -52,7 +52,7 @@ def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
         _tell(ranks, f"stopped, and saved in {result.path}. Continue with --resume.")
         return Exit.STOPPED
     if result.status == "missed":
-        _tell(ranks, f"{result.path}: the goal is missed: {missed_advice(result.record)}")
+        _tell(ranks, f"{result.path}: the goal is missed: {missed_advice(result.record, result.path)}")
         return Exit.MISSED
     _tell(ranks, f"saved in {result.path}")
     return Exit.DONE
@@ -75,8 +75,7 @@ def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json
     if record is None:
         output = _distinct(output or default_output("optimize", path), path, ranks)
     elif overrides and not is_in_place:
-        if not any(key.lower().startswith("start.") for key in overrides):
-            job = ranks.on_root(lambda: job.updated({"start.file": path}))
+        job = ranks.on_root(lambda: record.continued(overrides))
     elif not options["resume"] or not is_in_place:
         raise InputError(
             f"{path}: this is a result, not a job. Continue it in place, with --resume and no -o; "

@@ -15,8 +15,12 @@ _DEFAULT_GUARD_LEVELS = 1
 _PER_QUDIT = ("essential", "guard", "frequency_ghz", "self_kerr_ghz", "transitions_ghz", "rotation_ghz")
 
 
-def build_device(table: SystemTable) -> tuple[Device, SystemTable]:
+def build_device(table: SystemTable, notes: list[str]) -> tuple[Device, SystemTable]:
     """The device, and the table with its defaults filled in."""
+    if not (table.self_kerr_ghz or table.transitions_ghz):
+        if table.guard is None:
+            notes.append("system: with no self_kerr_ghz, each qudit has just two levels, which a transmon does not")
+        table = table.model_copy(update={"guard": [0], "self_kerr_ghz": [0.0]})
     table = table.model_copy(update={"guard": table.guard or [_DEFAULT_GUARD_LEVELS]})
     given = {key: values for key in _PER_QUDIT if (values := getattr(table, key))}
     count = max(map(len, given.values()))
@@ -35,6 +39,10 @@ def build_device(table: SystemTable) -> tuple[Device, SystemTable]:
         transitions = [frequency - kerr * np.arange(size - 1) for frequency, kerr, size in ladders]
 
     lowest = [float(ladder[0]) for ladder in transitions]
+    if any(first <= 0 and size > 2 for first, size in zip(lowest, levels, strict=True)):
+        raise InputError(
+            "system.frequency_ghz: only two levels with no guard level may be 0 or below. Give it above 0."
+        )
     rotations = each.get("rotation_ghz") or ([sum(lowest) / count] * count if table.coupling_ghz else lowest)
     if table.coupling_ghz and len(set(rotations)) > 1:
         raise InputError(

@@ -26,7 +26,8 @@ def doubts(settings: Settings, problem: Problem, device: Device | None) -> Itera
             yield f"robust.{key}: {widest:g}% looks like a fraction. If it is one, write {100 * widest:g}"
     if device is None:
         return
-    if device.rotating_wave and (reason := device.rotating_wave_doubt(problem.drive_sizes)):
+    has_laboratory = min(qudit.transitions[0] for qudit in device.qudits) > 0  # or else it is a model of spins
+    if device.rotating_wave and has_laboratory and (reason := device.rotating_wave_doubt(problem.drive_sizes)):
         yield (
             f"the rotating-wave approximation is in doubt: {reason}. `hpcqc assess` shows what it costs, and "
             "system.rotating_wave = false does without it"
@@ -40,7 +41,7 @@ def doubts(settings: Settings, problem: Problem, device: Device | None) -> Itera
         yield "system: the qudits are not coupled, so no pulse can entangle them. See cross_kerr_ghz and coupling_ghz"
     for qudit, carriers in zip(device.qudits, problem.smooth_basis.carriers, strict=True):
         distances = np.abs(np.subtract.outer(carriers, qudit.transitions - qudit.rotation)).min(axis=1)
-        if distances.max() > qudit.transitions[0] / 2:
+        if has_laboratory and any(carriers) and distances.max() > qudit.transitions[0] / 2:
             yield (
                 f"pulse.carriers_ghz: {carriers[distances.argmax()] / GHZ:g} is far from every transition. "
                 f"Carriers are in GHz, and relative to the rotation at {qudit.rotation / GHZ:g} GHz"

@@ -4,8 +4,8 @@ import logging
 import math
 import os
 import tomllib
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,11 +21,13 @@ from hpcqc.job.tables import FILE_KEYS, Tables, flatten
 from hpcqc.job.validation import validate
 from hpcqc.model.defaults import default_guard_weights
 from hpcqc.model.problem import Problem
+from hpcqc.model.pulse import Pulse
 from hpcqc.model.qudits import Device
 from hpcqc.model.starts import automatic_start
 from hpcqc.units import RealArray
 
 _HERE = Path()
+_BASIS_KEYS = ("pulse.splines", "pulse.carriers_ghz")
 # What a resumed run may change: how hard it tries, not what it solves.
 _EFFORT = ("optimizer.", "target.max_infidelity", "target.max_guard_population", "target.settle")
 
@@ -59,17 +61,40 @@ class Job:
     def from_tables(cls, tables: Tables, name: str) -> Self:
         reader = Reader(tables.sources)
         settings, problem, device, start = resolve(validate(tables.nested()), reader)
-        return cls(name, settings, problem, device, tuple(reader.notes), Tables(tables.values, reader.read), start)
+        return cls(name, settings, problem, device, tuple(reader.notes), replace(tables, sources=reader.read), start)
 
     @classmethod
-    def restore(cls, text: str, inputs: Mapping[str, Any], name: str) -> Self:
-        """The inverse of `to_toml` and `inputs`."""
+    def restore(cls, text: str, inputs: Mapping[str, Any], name: str, defaulted: Iterable[str] = ()) -> Self:
+        """The inverse of `to_toml`, `inputs` and `defaulted`."""
         sources = {key: Stored(inputs[stored]) for key, stored in FILE_KEYS.items() if stored in inputs}
-        return cls.from_tables(Tables(flatten(tomllib.loads(text)), sources), name)
+        return cls.from_tables(Tables(flatten(tomllib.loads(text)), sources, frozenset(defaulted)), name)
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
         """A copy with these keys changed, and with the defaults that depend on them derived anew."""
         return self.from_tables(self._tables.overridden(overrides, _HERE), self.name) if overrides else self
+
+    @property
+    def defaulted(self) -> list[str]:
+        """The keys of the pulse's basis that the user left open, and that a search may therefore change."""
+        return [key for key in _BASIS_KEYS if key not in self._tables.values or key in self._tables.defaulted]
+
+    def with_basis_of(self, other: "Job") -> Self:
+        """With those keys as the other has them, which an earlier release or a search may have chosen otherwise."""
+        if (
+            self.problem.basis.controls != other.problem.basis.controls
+            or self.problem.smooth_basis == other.problem.smooth_basis
+        ):
+            return self
+        return self.rebased({key: flatten(other.settings.tables())[key] for key in self.defaulted})
+
+    def rebased(self, changes: Mapping[str, Any]) -> Self:
+        """As `updated`, but what was left open stays so, and a start of bare coefficients keeps its meaning."""
+        if self.settings.start.kind == "file" and not isinstance(self.inputs["start"], dict):
+            own = flatten(self.settings.tables())
+            if not all(_same(own[key], changes[key]) for key in _BASIS_KEYS if key in changes):
+                changes = {**changes, "start.file": Pulse(self.problem.basis, self.start())}
+        tables = replace(self._tables.overridden(changes, _HERE), defaulted=frozenset(self.defaulted))
+        return self.from_tables(tables, self.name)
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.settings.tables())

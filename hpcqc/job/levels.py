@@ -37,7 +37,7 @@ def with_levels(job: Job, added: Sequence[int]) -> Job:
     changes: dict[str, Any] = {
         "system.guard": [size - qudit.essential for size, qudit in zip(sizes, device.qudits, strict=True)],
         "pulse.splines": settings.pulse.splines,
-        "pulse.carriers_ghz": settings.pulse.carriers_ghz,
+        "pulse.carriers_ghz": settings.pulse.model_dump()["carriers_ghz"],
         "objective.guard_weights": None,
         "integrator.steps": None,
         "integrator.points_per_period": None,
@@ -60,7 +60,7 @@ def with_levels(job: Job, added: Sequence[int]) -> Job:
     if (terms := job.inputs.get("terms")) is not None:
         changes["robust.terms"] = np.zeros((len(terms), count, count), complex)
         changes["robust.terms"][:, kept[:, None], kept] = terms
-    return job.updated(changes)
+    return job.rebased(changes)
 
 
 def _device(job: Job) -> Device:

@@ -14,7 +14,7 @@ from hpcqc.limits import MAX_LEVELS, require_at_most, require_memory
 from hpcqc.model.system import System, Triplets
 from hpcqc.units import IndexArray
 
-_NAMES = ("drift", "symmetric", "antisymmetric", "essential", "collapse")
+_NAMES = ("drift", "controls", "symmetric", "antisymmetric", "essential", "collapse")
 _TOLERANCE = 1e-10  # relative to the largest entry
 _LARGEST_COLLAPSE = 30.0  # 1/√ns
 _LARGEST_ENTRY = 1e6  # rad/ns; a drift in rad/s is far above it
@@ -34,14 +34,17 @@ def _assemble(given: Any) -> Arrays:
     named = {str(name).lower(): value for name, value in given.items()}
     for name in named.keys() - set(_NAMES):
         raise InputError(f"{name}: unknown array. {nearest(name, _NAMES)}")
-    for name in {"drift", "symmetric", "essential"} - named.keys():
-        raise InputError(f"{name}: this array is missing. Give {', '.join(_NAMES)}.")
+    if "controls" in named and (rivals := named.keys() & {"symmetric", "antisymmetric"}):
+        raise InputError(f"controls: does not go with {min(rivals)}. Give Hermitian operators, or pairs, but not both.")
+    first = "symmetric" if named.keys() & {"symmetric", "antisymmetric"} else "controls"
+    for name in sorted({"drift", first} - named.keys()):
+        raise InputError(f"{name}: this array is missing. Give drift, with controls or with symmetric.")
 
     with located("drift"):
         drift = _sparse(named["drift"])
         levels = drift.shape[0]
         _require_equal(drift, drift.conj().T, "is not Hermitian")
-    symmetric = _controls("symmetric", named["symmetric"], levels, sign=1)
+    symmetric = _controls(first, named[first], levels, sign=1)
     antisymmetric = _controls("antisymmetric", named.get("antisymmetric", [None] * len(symmetric)), levels, sign=-1)
     if len(antisymmetric) != len(symmetric):
         raise InputError(
@@ -50,9 +53,9 @@ def _assemble(given: Any) -> Arrays:
         )
     for control, parts in enumerate(zip(symmetric, antisymmetric, strict=True)):
         if not any(part.values.any() for part in parts):
-            raise InputError(f"symmetric[{control}] and antisymmetric[{control}] are both zero. Remove that control.")
+            raise InputError(f"{first}[{control}] is zero, and so is any antisymmetric part. Remove that control.")
     with located("essential"):
-        essential = _essential(named["essential"], levels)
+        essential = _essential(named.get("essential", range(levels)), levels)
 
     coupling = _upper(drift, offset=1)
     entries = min(levels**2, sum(len(part.values) for part in (coupling, *symmetric, *antisymmetric)))
@@ -127,9 +130,11 @@ def _controls(name: str, given: Any, levels: int, sign: int) -> list[Triplets]:
     for control, value in enumerate(matrices):
         with located(f"{name}[{control}]"):
             matrix = _sized(value, levels)
-            _require_equal(matrix, matrix.real, "is not real")
-            _require_equal(matrix, sign * matrix.T, f"is not {name}")
-            parts.append(_upper(matrix.real, offset=0 if sign > 0 else 1))
+            if sign < 0:
+                _require_equal(matrix, matrix.real, "is not real")
+            wanted = "Hermitian" if name == "controls" or matrix.imag.count_nonzero() else name
+            _require_equal(matrix, sign * matrix.conj().T, f"is not {wanted}")
+            parts.append(_upper((matrix + sign * matrix.conj().T) / 2, offset=0 if sign > 0 else 1))
     return parts
 
 

@@ -1,13 +1,14 @@
 """[pulse] as a basis and its limits."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from hpcqc.errors import InputError
 from hpcqc.job.inputs import for_each
-from hpcqc.job.schema import PulseTable
+from hpcqc.job.schema import LIMIT_KEYS, PulseTable
 from hpcqc.limits import MAX_COEFFICIENTS, require_at_most
 from hpcqc.model import defaults
 from hpcqc.model.amplitudes import AmplitudeLimits
@@ -22,9 +23,14 @@ def per_control(key: str, megahertz: list[float] | None, controls: int) -> RealA
 
 
 def build_splines(
-    table: PulseTable, system: System, duration: float, columns: int, ranges: int
+    table: PulseTable,
+    system: System,
+    duration: float,
+    columns: int,
+    ranges: int,
+    fitting: Callable[[PulseBasis, int], int] | None,
 ) -> tuple[PulseBasis, PulseTable]:
-    """And the table with its defaults filled in."""
+    """And the table with its defaults filled in. `fitting` may correct a default count, given the former default."""
     listed = for_each(
         "pulse.carriers_ghz",
         table.carriers_ghz or _default_carriers(table, system, duration),
@@ -32,12 +38,19 @@ def build_splines(
         "controls",
     )
     count = sum(map(len, listed))
-    splines = table.splines or defaults.default_splines(duration, len(system.essential), columns, count, ranges)
+    sizes = np.min([limit for limit in _limits(table, system.controls) if limit is not None], axis=0)
+    knots = duration * defaults.spline_rate(system, sizes) / math.pi
+    splines = table.splines or defaults.default_splines(knots, len(system.essential), columns, count, ranges)
     require_at_most(
         2 * count * splines, MAX_COEFFICIENTS, "coefficients", "Lower pulse.splines, or use fewer carriers."
     )
     basis = PulseBasis(duration, splines, tuple(tuple(GHZ * value for value in control) for control in listed))
-    return basis, table.model_copy(update={"splines": splines, "carriers_ghz": listed})
+    if fitting and table.splines is None:
+        former = defaults.default_splines(
+            duration / defaults.FORMER_KNOT_SPACING, len(system.essential), columns, count, ranges
+        )
+        basis = replace(basis, splines=fitting(basis, former))
+    return basis, table.model_copy(update={"splines": basis.splines, "carriers_ghz": listed})
 
 
 def _default_carriers(table: PulseTable, system: System, duration: float) -> list[list[float]]:
@@ -47,20 +60,38 @@ def _default_carriers(table: PulseTable, system: System, duration: float) -> lis
     return [own + [0.0] * (low >= 0 and 0 not in own) for own, low in zip(found, lowest, strict=True)]
 
 
+def _limits(table: PulseTable, controls: int) -> list[RealArray | None]:
+    """On the amplitude, the modulus and the coefficients, each (C,)."""
+    bare, *rest = (per_control(f"pulse.{key}", getattr(table, key), controls) for key in LIMIT_KEYS)
+    return [rest[0] if bare is None else bare / MHZ, *rest[1:]]
+
+
+def with_driven(system: System, table: PulseTable) -> System:
+    """A control with a limit of 0 keeps its place, and does nothing."""
+    is_driven = np.all([limit > 0 for limit in _limits(table, system.controls) if limit is not None], axis=0)
+    if not is_driven.any():
+        raise InputError("pulse: every control has some limit of 0, so nothing is driven. Raise one.")
+    return system if is_driven.all() else system.changed(is_driven.astype(float))
+
+
 def build_limits(
-    table: PulseTable, basis: PulseBasis, instrument: Instrument | None
+    table: PulseTable, system: System, basis: PulseBasis, instrument: Instrument | None
 ) -> tuple[AmplitudeLimits | None, RealArray | None]:
-    """On the amplitudes, and on the coefficients (C,). A box on samples is a limit on the amplitudes."""
-    upper, modulus, lower, box = (
-        per_control(f"pulse.{key}", getattr(table, key), basis.controls)
-        for key in ("max_amplitude_mhz", "max_modulus_mhz", "min_amplitude_mhz", "max_coefficient_mhz")
+    """On the amplitudes, and on the coefficients (C,). A box on samples is a limit on the amplitudes.
+
+    A control that is not driven is pinned at 0, and borrows the weakest limits.
+    """
+    is_driven = system.driven.any(axis=1)
+    upper, modulus, box = (
+        None if one is None else np.where(is_driven, one, one[one > 0].min()) for one in _limits(table, basis.controls)
     )
+    lower = per_control("pulse.min_amplitude_mhz", table.min_amplitude_mhz, basis.controls)
     if upper is None and modulus is None and not basis.is_held:
         if instrument and instrument.bits:
             raise InputError("instrument.bits: they span ± the amplitude limit. Give pulse.max_amplitude_mhz.")
         return None, box
     upper, modulus, sides = (np.full(basis.controls, np.inf) if one is None else one for one in (upper, modulus, box))
-    lower = -upper if lower is None else lower
+    lower = -upper if lower is None else np.where(is_driven, lower, -upper)
     if basis.is_held:
         lower, upper, box = np.maximum(lower, -sides), np.minimum(upper, sides), None
     limits = AmplitudeLimits(lower, upper, modulus, np.zeros(basis.controls))

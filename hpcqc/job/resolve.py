@@ -1,5 +1,6 @@
 """From valid settings to a problem, with every default filled in and every size within its limit."""
 
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,10 +13,10 @@ from hpcqc.job.doubts import doubts
 from hpcqc.job.inputs import Reader
 from hpcqc.job.instrument import build_instrument, instrument_doubts, with_whole_samples
 from hpcqc.job.matrices import build_system
-from hpcqc.job.pulse import build_limits, build_splines
+from hpcqc.job.pulse import build_limits, build_splines, with_driven
 from hpcqc.job.robust import build_members, build_parameters
 from hpcqc.job.schema import IntegratorTable, Settings
-from hpcqc.job.start import build_start
+from hpcqc.job.start import build_start, splines_of
 from hpcqc.job.target import build_readout
 from hpcqc.limits import MAX_STEPS, require_at_most
 from hpcqc.model import defaults, grid
@@ -35,25 +36,32 @@ class Resolved(NamedTuple):
 def resolve(settings: Settings, reader: Reader) -> Resolved:
     settings = with_whole_samples(settings, reader)
     if settings.system.matrices is None:
-        device, system_table = build_device(settings.system)
+        device, system_table = build_device(settings.system, reader.notes)
         system, (decay, dephasing) = device.system(), lifetime_operators(settings.system, device)
         collapse = decay + dephasing
     else:
         device, system_table, (system, collapse) = None, settings.system, build_system(reader)
+    system = with_driven(system, settings.pulse)
     readout = build_readout(settings, system, device, bool(collapse), reader)
     with located("target.basis"):
         initial, target, free_phases = readout.on(system)
     parameters = build_parameters(settings.robust, system, device, reader)
     ranges = sum(parameter.size > 0 for parameter in parameters)
     # Carriers are found in the rotating frame, where they are stated.
-    rotating = system if device is None or device.rotating_wave else replace(device, rotating_wave=True).system()
+    rotating = (
+        system
+        if device is None or device.rotating_wave
+        else with_driven(replace(device, rotating_wave=True).system(), settings.pulse)
+    )
+    source = reader.sources.get("start.file") if settings.pulse.shape == "splines" else None
+    fitting = None if source is None else functools.partial(splines_of, source)
     splines, pulse_table = build_splines(
-        settings.pulse, rotating, settings.target.duration_ns, initial.shape[1], ranges
+        settings.pulse, rotating, settings.target.duration_ns, initial.shape[1], ranges, fitting
     )
     instrument, basis = build_instrument(settings, system.controls, device, reader), splines
     if instrument and pulse_table.shape == "samples":
         basis = PulseBasis.of_samples(splines.duration, instrument.count, system.controls)
-    amplitude_limits, coefficient_limits = build_limits(pulse_table, basis, instrument)
+    amplitude_limits, coefficient_limits = build_limits(pulse_table, system, basis, instrument)
     problem = Problem(
         system=system,
         readout=readout,

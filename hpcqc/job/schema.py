@@ -16,6 +16,7 @@ from hpcqc.model.gates import GATE_NAMES
 from hpcqc.model.problem import Scheme
 
 Item = TypeVar("Item")
+LIMIT_KEYS = ("max_amplitude", "max_amplitude_mhz", "max_modulus_mhz", "max_coefficient_mhz")
 Method = Literal["auto", "ipopt", "tao", "lbfgsb"]
 
 
@@ -84,7 +85,7 @@ PositiveFrequency = Annotated[float, Field(gt=0), _plausible("GHz", 200, _BELOW_
 Shift = Annotated[float, _plausible("GHz", 2.5, _BELOW_GHZ)]
 Pair = Annotated[tuple[Count, Count, Shift], BeforeValidator(_as_pair)]
 _plausible_amplitude = _plausible("MHz", 1e5, {"Hz": 1e-6}, smallest=1e-9)
-Amplitude = Annotated[float, Field(gt=0), _plausible_amplitude]
+Amplitude = Annotated[float, Field(ge=0), _plausible_amplitude]
 Duration = Annotated[float, Field(gt=0), _plausible("ns", 1e7, {"seconds": 1e9}, smallest=1e-3)]
 FrequencyRange = Annotated[
     float, AfterValidator(_range), _plausible("kHz", 4e4, {"Hz": 1e-3, "GHz": 1e6}, smallest=0.005)
@@ -107,7 +108,7 @@ class Table(BaseModel):
 class SystemTable(Table):
     essential: Each[PositiveCount] | None = None
     guard: Each[Count] | None = None
-    frequency_ghz: Each[PositiveFrequency] | None = None
+    frequency_ghz: Each[Frequency] | None = None
     self_kerr_ghz: Each[Shift] | None = None
     transitions_ghz: ListEach[PositiveFrequency] | None = None
     rotation_ghz: Each[Frequency] | None = None
@@ -119,6 +120,11 @@ class SystemTable(Table):
     t1_us: Each[Lifetime] | None = None
     t2_us: Each[Lifetime] | None = None
 
+    @property
+    def has_only_spins(self) -> bool:
+        """Whether the job can be read as one of two-level systems."""
+        return max(self.essential or [0]) <= 2 and not any(self.guard or ())
+
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._exclude("matrices", "guard", *(key for key in type(self).model_fields if key.endswith("_ghz")))
@@ -128,6 +134,8 @@ class SystemTable(Table):
             raise ValueError(f"custom matrices have no qudits for {lifetimes[0]}. Add an array `collapse` to them")
         self._exclude("transitions_ghz", "frequency_ghz", "self_kerr_ghz")
         needed = ["essential"] if self.transitions_ghz else ["essential", "frequency_ghz", "self_kerr_ghz"]
+        if self.has_only_spins and not self.transitions_ghz:
+            needed.remove("self_kerr_ghz")
         if self.matrices is None and (missing := [key for key in needed if not self._given(key)]):
             raise ValueError(
                 f"{missing[0]} is missing. Give essential, with frequency_ghz and self_kerr_ghz or with "
@@ -169,6 +177,7 @@ class TargetTable(Table):
 class PulseTable(Table):
     shape: Annotated[Literal["splines", "samples"], _lower_case] = "splines"
     max_amplitude_mhz: Each[Amplitude] | None = None
+    max_amplitude: Each[Annotated[float, Field(ge=0, le=1e6)]] | None = None
     max_modulus_mhz: Each[Amplitude] | None = None
     min_amplitude_mhz: Each[Annotated[float, _plausible_amplitude]] | None = None
     max_coefficient_mhz: Each[Amplitude] | None = None
@@ -178,9 +187,12 @@ class PulseTable(Table):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if not self._given("max_amplitude_mhz", "max_modulus_mhz", "max_coefficient_mhz"):
+        self._exclude("max_amplitude", "max_amplitude_mhz")
+        for key in (key for key in LIMIT_KEYS if not any(getattr(self, key) or [1])):
+            raise ValueError(f"{key} is 0 for every control, so nothing is driven. Give a number above 0")
+        if not self._given(*LIMIT_KEYS):
             raise ValueError("the pulse has no limit. Give max_amplitude_mhz, max_modulus_mhz or max_coefficient_mhz")
-        if self.min_amplitude_mhz and not self._given("max_amplitude_mhz", "max_modulus_mhz"):
+        if self.min_amplitude_mhz and not self._given(*LIMIT_KEYS[:-1]):
             raise ValueError("min_amplitude_mhz needs an upper limit too. Give max_amplitude_mhz or max_modulus_mhz")
         if self.zero_ends and self.splines is not None and self.splines < 5:
             raise ValueError("zero_ends pins two splines at each end. Give 5 splines or more")
@@ -235,7 +247,7 @@ class IntegratorTable(Table):
 
 class StartTable(Table):
     kind: Annotated[Literal["auto", "random", "file"], _lower_case] | None = None
-    amplitude_mhz: Each[Annotated[float, Field(ge=0), _plausible_amplitude]] | None = None
+    amplitude_mhz: Each[Amplitude] | None = None
     file: str | None = None
     seed: Count = 0
 

@@ -1,6 +1,10 @@
 """[start] as coefficients."""
 
+import os
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,9 +13,10 @@ from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import as_numbers
 from hpcqc.files.coefficients import Saved, for_problem, pulse_arrays, read_saved
 from hpcqc.files.waveforms import as_recording, is_table
-from hpcqc.job.inputs import Reader
+from hpcqc.job.inputs import Reader, Stored
 from hpcqc.job.pulse import per_control
 from hpcqc.job.schema import StartTable
+from hpcqc.model.defaults import MOST_DOUBLINGS
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.starts import random_start
@@ -43,6 +48,29 @@ def build_start(table: StartTable, problem: Problem, reader: Reader) -> RealArra
         )
         reader.notes.append(f"{key}: {outside} of the start's {len(start)} {what}, and were clipped to it")
     return np.asarray(clipped)
+
+
+def splines_of(source: Any, basis: PulseBasis, former: int) -> int:
+    """How many splines bare coefficients are for, where the job leaves that open.
+
+    Beside the default and a search's refinements of it, that may be the first release's default, `former`.
+    """
+    if isinstance(source, Path) and not os.path.isfile(source):  # noqa: PTH113 (a pipe reads only once)
+        return basis.splines
+    for count in (
+        basis.splines,
+        former,
+        *(2 + (basis.intervals << doubling) for doubling in range(1, MOST_DOUBLINGS + 1)),
+    ):
+        with suppress(InputError):
+            other = replace(basis, splines=count)
+            if isinstance(source, Stored):
+                saved = source.content
+            else:
+                saved = read_saved(source, other) if isinstance(source, Path) else _saved_object(source, other)
+            if isinstance(saved, dict) or saved.size == other.size:
+                return basis.splines if isinstance(saved, dict) else count
+    return basis.splines
 
 
 def checked_coefficients(saved: Saved, problem: Problem) -> tuple[RealArray, list[str]]:

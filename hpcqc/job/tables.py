@@ -36,6 +36,7 @@ _RIVALS = (
     ),
     (("system.transitions_ghz",), ("system.frequency_ghz", "system.self_kerr_ghz")),
     (("instrument.bandwidth_ghz",), ("instrument.response",)),
+    (("pulse.max_amplitude_mhz",), ("pulse.max_amplitude",)),
     (("start.file",), ("start.kind", "start.amplitude_mhz")),
 )
 
@@ -44,10 +45,13 @@ _RIVALS = (
 class Tables:
     values: Mapping[str, Any] = field(default_factory=dict)  # by "table.key"
     sources: Mapping[str, Any] = field(default_factory=dict)  # a Path or an object, for keys of FILE_KEYS
+    defaulted: frozenset[str] = frozenset()  # keys whose values were once derived, and not given
 
     def overridden(self, changes: Mapping[str, Any], *folders: Path) -> Self:
         """With nested tables or dotted keys applied. A path is sought in each folder; None removes a key."""
         flat = flatten(changes)
+        if _is_object("target.gate", flat.get("target.gate")) and flat.get("target.file") is None:
+            flat["target.file"] = flat.pop("target.gate")
         removed = {
             rival
             for sides in _RIVALS
@@ -75,7 +79,9 @@ class Tables:
             elif key in FILE_KEYS and _is_object(key, value):
                 sources[key], value = value, IN_MEMORY
             values[key] = _plain(value)
-        return type(self)({key: value for key, value in values.items() if value is not None}, sources)
+        return type(self)(
+            {key: value for key, value in values.items() if value is not None}, sources, self.defaulted - set(flat)
+        )
 
     def nested(self) -> dict[str, Any]:
         tables: dict[str, Any] = {}

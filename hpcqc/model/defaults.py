@@ -5,17 +5,21 @@ import math
 import numpy as np
 
 from hpcqc.model.decoherence import Decoherence
+from hpcqc.model.pulse import PulseBasis
 from hpcqc.model.qudits import Device, ladder_guard_weights
 from hpcqc.model.system import System
-from hpcqc.units import ComplexArray, IndexArray, RealArray
+from hpcqc.units import ComplexArray, IndexArray, MaskArray, RealArray
 
+MOST_DOUBLINGS = 3  # of the knots, by a search
+FORMER_KNOT_SPACING = 7.0  # of the first release, whose files of bare coefficients have to stay readable
 _LARGEST_DRESSED_LEVELS = 1024
 _WEAKEST_TRANSITION, _WEAKEST_GUARD_TRANSITION = 1e-3, 0.2  # relative to the control's strongest
+_WEAKEST_MISSING = 0.02
 _LEAST_MIXING = 1e-6
 _MOST_CARRIERS = 1024  # for one control; only a dense custom matrix has more transitions
 
 _FEWEST_SPLINES, _AMPLE_SPLINES = 10, 40
-_KNOT_SPACING_NS = 7.0
+_BANDWIDTH_SHARE = 0.32  # of the usual distance between two transitions
 _COEFFICIENTS_PER_CONDITION = (3, 6)
 _CONDITIONS_PER_RANGE, _MOST_ROBUST_FACTOR = 1.5, 8
 
@@ -28,18 +32,35 @@ def default_carriers(system: System, duration: float) -> tuple[tuple[float, ...]
     apart over the pulse share the carrier of the stronger.
     """
     energies, states, inside = _eigenstates(system)
-    is_essential = np.zeros(system.levels, bool)
-    is_essential[np.argsort(-inside, kind="stable")[: len(system.essential)]] = True
-    carriers = []
+    is_essential, carriers = _most_essential(system, inside), []
     for control in range(system.controls):
         j, k, strengths = _transitions(system, control, states)
-        strongest = strengths.max()
+        strongest = strengths.max(initial=0)
         chosen = is_essential[j] & is_essential[k] & (strengths > _WEAKEST_TRANSITION * strongest)
         leaving = (is_essential[j] != is_essential[k]) & (strengths > _WEAKEST_GUARD_TRANSITION * strongest)
         chosen |= leaving & (np.minimum(inside[j], inside[k]) > _LEAST_MIXING) if chosen.any() else leaving
         order = np.argsort(-strengths[chosen], kind="stable")
         carriers.append(_apart((energies[k] - energies[j])[chosen][order], 2 * math.pi / duration))
     return tuple(carriers)
+
+
+def missing_carriers(system: System, basis: PulseBasis) -> list[tuple[int, float]]:
+    """The control and frequency of strong transitions from essential eigenstates, where no carrier's splines reach."""
+    energies, states, inside = _eigenstates(system)
+    is_essential, missing = _most_essential(system, inside), []
+    for control, carriers in enumerate(basis.carriers):
+        j, k, strengths = _transitions(system, control, states)
+        chosen = np.flatnonzero(is_essential[j] | is_essential[k])
+        chosen = chosen[strengths[chosen] > _WEAKEST_MISSING * strengths[chosen].max(initial=0)]
+        frequencies = (energies[k] - energies[j])[chosen[np.argsort(-strengths[chosen], kind="stable")]]
+        unserved = frequencies[np.abs(np.subtract.outer(frequencies, carriers)).min(axis=1) > basis.bandwidth]
+        if len(unserved):
+            missing += [(control, one) for one in _apart(unserved, basis.bandwidth, most=len(carriers) + 1)]
+    return missing
+
+
+def _most_essential(system: System, inside: RealArray) -> MaskArray:
+    return np.isin(np.arange(system.levels), np.argsort(-inside, kind="stable")[: len(system.essential)])
 
 
 def _eigenstates(system: System) -> tuple[RealArray, ComplexArray | None, RealArray]:
@@ -62,23 +83,46 @@ def _transitions(system: System, control: int, states: ComplexArray | None) -> t
     return j[kept], k[kept], np.abs(values[kept])
 
 
-def _apart(frequencies: RealArray, resolution: float) -> tuple[float, ...]:
+def _apart(frequencies: RealArray, resolution: float, most: int = _MOST_CARRIERS) -> tuple[float, ...]:
     kept: list[float] = []
-    while len(frequencies) and len(kept) < _MOST_CARRIERS:
+    while len(frequencies) and len(kept) < most:
         kept.append(float(frequencies[0]))
         frequencies = frequencies[np.abs(frequencies - frequencies[0]) >= resolution]
     return tuple(sorted(kept, reverse=True)) or (0.0,)
 
 
-def default_splines(duration: float, essential: int, columns: int, carriers: int, ranges: int) -> int:
-    """A knot every few ns, but within a range of coefficients for each real condition of the target.
+def spline_rate(system: System, sizes: RealArray) -> float:
+    """The bandwidth that the splines should have, under limits (C,).
+
+    It is the drive's own rate, or a good part of the way from one transition to the next.
+    """
+    energies, states, inside = _eigenstates(system)
+    rates, is_essential = list(sizes * drive_strengths(system)), _most_essential(system, inside)
+    for control in range(system.controls):
+        j, k, strengths = _transitions(system, control, states)
+        chosen = (is_essential[j] | is_essential[k]) & (
+            strengths > _WEAKEST_GUARD_TRANSITION * strengths.max(initial=0)
+        )
+        distances = np.diff(np.unique((energies[k] - energies[j])[chosen].round(9)))
+        rates += [_BANDWIDTH_SHARE * float(np.median(distances))] if len(distances) else []
+    return float(max(rates))
+
+
+def drive_strengths(system: System) -> RealArray:
+    """(C,) how fast a unit of p or q turns an essential state, in the root mean square."""
+    squares = np.maximum(np.abs(system.symmetric), np.abs(system.antisymmetric)) ** 2
+    return np.sqrt([system.row_sums(own)[system.essential].mean() for own in squares])
+
+
+def default_splines(knots: float, essential: int, columns: int, carriers: int, ranges: int) -> int:
+    """So many knots, but within a range of coefficients for each real condition of the target.
 
     With too few the optimiser crawls or fails. More than the upper end only cost time. A robust pulse has
     to cancel the first two orders in each range as well.
     """
     conditions = columns * (2 * essential - columns) * min(1 + _CONDITIONS_PER_RANGE * ranges, _MOST_ROBUST_FACTOR)
     fewest, most = (ratio * conditions / (2 * carriers) for ratio in _COEFFICIENTS_PER_CONDITION)
-    return max(_FEWEST_SPLINES, math.ceil(min(max(duration / _KNOT_SPACING_NS, fewest), max(most, _AMPLE_SPLINES))) + 2)
+    return max(_FEWEST_SPLINES, math.ceil(min(max(knots, fewest), max(most, _AMPLE_SPLINES))) + 2)
 
 
 def default_guard_weights(system: System, device: Device | None, decoherence: Decoherence | None) -> RealArray:

@@ -50,6 +50,20 @@ def _cz(size: int, sizes: Sizes) -> NDArray[Any]:
     return np.diag([1, 1, 1, -1])
 
 
+def _iswap(name: str, stay: float, size: int, sizes: Sizes) -> NDArray[Any]:
+    if size != 4:
+        raise _misfit(name, "4 essential states", sizes)
+    gate = np.eye(4, dtype=complex)
+    gate[1:3, 1:3] = stay * np.eye(2) + 1j * math.sqrt(1 - stay**2) * np.eye(2)[::-1]
+    return gate
+
+
+def _toffoli(size: int, sizes: Sizes) -> NDArray[Any]:
+    if size != 8:
+        raise _misfit("toffoli", "8 essential states", sizes)
+    return np.eye(8)[[0, 1, 2, 3, 4, 5, 7, 6]]
+
+
 def _hadamard(size: int, sizes: Sizes) -> NDArray[Any]:
     if size < 2 or size.bit_count() != 1:
         raise _misfit("hadamard", 'a power of two of essential states ("qft" serves any number)', sizes)
@@ -66,6 +80,9 @@ _GATES: dict[str, Callable[[int, Sizes], NDArray[Any]]] = {
     "swap": _swap,
     "cnot": _cnot,
     "cz": _cz,
+    "iswap": functools.partial(_iswap, "iswap", 0.0),
+    "sqrt_iswap": functools.partial(_iswap, "sqrt_iswap", math.sqrt(0.5)),
+    "toffoli": _toffoli,
     "qft": lambda size, _: _roots_of_unity(size)[np.outer(range(size), range(size)) % size] / math.sqrt(size),
     "x": lambda size, _: np.roll(np.eye(size), 1, axis=0),
     "z": lambda size, _: np.diag(_roots_of_unity(size)),

@@ -77,7 +77,7 @@ def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
 
 
 def _control_sizes(system: System) -> RealArray:
-    return np.hypot(system.symmetric, system.antisymmetric)
+    return np.asarray(np.hypot(np.abs(system.symmetric), system.antisymmetric))
 
 
 def _radius(problem: Problem) -> float:

@@ -21,7 +21,7 @@ def leakage_weights(problem: Problem) -> RealArray:
     parts = []
     for control, carriers in enumerate(basis.carriers):
         j, k, values = system.lowering(control)
-        strengths = values**2 * (filling[j] * weights[k] + filling[k] * weights[j])
+        strengths = np.abs(values) ** 2 * (filling[j] * weights[k] + filling[k] * weights[j])
         gaps, index = np.unique((system.energies[j] - system.energies[k])[strengths > 0], return_inverse=True)
         angles = np.add.outer(carriers, gaps) * spacing
         lent = _SPLINE_SQUARE * spacing / basis.duration / (1 + angles**2)

@@ -48,13 +48,7 @@ def shifted(system: System, parameters: tuple[Parameter, ...], offsets: Offsets)
     amounts = [(offset * one.size, one) for offset, one in zip(offsets, parameters, strict=True)]
     gains = 1 + sum(amount * one.gains for amount, one in amounts) + np.zeros(system.controls)
     added = [one.entries._replace(values=amount * one.entries.values) for amount, one in amounts]
-    symmetric, antisymmetric = (
-        [Triplets(system.rows, system.columns, values) for values in gains[:, None] * part]
-        for part in (system.symmetric, system.antisymmetric)
-    )
-    energies = system.energies + sum(amount * one.energies for amount, one in amounts)
-    coupling = Triplets.joined([Triplets(system.rows, system.columns, system.coupling), *added])
-    return System.assemble(energies, coupling, symmetric, antisymmetric, system.essential)
+    return system.changed(gains, sum(amount * one.energies for amount, one in amounts), added)
 
 
 def first_corners(dimensions: int) -> tuple[Offsets, ...]:

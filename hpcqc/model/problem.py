@@ -179,7 +179,8 @@ class Problem:
         live[self.instrument.live if self.instrument and basis.is_held else slice(None)] = True
         if self.zero_ends:
             live[[0, -1] if basis.is_held else [0, 1, -2, -1]] = False
-        return np.where(np.resize(live, basis.size), [basis.per_coefficient(end) for end in ends], 0.0)
+        is_free = np.resize(live, basis.size) & (basis.per_coefficient(self.system.driven.sum(axis=1)) > 0)
+        return np.where(is_free, [basis.per_coefficient(end) for end in ends], 0.0)
 
     @property
     def movable(self) -> MaskArray:

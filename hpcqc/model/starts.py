@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcqc.model.amplitudes import AmplitudeLimits
+from hpcqc.model.defaults import drive_strengths
 from hpcqc.model.leakage import leakage_weights
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse
@@ -16,6 +17,15 @@ _RANDOM_SHARE = 0.5  # of limit/√carriers
 _SWAP_NOISE_SHARE = 0.2  # of the random start, so that seeds differ
 _MOST_LEAKAGE = 0.02  # that one carrier may add to the guard term
 _BOX_SHARE = 0.9
+_AMPLE_TURN = 6.0
+
+
+def useful_sizes(problem: Problem) -> RealArray:
+    """(C,) the limits, or less where a random pulse of that size would turn the states far more than a target needs."""
+    basis = problem.smooth_basis
+    turns = drive_strengths(problem.system) * math.sqrt(basis.duration * basis.knot_spacing)  # as a random walk
+    ample = _AMPLE_TURN * math.sqrt(len(problem.system.essential))
+    return np.asarray(problem.drive_sizes / np.maximum(problem.drive_sizes * turns / ample, 1))
 
 
 def random_start(problem: Problem, amplitudes: RealArray, seed: int, attempt: int = 0) -> RealArray:
@@ -27,7 +37,7 @@ def random_start(problem: Problem, amplitudes: RealArray, seed: int, attempt: in
 
 def automatic_start(problem: Problem, seed: int, attempt: int = 0) -> RealArray:
     """(D,) inside the box: strong and random, or at the first attempt at a level SWAP, two spin rotations."""
-    sizes = np.minimum(problem.drive_sizes, problem.amplitude_limits.margins if problem.amplitude_limits else np.inf)
+    sizes = np.minimum(useful_sizes(problem), problem.amplitude_limits.margins if problem.amplitude_limits else np.inf)
     if problem.start_basis and problem.instrument:
         about_zero = AmplitudeLimits.symmetric(sizes)
         splines = replace(problem, basis=problem.start_basis, start_basis=None, amplitude_limits=about_zero)

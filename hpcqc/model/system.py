@@ -35,7 +35,7 @@ class System:
     rows: IndexArray  # (n,) ascending
     columns: IndexArray  # (n,) at least the row
     coupling: ComplexArray  # (n,) the drift off its diagonal
-    symmetric: RealArray  # (C, n)
+    symmetric: NDArray[Any]  # (C, n) complex only if a control is, which is then Hermitian
     antisymmetric: RealArray  # (C, n)
     essential: IndexArray  # (E,) the levels that the gate acts on, in its order
 
@@ -59,8 +59,18 @@ class System:
         nonzero = values.any(axis=0)
         rows, columns = np.divmod(used[nonzero], levels)
         values = values[:, nonzero]
-        real_parts, imaginary_parts = np.split(values[1:].real.copy(), 2)
-        return cls(energies, rows, columns, values[0].copy(), real_parts, imaginary_parts, essential)
+        by_p, by_q = np.split(values[1:], 2)
+        by_p = by_p if by_p.imag.any() else by_p.real
+        return cls(energies, rows, columns, values[0].copy(), by_p.copy(), by_q.real.copy(), essential)
+
+    def changed(self, gains: RealArray, shifts: RealArray | float = 0.0, added: Sequence[Triplets] = ()) -> Self:
+        """With the controls scaled (C,), and with more on the drift's diagonal (N,) and above it."""
+        symmetric, antisymmetric = (
+            [Triplets(self.rows, self.columns, values) for values in gains[:, None] * part]
+            for part in (self.symmetric, self.antisymmetric)
+        )
+        coupling = Triplets.joined([Triplets(self.rows, self.columns, self.coupling), *added])
+        return self.assemble(self.energies + shifts, coupling, symmetric, antisymmetric, self.essential)
 
     @property
     def levels(self) -> int:
@@ -101,7 +111,7 @@ class System:
 
     def entries(self, p: RealArray, q: RealArray) -> ComplexArray:
         """(n,) H without the drift's diagonal, for controls (C,) frozen at these values."""
-        return self.coupling + p @ self.symmetric + 1j * (q @ self.antisymmetric)
+        return np.asarray(self.coupling + p @ self.symmetric + 1j * (q @ self.antisymmetric))
 
     def dense(self, diagonal: RealArray, entries: ComplexArray) -> ComplexArray:
         """(N, N) the Hermitian matrix with these entries, plus a diagonal."""
@@ -117,16 +127,18 @@ class System:
         return sums.astype(float)
 
     def lowering(self, control: int) -> Triplets:
-        """A, where the control enters H as (p + iq)·A + (p − iq)·Aᵀ. For a qudit it is the lowering operator."""
+        """A, where the control enters H as (p + iq)·A + (p − iq)·A†. For a qudit it is the lowering operator."""
         symmetric, antisymmetric = self.symmetric[control], self.antisymmetric[control]
-        values = np.concatenate([symmetric + antisymmetric, (symmetric - antisymmetric) * (self.rows != self.columns)])
+        values = np.concatenate(
+            [symmetric + antisymmetric, (symmetric.conj() - antisymmetric) * (self.rows != self.columns)]
+        )
         return Triplets(np.r_[self.rows, self.columns], np.r_[self.columns, self.rows], values / 2)
 
     def drives(self) -> "Drives":
         """The controls' nonzero parts, entry by entry."""
         entry, control = np.nonzero(self.driven.T)
         starts = np.searchsorted(entry, np.arange(len(self.rows) + 1))
-        return Drives(starts, control.copy(), self.symmetric[control, entry], self.antisymmetric[control, entry])
+        return Drives(starts, control.copy(), self.symmetric[control, entry] + 0j, self.antisymmetric[control, entry])
 
     def pattern(self) -> "Pattern":
         """Both triangles, row by row."""
@@ -148,7 +160,7 @@ class Drives(NamedTuple):
 
     starts: IndexArray
     control: IndexArray
-    symmetric: RealArray
+    symmetric: ComplexArray
     antisymmetric: RealArray
 
 

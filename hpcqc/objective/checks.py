@@ -34,6 +34,8 @@ class Checks:
             self._score = replace(self._score, infidelity_unrounded=swept.infidelity)
         if (swept := self._as_searched(problem, swept)[1]) is not self.played:
             self._score = replace(self._score, swept_infidelity=swept.infidelity)
+        if job.settings.pulse.max_amplitude:
+            self._score = replace(self._score, amplitude=float(self.played.amplitudes.max()))
         if problem.amplitude_limits and problem.amplitude_limits.has_modulus:
             peak = float(split_peaks(problem, coefficients, ranks, modulus).max())
             self._score = replace(self._score, modulus_mhz=peak / MHZ)

@@ -2,6 +2,8 @@
 
 import logging
 import math
+import os
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,14 @@ _log = logging.getLogger(__name__)
 
 _DIRECTIONS = 4
 _ANGLE = 1e-4  # about how far a difference's step turns the state, in radians
+
+
+def fitted_to(job: Job, path: Path) -> Job:
+    """With as many splines as a file of bare coefficients has, if the job leaves that open."""
+    if "pulse.splines" in job.defaulted and os.path.isfile(path):  # noqa: PTH113 (a pipe reads only once)
+        with suppress(InputError):  # Reading it will say.
+            return job.with_basis_of(job.updated({"start.file": path}))
+    return job
 
 
 def read_coefficients(path: Path, job: Job) -> RealArray:

@@ -20,8 +20,14 @@ class Stage:
     is_newton: bool = False  # whether Newton steps descend, or the job's optimiser
     added_levels: Added = ()
     added_members: tuple[Offsets, ...] = ()
+    splines: int = 0  # in place of the default
+    added_carriers: tuple[tuple[float, float], ...] = ()  # the control, and GHz
     is_lindblad: bool = False  # whether the full equation has taken the first-order loss's place
     settled_goal: float = 0.0  # in place of an automatic one that could not be reached
+
+    @property
+    def is_refined(self) -> bool:
+        return bool(self.splines or self.added_carriers)
 
     def applied_to(self, job: Job) -> Job:
         """The job as it is solved at this stage."""
@@ -35,10 +41,19 @@ class Stage:
             changes["objective.decoherence"] = "full"
         if self.settled_goal:
             changes |= {"target.max_infidelity": self.settled_goal, "target.settle": True}
-        return job.updated(changes)
+        if not self.is_refined:
+            return job.updated(changes)
+        listed = enumerate(job.settings.pulse.carriers_ghz or [])
+        carriers = [own + [ghz for owner, ghz in self.added_carriers if owner == control] for control, own in listed]
+        return job.rebased(
+            changes | {"pulse.splines": self.splines or job.settings.pulse.splines, "pulse.carriers_ghz": carriers}
+        )
 
     def has_model_of(self, other: "Stage") -> bool:
-        mine, theirs = ((one.added_levels, one.added_members, one.is_lindblad) for one in (self, other))
+        mine, theirs = (
+            (one.added_levels, one.added_members, one.splines, one.added_carriers, one.is_lindblad)
+            for one in (self, other)
+        )
         return mine == theirs
 
     def has_objective_of(self, other: "Stage") -> bool:

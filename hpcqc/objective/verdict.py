@@ -40,6 +40,7 @@ class Score:
     held_share: float | None = None  # of every range, if the goal does not hold over the whole
     infidelity_unrounded: float | None = None  # without the converter's bits
     modulus_mhz: float | None = None
+    amplitude: float | None = None  # in the matrices' own unit, where the limit is
     coherent_infidelity: float | None = None  # without the decoherence
     worst_state_infidelity: float | None = None  # where the states merge, and `infidelity` is their mean
     swept_infidelity: float | None = None  # of what the sweeps model, where they leave out rounding or decoherence
@@ -117,14 +118,14 @@ def agreeing_steps(job: Job, steps: int, terms: Terms, score: Score, terms_on: C
 
 
 def grid_warning(job: Job, steps: int, terms: Terms, score: Score) -> str | None:
-    """What to change, if the job's grid disagrees with the replay."""
-    if score.disagreement(terms, job.settings.target) <= 1:
+    """What to change, if the job's own grid disagrees with the replay."""
+    if job.settings.integrator.is_automatic or score.disagreement(terms, job.settings.target) <= 1:
         return None
     other_scheme = ', or set integrator.scheme = "interaction"' if job.problem.scheme == "plain" else ""
-    automatic = "" if job.settings.integrator.is_automatic else ", or remove it for an automatic grid"
     return (
         f"the grid of {steps:,} steps gives an infidelity of {terms.nominal:.3e}, but the "
-        f"replay gives {score.modelled:.3e}, which is the true one. Raise integrator.steps{automatic}{other_scheme}"
+        f"replay gives {score.modelled:.3e}, which is the true one. "
+        f"Raise integrator.steps, or remove it for an automatic grid{other_scheme}"
     )
 
 

@@ -2,9 +2,7 @@
 
 import logging
 import math
-import shlex
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +17,7 @@ from hpcqc.objective.verdict import Score
 from hpcqc.objective.warm_up import ensure_compiled
 from hpcqc.replay.signals import HeldSignal
 from hpcqc.results.result import Result
+from hpcqc.search.advice import command_for
 from hpcqc.units import GHZ
 
 _log = logging.getLogger(__name__)
@@ -127,11 +126,5 @@ def _warn(result: Result, held: HeldSignal, score: Score, whole: float | None) -
 def _advice(result: Result, rate_ghz: float) -> str:
     if result.job.device and (complaint := too_slow_for(result.job.device, rate_ghz)):
         return f"No pulse could do better, since {complaint}"
-    source = result.path or Path("RESULT.h5")
-    changes = "--set", f"instrument.rate_ghz={rate_ghz:.12g}", "--set", "pulse.shape=samples"
-    named, output = (_as_argument(path) for path in (source, source.with_stem(f"{source.stem}-{rate_ghz:g}GSps")))
-    return f"Optimise it for that rate: `{shlex.join(['hpcqc', 'optimize', named, *changes, '-o', output])}`"
-
-
-def _as_argument(path: Path) -> str:
-    return f"./{path}" if str(path).startswith("-") else str(path)
+    changes = {"instrument.rate_ghz": float(f"{rate_ghz:.12g}"), "pulse.shape": "samples"}
+    return f"Optimise it for that rate: `{command_for(result.saved, result.path, changes, f'{rate_ghz:g}GSps')}`"

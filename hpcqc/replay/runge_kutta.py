@@ -99,15 +99,20 @@ class Integrator:
 
 
 @inlined
+def _entry(by_p: complex, by_q: float, drive: complex) -> complex:
+    return complex(by_p.real * drive.real, by_p.imag * drive.real + by_q * drive.imag)
+
+
+@inlined
 def set_values(hamiltonian: Hamiltonian, drive: ComplexArray) -> None:
     drives = hamiltonian.drives
     for e in range(len(hamiltonian.gaps)):
         start = middle = end = hamiltonian.coupling[e]
         for k in range(drives.starts[e], drives.starts[e + 1]):
-            c, real, imaginary = drives.control[k], drives.symmetric[k], drives.antisymmetric[k]
-            start += complex(real * drive[0, c].real, imaginary * drive[0, c].imag)
-            middle += complex(real * drive[1, c].real, imaginary * drive[1, c].imag)
-            end += complex(real * drive[2, c].real, imaginary * drive[2, c].imag)
+            c, by_p, by_q = drives.control[k], drives.symmetric[k], drives.antisymmetric[k]
+            start += _entry(by_p, by_q, drive[0, c])
+            middle += _entry(by_p, by_q, drive[1, c])
+            end += _entry(by_p, by_q, drive[2, c])
         phase, turn = hamiltonian.phases[0, e], hamiltonian.phases[1, e]
         hamiltonian.values[0, e] = start * phase
         hamiltonian.values[1, e] = middle * (phase * turn)

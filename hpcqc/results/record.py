@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from hpcqc.job.job import Job
+from hpcqc.job.levels import with_levels
 from hpcqc.job.tables import flatten
+from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import Terms
 from hpcqc.objective.layout import Layout
 from hpcqc.objective.stage import Stage
@@ -75,6 +77,16 @@ class Record:
                 released["objective.guard_weights"] = None
         # With its defaults filled in, so that the pulse keeps its splines, carriers and frame.
         return Job.restore(self.job.to_toml(), self.job.inputs, self.job.name).updated(released | changes)
+
+    def continued(self, overrides: Mapping[str, Any]) -> Job:
+        """The job as requested, with some keys changed. Unless they give another start, it begins at this pulse."""
+        changes, job = flatten(overrides), self.request
+        if any(key.startswith("start.") for key in changes):
+            return job.updated(changes)
+        if any(self.stage.added_levels) and not any(key.startswith("system.") for key in changes):
+            job = with_levels(job, self.stage.added_levels)
+        pulse = Pulse(self.job.problem.basis, self.coefficients)
+        return job.updated({"start.file": pulse}).with_basis_of(self.job).updated(changes)
 
     def summary(self) -> dict[str, Any]:
         """The figures by their JSON keys."""

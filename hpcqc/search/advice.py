@@ -1,7 +1,12 @@
 """What to tell the user about a finished run."""
 
+import itertools
+import json
 import logging
-from collections.abc import Iterator
+import shlex
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
 
 from hpcqc.errors import NOTE
 from hpcqc.job.job import Job
@@ -29,6 +34,11 @@ def warn_of_caveats(record: Record) -> None:
 def _notes(request: Job, stage: Stage) -> Iterator[str]:
     if stage.guard_scale != 1:
         yield f"the search multiplied the guard weights by {stage.guard_scale:.3g}, as the result's job shows"
+    if stage.is_refined:
+        what = " and ".join(
+            name for name, done in (("splines", stage.splines), ("carriers", stage.added_carriers)) if done
+        )
+        yield f"the search stalled on the default {what}, and added more, as the result's job shows"
     if stage.is_lindblad:
         yield "the first-order loss was too far from the replay's, so the search went on with the full equation"
     if stage.settled_goal:
@@ -60,12 +70,27 @@ def _shortfall(job: Job, score: Score) -> str:
     return f"the guard population is {score.guard_population:.2e}, above {goal.max_guard_population:g}"
 
 
-def missed_advice(record: Record) -> str:
-    """What was missed, and what could be tried."""
-    score, settings = record.score, record.request.settings
+def missed_advice(record: Record, path: Path | None) -> str:
+    """What was missed, and the one or two things that the run points to, each with its command."""
+    score = record.score
     assert score is not None
-    lines = ["a longer target.duration_ns"]
-    if len(record.history) >= settings.optimizer.max_iterations:
-        lines.insert(0, "--resume with a higher optimizer.max_iterations")
-    lines += [line for remedy in remedies_for(record.request) for line in remedy.advice(record, score)]
-    return f"{_shortfall(record.job, score)}. The best pulse is saved. Try {', '.join(lines)}, or more pulse.splines."
+    pieces = [piece for remedy in remedies_for(record.request) for piece in remedy.advice(record, score)]
+    pieces = sorted(pieces, key=lambda piece: -piece.strength)[:2]
+    if pieces and pieces[0].strength > 1:
+        pieces = [piece for piece in pieces if piece.strength > 1]
+    lines = [f"{piece.evidence}:\n  {command_for(record, path, piece.changes)}" for piece in pieces]
+    return "\n".join([f"{_shortfall(record.job, score)}. The best pulse is saved.", *lines])
+
+
+def command_for(record: Record, path: Path | None, changes: Mapping[str, Any], suffix: str = "next") -> str:
+    """One that goes on from a result with these changes, for a shell."""
+    source = path or Path("RESULT.h5")
+    names = (source.with_stem(f"{source.stem}-{suffix}{number or ''}") for number in itertools.count())
+    output = next(name for name in names if not name.exists())
+    named, new = (f"./{one}" if str(one).startswith("-") else str(one) for one in (source, output))
+    texts = (
+        value if isinstance(value, str) else json.dumps(value, separators=(",", ":")) for value in changes.values()
+    )
+    sets = [word for key, text in zip(changes, texts, strict=True) for word in ("--set", f"{key}={text}")]
+    is_resumed = record.origin is None and all(key.startswith("optimizer.") for key in changes)
+    return shlex.join(["hpcqc", "optimize", named, *sets, *(["--resume"] if is_resumed else ["-o", new])])

@@ -2,7 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from hpcqc.job.job import Job
+from hpcqc.model.pulse import Pulse
+from hpcqc.model.refit import in_problem
 from hpcqc.objective.evaluator import Evaluator, Point
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
@@ -45,20 +49,31 @@ class Course:
         """From the leader, or in a new attempt from a new start."""
         is_restart = stage.attempt != self.stage.attempt
         is_new_model = not stage.has_model_of(self.stage)
+        leader = Pulse(self.solved.problem.basis, self.leader.coefficients)
         self.enter(stage)
         # The infidelity is far up again, which is work for Newton steps. Every other start does without them, though,
         # since the optimiser gets out of some traps that they do not.
         if is_new_model or (is_restart and stage.attempt % 2 == 0):
             self.enter(replace(stage, is_newton=takes_jacobians(self.solved, self.evaluator.size())))
-        self.leader = self.evaluate(self.solved.start(stage.attempt) if is_restart else self.leader.coefficients)
+        self.leader = self.evaluate(self.solved.start(stage.attempt) if is_restart else self._carried(leader))
 
     def enter(self, stage: Stage) -> None:
         self.best.settle()
         before, self.stage = self.stage, stage
         self.evaluator.enter(stage)
         if not stage.has_objective_of(before):
-            self.solved = self.evaluator.job()
-            self.best.take(self.best.coefficients)
+            best, self.solved = Pulse(self.solved.problem.basis, self.best.coefficients), self.evaluator.job()
+            if best.basis == self.solved.problem.basis:
+                self.best.take(best.coefficients)
+            else:
+                self.best = Best(self.job, self.evaluator, self._carried(best))
+
+    def _carried(self, pulse: Pulse) -> RealArray:
+        """A refined basis holds every pulse of the one before."""
+        problem = self.solved.problem
+        return (
+            pulse.coefficients if pulse.basis == problem.basis else np.clip(in_problem(pulse, problem), *problem.bounds)
+        )
 
     def record(self, status: Status = "running", score: Score | None = None) -> Record:
         self.best.settle()

@@ -5,7 +5,7 @@ from hpcqc.objective.stage import Stage
 from hpcqc.results.record import Status
 from hpcqc.search.course import Course
 from hpcqc.search.remedies import remedies_for
-from hpcqc.search.remedies.remedy import Finding
+from hpcqc.search.remedies.remedy import Finding, Impasse
 
 _MARGIN = 0.9  # of the goal, which leaves room for the grid's error
 _PAUSE = 10  # of the optimiser's iterations, after a verdict that changed nothing
@@ -44,9 +44,9 @@ class Judge:
             stage = remedy.correct(stage, finding)
         return None if stage == course.stage else stage
 
-    def last_resort(self) -> Stage | None:
-        stage = self._course.stage
-        return next((other for remedy in self._remedies if (other := remedy.escape(stage)) != stage), None)
+    def last_resort(self, point: Point, may_go_on: bool) -> Stage | None:
+        stage, impasse = self._course.stage, Impasse(self._course.solved, point.coefficients, point.terms, may_go_on)
+        return next((other for remedy in self._remedies if (other := remedy.escape(stage, impasse)) != stage), None)
 
     def _examine(self, point: Point, is_stuck: bool) -> Finding:
         course = self._course

@@ -67,7 +67,7 @@ def previous_record(path: Path, job: Job) -> Record | None:
     record = load_record(path)
     if record.origin is not None:
         raise InputError(f"{path}: was written by `shortest`. Continue it with that, or name it as a job's start.file.")
-    if changed := job.differences(record.request)[0]:
+    if changed := job.with_basis_of(record.request).differences(record.request)[0]:
         raise InputError(
             f"{path}: was made from a job with another {changed[0]}, which alters the problem. Undo that change, "
             "or write to another path, with start.file naming this result if it should be the start."
@@ -99,6 +99,7 @@ def solve(
 
     A run that `is_alone`, and not one of many small ones, also takes a checkpoint at its start and at its end.
     """
+    job = job.with_basis_of(previous.request) if previous else job
     if previous is not None and previous.status == "met" and not has_every_figure(previous):
         previous = with_every_figure(previous, ranks)
         if path is not None and is_finished(previous, job):

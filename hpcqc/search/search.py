@@ -62,8 +62,11 @@ class Search:
                 with course.journal.timed("checkpoints"):
                     self._checkpoints.save(course.record)
             outcome = self._decide(point)
-            return outcome is None and not (self._effort.stop_at_goal and pace.is_stalled)
+            is_slow = pace.is_slow(self._goal) and self._judge.last_resort(course.leader, may_go_on=True) is not None
+            return outcome is None and not (self._effort.stop_at_goal and (pace.is_stalled or is_slow))
 
+        if self._newton.basis != course.solved.problem.basis:
+            self._newton = Newton(course)
         broke_down = (self._newton if course.stage.is_newton else self._quasi_newton).run(proceed)
         outcome = outcome or self._recover(pace, broke_down)
         self._has_descended = True
@@ -81,9 +84,9 @@ class Search:
             return outcome
         if not course.stage.is_newton and is_bearable(course.leader.terms, self._goal):
             return "missed"  # until the goal is settled
-        if self._effort.stop_at_goal and pace.is_stalled and not is_hopeless(course.leader.terms, self._goal):
-            return course.stage
-        return self._judge.last_resort() or "missed"
+        is_waiting = not is_hopeless(course.leader.terms, self._goal) if pace.is_stalled else pace.is_slow(self._goal)
+        may_go_on = self._effort.stop_at_goal and is_waiting
+        return self._judge.last_resort(course.leader, may_go_on) or (course.stage if may_go_on else "missed")
 
     def _leave(self) -> Record:
         """A launcher may kill us within a second, so save first, and replay only if there is time."""

@@ -1,5 +1,6 @@
 """Whether a descent still gets anywhere."""
 
+import math
 from collections import deque
 
 from hpcqc.job.schema import TargetTable
@@ -10,6 +11,8 @@ _ITERATIONS = 40
 _LEAST_GAIN = 0.03
 _FAR_FROM_GOAL = 20.0  # times the goal
 _DWARFING = 10.0
+_PLATEAU, _QUICKENING = 0.3, 1.5
+_TOO_LONG = 300  # iterations to the goal, at the present rate
 
 
 def is_far(terms: Terms, goal: TargetTable) -> bool:
@@ -52,4 +55,18 @@ class Pace:
         infidelity = now.terms.discrete_infidelity
         if now.terms.guard_penalty > _DWARFING * infidelity and 2 * infidelity > before.terms.discrete_infidelity:
             return True
-        return before.merit - now.merit <= _LEAST_GAIN * min(abs(before.merit), abs(1 - before.merit))
+        middle = self._leaders[_ITERATIONS // 2].merit
+        is_leaving = now.merit > _PLATEAU and middle - now.merit > max(
+            _QUICKENING * (before.merit - middle), 1e-5
+        )  # a plateau
+        return not is_leaving and before.merit - now.merit <= _LEAST_GAIN * min(
+            abs(before.merit), abs(1 - before.merit)
+        )
+
+    def is_slow(self, goal: TargetTable) -> bool:
+        """Whether it gains, but so little that a remedy is worth a try. A plateau says nothing of the rate to come."""
+        before, now = (point.terms.largest for point in (self._leaders[0], self._leaders[-1]))
+        room = self._leaders[-1].terms.room(goal.max_infidelity)
+        if len(self._leaders) <= _ITERATIONS or not 0 < room < now < _PLATEAU:
+            return False
+        return _TOO_LONG * math.log(max(before / now, 1)) < _ITERATIONS * math.log(now / room)

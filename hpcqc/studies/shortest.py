@@ -108,7 +108,7 @@ def _earlier(path: Path, job: Job) -> Record | None:
     cause = "was a plain optimisation"
     if record.origin is not None:
         before, now = (flatten(validate(tomllib.loads(text)).tables()) for text in (record.origin, job.to_toml()))
-        changed = [key for key in before | now if before.get(key) != now.get(key)]
+        changed = [key for key in before | now if before.get(key) != now.get(key) and key not in job.defaulted]
         changed += [key for key in job.differences(record.request)[0] if key in FILE_KEYS and key != "start.file"]
         if not changed:
             return record

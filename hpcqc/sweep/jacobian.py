@@ -1,6 +1,6 @@
 """The Jacobian of the final states, by quadrature along one sweep of the whole propagator.
 
-Let Φ(t) be the propagator on a basis that begins with the E initial states. A control enters H as c·A + c̄·Aᵀ, so a
+Let Φ(t) be the propagator on a basis that begins with the E initial states. A control enters H as c·A + c̄·A†, so a
 step in the coefficient of carrier f and spline k turns the final states into Φ(T)·(I − iG)[:, :E], where
 
     Z = ∫ B_k(t) e^{iΩ_f t} Φ†(t) A Φ(t) dt,    G = Z + Z† for its real part, and i(Z − Z†) for its imaginary part.
@@ -30,7 +30,7 @@ class Operator(NamedTuple):
 
     rows: IndexArray
     columns: IndexArray
-    values: SingleArray
+    values: NDArray[np.complex64]
 
 
 class Encoding(NamedTuple):
@@ -98,7 +98,7 @@ class Jacobian:
 
 def _operator(problem: Problem, control: int) -> Operator:
     rows, columns, values = problem.system.lowering(control)
-    return Operator(rows[values != 0], columns[values != 0], values[values != 0].astype(np.float32))
+    return Operator(rows[values != 0], columns[values != 0], values[values != 0].astype(np.complex64))
 
 
 def _encoding(levels: int, count: int) -> Encoding:
@@ -136,10 +136,10 @@ def _apply(operator: Operator, conjugate: SingleArray, out: SingleArray) -> None
                 row[place] = 0
         for e in range(len(operator.values)):
             row, source = out[sample, operator.rows[e]], conjugate[sample, operator.columns[e]]
-            value = operator.values[e]
+            real, imaginary = operator.values[e].real, operator.values[e].imag
             for column in range(len(row) // 2):
-                row[2 * column] += value * source[2 * column]
-                row[2 * column + 1] -= value * source[2 * column + 1]
+                row[2 * column] += real * source[2 * column] + imaginary * source[2 * column + 1]
+                row[2 * column + 1] += imaginary * source[2 * column] - real * source[2 * column + 1]
 
 
 @kernel

@@ -35,8 +35,8 @@ class LindbladSweeper:
 
     def __init__(self, problem: Problem, columns: slice) -> None:
         self._problem, self._columns, self._h = problem, columns, problem.basis.duration / problem.steps
-        diagonal, groups, self._constants = _parts(problem)
-        turns, driven = np.exp(diagonal * self._h / 2), 2 * problem.basis.controls
+        diagonal, groups, self._mixing = _parts(problem)
+        turns, driven = np.exp(diagonal * self._h / 2), int(np.count_nonzero(self._mixing[:-1]))
         self.generator = _generator(turns, groups, driven)
         self._adjoint = _generator(turns.conj(), [group.T for group in groups], driven)
         length, margin = len(self.generator.turns) * WIDTH, WIDTH
@@ -88,9 +88,9 @@ class LindbladSweeper:
         self._slots[slot] = matrix.real.ravel(), matrix.imag.ravel()
 
     def _amplitudes(self, steps: range) -> ComplexArray:
-        """(half steps, groups) z: −i(p + iq) for each control, then −i(p − iq), and then the constant groups'."""
+        """(half steps, groups) z"""
         drive = self._drive[2 * steps.start : 2 * steps.stop + 1]
-        return np.hstack([-1j * drive, -1j * drive.conj(), np.tile(self._constants, (len(drive), 1))])
+        return np.asarray(np.hstack([drive, drive.conj(), np.ones((len(drive), 1))]) @ self._mixing)
 
     def _advance(self, state: ComplexArray, steps: range, stride: int = 0) -> tuple[ComplexArray, float]:
         """The state after these steps, and their part of the guard term."""
@@ -108,7 +108,7 @@ class LindbladSweeper:
             outcome, z = self._advance(state, steps, STAGES), self._amplitudes(steps).conj()
             by_z = np.zeros((len(z), len(self._adjoint.sums)), complex)
             step_back(self._adjoint, z, self._h, self._vectors, STAGES, self._guard, by_z)
-            plain, conjugate = np.split(-1j * by_z, 2, axis=1)
+            plain, conjugate = np.split(by_z @ self._mixing[:-1, : by_z.shape[1]].T, 2, axis=1)
             self._by_drive[2 * steps.start : 2 * steps.stop + 1] += plain.conj() + conjugate
             return outcome
         length = self._leaf * math.ceil(len(steps) / (self._leaf * self._branches))
@@ -121,7 +121,7 @@ class LindbladSweeper:
 
 
 def _parts(problem: Problem) -> tuple[ComplexArray, list[Any], ComplexArray]:
-    """D; the sparse G_g, of each control's A, of their transposes, and then the constant ones; and those ones' z."""
+    """D; the sparse G_g; and (2C + 1, groups) how their z follow from each p + iq, each p − iq, and 1."""
     from scipy import sparse
 
     system, identity = problem.system, sparse.eye(problem.system.levels)
@@ -138,8 +138,10 @@ def _parts(problem: Problem) -> tuple[ComplexArray, list[Any], ComplexArray]:
     diagonal = constant.diagonal()
     constant = sparse.csr_array(constant - sparse.diags(diagonal))
     driven = [commutator(*system.lowering(control)) for control in range(system.controls)]
-    constants = {z: part for z, part in ((1, constant.real), (1j, constant.imag)) if part.count_nonzero()}
-    return diagonal, [*driven, *(one.T for one in driven), *constants.values()], np.array(list(constants), complex)
+    whole = [*(-1j * one for one in driven), *(-1j * one.conj().T for one in driven), constant]
+    parts = [(source, z, part) for source, one in enumerate(whole) for z, part in ((1, one.real), (1j, one.imag))]
+    sources, factors, groups = zip(*(one for one in parts if one[2].count_nonzero()), strict=True)
+    return diagonal, list(groups), np.eye(len(whole), dtype=np.complex128)[:, sources] * factors
 
 
 def _generator(turns: ComplexArray, groups: list[Any], driven: int) -> Generator:

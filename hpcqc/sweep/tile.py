@@ -71,8 +71,9 @@ def fill(tile: Tile, index: int, coefficients: RealArray) -> None:
         real, imaginary = filled(entry.s, tile.coupling[e].real), filled(entry.s, tile.coupling[e].imag)
         for drive in range(drives.starts[e], drives.starts[e + 1]):
             control = waveform.controls[drives.control[drive]]
-            real += drives.symmetric[drive] * load(control.p)
-            imaginary += drives.antisymmetric[drive] * load(control.q)
+            by_p, p = drives.symmetric[drive], load(control.p)
+            real += by_p.real * p
+            imaginary = imaginary + by_p.imag * p + drives.antisymmetric[drive] * load(control.q)
         k, s = rotate(real, imaginary, load(phase.cos), load(phase.sin))
         store(entry.s, scale * s)
         store(entry.a, load(tile.parity[0]) * neighbour_sum(scale * k))
@@ -92,7 +93,8 @@ def contract(tile: Tile, index: int, gradient: RealArray) -> None:
         real, imaginary = rotate(scale * dk, scale * ds, load(phase.cos), -1.0 * load(phase.sin))
         for drive in range(drives.starts[e], drives.starts[e + 1]):
             control = waveform.controls[drives.control[drive]]
-            store(control.dp, load(control.dp) + drives.symmetric[drive] * real)
+            by_p = drives.symmetric[drive]
+            store(control.dp, load(control.dp) + by_p.real * real + by_p.imag * imaginary)
             store(control.dq, load(control.dq) + drives.antisymmetric[drive] * imaginary)
         store(entry.da, 0.0)
         store(entry.ds, 0.0)

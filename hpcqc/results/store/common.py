@@ -38,7 +38,8 @@ def get_job(file: h5py.File, dataset: str = "job") -> Job:
         name: {part: hdf5.get(item, part) for part in item} if isinstance(item, h5py.Group) else item[()]
         for name, item in file[dataset].parent.get("inputs", file["inputs"]).items()
     }
-    return Job.restore(hdf5.get_text(file, dataset), inputs, str(file["job"].attrs["name"]))
+    defaulted = str(file[dataset].attrs.get("defaulted", "")).split()
+    return Job.restore(hdf5.get_text(file, dataset), inputs, str(file["job"].attrs["name"]), defaulted)
 
 
 def printable(text: str) -> str:

@@ -87,8 +87,9 @@ def _image(record: Record, replay: Replay | None) -> io.BytesIO:
         put_provenance(file, record.job, record.ranks, optimizer=record.optimizer, **timings)
         hdf5.put_attributes(file, "resume", asdict(record.stage))
         hdf5.put(file, "resume/request", record.request.to_toml(), "TOML")
+        file["resume/request"].attrs["defaulted"] = " ".join(record.request.defaulted)
         hdf5.put(file, "resume/member_infidelities", record.terms.by_member, "1")
-        if any(record.stage.added_levels):  # Then the two jobs' inputs may differ in size.
+        if any(record.stage.added_levels) or record.stage.is_refined:  # Then the two jobs' inputs may differ.
             put_inputs(file["resume"], record.request)
         hdf5.put(file, "resume/iterate", record.iterate, "rad/ns")
         if record.origin is not None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpcqc.model.problem import Problem
+from hpcqc.model.starts import useful_sizes
 from hpcqc.objective.evaluator import Evaluator
 from hpcqc.units import RealArray
 
@@ -10,12 +11,14 @@ _KNEE = 0.1  # of the mean eigenvalue: directions that are stiffer than this are
 
 
 class PlainChart:
-    """The movable coefficients, from the middle of their box, each divided by its control's limit."""
+    """The movable coefficients, from the middle of their box, each divided by its control's useful size."""
 
     def __init__(self, problem: Problem, origin: RealArray) -> None:
         self._movable = problem.movable
         self._bounds = lower, upper = problem.bounds[:, self._movable]
-        self.scale = np.minimum(problem.basis.per_coefficient(problem.drive_sizes)[self._movable], (upper - lower) / 2)
+        self.scale = np.minimum(
+            problem.basis.per_coefficient(useful_sizes(problem))[self._movable], (upper - lower) / 2
+        )
         self._middle = (lower + upper) / 2 if np.isfinite(upper).all() else 0.0
         self.start, self.bound = self._unknowns(origin), (upper - lower) / (2 * self.scale)
 

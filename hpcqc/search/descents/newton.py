@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcqc.model.starts import useful_sizes
 from hpcqc.objective.evaluator import Point
 from hpcqc.search.course import Course
 from hpcqc.search.descents.projection import Projection
@@ -29,11 +30,11 @@ class Move(NamedTuple):
 
 class Newton:
     def __init__(self, course: Course) -> None:
-        problem = course.job.problem
-        self._course, self._evaluator, self._basis = course, course.evaluator, problem.basis
+        problem = course.solved.problem
+        self._course, self._evaluator, self.basis = course, course.evaluator, problem.basis
         self._subproblem = (Projection if problem.basis.is_held else Subproblem)(problem, course.evaluator)
-        self._movable = problem.basis.by_spline(problem.movable.astype(float))[:, 0]
-        self._sizes = np.repeat(problem.drive_sizes[problem.basis.owners], 2)
+        self._movable = problem.basis.by_spline(problem.movable.astype(float)).max(axis=1)
+        self._sizes = np.repeat(useful_sizes(problem)[problem.basis.owners], 2)
         self._attempt, self._damping = -1, math.nan
 
     def run(self, proceed: Callable[[Point], bool]) -> bool:
@@ -60,7 +61,7 @@ class Newton:
         return now > 0 and before - now > _LEAST_GAIN * min(before, 2 - before)
 
     def _within_limits(self, point: Point) -> Point:
-        start, units = self._basis.by_spline(point.coefficients), Units(self._movable, self._sizes)
+        start, units = self.basis.by_spline(point.coefficients), Units(self._movable, self._sizes)
         step = self._subproblem.entry(start, units)
         if step is None:
             return self._course.evaluate(self._course.best.admissible(point)[0])
@@ -68,7 +69,7 @@ class Newton:
 
     def _iterate(self, point: Point) -> tuple[Point, float] | None:
         """The next point, and the largest entry of the infidelity's gradient there; or None if no step gains."""
-        course, start = self._course, self._basis.by_spline(point.coefficients)
+        course, start = self._course, self.basis.by_spline(point.coefficients)
         restraint = Restraint(course.solved.problem, start, _distance(point))
         with course.journal.timed("jacobians"):
             norms = self._evaluator.linearize(point.coefficients)

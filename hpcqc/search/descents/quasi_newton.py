@@ -56,7 +56,7 @@ class QuasiNewton:
 
     def _chart(self) -> PlainChart:
         course = self._course
-        problem, start = course.job.problem, course.leader
+        problem, start = course.solved.problem, course.leader
         is_suited = problem.coefficient_limits is None and start.terms.discrete_infidelity < _NEAR_ENOUGH
         if not (is_suited and takes_jacobians(course.solved, course.evaluator.size())):
             return PlainChart(problem, start.coefficients)

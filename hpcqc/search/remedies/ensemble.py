@@ -6,7 +6,7 @@ from dataclasses import replace
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
 from hpcqc.results.record import Record
-from hpcqc.search.remedies.remedy import Finding, Remedy
+from hpcqc.search.remedies.remedy import Advice, Finding, Remedy, scaled
 
 _MOST_ADDED = 8, 4  # outright, and for each dimension
 
@@ -21,6 +21,9 @@ class WorstDevice(Remedy):
             return stage
         return replace(stage, added_members=(*stage.added_members, score.worst_offsets))
 
-    def advice(self, record: Record, score: Score) -> Iterator[str]:
-        if not score.meets_box(self.goal):
-            yield "narrower ranges in [robust]"
+    def advice(self, record: Record, score: Score) -> Iterator[Advice]:
+        if score.meets_box(self.goal) or not score.held_share:
+            return
+        ranges = {key: values for key, values in self.job.settings.robust if values and key not in ("terms", "members")}
+        if changes := {f"robust.{key}": scaled(values, (1 + score.held_share) / 2) for key, values in ranges.items()}:
+            yield Advice(2, "The nominal device meets the goal, and the edge of the ranges does not", changes)

@@ -6,11 +6,26 @@ from dataclasses import replace
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score, refined_steps
 from hpcqc.results.record import Record
-from hpcqc.search.remedies.remedy import Finding, Remedy
+from hpcqc.search.remedies.remedy import Advice, Finding, Remedy
+
+_INTERVAL = 100  # iterations, which take some ten times as long as a replay
 
 
 class FinerGrid(Remedy):
+    """Also far from the goal, since a long descent on a coarse grid fits the pulse to the grid's errors."""
+
+    _checked = 0  # the iteration of the last replay
+
+    def wants_finding(self, stage: Stage, iterations: int) -> bool:
+        settings = self.job.settings
+        return (
+            settings.integrator.is_automatic
+            and settings.optimizer.stop_at_goal
+            and iterations >= self._checked + _INTERVAL
+        )
+
     def correct(self, stage: Stage, finding: Finding) -> Stage:
+        self._checked = finding.iterations
         if finding.score is None or not self.job.settings.integrator.is_automatic:
             return stage
         disagreement = finding.score.disagreement(finding.terms, self.goal)
@@ -21,6 +36,8 @@ class FinerGrid(Remedy):
             disagreement *= max(finding.score.modelled / self.goal.max_infidelity, 1)
         return replace(stage, steps=refined_steps(stage.steps, disagreement))
 
-    def advice(self, record: Record, score: Score) -> Iterator[str]:
-        if score.disagreement(record.terms, self.goal) > 1:
-            yield "more integrator.steps"
+    def advice(self, record: Record, score: Score) -> Iterator[Advice]:
+        disagreement = score.disagreement(record.terms, self.goal)
+        if disagreement > 1 and not self.job.settings.integrator.is_automatic:
+            steps = refined_steps(record.job.problem.steps, disagreement)
+            yield Advice(3, "The job's grid disagrees with the replay", {"integrator.steps": steps})

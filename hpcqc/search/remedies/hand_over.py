@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from hpcqc.objective.stage import Stage
-from hpcqc.search.remedies.remedy import Finding, Remedy
+from hpcqc.search.remedies.remedy import Finding, Impasse, Remedy
 
 
 class HandOver(Remedy):
@@ -12,5 +12,5 @@ class HandOver(Remedy):
         is_done = finding.score is not None and finding.score.meets_infidelity(self.goal)
         return replace(stage, is_newton=False) if is_done else stage
 
-    def escape(self, stage: Stage) -> Stage:
+    def escape(self, stage: Stage, impasse: Impasse) -> Stage:
         return replace(stage, is_newton=False)

@@ -10,7 +10,8 @@ from hpcqc.job.levels import with_levels
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
 from hpcqc.results.record import Record
-from hpcqc.search.remedies.remedy import Finding, Remedy
+from hpcqc.search.remedies.remedy import Advice, Finding, Remedy, scaled
+from hpcqc.units import MHZ
 
 
 class HigherLadders(Remedy):
@@ -24,6 +25,13 @@ class HigherLadders(Remedy):
         old, new = (with_levels(self.job, levels).problem.steps for levels in (before, added))
         return replace(stage, added_levels=added, steps=math.ceil(stage.steps * new / old))
 
-    def advice(self, record: Record, score: Score) -> Iterator[str]:
-        if any(record.stage.added_levels) or score.levels_converged is False:
-            yield "a lower pulse.max_amplitude_mhz, which keeps the pulse from climbing the ladders"
+    def advice(self, record: Record, score: Score) -> Iterator[Advice]:
+        if score.levels_converged is False or (
+            not score.meets_more_levels(self.goal) and score.largest <= self.goal.max_infidelity
+        ):
+            peak = 0.6 * score.amplitude_mhz
+            lower = scaled(
+                np.minimum(record.job.problem.drive_sizes / MHZ, peak).tolist(),
+                record.job.problem.system.driven.any(axis=1),
+            )
+            yield Advice(2, "The pulse climbs the ladders", {"pulse.max_amplitude_mhz": lower, "start.kind": "auto"})

@@ -9,7 +9,7 @@ from hpcqc.model.footprint import relative_cost
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
 from hpcqc.results.record import Record
-from hpcqc.search.remedies.remedy import Finding, Remedy
+from hpcqc.search.remedies.remedy import Advice, Finding, Remedy, scaled
 
 _MISLEADING = 0.1  # of the infidelity
 _AFFORDABLE = 1e9  # a gradient's relative cost, which takes some seconds
@@ -29,9 +29,12 @@ class FullEquation(Remedy):
             return stage
         return replace(stage, is_lindblad=True, is_newton=False, steps=max(stage.steps, full.steps))
 
-    def advice(self, record: Record, score: Score) -> Iterator[str]:
+    def advice(self, record: Record, score: Score) -> Iterator[Advice]:
+        is_loss = 2 * (score.coherent_infidelity or 0) < score.infidelity
         if (
-            floor_loss(record.job.problem, record.job.device)
-            and 2 * (score.coherent_infidelity or 0) < score.infidelity
+            is_loss
+            and floor_loss(record.job.problem, record.job.device)
+            and score.infidelity > self.goal.max_infidelity
         ):
-            yield "a shorter target.duration_ns, since most of that is decoherence"
+            shorter = scaled([self.goal.duration_ns], 0.9 * self.goal.max_infidelity / score.infidelity)
+            yield Advice(3, "Most of that is decoherence", {"target.duration_ns": shorter, "start.kind": "auto"})

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 from hpcqc.objective.verdict import Score
 from hpcqc.results.record import Record
-from hpcqc.search.remedies.remedy import Remedy
+from hpcqc.search.remedies.remedy import Advice, Remedy
 
 
 class Rounding(Remedy):
-    def advice(self, record: Record, score: Score) -> Iterator[str]:
+    def advice(self, record: Record, score: Score) -> Iterator[Advice]:
         if score.infidelity_unrounded is not None and 2 * score.infidelity_unrounded < score.infidelity:
-            yield "more instrument.bits"
+            bits = (self.job.settings.instrument.bits or 0) + 2
+            yield Advice(3, f"Before rounding, it is {score.infidelity_unrounded:.1e}", {"instrument.bits": bits})

@@ -1,0 +1,58 @@
+"""Every job in a folder, with its defaults."""
+
+import json
+import statistics
+from pathlib import Path
+from typing import Any
+
+from benchmarks.harness import JOBS, header, python, row
+from benchmarks.released import released_tree
+
+_SECONDS = 120
+# For either tree. The first two solves load the kernels and the optimiser.
+_SOLVE = """
+import json, logging, sys, time, hpcqc
+logging.disable()
+seconds, seed, *paths = sys.argv[1:]
+for path in paths[:2]:
+    hpcqc.optimize(hpcqc.Job.load(path, {"optimizer.max_iterations": 2, "optimizer.method": "auto"}))
+for path in paths[2:]:
+    started = time.perf_counter()
+    try:
+        result = hpcqc.optimize(hpcqc.Job.load(path, {"start.seed": int(seed)}), walltime=float(seconds))
+        figures = result.summary()
+    except ValueError:
+        figures = {"status": "refused"}
+    print(json.dumps(figures | {"seconds": time.perf_counter() - started}))
+"""
+
+
+def _solved(paths: list[Path], seed: int, tree: Path = JOBS.parent) -> list[dict[str, Any]]:
+    arguments = _SECONDS, seed, JOBS / "cnot.toml", JOBS / "two-qubit-cnot.toml", *paths
+    run = python(1, "-P", "-c", _SOLVE, *arguments, environment={"PYTHONPATH": str(tree)})
+    return list(map(json.loads, run.output.splitlines()))
+
+
+def solve(folder: Path, seed: int = 0, against_release: bool = False) -> None:
+    """every job in FOLDER with its defaults, on one core, warm, within two minutes each"""
+    paths = sorted(folder.glob("*.toml"))
+    today = _solved(paths, seed)
+    earlier = _solved(paths, seed, released_tree()) if against_release else [{}] * len(paths)
+    columns = {
+        "status": "{}",
+        "infidelity": "{:.1e}",
+        "infidelity_more_levels": "{:.1e}",
+        "splines": "{}",
+        "iterations": "{}",
+        "seconds": "{:.2f}",
+    }
+    header("job", *columns, *["the first release"] * against_release)
+    for path, now, then in zip(paths, today, earlier, strict=True):
+        cells = (form.format(now[key]) if key in now else "" for key, form in columns.items())
+        row(path.stem, *cells, *([f"{then['status']}, {then['seconds']:.2f} s"] if then else []))
+    print(f"\n{sum(now['status'] == 'met' for now in today)} of {len(paths)} met")
+    pairs = zip(today, earlier, strict=True)
+    if gains := [then["seconds"] / now["seconds"] for now, then in pairs if then.get("status") == "met"]:
+        print(
+            f"the {len(gains)} that it met are now {statistics.geometric_mean(gains):.2f} times as fast, in the geometric mean"
+        )
