@@ -53,6 +53,5 @@ def solve(folder: Path, seed: int = 0, against_release: bool = False) -> None:
     print(f"\n{sum(now['status'] == 'met' for now in today)} of {len(paths)} met")
     pairs = zip(today, earlier, strict=True)
     if gains := [then["seconds"] / now["seconds"] for now, then in pairs if then.get("status") == "met"]:
-        print(
-            f"the {len(gains)} that it met are now {statistics.geometric_mean(gains):.2f} times as fast, in the geometric mean"
-        )
+        mean = statistics.geometric_mean(gains)
+        print(f"the {len(gains)} that it met are now {mean:.2f} times as fast, in the geometric mean")

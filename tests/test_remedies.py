@@ -87,7 +87,7 @@ def commands(result):
     [
         ({"pulse.max_amplitude_mhz": 6}, "pulse.max_amplitude_mhz"),
         ({"pulse.max_amplitude_mhz": None, "pulse.max_modulus_mhz": 6}, "pulse.max_modulus_mhz"),
-        ({"pulse.max_coefficient_mhz": 2}, "pulse.max_coefficient_mhz"),
+        ({"pulse.max_coefficient_mhz": 4}, "pulse.max_coefficient_mhz"),
         ({"integrator.points_per_period": 1.5}, "integrator.steps"),
         ({"objective.guard_weights": [0, 0, 0, 200], "optimizer.newton": False}, "objective.guard_weights"),
         ({"objective.tikhonov": 1e3, "optimizer.newton": False}, "objective.tikhonov"),
@@ -129,8 +129,8 @@ def test_only_default_splines_and_carriers_are_refined_and_hold_the_old_pulse():
 
 def test_a_search_that_needs_finer_splines_finds_resumes_and_exports_them():
     """A control along z alone can turn the spin only by beating with the drift, which no default carrier does."""
-    matrices = {"drift": [[3, 0.1], [0.1, -3]], "controls": [np.diag([1, -1])]}
-    tables = {"system.matrices": matrices, "target.gate": "x", "target.duration_ns": 40, "pulse.max_amplitude": 4}
+    matrices = {"drift": [[3, 0.3], [0.3, -3]], "controls": [np.diag([1, -1])]}
+    tables = {"system.matrices": matrices, "target.gate": "x", "target.duration_ns": 60, "pulse.max_amplitude": 1.5}
     job = hpcqc.Job.from_dict(tables | {"pulse.carriers_ghz": [0]})
     result = hpcqc.optimize(job, "x.h5")
     assert result.status == "met"

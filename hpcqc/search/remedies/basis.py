@@ -48,7 +48,9 @@ class FinerSplines(_Refinement):
     def advice(self, record: Record, score: Score) -> Iterator[Advice]:
         basis = record.job.problem.basis
         if self.key not in self.job.defaulted and not basis.is_held and not score.meets_infidelity(self.goal):
-            yield Advice(2, "The search could not refine the job's own splines", {self.key: 2 * basis.intervals + 2})
+            default = self.job.updated({self.key: None, "start.kind": "auto"}).problem.basis.splines
+            finer = {self.key: max(2 * basis.intervals + 2, default)}
+            yield Advice(2 if basis.splines < default else 1, "The search may not refine the job's own splines", finer)
 
 
 class MoreCarriers(_Refinement):
