@@ -8,7 +8,7 @@ import functools
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import TracebackType
 from typing import Any, NoReturn, TypeVar, cast
@@ -21,6 +21,7 @@ from hpcqc.errors import InputError
 from hpcqc.units import ComplexArray, RealArray, SingleArray
 
 Value = TypeVar("Value")
+Item = TypeVar("Item")
 Server = TypeVar("Server")
 Numbers = TypeVar("Numbers", RealArray, SingleArray, ComplexArray)
 
@@ -261,6 +262,15 @@ class Ranks:
         comm = self.comm.Split(self.rank * count // self.size, self.rank)
         yield Ranks(comm)
         comm.Free()
+
+    def spread(self, work: Callable[[Item, "Ranks"], Value], items: Sequence[Item]) -> list[Value]:
+        """Collective. Groups of ranks share out the items, and every rank gets all the values."""
+        with self.groups(max(1, self.size // len(items))) as group:
+            index, count = self.place_of(group)
+            with self.together(), group.abort_unless_shared():  # So every rank of a group that fails gets here.
+                own = [work(item, group) for item in items[index::count]]
+        parts = [values for values in self.allgather(own if group.is_root else None) if values is not None]
+        return [parts[number % count][number // count] for number in range(len(items))]
 
     def on_first(self, count: int, work: Callable[["Ranks"], Value], leave: Callable[[], None]) -> Value:
         """Do the work on so many ranks, while the rest sleep in `leave`. All get its value, or its exception."""

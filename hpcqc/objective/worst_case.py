@@ -15,7 +15,7 @@ from hpcqc.errors import located
 from hpcqc.model.parameters import Offsets
 from hpcqc.model.problem import Problem
 from hpcqc.objective.replays import Replay, replay
-from hpcqc.units import RealArray
+from hpcqc.units import ComplexArray, RealArray
 
 _LEVELS = np.linspace(-1, 1, 17)  # of each parameter
 _LENGTH, _NOISE = 1.5, 1e-8  # of the process, in ranges and relative to its variance
@@ -39,13 +39,17 @@ def worst_case(
     misfits = [nominal.misfit.ravel()]
     axes = (tuple(level * axis) for axis in np.eye(dimensions) for level in (-1, -0.5, 0.5, 1))
     waiting: list[Offsets] = list(dict.fromkeys([*problem.members, *axes]))
-    while waiting:
-        for offsets in (offsets for offsets in waiting if offsets not in seen):
-            with ranks.together(), located("robust: inside the ranges"):
-                device = problem.member(tuple(share * offset for offset in offsets)).with_phases(nominal.phases)
-            played = replay(device, coefficients, ranks, amplitudes=nominal.amplitudes)
-            seen[offsets] = played.largest
-            misfits.append(played.misfit.ravel())
+
+    def played(offsets: Offsets, group: Ranks) -> tuple[float, ComplexArray]:
+        with group.together(), located("robust: inside the ranges"):
+            device = problem.member(tuple(share * offset for offset in offsets)).with_phases(nominal.phases)
+        found = replay(device, coefficients, group, amplitudes=nominal.amplitudes)
+        return found.largest, found.misfit.ravel()
+
+    while waiting := [offsets for offsets in waiting if offsets not in seen]:
+        for offsets, (infidelity, misfit) in zip(waiting, ranks.spread(played, waiting), strict=True):
+            seen[offsets] = infidelity
+            misfits.append(misfit)
         is_spent = len(seen) >= _MOST_REPLAYS[0] + _MOST_REPLAYS[1] * dimensions
         waiting = [] if is_spent else ranks.on_root(lambda: _suspects(np.array(list(seen)), np.array(misfits)))
     worst = max(seen, key=seen.__getitem__)
