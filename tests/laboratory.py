@@ -71,7 +71,7 @@ def infidelities(result, gate, more=0, rotating_wave=True, offsets=({},), coupli
         def acting(operator):
             return (operator @ psi.reshape(len(psi), -1)).reshape(psi.shape)
 
-        change = shifts[..., None] * psi + (acting(hopping) if hopping.nnz else 0)
+        change = shifts[..., None] * psi + (acting(hopping) if is_coupled else 0)
         for lowering, raising, drive, gain in zip(
             a, ups, pulse(time) * np.exp(1j * rotations * time), gains, strict=True
         ):
@@ -79,7 +79,10 @@ def infidelities(result, gate, more=0, rotating_wave=True, offsets=({},), coupli
             change += gain * (drive * acting(lowering) + np.conj(drive) * acting(raising))
         return (-1j * change / phases).ravel()
 
-    ups = [lowering.T.tocsr() for lowering in a]
+    is_coupled, ups = hopping.nnz > 0, [lowering.T.tocsr() for lowering in a]
+    if len(energies) <= 40:  # where the sparse products' overhead would be all of the time
+        hopping, *dense = (one.toarray() + 0j for one in (hopping, *a, *ups))
+        a, ups = dense[:count], dense[count:]
     end = solve_ivp(slope, (0, duration), begin.ravel(), "DOP853", [duration], rtol=1e-9, atol=1e-10).y[:, 0]
     final = np.exp(-1j * energies * duration)[:, None, None] * end.reshape(begin.shape)
     overlaps = abs((wanted.conj() * final).sum(axis=(0, 2))) ** 2

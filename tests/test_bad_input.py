@@ -62,7 +62,7 @@ def test_command_is_refused(case, ranks, tmp_path):
         ({"system.cross_kerr_ghz": [[0, 1, 0.1]]}, "no pair of the 1 qudits"),
         ({"system.transitions_ghz": [4.8, 4.6]}, "3 transitions, and 2 are given"),
         ({"target.duration_ns": None}, "target.duration_ns: this key is missing"),
-        ({"target.gate": "toffoli"}, 'no gate "toffoli"'),
+        ({"target.gate": "fredkin"}, 'no gate "fredkin"'),
         ({"target.file": np.ones((3, 3))}, "target.file: the gate is not unitary"),
         ({"target.file": np.eye(2)}, "needs 3 × 3"),
         ({"target.initial_state": 0}, "both initial_state and final_state"),

@@ -33,7 +33,7 @@ def test_examples_run(page, request):
     Path("jobs").symlink_to(JOBS)
     Path("tools").mkdir()
     # The tests cannot run themselves, so there they only gather themselves.
-    for tool, more in {"run": "", "setup": "", "test": "--collect-only --quiet"}.items():
+    for tool, more in {"run": "", "setup": "", "test": "--collect-only --quiet --numprocesses 0"}.items():
         Path("tools", tool).write_text(f'#!/bin/sh\nexec "{ROOT}/tools/{tool}" {more} "$@"\n')
         Path("tools", tool).chmod(0o755)
     environment = os.environ | {

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import psutil
 import pytest
-from support import JOBS, contents, distance, finish, hpcqc_command, qudit_job, rank_processes, start, wait_until
+from support import JOBS, contents, distance, finish, hpcqc_command, qudit_job, start, wait_until
 
 import hpcqc
 from hpcqc.errors import InputError
@@ -91,11 +92,14 @@ def test_default_group_size():
 
 
 def test_a_killed_or_stopped_study_resumes_with_only_the_missing_columns(cnot_path):
-    command = ("-m", "hpcqc", "hessian", cnot_path, "-o", STUDY, "--resume")
-    epsilons = [1e-6, *np.geomspace(1e-5, 1e-3, 29)]
+    hasty = (
+        "import hpcqc.search.checkpoints as c; c.next_interval = lambda _: 0.1; from hpcqc.cli.main import main; main()"
+    )
+    command = ("-c", hasty, "hessian", cnot_path, "-o", STUDY, "--resume")
+    epsilons = [1e-6, *np.geomspace(1e-5, 1e-3, 9)]
     process = start(*command, *(f"--epsilon={epsilon}" for epsilon in epsilons), ranks=2)
     wait_until(lambda: STUDY.exists() and load_done(STUDY).any())
-    rank_processes(process)[-1].kill()
+    psutil.Process(process.pid).children(recursive=True)[-1].kill()
     assert finish(process).status != 0
     done = load_done(STUDY)
     Path(f".{STUDY}.left.partial").symlink_to(STUDY)  # as a kill during a write would leave

@@ -24,24 +24,31 @@ def run(*command, **environment):
     return done
 
 
-@pytest.mark.parametrize("kind", ["wheel", "git"])
-def test_an_install_optimises(kind, tmp_path):
+def test_a_wheel_optimises_and_git_installs_the_same(tmp_path):
     source = tmp_path / "source"
     for name in ("hpcqc", "jobs"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
-    if kind == "wheel":
-        run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, source)
-        (requirement,) = tmp_path.glob("*.whl")
-    else:
-        git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost")
-        for step in (["init"], ["add", "."], ["commit", "--message=all"]):
-            run(*git, *step)
-        requirement = f"git+file://{source}"
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, source)
+    git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost")
+    for step in (["init"], ["add", "."], ["commit", "--message=all"]):
+        run(*git, *step)
+    run(
+        sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile", "--target=from-git", f"git+file://{source}"
+    )
     run(sys.executable, "-m", "venv", "--without-pip", "venv")
-    run(sys.executable, "-m", "pip", "--python", "venv/bin/python", "install", "--no-compile", requirement)
+    run(sys.executable, "-m", "pip", "--python", "venv/bin/python", "install", "--no-compile", *tmp_path.glob("*.whl"))
     shutil.rmtree(source)
+    from_git, from_wheel = (
+        {
+            file.relative_to(root): file.read_bytes()
+            for part in ("hpcqc/**/*.*", "hpcqc-*/METADATA", "hpcqc-*/entry*")
+            for file in root.glob(part)
+        }
+        for root in (Path("from-git"), *Path("venv/lib").glob("*/site-packages"))
+    )
+    assert from_git == from_wheel
 
     # Root may write anywhere, so a read-only install is shown by its being left untouched.
     installed = sorted(Path("venv").rglob("*"))

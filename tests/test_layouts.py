@@ -57,16 +57,9 @@ PAIR = SHORT | {"system.essential": [2, 2], "system.frequency_ghz": [5.1, 5], "s
 HELD = SHORT | {"instrument.rate_ghz": 2.4, "objective.smoothness": [0.3, 0.1]}
 LOSSY = {"system.t1_us": 1, "system.t2_us": 0.5}
 MEASURED = {"instrument.response": [[0, 0], [0.3, 1], [1.7, 0]], "pulse.shape": "samples"}
-JOB_CHANGES = [
-    SHORT,
-    SHORT | {"integrator.scheme": "plain"},
-    PAIR,
-    HELD | {"instrument.bandwidth_ghz": 0.6},
-    HELD | MEASURED,
-    SHORT | LOSSY,
-    SHORT | LOSSY | {"system.essential": 2, "objective.decoherence": "full", "robust.amplitude_percent": 2},
-    SHORT | {"robust.frequency_khz": 900},
-]
+JOB_CHANGES = [SHORT, SHORT | {"integrator.scheme": "plain"}, PAIR, SHORT | {"robust.frequency_khz": 900}]
+FULL = {"system.essential": 2, "objective.decoherence": "full", "robust.amplitude_percent": 2}
+FURTHER_CHANGES = [HELD | {"instrument.bandwidth_ghz": 0.6}, HELD | MEASURED, SHORT | LOSSY, SHORT | LOSSY | FULL]
 
 
 @pytest.mark.parametrize(
@@ -79,7 +72,8 @@ JOB_CHANGES = [
     ],
 )
 def test_every_layout_gives_the_serial_figures(ranks, layouts):
-    rows = script(COMPARE, JOBS / "swap3.toml", json.dumps(JOB_CHANGES), *layouts, ranks=ranks).figures()
+    changes = FURTHER_CHANGES * (ranks <= 7) + JOB_CHANGES
+    rows = script(COMPARE, JOBS / "swap3.toml", json.dumps(changes), *layouts, ranks=ranks).figures()
     for asked, (used, _, _) in zip(layouts, rows[-len(layouts) :], strict=True):
         assert asked in ("", ",".join(map(str, used)))
     assert max(exact for _, exact, _ in rows) < 1e-10

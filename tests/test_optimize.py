@@ -99,7 +99,7 @@ def test_the_whole_range_of_the_limit_is_used():
 def test_an_impossible_goal_ends_with_exit_3_the_best_pulse_and_advice():
     changes = ["system.essential=2", "target.gate=x", "target.duration_ns=10", "pulse.max_amplitude_mhz=1"]
     outcome = hpcqc_command("optimize", JOBS / "qft8.toml", *(f"--set={change}" for change in changes)).succeeds(3)
-    assert "a longer target.duration_ns, a higher pulse.max_amplitude_mhz" in outcome.stderr
+    assert "hpcqc optimize qft8.h5 --set pulse.max_amplitude_mhz=" in outcome.stderr
     result = hpcqc.Result.load("qft8.h5")
     assert result.status == "missed"
     # The best pulse holds p at the limit throughout; the penalty starts to act at 97% of it.

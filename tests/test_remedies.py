@@ -87,7 +87,10 @@ def commands(result):
     [
         ({"pulse.max_amplitude_mhz": 6}, "pulse.max_amplitude_mhz"),
         ({"pulse.max_amplitude_mhz": None, "pulse.max_modulus_mhz": 6}, "pulse.max_modulus_mhz"),
-        ({"pulse.max_coefficient_mhz": 4}, "pulse.max_coefficient_mhz"),
+        (
+            {"pulse.max_coefficient_mhz": 4, "pulse.splines": 12, "pulse.carriers_ghz": [0, -0.22]},
+            "pulse.max_coefficient_mhz",
+        ),
         ({"integrator.points_per_period": 1.5}, "integrator.steps"),
         ({"objective.guard_weights": [0, 0, 0, 200], "optimizer.newton": False}, "objective.guard_weights"),
         ({"objective.tikhonov": 1e3, "optimizer.newton": False}, "objective.tikhonov"),

@@ -29,11 +29,10 @@ def test_replay_equals_dop853(levels, essential, ladder, strength):
 def test_qutips_sesolve_agrees_with_the_printed_infidelity(swap3_path):
     qutip = pytest.importorskip("qutip")
     result, a = hpcqc.Result.load(swap3_path), qutip.destroy(5)
-    hamiltonian = [
-        -GHZ * 0.22 / 2 * a.dag() ** 2 * a**2,
-        [a, lambda t: result.pulse([t])[0, 0]],
-        [a.dag(), lambda t: result.pulse([t])[0, 0].conjugate()],
-    ]
+    drive = result.pulse(times := np.linspace(0, 140, 40_001))[0]
+    hamiltonian = qutip.QobjEvo(
+        [-GHZ * 0.22 / 2 * a.dag() ** 2 * a**2, [a, drive], [a.dag(), drive.conj()]], tlist=times
+    )
     options = {"method": "dop853", "atol": 1e-12, "rtol": 1e-12, "nsteps": 10**6}
     final = qutip.sesolve(hamiltonian, qutip.qeye(5), [0, 140], options=options).final_state.full()
     assert 1 - abs(np.trace(final[[3, 1, 2, 0], :4])) ** 2 / 16 == pytest.approx(result.infidelity, abs=1e-7)

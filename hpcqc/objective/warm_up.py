@@ -45,8 +45,11 @@ def ensure_kernels(kind: str, ranks: Ranks) -> None:
     own = lacking[ranks.rank]
     for is_my_turn in (lacking.index(own) == ranks.rank, True) if any(lacking) else ():
         with ranks.together():
-            if is_my_turn and not _is_cached(kind):
-                run_abandonable(functools.partial(_fill_cache, kind))
+            try:
+                if is_my_turn and not _is_cached(kind):
+                    run_abandonable(functools.partial(_fill_cache, kind))
+            finally:
+                ranks.wait_idly()
 
 
 def _marker(kind: str) -> Path | None:

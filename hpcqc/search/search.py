@@ -83,7 +83,7 @@ class Search:
         if (pace.has_moved or not self._has_descended) and (outcome := self._rule(course.leader, is_stuck=True)):
             return outcome
         if not course.stage.is_newton and is_bearable(course.leader.terms, self._goal):
-            return "missed"  # until the goal is settled
+            return self._judge.last_resort(course.leader, may_go_on=True) or "missed"  # until the goal is settled
         is_waiting = not is_hopeless(course.leader.terms, self._goal) if pace.is_stalled else pace.is_slow(self._goal)
         may_go_on = self._effort.stop_at_goal and is_waiting
         return self._judge.last_resort(course.leader, may_go_on) or (course.stage if may_go_on else "missed")

@@ -22,7 +22,7 @@ _KEPT_BYTES, _MOST_KEPT = 4e6, 4096  # of stages, and steps
 _CHECKPOINT_BYTES, _CHECKPOINTS = 16e6, (8, 256)  # at each level of the recursion
 
 
-class Case(NamedTuple):
+class Probe(NamedTuple):
     """One density matrix, whose part of the infidelity is Re tr(measure†·ρ(T)), and whose share of the guard term."""
 
     initial: ComplexArray
@@ -70,19 +70,19 @@ class LindbladSweeper:
             _untabulate(self._waveform, table, self._by_drive, by_table)
         return infidelity, guard_penalty, self._feed.gradient(by_table)
 
-    def _cases(self) -> Iterator[Case]:
+    def _cases(self) -> Iterator[Probe]:
         """tr ρ stands for the 1 in the infidelity, or an optimiser would gain by a coarse grid's growing the trace."""
         problem, count = self._problem, self._problem.columns
         initial, target, identity = problem.initial.T, problem.target.T, np.eye(problem.system.levels)
         if problem.is_reset:
-            cases = [Case(initial.T @ initial.conj() / count, identity - np.outer(target[0], target[0].conj()), count)]
+            cases = [Probe(initial.T @ initial.conj() / count, identity - np.outer(target[0], target[0].conj()), count)]
             yield from cases[self._columns]
             return
         pairs = [(j, k) for j in range(count) for k in range(j, count) if j == k or problem.readout.is_coherent]
         for j, k in pairs[self._columns]:
             weight = (1 + (j != k)) / count if problem.readout.is_coherent else 1
             measure = (identity * (j == k) - weight * np.outer(target[j], target[k].conj())) / count
-            yield Case(np.outer(initial[j], initial[k].conj()), measure, float(j == k))
+            yield Probe(np.outer(initial[j], initial[k].conj()), measure, float(j == k))
 
     def _set(self, slot: int, matrix: ComplexArray) -> None:
         self._slots[slot] = matrix.real.ravel(), matrix.imag.ravel()

@@ -24,6 +24,10 @@ class WorstDevice(Remedy):
     def advice(self, record: Record, score: Score) -> Iterator[Advice]:
         if score.meets_box(self.goal) or not score.held_share:
             return
-        ranges = {key: values for key, values in self.job.settings.robust if values and key not in ("terms", "members")}
+        ranges = {
+            key: values
+            for key, values in self.job.settings.robust
+            if key not in ("terms", "members") and any(values or ())
+        }
         if changes := {f"robust.{key}": scaled(values, (1 + score.held_share) / 2) for key, values in ranges.items()}:
             yield Advice(2, "The nominal device meets the goal, and the edge of the ranges does not", changes)
