@@ -10,6 +10,7 @@ from support import contents, distance, hpcqc_command
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
+from hpcqc.objective.replays import replay
 from hpcqc.output.plot import plot
 from hpcqc.results.store.hessian_file import load_study
 from hpcqc.studies.campaign import run_campaign
@@ -75,6 +76,16 @@ def test_the_files_of_format_2_open_and_go_on():
         again = hpcqc.hessian(hpcqc.Result.load(data / "result.h5"), method=method)
         assert distance(load_study(data / f"{name}.h5").matrix, again.matrix) < 1e-4
     assert [row["status"] for row in Folder(data / "campaign").rows()] == ["met"]
+
+
+@pytest.mark.parametrize("name", ["instrument", "reset"])
+def test_samples_and_open_systems_of_format_2_open(name):
+    result = hpcqc.Result.load(DATA.with_name("format-2") / f"{name}.h5")
+    assert hpcqc.Objective(result.job).value(result.coefficients) == pytest.approx(result.objective, rel=1e-9)
+    assert replay(result.job.problem, result.coefficients, Ranks()).infidelity == pytest.approx(
+        result.infidelity, abs=1e-8
+    )
+    assert (result.status, result.samples is None) == ("met", name == "reset")
 
 
 def test_a_shortest_run_of_format_1_counts_as_the_same_request():

@@ -11,7 +11,7 @@ from hpcqc.job.job import Job
 from hpcqc.units import MaskArray, RealArray
 
 HessianMethod = Literal["differences", "gauss-newton"]
-LEFT_OUT = "the guard and other added terms, any decoherence, and the curvature of the final states, so no eigenvalue is negative"
+LEFT_OUT = "the guard and other terms, any decoherence, and the final states' curvature, so no eigenvalue is negative"
 
 _QUADRATURE_NOISE = 1e-3  # of the largest eigenvalue: how far the Jacobian's error may move any
 _UNFINISHED = "the study is not finished; resume it first"

@@ -81,6 +81,8 @@ class Record:
     def continued(self, overrides: Mapping[str, Any]) -> Job:
         """The job as requested, with some keys changed. Unless they give another start, it begins at this pulse."""
         changes, job = flatten(overrides), self.request
+        if job.settings.target.settle:  # Its goal was chosen for its own duration and lifetimes.
+            job = job.updated({"target.max_infidelity": None})
         if any(key.startswith("start.") for key in changes):
             return job.updated(changes)
         if any(self.stage.added_levels) and not any(key.startswith("system.") for key in changes):
