@@ -204,6 +204,14 @@ def test_a_transfer_past_a_lossy_level_beats_the_dark_state_pulse(goal):
     assert hpcqc.Result.load("x.h5").status == "met"
 
 
+def test_a_search_that_was_cut_short_does_not_settle():
+    job = qudit_job({"system.t1_us": 5, "target.initial_state": 0, "target.final_state": 1})
+    assert [hpcqc.optimize(job.updated({"optimizer.max_iterations": count})).status for count in (4, 300)] == [
+        "missed",
+        "met",
+    ]
+
+
 def test_a_reset_holds_from_every_state():
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / "reset.toml"), "x.h5")
     apply = channel(result.job, result.pulse, matrix_operators(np.load(JOBS / "reset.npz")))

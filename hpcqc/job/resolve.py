@@ -53,8 +53,7 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         if device is None or device.rotating_wave
         else with_driven(replace(device, rotating_wave=True).system(), settings.pulse)
     )
-    source = reader.sources.get("start.file") if settings.pulse.shape == "splines" else None
-    fitting = None if source is None else functools.partial(splines_of, source)
+    fitting = functools.partial(splines_of, reader) if settings.pulse.shape == "splines" else None
     splines, pulse_table = build_splines(
         settings.pulse, rotating, settings.target.duration_ns, initial.shape[1], ranges, fitting
     )

@@ -1,5 +1,6 @@
 """[start] as coefficients."""
 
+import functools
 import os
 from collections.abc import Mapping
 from contextlib import suppress
@@ -34,7 +35,8 @@ def build_start(table: StartTable, problem: Problem, reader: Reader) -> RealArra
             _require_sane_size(start, problem)
     elif table.file is not None:
         key = "start.file"
-        with reader.content(key, lambda path: read_saved(path, basis), lambda x: _saved_object(x, basis)) as saved:
+        read = functools.partial(_saved, basis=basis)
+        with reader.content(key, read, read) as saved:
             start, notes = checked_coefficients(saved, problem)
         reader.notes += [f"{key}: {note}" for note in notes]
     else:
@@ -42,34 +44,35 @@ def build_start(table: StartTable, problem: Problem, reader: Reader) -> RealArra
     clipped = np.clip(start, *problem.bounds)
     if outside := np.count_nonzero(~np.isclose(start, clipped, rtol=1e-9, atol=1e-12)):
         what = (
-            "samples' parts pass a limit, or must be zero at an end"
+            "the range that the limits and the ends allow"
             if basis.is_held
-            else ("coefficients lie outside the box that pulse.max_coefficient_mhz or zero_ends sets")
+            else "the box that pulse.max_coefficient_mhz or zero_ends sets"
         )
-        reader.notes.append(f"{key}: {outside} of the start's {len(start)} {what}, and were clipped to it")
+        reader.notes.append(
+            f"{key}: {outside} of the start's {len(start)} coefficients lie outside {what}, and were clipped to it"
+        )
     return np.asarray(clipped)
 
 
-def splines_of(source: Any, basis: PulseBasis, former: int) -> int:
-    """How many splines bare coefficients are for, where the job leaves that open.
+def splines_of(reader: Reader, basis: PulseBasis, former: int) -> int:
+    """How many splines a start of bare coefficients is for, where the job leaves that open.
 
     Beside the default and a search's refinements of it, that may be the first release's default, `former`.
     """
-    if isinstance(source, Path) and not os.path.isfile(source):  # noqa: PTH113 (a pipe reads only once)
+    source = reader.sources.get("start.file")
+    if source is None or (isinstance(source, Path) and not os.path.isfile(source)):  # noqa: PTH113 (a pipe reads once)
         return basis.splines
-    for count in (
-        basis.splines,
-        former,
-        *(2 + (basis.intervals << doubling) for doubling in range(1, MOST_DOUBLINGS + 1)),
-    ):
+    refined = (2 + (basis.intervals << doubling) for doubling in range(1, MOST_DOUBLINGS + 1))
+    for other in (replace(basis, splines=count) for count in (basis.splines, former, *refined)):
         with suppress(InputError):
-            other = replace(basis, splines=count)
-            if isinstance(source, Stored):
-                saved = source.content
-            else:
-                saved = read_saved(source, other) if isinstance(source, Path) else _saved_object(source, other)
-            if isinstance(saved, dict) or saved.size == other.size:
-                return basis.splines if isinstance(saved, dict) else count
+            saved = source.content if isinstance(source, Stored) else _saved(source, other)
+            if isinstance(saved, dict):
+                break
+            if saved.size == other.size:
+                reader.notes += [f"start.file: its size calls for {other.splines} splines, so those are used"] * (
+                    other != basis
+                )
+                return other.splines
     return basis.splines
 
 
@@ -97,8 +100,10 @@ def _require_sane_size(coefficients: RealArray, problem: Problem) -> None:
         )
 
 
-def _saved_object(value: Any, basis: PulseBasis) -> Saved:
+def _saved(value: Any, basis: PulseBasis) -> Saved:
     """A Result stands for its pulse, and a table or named columns for a waveform."""
+    if isinstance(value, Path):
+        return read_saved(value, basis)
     value = getattr(value, "pulse", value)
     if isinstance(value, Pulse):
         return pulse_arrays(value)

@@ -15,7 +15,7 @@ from hpcqc.search.descents.quasi_newton import QuasiNewton
 from hpcqc.search.judge import Judge
 from hpcqc.search.schedule import Schedule
 from hpcqc.search.settling import is_bearable, settled_goal
-from hpcqc.search.stall import Pace, is_hopeless
+from hpcqc.search.stall import Pace, is_gaining, is_hopeless
 
 
 class Search:
@@ -109,7 +109,8 @@ class Search:
         # The grid is left fine enough for whoever evaluates the result, or studies its Hessian.
         if self._may_check():
             agreeing_steps(course.job, course.stage.steps, course.best.terms, score, terms_on)
-        if goal := settled_goal(course.best.terms, score, self._goal):
+        is_cut_short = course.journal.iterations >= self._effort.max_iterations and is_gaining(course.journal.history)
+        if not is_cut_short and (goal := settled_goal(course.best.terms, score, self._goal)):
             course.enter(replace(course.stage, settled_goal=goal))
             score = replace(score, held_share=None)
         return course.record("met" if score.meets(course.solved.settings.target) else "missed", score)

@@ -2,16 +2,19 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 
 from hpcqc.job.schema import TargetTable
 from hpcqc.objective.discrete import Terms
 from hpcqc.objective.evaluator import Point
+from hpcqc.results.record import Iteration
 
 _ITERATIONS = 40
 _LEAST_GAIN = 0.03
 _FAR_FROM_GOAL = 20.0  # times the goal
 _DWARFING = 10.0
 _PLATEAU, _QUICKENING = 0.3, 1.5
+_LATEST, _GAINING = 0.2, 0.8  # a share of the iterations, and the most that they may leave of the infidelity
 _TOO_LONG = 300  # iterations to the goal, at the present rate
 
 
@@ -70,3 +73,9 @@ class Pace:
         if len(self._leaders) <= _ITERATIONS or not 0 < room < now < _PLATEAU:
             return False
         return _TOO_LONG * math.log(max(before / now, 1)) < _ITERATIONS * math.log(now / room)
+
+
+def is_gaining(history: Sequence[Iteration]) -> bool:
+    """Whether a whole run was still falling at its end, or too short to tell."""
+    latest = [row.discrete_infidelity + row.loss for row in history[-max(int(_LATEST * len(history)), 5) :]]
+    return len(history) < _ITERATIONS // 2 or latest[-1] < _GAINING * latest[0]
