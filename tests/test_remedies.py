@@ -121,7 +121,8 @@ def test_advice_names_no_limit_that_is_not_reached_and_no_key_that_the_search_ma
 def test_only_default_splines_and_carriers_are_refined_and_hold_the_old_pulse():
     job, stages = qudit_job(), [STAGE]
     for remedy in (MoreCarriers(job), *[FinerSplines(job)] * 4):
-        stages.append(remedy.escape(stages[-1], impasse(stages[-1].applied_to(job))))
+        stages.append(remedy.escape(stages[-1], impasse(stages[-1].applied_to(job), 0.5 ** len(stages) / 2)))
+    assert remedy.escape(stages[2], impasse(stages[2].applied_to(job), stages[2].refined_from)) == stages[2]
     assert [stage.splines for stage in stages] == [0, 0, 20, 38, 74, 74]
     assert stages[-1].applied_to(job).settings.pulse.carriers_ghz == [[0, -0.22, -0.44]]
     fixed = job.updated({"pulse.splines": 11, "pulse.carriers_ghz": [0, -0.22]})
@@ -163,6 +164,11 @@ def test_a_gate_that_has_to_pass_through_a_guard_level_is_met():
     }
     tables = {"system.matrices": matrices, "target.gate": "x", "target.duration_ns": 10, "pulse.max_amplitude": 0.3}
     assert hpcqc.optimize(hpcqc.Job.from_dict(tables)).status == "met"
+
+
+def test_a_qubit_gate_that_needs_whole_turns_to_be_robust_is_met():
+    changes = {"pulse.max_modulus_mhz": 30, "robust.frequency_khz": 300, "robust.amplitude_percent": 1}
+    assert hpcqc.optimize(qudit_job(changes | {"pulse.max_amplitude_mhz": None}, essential=2, gate="x")).status == "met"
 
 
 def test_the_grid_is_checked_during_a_long_descent():

@@ -16,6 +16,7 @@ from hpcqc.units import MaskArray, RealArray
 _RANDOM_SHARE = 0.5  # of limit/√carriers
 _SWAP_NOISE_SHARE = 0.2  # of the random start, so that seeds differ
 _MOST_LEAKAGE = 0.02  # that one carrier may add to the guard term
+_STEADY = 2.0  # of one random coefficient, added to all of its carrier's
 _BOX_SHARE = 0.9
 _AMPLE_TURN = 6.0
 
@@ -48,6 +49,12 @@ def automatic_start(problem: Problem, seed: int, attempt: int = 0) -> RealArray:
         amplitudes = np.minimum(amplitudes, problem.coefficient_limits / 2)
     start = random_start(problem, amplitudes, seed, attempt)
     by_carrier = start.reshape(len(problem.basis.frequencies), -1)
+    # Noise has little area, and some pulses need several whole turns: above all, one that undoes an error of the gain.
+    if attempt % 3 or (
+        attempt == 0 and problem.columns <= 2 and any(one.gains.any() for one in problem.box_of_devices)
+    ):
+        parts = start.reshape(-1, problem.basis.splines)
+        parts += _STEADY * parts[:, problem.basis.splines // 2, None] * problem.movable.reshape(parts.shape)
     by_carrier[_leaking_carriers(problem)] = 0
     # On a cavity or with a generous limit, that would climb to the top of the ladder, which would act as a mirror.
     leakage = leakage_weights(problem) * np.square(by_carrier).sum(axis=1)

@@ -21,6 +21,7 @@ class Stage:
     added_levels: Added = ()
     added_members: tuple[Offsets, ...] = ()
     splines: int = 0  # in place of the default
+    refined_from: float = 1.0  # the infidelity at which this start last got more of them
     added_carriers: tuple[tuple[float, float], ...] = ()  # the control, and GHz
     is_lindblad: bool = False  # whether the full equation has taken the first-order loss's place
     settled_goal: float = 0.0  # in place of an automatic one that could not be reached

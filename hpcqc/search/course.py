@@ -55,7 +55,10 @@ class Course:
         # since the optimiser gets out of some traps that they do not.
         if is_new_model or (is_restart and stage.attempt % 2 == 0):
             self.enter(replace(stage, is_newton=takes_jacobians(self.solved, self.evaluator.size())))
-        self.leader = self.evaluate(self.solved.start(stage.attempt) if is_restart else self._carried(leader))
+        if is_restart:  # Noise on finer splines would turn the states less.
+            coarse = replace(stage, splines=0, added_carriers=()).applied_to(self.job)
+            leader = Pulse(coarse.problem.basis, coarse.start(stage.attempt))
+        self.leader = self.evaluate(self._carried(leader))
 
     def enter(self, stage: Stage) -> None:
         self.best.settle()

@@ -13,6 +13,7 @@ from hpcqc.search.remedies.remedy import Advice, Impasse, Remedy
 from hpcqc.units import GHZ
 
 _STEPS_PER_KNOT = 3
+_PAYING = 0.9  # of the infidelity: a doubling that leaves more is the last
 _NO_FOOTHOLD = 0.5  # Above this infidelity, the start is to blame rather than the basis.
 
 
@@ -41,9 +42,12 @@ class FinerSplines(_Refinement):
 
     def _refined(self, stage: Stage, impasse: Impasse) -> Stage:
         intervals = impasse.solved.problem.basis.intervals
-        if intervals >= self.job.problem.basis.intervals << MOST_DOUBLINGS:
+        instrument, infidelity = self.job.problem.instrument, impasse.terms.largest
+        most = min(self.job.problem.basis.intervals << MOST_DOUBLINGS, instrument.count if instrument else math.inf)
+        if 2 * intervals > most or infidelity > _PAYING * stage.refined_from:
             return stage
-        return replace(stage, splines=2 * intervals + 2, steps=max(stage.steps, _STEPS_PER_KNOT * 2 * intervals))
+        steps = max(stage.steps, _STEPS_PER_KNOT * 2 * intervals)
+        return replace(stage, splines=2 * intervals + 2, refined_from=infidelity, steps=steps)
 
     def advice(self, record: Record, score: Score) -> Iterator[Advice]:
         basis = record.job.problem.basis

@@ -14,7 +14,7 @@ _MOST_RESTARTS = 5
 
 class Restart(Remedy):
     def escape(self, stage: Stage, impasse: Impasse) -> Stage:
-        """Only the amplitude penalty begins anew, so that objectives remain comparable."""
+        """The objective stays as it is, so that the attempts remain comparable."""
         settings = self.job.settings
         if not settings.optimizer.stop_at_goal or settings.start.kind != "auto" or stage.attempt >= _MOST_RESTARTS:
             return stage
@@ -24,6 +24,7 @@ class Restart(Remedy):
             stage,
             amplitude_weight=Stage.amplitude_weight,
             amplitude_threshold=Stage.amplitude_threshold,
+            refined_from=Stage.refined_from,
             attempt=stage.attempt + 1,
         )
 
