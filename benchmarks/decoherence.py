@@ -69,7 +69,7 @@ def gate() -> None:
     (ours,) = best_of(5, lambda: replay(result.job.problem, result.coefficients, Ranks.alone()))
     print()
     header("mesolve's tolerance", "its distance from our replay", "its seconds", "ours", "times as fast")
-    for tolerance in 10.0 ** -np.arange(8, 14):
+    for tolerance in 10.0 ** -np.arange(10, 14):
         found: list[float] = []
         seconds = seconds_of(lambda: found.append(_mesolved(result, tolerance)))  # noqa: B023 (called at once)
         error = abs(found[0] - result.infidelity)

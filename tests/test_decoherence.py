@@ -245,6 +245,15 @@ def test_a_goal_below_the_floor_is_answered_with_a_duration_that_allows_it():
         hpcqc.optimize(job)
     duration = float(re.search(r"under (\S+) ns", str(refusal.value))[1])
     assert hpcqc.optimize(job.updated({"target.duration_ns": duration})).status == "met"
+    with pytest.raises(InputError, match="ruins any such gate"):
+        hpcqc.optimize(job.updated({"target.max_infidelity": "auto", "system.t1_us": 0.02}))
+
+
+def test_a_goal_that_nobody_gave_follows_the_changes_to_a_result():
+    closed = hpcqc.optimize(qudit_job(essential=2, gate="x"), "closed.h5")
+    lossy = hpcqc.Result.load(closed.path).record.continued({"system.t1_us": 30})
+    longer = hpcqc.Result.load(hpcqc.optimize(lossy, "x.h5").path).record.continued({"target.duration_ns": 120})
+    assert [job.settings.target.max_infidelity for job in (lossy, longer)] == pytest.approx([1.15e-3, 2.2e-3], rel=0.01)
 
 
 def test_a_misleading_first_order_gives_way_to_the_full_equation():

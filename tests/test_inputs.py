@@ -103,7 +103,7 @@ def test_bare_coefficients_and_checkpoints_of_the_former_default_still_fit():
 def test_the_start_is_scaled_to_the_gate_and_not_to_a_generous_limit():
     starts = [
         spin_job({"drift": Z, "controls": [X]}, {"pulse.max_amplitude": limit, "pulse.splines": 12}).start()
-        for limit in (50, 500)
+        for limit in (300, 600)
     ]
     assert np.allclose(*starts)
 

@@ -16,6 +16,7 @@ from hpcqc.model.system import Triplets
 _NS_PER_US = 1000.0
 _WEAK = 0.5  # the fastest rate times the duration
 _ABOVE_FLOOR = 1.05
+_RUINOUS = 0.5  # a loss beside which a goal could no longer tell a good pulse from a bad one
 
 
 def lifetime_operators(table: SystemTable, device: Device) -> tuple[list[Triplets], list[Triplets]]:
@@ -73,6 +74,11 @@ def rounded_up(infidelity: float) -> float:
 
 def require_above_floor(target: TargetTable, problem: Problem, device: Device | None) -> None:
     loss, goal = floor_loss(problem, device), target.max_infidelity
+    if loss is not None and target.settle and loss > _RUINOUS:
+        raise InputError(
+            f"target.max_infidelity: decoherence ruins any such gate in {problem.basis.duration:g} ns, with a floor "
+            f"above {least_saturated(loss):.2g}, so no goal is chosen for it. Check the lifetimes, or shorten the gate."
+        )
     if loss is not None and goal < least_saturated(loss):
         allowed = problem.basis.duration * -np.log1p(-goal) / (_ABOVE_FLOOR * loss)
         raise InputError(

@@ -18,7 +18,7 @@ _SWAP_NOISE_SHARE = 0.2  # of the random start, so that seeds differ
 _MOST_LEAKAGE = 0.02  # that one carrier may add to the guard term
 _STEADY = 2.0  # of one random coefficient, added to all of its carrier's
 _BOX_SHARE = 0.9
-_AMPLE_TURN = 6.0
+_AMPLE_TURN, _GENTLER = 6.0, 5.0
 
 
 def useful_sizes(problem: Problem) -> RealArray:
@@ -26,7 +26,9 @@ def useful_sizes(problem: Problem) -> RealArray:
     basis = problem.smooth_basis
     turns = drive_strengths(problem.system) * math.sqrt(basis.duration * basis.knot_spacing)  # as a random walk
     ample = _AMPLE_TURN * math.sqrt(len(problem.system.essential))
-    return np.asarray(problem.drive_sizes / np.maximum(problem.drive_sizes * turns / ample, 1))
+    excess = np.maximum(problem.drive_sizes * turns / ample, 1)
+    # A limit that is far too generous says nothing of the pulse, and a gentle one keeps the other controls in tune.
+    return np.asarray(problem.drive_sizes / (excess * np.minimum(np.sqrt(excess), _GENTLER)))
 
 
 def random_start(problem: Problem, amplitudes: RealArray, seed: int, attempt: int = 0) -> RealArray:

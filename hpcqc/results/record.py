@@ -81,7 +81,9 @@ class Record:
     def continued(self, overrides: Mapping[str, Any]) -> Job:
         """The job as requested, with some keys changed. Unless they give another start, it begins at this pulse."""
         changes, job = flatten(overrides), self.request
-        if job.settings.target.settle:  # Its goal was chosen for its own duration and lifetimes.
+        target = job.settings.target
+        if target.settle or target.max_infidelity == type(target).model_fields["max_infidelity"].default:
+            # That goal was chosen for its own duration and lifetimes.
             job = job.updated({"target.max_infidelity": None})
         if any(key.startswith("start.") for key in changes):
             return job.updated(changes)

@@ -52,7 +52,7 @@ def _notes(request: Job, stage: Stage) -> Iterator[str]:
 
 def _shortfall(job: Job, score: Score) -> str:
     goal = job.settings.target
-    above = f"above {goal.max_infidelity:g}"
+    above = f"above {goal.max_infidelity:g}" + (", and the search did not settle for it" if goal.settle else "")
     if not score.meets_box(goal):
         box = job.problem.described((score.held_share or 0.0,) * len(job.problem.box_of_devices))
         held = f"{score.held_share:.0%} of each range: {described(box)}" if score.held_share else ""

@@ -51,7 +51,7 @@ def takes_jacobians(job: Job, ranks: int) -> bool:
 
 def _obstacle(job: Job, ranks: int) -> str | None:
     if job.problem.is_lindblad:
-        return "the loss is too strong for the closed system's Jacobian to guide them"
+        return "the search solves the full Lindblad equation"
     needed = jacobian_bytes(job.problem, ranks)
     if needed > _NEGLIGIBLE_BYTES and needed > _MEMORY_SHARE * (available := available_memory()):
         return f"they would need {describe_bytes(needed)} on a rank, of the {describe_bytes(available)} at hand"

@@ -79,8 +79,10 @@ def is_finished(previous: Record, job: Job) -> bool:
     """Whether running again would ask for nothing new."""
     if previous.status == "met" and not has_every_figure(previous):
         return False
+    if previous.stage.settled_goal and not job.differences(previous.request)[1]:
+        return previous.status in ("met", "missed")
     if previous.status == "met" and job.settings.optimizer.stop_at_goal and previous.score is not None:
-        return previous.score.meets((previous.job if job.settings.target.settle else job).settings.target)
+        return previous.score.meets(job.settings.target)
     if previous.status == "met" and previous.score and not previous.score.meets_more_levels(job.settings.target):
         return False
     return previous.status in ("met", "missed") and not job.differences(previous.request)[1]

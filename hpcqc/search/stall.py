@@ -14,7 +14,6 @@ _LEAST_GAIN = 0.03
 _FAR_FROM_GOAL = 20.0  # times the goal
 _DWARFING = 10.0
 _PLATEAU, _QUICKENING = 0.3, 1.5
-_LATEST, _GAINING = 0.2, 0.8  # a share of the iterations, and the most that they may leave of the infidelity
 _TOO_LONG = 300  # iterations to the goal, at the present rate
 
 
@@ -76,6 +75,8 @@ class Pace:
 
 
 def is_gaining(history: Sequence[Iteration]) -> bool:
-    """Whether a whole run was still falling at its end, or too short to tell."""
-    latest = [row.discrete_infidelity + row.loss for row in history[-max(int(_LATEST * len(history)), 5) :]]
-    return len(history) < _ITERATIONS // 2 or latest[-1] < _GAINING * latest[0]
+    """Whether a whole run was still falling below its best at the end, or was too short to tell."""
+    if len(history) <= _ITERATIONS:
+        return True
+    figures = [row.discrete_infidelity + row.loss for row in history]
+    return min(figures[-_ITERATIONS:]) < (1 - _LEAST_GAIN) * min(figures[:-_ITERATIONS])

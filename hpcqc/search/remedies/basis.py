@@ -54,7 +54,11 @@ class FinerSplines(_Refinement):
         if self.key not in self.job.defaulted and not basis.is_held and not score.meets_infidelity(self.goal):
             default = self.job.updated({self.key: None, "start.kind": "auto"}).problem.basis.splines
             finer = {self.key: max(2 * basis.intervals + 2, default)}
-            yield Advice(2 if basis.splines < default else 1, "The search may not refine the job's own splines", finer)
+            yield Advice(
+                3 if 2 * basis.splines < default else 2 if basis.splines < default else 1,
+                "The search may not refine the job's own splines",
+                finer,
+            )
 
 
 class MoreCarriers(_Refinement):

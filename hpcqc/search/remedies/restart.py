@@ -31,7 +31,7 @@ class Restart(Remedy):
     def advice(self, record: Record, score: Score) -> Iterator[Advice]:
         longer = {"target.duration_ns": scaled([self.goal.duration_ns], 1.5), "start.kind": "auto"}
         if floor_loss(record.job.problem, record.job.device) is None or not score.meets_guard(self.goal):
-            yield Advice(1, "With more time, a weaker pulse would do", longer)
+            yield Advice(1 if score.meets_box(self.goal) else 2, "With more time, a weaker pulse would do", longer)
         if record.stage.attempt == 0:
             yield Advice(
                 1, "Only one start was tried", {"start.kind": "auto", "start.seed": self.job.settings.start.seed + 1}
