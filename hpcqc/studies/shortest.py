@@ -177,6 +177,7 @@ def _attempt(job: Job, duration: float, met: Record | None, scratch: Path, ranks
         if met:
             starts = [met, None] if job.settings.optimizer.wants_newton else [None]
             jobs += [_stretched(job.updated({"optimizer.newton": False}), duration, start) for start in starts]
+            jobs = [_with_fixed_basis(trial, job, met) for trial in jobs]
         for index, trial in enumerate(jobs):
             with suppress(InputError):  # The checkpoint is another trial's.
                 if (previous := previous_record(scratch, trial)) and not trial.differences(previous.request)[1]:
@@ -202,3 +203,12 @@ def _stretched(job: Job, duration: float, start: Record | None) -> Job:
     elif job.settings.start.kind == "file":
         changes["start.file"] = Pulse(job.problem.basis, job.start())
     return job.updated(changes)
+
+
+def _with_fixed_basis(trial: Job, job: Job, met: Record) -> Job:
+    """Below a duration that was met, a miss is to be expected, and refining the basis at each would take far longer."""
+    own = job.updated(
+        {"target.duration_ns": met.job.problem.basis.duration, "start.kind": "auto", "integrator.steps": None}
+    )
+    source = trial if own.problem.smooth_basis == met.job.problem.smooth_basis else met.job
+    return trial.updated({key: flatten(source.settings.tables())[key] for key in trial.defaulted})
