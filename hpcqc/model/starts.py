@@ -18,7 +18,8 @@ _SWAP_NOISE_SHARE = 0.2  # of the random start, so that seeds differ
 _MOST_LEAKAGE = 0.02  # that one carrier may add to the guard term
 _STEADY = 2.0  # of one random coefficient, added to all of its carrier's
 _BOX_SHARE = 0.9
-_AMPLE_TURN, _GENTLER = 6.0, 5.0
+_AMPLE_TURN = 6.0  # radians, for each root of the essential levels
+_FAR_TOO_MUCH, _GENTLER = 4.0, 5.0
 
 
 def useful_sizes(problem: Problem) -> RealArray:
@@ -28,7 +29,7 @@ def useful_sizes(problem: Problem) -> RealArray:
     ample = _AMPLE_TURN * math.sqrt(len(problem.system.essential))
     excess = np.maximum(problem.drive_sizes * turns / ample, 1)
     # A limit that is far too generous says nothing of the pulse, and a gentle one keeps the other controls in tune.
-    return np.asarray(problem.drive_sizes / (excess * np.minimum(np.sqrt(excess), _GENTLER)))
+    return np.asarray(problem.drive_sizes / (excess * np.clip(excess / _FAR_TOO_MUCH, 1, _GENTLER)))
 
 
 def random_start(problem: Problem, amplitudes: RealArray, seed: int, attempt: int = 0) -> RealArray:
