@@ -10,6 +10,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import forked
 import h5py
 import numpy as np
 import psutil
@@ -82,8 +83,25 @@ def finish(process):
     return Outcome(process.returncode, stdout, stderr)
 
 
-def hpcqc_command(*arguments, **options):
-    return finish(start("-m", "hpcqc", *arguments, **options))
+def hpcqc_command(*arguments, ranks=1, **options):
+    if ranks == 1 and not options:
+        return Outcome(*forked.run(arguments, TIMEOUT))
+    return finish(start("-m", "hpcqc", *arguments, ranks=ranks, **options))
+
+
+def figures_of(commands, ranks, layouts=None):
+    """What each of these commands prints with --json, each under its own layout, all in one launch."""
+    source = """
+import json, os, sys
+from hpcqc.cli.commands import commands
+for arguments, os.environ["HPCQC_LAYOUT"] in json.loads(sys.argv[1]):
+    assert not commands.main([*arguments, "--json"], standalone_mode=False)
+"""
+    runs = zip(commands, layouts or [""] * len(commands), strict=True)
+    outcome = script(source, json.dumps(list(runs), default=str), ranks=ranks).succeeds()
+    figures = [json.loads(line) for line in outcome.stdout.splitlines()]
+    assert len(figures) == len(commands)
+    return figures
 
 
 def script(source, *arguments, **options):
@@ -98,7 +116,7 @@ def wait_until(condition):
     deadline = time.monotonic() + TIMEOUT
     while not (value := condition()):
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.02)
+        time.sleep(0.06)
     return value
 
 

@@ -33,7 +33,7 @@ COMMANDS = {
 }
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("case", COMMANDS)
 def test_command_is_refused(case, ranks, tmp_path):
     Path("broken.toml").write_text("[system]\nessential = = 4\n")

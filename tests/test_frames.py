@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
-from support import JOBS, contents, distance, hpcqc_command, qudit_job
+from support import JOBS, contents, distance, figures_of, hpcqc_command, qudit_job
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
@@ -52,11 +52,23 @@ def test_a_pair_replays_to_its_printed_figure(name, rotating_wave):
     assert (result.phases is not None) == (name == "free phases")
 
 
+@pytest.fixture(scope="module")
+def evaluated(tmp_path_factory):
+    """For each objective: a result, its figures on one rank, and those on three."""
+    folder, results = tmp_path_factory.mktemp("objectives"), []
+    effort = {"system.more_levels": False, "optimizer.max_iterations": 4, "integrator.steps": 20_000}
+    for name, changes in OBJECTIVES.items():
+        job = hpcqc.Job.load(JOBS / "dressed-cz.toml", PAIR | changes | effort)
+        results.append(hpcqc.optimize(job, folder / f"{name}.h5"))
+    commands = [("evaluate", folder / f"{name}.h5") for name in OBJECTIVES]
+    alone = figures_of([(*command, "--check-gradient") for command in commands], ranks=1)
+    return dict(zip(OBJECTIVES, zip(results, alone, figures_of(commands, ranks=3), strict=True), strict=True))
+
+
+@pytest.mark.xdist_group("objectives")
 @pytest.mark.parametrize("name", OBJECTIVES)
-def test_gradient_and_jacobian_agree_with_differences_on_any_rank_count(name):
-    changes = PAIR | OBJECTIVES[name] | {"system.more_levels": False, "optimizer.max_iterations": 4}
-    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "dressed-cz.toml", changes | {"integrator.steps": 20_000}), "x.h5")
-    one, three = (hpcqc_command("evaluate", "x.h5", "--check-gradient", "--json", ranks=n).figures() for n in (1, 3))
+def test_gradient_and_jacobian_agree_with_differences_on_any_rank_count(name, evaluated):
+    result, one, three = evaluated[name]
     assert one["gradient_error"] < 1e-6
     for key in one.keys() & {"objective", "gradient", "infidelity", "worst_infidelity", "phases"}:
         assert distance(three[key], one[key]) < 1e-10

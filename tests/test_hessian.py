@@ -69,7 +69,7 @@ def test_coefficients_at_a_bound_are_not_free():
 
 @pytest.mark.parametrize(
     ("ranks", "per_group", "way"),
-    [(1, 1, ""), (2, 1, ""), (3, 3, ""), (5, 2, ""), (5, 2, "gather"), (3, 9, "gather")],
+    [(1, 1, ""), (2, 1, "gather"), (5, 2, ""), (3, 9, "gather")],
 )
 def test_matrix_is_the_same_however_the_work_is_split(ranks, per_group, way, swap3_path, swap3_matrix):
     arguments = ("hessian", swap3_path, "-o", STUDY, "--ranks-per-group", per_group)

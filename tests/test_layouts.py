@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import JOBS, distance, hpcqc_command, qudit_job, script
+from support import JOBS, distance, figures_of, hpcqc_command, qudit_job, script
 
 import hpcqc
 from hpcqc.cluster.ranks import part
@@ -118,10 +118,12 @@ def test_check_plans_for_any_rank_count():
     hpcqc_command("evaluate", JOBS / "swap3.toml", env={"HPCQC_LAYOUT": "2x2"}).is_refused("HPCQC_LAYOUT")
 
 
-@pytest.mark.parametrize("layout", ["3,1,1", "1,5,1", "1,2,2"])
-def test_a_robust_search_meets_its_goal_under_any_layout(layout):
-    arguments = ("optimize", JOBS / "robust-swap6.toml", "--set=system.essential=3", "--json")
-    figures = hpcqc_command(*arguments, ranks=5, env={"HPCQC_LAYOUT": layout}).figures()
-    assert (",".join(map(str, figures["layout"].values())), figures["ranks"]) == (layout, 5)
-    alone = hpcqc_command("evaluate", "robust-swap6.h5", "--json").figures()
-    assert alone["worst_infidelity"] == pytest.approx(figures["worst_infidelity"], rel=1e-6)
+def test_a_robust_search_meets_its_goal_under_any_layout():
+    layouts = ["3,1,1", "1,5,1", "1,2,2"]
+    commands = [
+        ("optimize", JOBS / "robust-swap6.toml", "--set=system.essential=3", "-o", f"{one}.h5") for one in layouts
+    ]
+    for layout, figures in zip(layouts, figures_of(commands, 5, layouts), strict=True):
+        assert (",".join(map(str, figures["layout"].values())), figures["ranks"]) == (layout, 5)
+        alone = hpcqc_command("evaluate", f"{layout}.h5", "--json").figures()
+        assert alone["worst_infidelity"] == pytest.approx(figures["worst_infidelity"], rel=1e-6)

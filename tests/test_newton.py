@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import nnls
-from support import JOBS, contents, distance, hpcqc_command, qudit_job
+from support import JOBS, distance, figures_of, hpcqc_command, qudit_job
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
@@ -69,12 +69,13 @@ def test_the_jacobian_agrees_with_dop853(ladder, scheme):
     assert distance(images @ images.T, expected) < 1e-3
 
 
-@pytest.mark.parametrize("name", ["swap3", "exchange-cnot"])
-def test_the_jacobian_is_the_same_on_any_rank_count(name):
-    hpcqc.optimize(hpcqc.Job.load(JOBS / f"{name}.toml", {"pulse.splines": 5, "optimizer.max_iterations": 0}), "x.h5")
-    for ranks in (1, 2, 7):
-        hpcqc_command("hessian", "x.h5", "--method=gauss-newton", "-o", f"{ranks}.h5", ranks=ranks).succeeds()
-        assert distance(contents(f"{ranks}.h5")["eigenvalues"], contents("1.h5")["eigenvalues"]) < 1e-6
+def test_the_jacobian_is_the_same_on_any_rank_count():
+    names, changes = ("swap3", "exchange-cnot"), {"pulse.splines": 5, "optimizer.max_iterations": 0}
+    for name in names:
+        hpcqc.optimize(hpcqc.Job.load(JOBS / f"{name}.toml", changes), f"{name}.h5")
+    commands = [("hessian", f"{name}.h5", "--method=gauss-newton", "--overwrite") for name in names]
+    for one, *others in zip(*(figures_of(commands, ranks) for ranks in (1, 2, 7)), strict=True):
+        assert max(distance(figures["eigenvalues"], one["eigenvalues"]) for figures in others) < 1e-6
 
 
 @given(seed=st.integers(0, 1000), size=st.integers(1, 40))

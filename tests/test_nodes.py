@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support import ENDLESS, JOBS, ROOT, finish, hpcqc_command, qudit_job, script, start, wait_until
+from support import ENDLESS, JOBS, ROOT, distance, finish, hpcqc_command, qudit_job, script, start, wait_until
 
 import hpcqc
 from hpcqc.cluster.stopping import Stop
@@ -67,16 +67,25 @@ def test_the_loss_of_one_host_ends_the_run_and_it_resumes(two_hosts):
 
 
 def test_every_long_command_finishes_with_mixed_vector_widths(tmp_path):
-    """The narrower kind has no kernels yet, and compiles them once."""
+    """Of eight ranks, the seven of the narrower kind have no kernels yet, and compile them once."""
     dropped = ("avx512", "evex") if "avx512f" in cpu_features() else ("avx", "fma", "f16c", "sve")
     narrower = ",".join(f"{'-' if any(word in name for word in dropped) else '+'}{name}" for name in cpu_features())
     other = ("env", f"NUMBA_CPU_FEATURES={narrower}", f"NUMBA_CACHE_DIR={tmp_path}/cache")
 
-    def launch(*arguments):
-        rest = (":", "-n", 2, *other, *PYTHON, *arguments)
+    def launch(*arguments, narrow=2):
+        rest = (":", "-n", narrow, *other, *PYTHON, *arguments)
         return start(ROOT / "tools/launch", 1, *PYTHON, *arguments, *rest, python="bash")
 
-    assert sum(outcome.stderr.count("compiling") for outcome in run_all(launch)) == 1
+    first, job = (
+        finish(launch("evaluate", JOBS / "swap15.toml", "--json", narrow=7)),
+        hpcqc.Job.load(JOBS / "swap15.toml"),
+    )
+    assert first.stderr.count("compiling") == 1
+    assert distance(first.figures()["gradient"], hpcqc.Objective(job).value_and_gradient(job.start())[1]) < 1e-12
+    cached = sorted((tmp_path / "cache").rglob("*"))
+    assert not any("compiling" in outcome.stderr for outcome in run_all(launch))
+    assert sorted((tmp_path / "cache").rglob("*")) == cached
+    assert "16" not in finish(start(*other[1:], *PYTHON, "doctor", "--json", python="env")).figures()["vector_width"]
 
 
 def test_a_lock_holds_where_flock_is_local_to_a_node():

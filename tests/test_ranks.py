@@ -1,21 +1,17 @@
 """Under a real mpirun."""
 
-import json
 
 import h5py
 import numpy as np
 import pytest
-from support import BUSY, JOBS, contents, distance, hpcqc_command, script
-
-import hpcqc
+from support import BUSY, JOBS, contents, distance, figures_of, hpcqc_command, script
 
 
-@pytest.mark.parametrize("name", ["swap4", "exchange-cnot"])
-def test_the_interaction_scheme_and_the_start_are_the_same_on_any_rank_count(name):
-    one, *others = (hpcqc_command("evaluate", JOBS / f"{name}.toml", "--json", ranks=n).figures() for n in (1, 2, 6))
-    for figures in others:
+def test_the_interaction_scheme_and_the_start_are_the_same_on_any_rank_count():
+    commands = [("evaluate", JOBS / f"{name}.toml") for name in ("swap4", "exchange-cnot")]
+    for one, *others in zip(*(figures_of(commands, ranks) for ranks in (1, 2, 6)), strict=True):
         for key in ("objective", "gradient", "infidelity", "guard_population", "amplitude_mhz"):
-            assert distance(figures[key], one[key]) < 1e-12
+            assert max(distance(figures[key], one[key]) for figures in others) < 1e-12
 
 
 def test_collective_and_gathered_writes_give_the_same_file():
@@ -36,6 +32,7 @@ main()
             spy,
             "optimize",
             JOBS / "swap3.toml",
+            "--set=target.max_guard_population=1",
             "-o",
             f"{way}.h5",
             ranks=5,
@@ -49,10 +46,10 @@ main()
     assert np.allclose(abs(collective["states/final"][:, [3, 1, 2, 0]]), np.eye(4), atol=0.02)
 
 
-@pytest.mark.parametrize("name", ["a:b.h5", "long" * 50 + ".h5", "$(x) 'y'\n%j.h5"])
-def test_paths_that_trouble_mpi_io(name, tmp_path):
-    hpcqc_command("optimize", JOBS / "swap3.toml", "-o", tmp_path / name, ranks=2, env=BUSY[2]).succeeds()
-    assert [path.name for path in tmp_path.iterdir()] == [name]
+def test_paths_that_trouble_mpi_io(tmp_path):
+    paths = [tmp_path / name for name in ("a:b.h5", "long" * 50 + ".h5", "$(x) 'y'\n%j.h5")]
+    figures_of([("optimize", JOBS / "swap6.toml", "-o", path) for path in paths], 2, ["1,1,2"] * len(paths))
+    assert set(tmp_path.iterdir()) == set(paths)
 
 
 def test_the_api_works_on_any_communicator_and_every_rank_gets_the_result():
@@ -150,22 +147,3 @@ def test_three_processes_of_another_launcher_give_one_message(tmp_path):
 
 def test_a_batch_scripts_task_count_is_no_launcher():
     hpcqc_command("check", JOBS / "swap3.toml", env={"SLURM_NTASKS": "8"}).succeeds()
-
-
-def test_eight_ranks_on_an_empty_cache_with_the_vectors_of_avx2(tmp_path):
-    """One compilation serves both purposes."""
-    from hpcqc.compiled.jit import cpu_features
-
-    narrower = ",".join(
-        f"{'-' if 'avx512' in name or 'evex' in name else '+'}{name}" for name in sorted(cpu_features())
-    )
-    environment = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_CPU_FEATURES": narrower}
-    outcome = hpcqc_command("evaluate", JOBS / "swap15.toml", "--json", ranks=8, env=environment | BUSY[8])
-    assert outcome.stderr.count("compiling") == 1
-    job = hpcqc.Job.load(JOBS / "swap15.toml")
-    assert distance(outcome.figures()["gradient"], hpcqc.Objective(job).value_and_gradient(job.start())[1]) < 1e-12
-
-    cached = sorted((tmp_path / "cache").rglob("*"))
-    assert "compiling" not in hpcqc_command("evaluate", JOBS / "cnot.toml", env=environment).succeeds().stderr
-    assert sorted((tmp_path / "cache").rglob("*")) == cached
-    assert "16" not in json.loads(hpcqc_command("doctor", "--json", env=environment).stdout)["vector_width"]

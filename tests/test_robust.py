@@ -130,7 +130,7 @@ def test_a_range_that_cannot_be_met_ends_with_the_range_that_holds():
     assert figures["worst_infidelity"] == pytest.approx(np.sin(np.pi / 2 * 0.02) ** 2, rel=0.1)
     assert 0.2 < figures["held_share"] <= 0.01 / (np.pi / 2 * 0.02)
     assert f"holds over {figures['held_share']:.0%} of each range: amplitude_percent = " in outcome.stderr
-    assert "--set robust.amplitude_percent=" in outcome.stderr
+    assert outcome.stderr.index("--set pulse.splines=") < outcome.stderr.index("--set robust.amplitude_percent=")
 
 
 @pytest.mark.parametrize(

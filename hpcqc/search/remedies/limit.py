@@ -45,4 +45,4 @@ class AmplitudePenalty(Remedy):
             f"pulse.{key}": scaled(getattr(table, key), 1 + 0.5 * own) for key, own in reached.items() if own.any()
         }
         if changes and score.meets_guard(self.goal):
-            yield Advice(2, "The pulse reaches its limit", changes)
+            yield Advice(1 if score.held_share else 2, "The pulse reaches its limit", changes)
