@@ -1,6 +1,5 @@
 """Under a real mpirun."""
 
-
 import h5py
 import numpy as np
 import pytest
