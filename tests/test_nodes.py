@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from support import ENDLESS, JOBS, ROOT, distance, finish, hpcqc_command, qudit_job, script, start, wait_until
+from support import BUSY, ENDLESS, JOBS, ROOT, distance, finish, hpcqc_command, qudit_job, script, start, wait_until
 
 import hpcqc
 from hpcqc.cluster.stopping import Stop
@@ -72,14 +72,12 @@ def test_every_long_command_finishes_with_mixed_vector_widths(tmp_path):
     narrower = ",".join(f"{'-' if any(word in name for word in dropped) else '+'}{name}" for name in cpu_features())
     other = ("env", f"NUMBA_CPU_FEATURES={narrower}", f"NUMBA_CACHE_DIR={tmp_path}/cache")
 
-    def launch(*arguments, narrow=2):
+    def launch(*arguments, narrow=2, env=None):
         rest = (":", "-n", narrow, *other, *PYTHON, *arguments)
-        return start(ROOT / "tools/launch", 1, *PYTHON, *arguments, *rest, python="bash")
+        return start(ROOT / "tools/launch", 1, *PYTHON, *arguments, *rest, python="bash", env=env)
 
-    first, job = (
-        finish(launch("evaluate", JOBS / "swap15.toml", "--json", narrow=7)),
-        hpcqc.Job.load(JOBS / "swap15.toml"),
-    )
+    job = hpcqc.Job.load(JOBS / "swap15.toml")
+    first = finish(launch("evaluate", JOBS / "swap15.toml", "--json", narrow=7, env=BUSY[8]))
     assert first.stderr.count("compiling") == 1
     assert distance(first.figures()["gradient"], hpcqc.Objective(job).value_and_gradient(job.start())[1]) < 1e-12
     cached = sorted((tmp_path / "cache").rglob("*"))
