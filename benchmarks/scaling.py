@@ -1,6 +1,7 @@
 """One optimisation on many ranks: measured by processor time, modelled beyond that, and on two cores by the clock."""
 
 import math
+import statistics
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -32,18 +33,24 @@ if world.is_root:
 
 
 def ranks() -> None:
-    """the busiest rank's processor time outside MPI on 1 to 32 ranks, and a model for more"""
-    yielding = {"OMPI_MCA_mpi_yield_when_idle": "1"}
-    runs = {count: python(count, "-m", "benchmarks.metered", *WORKS, environment=yielding).figures for count in _RANKS}
-    gains = {name: [runs[1][name]["seconds"] / runs[count][name]["seconds"] for count in _RANKS] for name in WORKS}
+    """the busiest rank's processor time outside MPI on 1 to 32 ranks, three times in turn, and a model for more"""
+    rounds = [{count: _metered(count) for count in _RANKS} for _ in range(3)]
+    alone = {name: statistics.median(runs[1][name]["seconds"] for runs in rounds) for name in WORKS}
+    gains = {}
     header("work", "on one rank, s", *map(str, _RANKS[1:]), "collectives on 32", "MB on 32")
-    for name, own in gains.items():
-        traffic = runs[32][name]["collectives"], f"{runs[32][name]['bytes'] / 1e6:.1f}"
-        row(name, f"{runs[1][name]['seconds']:.3g}", *(f"{gain:.1f}" for gain in own[1:]), *traffic)
-    modelled = _model(runs[1]["gradient, d = 31"]["seconds"])
+    for name in WORKS:
+        ratios = [[runs[1][name]["seconds"] / runs[count][name]["seconds"] for runs in rounds] for count in _RANKS]
+        gains[name] = list(map(statistics.median, ratios))
+        traffic = rounds[0][32][name]["collectives"], f"{rounds[0][32][name]['bytes'] / 1e6:.1f}"
+        row(name, f"{alone[name]:.3g}", *map(median_and_range, ratios[1:]), *traffic)
+    modelled = _model(alone["gradient, d = 31"])
     with drawing(_FIGURE, "The busiest rank's work, against one rank's", 3.2) as figure:
         _draw(figure, gains, modelled)
     print(f"\nthe plot is {_FIGURE}")
+
+
+def _metered(count: int) -> Any:
+    return python(count, "-m", "benchmarks.metered", *WORKS, environment={"OMPI_MCA_mpi_yield_when_idle": "1"}).figures
 
 
 def _model(gradient_seconds: float) -> list[float]:
