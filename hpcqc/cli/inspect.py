@@ -19,14 +19,12 @@ from hpcqc.errors import InputError
 def evaluate(path: Path, file: Path | None, check_gradient: bool, overrides: dict[str, Any], as_json: bool) -> None:
     """Print the objective, the gradient and the replayed figures of a pulse."""
     from hpcqc.cluster.ranks import Ranks
-    from hpcqc.objective.evaluation import evaluate, fitted_to, read_coefficients
+    from hpcqc.objective.evaluation import evaluate, read_coefficients
 
     ranks = Ranks()
     job, record = ranks.on_root(lambda: job_or_record(path, overrides, as_requested=False))
     source = file or (path if record else None)
-    if file and not record:
-        job = ranks.on_root(lambda: fitted_to(job, file))
-    coefficients = ranks.on_root(lambda: read_coefficients(source, job) if source else job.start())
+    job, coefficients = ranks.on_root(lambda: read_coefficients(source, job) if source else (job, job.start()))
     if ranks.is_root:
         job.announce()
     figures = evaluate(job, coefficients, ranks, check_gradient)

@@ -69,7 +69,8 @@ def _describe(array: NDArray[Any]) -> str:
 
 
 def _counts(lengths: tuple[int, ...]) -> str:
-    return " or ".join(map(str, sorted(set(lengths))))
+    """Of many, the first is the usual one."""
+    return " or ".join(map(str, sorted(set(lengths if len(lengths) <= 2 else lengths[:1]))))
 
 
 def read_vector(path: Path, lengths: tuple[int, ...]) -> ComplexArray:

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,6 @@ from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import read_numpy
 from hpcqc.files.columns import Columns
 from hpcqc.files.text import read_text
-from hpcqc.model.pulse import PulseBasis
 from hpcqc.units import GHZ, MHZ, ComplexArray, RealArray
 
 Arrays = dict[str, NDArray[Any]]  # samples (C, n) in rad/ns, period, is_held
@@ -22,8 +21,20 @@ _ON_THE_END = 0.02  # of a period
 _MOST_STRETCH = 20.0
 
 
-def is_table(array: NDArray[Any], basis: PulseBasis) -> bool:
-    return array.ndim == 2 and len(array) > 1 and array.shape[1] == 1 + 2 * basis.controls
+class Channels(NamedTuple):
+    """What a job needs of a waveform."""
+
+    duration: float
+    has_q: tuple[bool, ...]  # for each control; a Hermitian one is driven by its p alone
+    unit: float  # in rad/ns, of a column that names none: MHz, or 1 in a job without units
+
+    @property
+    def controls(self) -> int:
+        return len(self.has_q)
+
+
+def is_table(array: NDArray[Any], channels: Channels) -> bool:
+    return array.ndim == 2 and len(array) > 1 and array.shape[1] == 1 + 2 * channels.controls
 
 
 def waveform_columns(text: str, controls: int) -> Columns:
@@ -37,34 +48,34 @@ def waveform_columns(text: str, controls: int) -> Columns:
     return columns
 
 
-def from_columns(columns: Columns, basis: PulseBasis, path: Path | None = None) -> Arrays:
+def from_columns(columns: Columns, channels: Channels, path: Path | None = None) -> Arrays:
     """Quandary has a file for each control, so one of them stands for all in its folder."""
     is_quandary = columns.values.shape[1] == 4 and bool(
         (path and _QUANDARY.fullmatch(path.name)) or re.search(r"labframe|laboratory f", columns.header)
     )
     times = columns.times()
     if not is_quandary:
-        samples = _samples(columns, basis.controls)
-    elif basis.controls == 1 or path is None:
+        samples = _samples(columns, channels.controls)
+    elif channels.controls == 1 or path is None:
         samples = _quandary_samples(columns)[None]
     else:
-        samples = np.array([_sibling(path.with_name(f"control{k}.dat"), times) for k in range(basis.controls)])
+        samples = np.array([_sibling(path.with_name(f"control{k}.dat"), times) for k in range(channels.controls)])
     steps = np.diff(times)
     if is_quandary and len(times) > 2 and steps[-1] < (1 - _ON_THE_END) * steps[0]:  # The gate's end closes our export.
         times, samples = times[:-1], samples[:, :-1]
     period = _period(columns, times)
-    if not 1 / _MOST_STRETCH < len(times) * period / basis.duration < _MOST_STRETCH:
+    if not 1 / _MOST_STRETCH < len(times) * period / channels.duration < _MOST_STRETCH:
         raise InputError(
-            f"lasts {len(times) * period:.4g} ns and the gate {basis.duration:g} ns, which looks like a wrong unit. "
+            f"lasts {len(times) * period:.4g} ns and the gate {channels.duration:g} ns, which looks like a wrong unit. "
             "Give the times in ns, or name their unit in the header, as in time_us."
         )
-    ends_with_gate = abs(times[-1] - times[0] - basis.duration) < _ON_THE_END * period
+    ends_with_gate = abs(times[-1] - times[0] - channels.duration) < _ON_THE_END * period
     is_held = bool(re.search(r"\bhold\b|\bheld\b|duration_ns", columns.header)) or not (is_quandary or ends_with_gate)
     return {"samples": samples, "period": np.array(period), "is_held": np.array(is_held)}
 
 
-def as_recording(given: Any, basis: PulseBasis) -> Arrays:
-    return from_columns(Columns.from_object(given), basis)
+def as_recording(given: Any, channels: Channels) -> Arrays:
+    return from_columns(Columns.from_object(given), channels)
 
 
 def _samples(columns: Columns, controls: int) -> ComplexArray:

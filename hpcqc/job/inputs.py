@@ -1,7 +1,7 @@
 """The arrays that a job takes from files or objects, kept so that a result needs neither."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -33,11 +33,14 @@ class Reader:
     def content(self, key: str, from_file: Callable[[Path], Any], from_object: Callable[[Any], Any]) -> Iterator[Any]:
         """The source's arrays. A complaint about them, here or in the block, names the key and the file."""
         source = self.sources[key]
-        with located(f"{key}: {source}" if isinstance(source, Path) else key):
+        with self.located(key):
             if not isinstance(source, Stored):
                 source = Stored(from_file(source) if isinstance(source, Path) else from_object(source))
             self.read[key] = source
             yield source.content
+
+    def located(self, key: str) -> AbstractContextManager[None]:
+        return located(f"{key}: {source}" if isinstance(source := self.sources[key], Path) else key)
 
 
 def for_each(key: str, values: list[Item], count: int, what: str) -> list[Item]:

@@ -15,13 +15,15 @@ import tomli_w
 from hpcqc.errors import InputError, located
 from hpcqc.files.text import read_toml
 from hpcqc.job.inputs import Reader, Stored
+from hpcqc.job.pulse import basis_keys
 from hpcqc.job.resolve import resolve
 from hpcqc.job.schema import Settings
 from hpcqc.job.tables import FILE_KEYS, Tables, flatten
 from hpcqc.job.validation import validate
+from hpcqc.model.bases import Bases
 from hpcqc.model.defaults import default_guard_weights
 from hpcqc.model.problem import Problem
-from hpcqc.model.pulse import Pulse
+from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.qudits import Device
 from hpcqc.model.starts import automatic_start
 from hpcqc.units import RealArray
@@ -41,6 +43,7 @@ class Job:
     problem: Problem
     device: Device | None  # None for custom matrices
     notes: tuple[str, ...]  # what the user should be told before the work starts
+    bases: Bases  # that its coefficients may be in
     _tables: Tables = field(repr=False)
     _start: RealArray | None = field(repr=False)
 
@@ -60,8 +63,9 @@ class Job:
     @classmethod
     def from_tables(cls, tables: Tables, name: str) -> Self:
         reader = Reader(tables.sources)
-        settings, problem, device, start = resolve(validate(tables.nested()), reader)
-        return cls(name, settings, problem, device, tuple(reader.notes), replace(tables, sources=reader.read), start)
+        settings, problem, device, start, bases = resolve(validate(tables.nested()), reader)
+        tables = replace(tables, sources=reader.read)
+        return cls(name, settings, problem, device, tuple(reader.notes), bases, tables, start)
 
     @classmethod
     def restore(cls, text: str, inputs: Mapping[str, Any], name: str, defaulted: Iterable[str] = ()) -> Self:
@@ -86,6 +90,13 @@ class Job:
         ):
             return self
         return self.rebased({key: flatten(other.settings.tables())[key] for key in self.defaulted})
+
+    def in_basis(self, basis: PulseBasis) -> Self:
+        """With one that its `bases` admit."""
+        if basis == self.problem.basis:
+            return self
+        keys = basis_keys(self.settings.pulse.model_copy(update={"carriers_ghz": None}), basis)
+        return self.rebased({key: getattr(keys, key.removeprefix("pulse.")) for key in self.defaulted})
 
     def rebased(self, changes: Mapping[str, Any]) -> Self:
         """As `updated`, but what was left open stays so, and a start of bare coefficients keeps its meaning."""

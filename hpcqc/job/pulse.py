@@ -1,7 +1,6 @@
 """[pulse] as a basis and its limits."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +11,9 @@ from hpcqc.job.schema import LIMIT_KEYS, PulseTable
 from hpcqc.limits import MAX_COEFFICIENTS, require_at_most
 from hpcqc.model import defaults
 from hpcqc.model.amplitudes import AmplitudeLimits
+from hpcqc.model.bases import Bases
 from hpcqc.model.instrument import Instrument
-from hpcqc.model.pulse import PulseBasis
+from hpcqc.model.pulse import PulseBasis, in_ghz
 from hpcqc.model.system import System
 from hpcqc.units import GHZ, MHZ, RealArray
 
@@ -22,15 +22,8 @@ def per_control(key: str, megahertz: list[float] | None, controls: int) -> RealA
     return None if megahertz is None else MHZ * np.array(for_each(key, megahertz, controls, "controls"))
 
 
-def build_splines(
-    table: PulseTable,
-    system: System,
-    duration: float,
-    columns: int,
-    ranges: int,
-    fitting: Callable[[PulseBasis, int], int] | None,
-) -> tuple[PulseBasis, PulseTable]:
-    """And the table with its defaults filled in. `fitting` may correct a default count, given the former default."""
+def build_splines(table: PulseTable, system: System, duration: float, columns: int, ranges: int) -> Bases:
+    """The job's own, and what it leaves open of them."""
     listed = for_each(
         "pulse.carriers_ghz",
         table.carriers_ghz or _default_carriers(table, system, duration),
@@ -45,17 +38,22 @@ def build_splines(
         2 * count * splines, MAX_COEFFICIENTS, "coefficients", "Lower pulse.splines, or use fewer carriers."
     )
     basis = PulseBasis(duration, splines, tuple(tuple(GHZ * value for value in control) for control in listed))
-    if fitting and table.splines is None:
-        former = defaults.default_splines(
-            duration / defaults.FORMER_KNOT_SPACING, len(system.essential), columns, count, ranges
-        )
-        basis = replace(basis, splines=fitting(basis, former))
-    return basis, table.model_copy(update={"splines": basis.splines, "carriers_ghz": listed})
+    knots = duration / defaults.FORMER_KNOT_SPACING
+    former = defaults.default_splines(knots, len(system.essential), columns, count, ranges)
+    return Bases(basis, system, None if table.splines else former, table.carriers_ghz is None)
+
+
+def basis_keys(table: PulseTable, basis: PulseBasis) -> PulseTable:
+    """The table, with these splines and carriers in place of those that it leaves open."""
+    listed: list[list[float]] = table.carriers_ghz or [[]]
+    given = for_each("pulse.carriers_ghz", listed, basis.controls, "controls")
+    carriers = [own + list(map(in_ghz, every[len(own) :])) for own, every in zip(given, basis.carriers, strict=True)]
+    return table.model_copy(update={"splines": basis.splines, "carriers_ghz": carriers})
 
 
 def _default_carriers(table: PulseTable, system: System, duration: float) -> list[list[float]]:
-    """Rounded, so that the resolved job reads well and gives this very basis again. One-sided limits need a 0."""
-    found = [[round(one / GHZ, 10) + 0.0 for one in own] for own in defaults.default_carriers(system, duration)]
+    """One-sided limits need a 0."""
+    found = [list(map(in_ghz, own)) for own in defaults.default_carriers(system, duration)]
     lowest = for_each("pulse.min_amplitude_mhz", table.min_amplitude_mhz or [-1.0], system.controls, "controls")
     return [own + [0.0] * (low >= 0 and 0 not in own) for own, low in zip(found, lowest, strict=True)]
 

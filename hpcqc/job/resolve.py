@@ -1,6 +1,5 @@
 """From valid settings to a problem, with every default filled in and every size within its limit."""
 
-import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,17 +12,18 @@ from hpcqc.job.doubts import doubts
 from hpcqc.job.inputs import Reader
 from hpcqc.job.instrument import build_instrument, instrument_doubts, with_whole_samples
 from hpcqc.job.matrices import build_system
-from hpcqc.job.pulse import build_limits, build_splines, with_driven
+from hpcqc.job.pulse import basis_keys, build_limits, build_splines, with_driven
 from hpcqc.job.robust import build_members, build_parameters
 from hpcqc.job.schema import IntegratorTable, Settings
-from hpcqc.job.start import build_start, splines_of
+from hpcqc.job.start import build_start, starting_basis
 from hpcqc.job.target import build_readout
 from hpcqc.limits import MAX_STEPS, require_at_most
 from hpcqc.model import defaults, grid
+from hpcqc.model.bases import Bases
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.model.qudits import Device
-from hpcqc.units import RealArray
+from hpcqc.units import GHZ, RealArray
 
 
 class Resolved(NamedTuple):
@@ -31,6 +31,7 @@ class Resolved(NamedTuple):
     problem: Problem
     device: Device | None  # None for custom matrices
     start: RealArray | None  # (D,), or None where it is automatic
+    bases: Bases
 
 
 def resolve(settings: Settings, reader: Reader) -> Resolved:
@@ -53,13 +54,15 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         if device is None or device.rotating_wave
         else with_driven(replace(device, rotating_wave=True).system(), settings.pulse)
     )
-    fitting = functools.partial(splines_of, reader) if settings.pulse.shape == "splines" else None
-    splines, pulse_table = build_splines(
-        settings.pulse, rotating, settings.target.duration_ns, initial.shape[1], ranges, fitting
-    )
-    instrument, basis = build_instrument(settings, system.controls, device, reader), splines
-    if instrument and pulse_table.shape == "samples":
-        basis = PulseBasis.of_samples(splines.duration, instrument.count, system.controls)
+    bases = build_splines(settings.pulse, rotating, settings.target.duration_ns, initial.shape[1], ranges)
+    instrument, splines = build_instrument(settings, system.controls, device, reader), bases.default
+    if instrument and settings.pulse.shape == "samples":
+        bases = Bases(PulseBasis.of_samples(splines.duration, instrument.count, system.controls), rotating)
+    basis = starting_basis(bases, settings.pulse, reader)
+    pulse_table = basis_keys(settings.pulse, splines if basis.is_held else basis)
+    if not basis.is_held:  # To the last bit as the resolved job states it.
+        carriers = tuple(tuple(GHZ * one for one in own) for own in pulse_table.carriers_ghz or ())
+        basis = PulseBasis(splines.duration, basis.splines, carriers)
     amplitude_limits, coefficient_limits = build_limits(pulse_table, system, basis, instrument)
     problem = Problem(
         system=system,
@@ -95,7 +98,8 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         "objective": settings.objective.model_copy(update={"guard_weights": problem.guard_weights.tolist()}),
         "start": settings.start.model_copy(update={"kind": settings.start.implied_kind}),
     }
-    return Resolved(settings.model_copy(update=resolved), problem, device, build_start(settings.start, problem, reader))
+    start = build_start(settings.start, problem, reader)
+    return Resolved(settings.model_copy(update=resolved), problem, device, start, bases)
 
 
 def _guard_weights(settings: Settings, problem: Problem, device: Device | None) -> RealArray:

@@ -1,10 +1,7 @@
 """[start] as coefficients."""
 
 import functools
-import os
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +9,12 @@ import numpy as np
 
 from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import as_numbers
-from hpcqc.files.coefficients import Saved, for_problem, pulse_arrays, read_saved
-from hpcqc.files.waveforms import as_recording, is_table
-from hpcqc.job.inputs import Reader, Stored
+from hpcqc.files.coefficients import Saved, as_pulse, for_problem, pulse_arrays, read_saved
+from hpcqc.files.waveforms import Channels, as_recording, is_table
+from hpcqc.job.inputs import Reader
 from hpcqc.job.pulse import per_control
-from hpcqc.job.schema import StartTable
-from hpcqc.model.defaults import MOST_DOUBLINGS
+from hpcqc.job.schema import PulseTable, StartTable
+from hpcqc.model.bases import Bases
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.starts import random_start
@@ -26,8 +23,45 @@ from hpcqc.units import MHZ, RealArray
 _FAR_ABOVE, _FAR_BELOW = 50.0, 2e-3  # times the limit
 
 
+def read_pulse(source: Any, bases: Bases, table: PulseTable) -> Saved:
+    """From a file or an object. A Result stands for its pulse, and a table or named columns for a waveform."""
+    has_q = tuple(bool(part.any()) for part in bases.system.antisymmetric)
+    channels = Channels(bases.default.duration, has_q, 1.0 if table.max_amplitude else MHZ)
+    if isinstance(source, Path):
+        return read_saved(source, bases, channels)
+    source = getattr(source, "pulse", source)
+    if isinstance(source, Pulse):
+        return pulse_arrays(source)
+    if isinstance(source, Mapping) or is_table(as_numbers(source), channels):
+        return as_recording(source, channels)
+    return as_numbers(source)
+
+
+def basis_of(saved: Saved, bases: Bases) -> PulseBasis:
+    """The one that a stored pulse was made in, if the job allows that one; or else the job's own."""
+    if pulse := as_pulse(saved):
+        return pulse.basis if bases.admits(pulse.basis) else bases.default
+    return bases.default if isinstance(saved, dict) else bases.by_size.get(saved.size, bases.default)
+
+
+def starting_basis(bases: Bases, table: PulseTable, reader: Reader) -> PulseBasis:
+    """Reads any `start.file`."""
+    if "start.file" not in reader.sources:
+        return bases.default
+    read = functools.partial(read_pulse, bases=bases, table=table)
+    with reader.content("start.file", read, read) as saved:
+        basis = basis_of(saved, bases)
+    if basis.size != bases.default.size and not isinstance(saved, dict):
+        reader.notes.append(f"start.file: {guessed(basis)}")
+    return basis
+
+
+def guessed(basis: PulseBasis) -> str:
+    return f"its size calls for {basis.splines} splines on {len(basis.frequencies)} carriers, so those are used"
+
+
 def build_start(table: StartTable, problem: Problem, reader: Reader) -> RealArray | None:
-    """(D,), or None where it is automatic."""
+    """(D,), or None where it is automatic. It comes after `starting_basis`."""
     basis = problem.basis
     if (amplitudes := per_control("start.amplitude_mhz", table.amplitude_mhz, basis.controls)) is not None:
         key, start = "start.amplitude_mhz", random_start(problem, amplitudes, table.seed)
@@ -35,9 +69,8 @@ def build_start(table: StartTable, problem: Problem, reader: Reader) -> RealArra
             _require_sane_size(start, problem)
     elif table.file is not None:
         key = "start.file"
-        read = functools.partial(_saved, basis=basis)
-        with reader.content(key, read, read) as saved:
-            start, notes = checked_coefficients(saved, problem)
+        with reader.located(key):
+            start, notes = checked_coefficients(reader.read[key].content, problem)
         reader.notes += [f"{key}: {note}" for note in notes]
     else:
         return None
@@ -52,28 +85,6 @@ def build_start(table: StartTable, problem: Problem, reader: Reader) -> RealArra
             f"{key}: {outside} of the start's {len(start)} coefficients lie outside {what}, and were clipped to it"
         )
     return np.asarray(clipped)
-
-
-def splines_of(reader: Reader, basis: PulseBasis, former: int) -> int:
-    """How many splines a start of bare coefficients is for, where the job leaves that open.
-
-    Beside the default and a search's refinements of it, that may be the first release's default, `former`.
-    """
-    source = reader.sources.get("start.file")
-    if source is None or (isinstance(source, Path) and not os.path.isfile(source)):  # noqa: PTH113 (a pipe reads once)
-        return basis.splines
-    refined = (2 + (basis.intervals << doubling) for doubling in range(1, MOST_DOUBLINGS + 1))
-    for other in (replace(basis, splines=count) for count in (basis.splines, former, *refined)):
-        with suppress(InputError):
-            saved = source.content if isinstance(source, Stored) else _saved(source, other)
-            if isinstance(saved, dict):
-                break
-            if saved.size == other.size:
-                reader.notes += [f"start.file: its size calls for {other.splines} splines, so those are used"] * (
-                    other != basis
-                )
-                return other.splines
-    return basis.splines
 
 
 def checked_coefficients(saved: Saved, problem: Problem) -> tuple[RealArray, list[str]]:
@@ -98,15 +109,3 @@ def _require_sane_size(coefficients: RealArray, problem: Problem) -> None:
             f"a coefficient of {largest:.3g} rad/ns ({largest / MHZ:.3g} MHz) is so far above the pulse's limit that "
             "it looks like a wrong unit. Files hold rad/ns: multiply MHz by 2π/1000."
         )
-
-
-def _saved(value: Any, basis: PulseBasis) -> Saved:
-    """A Result stands for its pulse, and a table or named columns for a waveform."""
-    if isinstance(value, Path):
-        return read_saved(value, basis)
-    value = getattr(value, "pulse", value)
-    if isinstance(value, Pulse):
-        return pulse_arrays(value)
-    if isinstance(value, Mapping) or is_table(as_numbers(value), basis):
-        return as_recording(value, basis)
-    return as_numbers(value)

@@ -5,8 +5,8 @@ Held samples are the B-splines of degree zero, on the one carrier 0.
 
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from hpcqc.units import ComplexArray, IndexArray, RealArray
+from hpcqc.units import GHZ, ComplexArray, IndexArray, RealArray
 
 _CHUNK = 1024  # times worked on at once, which bounds the memory
 _FEWEST_IN_OVERVIEW = 1000
@@ -23,6 +23,11 @@ _FEWEST_IN_OVERVIEW = 1000
 def spline_shapes(x: RealArray) -> RealArray:
     """(3, len(x)) the splines that are nonzero between two knots, at these shares of the way."""
     return np.array([(1 - x) ** 2 / 2, 0.5 + x * (1 - x), x**2 / 2])
+
+
+def in_ghz(carrier: float) -> float:
+    """Rounded, so that a resolved job reads well, and gives the very same carrier again."""
+    return round(carrier / GHZ, 10) + 0.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,11 @@ class PulseBasis:
     @classmethod
     def of_samples(cls, duration: float, count: int, controls: int) -> Self:
         return cls(duration, count, ((0.0,),) * controls, degree=0)
+
+    def with_carriers(self, added: Sequence[tuple[float, float]]) -> Self:
+        """With these after its own, each as its control and its frequency."""
+        more = [tuple(GHZ * in_ghz(one) for owner, one in added if owner == c) for c in range(self.controls)]
+        return replace(self, carriers=tuple(own + new for own, new in zip(self.carriers, more, strict=True)))
 
     @property
     def is_held(self) -> bool:

@@ -2,8 +2,6 @@
 
 import logging
 import math
-import os
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,9 +10,8 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError, located
-from hpcqc.files.coefficients import read_saved
 from hpcqc.job.job import Job
-from hpcqc.job.start import checked_coefficients
+from hpcqc.job.start import basis_of, checked_coefficients, guessed, read_pulse
 from hpcqc.objective.checks import Checks
 from hpcqc.objective.discrete import Discretization, Terms, discretize
 from hpcqc.objective.verdict import agreeing_steps, grid_warning, instrument_caveats, level_caveat, term_figures
@@ -26,21 +23,16 @@ _DIRECTIONS = 4
 _ANGLE = 1e-4  # about how far a difference's step turns the state, in radians
 
 
-def fitted_to(job: Job, path: Path) -> Job:
-    """With as many splines as a file of bare coefficients has, if the job leaves that open."""
-    if "pulse.splines" in job.defaulted and os.path.isfile(path):  # noqa: PTH113 (a pipe reads only once)
-        with suppress(InputError):  # Reading it will say.
-            return job.with_basis_of(job.updated({"start.file": path}))
-    return job
-
-
-def read_coefficients(path: Path, job: Job) -> RealArray:
-    """(D,) from any file that could serve as the job's start."""
+def read_coefficients(path: Path, job: Job) -> tuple[Job, RealArray]:
+    """The job in the basis of any file that could serve as its start, and that file's coefficients (D,)."""
     with located(path):
-        coefficients, notes = checked_coefficients(read_saved(path, job.problem.basis), job.problem)
-    for note in notes:
+        saved = read_pulse(path, job.bases, job.settings.pulse)
+        job = job.in_basis(basis_of(saved, job.bases))
+        coefficients, notes = checked_coefficients(saved, job.problem)
+    is_guessed = len(coefficients) != job.bases.default.size and not isinstance(saved, dict)
+    for note in notes + [guessed(job.problem.basis)] * is_guessed:
         _log.warning("%s: %s", path, note)
-    return coefficients
+    return job, coefficients
 
 
 def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bool = False) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import located
 from hpcqc.files.coefficients import as_coefficients
 from hpcqc.job.job import Job
-from hpcqc.objective.discrete import discretize
+from hpcqc.objective.discrete import Discretization, discretize
 from hpcqc.units import RealArray
 
 
@@ -17,22 +17,30 @@ class Objective:
     """The discrete infidelity plus the job's other terms, on its grid; if that is automatic, on its first.
 
     `comm` is any mpi4py communicator; None is the world under a launcher, and one process otherwise. Every rank
-    makes the same calls, and gets the same values.
+    makes the same calls, and gets the same values. Where the job leaves its splines or carriers open, the coefficients
+    may also be those of a search that added some, or of the first release's default: their number tells.
     """
 
     def __init__(self, job: Job, comm: Any = None) -> None:
         self.job = job
-        self._discrete = discretize(job.problem, Ranks(comm))
+        self._ranks = Ranks(comm)
+        self._by_size = {job.problem.basis.size: discretize(job.problem, self._ranks)}
 
     def value(self, coefficients: ArrayLike) -> float:
         """At coefficients (D,) in rad/ns."""
-        return self._discrete.terms(self._checked(coefficients)).objective
+        objective, checked = self._fitted(coefficients)
+        return objective.terms(checked).objective
 
     def value_and_gradient(self, coefficients: ArrayLike) -> tuple[float, RealArray]:
         """The gradient (D,) is per rad/ns, and exact for the discrete objective."""
-        terms, gradient = self._discrete.terms_and_gradient(self._checked(coefficients))
+        objective, checked = self._fitted(coefficients)
+        terms, gradient = objective.terms_and_gradient(checked)
         return terms.objective, gradient
 
-    def _checked(self, coefficients: ArrayLike) -> RealArray:
+    def _fitted(self, coefficients: ArrayLike) -> tuple[Discretization, RealArray]:
+        given = np.asarray(coefficients)
+        if given.size not in self._by_size and (basis := self.job.bases.by_size.get(given.size)):
+            self._by_size[given.size] = discretize(self.job.in_basis(basis).problem, self._ranks)
+        objective = self._by_size.get(given.size, self._by_size[self.job.problem.basis.size])
         with located("coefficients"):
-            return as_coefficients(np.asarray(coefficients), self.job.problem.basis)
+            return objective, as_coefficients(given, objective.problem.basis)

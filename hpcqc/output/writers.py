@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcqc.files.coefficients import pulse_arrays
 from hpcqc.replay.signals import HeldSignal
 from hpcqc.results.result import Result
 from hpcqc.units import MHZ, RealArray
@@ -39,6 +40,7 @@ def npz(result: Result, held: HeldSignal) -> bytes:
             "mhz_per_code": quanta / MHZ,
             "codes": np.rint([held.values.real, held.values.imag] / quanta[:, None]).astype(np.int64),
         }
+    more |= {f"basis_{name}": array for name, array in pulse_arrays(result.pulse).items() if name != "coefficients"}
     np.savez(
         archive,
         time_ns=held.starts,

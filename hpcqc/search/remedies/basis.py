@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from hpcqc.limits import MAX_COEFFICIENTS
 from hpcqc.model.defaults import MOST_DOUBLINGS, missing_carriers
+from hpcqc.model.pulse import in_ghz
 from hpcqc.objective.stage import Stage
 from hpcqc.objective.verdict import Score
 from hpcqc.results.record import Record
 from hpcqc.search.remedies.remedy import Advice, Impasse, Remedy
-from hpcqc.units import GHZ
 
 _STEPS_PER_KNOT = 3
 _PAYING = 0.9  # of the infidelity: a doubling that leaves more is the last
@@ -65,12 +65,10 @@ class MoreCarriers(_Refinement):
     key = "pulse.carriers_ghz"
 
     def _refined(self, stage: Stage, impasse: Impasse) -> Stage:
-        job = (
-            impasse.solved.rebased({"system.rotating_wave": True}) if impasse.solved.problem.mixers else impasse.solved
-        )
-        if stage.added_carriers or not (missing := missing_carriers(job.problem.system, job.problem.basis)):
+        missing = missing_carriers(self.job.bases.system, impasse.solved.problem.basis)
+        if stage.added_carriers or not missing:
             return stage
-        added = replace(stage, added_carriers=tuple((control, round(one / GHZ, 10)) for control, one in missing))
+        added = replace(stage, added_carriers=tuple((control, in_ghz(one)) for control, one in missing))
         before, after = (
             one.applied_to(self.job).updated({"integrator.steps": None}).problem.steps for one in (stage, added)
         )
