@@ -14,7 +14,7 @@ from hpcqc.job.validation import KEYS
 JOB = """
 system = { essential = 2, frequency_ghz = 4.8, self_kerr_ghz = 0.22 }
 target = { gate = "x", duration_ns = 40, max_infidelity = 0.05 }
-pulse = { max_amplitude_mhz = 20, splines = 4 }
+pulse = { max_amplitude_mhz = 20 }
 optimizer = { max_iterations = 15 }
 """
 COMMANDS = [
@@ -26,6 +26,8 @@ COMMANDS = [
     "shortest job.toml",
     "campaign campaign.toml -o out",
     "export job.h5 --format csv -o pulse.csv",
+    "optimize job.toml -o stopped.h5 --walltime 0:0:0",
+    "assess job.h5",
     "doctor",
     "submit --dry-run -- check job.toml",
 ]
@@ -57,7 +59,7 @@ def python_names():
         yield f"name {name}"
         if name not in ("Job", "Result"):  # Users get these from others, and never construct them.
             yield from arguments(name, getattr(hpcqc, name))
-    for instance in (job, hpcqc.Objective(job), result, hpcqc.hessian(result)):
+    for instance in (job, job.problem, hpcqc.Objective(job), result, hpcqc.hessian(result)):
         for attribute in (name for name in dir(instance) if not name.startswith("_")):
             name, value = f"{type(instance).__name__}.{attribute}", getattr(instance, attribute)
             yield f"name {name}"
@@ -88,9 +90,11 @@ def surface():
     Path("campaign.toml").write_text('job = "job.toml"')
     yield from python_names()
     yield from (f"key {table}.{key}" for table, keys in KEYS.items() for key in keys)
-    yield from flags()
+    yield from (commands := list(flags()))
     for command, *rest in map(str.split, COMMANDS):
-        yield from json_keys(f"json {command}", json.loads(printed(command, "--json", *rest)))
+        if f"command {command}" in commands:
+            name = command + " stopped" * ("--walltime" in rest)
+            yield from json_keys(f"json {name}", json.loads(printed(command, "--json", *rest)))
 
 
 if __name__ == "__main__":

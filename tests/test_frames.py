@@ -75,11 +75,15 @@ def test_gradient_and_jacobian_agree_with_differences_on_any_rank_count(name, ev
 
     unguarded = result.job.updated({"objective.guard_weights": [0] * 9}).problem
     objective = DiscreteObjective(unguarded, Ranks.alone())
-    terms, gradient = objective.terms_and_gradient(result.coefficients)
     linearization = Linearization(objective, Ranks.alone())
     linearization.move_to(result.coefficients)
     slopes = -2 * linearization.preimage(linearization.residuals(result.coefficients)).T.ravel()
-    assert distance(slopes, gradient) < 0.02 + terms.largest
+
+    def squares(step):
+        return np.square(abs(objective.misfits(result.coefficients + step))).sum(axis=(1, 2)).mean() / 4
+
+    steps = 1e-7 * np.random.default_rng(0).normal(size=(12, len(slopes)))
+    assert distance(steps @ slopes, [(squares(step) - squares(-step)) / 2 for step in steps]) < 0.01
 
 
 @given(seed=st.integers(0, 1000), sizes=st.lists(st.integers(1, 4), min_size=1, max_size=3))

@@ -1,6 +1,7 @@
 import itertools
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import h5py
@@ -91,7 +92,7 @@ def test_default_group_size():
     assert group_size(None, ranks=64, tasks=4, problem=tiny) == 1
 
 
-def test_a_killed_or_stopped_study_resumes_with_only_the_missing_columns(cnot_path):
+def test_a_killed_or_stopped_study_resumes_with_only_the_missing_columns(cnot_path, monkeypatch):
     hasty = (
         "import hpcqc.search.checkpoints as c; c.next_interval = lambda _: 0.1; from hpcqc.cli.main import main; main()"
     )
@@ -113,10 +114,14 @@ def test_a_killed_or_stopped_study_resumes_with_only_the_missing_columns(cnot_pa
     process = start(*command, ranks=3)
     wait_until(lambda: load_done(STUDY)[0])
     process.send_signal(signal.SIGUSR1)
-    assert finish(process).status in (0, 75)
-    counts, result = [], hpcqc.Result.load(cnot_path)
-    study = hpcqc.hessian(result, output=STUDY, resume=True, progress=lambda done, total: counts.append(done))
-    assert all(count > done.sum() for count in counts)
+    assert finish(process).status == 75
+    before, computed, result = load_done(STUDY), [], hpcqc.Result.load(cnot_path)
+    assert (before >= done).all()
+    module = sys.modules[hpcqc.hessian.__module__]
+    column = module._column
+    monkeypatch.setattr(module, "_column", lambda *arguments: computed.append(arguments[2]) or column(*arguments))
+    study = hpcqc.hessian(result, output=STUDY, resume=True)
+    assert computed == np.flatnonzero(~before).tolist() != []
     assert distance(study.matrix, hpcqc.hessian(result).matrix) < 1e-8
     assert list(Path().iterdir()) == [STUDY]
 

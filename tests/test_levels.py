@@ -39,7 +39,7 @@ def test_a_shipped_job_holds_with_six_more_levels(name):
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / f"{name}.toml"))
     true = laboratory.infidelity(result, more=6)
     assert result.status == "met"
-    assert true <= 1.1 * result.job.settings.target.max_infidelity
+    assert true <= result.job.settings.target.max_infidelity
     assert result.infidelity_more_levels == pytest.approx(true, rel=0.05)
 
 
@@ -49,7 +49,7 @@ def test_a_cavity_gets_the_levels_that_it_needs(caplog):
     assert result.status == "met"
     assert result.job.settings.system.guard[0] == 1 < result.job.settings.system.guard[1]
     assert "the search added 0, " in caplog.text
-    assert laboratory.infidelity(result, more=6) <= 1.1e-3
+    assert laboratory.infidelity(result, more=6) <= 1e-3
     assert hpcqc.Result.load("x.h5").summary() == result.summary()
     assert hpcqc.Objective(result.job).value(result.coefficients) == result.objective
     tighter = hpcqc.optimize(job.updated({"target.max_infidelity": result.infidelity / 2}), "x.h5", resume=True)
@@ -70,7 +70,7 @@ def test_met_always_holds_with_more_levels(seed, kerr, limit, coupling):
     tables = {"system": system, "target": target, "pulse": {"max_amplitude_mhz": limit}, "start": {"seed": seed}}
     result = hpcqc.optimize(hpcqc.Job.from_dict(tables).updated({"optimizer.max_iterations": 50}))
     true = laboratory.infidelity(result, more=5)
-    assert result.status == "missed" or true <= 1.1 * 2e-3
+    assert result.status == "missed" or true <= 2e-3
     assert result.infidelity_more_levels == pytest.approx(true, rel=0.1, abs=2e-5)
 
 
@@ -122,7 +122,7 @@ def test_what_the_job_gives_level_by_level_is_carried_to_more_levels():
     assert result.status == "met"
     assert saved.job.problem.system.levels > 3 == saved.record.request.problem.system.levels
     assert saved.job.settings.system.transitions_ghz[0][:4] == pytest.approx([5.0, 4.9, 4.8, 4.7])
-    assert laboratory.infidelity(saved, more=6) <= 1.1e-4
+    assert laboratory.infidelity(saved, more=6) <= 1e-4
     assert hpcqc.optimize(job, "x.h5", resume=True).summary() == result.summary()
 
 

@@ -65,4 +65,4 @@ def job_or_record(path: Path, overrides: dict[str, Any], as_requested: bool) -> 
         return Job.load(path, overrides), None
     record = load_record(path)
     with located(path):
-        return record.request.updated(overrides) if as_requested else record.varied(overrides), record
+        return record.requested(overrides) if as_requested else record.varied(overrides), record

@@ -69,7 +69,9 @@ def show(path: Path, as_json: bool) -> None:
     def work() -> None:
         saved = load_saved(path)
         if isinstance(saved, Folder):
-            report.emit({"cases": saved.rows()}, as_json, report.campaign_text)
+            report.emit(
+                {"cases": saved.replayed(saved.rows()) if as_json else saved.rows()}, as_json, report.campaign_text
+            )
         else:
             report.emit(
                 saved.summary(), as_json, report.pulse_text if isinstance(saved, Result) else report.hessian_text

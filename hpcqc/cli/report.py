@@ -1,6 +1,7 @@
 """Figures as text or JSON, on stdout."""
 
 import json
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -57,12 +58,21 @@ _CELLS = {"infidelity": "{:.2e}", "guard_population": "{:.2e}", "amplitude_mhz":
 
 
 def emit(figures: Figures, as_json: bool, as_text: Callable[[Figures], str]) -> None:
-    text = json.dumps(figures) if as_json else as_text(figures)
+    text = json.dumps(_finite(figures)) if as_json else as_text(figures)
     # Open MPI 5 forwards a long text in pieces, and mislays one if a line on stderr overtakes the next.
     pause = _DRAIN_SECONDS if launched_size()[1] > 1 and len(text.encode(errors="replace")) > _PIECE_BYTES else 0
     time.sleep(pause)
     print(text, flush=True)
     time.sleep(pause)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def aligned(pairs: Sequence[tuple[str, object]]) -> str:
@@ -110,6 +120,7 @@ def assessment_text(figures: Figures) -> str:
         "infidelity_more_levels": "more levels",
         "infidelity_without_rwa": "counter-rotating terms",
         "worst_infidelity": "the worst device of the box",
+        "worst_more_levels": "the same, with more levels",
     }
     rows = [{"cause": cause, "infidelity": figures[key]} for key, cause in causes.items() if key in figures]
     counts = Counter(drift["key"] for drift in figures["drifts"])
@@ -119,8 +130,12 @@ def assessment_text(figures: Figures) -> str:
         rows.append({"cause": f"{name} ±{drift['offset']:g}", "infidelity": drift["infidelity"], "is lost at": lost})
     for row in rows:
         row["the goal"] = "holds" if row["infidelity"] <= figures["max_infidelity"] else "is lost"
+    if "worst_state_infidelity" in figures:  # That has to meet the goal, and the mean over the states says nothing.
+        for row, key in zip(rows, (key for key in causes if key in figures), strict=False):
+            if key in ("infidelity_as_solved", "infidelity", "coherent_infidelity"):
+                row |= {"cause": f"{row['cause']}, in the mean", "the goal": "-"}
     columns = {"cause": "{}", "infidelity": "{:.3e}", "the goal": "{}", "is lost at": "{}"}
-    return f"{table(rows, columns)}\n\nThe goal is {figures['max_infidelity']:g}."
+    return f"{table(rows, columns)}\n\nThe goal is {figures['max_infidelity']:g}, and is {figures['status']}."
 
 
 def hessian_text(figures: Figures) -> str:

@@ -21,10 +21,11 @@ from hpcqc.cli.common import (
 )
 from hpcqc.cli.exits import Exit
 from hpcqc.cli.progress import progress
-from hpcqc.errors import InputError
+from hpcqc.errors import InputError, located
 
 if TYPE_CHECKING:
     from hpcqc.cluster.ranks import Ranks
+    from hpcqc.job.job import Job
     from hpcqc.results.record import Iteration, Trial
     from hpcqc.results.result import Result
 
@@ -43,11 +44,31 @@ def _distinct(output: Path, source: Path, ranks: "Ranks") -> Path:
     return output
 
 
+def _continued(path: Path, overrides: dict[str, Any], output: Path, options: dict[str, Any]) -> "tuple[Job, bool]":
+    """A result's job with these changes, and whether to resume the output. If they change nothing, it is a copy."""
+    from hpcqc.results.result import Result
+    from hpcqc.results.store.claim import require_output
+    from hpcqc.results.store.result_file import load_record
+
+    record = load_record(path)
+    with located(path):
+        job = record.continued(overrides)
+    if record.origin is not None or record.is_changed_by(overrides):
+        return job, options["resume"]
+    if not (options["resume"] and output.exists()):
+        require_output(output, options["overwrite"])
+        Result(record).save(output, overwrite=True)
+    return record.request, True
+
+
 def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
+    from hpcqc.results.result import with_replay
     from hpcqc.search.advice import missed_advice
 
+    # Programs count on the replay's keys. The pulse is saved by now, so being killed meanwhile loses nothing.
+    record = with_replay(result.saved, ranks) if as_json else result.saved
     if ranks.is_root:
-        report.emit(result.saved.summary(), as_json, report.pulse_text)
+        report.emit(record.summary(), as_json, report.pulse_text)
     if result.status == "stopped":
         _tell(ranks, f"stopped, and saved in {result.path}. Continue with --resume.")
         return Exit.STOPPED
@@ -67,16 +88,20 @@ def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
 def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
     """Find the pulse for a job. A result may stand in for JOB: with --resume, or with --set and another -o."""
     from hpcqc.cluster.ranks import Ranks
+    from hpcqc.files.hdf5 import is_hdf5
+    from hpcqc.job.job import Job
     from hpcqc.search.run import optimize
 
     ranks = Ranks()
     is_in_place = output is None or output.resolve() == path.resolve()
-    job, record = ranks.on_root(lambda: job_or_record(path, overrides, as_requested=True))
-    if record is None:
+    if not ranks.on_root(lambda: is_hdf5(path)):
+        job = ranks.on_root(lambda: Job.load(path, overrides))
         output = _distinct(output or default_output("optimize", path), path, ranks)
-    elif overrides and not is_in_place:
-        job = ranks.on_root(lambda: record.continued(overrides))
-    elif not options["resume"] or not is_in_place:
+    elif is_in_place and options["resume"]:
+        job = ranks.on_root(lambda: job_or_record(path, overrides, as_requested=True)[0])
+    elif overrides and output and not is_in_place:
+        job, options["resume"] = ranks.on_root(lambda: _continued(path, overrides, output, options))
+    else:
         raise InputError(
             f"{path}: this is a result, not a job. Continue it in place, with --resume and no -o; "
             "or start from it, with another -o and the changes in --set."
@@ -157,12 +182,15 @@ def campaign(path: Path, output: Path, as_json: bool, **options: Any) -> Exit:
     """Run many jobs. Run again, it continues."""
     from hpcqc.cluster.ranks import Ranks
     from hpcqc.studies.campaign import run_campaign
+    from hpcqc.studies.folder import Folder
 
     ranks = Ranks()
     with progress("case", show_time_left=False) as show:
         outcome = run_campaign(path, output, ranks, progress=lambda done, total: show(done, total, ""), **options)
     if ranks.is_root:
-        report.emit({"cases": outcome.rows}, as_json, report.campaign_text)
+        report.emit(
+            {"cases": Folder(output).replayed(outcome.rows) if as_json else outcome.rows}, as_json, report.campaign_text
+        )
     if outcome.stopped:
         _tell(ranks, f"stopped, and saved in {output}. Run the same command again to continue.")
         return Exit.STOPPED

@@ -14,6 +14,7 @@ from hpcqc.cluster.ranks import library_version
 from hpcqc.cluster.stopping import parse_time
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import writing
+from hpcqc.version import RELEASE
 
 _DEFAULT_REQUEUES = 10
 _WARNING_SECONDS = 60
@@ -21,7 +22,7 @@ _RESUMED_BY_FLAG = ("optimize", "hessian", "shortest")
 
 _SCRIPT = """\
 #!/bin/bash
-# Written by `hpcqc submit`. It can be edited, and given to sbatch again.
+# Written by `hpcqc submit`, of {release}. It can be edited, and given to sbatch again.
 {directives}
 
 cd {folder} || exit 2
@@ -65,6 +66,7 @@ class Submission:
     def script(self, stopped_status: int) -> str:
         folder = Path.cwd()
         return _SCRIPT.format(
+            release=RELEASE,
             directives="\n".join(f"#SBATCH {line}" for line in _directives(self.all_options())),
             folder=_quoted(str(folder)),
             launcher=" ".join(map(_quoted, self._launcher())),

@@ -21,6 +21,7 @@ from hpcqc.units import ComplexArray
 
 _NPY, _ZIP = b"\x93NUMPY", b"PK"
 _SHEETS = (".xlsx", ".ods")
+_TYPED = 5e-3  # how far typing to two decimals moves an entry
 
 
 def as_numbers(value: Any) -> NDArray[Any]:
@@ -55,13 +56,42 @@ def as_square(value: Any, size: int) -> ComplexArray:
     return array.astype(complex)
 
 
+def as_ket(value: Any, lengths: tuple[int, ...]) -> ComplexArray:
+    """A QuTiP bra stands for its ket. A plain row is taken as it is."""
+    kind = getattr(value, "type", None)
+    if kind in ("operator-ket", "operator-bra"):
+        raise _density_error()
+    array = as_numbers(value)
+    _refuse_density(array)
+    return as_vector(array.conj() if kind == "bra" else array, lengths)
+
+
 def as_columns(value: Any, lengths: tuple[int, ...]) -> ComplexArray:
-    """From an array of columns of one of these lengths, or from a list of vectors that are arrays or Qobjs."""
-    is_listed = isinstance(value, list | tuple) and all(hasattr(item, "shape") for item in value)
-    array = as_numbers([as_numbers(item).ravel() for item in value]).T if is_listed else as_numbers(value)
+    """From an array of columns of one of these lengths, or from a list of kets that are arrays or Qobjs."""
+    if hasattr(value, "data_as") and value.type != "oper":
+        value = [value]
+    if isinstance(value, list | tuple) and all(hasattr(item, "shape") for item in value):
+        array = as_numbers([as_ket(item, lengths) for item in value]).T
+    else:
+        _refuse_density(array := as_numbers(value))
     if array.ndim != 2 or len(array) not in lengths or not array.size:
         raise InputError(f"has {_describe(array)}, but the job needs {_counts(lengths)} rows. Give a column a state.")
     return array.astype(complex)
+
+
+def _refuse_density(array: NDArray[Any]) -> None:
+    """Columns of norm 1 cannot make one: a Hermitian matrix of them has a trace of at least 2, or is indefinite."""
+    is_square = array.ndim == 2 and 1 < len(array) == array.shape[1]
+    is_hermitian = is_square and np.allclose(array, array.conj().T, rtol=0, atol=_TYPED)
+    if is_hermitian and abs(np.trace(array) - 1) < _TYPED * len(array) and np.linalg.eigvalsh(array)[0] > -_TYPED:
+        raise _density_error()
+
+
+def _density_error() -> InputError:
+    return InputError(
+        "is a density matrix, and a target takes kets. Give a pure state's ket; for a mixed initial state, give "
+        "the kets that it mixes as initial_states, and a final state for each."
+    )
 
 
 def _describe(array: NDArray[Any]) -> str:
@@ -75,21 +105,31 @@ def _counts(lengths: tuple[int, ...]) -> str:
 
 def read_vector(path: Path, lengths: tuple[int, ...]) -> ComplexArray:
     """A row or a column of one of these lengths."""
+
+    def fit(table: Sheet) -> list[complex] | None:
+        if {len(row) for row in table.rows} == {len(table.rows)}:  # A wrapped row may look just like one.
+            _refuse_density(np.array(table.rows))
+        return _as_line(table, lengths)
+
     array = _read_binary(path)
-    return as_vector(parse_vector(read_text(path), lengths) if array is None else array, lengths)
+    return as_ket(parse_table(read_text(path), fit, _in_line(lengths)) if array is None else array, lengths)
 
 
 def parse_vector(text: str, lengths: tuple[int, ...]) -> list[complex]:
+    return parse_table(text, lambda table: _as_line(table, lengths), _in_line(lengths))
 
-    def fit(table: Sheet) -> list[complex] | None:
-        values = [value for row in table.rows for value in row]
-        widths = [len(row) for row in table.rows]
-        # Two columns could be half as many numbers with decimal commas, or real and imaginary parts.
-        is_wrapped = widths[0] > 2 and len(set(widths[:-1])) <= 1
-        is_line = len(widths) == 1 or max(widths) == 1 or is_wrapped
-        return values if is_line and len(values) in lengths else None
 
-    return parse_table(text, fit, f"{_counts(lengths)} in one row or one column")
+def _as_line(table: Sheet, lengths: tuple[int, ...]) -> list[complex] | None:
+    values = [value for row in table.rows for value in row]
+    widths = [len(row) for row in table.rows]
+    # Two columns could be half as many numbers with decimal commas, or real and imaginary parts.
+    is_wrapped = widths[0] > 2 and len(set(widths[:-1])) <= 1
+    is_line = len(widths) == 1 or max(widths) == 1 or is_wrapped
+    return values if is_line and len(values) in lengths else None
+
+
+def _in_line(lengths: tuple[int, ...]) -> str:
+    return f"{_counts(lengths)} in one row or one column"
 
 
 def read_square(path: Path, size: int) -> ComplexArray:

@@ -12,6 +12,7 @@ from hpcqc.units import GHZ, MHZ
 _SUSPECT_AMPLITUDE_MHZ = 0.1
 _SUSPECT_PERCENT = 0.05
 _SUSPECT_INFIDELITY = 0.5
+_SUSPECT_GUARD_SHARE = 1e-4
 _SUSPECT_LIFETIMES_US = 1e4, 1e6
 
 
@@ -24,6 +25,12 @@ def doubts(settings: Settings, problem: Problem, device: Device | None) -> Itera
     for key in ("amplitude_percent", "coupling_percent"):
         if 0 < (widest := max(getattr(settings.robust, key) or [0])) <= _SUSPECT_PERCENT:
             yield f"robust.{key}: {widest:g}% looks like a fraction. If it is one, write {100 * widest:g}"
+    for side, states in (("an initial", problem.readout.initial), ("a final", problem.readout.target)):
+        if (share := np.square(np.abs(states[problem.system.is_guard])).sum(axis=0).max()) > _SUSPECT_GUARD_SHARE:
+            yield (
+                f"target: {share:.2%} of {side} state lies on guard levels, which the search tries to keep empty, and "
+                "where the model may be cut off. Make those levels essential"
+            )
     if device is None:
         return
     has_laboratory = min(qudit.transitions[0] for qudit in device.qudits) > 0  # or else it is a model of spins

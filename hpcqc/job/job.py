@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import tomli_w
@@ -22,6 +22,7 @@ from hpcqc.job.tables import FILE_KEYS, Tables, flatten
 from hpcqc.job.validation import validate
 from hpcqc.model.bases import Bases
 from hpcqc.model.defaults import default_guard_weights
+from hpcqc.model.parameters import Offsets
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.qudits import Device
@@ -32,6 +33,13 @@ _HERE = Path()
 _BASIS_KEYS = ("pulse.splines", "pulse.carriers_ghz")
 # What a resumed run may change: how hard it tries, not what it solves.
 _EFFORT = ("optimizer.", "target.max_infidelity", "target.max_guard_population", "target.settle")
+
+
+class Additions(NamedTuple):
+    """What an earlier search found that it had to add, and the next may begin with."""
+
+    levels: tuple[int, ...] = ()  # on each qudit
+    members: tuple[Offsets, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +54,7 @@ class Job:
     bases: Bases  # that its coefficients may be in
     _tables: Tables = field(repr=False)
     _start: RealArray | None = field(repr=False)
+    additions: Additions = field(default_factory=Additions)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Self:
@@ -69,7 +78,7 @@ class Job:
 
     @classmethod
     def restore(cls, text: str, inputs: Mapping[str, Any], name: str, defaulted: Iterable[str] = ()) -> Self:
-        """The inverse of `to_toml`, `inputs` and `defaulted`."""
+        """The inverse of `to_toml` and `inputs`. `defaulted` lists the keys in the text that the user did not give."""
         sources = {key: Stored(inputs[stored]) for key, stored in FILE_KEYS.items() if stored in inputs}
         return cls.from_tables(Tables(flatten(tomllib.loads(text)), sources, frozenset(defaulted)), name)
 
@@ -77,10 +86,20 @@ class Job:
         """A copy with these keys changed, and with the defaults that depend on them derived anew."""
         return self.from_tables(self._tables.overridden(overrides, _HERE), self.name) if overrides else self
 
+    def as_given(self, overrides: Mapping[str, Any]) -> Self:
+        """What the user's own keys give with these changes, whatever defaults were stored or chosen since."""
+        return self.from_tables(self._tables.given().overridden(overrides, _HERE), self.name)
+
+    @property
+    def derived(self) -> list[str]:
+        """The keys that have a value, though the user gave them none."""
+        given = self._tables.given().values
+        return [key for key in flatten(self.settings.tables()) if key not in given]
+
     @property
     def defaulted(self) -> list[str]:
         """The keys of the pulse's basis that the user left open, and that a search may therefore change."""
-        return [key for key in _BASIS_KEYS if key not in self._tables.values or key in self._tables.defaulted]
+        return [key for key in _BASIS_KEYS if key not in self._tables.given().values]
 
     def with_basis_of(self, other: "Job") -> Self:
         """With those keys as the other has them, which an earlier release or a search may have chosen otherwise."""
@@ -104,11 +123,16 @@ class Job:
             own = flatten(self.settings.tables())
             if not all(_same(own[key], changes[key]) for key in _BASIS_KEYS if key in changes):
                 changes = {**changes, "start.file": Pulse(self.problem.basis, self.start())}
-        tables = replace(self._tables.overridden(changes, _HERE), defaulted=frozenset(self.defaulted))
+        tables = self._tables.overridden(changes, _HERE)
+        tables = replace(tables, defaulted=tables.defaulted | set(self.defaulted))
         return self.from_tables(tables, self.name)
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.settings.tables())
+
+    def request_toml(self) -> str:
+        """As `to_toml`, but a value that had to be adjusted, such as an instrument's duration, stands as given."""
+        return tomli_w.dumps(Tables({**flatten(self.settings.tables()), **self._tables.given().values}).nested())
 
     @property
     def inputs(self) -> dict[str, Any]:

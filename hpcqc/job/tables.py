@@ -83,6 +83,9 @@ class Tables:
             {key: value for key, value in values.items() if value is not None}, sources, self.defaulted - set(flat)
         )
 
+    def given(self) -> Self:
+        return type(self)({key: value for key, value in self.values.items() if key not in self.defaulted}, self.sources)
+
     def nested(self) -> dict[str, Any]:
         tables: dict[str, Any] = {}
         for dotted, value in self.values.items():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcqc.errors import InputError, located
-from hpcqc.files.arrays import as_columns, as_square, as_vector, read_columns, read_square, read_vector
+from hpcqc.files.arrays import as_columns, as_ket, as_square, as_vector, read_columns, read_square, read_vector
 from hpcqc.files.numbers import parse_number
 from hpcqc.job.inputs import Reader
 from hpcqc.job.schema import Settings, TargetTable
@@ -96,7 +96,7 @@ def _state(key: str, value: Any, essential: ComplexArray, reader: Reader) -> Com
     """(N, 1) from an essential state's number, or from amplitudes of the essential states or of all."""
     _, size = lengths = essential.shape
     if key in reader.sources:
-        with reader.content(key, lambda path: read_vector(path, lengths), lambda x: as_vector(x, lengths)) as given:
+        with reader.content(key, lambda path: read_vector(path, lengths), lambda x: as_ket(x, lengths)) as given:
             state = as_vector(given, lengths)
     elif isinstance(value, list):
         with located(key):
@@ -124,7 +124,7 @@ def _states(key: str, value: Any, essential: ComplexArray, reader: Reader) -> Co
     lengths, size = essential.shape, essential.shape[1]
     if key in reader.sources:
         with reader.content(key, lambda path: read_columns(path, lengths), lambda x: as_columns(x, lengths)) as given:
-            return _normalised(key, as_columns(given, lengths), essential, reader)
+            return _normalised(key, as_columns(list(given.T), lengths), essential, reader)
     if not (isinstance(value, list) and value and all(type(item) is int and 0 <= item < size for item in value)):
         raise InputError(
             f"{key}: {value!r} are no states. List numbers from 0 to {size - 1}, or give an array or a file."

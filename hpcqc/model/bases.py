@@ -27,13 +27,18 @@ class Bases:
         missing = missing_carriers(self.system, self.default) if self.has_open_carriers else []
         return self.default.with_carriers(missing)
 
+    @property
+    def spline_counts(self) -> list[int]:
+        """Either release's default, and then what a search makes of them."""
+        if self.former_splines is None:
+            return [self.default.splines]
+        firsts = self.default.splines, self.former_splines
+        return [2 + (first - 2 << times) for times in range(MOST_DOUBLINGS + 1) for first in firsts]
+
     @cached_property
     def by_size(self) -> dict[int, PulseBasis]:
         """Those that bare coefficients may be for, the default first. Of two of one size, the likelier is listed."""
-        counts = [self.default.splines]
-        if self.former_splines is not None:
-            doubled = (2 + (self.default.intervals << times) for times in range(1, MOST_DOUBLINGS + 1))
-            counts += [self.former_splines, *doubled]
+        counts = self.spline_counts
         # A search adds any missing carriers before it doubles the splines.
         likeliest = [replace(self.default, splines=count) for count in counts[:2]]
         others = [replace(basis, splines=count) for basis in (self.extended, self.default) for count in counts]
@@ -43,15 +48,16 @@ class Bases:
         return found
 
     def admits(self, other: PulseBasis) -> bool:
-        """Whether the two differ only in what the job leaves open, and the other lacks none of the job's carriers."""
+        """Whether a search of this job may have ended in the other."""
         own = self.default
-        is_alike = (own.degree, own.controls) == (other.degree, other.controls)
-        if not is_alike or not math.isclose(own.duration, other.duration, rel_tol=1e-12):
+        if own.degree != other.degree or not math.isclose(own.duration, other.duration, rel_tol=1e-12):
             return False
-        if own.splines != other.splines and self.former_splines is None:
-            return False
-        return all(
+        return other.splines in self.spline_counts and self.has_carriers(other)
+
+    def has_carriers(self, other: PulseBasis) -> bool:
+        """Whether the other's are the job's own, with any more after those where the job leaves them open."""
+        return self.default.controls == other.controls and all(
             (len(theirs) == len(mine) or (len(theirs) > len(mine) and self.has_open_carriers))
             and all(abs(one - their) < _SAME_CARRIER for one, their in zip(mine, theirs, strict=False))
-            for mine, theirs in zip(own.carriers, other.carriers, strict=True)
+            for mine, theirs in zip(self.default.carriers, other.carriers, strict=True)
         )

@@ -69,7 +69,7 @@ class Decoherence:
 
 def saturated(loss: float) -> float:
     """About the infidelity that a first-order loss comes to, since what is lost cannot be lost again."""
-    return -math.expm1(-loss)
+    return -math.expm1(-max(loss, 0.0))
 
 
 def least_saturated(loss: float) -> float:

@@ -39,7 +39,7 @@ def best_phases(overlaps: Sequence[ComplexArray]) -> Phases:
 
     One qudit's phases have a closed form when the others' are held, so the qudits take turns.
     """
-    stacked, sizes = np.nan_to_num(np.array(overlaps)), overlaps[0].shape
+    stacked, sizes = np.nan_to_num(np.array(overlaps), posinf=0, neginf=0), overlaps[0].shape
     unfolded = [np.moveaxis(stacked, k + 1, 0).reshape(size, -1) for k, size in enumerate(sizes)]
     angles: list[RealArray] = [np.angle(np.linalg.svd(matrix, full_matrices=False)[0][:, 0]) for matrix in unfolded]
     for _ in range(_MOST_SWEEPS):

@@ -78,8 +78,11 @@ class Problem:
 
     @property
     def is_reset(self) -> bool:
-        """Whether several states all have one target."""
-        return not self.readout.is_coherent and bool((self.readout.target == self.readout.target[:, :1]).all())
+        """Whether several orthogonal states all have one target, and so every superposition of them has."""
+        initial, target = self.readout.initial, self.readout.target
+        if self.readout.is_coherent or not (target == target[:, :1]).all():
+            return False
+        return np.allclose(initial.conj().T @ initial, np.eye(self.columns), rtol=0, atol=1e-12)
 
     @property
     def swept_columns(self) -> int:
@@ -181,6 +184,11 @@ class Problem:
             live[[0, -1] if basis.is_held else [0, 1, -2, -1]] = False
         is_free = np.resize(live, basis.size) & (basis.per_coefficient(self.system.driven.sum(axis=1)) > 0)
         return np.where(is_free, [basis.per_coefficient(end) for end in ends], 0.0)
+
+    @property
+    def box(self) -> RealArray:
+        """(D,) the bound on each coefficient's size."""
+        return np.asarray(np.abs(self.bounds).max(axis=0))
 
     @property
     def movable(self) -> MaskArray:

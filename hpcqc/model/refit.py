@@ -112,3 +112,14 @@ def refit(pulse: Pulse, basis: PulseBasis) -> RealArray:
         if nearest >= 0:
             envelopes[own[nearest]] += source * np.exp(1j * (frequency - basis.frequencies[own[nearest]]) * times)
     return basis.fit(times, envelopes)
+
+
+def retuned(pulse: Pulse, old: PulseBasis, new: PulseBasis) -> Pulse:
+    """The same envelopes, with each carrier moved as the nearest of the old ones has to its place among the new."""
+    if not np.array_equal(old.carrier_counts, new.carrier_counts) or old.carriers == new.carriers:
+        return pulse
+    moved = []
+    for own, before, after in zip(pulse.basis.carriers, old.carriers, new.carriers, strict=True):
+        nearest = np.abs(np.subtract.outer(own, before)).argmin(axis=1)
+        moved.append(tuple(one - before[k] + after[k] for one, k in zip(own, nearest, strict=True)))
+    return Pulse(replace(pulse.basis, carriers=tuple(moved)), pulse.coefficients)

@@ -10,7 +10,7 @@ from hpcqc.model.parameters import Offsets
 from hpcqc.model.peak import modulus
 from hpcqc.model.problem import Problem
 from hpcqc.objective.more_levels import PROBE_LEVELS, with_more_levels
-from hpcqc.objective.replays import Replay, replay, split_peaks
+from hpcqc.objective.replays import Replay, largest_of, replay, split_peaks
 from hpcqc.objective.verdict import Score
 from hpcqc.objective.warm_up import ensure_compiled
 from hpcqc.objective.worst_case import WorstCase, worst_case
@@ -31,7 +31,7 @@ class Checks:
         swept = self.played
         if problem.instrument and problem.instrument.bits:
             swept = self._replay(replace(problem, instrument=replace(problem.instrument, bits=None)))
-            self._score = replace(self._score, infidelity_unrounded=swept.infidelity)
+            self._score = replace(self._score, infidelity_unrounded=swept.largest)
         if (swept := self._as_searched(problem, swept)[1]) is not self.played:
             self._score = replace(self._score, swept_infidelity=swept.infidelity)
         if job.settings.pulse.max_amplitude:
@@ -55,7 +55,9 @@ class Checks:
         found = worst_case(searched, self.coefficients, nominal, self._ranks, share)
         if searched is problem:
             return found
-        return found._replace(infidelity=max(self._replay(problem.member(found.offsets)).largest, self.played.largest))
+        return found._replace(
+            infidelity=largest_of(self._replay(problem.member(found.offsets)).largest, self.played.largest)
+        )
 
     def verdict(self, is_stuck: bool) -> Score:
         """Enough to tell whether the goal is met, and if not, what is first in the way."""
@@ -71,12 +73,12 @@ class Checks:
         self._add_levels(enough=math.inf)
         self._search_box()
         worst, goal = self._score.worst_infidelity, self._job.settings.target.max_infidelity
-        if worst is not None and worst > goal and self._score.held_share is None:
+        if worst is not None and not worst <= goal and self._score.held_share is None:
             self._score = replace(self._score, held_share=self._held_share(goal))
         return self._score
 
     def _add_levels(self, enough: float) -> None:
-        if open_qudits(self._job) and not self._score.levels_converged:
+        if open_qudits(self._job) and self._score.is_finite and not self._score.levels_converged:
             found = with_more_levels(self._job, self.coefficients, self.played, self._ranks, enough)
             self._score = replace(
                 self._score,

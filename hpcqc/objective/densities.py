@@ -41,6 +41,8 @@ def play_densities(player: Player, problem: Problem, liouvillian: Liouvillian, r
 def infidelities(problem: Problem, overlaps: RealArray) -> tuple[float, float | None]:
     """The job's figure. Where the states merge, that is their mean, and the worst of any follows it."""
     count = problem.columns
+    if not np.isfinite(overlaps).all():
+        return np.nan, None
     if problem.readout.is_coherent:
         return max(1 - float(overlaps.sum()) / count**2, 0.0), None
     fidelities = overlaps

@@ -1,5 +1,6 @@
 """The discrete objective of a problem and its exact gradient."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -18,6 +19,8 @@ from hpcqc.objective.warm_up import ensure_compiled, ensure_kernels
 from hpcqc.sweep.lindblad import LindbladSweeper
 from hpcqc.units import ComplexArray, RealArray
 
+_LEAST_TERM = -0.1  # None is truly negative, and a stable grid's error is far smaller.
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -33,6 +36,12 @@ class Terms:
     @property
     def objective(self) -> float:
         return self.discrete_infidelity + self.guard_penalty + self.tikhonov + self.smoothness + self.loss
+
+    @property
+    def is_stable(self) -> bool:
+        """A pulse far above the limit makes the states grow, which takes a term as far down as an optimiser likes."""
+        terms = self.discrete_infidelity, self.guard_penalty, self.loss
+        return math.isfinite(self.objective) and min(terms) >= _LEAST_TERM
 
     def room(self, goal: float) -> float:
         """How much of the goal the loss leaves for the discrete infidelity."""

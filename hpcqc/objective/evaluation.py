@@ -49,7 +49,7 @@ def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bo
         objective = _on_grid(job, steps, ranks)
         terms, gradient = objective.terms_and_gradient(coefficients)
     with ranks.together():
-        if not math.isfinite(terms.objective + float(np.abs(gradient).max())):
+        if not (terms.is_stable and np.isfinite(gradient).all()):
             raise InputError(
                 f"{job.problem.steps:,} steps are too coarse to be stable for a pulse this far above the job's "
                 "limit. Raise integrator.steps, or check that the coefficients are in rad/ns."

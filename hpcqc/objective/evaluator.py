@@ -1,5 +1,6 @@
 """The search's one door to the ranks. The root calls a method, and the other ranks repeat the call."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,7 +32,7 @@ class Point(NamedTuple):
 
     @property
     def merit(self) -> float:
-        return self.terms.objective + self.amplitude_penalty
+        return self.terms.objective + self.amplitude_penalty if self.terms.is_stable else math.inf
 
 
 class Evaluator:

@@ -27,6 +27,7 @@ PROBE_LEVELS = 2  # since a two-photon resonance can skip one
 _POINTS_PER_PERIOD = 14
 _NEGLIGIBLE, _MOST_NEGLIGIBLE = 0.4, 0.02  # a change of the states: of their misfit or the goal's, and outright
 _DOUBT = 0.25  # of such a change: its error on the grid, and what yet more levels would add
+_CLOSE = 0.01  # of what is negligible, where that doubt reaches the goal; the verdict is then good to 0.2% of it
 _STILL = 0.02  # a change of an open system's infidelity, as a share of it
 _MOST_ADDED = 40
 _MOST_COST = 300.0  # times the job's own; a model that is cheap outright is exempt
@@ -101,7 +102,7 @@ def _closed(
             break
         added, model = grown, with_levels(job, grown)
         played = replay(model.problem.closed.with_phases(phases), coefficients, ranks, amplitudes=played.amplitudes)
-        if played.infidelity > enough:
+        if not played.infidelity <= enough:
             break
     return MoreLevels(played.infidelity, tuple(added.tolist()), False)
 
@@ -109,7 +110,7 @@ def _closed(
 def _negligible(infidelity: float, change: float, goal: float) -> float:
     """How small a change of the states has to be: far smaller where its own doubt could decide the verdict."""
     is_close = abs(math.sqrt(infidelity) - math.sqrt(goal)) < _DOUBT * change
-    return min(_NEGLIGIBLE * math.sqrt(max(infidelity, goal)) * (0.1 if is_close else 1), _MOST_NEGLIGIBLE)
+    return min(_NEGLIGIBLE * math.sqrt(max(infidelity, goal)) * (_CLOSE if is_close else 1), _MOST_NEGLIGIBLE)
 
 
 def _is_within_reach(job: Job, added: Added) -> bool:

@@ -27,6 +27,12 @@ _PARTS_PER_PERIOD = 2
 _INFIDELITY_ERROR = 2e-9
 _STATE_ERROR = 1e-5  # so that two grids cannot agree in the infidelity by chance
 _GUARD_CHANGE, _NEGLIGIBLE_GUARD = 0.005, 1e-9
+_MOST_UNSTABLE = 8  # passes; by then the steps are some twenty times as fine as the pulse calls for
+
+
+def largest_of(*figures: float | None) -> float:
+    """Of those that there are. It is NaN if any is, where `max` would hide that."""
+    return float(np.max([0.0, *(figure for figure in figures if figure is not None)]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +52,7 @@ class Replay:
     @property
     def largest(self) -> float:
         """What has to be within the goal."""
-        return max(self.infidelity, self.worst_state or 0.0)
+        return largest_of(self.infidelity, self.worst_state)
 
 
 def replay(
@@ -71,7 +77,9 @@ def replay(
 
     def scored(playback: Playback) -> Replay:
         infidelity, worst = infidelities(problem, playback.overlaps)
-        misfit = np.full((1, problem.columns), math.sqrt(worst or infidelity), complex)  # for a search of the box
+        misfit = np.full(
+            (1, problem.columns), math.sqrt(largest_of(worst, infidelity)), complex
+        )  # for a search of the box
         figures = infidelity, _guard_population(playback, ranks), peaks, misfit, coherent.phases
         return Replay(*figures, coherent.columns, playback, coherent, worst)
 
@@ -99,7 +107,7 @@ def _closed(problem: Problem, signal: Signal, peaks: RealArray, ranks: Ranks) ->
         overlaps = (target.conj() * final).sum(axis=0)
         fidelity = abs(overlaps.mean()) ** 2 if problem.readout.is_coherent else np.square(np.abs(overlaps)).mean()
         misfit = np.exp(1j * np.angle(overlaps.mean())) * target - final
-        figures = max(0.0, float(1 - fidelity)), _guard_population(playback, ranks), peaks, misfit, phases
+        figures = largest_of(1 - fidelity), _guard_population(playback, ranks), peaks, misfit, phases
         return Replay(*figures, columns, playback)
 
     return _converged(problem, signal, peaks, ranks, play, scored)
@@ -136,7 +144,11 @@ def _converged(
     latest = deque(itertools.islice(passes, len(orders)), len(orders) + 1)
     results = (scored(_extrapolated(latest, orders)) for _ in map(latest.append, passes))
     gain = math.sqrt(2) ** (orders[-1] + 1) - 1  # Two passes on, the steps have doubled.
-    last = next(new for old, new in itertools.pairwise(results) if _has_converged(old, new, gain, ranks))
+    with np.errstate(all="ignore"):  # The first passes may overflow, as where a filter rings far above the samples.
+        for count, (old, last) in enumerate(itertools.pairwise(results)):
+            is_hopeless = count >= _MOST_UNSTABLE and ranks.any(not math.isfinite(last.largest))
+            if is_hopeless or _has_converged(old, last, gain, ranks):
+                break
     # Decisions hang on these, and another kind of processor may round them otherwise.
     infidelity, phases, worst_state = ranks.broadcast((last.infidelity, last.phases, last.worst_state))
     return replace(last, infidelity=infidelity, phases=phases, worst_state=worst_state)
@@ -178,6 +190,6 @@ def _extrapolated(passes: Sequence[tuple[int, Playback]], orders: tuple[int, ...
 def _has_converged(old: Replay, new: Replay, gain: float, ranks: Ranks) -> bool:
     moved = ranks.sum(np.array([np.linalg.norm(new.playback.final - old.playback.final) ** 2]))[0] / new.misfit.shape[1]
     allowed = np.clip(1e-3 * new.infidelity, 1e-13, _INFIDELITY_ERROR)
-    excess = max(abs(new.infidelity - old.infidelity) / allowed, math.sqrt(moved) / _STATE_ERROR) / gain
+    excess = largest_of(abs(new.infidelity - old.infidelity) / allowed, math.sqrt(moved) / _STATE_ERROR) / gain
     guard_change = abs(new.guard_population - old.guard_population)
-    return not ranks.any(excess > 1 or guard_change > _GUARD_CHANGE * new.guard_population + _NEGLIGIBLE_GUARD)
+    return not ranks.any(not (excess <= 1 and guard_change <= _GUARD_CHANGE * new.guard_population + _NEGLIGIBLE_GUARD))

@@ -1,7 +1,8 @@
 """What a search has changed about its job on the way to the goal."""
 
-from dataclasses import dataclass
-from typing import Any
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from hpcqc.job.job import Job
 from hpcqc.job.levels import Added, with_levels
@@ -25,6 +26,16 @@ class Stage:
     added_carriers: tuple[tuple[float, float], ...] = ()  # the control, and GHz
     is_lindblad: bool = False  # whether the full equation has taken the first-order loss's place
     settled_goal: float = 0.0  # in place of an automatic one that could not be reached
+
+    @classmethod
+    def first(cls, job: Job) -> Self:
+        stage = cls(job.problem.steps, added_members=job.additions.members)
+        return stage.with_levels(job, job.additions.levels) if any(job.additions.levels) else stage
+
+    def with_levels(self, job: Job, added: Added) -> Self:
+        """So many in all, and as many steps as they need for the grid to stay as fine."""
+        old, new = (with_levels(job, one).problem.steps for one in (self.added_levels or (0,) * len(added), added))
+        return replace(self, added_levels=added, steps=math.ceil(self.steps * new / old))
 
     @property
     def is_refined(self) -> bool:

@@ -15,7 +15,7 @@ from hpcqc.model.parameters import Offsets
 from hpcqc.model.phases import Phases
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import Terms
-from hpcqc.objective.replays import Replay
+from hpcqc.objective.replays import Replay, largest_of
 from hpcqc.units import MHZ, RealArray
 
 _AGREEMENT = 0.1  # of the goal, or of the infidelity if that is larger
@@ -57,7 +57,11 @@ class Score:
     @property
     def largest(self) -> float:
         """On the nominal device."""
-        return max(self.infidelity, self.worst_state_infidelity or 0.0)
+        return largest_of(self.infidelity, self.worst_state_infidelity)
+
+    @property
+    def is_finite(self) -> bool:
+        return all(math.isfinite(value) for value in self.figures().values() if isinstance(value, float))
 
     @property
     def modelled(self) -> float:
@@ -71,7 +75,7 @@ class Score:
 
     def meets_more_levels(self, target: TargetTable) -> bool:
         on_worst = self.worst_more_levels if self.meets_box(target) else None  # Otherwise the box is to blame.
-        infidelity = max(self.infidelity_more_levels or 0.0, on_worst or 0.0)
+        infidelity = largest_of(self.infidelity_more_levels, on_worst)
         return infidelity <= target.max_infidelity and self.levels_converged is not False
 
     def meets_box(self, target: TargetTable) -> bool:
@@ -84,10 +88,12 @@ class Score:
         return target.max_guard_population is None or self.guard_population <= target.max_guard_population
 
     def meets(self, target: TargetTable) -> bool:
-        return self.meets_infidelity(target) and self.meets_guard(target)
+        return self.is_finite and self.meets_infidelity(target) and self.meets_guard(target)
 
     def disagreement(self, terms: Terms, target: TargetTable) -> float:
         """How far the grid's infidelity is from the true one. Above 1, the grid is too coarse."""
+        if not (math.isfinite(self.modelled) and terms.is_stable):
+            return math.inf if math.isfinite(self.modelled) else 0.0
         allowed = max(_AGREEMENT * max(terms.room(target.max_infidelity), 0.01 * terms.loss, self.modelled), _ROUND_OFF)
         return abs(self.modelled - terms.nominal) / allowed
 
@@ -132,6 +138,8 @@ def grid_warning(job: Job, steps: int, terms: Terms, score: Score) -> str | None
 def level_caveat(job: Job, score: Score) -> str | None:
     """Where the figure with more levels could not be had, or rests on a guess."""
     system = job.settings.system
+    if not score.is_finite:
+        return "the replay gave no finite figure, so no goal counts as met. Check the units of the system and the pulse"
     if score.levels_converged is False:
         return (
             "the infidelity with more levels had not converged when the model reached its limits, so no goal counts as "

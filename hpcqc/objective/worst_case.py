@@ -50,9 +50,11 @@ def worst_case(
         for offsets, (infidelity, misfit) in zip(waiting, ranks.spread(played, waiting), strict=True):
             seen[offsets] = infidelity
             misfits.append(misfit)
+        if not np.isfinite(list(seen.values())).all():
+            break
         is_spent = len(seen) >= _MOST_REPLAYS[0] + _MOST_REPLAYS[1] * dimensions
         waiting = [] if is_spent else ranks.on_root(lambda: _suspects(np.array(list(seen)), np.array(misfits)))
-    worst = max(seen, key=seen.__getitem__)
+    worst = list(seen)[np.argmax(list(seen.values()))]  # which is any NaN
     return WorstCase(seen[worst], tuple(share * float(offset) + 0.0 for offset in worst))
 
 

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
 from hpcqc.units import RealArray
+from hpcqc.version import RELEASE
 
 _FORMATS = ("png", "pdf", "svg")
 _MOST_POINTS = 1500
@@ -56,7 +57,7 @@ def drawing(path: Path, title: str, height: float) -> Iterator[Any]:
         figure.suptitle(title, parse_math=False, fontsize=10)
         yield figure
         image = io.BytesIO()
-        figure.savefig(image, format=form)
+        figure.savefig(image, format=form, metadata={"Software" if form == "png" else "Creator": RELEASE})
     atomic.replace_file(path, image.getbuffer())
 
 

@@ -12,7 +12,7 @@ from hpcqc.errors import InputError
 from hpcqc.job.instrument import too_slow_for
 from hpcqc.limits import MAX_SAMPLES, require_at_most, require_memory
 from hpcqc.model.problem import Problem
-from hpcqc.objective.replays import replay
+from hpcqc.objective.replays import largest_of, replay
 from hpcqc.objective.verdict import Score
 from hpcqc.objective.warm_up import ensure_compiled
 from hpcqc.replay.signals import HeldSignal
@@ -79,8 +79,8 @@ def _hold(result: Result, rate_ghz: float | None, ranks: Ranks) -> tuple[HeldSig
         held = HeldSignal.of(result.pulse, rate * 2**doubling)
         score = Score.of(replay(problem, result.coefficients, ranks, held))
         if devices:
-            worst = max(replay(device, result.coefficients, ranks, held).infidelity for device in devices)
-            score = replace(score, worst_infidelity=max(worst, score.infidelity))
+            others = (replay(device, result.coefficients, ranks, held).largest for device in devices)
+            score = replace(score, worst_infidelity=largest_of(score.largest, *others))
         is_faithful = (
             score.meets_infidelity(goal) if result.status == "met" else score.infidelity <= 1.1 * result.infidelity
         )
@@ -97,7 +97,7 @@ def _played_whole(result: Result, held: HeldSignal, ranks: Ranks) -> float:
             {"target.duration_ns": duration, "integrator.steps": None, "start.file": None, "start.kind": None}
         )
     problem = longer.problem.with_phases(result.phases)
-    return replay(problem, result.coefficients, ranks, replace(held, duration=duration)).infidelity
+    return replay(problem, result.coefficients, ranks, replace(held, duration=duration)).largest
 
 
 def _warn(result: Result, held: HeldSignal, score: Score, whole: float | None) -> None:
@@ -112,19 +112,21 @@ def _warn(result: Result, held: HeldSignal, score: Score, whole: float | None) -
         _log.warning(
             "%g ns are %.2f samples, so the last must be cut short. Played as %d whole ones, the infidelity is %.3e%s",
             *(held.duration, held.duration / held.period, held.pieces, whole),
-            f", which misses the goal. {advice}" * (whole > goal.max_infidelity and not is_lost),
+            f", which misses the goal. {advice}" * (not whole <= goal.max_infidelity and not is_lost),
         )
     if is_lost:
         _log.warning(
             "sampled and held, the pulse misses the goal: its infidelity is %.3e and its guard population %.3e, "
             "against %.3e and %.3e when smooth. %s",
-            *(score.worst_infidelity or score.infidelity, score.guard_population),
-            *(result.worst_infidelity or result.infidelity, result.guard_population, advice),
+            *(score.worst_infidelity or score.largest, score.guard_population),
+            *(result.worst_infidelity or result.score.largest, result.guard_population, advice),
         )
 
 
 def _advice(result: Result, rate_ghz: float) -> str:
     if result.job.device and (complaint := too_slow_for(result.job.device, rate_ghz)):
         return f"No pulse could do better, since {complaint}"
-    changes = {"instrument.rate_ghz": float(f"{rate_ghz:.12g}"), "pulse.shape": "samples"}
+    changes: dict[str, Any] = {"instrument.rate_ghz": float(f"{rate_ghz:.12g}")}
+    if result.job.problem.coefficient_limits is None:  # On samples, that box would become a limit on the pulse.
+        changes["pulse.shape"] = "samples"
     return f"Optimise it for that rate: `{command_for(result.saved, result.path, changes, f'{rate_ghz:g}GSps')}`"

@@ -9,6 +9,7 @@ from hpcqc.files.coefficients import pulse_arrays
 from hpcqc.replay.signals import HeldSignal
 from hpcqc.results.result import Result
 from hpcqc.units import MHZ, RealArray
+from hpcqc.version import RELEASE, __version__
 
 _HAMILTONIAN = "H = drift + p*symmetric + i*q*antisymmetric for each control; for a qudit, p(a + a') + iq(a - a')"
 
@@ -22,6 +23,7 @@ def table_text(header: list[str], table: RealArray, delimiter: str = " ", names:
 
 def csv(result: Result, held: HeldSignal) -> bytes:
     header = [
+        RELEASE,
         f"p/2pi and q/2pi in MHz, in the {_frame(result)}",
         _HAMILTONIAN,
         f"hold each row from its time until the next, and the last until {held.duration:.15g} ns",
@@ -53,6 +55,7 @@ def npz(result: Result, held: HeldSignal) -> bytes:
         units="p_mhz and q_mhz are p/2pi and q/2pi, held from each time_ns to the next; coefficients are in rad/ns",
         frame=_frame(result),
         hamiltonian=_HAMILTONIAN,
+        hpcqc=__version__,
         **more,
     )
     return archive.getvalue()
@@ -69,6 +72,7 @@ def coefficients(result: Result) -> bytes:
         f"duration_ns = {basis.duration:.15g}, {'samples' if basis.is_held else 'splines'} = {basis.splines}",
         *([] if basis.is_held else [f"carriers_ghz = {sizes['carriers_ghz']}"]),
         *_instrument(result),
+        RELEASE,
     ]
     return table_text(header, result.coefficients)
 

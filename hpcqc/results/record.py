@@ -1,13 +1,13 @@
 """What an optimisation has achieved so far: all that a result file holds, and all that resuming needs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
-from hpcqc.job.job import Job
-from hpcqc.job.levels import with_levels
+from hpcqc.job.job import Additions, Job
 from hpcqc.job.tables import flatten
 from hpcqc.model.pulse import Pulse
+from hpcqc.model.refit import retuned
 from hpcqc.objective.discrete import Terms
 from hpcqc.objective.layout import Layout
 from hpcqc.objective.stage import Stage
@@ -75,22 +75,42 @@ class Record:
                 released["integrator.steps"] = None
             if self.request.has_default_guard_weights:
                 released["objective.guard_weights"] = None
+            if not any(self.stage.added_levels):  # Either may stand for "just two levels".
+                released |= dict.fromkeys({"system.guard", "system.self_kerr_ghz"} & set(self.request.derived))
         # With its defaults filled in, so that the pulse keeps its splines, carriers and frame.
         return Job.restore(self.job.to_toml(), self.job.inputs, self.job.name).updated(released | changes)
 
-    def continued(self, overrides: Mapping[str, Any]) -> Job:
-        """The job as requested, with some keys changed. Unless they give another start, it begins at this pulse."""
-        changes, job = flatten(overrides), self.request
-        target = job.settings.target
-        if target.settle or target.max_infidelity == type(target).model_fields["max_infidelity"].default:
-            # That goal was chosen for its own duration and lifetimes.
-            job = job.updated({"target.max_infidelity": None})
+    def requested(self, overrides: Mapping[str, Any]) -> Job:
+        """The job as the user gave it, with some keys changed. Every default follows them."""
+        return self.request.as_given(overrides) if overrides else self.request
+
+    def is_changed_by(self, overrides: Mapping[str, Any]) -> bool:
+        """A key of [start] asks for another search, and a default that is now given no longer follows the rest."""
+        changes = flatten(overrides)
         if any(key.startswith("start.") for key in changes):
-            return job.updated(changes)
-        if any(self.stage.added_levels) and not any(key.startswith("system.") for key in changes):
-            job = with_levels(job, self.stage.added_levels)
-        pulse = Pulse(self.job.problem.basis, self.coefficients)
-        return job.updated({"start.file": pulse}).with_basis_of(self.job).updated(changes)
+            return True
+        before, after = (self.requested({"start.kind": "auto"} | more) for more in ({}, changes))
+        return any(after.differences(before)) or after.derived != before.derived
+
+    def continued(self, overrides: Mapping[str, Any]) -> Job:
+        """As `requested`. Unless the changes give another start, it begins at this pulse, with what was added."""
+        changes = flatten(overrides)
+        if any(key.startswith("start.") for key in changes):
+            return self.requested(changes)
+        before, job = (self.requested({"start.kind": "auto"} | more) for more in ({}, changes))
+        old, new, pulse = before.problem.basis, job.problem.basis, Pulse(self.job.problem.basis, self.coefficients)
+        if not (old.is_held or new.is_held):
+            if "pulse.carriers_ghz" in before.defaulted and "pulse.carriers_ghz" in job.defaulted:
+                pulse = retuned(pulse, old, new)
+                new = replace(new, carriers=pulse.basis.carriers) if job.bases.has_carriers(pulse.basis) else new
+            if "pulse.splines" in before.defaulted and "pulse.splines" in job.defaulted:
+                new = replace(new, splines=2 + round(new.intervals * pulse.basis.intervals / old.intervals))
+        changed = {key.partition(".")[0] for key in job.differences(before)[0]}
+        additions = Additions(
+            levels=() if "system" in changed else self.stage.added_levels,
+            members=() if changed & {"system", "robust"} else self.stage.added_members,
+        )
+        return replace(job.updated({"start.file": pulse}).in_basis(new), additions=additions)
 
     def summary(self) -> dict[str, Any]:
         """The figures by their JSON keys."""

@@ -13,6 +13,7 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed, require_usable
+from hpcqc.job.job import Job
 from hpcqc.job.levels import open_qudits
 from hpcqc.model.phases import Phases
 from hpcqc.model.pulse import Pulse
@@ -56,6 +57,11 @@ class Result:
         self.evaluations = record.evaluations
         self.seconds = record.seconds
         self.history = {name: np.array([getattr(row, name) for row in record.history]) for name in Iteration._fields}
+
+    @cached_property
+    def request(self) -> Job:
+        """The job as it was given. Its defaults follow any change."""
+        return self.saved.request.as_given({})
 
     @cached_property
     def record(self) -> Record:
@@ -137,3 +143,10 @@ def with_every_figure(record: Record, ranks: Ranks) -> Record:
         return record
     score = Checks(record.job, record.coefficients, ranks).whole()
     return replace(record, score=replace(score, **record.score.figures()) if record.score else score)
+
+
+def with_replay(record: Record, ranks: Ranks) -> Record:
+    """With the nominal device's figures at least."""
+    if record.score is not None:
+        return record
+    return replace(record, score=Score.of(Checks(record.job, record.coefficients, ranks).played))

@@ -18,6 +18,7 @@ from hpcqc.results.record import Record
 from hpcqc.search.remedies import remedies_for
 
 _log = logging.getLogger(__name__)
+IDLE_OPTIONS = "optimizer.options do not apply to Newton steps. Set optimizer.newton = false to use them throughout"
 
 
 def warn_of_caveats(record: Record) -> None:
@@ -29,6 +30,13 @@ def warn_of_caveats(record: Record) -> None:
         _log.warning("%s", warning)
     for note in _notes(request, stage):
         _log.warning("%s", note, extra=NOTE)
+    if has_idle_options(request) and record.status != "stopped" and all(row.newton for row in record.history):
+        _log.warning("Newton steps left the optimiser nothing to do, and %s", IDLE_OPTIONS, extra=NOTE)
+
+
+def has_idle_options(job: Job) -> bool:
+    """Whether it has options that a search may never come to use."""
+    return bool(job.settings.optimizer.options) and job.settings.optimizer.wants_newton
 
 
 def _notes(request: Job, stage: Stage) -> Iterator[str]:
@@ -53,6 +61,8 @@ def _notes(request: Job, stage: Stage) -> Iterator[str]:
 def _shortfall(job: Job, score: Score) -> str:
     goal = job.settings.target
     above = f"above {goal.max_infidelity:g}" + (", and the search did not settle for it" if goal.settle else "")
+    if not score.is_finite:
+        return "the replay gives no finite figure"
     if not score.meets_box(goal):
         box = job.problem.described((score.held_share or 0.0,) * len(job.problem.box_of_devices))
         held = f"{score.held_share:.0%} of each range: {described(box)}" if score.held_share else ""

@@ -32,6 +32,8 @@ class Best:
         self.coefficients, self.terms = coefficients, self._evaluator.terms(coefficients)
 
     def offer(self, point: Point) -> None:
+        if not point.terms.is_stable:
+            return
         rival = self._waiting.get(point.amplitude_penalty > 0)
         if point.terms.objective < self.terms.objective and (rival is None or point.merit < rival.merit):
             self._waiting[point.amplitude_penalty > 0] = point

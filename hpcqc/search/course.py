@@ -27,6 +27,8 @@ class Course:
         start = previous.iterate if previous else job.start()
         self.best = Best(job, evaluator, previous.coefficients if previous else start)
         self.leader = self.evaluate(start)  # the iterate of least merit in this stage
+        if not self.leader.terms.is_stable:
+            self.leader = self.evaluate(self.best.coefficients)
 
     def evaluate(self, coefficients: RealArray) -> Point:
         with self.journal.timed("evaluations"):

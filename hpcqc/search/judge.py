@@ -9,6 +9,7 @@ from hpcqc.search.remedies.remedy import Finding, Impasse
 
 _MARGIN = 0.9  # of the goal, which leaves room for the grid's error
 _PAUSE = 10  # of the optimiser's iterations, after a verdict that changed nothing
+_NEAR = 0.03  # about the most that a first grid makes of a pulse that is perfect
 
 
 class Judge:
@@ -23,8 +24,18 @@ class Judge:
         course, iterations = self._course, self._course.journal.iterations
         if iterations < self._due or course.best.has_met_goal:
             return False
+        return self._has_cause(point) or self._may_be_solved(point)
+
+    def _has_cause(self, point: Point) -> bool:
+        stage, iterations = self._course.stage, self._course.journal.iterations
         is_promising = point.terms.largest <= _MARGIN * point.terms.room(self._goal.max_infidelity)
-        return is_promising or any(remedy.wants_finding(course.stage, iterations) for remedy in self._remedies)
+        return is_promising or any(remedy.wants_finding(stage, iterations) for remedy in self._remedies)
+
+    def _may_be_solved(self, point: Point) -> bool:
+        """A given start that meets the goal is the answer, although the first grid may be too coarse to show it."""
+        course = self._course
+        is_given = course.job.settings.start.kind == "file" and course.journal.iterations == 0
+        return is_given and point.terms.largest <= self._goal.max_infidelity + _NEAR
 
     def wake(self) -> None:
         """After a change, judge again from the next iteration."""
@@ -33,14 +44,15 @@ class Judge:
     def rule(self, point: Point, is_stuck: bool) -> Status | Stage | None:
         """The end of the run, another stage, or nothing where the descent may as well go on."""
         course = self._course
-        self._due = course.journal.iterations + (1 if course.stage.is_newton else _PAUSE)
+        has_cause = is_stuck or self._has_cause(point)
+        self._due = course.journal.iterations + (_PAUSE if has_cause and not course.stage.is_newton else 1)
         with course.journal.timed("replays"):
             finding = self._examine(point, is_stuck)
         if finding.score and finding.score.meets(self._goal) and course.job.settings.optimizer.stop_at_goal:
             course.best.take(finding.coefficients)
             return "met"
         stage = course.stage
-        for remedy in self._remedies:
+        for remedy in self._remedies if has_cause else ():
             stage = remedy.correct(stage, finding)
         return None if stage == course.stage else stage
 

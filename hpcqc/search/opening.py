@@ -23,11 +23,11 @@ _NEGLIGIBLE_BYTES = 20e6
 def first_stage(job: Job, previous: Record | None, ranks: int) -> Stage:
     """A resumed run goes on in the phase that it was in, or with Newton steps if it now has further to go."""
     require_checkable(job)
-    stage = replace(previous.stage, settled_goal=0.0) if previous else Stage(job.problem.steps)
+    stage = replace(previous.stage, settled_goal=0.0) if previous else Stage.first(job)
     is_open = previous is None or stage.is_newton or previous.status == "met"
     if not (is_open and job.settings.optimizer.wants_newton):
         return replace(stage, is_newton=False)
-    if obstacle := _obstacle(stage.applied_to(job) if previous else job, ranks):
+    if obstacle := _obstacle(stage.applied_to(job) if previous or any(job.additions) else job, ranks):
         _log.warning("Newton steps are skipped, since %s", obstacle, extra=NOTE)
     return replace(stage, is_newton=obstacle is None)
 

@@ -3,6 +3,7 @@
 from hpcqc.job.decoherence import rounded_up
 from hpcqc.job.schema import TargetTable
 from hpcqc.objective.discrete import Terms
+from hpcqc.objective.replays import largest_of
 from hpcqc.objective.verdict import Score
 
 _WORST = 0.05  # or twice the goal, where a floor has put that higher
@@ -16,7 +17,6 @@ def is_bearable(terms: Terms, goal: TargetTable) -> bool:
 
 def settled_goal(terms: Terms, score: Score, goal: TargetTable) -> float:
     """Zero if there is no cause or no excuse for one."""
-    figures = (score.largest, score.infidelity_more_levels, score.worst_infidelity, score.worst_more_levels)
-    reached = max(figure or 0.0 for figure in figures)
+    reached = largest_of(score.largest, score.infidelity_more_levels, score.worst_infidelity, score.worst_more_levels)
     is_due = is_bearable(terms, goal) and goal.max_infidelity < reached <= max(_WORST, 2 * goal.max_infidelity)
     return rounded_up(reached * (1 + 1e-6)) if is_due else 0.0

@@ -19,10 +19,10 @@ from hpcqc.model.parameters import Parameter, by_key
 from hpcqc.model.refit import Recording
 from hpcqc.objective.checks import Checks
 from hpcqc.objective.more_levels import with_more_levels
-from hpcqc.objective.replays import Replay, replay
+from hpcqc.objective.replays import Replay, largest_of, replay
 from hpcqc.objective.verdict import Score, instrument_caveats
 from hpcqc.results.result import Result
-from hpcqc.units import RealArray
+from hpcqc.units import MHZ, RealArray
 
 # For each key: the offset that is shown where the job gives no range, and the farthest that is tried.
 _OFFSETS = {
@@ -60,6 +60,11 @@ class Assessment:
     causes: dict[str, float]  # further infidelities, by their JSON keys
 
     @property
+    def status(self) -> str:
+        """The verdict that `optimize` would give: "met" or "missed"."""
+        return "met" if self.score.meets(self.job.settings.target) else "missed"
+
+    @property
     def infidelity(self) -> float:
         return self.score.infidelity
 
@@ -73,7 +78,11 @@ class Assessment:
 
     def summary(self) -> dict[str, Any]:
         """The figures as `--json` prints them."""
-        figures = self.score.figures() | {"max_infidelity": self.job.settings.target.max_infidelity}
+        figures = {
+            "status": self.status,
+            **self.score.figures(),
+            "max_infidelity": self.job.settings.target.max_infidelity,
+        }
         if self.infidelity_without_rwa is not None:
             figures["infidelity_without_rwa"] = self.infidelity_without_rwa
         drifts = [{name: value for name, value in one._asdict().items() if name != "curve"} for one in self.drifts]
@@ -97,19 +106,19 @@ def assess(
         logging.getLogger(__name__).warning("%s", caveat)
     checks = Checks(job, coefficients, ranks)
     score, nominal = checks.whole(), checks.played
-    if open_qudits(job):
+    if open_qudits(job) and score.is_finite:
         more = with_more_levels(job, coefficients, nominal, ranks, precision=_LEVELS_PRECISION)
         score = replace(score, infidelity_more_levels=more.infidelity) if more.has_converged else score
 
     def infidelity(parameter: Parameter, offset: float) -> float:
         device = replace(job.problem, parameters=(parameter._replace(size=1.0),)).member((offset,))
-        return replay(device.with_phases(nominal.phases), coefficients, ranks, amplitudes=nominal.amplitudes).infidelity
+        return replay(device.with_phases(nominal.phases), coefficients, ranks, amplitudes=nominal.amplitudes).largest
 
     parameters, goal = job.problem.parameters, job.settings.target.max_infidelity
     drifts = []
     for place, parameter in enumerate(parameters):
         number = sum(other.key == parameter.key for other in parameters[:place])
-        curve = _Curve(functools.partial(infidelity, parameter), nominal.infidelity)
+        curve = _Curve(functools.partial(infidelity, parameter), nominal.largest)
         drifts.append(_drift(parameter, number, curve, goal, curves))
     without_rwa = _without_rwa(job, coefficients, nominal, ranks)
     causes = ({"infidelity_as_solved": result.infidelity} if overrides else {}) | _by_lifetime(
@@ -126,6 +135,10 @@ def _varied(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArray]:
         raise InputError("--set: that changes the pulse's own splines, carriers or duration. Use `evaluate`.")
     if not plays:
         return job, result.coefficients
+    if job.problem.coefficient_limits is not None:  # They bound the splines' weights, and a sample is a sum of those.
+        plays["pulse.max_coefficient_mhz"] = None
+        if job.problem.amplitude_limits is None:
+            plays["pulse.max_modulus_mhz"] = (math.sqrt(2) * job.problem.drive_sizes / MHZ).tolist()
     job = job.updated(
         plays | {"pulse.shape": "samples", "integrator.steps": None, "start.file": None, "start.kind": None}
     )
@@ -149,18 +162,18 @@ def _by_lifetime(job: Job, coefficients: RealArray, nominal: Replay, ranks: Rank
     parts = zip(("infidelity_t1", "infidelity_t2"), lifetime_operators(job.settings.system, job.device), strict=True)
     alone = {key: replace(problem.decoherence, operators=tuple(operators)) for key, operators in parts if operators}
     return {
-        key: replay(replace(problem, decoherence=one), coefficients, ranks, amplitudes=nominal.amplitudes).infidelity
+        key: replay(replace(problem, decoherence=one), coefficients, ranks, amplitudes=nominal.amplitudes).largest
         for key, one in alone.items()
     }
 
 
 def _without_rwa(job: Job, coefficients: RealArray, nominal: Replay, ranks: Ranks) -> float | None:
     if job.device is None or not job.device.rotating_wave:
-        return None if job.device is None else nominal.infidelity
+        return None if job.device is None else nominal.largest
     with ranks.together():
         changes = {"system.rotating_wave": False, "integrator.steps": None, "integrator.points_per_period": None}
         problem = job.updated(changes).problem.with_phases(nominal.phases)
-    return replay(problem, coefficients, ranks, amplitudes=nominal.amplitudes).infidelity
+    return replay(problem, coefficients, ranks, amplitudes=nominal.amplitudes).largest
 
 
 class _Curve(dict[float, float]):
@@ -174,7 +187,7 @@ class _Curve(dict[float, float]):
         return self.setdefault(offset, self._infidelity(offset))
 
     def either_side(self, offset: float) -> float:
-        return max(self[offset], self[-offset])
+        return largest_of(self[offset], self[-offset])
 
 
 def _drift(parameter: Parameter, number: int, curve: _Curve, goal: float, is_drawn: bool) -> Drift:
@@ -193,14 +206,14 @@ def _tolerance(curve: _Curve, offset: float, farthest: float, goal: float) -> fl
     """Walk outwards from where the goal is sure to hold, and then narrow down the first crossing."""
     from scipy.optimize import brentq
 
-    if curve[0.0] >= goal:
+    if not curve[0.0] < goal:
         return 0.0
 
     def excess(offset: float) -> float:
-        return math.sqrt(curve.either_side(offset)) - math.sqrt(goal)
+        return math.sqrt(np.nan_to_num(curve.either_side(offset), nan=1.0)) - math.sqrt(goal)
 
     # The misfit moves at most in proportion to a small offset.
-    inner, outer = 0.0, offset / 4 * min(1, math.sqrt(goal / max(curve.either_side(offset), 1e-300)))
+    inner, outer = 0.0, offset / 4 * min(1, math.sqrt(goal) / max(excess(offset) + math.sqrt(goal), 1e-150))
     while excess(outer) < 0:
         if outer >= farthest:
             return None

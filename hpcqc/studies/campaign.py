@@ -23,11 +23,13 @@ from hpcqc.model.footprint import relative_cost
 from hpcqc.objective.warm_up import ensure_compiled
 from hpcqc.results.record import Record
 from hpcqc.results.store.result_file import load_summary
+from hpcqc.search.advice import IDLE_OPTIONS, has_idle_options
 from hpcqc.search.optimizers.choice import expected_name
 from hpcqc.search.run import is_finished, previous_record, solve
 from hpcqc.studies.cases import Campaign, Case, announce
 from hpcqc.studies.folder import Folder
 from hpcqc.studies.groups import group_size
+from hpcqc.version import RELEASE
 
 _log = logging.getLogger(__name__)
 
@@ -118,8 +120,8 @@ def _survey(campaign: Campaign, case: Case, folder: Folder) -> _Survey:
     previous = previous_record(result, job) if _is_readable(result) else None
     needs_tidying = atomic.OutputLock(result).has_file() or folder.failure(case).exists()
     is_done = previous is not None and is_finished(previous, job) and not needs_tidying
-    problem = job.problem
-    return _Survey(relative_cost(problem), problem.system.is_ladder, is_done, job.notes)
+    problem, notes = job.problem, job.notes + (IDLE_OPTIONS,) * has_idle_options(job)
+    return _Survey(relative_cost(problem), problem.system.is_ladder, is_done, notes)
 
 
 def _is_readable(path: Path) -> bool:
@@ -188,4 +190,4 @@ class _Runner:
         cause = str(error) if isinstance(error, InputError) else "".join(traceback.format_exception(error))
         _log.warning("case %r failed, and the rest go on: %s", case.name, cause.strip().splitlines()[-1])
         with suppress(OSError):
-            self.folder.failure(case).write_text(cause + "\n", errors="replace")
+            self.folder.failure(case).write_text(f"{cause}\n({RELEASE})\n", errors="replace")

@@ -9,12 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError, located
 from hpcqc.files import atomic
 from hpcqc.files.hdf5 import FORMAT_VERSION, require_known_version
 from hpcqc.files.text import read_text
-from hpcqc.results.store.result_file import load_summary
+from hpcqc.results.result import with_replay
+from hpcqc.results.store.result_file import load_record, load_summary
 from hpcqc.studies.cases import Case, as_text
+from hpcqc.version import __version__
 
 _FORMAT = "hpcqc-campaign"
 _FIGURES = (
@@ -53,7 +56,8 @@ class Folder:
             with suppress(InputError):
                 earlier = [case for case in self.cases() if case.name not in names and self.result(case).exists()]
             listed = [{"name": case.name, "varied": case.varied} for case in [*earlier, *cases]]
-            return json.dumps({"format": _FORMAT, "format_version": FORMAT_VERSION, "cases": listed}, indent=1).encode()
+            marks = {"format": _FORMAT, "format_version": FORMAT_VERSION, "hpcqc": __version__}
+            return json.dumps(marks | {"cases": listed}, indent=1).encode()
 
         atomic.update_file(self._manifest, content)
 
@@ -75,6 +79,15 @@ class Folder:
         """Each case's name, varied keys and figures. Its status may also be "pending" or "failed"."""
         return [{"name": case.name, **case.varied, **self._figures(case)} for case in self.cases()]
 
+    def replayed(self, rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+        """With the replay's figures also for the cases that were stopped with no time for it."""
+        return [
+            row | with_replay(load_record(self.path / row["file"]), Ranks.alone()).summary()
+            if row["status"] == "stopped" and "infidelity" not in row
+            else row
+            for row in rows
+        ]
+
     def _figures(self, case: Case) -> dict[str, Any]:
         figures: dict[str, Any] = {"status": "pending"}
         if self.result(case).exists():
@@ -94,7 +107,8 @@ class Folder:
             rows[:] = self.rows()
             text = io.StringIO()
             columns = ["name", *varied_keys(rows), *_FIGURES]
-            csv.writer(text).writerows([columns, *([_cell(row.get(key, "")) for key in columns] for row in rows)])
+            cells = ([*(_cell(row.get(key, "")) for key in columns), __version__] for row in rows)
+            csv.writer(text).writerows([[*columns, "hpcqc"], *cells])
             return text.getvalue().encode()
 
         atomic.update_file(self.table, content)

@@ -4,6 +4,7 @@ import datetime
 import functools
 import os
 import platform
+from collections.abc import Iterable
 from importlib import metadata
 from typing import Any
 
@@ -32,13 +33,12 @@ def put_inputs(parent: h5py.Group, job: Job) -> None:
             hdf5.put(group, f"{name}/{part}".rstrip("/"), array, units)
 
 
-def get_job(file: h5py.File, dataset: str = "job") -> Job:
+def get_job(file: h5py.File, dataset: str = "job", defaulted: Iterable[str] = ()) -> Job:
     """With the inputs that stand beside it, or else the file's."""
     inputs = {
         name: {part: hdf5.get(item, part) for part in item} if isinstance(item, h5py.Group) else item[()]
         for name, item in file[dataset].parent.get("inputs", file["inputs"]).items()
     }
-    defaulted = str(file[dataset].attrs.get("defaulted", "")).split()
     return Job.restore(hdf5.get_text(file, dataset), inputs, str(file["job"].attrs["name"]), defaulted)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.files import atomic, hdf5
 from hpcqc.files.coefficients import as_coefficients, put_pulse
+from hpcqc.job.earlier import likely_defaults
 from hpcqc.job.job import Job
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse
@@ -86,8 +87,10 @@ def _image(record: Record, replay: Replay | None) -> io.BytesIO:
         timings = {f"seconds_in_{activity}": seconds for activity, seconds in record.timings.items()}
         put_provenance(file, record.job, record.ranks, optimizer=record.optimizer, **timings)
         hdf5.put_attributes(file, "resume", asdict(record.stage))
-        hdf5.put(file, "resume/request", record.request.to_toml(), "TOML")
-        file["resume/request"].attrs["defaulted"] = " ".join(record.request.defaulted)
+        hdf5.put(file, "resume/request", record.request.request_toml(), "TOML")
+        file["resume/request"].attrs.update(
+            defaulted=" ".join(record.request.defaulted), derived=" ".join(record.request.derived)
+        )
         hdf5.put(file, "resume/member_infidelities", record.terms.by_member, "1")
         if any(record.stage.added_levels) or record.stage.is_refined:  # Then the two jobs' inputs may differ.
             put_inputs(file["resume"], record.request)
@@ -130,6 +133,13 @@ def _get_rows(file: h5py.File, group: str, kind: type[Row]) -> tuple[Row, ...]:
     return tuple(kind(**dict(zip(names, row, strict=True))) for row in zip(*columns, strict=True))
 
 
+def _get_request(file: h5py.File) -> Job:
+    listed = {name: str(keys).split() for name, keys in file["resume/request"].attrs.items()}
+    if "derived" not in listed:
+        listed["derived"] = likely_defaults(get_job(file, "resume/request"), listed.get("defaulted"))
+    return get_job(file, "resume/request", listed["derived"])
+
+
 def _get_summary(file: h5py.File) -> dict[str, Any]:
     summary = hdf5.get_attributes(file, "summary")
     return summary | {key: json.loads(summary[key]) for key in _IN_JSON if key in summary}
@@ -153,7 +163,7 @@ def load_record(path: Path) -> Record:
             return {field.name: summary[field.name] for field in fields(kind) if field.name in summary}
 
         return Record(
-            request=get_job(file, "resume/request"),
+            request=_get_request(file),
             job=job,
             status=summary["status"],
             coefficients=as_coefficients(hdf5.get(file, "coefficients"), job.problem.basis),

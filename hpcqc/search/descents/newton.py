@@ -126,4 +126,4 @@ class Newton:
 def _distance(point: Point) -> float:
     """‖U − e^{iφ}V‖²/E at the best φ, which tends to the infidelity from above."""
     infidelity = point.terms.discrete_infidelity
-    return 2 * infidelity / (1 + math.sqrt(max(1 - infidelity, 0))) if math.isfinite(infidelity) else math.inf
+    return 2 * infidelity / (1 + math.sqrt(max(1 - infidelity, 0))) if point.terms.is_stable else math.inf

@@ -9,6 +9,6 @@ from hpcqc.search.remedies.remedy import Advice, Remedy
 
 class Rounding(Remedy):
     def advice(self, record: Record, score: Score) -> Iterator[Advice]:
-        if score.infidelity_unrounded is not None and 2 * score.infidelity_unrounded < score.infidelity:
+        if score.infidelity_unrounded is not None and 2 * score.infidelity_unrounded < score.largest:
             bits = (self.job.settings.instrument.bits or 0) + 2
             yield Advice(3, f"Before rounding, it is {score.infidelity_unrounded:.1e}", {"instrument.bits": bits})
