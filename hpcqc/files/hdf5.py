@@ -1,5 +1,6 @@
 """What our HDF5 formats have in common: their marks and versions, and how they are opened."""
 
+import fcntl
 import io
 import os
 from collections.abc import Iterator, Mapping
@@ -39,14 +40,36 @@ def reading(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
         read_start(path, 0)
         raise InputError(f"is not an HDF5 file. Give {_NAMES.get(kind or '', 'a result or a Hessian study')}.")
     try:
-        # Writers replace the file or only fill it in, so a reader needs no lock, which Lustre may not have.
-        with h5py.File(path, "r", locking=False) as file:
+        _flush_own_handles(path)
+        # Writers replace the file or only fill it in, so a reader needs no lock, which Lustre may not have. Given a
+        # path, HDF5 would refuse a file that is open elsewhere in this process under other flags.
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
             _check_marks(file, kind)
             yield file
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError) as error:
+        if _is_being_written(path):
+            raise InputError("is open for writing in some program, and is not whole yet. Close it there.") from None
         raise InputError(f"is truncated or damaged ({error}). Copy or compute it again.") from None
+
+
+def _flush_own_handles(path: Path) -> None:
+    """What the user has changed through h5py in this process may be only partly on the disk."""
+    for handle in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
+        is_plain = handle.get_access_plist().get_driver() == h5py.h5fd.SEC2
+        if is_plain and handle.get_intent() and os.path.samestat(os.fstat(handle.get_vfd_handle()), path.stat()):
+            h5py.h5f.flush(handle)
+
+
+def _is_being_written(path: Path) -> bool:
+    """HDF5 holds an exclusive `flock` on a file that it may write."""
+    try:
+        with path.open("rb") as stream:
+            fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 @contextmanager
