@@ -6,6 +6,7 @@ from typing import Any
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
+from hpcqc.files.quandary_folder import QuandaryFolder
 from hpcqc.output import quandary, sampling, writers
 from hpcqc.results.result import Result
 
@@ -16,7 +17,7 @@ def export(
     result: Result, form: str, path: Path, ranks: Ranks, rate_ghz: float | None = None, overwrite: bool = False
 ) -> dict[str, Any]:
     """Write the files. Returns their names and, where the pulse is sampled and held, its figures as such."""
-    names = quandary.names(result) if form == "quandary" else []
+    names = quandary.pulse_names(result) if form == "quandary" else []
     targets = [path / name for name in names] or [path]
 
     def check() -> None:
@@ -35,13 +36,16 @@ def export(
     ranks.on_root(check)
     held, figures = sampling.sampled(result, rate_ghz, ranks) if form in _SAMPLED or rate_ghz else (None, {})
 
-    def write() -> None:
+    def write() -> list[str]:
         if form in _SAMPLED and held:
-            contents = [_SAMPLED[form](result, held)]
+            contents = {path: _SAMPLED[form](result, held)}
+        elif names:
+            contents = dict(zip(targets, quandary.pulse_files(result, held), strict=True))
+            contents |= quandary.problem_files(result, QuandaryFolder(path, overwrite))
         else:
-            contents = quandary.files(result, held) if names else [writers.coefficients(result)]
-        for target, content in zip(targets, contents, strict=True):
+            contents = {path: writers.coefficients(result)}
+        for target, content in contents.items():
             atomic.replace_file(target, content)
+        return list(map(str, contents))
 
-    ranks.on_root(write)
-    return {"format": form, "files": list(map(str, targets)), **figures}
+    return {"format": form, "files": ranks.on_root(write), **figures}

@@ -1,19 +1,23 @@
-"""Quandary's files: the coefficients, each control over time, and the configuration under which they mean our pulse."""
+"""Quandary's files: the coefficients, each control over time, and the configurations that give them their meaning."""
 
 import itertools
 import logging
 import math
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+import tomli_w
 
+from hpcqc.files.quandary_folder import QuandaryFolder, sealed
 from hpcqc.model.grid import steps_for
 from hpcqc.model.qudits import Device, Pair
 from hpcqc.output.writers import table_text
 from hpcqc.replay.signals import HeldSignal
 from hpcqc.results.result import Result
 from hpcqc.units import GHZ
+from hpcqc.version import __version__
 
 _log = logging.getLogger(__name__)
 
@@ -22,13 +26,19 @@ _ROWS_PER_PERIOD, _MOST_ROWS = (8, 64), 1_000_000
 _MIDPOINT_ERROR = 3e-3  # on a phase, in radians, from Quandary's implicit midpoint rule
 
 
-def names(result: Result) -> list[str]:
-    controls = (f"control{control}.dat" for control in range(result.pulse.basis.controls))
-    return ["params.dat", *controls, "config.cfg", *_targets(result)]
+class Setting(NamedTuple):
+    """One fact, as config.cfg's keys and as config.toml's."""
+
+    cfg: dict[str, Any]
+    toml: dict[str, Any]  # by "table.key"
 
 
-def files(result: Result, held: HeldSignal | None) -> list[bytes]:
-    """In the order of `names`. The control files hold the smooth pulse at points, and params.dat allows no header."""
+def pulse_names(result: Result) -> list[str]:
+    return ["params.dat", *(f"control{control}.dat" for control in range(result.pulse.basis.controls))]
+
+
+def pulse_files(result: Result, held: HeldSignal | None) -> list[bytes]:
+    """As in `pulse_names`. The control files hold the smooth pulse at points, and params.dat allows no header."""
     basis, contents = result.pulse.basis, [table_text([], result.coefficients)]
     rotations = np.array(result.job.settings.system.rotation_ghz or [0.0] * basis.controls)
     fastest = max(
@@ -43,10 +53,32 @@ def files(result: Result, held: HeldSignal | None) -> list[bytes]:
     for values, rotation in zip(result.pulse(times) / GHZ, rotations, strict=True):
         laboratory = 2 * (values * np.exp(1j * GHZ * rotation * times)).real
         header = (
-            f"time (ns), then in GHz: p/2pi and q/2pi in the frame rotating at {rotation:.10g} GHz, laboratory f/2pi"
+            f"time (ns), then in GHz: p/2pi and q/2pi in the frame rotating at {rotation:.10g} GHz, laboratory f/2pi; "
+            f"written by hpcqc {__version__}"
         )
         contents.append(table_text([header, *caveats], np.column_stack([times, values.real, values.imag, laboratory])))
-    return [*contents, _configuration(result), *_targets(result).values()]
+    return contents
+
+
+def problem_files(result: Result, folder: QuandaryFolder) -> dict[Path, bytes]:
+    """The configurations, and the gate or the states that they name."""
+    device, targets = _model(result), _targets(result)
+    paths = {name: folder.place(name) for name in ("config.cfg", "config.toml", *targets)}
+    settings = [
+        *(_system_settings(device) if device else []),
+        *_pulse_settings(result),
+        *_target_settings({name: f"./{paths[name].name}" for name in targets}),
+    ]
+    lines = [f"What params.dat means, written by hpcqc {__version__}. In ns and GHz; run Quandary in this folder."]
+    if result.job.problem.decoherence:
+        lines.append("This is the closed system, whose figure is coherent_infidelity.")
+    if lacking := [part for part, known in (("system", device), ("target", targets)) if not known]:
+        lines.append(f"Add your {' and '.join(lacking)}, for which Quandary has no such keys.")
+        _log.warning("the configurations lack the %s, which Quandary's keys cannot state", " and the ".join(lacking))
+    header = "".join(f"# {line}\n" for line in lines)
+    named = {paths[name]: content for name, content in targets.items()}
+    texts = {paths["config.cfg"]: _cfg(settings), paths["config.toml"]: _toml(settings)}
+    return {path: sealed(path, (header + text).encode(), named) for path, text in texts.items()} | named
 
 
 def _model(result: Result) -> Device | None:
@@ -69,52 +101,115 @@ def _targets(result: Result) -> dict[str, bytes]:
     return {name: table_text([], np.ravel([one.T.real, one.T.imag])) for name, one in matrices.items()}
 
 
-def _configuration(result: Result) -> bytes:
-    problem, device, targets = result.job.problem, _model(result), _targets(result)
+def _same(cfg: str, toml: str, value: Any) -> Setting:
+    return Setting({cfg: value}, {toml: value})
+
+
+def _system_settings(device: Device) -> list[Setting]:
+    qudits = device.qudits
+    pairs = list(itertools.combinations(range(len(qudits)), 2))
+
+    def by_pair(cfg: str, toml: str, listed: tuple[Pair, ...]) -> Setting:
+        strengths = {frozenset((first, second)): _in_ghz(strength) for first, second, strength in listed}
+        values = [strengths.get(frozenset(pair), 0.0) for pair in pairs]
+        entries = [{"subsystem": pair, "value": value} for pair, value in zip(pairs, values, strict=True)]
+        return Setting({cfg: values or [0.0]}, {toml: entries} if entries else {})
+
+    kerrs = [round(float(qudit.transitions[0] - qudit.transitions[:2][-1]) / GHZ, 12) for qudit in qudits]
+    return [
+        _same("nlevels", "system.nlevels", [qudit.levels for qudit in qudits]),
+        _same("nessential", "system.nessential", [qudit.essential for qudit in qudits]),
+        _same("transfreq", "system.transition_frequency", [_in_ghz(qudit.transitions[0]) for qudit in qudits]),
+        _same("selfkerr", "system.selfkerr", kerrs),
+        _same("rotfreq", "system.rotation_frequency", [_in_ghz(qudit.rotation) for qudit in qudits]),
+        by_pair("crosskerr", "system.crosskerr_coupling", device.cross_kerr),
+        by_pair("Jkl", "system.dipole_coupling", device.exchange),
+    ]
+
+
+def _pulse_settings(result: Result) -> list[Setting]:
+    problem = result.job.problem
     basis, energy = problem.basis, np.abs(problem.system.energies[problem.system.essential]).max()
     # The rule's error in a phase is T·E³·h²/12.
     steps = basis.duration * math.sqrt(basis.duration * energy**3 / (12 * _MIDPOINT_ERROR))
     steps = math.ceil(max(steps, steps_for(replace(problem, scheme="plain"), 80)))
-    keys: dict[str, Any] = {**(_system_keys(device) if device else {}), "ntime": steps, "dt": basis.duration / steps}
-    for control, carriers in enumerate(basis.carriers):
-        largest = np.abs(result.pulse.weights[basis.carrier_slices[control]]).max()
-        keys[f"control_segments{control}"] = "spline", basis.splines
-        keys[f"carrier_frequency{control}"] = np.array(carriers) / GHZ
-        keys[f"control_initialization{control}"] = "file", "./params.dat"
-        # Quandary divides this among the carriers and the two parts, and clips the coefficients to it.
-        keys[f"control_bounds{control}"] = 1.5 * len(carriers) * max(largest, problem.drive_sizes[control]) / GHZ
-    keys |= {"control_enforceBC": "false", "collapse_type": "none", "runtype": "simulation", "datadir": "./data_out"}
-    if "gate.dat" in targets:
-        keys |= {"initialcondition": "basis", "optim_target": ("gate", "file", "./gate.dat"), "gate_rot_freq": 0.0}
-    elif targets:
-        keys |= {"initialcondition": ("file", "./initial.dat"), "optim_target": ("file", "./target.dat")}
-    keys |= {"optim_objective": "Jtrace", "optim_regul": 0.0, "optim_penalty": 0.0, "usematfree": "false"}
-    lines = ["# What params.dat means. In ns and GHz; run Quandary in this folder."]
-    if problem.decoherence:
-        lines.append("# This is the closed system, whose figure is coherent_infidelity.")
-    if lacking := [part for part, known in (("system", device), ("target", targets)) if not known]:
-        lines.append(f"# Add your {' and '.join(lacking)}, for which Quandary has no such keys.")
-        _log.warning("config.cfg lacks the %s, which Quandary's keys cannot state", " and the ".join(lacking))
-    for key, value in keys.items():
-        cells = value if isinstance(value, tuple) else np.ravel(value).tolist()
-        lines.append(f"{key} = {', '.join(f'{cell:.15g}' if isinstance(cell, float) else str(cell) for cell in cells)}")
-    return "".join(f"{line}\n" for line in lines).encode()
+    carriers = [list(map(_in_ghz, own)) for own in basis.carriers]
+    # Quandary divides a bound among the carriers and the two parts, and clips the coefficients to it.
+    bounds = [
+        _in_ghz(1.5 * len(own) * max(np.abs(result.pulse.weights[part]).max(), size))
+        for own, part, size in zip(carriers, basis.carrier_slices, problem.drive_sizes, strict=True)
+    ]
+
+    def each(cfg: str, values: list[Any], toml: str, value: Any) -> Setting:
+        return Setting({f"{cfg}{k}": own for k, own in enumerate(values)}, {f"control.{toml}": value})
+
+    def shared(cfg: str, toml: str, table: dict[str, Any]) -> Setting:
+        return each(cfg, [list(table.values())] * basis.controls, toml, table)
+
+    listed = [{"subsystem": control, "value": own} for control, own in enumerate(carriers)]
+    return [
+        _same("ntime", "system.ntime", steps),
+        _same("dt", "system.dt", basis.duration / steps),
+        Setting({}, {"system.total_time": basis.duration}),
+        Setting({"collapse_type": "none"}, {"system.decoherence": {"type": "none"}}),
+        shared("control_segments", "parameterization", {"type": "spline", "num": basis.splines}),
+        each("carrier_frequency", carriers, "carrier_frequency", listed),
+        shared("control_initialization", "initialization", {"type": "file", "filename": "./params.dat"}),
+        each("control_bounds", bounds, "amplitude_bound", bounds),
+        _same("control_enforceBC", "control.zero_boundary_condition", False),
+        _same("runtype", "solver.runtype", "simulation"),
+        _same("usematfree", "solver.usematfree", False),
+        _same("datadir", "output.directory", "./data_out"),
+    ]
 
 
-def _system_keys(device: Device) -> dict[str, Any]:
-    qudits = device.qudits
-    pairs = list(map(frozenset, itertools.combinations(range(len(qudits)), 2)))
+def _target_settings(files: dict[str, str]) -> list[Setting]:
+    """`files` has the name that each of `_targets` was given."""
+    settings = [
+        _same("optim_objective", "optimization.objective", "Jtrace"),
+        Setting({"optim_regul": 0.0}, {"optimization.tikhonov": {"coeff": 0.0}}),
+        Setting({"optim_penalty": 0.0}, {"optimization.penalty": {"leakage": 0.0}}),
+    ]
+    if gate := files.get("gate.dat"):
+        initial = {"type": "basis"}
+        target = Setting(
+            {"optim_target": ["gate", "file", gate], "gate_rot_freq": 0.0},
+            {"optimization.target": {"type": "gate", "filename": gate, "gate_rot_freq": 0.0}},
+        )
+    elif state := files.get("target.dat"):
+        initial = {"type": "file", "filename": files["initial.dat"]}
+        target = Setting(
+            {"optim_target": ["file", state]}, {"optimization.target": {"type": "state", "filename": state}}
+        )
+    else:
+        return settings
+    start = Setting({"initialcondition": list(initial.values())}, {"system.initial_condition": initial})
+    return [start, target, *settings]
 
-    def by_pair(listed: tuple[Pair, ...]) -> list[float]:
-        strengths = {frozenset((first, second)): strength / GHZ for first, second, strength in listed}
-        return [strengths.get(pair, 0.0) for pair in pairs] or [0.0]
 
-    return {
-        "nlevels": [qudit.levels for qudit in qudits],
-        "nessential": [qudit.essential for qudit in qudits],
-        "transfreq": [qudit.transitions[0] / GHZ for qudit in qudits],
-        "selfkerr": [round((qudit.transitions[0] - qudit.transitions[:2][-1]) / GHZ, 12) for qudit in qudits],
-        "rotfreq": [qudit.rotation / GHZ for qudit in qudits],
-        "crosskerr": by_pair(device.cross_kerr),
-        "Jkl": by_pair(device.exchange),
-    }
+def _in_ghz(rate: float) -> float:
+    """Without the round-off of the way in and out."""
+    return float(f"{rate / GHZ:.15g}")
+
+
+def _cfg(settings: list[Setting]) -> str:
+    def cell(value: Any) -> str:
+        return (
+            f"{value:.15g}"
+            if isinstance(value, float)
+            else str(value).lower()
+            if isinstance(value, bool)
+            else str(value)
+        )
+
+    keys = {key: value if isinstance(value, list) else [value] for one in settings for key, value in one.cfg.items()}
+    return "".join(f"{key} = {', '.join(map(cell, values))}\n" for key, values in keys.items())
+
+
+def _toml(settings: list[Setting]) -> str:
+    tables: dict[str, dict[str, Any]] = {}
+    for setting in settings:
+        for name, value in setting.toml.items():
+            table, key = name.split(".")
+            tables.setdefault(table, {})[key] = value
+    return tomli_w.dumps(tables)
