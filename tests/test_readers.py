@@ -93,6 +93,8 @@ def test_every_spelling_of_coefficients(save, form, as_row):
         "```text\nGate 2\n0 -i\ni 0\n```",
         '"0","0,0-1,0i"\n"0,0+1,0i","0"',
         "0;−1j;\n;;\n1j;0;",
+        "0,,-1j\n1j,,0",
+        "a\t\tb\n0\t\t-1j\n1j\t\t0",
         "0\n0\n0\n0\n0\n1\n-1\n0",  # Quandary's
     ],
 )

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ from numpy.typing import NDArray
 from hpcqc.errors import InputError
 from hpcqc.files import hdf5
 from hpcqc.files.arrays import as_vector, parse_vector, read_numpy
+from hpcqc.files.quadratures import Channels
 from hpcqc.files.text import read_text
-from hpcqc.files.waveforms import Channels, as_recording, from_columns, is_table, waveform_columns
+from hpcqc.files.waveforms import as_recording, from_columns, is_table, waveform_columns
 from hpcqc.model.bases import Bases
 from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse, PulseBasis
@@ -26,6 +28,7 @@ from hpcqc.units import GHZ, RealArray
 Saved = NDArray[Any] | dict[str, NDArray[Any]]
 
 _BASIS_UNITS = {"duration": "ns", "carriers": "rad/ns", "carrier_controls": "1", "degree": "1"}
+_Q_ROUNDS = 12  # each about halves the error
 _HEADER = re.compile(r"duration_ns = ([\d.e+-]+), splines = (\d+)\W+carriers_ghz = ([][\d.,e+ -]+)")
 
 
@@ -103,15 +106,22 @@ def _from_text(text: str, bases: Bases, channels: Channels, path: Path) -> Saved
         return pulse_arrays(Pulse(stated, as_coefficients(np.array(parse_vector(text, (stated.size,))), stated)))
     columns, sizes = None, tuple(bases.by_size)
     with suppress(InputError):
-        columns = waveform_columns(text, channels.controls)
+        columns = waveform_columns(text, channels)
         return from_columns(columns, channels, path)
     try:
         if columns is None or not columns.having("time"):
             return as_vector(parse_vector(text, sizes), sizes)
     except InputError:
-        if columns is None and not re.search(r"(?im)^\W*(t|time)(?![a-z])", text[:2000]):
+        # Which complaint helps depends on which of the two was meant.
+        is_timed = columns is not None and (any(one.name for one in columns.labels) or _ascends(columns.values[:, 0]))
+        if not is_timed and not re.search(r"(?im)^\W*(t|time)(?![a-z])", text[:2000]):
             raise
-    return from_columns(columns or waveform_columns(text, channels.controls), channels, path)
+    return from_columns(columns or waveform_columns(text, channels), channels, path)
+
+
+def _ascends(values: RealArray) -> bool:
+    """Mostly, since rows may be out of order."""
+    return bool(np.mean(np.diff(values) > 0) > 0.75)
 
 
 def _stated_basis(text: str, controls: int) -> PulseBasis | None:
@@ -150,5 +160,21 @@ def for_problem(saved: Saved, problem: Problem) -> tuple[RealArray, list[str]]:
         )
     if controls != basis.controls:
         raise InputError(f"has {controls} controls, and the job {basis.controls}. Give a pulse for this system.")
+    if isinstance(source, Recording) and not (basis.is_held and abs(source.duration - basis.duration) < source.period):
+        source = _with_idle_q(source, problem)
     own = "samples" if basis.is_held else "splines, carriers"
     return in_problem(source, problem), [f"the pulse was refitted to this job's {own} and duration"] * (not is_same)
+
+
+def _with_idle_q(recording: Recording, problem: Problem) -> Recording:
+    """A Hermitian control's q drives nothing, so it is what suits the fit. Held at 0, it would halve a carrier's p."""
+    basis = replace(problem.smooth_basis, duration=recording.duration)
+    parts = zip(problem.system.antisymmetric, recording.values, basis.carriers, strict=True)
+    idle = np.array([any(carriers) and not (operator.any() or row.imag.any()) for operator, row, carriers in parts])
+    times = (np.arange(recording.values.shape[1]) + recording.is_held / 2) * recording.period
+    for _ in range(_Q_ROUNDS if idle.any() else 0):
+        fitted = Pulse(basis, in_problem(recording, replace(problem, basis=basis, instrument=None)))(times)
+        recording = recording._replace(
+            values=np.where(idle[:, None], recording.values.real + 1j * fitted.imag, recording.values)
+        )
+    return recording

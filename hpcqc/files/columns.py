@@ -1,5 +1,6 @@
 """Columns of numbers against time, with whatever their header says of their names and units."""
 
+import math
 import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -8,36 +9,21 @@ import numpy as np
 
 from hpcqc.errors import InputError
 from hpcqc.files.arrays import as_numbers
+from hpcqc.files.labels import ANGLES, FOREIGN_UNITS, RATES, TIMES, Label, Role, labels_above, words_of
 from hpcqc.files.numbers import Sheet, parse_table
-from hpcqc.units import GHZ, MHZ, RealArray
+from hpcqc.units import RealArray
 
-_TIMES = {"ps": 1e-3, "ns": 1.0, "us": 1e3, "ms": 1e6, "s": 1e9, "sec": 1e9, "seconds": 1e9, "nanoseconds": 1.0}
-_RATES = {
-    "ghz": GHZ, "mhz": MHZ, "khz": MHZ / 1e3, "hz": MHZ / 1e6, "radns": 1.0, "radus": 1e-3, "mrads": 1e-3, "rads": 1e-9,
-}  # fmt: skip
-_ROLES = {
-    **dict.fromkeys(["t", "time", "times", "tlist"], "time"),
-    **dict.fromkeys(["p", "i", "re", "real", "inphase", "x"], "p"),
-    **dict.fromkeys(["q", "im", "imag", "imaginary", "quadrature", "y"], "q"),
-    **dict.fromkeys(["index", "sample", "n", "no", "row", "f", "lab", "laboratory"], "other"),
-    **dict.fromkeys(["phase", "angle", "arg"], "phase"),
-}
 _REMARKS = re.compile(r'(?im)([,;\t])"?(remark|comment|note)s?"? *$')  # the name of a last column, of text
+_DELAYS = {"tau", "delay", "lag", "ts", "tt", "tk", "tn"}  # the time's names in the first column only
+# A title over columns without names, or Touchstone's line of options.
+_SPECTRUM = re.compile(r"(?m)frequency response|transfer function|\bs_?[12][12]\b|^# *[kmg]?hz +s\b")
+_NUMBERED = (["col"], ["column"], ["var"])  # as programs call columns that have no names
+_ROUNDED_TURN = 6.3
 
-
-class Label(NamedTuple):
-    role: str | None  # a value of _ROLES
-    number: int | None
-    words: list[str]
-    bracketed: str | None  # which should be a unit
-
-    @classmethod
-    def of(cls, text: str) -> "Label":
-        text = re.sub(r"2 ?\*?(pi|π)|\(t\)", " ", text.lower())
-        words, number, bracketed = _words(text), re.search(r"\d+", text), re.search(r"[(\[](.*[a-z].*)[)\]]", text)
-        roles = [_ROLES[word] for word in words if word in _ROLES]
-        role = "p" if roles[:2] == ["q", "p"] else roles[0] if roles else None  # q0_I is qubit 0's p
-        return cls(role, int(number[0]) if number else None, words, bracketed[1] if bracketed else None)
+AGAINST_FREQUENCY = (
+    "is against frequency, but values against time are needed. Take the inverse Fourier transform, "
+    "around the rotation's frequency, and name its first column time_ns."
+)
 
 
 class Columns(NamedTuple):
@@ -57,53 +43,66 @@ class Columns(NamedTuple):
             text = text[: remarks.start()] + rest
         sheet = parse_table(text, fit, wanted)
         header = text.lower().split("\n")[: sheet.lines[0] - 1]
-        width = len(sheet.rows[0])
-        rows = [cells for cells in (_cells(line, width) for line in header[-6:]) if cells]
-        # The names are the last row that has some, and a row of units may follow it.
-        first = max((k for k, cells in enumerate(rows) if any(Label.of(cell).role for cell in cells)), default=-1)
-        labels = [Label.of(" ".join(cells[column] for cells in rows[first:])) for column in range(width)]
-        return cls(_real(sheet.rows), labels, "\n".join(header), sheet.lines)
+        return cls(_real(sheet.rows), labels_above(sheet, header), "\n".join(header), sheet.lines)
 
     @classmethod
     def from_object(cls, given: Any) -> "Columns":
-        """A table, or a mapping of names to columns, or to several as rows."""
+        """A table, or a mapping of names to columns, or to several in one array."""
         if not isinstance(given, Mapping):
             values = _real(given)
             if values.ndim != 2 or min(values.shape) < 2:
                 raise InputError(f"has the shape {values.shape}. Give a row for each time, with the time first.")
             return cls(values, [Label.of("")] * values.shape[1], "")
-        arrays = {
-            str(name): np.atleast_2d(_real(value))
-            for name, value in given.items()
-            if np.size(value) > 1 and (Label.of(str(name)).role or len(given) == 2)
-        }
-        if len({array.shape[1:] for array in arrays.values()}) != 1:
-            raise InputError("has no columns of one length. Give time_ns, p_mhz and q_mhz.")
+        arrays = _of_one_length({str(name): value for name, value in given.items() if np.size(value) > 1})
         names = [f"{name} {k if len(array) > 1 else ''}" for name, array in arrays.items() for k in range(len(array))]
         return cls(np.vstack(list(arrays.values())).T, list(map(Label.of, names)), " ".join(map(str, given)).lower())
 
-    def having(self, role: str) -> list[int]:
+    def having(self, role: Role) -> list[int]:
         """The columns of this role, in the order of their numbers."""
-        columns = [k for k, label in enumerate(self.labels) if label.role == role]
+        return self.in_order([k for k, label in enumerate(self.labels) if label.role == role])
+
+    def in_order(self, columns: list[int]) -> list[int]:
         return sorted(columns, key=lambda k: self.labels[k].number or 0)
+
+    def are_unnamed(self, columns: list[int]) -> bool:
+        return not any(self.labels[k].name or self.labels[k].role for k in columns)
+
+    def are_numbered(self, columns: list[int]) -> bool:
+        """Whether they share one name, and their numbers tell them apart."""
+        labels = [self.labels[k] for k in columns]
+        numbers = {label.number for label in labels} - {None}
+        return len({tuple(label.name) for label in labels}) == 1 and len(numbers) == len(labels)
+
+    def quoted(self, columns: list[int]) -> str:
+        return ", ".join(f"`{self.labels[k].text}`" if self.labels[k].text else f"column {k + 1}" for k in columns)
 
     @property
     def clock(self) -> int:
         """The column of the times."""
-        if not self.having("time") and self.labels[0].role:
+        if named := self.having("time"):
+            return named[0]
+        first = self.labels[0]
+        is_titled_so = self.are_unnamed([0]) and _SPECTRUM.search(self.header) and "impulse" not in self.header
+        has_time_unit = TIMES.keys() & first.words
+        is_frequency = {*RATES, "f", "w", "nu", "omega"} & set(first.words) and first.role not in ("p", "q")
+        if self.having("frequency") or (not has_time_unit and (is_frequency or is_titled_so)):
+            raise InputError(AGAINST_FREQUENCY)
+        if first.role in ("p", "q", "phase", "other"):
             raise InputError("has no column of times. Put one first, in ns.")
-        return (self.having("time") or [0])[0]
+        if first.name and not has_time_unit and not _DELAYS & set(first.name) and first.name not in _NUMBERED:
+            raise InputError(f"has no column of times, since {self.quoted([0])} is not known as one. Name it time_ns.")
+        return 0
 
     @property
     def data(self) -> list[int]:
-        """The columns beside the times, less any that is named as something else, or is the only one with no name."""
-        is_named = any(label.words for label in self.labels[1:])
+        """The columns beside the times, less an index without a name, and any that is named as something else."""
+        clock = self.clock
         listed = enumerate(self.labels)
-        return [k for k, label in listed if k != self.clock and label.role != "other" and (label.words or not is_named)]
+        return [k for k, label in listed if label.role != "other" and (k > clock or (k < clock and label.words))]
 
     def times(self) -> RealArray:
         """In ns. They ascend."""
-        times = self.values[:, self.clock] * self._unit(self.clock, _TIMES, default=1.0)
+        times = self.values[:, self.clock] * (self._unit(self.clock, TIMES) or 1.0)
         for row in (np.flatnonzero(np.diff(times) <= 0) + 1).tolist():
             raise InputError(
                 f"{self.place(row)}: the times are not in order, since {times[row]:g} ns follows "
@@ -113,23 +112,39 @@ class Columns(NamedTuple):
 
     def rates(self, column: int, default: float) -> RealArray:
         """In rad/ns."""
-        return self.values[:, column] * self._unit(column, _RATES, default)
+        return self.values[:, column] * (self._unit(column, RATES) or default)
+
+    def angles(self, column: int) -> tuple[RealArray, list[str]]:
+        """In radians, and a note if only the values tell their unit."""
+        values, name = self.values[:, column], self.quoted([column])
+        if (unit := self._unit(column, ANGLES)) or not values.any():
+            return values * (unit or 1.0), []
+        fix = "Name it phase_rad or phase_deg"
+        if np.abs(values).max() <= _ROUNDED_TURN:
+            return values, [f"{name} has no unit, and was read in radians. {fix}"]
+        if not (values % 45).any():
+            return values * math.pi / 180, [f"{name} has no unit, and was read in degrees. {fix}"]
+        raise InputError(f"{name} reaches {np.abs(values).max():.4g}, which may be degrees or radians. {fix}.")
 
     def place(self, row: int) -> str:
         return f"line {self.lines[row]}" if self.lines else f"row {row}"
 
-    def _unit(self, column: int, units: Mapping[str, float], default: float) -> float:
+    def _unit(self, column: int, units: Mapping[str, float]) -> float | None:
         """The column's own; or the one that the header names as in "in MHz" or "units: MHz"."""
         label, pattern = self.labels[column], r"(?:\bin|\bunits?\W+)\s*([^\s\d]+(?: (?:or|and) \S+)?)"
         named = [word for word in label.words if word in units]
-        if not named and (unknown := label.bracketed or " ".join(set(label.words) & {"v", "mv", "dbm", "codes"})):
-            raise InputError(f"`{unknown}` is no unit that is known here. Give the times in ns, and p and q in MHz.")
-        named = named or list(
-            dict.fromkeys(filter(units.__contains__, _words(" ".join(re.findall(pattern, self.header)))))
-        )
+        # 1/ns may count cycles or radians.
+        foreign = [*FOREIGN_UNITS.intersection(label.words), *re.findall(r"\b1/\w+", label.text)]
+        if not named and (unknown := label.bracketed or " ".join(foreign)):
+            raise InputError(
+                f"`{unknown}` is no unit that is known here. Give times in ns, amplitudes in MHz and phases in rad."
+            )
+        # rad/s is spelled as the plural of rad is.
+        stated = [word for word in words_of(" ".join(re.findall(pattern, self.header))) if word in units]
+        named = named or [word for word in dict.fromkeys(stated) if units is not ANGLES or word not in RATES]
         if len({units[word] for word in named}) > 1:
             raise InputError(f"its header names both {named[0]} and {named[1]}. Name each column's unit, as in p_mhz.")
-        return units[named[0]] if named else default
+        return units[named[0]] if named else None
 
 
 def _real(given: Any) -> RealArray:
@@ -139,16 +154,17 @@ def _real(given: Any) -> RealArray:
     return np.asarray(values.real)
 
 
-def _words(text: str) -> list[str]:
-    text = re.sub("[µμ]", "u", text.lower()).replace("in-phase", "inphase")
-    return re.findall("[a-z]+", re.sub(r"rad ?(?:/|_per_|_| per ) ?", "rad", text))
-
-
-def _cells(line: str, width: int) -> list[str] | None:
-    """The line as that many labels, if it can be."""
-    line = line.strip().lstrip("#%/ ")
-    for separator in ("[;\t]", ",", r"\s{2,}(?![\s(\[])", r"\s+(?![\s(\[/])(?<!/ )"):
-        for trimmed in (line, line.rstrip(",;\t"), line.strip(",;\t")):
-            if len(cells := re.split(separator, trimmed)) == width and max(len(cell.split()) for cell in cells) <= 4:
-                return cells
-    return None
+def _of_one_length(given: dict[str, Any]) -> dict[str, RealArray]:
+    """The arrays that run along the times, each as (columns, rows). An archive may hold much else."""
+    roles = {name: Label.of(name).role for name in given}
+    needed = [name for name in given if roles[name] in ("time", "p", "q", "phase")]
+    rows = np.size(given[next((name for name in needed if roles[name] == "time"), next(iter(given)))]) if given else 0
+    is_whole = {"time", "p", "q"} == {roles[name] for name in needed}
+    arrays = {}
+    for name, value in given.items():
+        if name in needed or (not is_whole and rows in np.shape(value)):
+            array = np.atleast_2d(_real(value))
+            arrays[name] = array if array.shape[1] == rows else array.T
+    if len(arrays) < 2 or {array.shape[1:] for array in arrays.values()} != {(rows,)}:
+        raise InputError("has no columns of one length. Give time_ns, p_mhz and q_mhz.")
+    return arrays

@@ -4,6 +4,7 @@ A comma may part two numbers or be a decimal mark. Both readings are tried, and 
 that it needs, takes the one that fits. If both do, the file is ambiguous.
 """
 
+import itertools
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -27,13 +28,16 @@ _PADDED_UNIT = re.compile(r"(?<=[\d.]) +(?=j\b)")
 _WORD = re.compile(r"[^\s,;\"'()]+")
 _DASHES = str.maketrans(dict.fromkeys("‐‑‒–—", "-"))
 _COMMENT = re.compile(r"(#(?!n/a|div/0!|value!|ref!|num!|name\?)|%|//).*")  # A spreadsheet's errors are no comments.
-_WRAPPER = re.compile(r"^\s*(\w+\s*=\s*)?((np\.)?array\(|[a-z][\w{}]*(?=\[))?|, *dtype=\w+")
+_WRAPPER = re.compile(r"^(\s*)(\w+\s*=\s*)?((np\.)?array\(|[a-z][\w{}]*(?=\[))?|, *dtype=\w+")
 
 
 @dataclass(frozen=True)
 class Sheet:
     rows: list[list[complex]]
     lines: list[int]  # where each row is in the file
+    # Where the file has empty columns: what parts its cells, and which of its columns hold numbers.
+    separator: str = ""
+    filled: tuple[bool, ...] = ()
 
     def describe(self) -> str:
         count = sum(map(len, self.rows))
@@ -56,11 +60,12 @@ def parse_number(word: str) -> complex | None:
 def parse_table(text: str, fit: Callable[[Sheet], Fitted | None], wanted: str) -> Fitted:
     """What `fit` makes of the one reading that it accepts. `wanted` names that shape in a message."""
     lines, titles = _content_lines(text)
+    lines, separator, filled = _without_empty_columns(lines)
     below = f" below the title on line {titles[-1]}" if titles else ""
     fits, complaints = [], []
     for decimal_comma, padded in _readings(lines, is_printed="[" in text):
         try:
-            table = _read(lines, decimal_comma, padded)
+            table = Sheet(_read(lines, decimal_comma, padded), [number for number, _ in lines], separator, filled)
         except InputError as complaint:
             complaints.append(str(complaint))
             continue
@@ -81,6 +86,21 @@ def parse_table(text: str, fit: Callable[[Sheet], Fitted | None], wanted: str) -
     return fits[0][1]
 
 
+def split_cells(line: str, separator: str) -> list[str]:
+    return re.split(rf'{separator}(?=[^"]*(?:"[^"]*"[^"]*)*$)', line) if '"' in line else line.split(separator)
+
+
+def _without_empty_columns(lines: list[tuple[int, str]]) -> tuple[list[tuple[int, str]], str, tuple[bool, ...]]:
+    """And `Sheet.separator` and `Sheet.filled`. A cell that is empty in some rows only may be a lost number."""
+    separator = next((mark for mark in ";\t," if len(lines) > 1 and mark in lines[0][1]), "")
+    if not separator or all(cell.strip(' "') for cell in split_cells(lines[0][1], separator)):
+        return lines, "", ()
+    rows = [split_cells(line, separator) for _, line in lines]
+    filled = tuple(bool("".join(column).strip(' "')) for column in itertools.zip_longest(*rows, fillvalue=""))
+    kept = (separator.join(itertools.compress(row, filled)) for row in rows)
+    return [(number, line) for (number, _), line in zip(lines, kept, strict=True)], separator, filled
+
+
 def _readings(lines: list[tuple[int, str]], is_printed: bool) -> list[tuple[bool, bool]]:
     """Whether commas are decimal marks, and whether `1.  +2.j` is one number. A message describes the first."""
     text = "\n".join(line.strip(" \t,;") for _, line in lines)
@@ -98,7 +118,7 @@ def _content_lines(text: str) -> tuple[list[tuple[int, str]], list[int]]:
     lines: list[tuple[int, str]] = []
     titles = []
     for number, line in enumerate(text.lower().translate(_DASHES).split("\n"), start=1):
-        line = _WRAPPER.sub("", _COMMENT.sub("", line))
+        line = _WRAPPER.sub(r"\1", _COMMENT.sub("", line))
         if line.strip(" \t,;\"'`"):
             if lines or not _is_title(line):
                 lines.append((number, line))
@@ -111,12 +131,12 @@ def _content_lines(text: str) -> tuple[list[tuple[int, str]], list[int]]:
 
 def _is_title(line: str) -> bool:
     """Whether a line ahead of the numbers is in words. A row of numbers with a slip in it is not."""
+    if "-" in line and not line.strip(' \t,;"[]()-'):  # a row of units with none in it, or a rule
+        return True
     words = re.findall(r"[^\s,;\"'\[\]()+-]+", line)
-    numeric = [
-        word for word in words if re.match(r"\.?\d(?!\d*×)", word) or re.fullmatch(rf"{_UNIT}|nan|inf|n/?a|null", word)
-    ]
-    has_fraction = any("." in word for word in numeric)
-    return bool(words) and (2 * len(numeric) < len(words) or (2 * len(numeric) == len(words) and not has_fraction))
+    numeric = [word for word in words if re.fullmatch(rf"\.?\d(?!\d*×|/[a-zµμ]).*|#.*|{_UNIT}|nan|inf|n/?a|null", word)]
+    is_like_a_row = any("." in word for word in numeric) or re.match(r"\s*\d+[,;\t]", line)
+    return bool(words) and (2 * len(numeric) < len(words) or (2 * len(numeric) == len(words) and not is_like_a_row))
 
 
 def _bracketed_rows(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
@@ -130,7 +150,7 @@ def _bracketed_rows(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
     return [*rows, (lines[-1][0], unfinished)]
 
 
-def _read(lines: list[tuple[int, str]], decimal_comma: bool, padded: bool) -> Sheet:
+def _read(lines: list[tuple[int, str]], decimal_comma: bool, padded: bool) -> list[list[complex]]:
     if not lines:
         raise InputError("holds no line of numbers alone. Write plain numbers, without labels or formulas.")
     rows = []
@@ -148,7 +168,7 @@ def _read(lines: list[tuple[int, str]], decimal_comma: bool, padded: bool) -> Sh
         if bracketed := re.search(rf"\({_REAL}\)", line):
             raise InputError(f"line {number}: `{bracketed[0]}` may mean a negative number. Write it with its sign.")
         rows.append([_cell(word, number) for word in _WORD.findall(line)])
-    return Sheet(rows, [number for number, _ in lines])
+    return rows
 
 
 def _cell(word: str, line: int) -> complex:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcqc.errors import InputError
-from hpcqc.files.waveforms import as_response, read_response
+from hpcqc.files.responses import as_response, read_response
 from hpcqc.job.inputs import Reader, for_each
 from hpcqc.job.schema import InstrumentTable, Settings
 from hpcqc.limits import MAX_COEFFICIENTS, require_at_most

@@ -10,7 +10,8 @@ import numpy as np
 from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import as_numbers
 from hpcqc.files.coefficients import Saved, as_pulse, for_problem, pulse_arrays, read_saved
-from hpcqc.files.waveforms import Channels, as_recording, is_table
+from hpcqc.files.quadratures import Channels
+from hpcqc.files.waveforms import as_recording, is_table, notes_on
 from hpcqc.job.inputs import Reader
 from hpcqc.job.pulse import per_control
 from hpcqc.job.schema import PulseTable, StartTable
@@ -20,7 +21,7 @@ from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.starts import random_start
 from hpcqc.units import MHZ, RealArray
 
-_FAR_ABOVE, _FAR_BELOW = 50.0, 2e-3  # times the limit
+_FAR_ABOVE, _FAR_BELOW = 50.0, 1e-2  # times the limit; rad/ns that are read as MHz shrink to 6e-3
 
 
 def read_pulse(source: Any, bases: Bases, table: PulseTable) -> Saved:
@@ -93,11 +94,14 @@ def checked_coefficients(saved: Saved, problem: Problem) -> tuple[RealArray, lis
     coefficients, notes = for_problem(saved, problem)
     if isinstance(saved, dict) and "samples" in saved:
         largest = np.abs(saved["samples"]).max()
-        found = f"a peak of {largest / MHZ:.3g} MHz beside a limit of {limit / MHZ:.3g} MHz looks like a wrong unit"
-        fix = "A waveform is in MHz, unless its header says otherwise, as in p_ghz"
+        found = f"a peak of {largest / limit:.3g} times the limit looks like a wrong unit"
+        fix = (
+            "A waveform is in the unit of the job's limit, and Quandary's in GHz, unless its header says otherwise, "
+            "as in p_ghz or `# in rad/ns`"
+        )
         if largest > _FAR_ABOVE * limit:
             raise InputError(f"{found}. {fix}.")
-        return coefficients, notes + [f"{found}. {fix}"] * bool(0 < largest < _FAR_BELOW * limit)
+        return coefficients, notes_on(saved) + notes + [f"{found}. {fix}"] * bool(0 < largest < _FAR_BELOW * limit)
     _require_sane_size(coefficients, problem)
     return coefficients, notes
 
