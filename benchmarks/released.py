@@ -1,4 +1,4 @@
-"""Today's code beside the first release, which is taken from the repository's history."""
+"""Today's code beside earlier releases, which are taken from the repository's history."""
 
 import statistics
 import subprocess
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.harness import JOBS, ROOT, Run, header, median_and_range, python, row
 
-_COMMIT = "473dd7a"
+RELEASES = ("473dd7a", "bfaf1f3")  # the oldest first
 _ROUNDS = {"swap6": 5, "qft8": 5, "swap15": 3, "swap31": 1}
 _SEARCH = """
 import json, sys, hpcqc
@@ -17,12 +17,12 @@ print(json.dumps(hpcqc.optimize(job).summary()))
 """
 
 
-def released_tree() -> Path:
+def released_tree(commit: str = RELEASES[0]) -> Path:
     """In a lasting place, so that its kernels are compiled once."""
-    folder = ROOT / ".venv" / f"release-{_COMMIT}"
+    folder = ROOT / ".venv" / f"release-{commit}"
     if not (folder / "hpcqc").is_dir():
         folder.mkdir(exist_ok=True)
-        archive = subprocess.run(["git", "-C", ROOT, "archive", _COMMIT], capture_output=True, check=True).stdout
+        archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return folder
 

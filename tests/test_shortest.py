@@ -8,6 +8,7 @@ import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop
 from hpcqc.errors import InputError
+from hpcqc.search.course import Course
 from hpcqc.studies.shortest import shortest
 
 PATH = Path("x.h5")
@@ -40,6 +41,56 @@ def test_a_qubits_speed_limit_is_found_from_below_in_runs_shorter_than_a_trial(m
     assert result.status == "met"
     assert 24.8 < result.pulse.basis.duration < 25.4
     assert list(Path().iterdir()) == [PATH]
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "longest", "most_evaluations"),
+    [
+        ("swap15", {"system.essential": 4, "target.duration_ns": 140}, 86.13, 6500),
+        ("state-transfer", {}, 52.73, 9000),
+    ],
+)
+def test_misses_are_given_up_early_and_the_pulse_is_no_longer_for_it(
+    monkeypatch, name, changes, longest, most_evaluations
+):
+    """Searches that all run to their end reach these durations, in 8,000 and 10,300 evaluations."""
+    evaluate, points = Course.evaluate, []
+    monkeypatch.setattr(Course, "evaluate", lambda self, point: points.append(1) or evaluate(self, point))
+    result = shortest(hpcqc.Job.load(JOBS / f"{name}.toml", changes), PATH, Ranks())
+    assert result.infidelity <= 1e-4
+    assert result.pulse.basis.duration <= longest
+    assert len(points) < most_evaluations
+
+
+def test_what_the_job_sets_holds_near_the_limit():
+    given = {"pulse.splines": 12, "objective.guard_weights": [0, 0, 0.5]}
+    job = qudit_job(given | {"optimizer.max_iterations": 30}, essential=2, gate="x", duration=20)
+    record = shortest(job, PATH, Ranks()).record
+    assert not all(trial.met for trial in record.trials)
+    assert record.job.problem.basis.splines == 12
+    assert record.job.settings.objective.guard_weights[:3] == [0, 0, 0.5]
+
+
+@pytest.mark.parametrize("goal", [None, 2e-3])
+def test_an_open_systems_goal_follows_the_duration_unless_it_is_given(goal):
+    job = qubit_job(
+        {"system.t1_us": 20, "target.max_infidelity": goal, "target.duration_ns": 40, "integrator.steps": 400}
+    )
+    result = shortest(job.updated({"optimizer.max_iterations": 15}), PATH, Ranks())
+    duration = result.pulse.basis.duration
+    own = job.updated({"target.duration_ns": duration}).settings.target.max_infidelity
+    assert duration < 28
+    assert result.infidelity <= result.job.settings.target.max_infidelity == own
+    assert own == goal if goal else own < 0.8 * job.settings.target.max_infidelity
+    assert result.job.problem.steps == pytest.approx(10 * duration, abs=1)
+
+
+def test_an_automatic_goal_does_not_rise_until_any_pulse_meets_it():
+    """This gate needs over 100 ns, which are two lifetimes."""
+    job = qubit_job({"system.t1_us": 0.05, "pulse.max_amplitude_mhz": 1, "optimizer.max_iterations": 15})
+    assert shortest(job, PATH, Ranks()).status == "missed"
+    with pytest.raises(InputError, match="ruins any such gate"):
+        shortest(job.updated({"target.duration_ns": 120}), Path("long.h5"), Ranks())
 
 
 def test_a_fixed_grid_and_a_start_of_bare_coefficients_follow_the_duration():

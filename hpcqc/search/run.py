@@ -27,6 +27,7 @@ from hpcqc.search.journal import Journal, Progress
 from hpcqc.search.opening import first_stage
 from hpcqc.search.optimizers.choice import expected_name
 from hpcqc.search.search import Search
+from hpcqc.search.tactics import Tactics
 
 
 def optimize(
@@ -96,6 +97,7 @@ def solve(
     stop: Stop,
     progress: Progress | None = None,
     is_alone: bool = False,
+    tactics: Tactics | None = None,
 ) -> Record:
     """The search itself. The caller holds the path's lock.
 
@@ -109,7 +111,7 @@ def solve(
     if previous is not None and is_finished(previous, job):
         return previous
     count = ranks.on_root(lambda: searching_ranks(job.problem, ranks.size))
-    search = functools.partial(_search, job, previous, path, ranks.size, progress, is_alone)
+    search = functools.partial(_search, job, previous, path, ranks.size, progress, is_alone, tactics or Tactics())
     if count == ranks.size:
         return search(stop, ranks)
     with tickets(ranks, first=0) as desk:  # A signal may come to a rank that sleeps.
@@ -124,11 +126,13 @@ def _search(
     launched: int,
     progress: Progress | None,
     is_alone: bool,
+    tactics: Tactics,
     stop: Stop,
     ranks: Ranks,
 ) -> Record:
     optimizer = ranks.on_root(lambda: expected_name(job.settings.optimizer))
     stage = ranks.on_root(lambda: first_stage(job, previous, ranks.size))
+    stage = stage if previous else tactics.opening(stage)
     evaluator = Evaluator(job, stage, ranks, stop)
 
     def drive(evaluator: Evaluator) -> Record:
@@ -136,13 +140,13 @@ def _search(
         course, checkpoints = Course(job, stage, previous, evaluator, journal), Checkpoints(path)
         if is_alone:
             checkpoints.save(course.record)
-        record = Search(course, checkpoints, stop).run()
+        record = Search(course, checkpoints, stop, tactics).run()
         if is_alone and record.status != "stopped":  # The disk may have room for this, and not for the whole file.
             checkpoints.save(lambda: replace(record, status="running", score=None))
         return record
 
     with one_thread("search"):
         record = ranks.lead(evaluator, drive)
-    if path is not None and record.score is not None:  # Else there was time for a checkpoint only.
+    if path and tactics.saves_result and record.score is not None:  # A stop may leave no time for a score.
         save_result(path, record, evaluator.checks(record.coefficients).played, ranks)
     return record

@@ -16,13 +16,14 @@ from hpcqc.search.judge import Judge
 from hpcqc.search.schedule import Schedule
 from hpcqc.search.settling import is_bearable, settled_goal
 from hpcqc.search.stall import Pace, is_gaining, is_hopeless
+from hpcqc.search.tactics import Tactics
 
 
 class Search:
     """A run is a row of legs. Each descends in one stage, and ends in the next stage or in the run's status."""
 
-    def __init__(self, course: Course, checkpoints: Checkpoints, stop: Stop) -> None:
-        self._course, self._checkpoints, self._stop = course, checkpoints, stop
+    def __init__(self, course: Course, checkpoints: Checkpoints, stop: Stop, tactics: Tactics) -> None:
+        self._course, self._checkpoints, self._stop, self._tactics = course, checkpoints, stop, tactics
         self._newton, self._quasi_newton = Newton(course), QuasiNewton(course)
         self._goal, self._effort = course.job.settings.target, course.job.settings.optimizer
         self._judge = Judge(course)
@@ -38,7 +39,8 @@ class Search:
         """Whether the leg ends at this point."""
         if self._course.stop_requested:
             return "stopped"
-        if self._course.journal.iterations >= self._effort.max_iterations:
+        journal = self._course.journal
+        if journal.iterations >= self._effort.max_iterations or self._tactics.gives_up(journal.history, point.terms):
             return "missed"  # unless the last replay says otherwise
         if self._judge.is_due(point) and (outcome := self._rule(point, is_stuck=False)):
             return outcome

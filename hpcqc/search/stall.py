@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Sequence
 
-from hpcqc.job.schema import TargetTable
+from hpcqc.job.schema import OptimizerTable, TargetTable
 from hpcqc.objective.discrete import Terms
 from hpcqc.objective.evaluator import Point
 from hpcqc.results.record import Iteration
@@ -15,6 +15,8 @@ _FAR_FROM_GOAL = 20.0  # times the goal
 _DWARFING = 10.0
 _PLATEAU, _QUICKENING = 0.3, 1.5
 _TOO_LONG = 300  # iterations to the goal, at the present rate
+_LEAST_POWER = 2.0  # of the count of iterations: few descents under a binding limit fall faster, and most like 1/n
+_WITHIN_REACH = 1e-4  # an infidelity under which the remedies decide the outcome, and the pace does not
 
 
 def is_far(terms: Terms, goal: TargetTable) -> bool:
@@ -72,6 +74,22 @@ class Pace:
         if len(self._leaders) <= _ITERATIONS or not 0 < room < now < _PLATEAU:
             return False
         return _TOO_LONG * math.log(max(before / now, 1)) < _ITERATIONS * math.log(now / room)
+
+
+def is_out_of_reach(history: Sequence[Iteration], room: float, max_iterations: int) -> bool:
+    """Whether a run would not reach its goal in time, if its infidelity fell as a power of the count of iterations.
+
+    The power is that of the run's second half, or a hopeful one. A low limit on the iterations ends the run soon
+    enough, so it does not count. A plateau says nothing of the rate to come.
+    """
+    count, aim = len(history), max(room, _WITHIN_REACH)
+    if count < _ITERATIONS:
+        return False
+    before, now = (min(row.discrete_infidelity for row in rows) for rows in (history[: count // 2], history))
+    if not aim < now < _PLATEAU:
+        return False
+    allowed = max(max_iterations, OptimizerTable.model_fields["max_iterations"].default)
+    return max(math.log2(before / now), _LEAST_POWER) * math.log(allowed / count) < math.log(now / aim)
 
 
 def is_gaining(history: Sequence[Iteration]) -> bool:

@@ -1,26 +1,25 @@
 """The shortest duration that meets a job's goal: widen a bracket, then halve it, with warm starts."""
 
 import functools
+import itertools
 import math
 import time
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
-from hpcqc.job.decoherence import floor_loss
+from hpcqc.job.decoherence import floor_loss, require_above_floor
 from hpcqc.job.instrument import whole_duration
 from hpcqc.job.job import Job
 from hpcqc.job.tables import FILE_KEYS, flatten
 from hpcqc.job.validation import validate
 from hpcqc.model.decoherence import saturated
-from hpcqc.model.pulse import Pulse
 from hpcqc.objective.replays import replay
 from hpcqc.results.record import Record, Status, Trial
 from hpcqc.results.result import Result, with_every_figure
@@ -29,11 +28,13 @@ from hpcqc.results.store.result_file import load_record, save_checkpoint, save_r
 from hpcqc.search.advice import warn_of_caveats
 from hpcqc.search.checkpoints import Checkpoints
 from hpcqc.search.run import previous_record, solve
+from hpcqc.studies.attempts import Attempt, at_the_limit, is_worth_another, squeezed, unaided
 
 _SHRINK, _GROW = 0.75, 1.5
 _MOST_GROWTHS = 6
 _MOST_SHRINKS = 20  # The identity takes no time at all.
 _RESOLUTION = 0.01
+_FIRST_STEP = 0.019  # If it misses, one halving reaches the resolution.
 
 
 def shortest(
@@ -47,12 +48,14 @@ def shortest(
 ) -> Result:
     """Every rank calls this. The file holds the best pulse and the durations tried.
 
-    The trial in progress is an ordinary optimisation, with its own checkpoint in a hidden file beside that one.
+    The attempt in progress is an ordinary optimisation, with its own checkpoint in a hidden file beside that one.
     """
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
     with ranks.together():
         if job.settings.target.settle and floor_loss(job.problem, job.device) is None:
             raise InputError("target.max_infidelity: `shortest` cannot choose this open system's goal. Give one.")
+        require_above_floor(job.settings.target, job.problem, job.device)
+    request = job  # Only it still tells an automatic goal from a given one.
     job = job.updated(
         {"optimizer.stop_at_goal": True, "target.settle": None if job.problem.decoherence is None else False}
     )
@@ -74,8 +77,8 @@ def shortest(
             seconds = time.monotonic() - began
             return replace(record, status=status, trials=tuple(trials), seconds=seconds, origin=job.to_toml())
 
-        while duration := _next_duration(job, trials):
-            record = _attempt(job, duration, best if any(trial.met for trial in trials) else None, scratch, ranks, stop)
+        while duration := _next_duration(request, trials):
+            record = _try(functools.partial(_attempts, job, duration, best, trials), scratch, ranks, stop)
             is_stopped = record.status == "stopped"
             if best is None or not trials or (not is_stopped and _is_better(record, best)):
                 best = record
@@ -134,7 +137,7 @@ def _next_duration(job: Job, trials: list[Trial]) -> float | None:
         return longer if len(trials) <= _MOST_GROWTHS and _is_above_floor(job, longer) else None
     missed = [trial.duration_ns for trial in trials if not trial.met and trial.duration_ns < min(met)]
     if not missed:
-        shorter = _playable(job, min(min(met) * _SHRINK, min(met) - _grain(job)))
+        shorter = _playable(job, min(min(met) * _shrinkage(trials), min(met) - _grain(job)))
         return shorter if len(met) <= _MOST_SHRINKS and shorter < min(met) else None
     middle = _playable(job, (min(met) + max(missed)) / 2)
     if max(missed) < (1 - _RESOLUTION) * min(met) and max(missed) < middle < min(met):
@@ -144,10 +147,21 @@ def _next_duration(job: Job, trials: list[Trial]) -> float | None:
     return max(missed) if latest.met else None
 
 
+def _shrinkage(trials: list[Trial]) -> float:
+    """A duration that was missed once is likely near the limit, so the steps below it begin small, and double."""
+    met = min(trial.duration_ns for trial in trials if trial.met)
+    overturned = min((trial.duration_ns for trial in trials if not trial.met), default=math.inf)
+    return max(_SHRINK, met / overturned - _FIRST_STEP)
+
+
 def _is_above_floor(job: Job, duration: float) -> bool:
     other = job.updated(
         {"target.duration_ns": duration, "start.file": None, "start.kind": None, "integrator.steps": None}
     )
+    try:  # An automatic goal rises with the floor, until any pulse would meet it.
+        require_above_floor(other.settings.target, other.problem, other.device)
+    except InputError:
+        return False
     return other.settings.target.max_infidelity > saturated(floor_loss(other.problem, other.device) or 0.0)
 
 
@@ -165,50 +179,34 @@ def _playable(job: Job, duration: float) -> float:
     return whole_duration(job.settings.instrument, max(duration, fewest * instrument.period))
 
 
-def _attempt(job: Job, duration: float, met: Record | None, scratch: Path, ranks: Ranks, stop: Stop) -> Record:
-    """From the shortest pulse so far, squeezed; and if that misses, from the job's own start.
+def _attempts(job: Job, duration: float, best: Record | None, trials: list[Trial]) -> Iterator[Attempt]:
+    """Each is made only when it is asked for."""
+    if best is None or not any(trial.met for trial in trials):
+        yield unaided(job, duration)
+    elif all(trial.met for trial in trials):
+        yield squeezed(job, duration, best)
+    else:
+        yield from at_the_limit(job, duration, best, sum(trial.duration_ns == duration for trial in trials))
 
-    Near the shortest duration the limit binds nearly everywhere, where the optimiser alone may find what Newton steps
-    have led it away from. So the squeezed pulse is also tried without them, and the own start only so.
-    """
 
-    def remaining() -> list[tuple[Job, Record | None]]:
-        jobs = [_stretched(job, duration, met)]
-        if met:
-            starts = [met, None] if job.settings.optimizer.wants_newton else [None]
-            jobs += [_stretched(job.updated({"optimizer.newton": False}), duration, start) for start in starts]
-            jobs = [_with_fixed_basis(trial, job, met) for trial in jobs]
-        for index, trial in enumerate(jobs):
-            with suppress(InputError):  # The checkpoint is another trial's.
-                if (previous := previous_record(scratch, trial)) and not trial.differences(previous.request)[1]:
-                    return [(trial, previous), *((later, None) for later in jobs[index + 1 :])]
-        return [(trial, None) for trial in jobs]
-
-    missed = []
-    for trial, previous in ranks.on_root(remaining):
-        record = solve(trial, previous, scratch, ranks, stop)
+def _try(plan: Callable[[], Iterator[Attempt]], scratch: Path, ranks: Ranks, stop: Stop) -> Record:
+    """The first attempt that does not miss, or else the best. Only the root makes the plan."""
+    made, previous = ranks.on_root(lambda: _interrupted(plan(), scratch))
+    pending = itertools.islice(plan(), made, None)
+    missed: list[Record] = []
+    while attempt := ranks.on_root(lambda: next(pending, None) if is_worth_another(made, missed) else None):
+        record = solve(attempt.job, None if missed else previous, scratch, ranks, stop, tactics=attempt.tactics)
         if record.status != "missed":
             return record
         missed.append(record)
     return min(missed, key=lambda record: record.terms.objective)
 
 
-def _stretched(job: Job, duration: float, start: Record | None) -> Job:
-    """The job at another duration, with a fixed grid's step kept, and a given start refitted."""
-    changes: dict[str, Any] = {"target.duration_ns": duration}
-    if steps := job.settings.integrator.steps:
-        changes["integrator.steps"] = math.ceil(steps * duration / job.problem.basis.duration)
-    if start is not None:
-        changes["start.file"] = Pulse(start.job.problem.basis, start.coefficients)
-    elif job.settings.start.kind == "file":
-        changes["start.file"] = Pulse(job.problem.basis, job.start())
-    return job.updated(changes)
-
-
-def _with_fixed_basis(trial: Job, job: Job, met: Record) -> Job:
-    """Below a duration that was met, a miss is to be expected, and refining the basis at each would take far longer."""
-    own = job.updated(
-        {"target.duration_ns": met.job.problem.basis.duration, "start.kind": "auto", "integrator.steps": None}
-    )
-    source = trial if own.problem.smooth_basis == met.job.problem.smooth_basis else met.job
-    return trial.updated({key: flatten(source.settings.tables())[key] for key in trial.defaulted})
+def _interrupted(attempts: Iterator[Attempt], scratch: Path) -> tuple[int, Record | None]:
+    """How many attempts came before the one that left a checkpoint, and that checkpoint."""
+    for index, attempt in enumerate(attempts if scratch.exists() else ()):
+        with suppress(InputError):  # The checkpoint is another attempt's.
+            previous = previous_record(scratch, attempt.job)
+            if previous and not attempt.job.differences(previous.request)[1]:
+                return index, previous
+    return 0, None
