@@ -11,8 +11,8 @@ import hpcqc
 from benchmarks import peak
 from benchmarks.harness import JOBS, best_of, command, header, median_and_range, python, row, seconds_of
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.objective.replays import replay
 from hpcqc.sweep.lindblad import WIDTH, LindbladSweeper
+from hpcqc.verification.replay import replay
 
 _LOSSY = {"system.t1_us": 100, "system.t2_us": 80, "target.max_infidelity": "auto"}
 _ACCURACY = 1e-7
@@ -41,8 +41,8 @@ hpcqc.Objective(job).value_and_gradient(job.start())
 
 def _mesolved(result: "hpcqc.Result", tolerance: float) -> float:
     """On the E(E + 1)/2 matrices |j⟩⟨k| that the infidelity needs, with one solver and compiled coefficients."""
-    problem, times = result.job.problem, np.linspace(0, 425, 40_001)
-    a, drive, images = qutip.destroy(problem.system.levels), result.pulse(times)[0], problem.target.argmax(axis=0)
+    problem, times = result.job.posed, np.linspace(0, 425, 40_001)
+    a, drive, images = qutip.destroy(problem.system.levels), result.pulse(times)[0], problem.target.final.argmax(axis=0)
     hamiltonian = qutip.QobjEvo(
         [qutip.qdiags(problem.system.energies, 0), [a, drive], [a.dag(), drive.conj()]], tlist=times
     )
@@ -66,7 +66,7 @@ def gate() -> None:
         )
     figures = f"{result.infidelity:.3e}", f"{result.coherent_infidelity:.1e}"
     row(*figures, *np.median(pairs, axis=0).round(2), median_and_range((pairs[:, 1] / pairs[:, 0]).tolist()))
-    (ours,) = best_of(5, lambda: replay(result.job.problem, result.coefficients, Ranks.alone()))
+    (ours,) = best_of(5, lambda: replay(result.job.posed, result.coefficients, Ranks.alone()))
     print()
     header("mesolve's tolerance", "its distance from our replay", "its seconds", "ours", "times as fast")
     for tolerance in 10.0 ** -np.arange(10, 14):
@@ -83,11 +83,14 @@ def gradient() -> None:
     header("steps", "seconds", "Gflop/s", "of the FMA peak", "MB")
     for steps in (2500, 25_000):
         job = hpcqc.Job.from_dict(tables := _CAVITY | {"integrator.steps": steps})
-        objective, generator = hpcqc.Objective(job), LindbladSweeper(job.problem, slice(0, 1)).generator
+        objective, generator = (
+            hpcqc.Objective(job),
+            LindbladSweeper(job.posed, job.problem.decoherence, slice(0, 1)).generator,
+        )
         times = [seconds_of(partial(objective.value_and_gradient, job.start())) for _ in range(5 if steps < 1e4 else 1)]
         # A stage's flops for each entry; a gradient needs four forwards and four back, whatever is computed again.
-        stage = (4 * len(generator.offsets) + 8 * (len(generator.starts) - 1)) / len(generator.turns) + 12
-        rate = steps * len(generator.turns) * WIDTH * (8 * stage + 32 * len(generator.sums)) / min(times) / 1e9
+        stage = (4 * len(generator.offsets) + 8 * (len(generator.starts) - 1)) / len(generator.half_step) + 12
+        rate = steps * len(generator.half_step) * WIDTH * (8 * stage + 32 * len(generator.sums)) / min(times) / 1e9
         most, megabytes = (
             peak.FLOPS / best_of(30, peak.burn)[0] / 1e9,
             python(1, "-c", _MEMORY, json.dumps(tables)).megabytes,

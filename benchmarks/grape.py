@@ -12,9 +12,9 @@ from qutip_qtrl import pulseoptim
 import hpcqc
 from benchmarks.harness import JOBS, command, header, median_and_range, row, seconds_of, swap_job
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.objective.replays import replay
-from hpcqc.replay.signals import HeldSignal
+from hpcqc.replay.drives import HeldDrive
 from hpcqc.units import MHZ
+from hpcqc.verification.replay import replay
 
 _GOAL = 5e-5
 # For each d: the paper's duration and time slots, and Grape-TF's infidelity there, or where it failed, our own goal.
@@ -22,9 +22,9 @@ _CASES = {3: (140, 4480, 8.7e-6), 4: (215, 7568, 1.5e-5), 5: (265, 11661, 2.8e-5
 _SMOOTHNESS = [0.1, 0.1]
 
 
-def _grape(job: "hpcqc.Job", slots: int) -> tuple[HeldSignal, float, int]:
+def _grape(job: "hpcqc.Job", slots: int) -> tuple[HeldDrive, float, int]:
     """Its error is 1 − |S|/E, about half our infidelity, so stopping it at the same number favours it."""
-    problem = job.problem
+    problem = job.posed
     lowering, duration = qutip.destroy(problem.system.levels), problem.basis.duration
     np.random.seed(0)
     started = time.perf_counter()
@@ -45,7 +45,7 @@ def _grape(job: "hpcqc.Job", slots: int) -> tuple[HeldSignal, float, int]:
     )
     seconds = time.perf_counter() - started
     p, q = outcome.final_amps.T
-    return HeldSignal((p + 1j * q)[None], duration / slots, duration), seconds, outcome.num_iter
+    return HeldDrive((p + 1j * q)[None], duration / slots, duration), seconds, outcome.num_iter
 
 
 def _as_samples(d: int, goal: float) -> dict[str, Any]:
@@ -88,7 +88,7 @@ def compare() -> None:
         duration, slots, _ = _CASES[d]
         job = swap_job(d, duration, {"target.max_infidelity": _GOAL})
         signal, their_seconds, iterations = _grape(job, slots)
-        theirs = replay(job.problem, job.start(), Ranks.alone(), signal)
+        theirs = replay(job.posed, job.start(), Ranks.alone(), signal)
         figures = f"{theirs.infidelity:.1e}", f"{theirs.guard_population:.1e}"
         row(d, "GRAPE", f"{their_seconds:.1f}", iterations, *figures, "")
         for name, changes in (("splines", {}), ("the same slots", _as_samples(d, _GOAL))):

@@ -7,7 +7,7 @@ from benchmarks import peak
 from benchmarks.gradient import qudits_job
 from benchmarks.harness import best_of, header, python, row, swap_job
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.objective.warm_up import ensure_compiled
+from hpcqc.resources.warm_up import ensure_kernels
 from hpcqc.sweep.sparse import Sparse
 from hpcqc.sweep.sweeper import Sweeper
 
@@ -22,8 +22,8 @@ def gradient_of(job: "hpcqc.Job") -> Callable[[], object]:
 
 def tables_of(job: "hpcqc.Job") -> Callable[[], object]:
     """A gradient of no columns, which is all tables."""
-    nothing, start = job.problem.initial[:, :0], job.start()
-    sweeper = Sweeper(job.problem, nothing)
+    nothing, start = job.posed.initial[:, :0], job.start()
+    sweeper = Sweeper(job.posed, nothing)
     return lambda: (sweeper.forward(start), sweeper.backward(start, nothing))
 
 
@@ -56,13 +56,13 @@ def ladder() -> None:
 def sparse() -> None:
     """the sparse kernel on chains of three-level qudits, at 2 flops for each multiply-add with a nonzero"""
     header("qudits", "N", "E", "nonzeros", "passes a solve", "µs a step", "ns a nonzero and column", "of the FMA peak")
-    ensure_compiled(False, Ranks.alone())
+    ensure_kernels("one qudit", Ranks.alone())
     for count, steps in ((3, 2000), (4, 300), (5, 40), (6, 20)):
         job = qudits_job(count, 3, steps)
-        problem, start = job.problem, job.start()
+        problem, start = job.posed, job.start()
         sweeper = Sweeper(problem, problem.initial)
         sweeper.forward(start)
-        sweeper.backward(start, problem.target)
+        sweeper.backward(start, problem.target.final)
         assert isinstance(sweeper.matrices, Sparse)
         nonzeros, blocks = len(sweeper.matrices.values), -(-problem.columns // sweeper.width)
         # Each half step has three solves, of two products and some passes each, and two products for the gradient.
@@ -79,7 +79,7 @@ def sparse() -> None:
 def memory() -> None:
     """the peak memory of a process that takes one gradient"""
     for is_ladder in (True, False):
-        ensure_compiled(is_ladder, Ranks.alone())
+        ensure_kernels("one qudit" if is_ladder else "sparse systems", Ranks.alone())
     few, many = (python(1, "-m", "benchmarks.gradient", "ladder", steps).megabytes for steps in (80_000, 800_000))
     print(f"d = 31: {few:.0f} MB at 80,000 steps and {many:.0f} MB at 800,000, or {many / few - 1:+.1%}")
     large = python(1, "-m", "benchmarks.gradient", "sparse", 250)

@@ -13,9 +13,9 @@ import hpcqc
 from benchmarks import peak
 from benchmarks.harness import JOBS, best_of, command, header, row, swap_job
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.model.footprint import jacobian_flops, residual_count
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
+from hpcqc.resources.footprint import jacobian_flops, residual_count
 from hpcqc.sweep.sweeper import Sweeper
 
 _SEEDS = 5
@@ -55,7 +55,7 @@ def jacobian() -> None:
     header("d", "D × R", "Jacobian, ms", "its sweep's share", "the rest, of the peak", "JᵀJ, ms", "of the peak")
     for d, duration in ((6, 425), (15, 600), (31, 2000)):
         job = swap_job(d, duration)
-        problem, start, residuals = job.problem, job.start(), residual_count(job.problem)
+        problem, start, residuals = job.posed, job.start(), residual_count(job.posed)
         linearization = Linearization(DiscreteObjective(problem, Ranks.alone()), Ranks.alone())
         burn, whole, sweep, gram = best_of(
             5 if d > 20 else 30,

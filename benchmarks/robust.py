@@ -40,4 +40,4 @@ def gates() -> None:
             run = command(2, "optimize", JOBS / "robust-swap6.toml", "-o", path, *settings)
             result = hpcqc.Result.load(path)
         worst = f"{result.worst_infidelity:.1e}" + " (missed)" * (result.status != "met")
-        row(name, f"{ordinary:.1e}", worst, result.iterations, len(result.job.problem.ensemble()), f"{run.seconds:.1f}")
+        row(name, f"{ordinary:.1e}", worst, result.iterations, len(result.job.posed.ensemble()), f"{run.seconds:.1f}")

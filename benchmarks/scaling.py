@@ -9,8 +9,8 @@ from typing import Any
 import hpcqc
 from benchmarks.harness import JOBS, header, median_and_range, python, row
 from benchmarks.metered import WORKS
-from hpcqc.objective.layout import Layout
 from hpcqc.output.canvas import GUIDE, drawing
+from hpcqc.resources.layout import Layout
 
 _RANKS = (1, 2, 4, 8, 16, 32)
 _MODELLED = (1, 4, 16, 32, 64, 256, 1024)
@@ -22,7 +22,7 @@ import json, sys, hpcqc
 from mpi4py import MPI
 from hpcqc.cluster.ranks import Ranks
 job, world, ratios = hpcqc.Job.load(sys.argv[1]), Ranks(), []
-hpcqc.optimize(job.updated({"optimizer.max_iterations": 0}) if job.problem.columns > 20 else job)
+hpcqc.optimize(job.updated({"optimizer.max_iterations": 0}) if job.posed.columns > 20 else job)
 for _ in range(5):
     alone = hpcqc.optimize(job, comm=MPI.COMM_SELF).seconds if world.is_root else 0
     world.wait_idly()
@@ -55,7 +55,7 @@ def _metered(count: int) -> Any:
 
 def _model(gradient_seconds: float) -> list[float]:
     """A gradient at d = 63: the layout's own cost, at the rate measured at d = 31, and three ring allreduces."""
-    measured, problem = (hpcqc.Job.load(JOBS / f"swap{d}.toml").problem for d in (31, 63))
+    measured, problem = (hpcqc.Job.load(JOBS / f"swap{d}.toml").posed for d in (31, 63))
     rate, times = gradient_seconds / Layout().time(measured), []
     print()
     header("ranks at d = 63", "layout", "computing, ms", "network, ms", "times as fast")

@@ -7,6 +7,8 @@ from scipy.stats import unitary_group
 
 import hpcqc
 
+TIKHONOV = 0.3
+
 
 def random_matrices(generator, levels, essential, controls, ladder):
     """A ladder, or a sparse system with a complex drift and controls on the diagonal too."""
@@ -39,7 +41,10 @@ def random_job(seed, levels, essential, scheme, ladder, steps, controls=2):
             "splines": int(generator.integers(3, 8)),
             "carriers_ghz": [generator.uniform(-0.3, 0.3, 1 + control % 2) for control in range(controls)],
         },
-        "objective": {"guard_weights": generator.random(levels) * (generator.random(levels) < 0.6), "tikhonov": 0.3},
+        "objective": {
+            "guard_weights": generator.random(levels) * (generator.random(levels) < 0.6),
+            "tikhonov": TIKHONOV,
+        },
         "integrator": {"scheme": scheme, "steps": steps},
         "start": {"amplitude_mhz": 15, "seed": seed},
     }
@@ -73,7 +78,7 @@ def objective_and_gradient(problem, matrices, coefficients):
     linear = pulse_matrix(problem.basis, times)
     hamiltonian = matrices["drift"] + control_hamiltonian(matrices, linear @ coefficients)
     derivative = control_hamiltonian(matrices, linear.swapaxes(1, 2))
-    target = problem.target
+    target = problem.target.final
     if problem.scheme == "interaction":
         energies = np.diag(matrices["drift"]).real
         phases = np.exp(1j * np.multiply.outer(times, np.subtract.outer(energies, energies)))
@@ -99,9 +104,9 @@ def objective_and_gradient(problem, matrices, coefficients):
         u, du = U, dU
 
     overlap, doverlap = np.vdot(target, u - 1j * v), (target.conj() * (du - 1j * dv)).sum(axis=(1, 2))
-    value = -(abs(overlap) ** 2) / count**2 + guard + problem.tikhonov * np.mean(coefficients**2)
+    value = -(abs(overlap) ** 2) / count**2 + guard + TIKHONOV * np.mean(coefficients**2)
     gradient = -2 * (overlap.conjugate() * doverlap).real / count**2 + dguard
-    gradient += 2 * problem.tikhonov * coefficients / len(coefficients)
+    gradient += 2 * TIKHONOV * coefficients / len(coefficients)
     if problem.scheme == "plain":
         return 1 + value, gradient
     return (u**2 + v**2).sum() / count + value, gradient + 2 * (u * du + v * dv).sum(axis=(1, 2)) / count
@@ -123,4 +128,4 @@ def true_states(problem, matrices, coefficients, times):
 
 
 def infidelity(problem, final):
-    return 1 - abs(np.vdot(problem.target, final)) ** 2 / problem.columns**2
+    return 1 - abs(np.vdot(problem.target.final, final)) ** 2 / problem.columns**2

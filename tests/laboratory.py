@@ -91,7 +91,7 @@ def infidelities(result, gate, more=0, rotating_wave=True, offsets=({},), coupli
 
 def infidelity(result, **options):
     """For the gate or the transfer of the result's own job."""
-    readout, essential = result.job.problem.readout, result.job.problem.system.essential
+    readout, essential = result.job.problem.readout, result.job.posed.system.essential
     initial = abs(readout.initial[essential]).argmax(axis=0).tolist()
     found = infidelities(result, readout.target[essential], initial=initial, **options)
     return found if "offsets" in options else found[0]

@@ -172,7 +172,7 @@ def test_a_bad_campaign_is_refused_before_any_case_starts(cases, grid, message):
 
 def test_the_shipped_campaign_is_valid():
     campaign = Campaign.load(JOBS / "swap-campaign.toml", {})
-    assert {campaign.job(case).problem.columns - 1 for case in campaign.cases} == set(range(3, 13))
+    assert {campaign.job(case).posed.columns - 1 for case in campaign.cases} == set(range(3, 13))
 
 
 def test_an_earlier_campaigns_cases_stay_in_the_summary():

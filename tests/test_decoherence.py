@@ -15,12 +15,12 @@ import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.model.pulse import Pulse
-from hpcqc.objective.discrete import discretize
-from hpcqc.objective.replays import replay
+from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.output.plot import plot
 from hpcqc.studies.shortest import shortest
 from hpcqc.sweep import lindblad
 from hpcqc.units import GHZ
+from hpcqc.verification.replay import replay
 
 LOSSY = {"system.t1_us": 0.5, "system.t2_us": 0.3}
 PAIR = {
@@ -58,7 +58,7 @@ def matrix_operators(matrices):
 
 def channel(job, pulse, operators):
     """ρ(0) → ρ(T), by mesolve."""
-    (drift, lowerings, collapse), times = operators, np.linspace(0, job.problem.basis.duration, 8001)
+    (drift, lowerings, collapse), times = operators, np.linspace(0, job.posed.basis.duration, 8001)
     hamiltonian = [qutip.Qobj(drift)]
     for lowering, values in zip(lowerings, pulse(times), strict=True):
         hamiltonian += [[qutip.Qobj(lowering), values], [qutip.Qobj(lowering.T), values.conj()]]
@@ -68,7 +68,7 @@ def channel(job, pulse, operators):
 
 
 def mesolved(job, pulse, operators):
-    apply, initial, target = channel(job, pulse, operators), job.problem.initial.T, job.problem.target.T
+    apply, initial, target = channel(job, pulse, operators), job.posed.initial.T, job.problem.target.T
     pairs = zip(*np.triu_indices(len(initial)), strict=True)
     parts = [
         (1 + (j != k)) * (target[j].conj() @ apply(np.outer(initial[j], initial[k].conj())) @ target[k]).real
@@ -85,7 +85,7 @@ def random_open_job(ladder=False, scheme="interaction", strength=0.05, changes=N
 
 
 def replayed(job):
-    return replay(job.problem, job.start(), Ranks())
+    return replay(job.posed, job.start(), Ranks())
 
 
 @pytest.mark.parametrize(
@@ -93,13 +93,13 @@ def replayed(job):
 )
 def test_the_replay_of_qudits_agrees_with_mesolve(changes):
     job = qudit_job(LOSSY | changes, duration=25, gate="qft")
-    pulse = job.problem.reception(job.start()) or Pulse(job.problem.basis, job.start())
+    pulse = job.problem.reception(job.start()) or Pulse(job.posed.basis, job.start())
     assert replayed(job).infidelity == pytest.approx(mesolved(job, pulse, qudit_operators(job)), abs=1e-8)
 
 
 def test_the_replay_of_custom_operators_agrees_with_mesolve_and_takes_qobjs():
     job, matrices = random_open_job(strength=0.2)
-    expected = mesolved(job, Pulse(job.problem.basis, job.start()), matrix_operators(matrices))
+    expected = mesolved(job, Pulse(job.posed.basis, job.start()), matrix_operators(matrices))
     job = job.updated({"system.matrices": matrices | {"collapse": list(map(qutip.Qobj, matrices["collapse"]))}})
     assert replayed(job).infidelity == pytest.approx(expected, abs=1e-8)
 
@@ -157,9 +157,9 @@ def test_both_gradients_agree_with_differences(model, changes):
 @pytest.mark.parametrize("changes", [{}, MERGING, {"target.initial_state": "any", "target.final_state": 1}])
 def test_the_full_sweeps_converge_to_the_replay(changes):
     job, _ = random_open_job(changes=changes | {"objective.decoherence": "full", "integrator.steps": 400})
-    terms, played = discretize(job.problem, Ranks()).terms(job.start()), replayed(job)
+    terms, played = DiscreteObjective(job.posed, Ranks()).terms(job.start()), replayed(job)
     assert terms.discrete_infidelity == pytest.approx(played.infidelity, abs=1e-7)
-    filling = (played.playback.populations @ job.problem.guard_weights).sum(axis=0)
+    filling = (played.playback.populations @ job.posed.guard_weights).sum(axis=0)
     assert terms.guard_penalty == pytest.approx(np.trapezoid(filling, played.playback.times) / 12, rel=1e-4)
 
 
@@ -232,7 +232,7 @@ def test_a_lossy_gate_gets_a_goal_just_above_its_floor_on_any_ranks():
     floor = 140e-3 * (1.5 / 100 + 1.25 * 2 * (1 / 80 - 1 / 200))  # the mean and the variance of n
     assert 0.99 * floor < figures["infidelity"] <= figures["max_infidelity"] < 1.08 * floor
     result = hpcqc.Result.load("lossy-swap3.h5")
-    assert replay(result.job.problem, result.coefficients, Ranks()).infidelity == pytest.approx(
+    assert replay(result.job.posed, result.coefficients, Ranks()).infidelity == pytest.approx(
         figures["infidelity"], abs=1e-10
     )
     assert np.allclose(np.trace(contents("lossy-swap3.h5")["states/density"], axis1=1, axis2=2), 1)

@@ -10,12 +10,12 @@ from support import contents, distance, hpcqc_command
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.objective.replays import replay
 from hpcqc.output.plot import plot
 from hpcqc.results.store.hessian_file import load_study
 from hpcqc.studies.campaign import run_campaign
 from hpcqc.studies.folder import Folder
 from hpcqc.studies.shortest import shortest
+from hpcqc.verification.replay import replay
 
 DATA = Path(__file__).parent / "data/format-1"
 
@@ -82,7 +82,7 @@ def test_the_files_of_format_2_open_and_go_on():
 def test_samples_and_open_systems_of_format_2_open(name):
     result = hpcqc.Result.load(DATA.with_name("format-2") / f"{name}.h5")
     assert hpcqc.Objective(result.job).value(result.coefficients) == pytest.approx(result.objective, rel=1e-9)
-    assert replay(result.job.problem, result.coefficients, Ranks()).infidelity == pytest.approx(
+    assert replay(result.job.posed, result.coefficients, Ranks()).infidelity == pytest.approx(
         result.infidelity, abs=1e-8
     )
     assert (result.status, result.samples is None) == ("met", name == "reset")

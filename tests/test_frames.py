@@ -11,10 +11,10 @@ from support import JOBS, contents, distance, figures_of, hpcqc_command, qudit_j
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
-from hpcqc.model.phases import best_phases
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
 from hpcqc.output.export import export
+from hpcqc.targets.free_phases import best_phases
 
 SLOW = {"system.frequency_ghz": 0.35, "system.self_kerr_ghz": -0.4, "pulse.max_amplitude_mhz": 40}
 PAIR = {"system.frequency_ghz": [1.12, 1.0], "system.coupling_ghz": [[0, 1, 0.015]], "target.duration_ns": 70}
@@ -73,7 +73,7 @@ def test_gradient_and_jacobian_agree_with_differences_on_any_rank_count(name, ev
     for key in one.keys() & {"objective", "gradient", "infidelity", "worst_infidelity", "phases"}:
         assert distance(three[key], one[key]) < 1e-10
 
-    unguarded = result.job.updated({"objective.guard_weights": [0] * 9}).problem
+    unguarded = result.job.updated({"objective.guard_weights": [0] * 9}).posed
     objective = DiscreteObjective(unguarded, Ranks.alone())
     linearization = Linearization(objective, Ranks.alone())
     linearization.move_to(result.coefficients)

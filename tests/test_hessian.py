@@ -62,7 +62,7 @@ def test_coefficients_at_a_bound_are_not_free():
     result = hpcqc.optimize(
         qudit_job({"pulse.max_coefficient_mhz": 1, "pulse.zero_ends": True, "start.amplitude_mhz": 1})
     )
-    free, sizes = hpcqc.hessian(result).finished.free, abs(result.coefficients) / result.job.problem.coefficient_limits
+    free, sizes = hpcqc.hessian(result).finished.free, abs(result.coefficients) / result.job.posed.coefficient_limits
     assert not free[(sizes == 0) | (sizes > 0.9999)].any()
     assert free[(sizes > 0) & (sizes < 0.99)].all()
     assert (sizes > 0.9999).any()
@@ -86,7 +86,7 @@ def test_more_ranks_than_evaluations():
 
 
 def test_default_group_size():
-    large, tiny = hpcqc.Job.load(JOBS / "swap31.toml").problem, qudit_job(essential=2, duration=20).problem
+    large, tiny = hpcqc.Job.load(JOBS / "swap31.toml").posed, qudit_job(essential=2, duration=20).posed
     assert group_size(None, ranks=8, tasks=1000, problem=large) == 1
     assert group_size(None, ranks=8, tasks=4, problem=large) == 2
     assert group_size(None, ranks=64, tasks=4, problem=tiny) == 1

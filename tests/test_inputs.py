@@ -14,9 +14,9 @@ import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.model.gates import named_gate
-from hpcqc.objective.discrete import discretize
-from hpcqc.objective.replays import replay
+from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.units import MHZ
+from hpcqc.verification.replay import replay
 
 X, Y, Z = (pauli().full() for pauli in (qutip.sigmax, qutip.sigmay, qutip.sigmaz))
 
@@ -65,17 +65,17 @@ def test_complex_controls_in_every_kernel(levels):
     matrices = {"drift": np.diag(np.arange(levels)) + drift / 9, "controls": controls}
     job = spin_job(matrices, {"integrator.steps": 500})
     assert gradient_error(job) < 1e-7
-    directions = 1e-5 * np.random.default_rng(1).normal(size=(3, job.problem.basis.size))
+    directions = 1e-5 * np.random.default_rng(1).normal(size=(3, job.posed.basis.size))
     images = directions @ jacobian_of(job, job.start())
     expected = squared_changes(
-        job.problem, lambda a: replay(job.problem, a, Ranks()).playback.final, job.start(), directions
+        job.posed, lambda a: replay(job.posed, a, Ranks()).playback.final, job.start(), directions
     )
     assert distance(images @ images.T, expected) < 2e-3
     lossy = job.updated(
         {"system.matrices": matrices | {"collapse": 0.3 * np.eye(levels, k=1)}, "objective.decoherence": "full"}
     )
     assert gradient_error(lossy) < 1e-7
-    swept = discretize(lossy.problem, Ranks()).terms(job.start()).discrete_infidelity
+    swept = DiscreteObjective(lossy.problem, Ranks()).terms(job.start()).discrete_infidelity
     assert swept == pytest.approx(replay(lossy.problem, job.start(), Ranks()).infidelity, abs=1e-6)
 
 
@@ -83,7 +83,7 @@ def test_default_splines_do_not_depend_on_the_unit_of_time():
     def splines(scale, duration):
         matrices = {"drift": scale * np.diag([0, 5.0, 9.0]), "controls": [np.eye(3, k=1) + np.eye(3, k=-1)]}
         changes = {"target.gate": "x", "target.duration_ns": duration / scale, "pulse.max_amplitude": 0.5 * scale}
-        return spin_job(matrices, changes).problem.basis.splines
+        return spin_job(matrices, changes).posed.basis.splines
 
     assert splines(1e-2, 150) == splines(1, 150) == splines(1e2, 150) > 2 * splines(1, 50)
 
@@ -91,7 +91,7 @@ def test_default_splines_do_not_depend_on_the_unit_of_time():
 def test_bare_coefficients_and_checkpoints_of_the_former_default_still_fit():
     job = qudit_job(essential=2, guard=0, gate="x", duration=140)
     former = job.updated({"pulse.splines": 22, "optimizer.max_iterations": 1})
-    assert job.problem.basis.splines != 22
+    assert job.posed.basis.splines != 22
     Path("job.toml").write_text(job.to_toml().replace("splines =", "# splines ="))
     earlier = hpcqc.optimize(former, "x.h5")
     np.savetxt("x.txt", earlier.coefficients)
@@ -131,7 +131,7 @@ def test_a_spin_chain_needs_no_self_kerr_and_takes_negative_frequencies():
         {"system": system, "target": {"gate": "sqrt_iswap", "duration_ns": 40}, "pulse": {"max_amplitude_mhz": 80}}
     )
     assert job.notes == ()
-    assert np.allclose(job.problem.system.energies, 2 * np.pi * np.array([0, 0, -0.1, -0.1]))
+    assert np.allclose(job.posed.system.energies, 2 * np.pi * np.array([0, 0, -0.1, -0.1]))
     assert hpcqc.optimize(job).status == "met"
     assert "just two levels" in job.updated({"system.guard": None}).notes[0]
 

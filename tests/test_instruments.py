@@ -18,12 +18,12 @@ import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.model.pulse import Pulse
-from hpcqc.objective.replays import replay
 from hpcqc.output.export import export
 from hpcqc.output.plot import plot
 from hpcqc.studies.shortest import shortest
 from hpcqc.sweep.sweeper import Sweeper
 from hpcqc.units import GHZ, MHZ
+from hpcqc.verification.replay import replay
 
 SAMPLES = {"pulse.shape": "samples"}
 FILTERED = {"instrument.bandwidth_ghz": 0.5, "instrument.bits": 14}
@@ -109,7 +109,7 @@ def test_the_exported_file_meets_the_goal_as_printed(d, duration, rate, changes,
 def test_the_gradient_and_the_jacobian_agree_with_differences(ladder, scheme, changes):
     job, _ = dense.random_job(3, 5, 3, scheme, ladder, steps=100)
     job = job.updated(changes | {"instrument.rate_ghz": 3, "objective.smoothness": [2, 1], "integrator.steps": 907})
-    problem, origin, objective = job.problem, job.start(), hpcqc.Objective(job)
+    problem, origin, objective = job.posed, job.start(), hpcqc.Objective(job)
     directions = 1e-6 * np.random.default_rng(0).normal(size=(4, len(origin)))
     differences = [(objective.value(origin + one) - objective.value(origin - one)) / 2 for one in directions]
     assert distance(directions @ objective.value_and_gradient(origin)[1], differences) < 1e-7
@@ -122,7 +122,7 @@ def test_the_gradient_and_the_jacobian_agree_with_differences(ladder, scheme, ch
     images = directions @ jacobian_of(job, origin)
     assert distance(images @ images.T, squared_changes(problem, final_at, origin, directions)) < 2e-3
     assert (
-        distance(problem.from_scheme[:, None] * final_at(origin), replay(problem, origin, Ranks()).playback.final.T)
+        distance(problem.end_phases[:, None] * final_at(origin), replay(problem, origin, Ranks()).playback.final.T)
         < 2e-3
     )
 
@@ -132,7 +132,7 @@ def test_the_smoothness_term_is_the_mean_square_of_the_derivatives(shape):
     job, _ = dense.random_job(5, 4, 2, "plain", True, steps=100)
     job = job.updated({"instrument.rate_ghz": 5, "pulse.shape": shape})
     start, count = job.start(), 60 if shape == "samples" else 60_000
-    values = Pulse(job.problem.basis, start)((np.arange(count) + 0.5) * 12 / count)
+    values = Pulse(job.posed.basis, start)((np.arange(count) + 0.5) * 12 / count)
     for order, weights in ((1, [3, 0]), (2, [0, 3])):
         term = hpcqc.Objective(job.updated({"objective.smoothness": weights})).value(start) - hpcqc.Objective(
             job

@@ -11,7 +11,7 @@ from support import JOBS, distance, figures_of, hpcqc_command, qudit_job, script
 
 import hpcqc
 from hpcqc.cluster.ranks import part
-from hpcqc.objective.layout import Layout, searching_ranks
+from hpcqc.resources.layout import Layout, searching_ranks
 from hpcqc.sweep.sweeper import Sweeper
 from hpcqc.sweep.windows import Chain, Mapper
 
@@ -21,18 +21,18 @@ import json, os, sys
 import numpy as np
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.objective.discrete import DiscreteObjective, discretize
+from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
-from hpcqc.objective.replays import replay
-from hpcqc.replay.signals import HeldSignal
+from hpcqc.verification.replay import replay
+from hpcqc.replay.drives import HeldDrive
 from hpcqc.model.pulse import Pulse
 
 def figures(job, ranks):
-    objective, start = discretize(job.problem, ranks), job.start()
+    objective, start = DiscreteObjective(job.posed, ranks), job.start()
     terms, gradient = objective.terms_and_gradient(start)
-    played = replay(job.problem, start, ranks)
-    held = replay(job.problem, start, ranks, HeldSignal.of(Pulse(job.problem.basis, start), 3.3))
-    linearization = Linearization(DiscreteObjective(job.problem.closed, ranks), ranks)
+    played = replay(job.posed, start, ranks)
+    held = replay(job.posed, start, ranks, HeldDrive.of(Pulse(job.posed.basis, start), 3.3))
+    linearization = Linearization(DiscreteObjective(job.posed.swept, ranks), ranks)
     linearization.move_to(start)
     populations = np.concatenate(ranks.allgather(played.playback.populations))
     exact = terms.objective, gradient, played.misfit, held.misfit, populations, played.amplitudes
@@ -89,7 +89,7 @@ def test_every_layout_gives_the_serial_figures(ranks, layouts):
 )
 def test_windows_join_to_the_whole_sweep(seed, scheme, ladder, steps, windows):
     job, _ = dense.random_job(seed, 5, 3, scheme, ladder, steps)
-    problem, start, parts = job.problem, job.start(), [part(steps, index, windows) for index in range(windows)]
+    problem, start, parts = job.posed, job.start(), [part(steps, index, windows) for index in range(windows)]
     whole = Sweeper(problem, problem.initial)
     chain = Chain(np.array([Mapper(problem, own).transfer_and_guard(start) for own in parts]), problem.initial)
     assert chain.guard_penalty == pytest.approx(whole.forward(start), rel=1e-12)
@@ -98,17 +98,17 @@ def test_windows_join_to_the_whole_sweep(seed, scheme, ladder, steps, windows):
     for index, own in enumerate(parts):
         sweeper = Sweeper(problem, problem.initial, steps=own)
         sweeper.states = chain.states_after(index)
-        gradient += sweeper.backward(start, chain.sensitivity_after(index, problem.target))
-    assert distance(gradient, whole.backward(start, problem.target)) < 1e-11
+        gradient += sweeper.backward(start, chain.sensitivity_after(index, problem.target.final))
+    assert distance(gradient, whole.backward(start, problem.target.final)) < 1e-11
 
 
 def test_the_layout_follows_the_problem():
-    large, small = (hpcqc.Job.load(JOBS / f"{name}.toml").problem for name in ("swap31", "swap3"))
+    large, small = (hpcqc.Job.load(JOBS / f"{name}.toml").posed for name in ("swap31", "swap3"))
     assert (searching_ranks(small, 32), searching_ranks(large, 32)) == (1, 32)
     assert Layout.best(large, 32) == (1, 32, 1)
     chain = {"system.essential": [2] * 6, "system.cross_kerr_ghz": [[0, 1, 0.1]], "pulse.splines": 5}
-    assert Layout.best(qudit_job(chain, gate="qft").problem, 4) == (1, 1, 4)
-    assert Layout.best(hpcqc.Job.load(JOBS / "robust-swap6.toml").problem, 3) == (3, 1, 1)
+    assert Layout.best(qudit_job(chain, gate="qft").posed, 4) == (1, 1, 4)
+    assert Layout.best(hpcqc.Job.load(JOBS / "robust-swap6.toml").posed, 3) == (3, 1, 1)
 
 
 def test_check_plans_for_any_rank_count():

@@ -76,7 +76,7 @@ def test_met_always_holds_with_more_levels(seed, kerr, limit, coupling):
 
 def test_the_levels_given_are_exact_if_the_job_says_so(mirrored_path):
     result = hpcqc.Result.load(mirrored_path)
-    assert (result.job.problem.system.levels, result.infidelity_more_levels) == (9, None)
+    assert (result.job.posed.system.levels, result.infidelity_more_levels) == (9, None)
     assert "infidelity_more_levels" not in hpcqc.optimize(qudit_job(guard=0)).summary()
 
 
@@ -120,7 +120,7 @@ def test_what_the_job_gives_level_by_level_is_carried_to_more_levels():
     Path("state.npy").unlink()
     saved = hpcqc.Result.load("x.h5")
     assert result.status == "met"
-    assert saved.job.problem.system.levels > 3 == saved.record.request.problem.system.levels
+    assert saved.job.posed.system.levels > 3 == saved.record.request.posed.system.levels
     assert saved.job.settings.system.transitions_ghz[0][:4] == pytest.approx([5.0, 4.9, 4.8, 4.7])
     assert laboratory.infidelity(saved, more=6) <= 1e-4
     assert hpcqc.optimize(job, "x.h5", resume=True).summary() == result.summary()
@@ -141,6 +141,6 @@ def test_a_model_that_would_outgrow_the_limits_is_refused_or_not_called_met(monk
     transfer = {"target.initial_state": 0, "target.final_state": 1}
     with pytest.raises(InputError, match=r"outgrow the limit of 16,384 levels.*more_levels = false"):
         hpcqc.optimize(qudit_job(eight | transfer, duration=5))
-    monkeypatch.setattr("hpcqc.job.levels.MAX_LEVELS", 15)
+    monkeypatch.setattr("hpcqc.model.qudits.MAX_LEVELS", 15)
     result = hpcqc.optimize(hpcqc.Job.from_dict(CAVITY).updated({"optimizer.max_iterations": 60}))
     assert (result.status, result.summary()["levels_converged"]) == ("missed", False)

@@ -13,10 +13,9 @@ from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.gates import GATE_NAMES, named_gate
 from hpcqc.model.peak import peak_amplitudes
 from hpcqc.model.pulse import Pulse, PulseBasis
-from hpcqc.model.refit import refit
-from hpcqc.objective.limiting import limiter_for
-from hpcqc.objective.replays import replay
+from hpcqc.signals.refit import refit
 from hpcqc.units import GHZ, MHZ
+from hpcqc.verification.replay import replay
 
 
 @st.composite
@@ -51,8 +50,10 @@ def test_peak_is_a_tight_bound_on_a_far_finer_grid(pulse):
     assert peaks == pytest.approx(sampled, rel=1e-5)
 
     limits = peaks * np.resize([0.5, 2.0], len(peaks))
-    problem = replace(qudit_job().problem, basis=pulse.basis, amplitude_limits=AmplitudeLimits.symmetric(limits))
-    scaled = peak_amplitudes(Pulse(pulse.basis, limiter_for(problem, Ranks()).within(pulse.coefficients)[0]))
+    problem = replace(qudit_job().posed, basis=pulse.basis, amplitude_limits=AmplitudeLimits.symmetric(limits))
+    scaled = peak_amplitudes(
+        Pulse(pulse.basis, problem.signal.shape.limiter(problem, Ranks()).within(pulse.coefficients)[0])
+    )
     assert (scaled <= limits).all()
     assert scaled == pytest.approx(np.minimum(peaks, limits), rel=1e-7)
 
@@ -104,7 +105,7 @@ def test_coupled_qudits_equal_qutips_operators():
         "antisymmetric": [operator - operator.dag() for operator in a],
         "essential": [np.ravel_multi_index(levels, sizes) for levels in np.ndindex(2, 2, 2)],
     }
-    weights = {"guard_weights": job.problem.guard_weights}
+    weights = {"guard_weights": job.posed.guard_weights}
     same = hpcqc.Job.from_dict(tables | {"system": {"matrices": matrices}, "objective": weights})
     assert same.settings.pulse.carriers_ghz == job.settings.pulse.carriers_ghz
     mine, theirs = (hpcqc.Objective(one).value_and_gradient(job.start()) for one in (job, same))
@@ -137,13 +138,13 @@ def test_a_qudit_its_transitions_and_its_matrices_agree():
 )
 def test_points_per_period_give_the_papers_step_counts(name, points, steps):
     job = hpcqc.Job.load(JOBS / f"{name}.toml", {"integrator.scheme": "plain", "integrator.points_per_period": points})
-    assert job.problem.steps == steps
+    assert job.posed.steps == steps
 
 
 def test_default_carriers_and_guard_weights():
     job = qudit_job(essential=4, guard=3)
     assert job.figures()["carriers_ghz"] == [0, -0.22, -0.44]
-    assert job.problem.guard_weights == pytest.approx([0, 0, 0, 0, 0.01, 0.1, 1])
+    assert job.posed.guard_weights == pytest.approx([0, 0, 0, 0, 0.01, 0.1, 1])
     assert qudit_job({"system.self_kerr_ghz": 0}).figures()["carriers_ghz"] == [0]
     assert hpcqc.Job.load(JOBS / "two-qubit-cnot.toml").figures()["carriers_ghz"] == [[0, -0.1], [0, -0.1]]
     assert hpcqc.Job.load(JOBS / "custom-system.toml").figures()["carriers_ghz"] == [[0.3], [0.25]]
@@ -151,7 +152,7 @@ def test_default_carriers_and_guard_weights():
 
 def test_the_swap_start_already_exchanges_the_levels_and_follows_the_seed():
     job = hpcqc.Job.load(JOBS / "swap6.toml")
-    final = replay(job.problem, job.start(), Ranks.alone()).playback.final
+    final = replay(job.posed, job.start(), Ranks.alone()).playback.final
     assert list(abs(final).argmax(axis=1)) == [6, 1, 2, 3, 4, 5, 0]
     assert np.array_equal(job.start(), job.updated({"start.seed": 0}).start())
     assert distance(job.start(), job.updated({"start.seed": 1}).start()) > 0.05
@@ -169,5 +170,5 @@ def test_rotating_wave_warning():
 
 
 def test_a_limit_for_each_control():
-    problem = hpcqc.Job.load(JOBS / "exchange-cnot.toml").problem
+    problem = hpcqc.Job.load(JOBS / "exchange-cnot.toml").posed
     assert problem.amplitude_limits.upper / MHZ == pytest.approx([40, 20])

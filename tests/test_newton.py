@@ -15,8 +15,8 @@ import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop
 from hpcqc.compiled.quadratic import minimize_nonnegative
-from hpcqc.model.cuts import cuts_above, find_crests
-from hpcqc.model.leakage import leakage_weights
+from hpcqc.constraints.cuts import cuts_above, find_peaks
+from hpcqc.costs.guard import leakage_weights
 from hpcqc.model.peak import peak_amplitudes
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import DiscreteObjective
@@ -28,7 +28,7 @@ SHIPPED = ["swap3", "two-qubit-cnot", "exchange-cnot", "state-transfer", "custom
 
 
 def jacobian_of(job, coefficients):
-    linearization = Linearization(DiscreteObjective(job.problem, Ranks.alone()), Ranks.alone())
+    linearization = Linearization(DiscreteObjective(job.posed, Ranks.alone()), Ranks.alone())
     linearization.move_to(coefficients)
     return linearization.matrix().astype(float)
 
@@ -44,7 +44,7 @@ def squared_changes(problem, final_at, coefficients, directions):
 @pytest.mark.parametrize("name", SHIPPED)
 def test_the_jacobian_agrees_with_differences_of_the_final_states(name):
     job = hpcqc.Job.load(JOBS / f"{name}.toml")
-    problem, origin = job.problem, job.start()
+    problem, origin = job.posed, job.start()
     sweeper = Sweeper(problem, problem.initial)
 
     def final_at(coefficients):
@@ -61,9 +61,9 @@ def test_the_jacobian_agrees_with_dop853(ladder, scheme):
     job, matrices = dense.random_job(7, 5, 3, scheme, ladder, steps=100)
     job, origin = job.updated({"integrator.steps": 2000}), job.start()
     directions = 1e-5 * np.random.default_rng(0).normal(size=(3, len(origin)))
-    end = np.array([job.problem.basis.duration])
+    end = np.array([job.posed.basis.duration])
     expected = squared_changes(
-        job.problem, lambda a: dense.true_states(job.problem, matrices, a, end)[0], origin, directions
+        job.posed, lambda a: dense.true_states(job.posed, matrices, a, end)[0], origin, directions
     )
     images = directions @ jacobian_of(job, origin)
     assert distance(images @ images.T, expected) < 1e-3
@@ -91,12 +91,13 @@ def test_coordinate_descent_agrees_with_lawson_and_hanson(seed, size):
 def test_the_highest_cut_is_the_peak_and_cuts_are_linear(seed):
     job, _ = dense.random_job(seed, 4, 2, "plain", ladder=True, steps=300)
     job = job.updated({"pulse.max_amplitude_mhz": [9, 14], "pulse.max_coefficient_mhz": None})
-    basis, origin = job.problem.basis, job.start()
-    peak = (peak_amplitudes(Pulse(basis, origin)) / job.problem.amplitude_limits.upper).max()
+    basis, origin = job.posed.basis, job.start()
+    peak = (peak_amplitudes(Pulse(basis, origin)) / job.posed.amplitude_limits.upper).max()
     cuts = cuts_above(
-        job.problem,
+        basis,
+        job.posed.coefficient_limits,
         basis.by_spline(origin),
-        find_crests(job.problem, basis.by_spline(origin), 0),
+        find_peaks(basis, job.posed.amplitude_limits, basis.by_spline(origin), 0),
         0.5 * peak,
         most=1000,
     )
@@ -109,8 +110,8 @@ def test_the_highest_cut_is_the_peak_and_cuts_are_linear(seed):
 
 def test_the_stand_in_is_near_the_guard_term():
     job = hpcqc.Job.load(JOBS / "qft8.toml")
-    weights = np.repeat(leakage_weights(job.problem), 2 * job.problem.basis.splines)
-    terms = DiscreteObjective(job.problem, Ranks.alone()).terms(job.start())
+    weights = np.repeat(leakage_weights(job.posed), 2 * job.posed.basis.splines)
+    terms = DiscreteObjective(job.posed, Ranks.alone()).terms(job.start())
     assert weights @ job.start() ** 2 == pytest.approx(terms.guard_penalty, rel=0.3)
 
 
@@ -133,14 +134,14 @@ def test_newton_steps_alone_meet_the_goal_within_the_limits(changes):
     result = hpcqc.optimize(job)
     assert result.status == "met"
     assert result.iterations == result.newton_steps <= 25
-    assert (abs(result.coefficients) <= job.problem.bounds[1]).all()
-    assert result.amplitude_mhz <= 9 or job.problem.amplitude_limits is None
+    assert (abs(result.coefficients) <= job.posed.bounds[1]).all()
+    assert result.amplitude_mhz <= 9 or job.posed.amplitude_limits is None
 
 
 def test_qutip_agrees_at_1e_10():
     qutip = pytest.importorskip("qutip")
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / "swap6.toml", {"target.max_infidelity": 1e-10}))
-    a = qutip.destroy(levels := result.job.problem.system.levels)  # At this goal, one guard level is too few.
+    a = qutip.destroy(levels := result.job.posed.system.levels)  # At this goal, one guard level is too few.
     assert (result.status, result.iterations <= 40) == ("met", True)
     times = np.linspace(0, 425, 200_001)
     drive = qutip.coefficient(result.pulse(times)[0], tlist=times)

@@ -27,7 +27,7 @@ def finely_sampled_peak(result):
 
 def test_cnot_beats_the_paper(cnot_path):
     result = hpcqc.Result.load(cnot_path)
-    assert (result.record.optimizer, result.record.ranks, result.job.problem.steps) == ("ipopt", 2, 8796)
+    assert (result.record.optimizer, result.record.ranks, result.job.posed.steps) == ("ipopt", 2, 8796)
     assert result.discrete_infidelity + result.guard_penalty < 1.94e-4
     assert result.objective <= result.history["objective"].min()
     assert abs(result.coefficients).max() <= 3 * MHZ
@@ -54,7 +54,7 @@ def test_shipped_job_meets_its_goal(name):
     result = hpcqc.optimize(job := hpcqc.Job.load(JOBS / f"{name}.toml"))
     assert result.status == "met"
     assert result.infidelity <= 1e-4
-    assert (finely_sampled_peak(result) <= job.problem.amplitude_limits.upper / MHZ).all()
+    assert (finely_sampled_peak(result) <= job.posed.amplitude_limits.upper / MHZ).all()
 
 
 def test_swap6_in_200_ns():
@@ -116,9 +116,9 @@ def test_an_impossible_guard_goal_does_not_cost_the_infidelity():
 
 def test_guard_weights_that_the_user_chose_are_never_lowered():
     job = hpcqc.Job.load(JOBS / "two-qubit-cnot.toml", {"optimizer.max_iterations": 200, "optimizer.newton": False})
-    assert hpcqc.optimize(job).job.problem.guard_weights.max() < 1
-    chosen = job.updated({"objective.guard_weights": 2 * job.problem.guard_weights})
-    assert hpcqc.optimize(chosen).job.problem.guard_weights.max() == 2
+    assert hpcqc.optimize(job).job.posed.guard_weights.max() < 1
+    chosen = job.updated({"objective.guard_weights": 2 * job.posed.guard_weights})
+    assert hpcqc.optimize(chosen).job.posed.guard_weights.max() == 2
 
 
 def test_a_stall_far_from_the_goal_restarts_unless_the_start_was_given():
@@ -140,7 +140,7 @@ def test_an_automatic_grid_is_refined_until_the_plain_scheme_is_true():
     job = hpcqc.Job.load(JOBS / "swap3.toml", {"integrator.scheme": "plain"})
     result = hpcqc.optimize(job)
     assert result.status == "met"
-    assert result.job.problem.steps > 2 * job.problem.steps
+    assert result.job.posed.steps > 2 * job.posed.steps
 
 
 def test_a_start_outside_the_box_is_reported_and_the_best_point_keeps_the_box(method, caplog):

@@ -11,9 +11,9 @@ from support import JOBS, distance, qudit_job
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
-from hpcqc.objective.replays import replay
 from hpcqc.output.export import export
 from hpcqc.units import GHZ
+from hpcqc.verification.replay import replay
 from hpcqc.version import __version__
 
 OUT = Path("out")
@@ -37,7 +37,7 @@ def quandary(tmp_path_factory):
 def test_quandarys_control_files_give_the_pulse_back(quandary):
     folder, result = quandary
     job = result.job.updated({"start.file": folder / "control0.dat"})
-    assert replay(job.problem, job.start(), Ranks()).infidelity == pytest.approx(result.infidelity, rel=0.01)
+    assert replay(job.posed, job.start(), Ranks()).infidelity == pytest.approx(result.infidelity, rel=0.01)
 
 
 def test_the_laboratory_column_drives_the_gate(swap3_path):
@@ -80,7 +80,7 @@ def test_quandarys_configuration_states_the_same_problem(quandary):
         "start.file": folder / keys["control_initialization0"][1],
     }
     job = hpcqc.Job.from_dict(tables)
-    assert replay(job.problem, job.start(), Ranks()).infidelity == pytest.approx(result.infidelity, abs=1e-9)
+    assert replay(job.posed, job.start(), Ranks()).infidelity == pytest.approx(result.infidelity, abs=1e-9)
 
 
 def test_the_toml_states_the_same_problem(quandary):
@@ -105,7 +105,7 @@ def test_the_toml_states_the_same_problem(quandary):
             "start.file": folder / control["initialization"]["filename"],
         }
     )
-    assert replay(job.problem, job.start(), Ranks()).infidelity == pytest.approx(result.infidelity, abs=1e-9)
+    assert replay(job.posed, job.start(), Ranks()).infidelity == pytest.approx(result.infidelity, abs=1e-9)
 
 
 @pytest.mark.parametrize("name", ["control0.dat", "control1.dat", "config.cfg", "config.toml"])
@@ -130,7 +130,7 @@ def test_control_files_without_the_laboratory_drive(name, header, width, quandar
     for control in (0, 1):
         np.savetxt(name.format(control), np.loadtxt(folder / f"control{control}.dat")[::50, :width], header=header)
     job = result.job.updated({"start.file": name.format(0), "optimizer.max_iterations": 1})
-    assert replay(job.problem, job.start(), Ranks()).infidelity < 2 * result.infidelity
+    assert replay(job.posed, job.start(), Ranks()).infidelity < 2 * result.infidelity
     hpcqc.optimize(job)
     assert ("flux was left out" in caplog.text) == (width == 4)
 

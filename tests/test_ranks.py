@@ -71,7 +71,7 @@ if rows:
 FAULTS = {
     "in a sweep": "hpcqc.sweep.sweeper.Sweeper.backward",
     "in the replay": "hpcqc.replay.runge_kutta.Integrator.run",
-    "in IPOPT's callback": "hpcqc.search.descents.charts.PlainChart.dual_infeasibility",
+    "in IPOPT's callback": "hpcqc.search.descents.scaling.Scaling.dual_infeasibility",
     "in a Jacobian": "hpcqc.sweep.jacobian.Jacobian.fill",
     "before any work": "hpcqc.search.run.claimed",
 }

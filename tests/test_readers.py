@@ -17,8 +17,8 @@ from support import JOBS, distance, qudit_job
 import hpcqc
 from hpcqc.errors import InputError
 from hpcqc.files.arrays import read_archive, read_square, read_vector
-from hpcqc.objective.evaluation import read_coefficients
 from hpcqc.studies.cases import Campaign
+from hpcqc.studies.evaluation import read_coefficients
 
 FILE = Path("numbers.txt")
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
@@ -188,8 +188,8 @@ def test_states_as_numbers_lists_files_and_objects():
     state = np.array([0.6, 0, 0.8j, 0])
     np.save("state.npy", state)
     for given_as in ([0.6, 0, "0.8i"], [3, 0, 4j, 0], "state.npy", state[:3], qutip.Qobj(state)):
-        problem = qudit_job({"target.initial_state": 1, "target.final_state": given_as}).problem
-        assert np.allclose(problem.target[:, 0], state)
+        problem = qudit_job({"target.initial_state": 1, "target.final_state": given_as}).posed
+        assert np.allclose(problem.target.final[:, 0], state)
         assert np.array_equal(problem.initial[:, 0], [0, 1, 0, 0])
 
 

@@ -41,12 +41,12 @@ def test_exit_codes():
 def test_a_stored_pulse_is_the_same_pulse_to_the_job_that_made_it(path):
     job, folder = hpcqc.Job.load(path), path.parent
     then, vector = json.loads((folder / "figures.json").read_text()), np.load(folder / "vector.npy")
-    assert len(vector) != job.problem.basis.size
+    assert len(vector) != job.posed.basis.size
     for name in ("result.h5", "export.npz", "export.txt", "vector.npy"):
         assert np.array_equal(job.updated({"start.file": folder / name}).start(), vector)
         figures = hpcqc_command("evaluate", path, "--coefficients", folder / name, "--json").figures()
         assert figures["infidelity"] == pytest.approx(then["infidelity"], abs=1e-8)
-    weights = hpcqc.Result.load(folder / "result.h5").job.problem.guard_weights
+    weights = hpcqc.Result.load(folder / "result.h5").job.posed.guard_weights
     objective = hpcqc.Objective(job.updated({"integrator.steps": then["steps"], "objective.guard_weights": weights}))
     value, gradient = objective.value_and_gradient(vector)
     assert (value, gradient.shape) == (pytest.approx(then["objective"], rel=1e-8), vector.shape)

@@ -8,12 +8,12 @@ import pytest
 from support import qudit_job
 
 import hpcqc
+from hpcqc.advice.misses import missed_advice
+from hpcqc.job.solved import as_solved
+from hpcqc.job.stage import Stage
 from hpcqc.job.tables import parse_overrides
 from hpcqc.objective.discrete import Terms
-from hpcqc.objective.evaluator import Point
-from hpcqc.objective.stage import Stage
-from hpcqc.objective.verdict import Score
-from hpcqc.search.advice import missed_advice
+from hpcqc.search.evaluator import Point
 from hpcqc.search.remedies.basis import FinerSplines, MoreCarriers
 from hpcqc.search.remedies.ensemble import WorstDevice
 from hpcqc.search.remedies.grid import FinerGrid
@@ -24,18 +24,23 @@ from hpcqc.search.remedies.limit import AmplitudePenalty
 from hpcqc.search.remedies.remedy import Finding, Impasse
 from hpcqc.search.remedies.restart import Restart
 from hpcqc.search.stall import Pace
+from hpcqc.verification.score import Score
 
 STAGE = Stage(steps=1000)
 
 
 def finding(on_grid=2e-4, replayed=2e-4, guard_penalty=1e-5, guard_population=1e-3, **others):
-    terms, score = Terms(on_grid, guard_penalty, 0.0), Score(replayed, guard_population, 10.0)
+    terms, score = Terms(on_grid, {"guard_penalty": guard_penalty}), Score(replayed, guard_population, 10.0)
     plain = Finding(np.zeros(1), terms, score, 0.5, is_spoilt=False, is_stuck=False, has_met_goal=False, iterations=0)
     return plain._replace(**others)
 
 
+def solved(stage, job):
+    return as_solved(job, stage, stage.applied_to(job.posed))
+
+
 def impasse(job, infidelity=0.01, size=0.01, may_go_on=False):
-    return Impasse(job, np.full(job.problem.basis.size, size), Terms(infidelity, 0.0, 0.0), may_go_on)
+    return Impasse(job.posed, np.full(job.posed.basis.size, size), Terms(infidelity), may_go_on)
 
 
 def test_the_penalty_stiffens_if_the_limit_is_passed_and_gives_way_if_it_holds_the_pulse_back():
@@ -121,10 +126,10 @@ def test_advice_names_no_limit_that_is_not_reached_and_no_key_that_the_search_ma
 def test_only_default_splines_and_carriers_are_refined_and_hold_the_old_pulse():
     job, stages = qudit_job(), [STAGE]
     for remedy in (MoreCarriers(job), *[FinerSplines(job)] * 4):
-        stages.append(remedy.escape(stages[-1], impasse(stages[-1].applied_to(job), 0.5 ** len(stages) / 2)))
-    assert remedy.escape(stages[2], impasse(stages[2].applied_to(job), stages[2].refined_from)) == stages[2]
+        stages.append(remedy.escape(stages[-1], impasse(solved(stages[-1], job), 0.5 ** len(stages) / 2)))
+    assert remedy.escape(stages[2], impasse(solved(stages[2], job), stages[2].refined_from)) == stages[2]
     assert [stage.splines for stage in stages] == [0, 0, 20, 38, 74, 74]
-    assert stages[-1].applied_to(job).settings.pulse.carriers_ghz == [[0, -0.22, -0.44]]
+    assert solved(stages[-1], job).settings.pulse.carriers_ghz == [[0, -0.22, -0.44]]
     fixed = job.updated({"pulse.splines": 11, "pulse.carriers_ghz": [0, -0.22]})
     assert (
         FinerSplines(fixed).escape(STAGE, impasse(fixed)) == STAGE == MoreCarriers(fixed).escape(STAGE, impasse(fixed))
@@ -138,7 +143,7 @@ def test_a_search_that_needs_finer_splines_finds_resumes_and_exports_them():
     job = hpcqc.Job.from_dict(tables | {"pulse.carriers_ghz": [0]})
     result = hpcqc.optimize(job, "x.h5")
     assert result.status == "met"
-    assert result.pulse.basis.splines > job.problem.basis.splines
+    assert result.pulse.basis.splines > job.posed.basis.splines
     assert hpcqc.optimize(job, "x.h5", resume=True).summary() == result.summary()
     assert np.array_equal(job.updated({"start.file": result.coefficients}).start(), result.coefficients)
 
@@ -188,7 +193,7 @@ def test_the_grid_is_checked_during_a_long_descent():
     ],
 )
 def test_a_plateau_that_the_search_is_leaving_is_no_stall(curve, is_stalled, is_slow):
-    first, *later = (Point(np.zeros(1), Terms(curve(k), 0.0, 0.0), 0.0, None, False, 0.0) for k in range(41))
+    first, *later = (Point(np.zeros(1), Terms(curve(k)), 0.0, None, False, 0.0) for k in range(41))
     pace = Pace(first)
     for point in later:
         pace.add(point)
@@ -211,7 +216,7 @@ def test_levels_are_added_where_they_made_a_difference_and_the_grid_follows():
     harmless = plain._replace(score=replace(mirrored.score, infidelity_more_levels=5e-5))
     assert remedy.correct(STAGE, plain) == STAGE == remedy.correct(STAGE, harmless)
     stage = remedy.correct(remedy.correct(STAGE, mirrored), mirrored)
-    assert stage.applied_to(remedy.job).settings.system.guard == [5]
+    assert solved(stage, remedy.job).settings.system.guard == [5]
     assert stage.steps == pytest.approx(3000, rel=0.01)
 
 
@@ -223,4 +228,4 @@ def test_the_worst_device_joins_the_ensemble_once():
 
     assert remedy.correct(STAGE, worst(5e-5, 0.5)) == STAGE == remedy.correct(STAGE, worst(5e-4, 1.0))
     stage = remedy.correct(remedy.correct(STAGE, worst(5e-4, 0.5)), worst(5e-4, 0.5))
-    assert stage.applied_to(remedy.job).problem.members == ((1.0,), (-1.0,), (0.5,))
+    assert solved(stage, remedy.job).posed.members == ((1.0,), (-1.0,), (0.5,))

@@ -5,8 +5,8 @@ from support import distance
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.objective.replays import replay
 from hpcqc.units import GHZ
+from hpcqc.verification.replay import replay
 
 
 @pytest.mark.parametrize(
@@ -14,7 +14,7 @@ from hpcqc.units import GHZ
 )
 def test_replay_equals_dop853(levels, essential, ladder, strength):
     job, matrices = dense.random_job(5, levels, essential, "plain", ladder, steps=100)
-    problem, coefficients = job.problem, strength * job.start()
+    problem, coefficients = job.posed, strength * job.start()
     played = replay(problem, coefficients, Ranks.alone())
     states = dense.true_states(problem, matrices, coefficients, played.playback.times)
     assert played.infidelity == pytest.approx(dense.infidelity(problem, states[-1]), abs=1e-8)

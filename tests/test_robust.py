@@ -69,8 +69,8 @@ def test_many_ranges_take_few_members():
     ranges = {f"robust.{key}": 0.1 for key in ("amplitude_percent", "coupling_percent")}
     ranges |= {"robust.frequency_khz": 50, "robust.self_kerr_khz": 50, "target.max_infidelity": 1e-3}
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / "two-qubit-cnot.toml", ranges))
-    assert (result.status, len(result.job.problem.box_of_devices)) == ("met", 7)
-    assert len(result.job.problem.members) < 20
+    assert (result.status, len(result.job.posed.box_of_devices)) == ("met", 7)
+    assert len(result.job.posed.members) < 20
     keys = {"frequency_khz": 50, "self_kerr_khz": 50, "amplitude_percent": 0.1}
     signs = itertools.product((-1, 1), repeat=6)
     corners = [
@@ -105,7 +105,7 @@ def test_free_phases_are_shared_by_the_box_and_an_export_keeps_it():
     result = hpcqc.optimize(job)
     assert laboratory.infidelity(result, offsets=grid_over(result)).max() <= 1e-4
     assert result.record.terms.nominal == pytest.approx(result.infidelity, abs=1e-5)
-    assert result.job.problem.steps < 20 * job.problem.steps
+    assert result.job.posed.steps < 20 * job.posed.steps
     held = export(result, "csv", Path("x.csv"), Ranks())
     assert held["infidelity"] <= held["worst_infidelity"] <= 1e-4
 

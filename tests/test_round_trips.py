@@ -8,8 +8,8 @@ from support import JOBS, distance, hpcqc_command, qudit_tables
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.objective.evaluation import evaluate, read_coefficients
 from hpcqc.output.export import export
+from hpcqc.studies.evaluation import evaluate, read_coefficients
 
 X = {"system.essential": 2, "target.gate": "x", "target.duration_ns": 30}
 PAIR = {
@@ -87,13 +87,13 @@ def test_a_result_comes_back_the_same(kind, seed):
     for name in ("x.h5", "vector.npy", "npz", "coefficients", "csv"):
         read, coefficients = read_coefficients(Path(name), job)
         started = job.updated({"start.file": name})
-        assert np.array_equal(started.problem.basis.frequencies, read.problem.basis.frequencies)
-        if name == "csv" or (name == "npz" and job.problem.basis.is_held):  # Samples, which may be rounded or held.
+        assert np.array_equal(started.posed.basis.frequencies, read.posed.basis.frequencies)
+        if name == "csv" or (name == "npz" and job.posed.basis.is_held):  # Samples, which may be rounded or held.
             own = read_coefficients(Path(name), loaded.job)[1]
             pulse = type(first.pulse)(first.pulse.basis, own)
             assert distance(pulse(times[2:-2]), first.pulse(times[2:-2])) < (1e-12 if kind == "samples" else 0.02)
         else:
-            assert read.problem.basis == first.pulse.basis
+            assert read.posed.basis == first.pulse.basis
             assert np.array_equal(coefficients, first.coefficients)
             assert np.allclose(started.start(), first.coefficients, rtol=1e-12, atol=0)
     assert hpcqc.Objective(job).value_and_gradient(first.coefficients)[1].shape == first.coefficients.shape

@@ -8,7 +8,7 @@ import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop
 from hpcqc.errors import InputError
-from hpcqc.search.course import Course
+from hpcqc.search.state import SearchState
 from hpcqc.studies.shortest import shortest
 
 PATH = Path("x.h5")
@@ -54,8 +54,8 @@ def test_misses_are_given_up_early_and_the_pulse_is_no_longer_for_it(
     monkeypatch, name, changes, longest, most_evaluations
 ):
     """Searches that all run to their end reach these durations, in 8,000 and 10,300 evaluations."""
-    evaluate, points = Course.evaluate, []
-    monkeypatch.setattr(Course, "evaluate", lambda self, point: points.append(1) or evaluate(self, point))
+    evaluate, points = SearchState.evaluate, []
+    monkeypatch.setattr(SearchState, "evaluate", lambda self, point: points.append(1) or evaluate(self, point))
     result = shortest(hpcqc.Job.load(JOBS / f"{name}.toml", changes), PATH, Ranks())
     assert result.infidelity <= 1e-4
     assert result.pulse.basis.duration <= longest
@@ -67,7 +67,7 @@ def test_what_the_job_sets_holds_near_the_limit():
     job = qudit_job(given | {"optimizer.max_iterations": 30}, essential=2, gate="x", duration=20)
     record = shortest(job, PATH, Ranks()).record
     assert not all(trial.met for trial in record.trials)
-    assert record.job.problem.basis.splines == 12
+    assert record.job.posed.basis.splines == 12
     assert record.job.settings.objective.guard_weights[:3] == [0, 0, 0.5]
 
 
@@ -82,7 +82,7 @@ def test_an_open_systems_goal_follows_the_duration_unless_it_is_given(goal):
     assert duration < 28
     assert result.infidelity <= result.job.settings.target.max_infidelity == own
     assert own == goal if goal else own < 0.8 * job.settings.target.max_infidelity
-    assert result.job.problem.steps == pytest.approx(10 * duration, abs=1)
+    assert result.job.posed.steps == pytest.approx(10 * duration, abs=1)
 
 
 def test_an_automatic_goal_does_not_rise_until_any_pulse_meets_it():
@@ -99,7 +99,7 @@ def test_a_fixed_grid_and_a_start_of_bare_coefficients_follow_the_duration():
     )
     result = shortest(job.updated({"start.file": job.start()}), PATH, Ranks())
     assert not all(trial.met for trial in result.record.trials)
-    assert result.record.request.problem.steps == pytest.approx(200 * result.pulse.basis.duration / 120, abs=1)
+    assert result.record.request.posed.steps == pytest.approx(200 * result.pulse.basis.duration / 120, abs=1)
 
 
 def test_neither_command_resumes_the_others_file_or_another_jobs():

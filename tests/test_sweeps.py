@@ -28,9 +28,9 @@ kernels = pytest.mark.parametrize("ladder", [True, False], ids=["ladder", "spars
 )
 def test_adjoint_equals_the_forward_differentiated_scheme(scheme, ladder, seed, essential, guard, steps):
     job, matrices = dense.random_job(seed, essential + guard, essential, scheme, ladder, steps)
-    assert job.problem.system.is_ladder or not ladder
+    assert job.posed.system.is_ladder or not ladder
     value, gradient = hpcqc.Objective(job).value_and_gradient(job.start())
-    expected_value, expected_gradient = dense.objective_and_gradient(job.problem, matrices, job.start())
+    expected_value, expected_gradient = dense.objective_and_gradient(job.posed, matrices, job.start())
     assert value == pytest.approx(expected_value, rel=1e-12)
     assert distance(gradient, expected_gradient) < 1e-11
 
@@ -40,7 +40,7 @@ def test_adjoint_equals_the_forward_differentiated_scheme(scheme, ladder, seed, 
 def test_adjoint_over_many_tiles(scheme, ladder):
     job, matrices = dense.random_job(1, 6, 4, scheme, ladder, steps=1100)
     _, gradient = hpcqc.Objective(job).value_and_gradient(job.start())
-    assert distance(gradient, dense.objective_and_gradient(job.problem, matrices, job.start())[1]) < 1e-11
+    assert distance(gradient, dense.objective_and_gradient(job.posed, matrices, job.start())[1]) < 1e-11
 
 
 @schemes
@@ -70,7 +70,7 @@ def test_second_order_convergence_to_a_detuned_rabi_oscillation(scheme):
     errors = []
     for steps in (100, 200, 400):
         changes = {"system.rotation_ghz": 4.78, "pulse.carriers_ghz": [0], "integrator.steps": steps}
-        problem = qudit_job(changes | {"integrator.scheme": scheme}, essential=2, guard=0, duration=duration).problem
+        problem = qudit_job(changes | {"integrator.scheme": scheme}, essential=2, guard=0, duration=duration).posed
         sweeper = Sweeper(problem, problem.initial)
         sweeper.forward(np.repeat([drive.real, drive.imag], problem.basis.splines))
         errors.append(np.linalg.norm(sweeper.states - exact))
@@ -82,24 +82,24 @@ def test_second_order_convergence_to_a_detuned_rabi_oscillation(scheme):
 @kernels
 def test_the_backward_sweep_returns_to_the_initial_states(scheme, ladder):
     job, _ = dense.random_job(3, 12, 9, scheme, ladder, steps=5000)
-    sweeper = Sweeper(job.problem, job.problem.initial)
+    sweeper = Sweeper(job.posed, job.posed.initial)
     sweeper.forward(job.start())
-    assert distance(sweeper.states, job.problem.initial) > 0.5
+    assert distance(sweeper.states, job.posed.initial) > 0.5
     sweeper.backward(job.start(), job.problem.target)
-    assert distance(sweeper.states, job.problem.initial) < 1e-12
+    assert distance(sweeper.states, job.posed.initial) < 1e-12
 
 
 @schemes
 def test_every_width_and_both_kernels_agree_on_a_qudit(scheme):
     job = qudit_job({"integrator.scheme": scheme}, essential=9, duration=10)
-    problem, outcomes = job.problem, []
+    problem, outcomes = job.posed, []
     for width in WIDTH_COSTS:
         for sparse in (False, True):
             sweeper = Sweeper(problem, problem.initial, width)
             if sparse:
                 sweeper.matrices = make_sparse(problem.system, width)
             outcomes.append(
-                (sweeper.forward(job.start()), sweeper.states, sweeper.backward(job.start(), problem.target))
+                (sweeper.forward(job.start()), sweeper.states, sweeper.backward(job.start(), problem.target.final))
             )
     for outcome in outcomes[1:]:
         assert max(map(distance, outcome, outcomes[0])) < 1e-11
@@ -108,8 +108,8 @@ def test_every_width_and_both_kernels_agree_on_a_qudit(scheme):
 def test_a_solve_that_has_converged_never_gives_nan():
     """A drive so strong that the last bits of a solve can cycle, as they do once in some thousand solves."""
     job = qudit_job(essential=9, duration=10)
-    sweeper = Sweeper(job.problem, job.problem.initial, 4)
-    sweeper.matrices = make_sparse(job.problem.system, 4)
+    sweeper = Sweeper(job.posed, job.posed.initial, 4)
+    sweeper.matrices = make_sparse(job.posed.system, 4)
     assert np.isfinite([sweeper.forward(scale * job.start()) for scale in np.linspace(0.9, 1.1, 200)]).all()
 
 
@@ -127,7 +127,7 @@ def test_the_interaction_scheme_is_never_negative_where_the_norm_grows():
 @given(seed=st.integers(0, 1000), intervals=st.integers(1, 200))
 def test_excess_over_the_limit_and_its_gradient(seed, intervals):
     job, _ = dense.random_job(seed, 4, 2, "plain", ladder=True, steps=100)
-    basis, start, limits = job.problem.basis, job.start(), np.array([0.002, 0.003])
+    basis, start, limits = job.posed.basis, job.start(), np.array([0.002, 0.003])
     times = np.linspace(0, basis.duration, intervals + 1)
     linear = dense.pulse_matrix(basis, times) / limits[:, None]
     assert np.allclose((linear @ start).T * limits[:, None], Pulse(basis, start)(times), atol=1e-14)

@@ -16,9 +16,9 @@ import hpcqc
 from hpcqc.cli import report
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
-from hpcqc.objective.checks import Checks
-from hpcqc.objective.verdict import Score
 from hpcqc.replay.runge_kutta import Integrator
+from hpcqc.verification.checks import Checks
+from hpcqc.verification.score import Score
 
 QUBIT = {"essential": 2, "gate": "x"}
 
@@ -104,8 +104,8 @@ def test_a_replay_goes_on_past_passes_that_overflow():
     response = np.array([[0, 0], [0.5, 1], [1.5, -0.93], [2, 0]])
     changes = {"instrument.rate_ghz": 1, "instrument.response": response, "pulse.shape": "samples"}
     job = qudit_job(changes | {"pulse.max_amplitude_mhz": 400, "system.guard": 0}, duration=400, **QUBIT)
-    pulse = np.clip(np.resize([2.5, -2.5], job.problem.basis.size), *job.problem.bounds)
-    assert 0.01 < Checks(job, pulse, Ranks()).played.infidelity <= 1
+    pulse = np.clip(np.resize([2.5, -2.5], job.posed.basis.size), *job.posed.bounds)
+    assert 0.01 < Checks.of(job, pulse, Ranks()).played.infidelity <= 1
 
 
 @pytest.mark.parametrize("states", [[[1, 1], [0, 1]], [[1, 0.8], [0, 0.6j]]])
@@ -150,7 +150,7 @@ def test_a_bra_stands_for_its_ket():
         states_job(initial_state=KET.dag(), final_state=KET.dag()),
         states_job(initial_states=[KET.dag()], final_states=KET.dag()),
     ):
-        assert np.allclose([job.problem.initial[:3], job.problem.target[:3]], KET.full())
+        assert np.allclose([job.posed.initial[:3], job.problem.target[:3]], KET.full())
 
 
 @pytest.mark.parametrize("key", ["final_state", "final_states", "initial_states"])
@@ -175,7 +175,7 @@ def test_a_density_matrix_in_a_text_file_is_not_a_wrapped_row():
     np.savetxt("state.txt", np.diag([0.5, 0.5, 0]))
     with pytest.raises(InputError, match="is a density matrix"):
         qudit_job({"target.initial_state": 0, "target.final_state": "state.txt"}, essential=9)
-    assert states_job(initial_states=qutip.qeye(3), final_states=[1, 0, 2]).problem.columns == 3
+    assert states_job(initial_states=qutip.qeye(3), final_states=[1, 0, 2]).posed.columns == 3
 
 
 def test_a_state_on_a_guard_level_is_warned_of():
@@ -202,4 +202,4 @@ def test_a_hopeless_goal_of_an_open_system_is_missed(method):
 def test_a_start_with_splines_that_no_search_of_the_job_would_have_is_refitted():
     robust = qudit_job({"robust.frequency_khz": 100, "robust.amplitude_percent": 1})
     plain = hpcqc.optimize(qudit_job())
-    assert robust.updated({"start.file": plain}).problem.basis == robust.problem.basis != plain.pulse.basis
+    assert robust.updated({"start.file": plain}).posed.basis == robust.posed.basis != plain.pulse.basis

@@ -10,9 +10,9 @@ import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.model.pulse import Pulse
-from hpcqc.objective.replays import replay
 from hpcqc.output.export import export
 from hpcqc.units import MHZ
+from hpcqc.verification.replay import replay
 
 SAMPLED = {"instrument.rate_ghz": 2.4}
 HELD = SAMPLED | {"pulse.shape": "samples"}
@@ -42,7 +42,7 @@ def test_an_export_read_back_begins_within_twice_its_infidelity(solved, rate, st
     figures = export(hpcqc.optimize(job.updated(solved)), "csv", Path("pulse.csv"), Ranks(), rate)
     job = job.updated(started | {"start.file": "pulse.csv"})
     if duration == 120 or started == solved:  # Otherwise the instrument has changed the duration.
-        assert replay(job.problem, job.start(), Ranks()).infidelity <= 2 * figures["infidelity"]
+        assert replay(job.posed, job.start(), Ranks()).infidelity <= 2 * figures["infidelity"]
     assert hpcqc.optimize(job).iterations <= 4
 
 
@@ -218,7 +218,7 @@ def test_splines_are_fitted_to_a_hermitian_controls_p_alone():
     times = np.linspace(0, 5, 101)
     wave = np.sin(times * np.pi / 5) * np.cos(2 * times + 0.3)
     job = spin_job({"start.file": np.c_[times, wave], "pulse.carriers_ghz": [1 / np.pi], "pulse.splines": 6}, 1)
-    assert np.abs(Pulse(job.problem.basis, job.start())(times)[0].real - wave).max() < 0.03
+    assert np.abs(Pulse(job.posed.basis, job.start())(times)[0].real - wave).max() < 0.03
 
 
 @pytest.mark.parametrize("form", ["csv", "npz"])

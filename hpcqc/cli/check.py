@@ -65,24 +65,24 @@ def _check_campaign(path: Path, overrides: dict[str, Any], as_json: bool) -> Non
 
 
 def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
-    from hpcqc.model.footprint import jacobian_bytes, lindblad_flops, rank_bytes, replayed_matrices, require_rank_memory
-    from hpcqc.objective.layout import Layout, searching_ranks
+    from hpcqc.resources.footprint import jacobian_bytes, rank_bytes, require_rank_memory
+    from hpcqc.resources.layout import Layout, searching_ranks
     from hpcqc.search.opening import require_checkable, takes_jacobians
     from hpcqc.search.optimizers.choice import choose
 
-    problem, optimizer = job.problem, choose(job.settings.optimizer)
+    problem, optimizer = job.posed, choose(job.settings.optimizer)
     working = searching_ranks(problem, ranks)
     layout = Layout.best(problem, working)
     require_rank_memory(problem, layout.columns)
     require_checkable(job)
-    flops, matrices = lindblad_flops(problem), replayed_matrices(problem)
+    flops, matrices = problem.dynamics.replay_flops(problem), problem.target.replayed_count
     seconds = flops / _REPLAY_FLOPS_PER_SECOND / min(working, math.ceil(matrices / 4))
     replays = {
         "replay_matrices": matrices,
         "replay_gflop": float(f"{flops / 1e9:.2g}"),
         "replay_seconds": float(f"{seconds:.1g}"),
     }
-    newton = takes_jacobians(job, working)
+    newton = takes_jacobians(job, problem, working)
     return {
         "levels": problem.system.levels,
         "columns": problem.columns,
@@ -91,8 +91,12 @@ def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
         "coefficients": problem.basis.size,
         **job.figures(),
         "grid": "automatic" if job.settings.integrator.is_automatic else "fixed",
-        "kernel": "density" if problem.is_lindblad else "tridiagonal" if problem.system.is_ladder else "sparse",
-        **(replays if problem.decoherence else {}),
+        "kernel": "density"
+        if job.figures().get("decoherence") == "full"
+        else "tridiagonal"
+        if problem.system.is_ladder
+        else "sparse",
+        **(replays if flops else {}),
         "newton": newton,
         "optimizer": optimizer.name,
         "ranks": ranks,

@@ -19,7 +19,7 @@ from hpcqc.errors import InputError
 def evaluate(path: Path, file: Path | None, check_gradient: bool, overrides: dict[str, Any], as_json: bool) -> None:
     """Print the objective, the gradient and the replayed figures of a pulse."""
     from hpcqc.cluster.ranks import Ranks
-    from hpcqc.objective.evaluation import evaluate, read_coefficients
+    from hpcqc.studies.evaluation import evaluate, read_coefficients
 
     ranks = Ranks()
     job, record = ranks.on_root(lambda: job_or_record(path, overrides, as_requested=False))

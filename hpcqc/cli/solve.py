@@ -62,8 +62,8 @@ def _continued(path: Path, overrides: dict[str, Any], output: Path, options: dic
 
 
 def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
+    from hpcqc.advice.misses import missed_advice
     from hpcqc.results.result import with_replay
-    from hpcqc.search.advice import missed_advice
 
     # Programs count on the replay's keys. The pulse is saved by now, so being killed meanwhile loses nothing.
     record = with_replay(result.saved, ranks) if as_json else result.saved

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcqc.job.schema import Settings
-from hpcqc.model.problem import Problem
-from hpcqc.model.qudits import Device
+from hpcqc.problem.problem import Problem
 from hpcqc.units import GHZ, MHZ
 
 _SUSPECT_AMPLITUDE_MHZ = 0.1
@@ -16,8 +15,8 @@ _SUSPECT_GUARD_SHARE = 1e-4
 _SUSPECT_LIFETIMES_US = 1e4, 1e6
 
 
-def doubts(settings: Settings, problem: Problem, device: Device | None) -> Iterator[str]:
-    weakest = problem.drive_sizes.min()
+def doubts(settings: Settings, problem: Problem) -> Iterator[str]:
+    device, weakest = problem.device, problem.drive_sizes.min()
     if weakest < _SUSPECT_AMPLITUDE_MHZ * MHZ and weakest * problem.basis.duration < 1:
         yield f"pulse: a limit of {weakest / MHZ:g} MHz looks like a wrong unit. If it is in GHz, multiply by 1000"
     if (goal := settings.target.max_infidelity) > _SUSPECT_INFIDELITY:
@@ -25,7 +24,7 @@ def doubts(settings: Settings, problem: Problem, device: Device | None) -> Itera
     for key in ("amplitude_percent", "coupling_percent"):
         if 0 < (widest := max(getattr(settings.robust, key) or [0])) <= _SUSPECT_PERCENT:
             yield f"robust.{key}: {widest:g}% looks like a fraction. If it is one, write {100 * widest:g}"
-    for side, states in (("an initial", problem.readout.initial), ("a final", problem.readout.target)):
+    for side, states in (("an initial", problem.target.initial), ("a final", problem.target.final)):
         if (share := np.square(np.abs(states[problem.system.is_guard])).sum(axis=0).max()) > _SUSPECT_GUARD_SHARE:
             yield (
                 f"target: {share:.2%} of {side} state lies on guard levels, which the search tries to keep empty, and "

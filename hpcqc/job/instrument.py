@@ -11,8 +11,9 @@ from hpcqc.job.inputs import Reader, for_each
 from hpcqc.job.schema import InstrumentTable, Settings
 from hpcqc.limits import MAX_COEFFICIENTS, require_at_most
 from hpcqc.model.instrument import Gaussian, Instrument, Measured, Response, Unfiltered
-from hpcqc.model.problem import Problem
 from hpcqc.model.qudits import Device
+from hpcqc.problem.problem import Problem
+from hpcqc.signals.generator import Generated
 from hpcqc.units import GHZ
 
 _ROUND_OFF = 1e-9
@@ -26,6 +27,14 @@ def whole_duration(table: InstrumentTable, duration: float) -> float:
         return duration
     grain = table.granularity or 1
     return grain * max(math.floor(duration * table.rate_ghz / grain + 0.5 + _ROUND_OFF), 1) / table.rate_ghz
+
+
+def playable_duration(table: InstrumentTable, problem: Problem, duration: float) -> float:
+    """To four digits, or in whole samples of the job's instrument, with room for its filter."""
+    if not isinstance(problem.signal, Generated):
+        return float(f"{duration:.4g}")
+    instrument, grain = problem.signal.instrument, table.granularity or 1
+    return whole_duration(table, max(duration, math.ceil(instrument.fewest / grain) * grain * instrument.period))
 
 
 def with_whole_samples(settings: Settings, reader: Reader) -> Settings:
@@ -112,15 +121,14 @@ def _responses(table: InstrumentTable, controls: int, reader: Reader) -> tuple[R
     return tuple(responses)
 
 
-def instrument_doubts(problem: Problem, device: Device | None) -> Iterator[str]:
-    instrument = problem.instrument
+def instrument_doubts(instrument: Instrument | None, problem: Problem) -> Iterator[str]:
     if instrument is None:
         return
     for response, carriers in zip(instrument.responses, problem.smooth_basis.carriers, strict=True):
         fastest = max(carriers, key=abs)
         edges = np.linspace(response.reach[0] - 1e-9, response.reach[1] + 1e-9, 1000)
         gain = abs(np.diff(response.step(edges)) @ np.exp(-1j * fastest * edges[1:]))
-        if device is None and abs(fastest) * instrument.period >= math.pi:
+        if problem.device is None and abs(fastest) * instrument.period >= math.pi:
             yield f"instrument.rate_ghz: a transition at {fastest / GHZ:.4g} GHz needs more than twice that rate"
         elif gain < _FAINT:
             yield f"instrument: the filter leaves only {gain:.1%} of the carrier at {fastest / GHZ:.4g} GHz"

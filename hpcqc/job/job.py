@@ -12,21 +12,23 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import tomli_w
 
+from hpcqc.costs.guard import GuardLevels
 from hpcqc.errors import InputError, located
 from hpcqc.files.text import read_toml
+from hpcqc.job.dynamics import is_lossy
 from hpcqc.job.inputs import Reader, Stored
 from hpcqc.job.pulse import basis_keys
+from hpcqc.job.released import ReleasedProblem
 from hpcqc.job.resolve import resolve
 from hpcqc.job.schema import Settings
+from hpcqc.job.starts import automatic_start
 from hpcqc.job.tables import FILE_KEYS, Tables, flatten
 from hpcqc.job.validation import validate
 from hpcqc.model.bases import Bases
-from hpcqc.model.defaults import default_guard_weights
 from hpcqc.model.parameters import Offsets
-from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse, PulseBasis
 from hpcqc.model.qudits import Device
-from hpcqc.model.starts import automatic_start
+from hpcqc.problem.problem import Problem
 from hpcqc.units import RealArray
 
 _HERE = Path()
@@ -48,8 +50,7 @@ class Job:
 
     name: str
     settings: Settings  # with every default filled in
-    problem: Problem
-    device: Device | None  # None for custom matrices
+    posed: Problem
     notes: tuple[str, ...]  # what the user should be told before the work starts
     bases: Bases  # that its coefficients may be in
     _tables: Tables = field(repr=False)
@@ -72,15 +73,24 @@ class Job:
     @classmethod
     def from_tables(cls, tables: Tables, name: str) -> Self:
         reader = Reader(tables.sources)
-        settings, problem, device, start, bases = resolve(validate(tables.nested()), reader)
+        settings, problem, start, bases = resolve(validate(tables.nested()), reader)
         tables = replace(tables, sources=reader.read)
-        return cls(name, settings, problem, device, tuple(reader.notes), bases, tables, start)
+        return cls(name, settings, problem, tuple(reader.notes), bases, tables, start)
 
     @classmethod
     def restore(cls, text: str, inputs: Mapping[str, Any], name: str, defaulted: Iterable[str] = ()) -> Self:
         """The inverse of `to_toml` and `inputs`. `defaulted` lists the keys in the text that the user did not give."""
         sources = {key: Stored(inputs[stored]) for key, stored in FILE_KEYS.items() if stored in inputs}
         return cls.from_tables(Tables(flatten(tomllib.loads(text)), sources, frozenset(defaulted)), name)
+
+    @property
+    def problem(self) -> ReleasedProblem:
+        return ReleasedProblem(self.posed)
+
+    @property
+    def device(self) -> Device | None:
+        """None for custom matrices."""
+        return self.posed.device
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
         """A copy with these keys changed, and with the defaults that depend on them derived anew."""
@@ -101,18 +111,22 @@ class Job:
         """The keys of the pulse's basis that the user left open, and that a search may therefore change."""
         return [key for key in _BASIS_KEYS if key not in self._tables.given().values]
 
+    def may_refine(self, key: str) -> bool:
+        """Samples have no basis to refine."""
+        return key in self.defaulted and not self.posed.basis.is_held
+
     def with_basis_of(self, other: "Job") -> Self:
         """With those keys as the other has them, which an earlier release or a search may have chosen otherwise."""
         if (
-            self.problem.basis.controls != other.problem.basis.controls
-            or self.problem.smooth_basis == other.problem.smooth_basis
+            self.posed.basis.controls != other.posed.basis.controls
+            or self.posed.smooth_basis == other.posed.smooth_basis
         ):
             return self
         return self.rebased({key: flatten(other.settings.tables())[key] for key in self.defaulted})
 
     def in_basis(self, basis: PulseBasis) -> Self:
         """With one that its `bases` admit."""
-        if basis == self.problem.basis:
+        if basis == self.posed.basis:
             return self
         keys = basis_keys(self.settings.pulse.model_copy(update={"carriers_ghz": None}), basis)
         return self.rebased({key: getattr(keys, key.removeprefix("pulse.")) for key in self.defaulted})
@@ -122,7 +136,7 @@ class Job:
         if self.settings.start.kind == "file" and not isinstance(self.inputs["start"], dict):
             own = flatten(self.settings.tables())
             if not all(_same(own[key], changes[key]) for key in _BASIS_KEYS if key in changes):
-                changes = {**changes, "start.file": Pulse(self.problem.basis, self.start())}
+                changes = {**changes, "start.file": Pulse(self.posed.basis, self.start())}
         tables = self._tables.overridden(changes, _HERE)
         tables = replace(tables, defaulted=tables.defaulted | set(self.defaulted))
         return self.from_tables(tables, self.name)
@@ -141,23 +155,19 @@ class Job:
 
     @property
     def has_default_guard_weights(self) -> bool:
-        problem = self.problem
-        return np.array_equal(
-            problem.guard_weights, default_guard_weights(problem.system, self.device, problem.decoherence)
-        )
+        return any(isinstance(cost, GuardLevels) and cost.is_default for cost in self.posed.costs)
 
     def figures(self) -> dict[str, Any]:
         """The resolved sizes, by their JSON keys."""
-        basis, instrument = self.problem.basis, self.problem.instrument
+        problem, basis, rate = self.posed, self.posed.basis, self.settings.instrument.rate_ghz
         splines = {"splines": basis.splines, "carriers_ghz": self.settings.pulse.model_dump()["carriers_ghz"]}
-        model = "full" if self.problem.is_lindblad else "first-order"
-        opened = {"decoherence": model, "max_infidelity": self.settings.target.max_infidelity}
         return {
-            "steps": self.problem.steps,
+            "steps": problem.steps,
             **({} if basis.is_held else splines),
             "duration_ns": basis.duration,
-            **({"rate_ghz": self.settings.instrument.rate_ghz, "samples": instrument.count} if instrument else {}),
-            **(opened if self.problem.decoherence else {}),
+            **({"rate_ghz": rate, "samples": round(rate * basis.duration)} if rate else {}),
+            **{key.removeprefix("objective."): value for key, value in problem.dynamics.stated().items()},
+            **({"max_infidelity": self.settings.target.max_infidelity} if is_lossy(problem) else {}),
         }
 
     def announce(self) -> None:
@@ -166,10 +176,11 @@ class Job:
 
     def start(self, attempt: int = 0) -> RealArray:
         """(D,) rad/ns. Only an automatic start differs from one attempt to the next."""
-        if self._start is not None:
-            return self._start.copy()
-        rotating = self.updated({"system.rotating_wave": True}) if self.problem.mixers else self
-        return automatic_start(rotating.problem, self.settings.start.seed, attempt)
+        return (
+            automatic_start(self.posed, self.settings.start.seed, attempt)
+            if self._start is None
+            else self._start.copy()
+        )
 
     def differences(self, other: "Job") -> tuple[list[str], list[str]]:
         """The keys that differ: those that alter the problem, and those that only alter the effort."""
@@ -181,7 +192,7 @@ class Job:
         return {key: source.content for key, source in self._tables.sources.items()}
 
     def __repr__(self) -> str:
-        return f"<Job {self.name}: {self.problem.system.levels} levels, {self.problem.basis.size} coefficients>"
+        return f"<Job {self.name}: {self.posed.system.levels} levels, {self.posed.basis.size} coefficients>"
 
 
 def names_base_job(tables: Mapping[str, Any]) -> bool:

@@ -69,7 +69,7 @@ def with_driven(system: System, table: PulseTable) -> System:
     is_driven = np.all([limit > 0 for limit in _limits(table, system.controls) if limit is not None], axis=0)
     if not is_driven.any():
         raise InputError("pulse: every control has some limit of 0, so nothing is driven. Raise one.")
-    return system if is_driven.all() else system.changed(is_driven.astype(float))
+    return system.with_only(np.asarray(is_driven))
 
 
 def build_limits(
@@ -79,7 +79,7 @@ def build_limits(
 
     A control that is not driven is pinned at 0, and borrows the weakest limits.
     """
-    is_driven = system.driven.any(axis=1)
+    is_driven = system.is_driven
     upper, modulus, box = (
         None if one is None else np.where(is_driven, one, one[one > 0].min()) for one in _limits(table, basis.controls)
     )

@@ -26,7 +26,9 @@ _LARGEST_TERM = 100.0  # rad/ns
 
 def build_parameters(table: RobustTable, system: System, device: Device | None, reader: Reader) -> list[Parameter]:
     """All that the system has, each with the job's range for it, which may be zero."""
-    found = parameters_of(system, device, _terms(reader, system.levels) if table.terms else None)
+    found = parameters_of(
+        system.levels, system.controls, device, _terms(reader, system.levels) if table.terms else None
+    )
     counts = Counter(parameter.key for parameter in found)
     ranges = {"terms": iter([1.0] * counts["terms"])}
     for key, owners in _OWNERS.items():

@@ -13,7 +13,7 @@ from pydantic import (
 )
 
 from hpcqc.model.gates import GATE_NAMES
-from hpcqc.model.problem import Scheme
+from hpcqc.problem.problem import Scheme
 
 Item = TypeVar("Item")
 LIMIT_KEYS = ("max_amplitude", "max_amplitude_mhz", "max_modulus_mhz", "max_coefficient_mhz")

@@ -9,16 +9,16 @@ import numpy as np
 
 from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import as_numbers
-from hpcqc.files.coefficients import Saved, as_pulse, for_problem, pulse_arrays, read_saved
 from hpcqc.files.quadratures import Channels
 from hpcqc.files.waveforms import as_recording, is_table, notes_on
+from hpcqc.job.coefficients import Saved, as_pulse, for_problem, pulse_arrays, read_saved
 from hpcqc.job.inputs import Reader
 from hpcqc.job.pulse import per_control
 from hpcqc.job.schema import PulseTable, StartTable
+from hpcqc.job.starts import random_start
 from hpcqc.model.bases import Bases
-from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import Pulse, PulseBasis
-from hpcqc.model.starts import random_start
+from hpcqc.problem.problem import Problem
 from hpcqc.units import MHZ, RealArray
 
 _FAR_ABOVE, _FAR_BELOW = 50.0, 1e-2  # times the limit; rad/ns that are read as MHz shrink to 6e-3

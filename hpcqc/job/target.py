@@ -13,16 +13,20 @@ from hpcqc.job.schema import Settings, TargetTable
 from hpcqc.job.tables import ANY
 from hpcqc.limits import require_memory
 from hpcqc.model.gates import named_gate
-from hpcqc.model.problem import Readout
 from hpcqc.model.qudits import Device
 from hpcqc.model.system import System
+from hpcqc.problem.target import Target
+from hpcqc.targets.free_phases import FreePhases
+from hpcqc.targets.gate import Gate
+from hpcqc.targets.reset import Reset
+from hpcqc.targets.transfers import Transfers
 from hpcqc.units import ComplexArray
 
 _EXACT = 1e-12
 _ROUNDED = 1e-3  # how far typing to three decimals or more can move an entry
 
 
-def build_readout(settings: Settings, system: System, device: Device | None, is_open: bool, reader: Reader) -> Readout:
+def build_target(settings: Settings, system: System, device: Device | None, is_open: bool, reader: Reader) -> Target:
     """With E columns, or one for each pair of states."""
     table, sizes = settings.target, _sizes(settings, system, device)
     size = len(system.essential)
@@ -51,10 +55,16 @@ def build_readout(settings: Settings, system: System, device: Device | None, is_
         raise InputError("target.free_phases: the final state reaches guard levels. Make those levels essential.")
     if table.frame == "lab" and device is None:
         raise InputError('target.frame: custom matrices have no rotation to undo. Remove frame = "lab".')
-    turns = None
-    if device and (sign := (table.frame == "lab") - (not device.rotating_wave)):
-        turns = np.exp(1j * sign * table.duration_ns * device.frame_energies())
-    return Readout(initial, target, turns, table.basis == "dressed", sizes if table.free_phases else (), is_coherent)
+    if is_coherent:
+        return FreePhases(initial, target, system.essential, sizes) if table.free_phases else Gate(initial, target)
+    if table.free_phases:
+        raise InputError("target.free_phases: does not go with the full Lindblad equation in the search. Remove it.")
+    is_reset = (target == target[:, :1]).all() and _is_orthonormal(initial)
+    return (Reset if is_reset else Transfers)(initial, target)
+
+
+def _is_orthonormal(columns: ComplexArray) -> bool:
+    return bool(np.abs(columns.conj().T @ columns - np.eye(columns.shape[1])).max() <= _EXACT)
 
 
 def _sizes(settings: Settings, system: System, device: Device | None) -> tuple[int, ...]:
@@ -143,7 +153,7 @@ def _pairs(table: TargetTable, essential: ComplexArray, reader: Reader) -> tuple
     before, after = (states.conj().T @ states for states in (initial, target))
     if np.abs(before - after).max() > _ROUNDED:
         return initial, target, False
-    if np.abs([before, after] - np.eye(len(before))).max() <= _EXACT:
+    if _is_orthonormal(initial) and _is_orthonormal(target):
         return initial, target, True
     reader.notes.append("target.initial_states: the pairs were replaced by orthonormal ones that mean the same")
     rank = int(np.count_nonzero(np.linalg.eigvalsh(before) > _ROUNDED))

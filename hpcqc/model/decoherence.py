@@ -15,7 +15,6 @@ from hpcqc.units import ComplexArray, MaskArray, RealArray
 class Decoherence:
     levels: int
     operators: tuple[Triplets, ...]
-    is_full: bool = False  # whether a search solves the equation, or takes the loss to first order
 
     @cached_property
     def rates(self) -> RealArray:

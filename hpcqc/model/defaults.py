@@ -125,7 +125,7 @@ def default_splines(knots: float, essential: int, columns: int, carriers: int, r
     return max(_FEWEST_SPLINES, math.ceil(min(max(knots, fewest), max(most, _AMPLE_SPLINES))) + 2)
 
 
-def default_guard_weights(system: System, device: Device | None, decoherence: Decoherence | None) -> RealArray:
+def default_guard_weights(system: System, device: Device | None, decoherence: Decoherence) -> RealArray:
     """(N,) Custom matrices get a qudit's weights if they are a ladder, and else 1 on every guard level.
 
     A level of theirs that jumps leave or reach is a real one, whose cost the infidelity already has.
@@ -135,4 +135,4 @@ def default_guard_weights(system: System, device: Device | None, decoherence: De
     essential = len(system.essential)
     is_qudit = system.is_ladder and system.essential.max() == essential - 1
     weights = ladder_guard_weights(system.levels, essential) if is_qudit else system.is_guard.astype(float)
-    return weights * ~decoherence.touched if decoherence else weights
+    return weights * ~decoherence.touched

@@ -128,7 +128,7 @@ class Instrument:
 
 
 @dataclass(frozen=True, eq=False)
-class Reception:
+class ReceivedPulse:
     """What the device receives of an instrument's samples (C, M)."""
 
     instrument: Instrument

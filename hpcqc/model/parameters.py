@@ -23,17 +23,20 @@ class Parameter(NamedTuple):
     entries: Triplets  # above the drift's diagonal
     gains: RealArray  # (C,) relative
     size: float = 1.0  # its ± range
+    number: int = 0  # among those of its key
 
 
-def parameters_of(system: System, device: Device | None, terms: ComplexArray | None) -> list[Parameter]:
-    """All that this system has: for each key, one for each qudit, control, coupled pair or term."""
-    plain = Parameter("", np.zeros(system.levels), Triplets.none(), np.zeros(system.controls))
+def parameters_of(
+    count: int, controls: int, device: Device | None, terms: ComplexArray | None = None
+) -> list[Parameter]:
+    """All that a system of so many levels has: for each key, one for each qudit, control, coupled pair or term."""
+    plain = Parameter("", np.zeros(count), Triplets.none(), np.zeros(controls))
     found = []
     if device is not None:
         levels = device.occupations()
         found += [plain._replace(key="frequency_khz", energies=_KHZ * n) for n in levels]
         found += [plain._replace(key="self_kerr_khz", energies=-_KHZ * n * (n - 1) / 2) for n in levels]
-    found += [plain._replace(key="amplitude_percent", gains=_PERCENT * gains) for gains in np.eye(system.controls)]
+    found += [plain._replace(key="amplitude_percent", gains=_PERCENT * gains) for gains in np.eye(controls)]
     for energies, (rows, columns, values) in device.couplings() if device else ():
         entries = Triplets(rows, columns, _PERCENT * values)
         found.append(plain._replace(key="coupling_percent", energies=_PERCENT * energies, entries=entries))
@@ -41,7 +44,7 @@ def parameters_of(system: System, device: Device | None, terms: ComplexArray | N
         rows, columns = np.nonzero(np.triu(term, 1))
         entries = Triplets(rows, columns, term[rows, columns])
         found.append(plain._replace(key="terms", energies=term.diagonal().real, entries=entries))
-    return found
+    return [one._replace(number=sum(other.key == one.key for other in found[:k])) for k, one in enumerate(found)]
 
 
 def shifted(system: System, parameters: tuple[Parameter, ...], offsets: Offsets) -> System:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -228,3 +228,32 @@ class Pulse:
                 picked = by_spline[indices - lowest, np.arange(length)]
                 pulse[control, first : first + length] = (picked * values).sum(axis=0)
         return pulse
+
+
+class Recording(NamedTuple):
+    """A waveform at equal spacing from time 0."""
+
+    values: ComplexArray  # (C, n)
+    period: float
+    is_staircase: bool  # each value for one period; or else they are points of a smooth curve
+
+    @property
+    def duration(self) -> float:
+        return float(self.period * (self.values.shape[1] - (not self.is_staircase)))
+
+    def means(self, period: float, count: int) -> ComplexArray:
+        """(C, count) as samples of another period. Beyond its end, the waveform is zero."""
+        edges, own = np.arange(count + 1) * period, np.arange(self.values.shape[1] + 1) * self.period
+        if not self.is_staircase:
+            return np.array([np.interp(edges[1:] - period / 2, own[:-1], row, right=0) for row in self.values])
+        areas = [np.interp(edges, own, np.append(0, row.cumsum())) for row in self.values]
+        return np.asarray(np.diff(areas) * (self.period / period), complex)
+
+    def nodes(self, fastest: float) -> tuple[RealArray, RealArray, ComplexArray]:
+        """Times, weights and values (C, times) that integrate it against a wave of this frequency."""
+        starts = np.arange(self.values.shape[1], dtype=np.float64) * self.period
+        if not self.is_staircase:
+            return starts, np.ones(len(starts)), self.values
+        places, weights = np.polynomial.legendre.leggauss(min(2 + int(fastest * self.period), 100))
+        times = np.add.outer(starts, (places + 1) * self.period / 2).ravel()
+        return times, np.tile(weights, len(starts)), np.repeat(self.values, len(places), axis=1)

@@ -1,10 +1,16 @@
 """Superconducting qudits. Qudit 0 is the leftmost factor of the tensor product."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from hpcqc.limits import MAX_LEVELS
+from hpcqc.model.decoherence import Decoherence
+from hpcqc.model.ladders import Ladder
 from hpcqc.model.system import System, Triplets
 from hpcqc.units import GHZ, IndexArray, RealArray
 
@@ -17,12 +23,17 @@ _DOUBTFUL_DRIVE_RATIO = 0.02
 @dataclass(frozen=True, eq=False)
 class Qudit:
     essential: int
-    transitions: RealArray  # (levels − 1,) laboratory frequencies of 0-1, 1-2, ...
+    levels: int
+    ladder: Ladder
     rotation: float
+    is_truncated: bool = False  # whether the model cuts the ladder off, rather than ends it
+    decay_rate: float = 0.0  # 1/T1
+    dephasing_rate: float = 0.0  # 1/Tφ
 
-    @property
-    def levels(self) -> int:
-        return len(self.transitions) + 1
+    @cached_property
+    def transitions(self) -> RealArray:
+        """(levels − 1,) laboratory frequencies of 0-1, 1-2, ..."""
+        return np.multiply(GHZ, self.ladder.listed_ghz(self.levels - 1)[: self.levels - 1], dtype=float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +46,44 @@ class Device:
     # Without that approximation, the system is in the laboratory frame, and J multiplies (a_k + a_k†)(a_l + a_l†).
     rotating_wave: bool = True
 
+    @property
+    def sizes(self) -> list[int]:
+        return [qudit.levels for qudit in self.qudits]
+
+    @property
+    def levels(self) -> int:
+        return math.prod(self.sizes)
+
+    @property
+    def oscillators(self) -> tuple[float, ...]:
+        """The frequency by which each control is moved up before it enters H."""
+        return tuple(0.0 if self.rotating_wave else qudit.rotation for qudit in self.qudits)
+
+    def with_levels(self, added: Sequence[int]) -> Self:
+        pairs = zip(self.qudits, added, strict=True)
+        return replace(self, qudits=tuple(replace(qudit, levels=qudit.levels + int(more)) for qudit, more in pairs))
+
+    @property
+    def exists(self) -> bool:
+        """Whether it is within our limit, and every ladder has so many levels."""
+        return self.levels <= MAX_LEVELS and all(qudit.ladder.has(qudit.levels) for qudit in self.qudits)
+
     def occupations(self) -> IndexArray:
         """(qudits, N) each qudit's level in each state."""
-        return np.indices([qudit.levels for qudit in self.qudits]).reshape(len(self.qudits), -1)
+        return np.indices(self.sizes).reshape(len(self.qudits), -1)
+
+    def decay(self) -> tuple[Triplets, ...]:
+        """The collapse operators a/√T1."""
+        pairs = zip((qudit.decay_rate for qudit in self.qudits), self.lowerings(), strict=True)
+        return tuple(a._replace(values=math.sqrt(rate) * a.values) for rate, a in pairs if rate)
+
+    def dephasing(self) -> tuple[Triplets, ...]:
+        """The collapse operators n·√(2/Tφ)."""
+        pairs = zip((qudit.dephasing_rate for qudit in self.qudits), self.occupations(), strict=True)
+        return tuple(Triplets.diagonal(math.sqrt(2 * rate) * n) for rate, n in pairs if rate)
+
+    def decoherence(self) -> Decoherence:
+        return Decoherence(self.levels, self.decay() + self.dephasing())
 
     def system(self) -> System:
         occupations = self.occupations()
@@ -81,7 +127,7 @@ class Device:
         return Triplets.joined(parts)
 
     def _stride(self, index: int) -> int:
-        return math.prod(qudit.levels for qudit in self.qudits[index + 1 :])
+        return math.prod(self.sizes[index + 1 :])
 
     def frame_energies(self) -> RealArray:
         """(N,) Σ_k ω_rot,k·n_k, which the rotating frame takes out of the drift."""

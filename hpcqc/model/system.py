@@ -23,6 +23,10 @@ class Triplets(NamedTuple):
         return cls(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
 
     @classmethod
+    def diagonal(cls, values: NDArray[Any]) -> "Triplets":
+        return cls(np.flatnonzero(values), np.flatnonzero(values), values[values != 0])
+
+    @classmethod
     def joined(cls, parts: "Sequence[Triplets]") -> "Triplets":
         return cls(*map(np.concatenate, zip(cls.none(), *parts, strict=True)))
 
@@ -72,6 +76,10 @@ class System:
         coupling = Triplets.joined([Triplets(self.rows, self.columns, self.coupling), *added])
         return self.assemble(self.energies + shifts, coupling, symmetric, antisymmetric, self.essential)
 
+    def with_only(self, is_driven: MaskArray) -> Self:
+        """The other controls (C,) keep their places, and do nothing."""
+        return self if is_driven.all() else self.changed(is_driven.astype(float))
+
     @property
     def levels(self) -> int:
         return len(self.energies)
@@ -97,6 +105,11 @@ class System:
     def driven(self) -> MaskArray:
         """(C, n) the entries that each control reaches."""
         return np.asarray((self.symmetric != 0) | (self.antisymmetric != 0))
+
+    @property
+    def is_driven(self) -> MaskArray:
+        """(C,)"""
+        return np.asarray(self.driven.any(axis=1))
 
     @property
     def gaps(self) -> RealArray:

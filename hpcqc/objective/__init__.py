@@ -1,1 +1,1 @@
-"""A pulse's value, derivatives and verdict. Only here do the numerics meet the ranks."""
+"""The objective of a problem: its value, its gradient and its Jacobian."""

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.model.cuts import Cuts
-from hpcqc.model.footprint import residual_count
+from hpcqc.constraints.cuts import Cuts
 from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.resources.footprint import residual_count
 from hpcqc.sweep.jacobian import Jacobian
 from hpcqc.sweep.sweeper import Sweeper
 from hpcqc.sweep.windows import Mapper, as_complex, as_real
@@ -44,10 +44,10 @@ class Linearization:
             jacobian.fill(coefficients, start, own)
             np.multiply(own, np.float32(len(self._jacobians) ** -0.5), out=part)
             finals.append(jacobian.final(coefficients) if self._is_last else np.zeros_like(start))
-        turns = np.array([member.from_scheme for member in self._objective.ensemble])[..., None]
-        self._propagators = turns * self._ranks.sum(np.array(finals))
+        phases = np.array([member.end_phases for member in self._objective.ensemble])[..., None]
+        self._propagators = phases * self._ranks.sum(np.array(finals))
         self._free = self._free_directions()
-        touched = np.flatnonzero(np.abs(self._free).max(axis=0) > _ROUND_OFF)
+        touched = np.flatnonzero(np.abs(self._free).max(axis=0, initial=0) > _ROUND_OFF)
         free = self._free[:, touched].astype(np.float32)
         self._matrix[:, touched] -= self._matrix[:, touched] @ free.T @ free
         return self._assembled(np.einsum("ij,ij->i", self._matrix, self._matrix))
@@ -73,17 +73,23 @@ class Linearization:
         return starts
 
     def _free_directions(self) -> RealArray:
-        """(directions, R) orthonormal, along which a step counts for nothing: each member's phase, and those shared."""
-        ensemble = self._objective.ensemble
-        phase = self._jacobians[0].residuals(np.eye(*ensemble[0].initial.shape, dtype=np.complex128))
-        shared = [
-            jacobian.residuals(turn.conj().T @ member.free_phases.generators(turn[:, : member.columns]))
-            for member, jacobian, turn in zip(ensemble, self._jacobians, self._propagators, strict=True)
-            if member.free_phases
-        ]
-        directions = np.vstack([np.kron(np.eye(len(ensemble)), phase), *([np.hstack(shared)] if shared else [])])
+        """(directions, R) orthonormal, along which a step counts for nothing: each member's phases, and any shared."""
+        ensemble, target = self._objective.ensemble, self._objective.problem.target
+        patterns = target.unobserved_phases[:, None] * np.eye(*target.initial.shape, dtype=np.complex128)
+        finals = self._propagators[..., : ensemble[0].columns]
+        amplitudes = np.array([one.measurement.amplitudes(own) for one, own in zip(ensemble, finals, strict=True)])
+        changes = target.open_directions(amplitudes)
+        shared = self._encoded(np.stack([one.measurement.at_end(changes[:, m]) for m, one in enumerate(ensemble)], 1))
+        directions = np.vstack([np.kron(np.eye(len(ensemble)), self._jacobians[0].residuals(patterns)), shared])
         _, sizes, rows = np.linalg.svd(directions, full_matrices=False)
-        return np.asarray(rows[sizes > _FAINT * sizes[0]])
+        return np.asarray(rows[sizes > _FAINT * sizes.max(initial=0)])
+
+    def _encoded(self, changes: ComplexArray) -> RealArray:
+        """(..., R) the generators that would make these changes (..., members, N, E) of the final states."""
+        generators = 1j * np.conj(self._propagators).swapaxes(1, 2) @ changes
+        upper = generators[..., : changes.shape[-1], :]
+        upper[:] = (upper + upper.conj().swapaxes(-1, -2)) / 2
+        return self._jacobians[0].residuals(generators).reshape(*changes.shape[:-3], self._matrix.shape[1])
 
     def gram(self, units: RealArray) -> SingleArray:
         """Measure steps in these units (splines, 2F) from now on, and return JᵀJ (R, R)."""
@@ -97,11 +103,8 @@ class Linearization:
         return np.asarray(self._ranks.sum(rows.T @ rows), np.float32)
 
     def residuals(self, coefficients: RealArray) -> RealArray:
-        """(R,) r: the turn that would take these coefficients' final states to their targets."""
-        turns = 1j * np.conj(self._propagators).swapaxes(1, 2) @ self._objective.misfits(coefficients)
-        upper = turns[:, : turns.shape[2]]
-        upper[:] = (upper + upper.conj().swapaxes(1, 2)) / 2
-        residuals = self._jacobians[0].residuals(turns).ravel() / len(turns) ** 0.5
+        """(R,) r: the generator that would take these coefficients' final states to their targets."""
+        residuals = self._encoded(self._objective.misfits(coefficients)) / len(self._jacobians) ** 0.5
         return np.asarray(residuals - self._free @ residuals @ self._free)
 
     def image(self, step: RealArray) -> RealArray:

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import located
-from hpcqc.files.coefficients import as_coefficients
+from hpcqc.job.coefficients import as_coefficients
 from hpcqc.job.job import Job
-from hpcqc.objective.discrete import Discretization, discretize
+from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.units import RealArray
 
 
@@ -24,7 +24,7 @@ class Objective:
     def __init__(self, job: Job, comm: Any = None) -> None:
         self.job = job
         self._ranks = Ranks(comm)
-        self._by_size = {job.problem.basis.size: discretize(job.problem, self._ranks)}
+        self._by_size = {job.posed.basis.size: DiscreteObjective(job.posed, self._ranks)}
 
     def value(self, coefficients: ArrayLike) -> float:
         """At coefficients (D,) in rad/ns."""
@@ -37,10 +37,10 @@ class Objective:
         terms, gradient = objective.terms_and_gradient(checked)
         return terms.objective, gradient
 
-    def _fitted(self, coefficients: ArrayLike) -> tuple[Discretization, RealArray]:
+    def _fitted(self, coefficients: ArrayLike) -> tuple[DiscreteObjective, RealArray]:
         given = np.asarray(coefficients)
         if given.size not in self._by_size and (basis := self.job.bases.by_size.get(given.size)):
-            self._by_size[given.size] = discretize(self.job.in_basis(basis).problem, self._ranks)
-        objective = self._by_size.get(given.size, self._by_size[self.job.problem.basis.size])
+            self._by_size[given.size] = DiscreteObjective(self.job.in_basis(basis).posed, self._ranks)
+        objective = self._by_size.get(given.size, self._by_size[self.job.posed.basis.size])
         with located("coefficients"):
             return objective, as_coefficients(given, objective.problem.basis)

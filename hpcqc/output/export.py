@@ -21,7 +21,7 @@ def export(
     targets = [path / name for name in names] or [path]
 
     def check() -> None:
-        if names and result.job.problem.instrument:
+        if names and result.samples is not None:
             raise InputError("--format quandary: Quandary has no instrument, and would play another pulse. Use csv.")
         if rate_ghz is not None:
             sampling.require_rate(result, rate_ghz)

@@ -31,7 +31,7 @@ def plot_assessment(assessment: Assessment, path: Path) -> None:
             if drifts is None:
                 axes.set_visible(False)
                 continue
-            widest = max(one.size for one in job.problem.parameters if one.key == drifts[0].key)
+            widest = max(one.size for one in job.posed.parameters if one.key == drifts[0].key)
             _panel(axes, drifts, widest, job.settings.target.max_infidelity)
         for axes in grid[:, 0]:
             axes.set_ylabel("infidelity")

@@ -67,7 +67,7 @@ def _table(axes: Any, study: HessianStudy) -> None:
 
 def _eigenvector(axes: Any, study: HessianStudy, index: int) -> None:
     """On the control that holds the most of it."""
-    basis = study.job.problem.basis
+    basis = study.job.posed.basis
     times = basis.overview(SAMPLES_PER_PERIOD, _MOST_SAMPLES)
     samples = Pulse(basis, study.eigenvectors[:, index].copy()).sample(0.0, times[1], len(times))
     control = int(np.linalg.norm(samples, axis=1).argmax())

@@ -8,11 +8,11 @@ import matplotlib
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.objective.replays import replay
 from hpcqc.output.canvas import BLUE, GREEN, GREY, GUIDE, ORANGE, SAMPLES_PER_PERIOD, corner_legend, drawing, trace
 from hpcqc.results.result import Result
 from hpcqc.results.store.result_file import Populations, load_populations
 from hpcqc.units import GHZ, MHZ, ComplexArray, RealArray
+from hpcqc.verification.replay import replay
 
 _MOST_CONTROLS = 6
 _MOST_PANELS = 32
@@ -21,14 +21,14 @@ _MOST_SAMPLES = 2_000_000
 
 
 def plot_result(result: Result, path: Path) -> None:
-    problem = result.job.problem
+    problem = result.job.posed
     controls, panels = min(problem.basis.controls, _MOST_CONTROLS), min(problem.columns, _MOST_PANELS)
     rows = math.ceil(panels / (4 if panels <= 12 else 8))
     heights = [1.65 * controls, 0.45 + rows * (1.2 if panels <= 12 else 0.9), 1.8]
     title = f"{result.job.name}: infidelity {result.infidelity:.1e} in {problem.basis.duration:g} ns"
     with drawing(path, title, sum(heights) + 0.3) as figure:
         top, middle, bottom = figure.subfigures(3, height_ratios=heights)
-        times, samples = problem.overview(result.coefficients, SAMPLES_PER_PERIOD, _MOST_SAMPLES)
+        times, samples = problem.signal.overview(result.coefficients, SAMPLES_PER_PERIOD, _MOST_SAMPLES)
         for control, (left, right) in enumerate(top.subplots(controls, 2, squeeze=False)):
             _pulse(left, result, control, times, samples[control])
             _spectrum(right, result, control, samples[control])
@@ -42,12 +42,12 @@ def plot_result(result: Result, path: Path) -> None:
 def _populations_of(result: Result) -> Populations:
     if result.path is not None and (saved := load_populations(result.path)) is not None:
         return saved
-    played = replay(result.job.problem, result.coefficients, Ranks.alone()).playback
+    played = replay(result.job.posed, result.coefficients, Ranks.alone()).playback
     return Populations(played.times, played.populations, played.guard_peaks)
 
 
 def _pulse(axes: Any, result: Result, control: int, times: RealArray, samples: ComplexArray) -> None:
-    problem = result.job.problem
+    problem = result.job.posed
     trace(axes, times, samples.real / MHZ, BLUE, "p")
     trace(axes, times, samples.imag / MHZ, ORANGE, "q")
     if problem.amplitude_limits is not None:
@@ -55,19 +55,21 @@ def _pulse(axes: Any, result: Result, control: int, times: RealArray, samples: C
         axes.axhline(upper, label="limit", **GUIDE)
         axes.axhline(lower, **GUIDE)
     count = problem.basis.controls
-    title = ("Pulse, as received" if problem.instrument else "Pulse") if count == 1 else f"Control {control} of {count}"
+    title = (
+        ("Pulse" if result.samples is None else "Pulse, as received") if count == 1 else f"Control {control} of {count}"
+    )
     axes.set(title=title, xlabel="time (ns)", ylabel="amplitude (MHz)", xlim=(0, times[-1]))
     corner_legend(axes)
 
 
 def _spectrum(axes: Any, result: Result, control: int, samples: ComplexArray) -> None:
     """The laboratory drive is 2·Re((p + iq)·e^{iωt}), so its spectrum is that of p + iq, moved up by ω."""
-    problem, device = result.job.problem, result.job.device
+    problem, device = result.job.posed, result.job.device
     system, duration = problem.system, problem.basis.duration
     rotation = device.qudits[control].rotation / GHZ if device else 0.0
     driven = system.driven[control]
     transitions = -system.gaps[driven & ~system.is_guard[system.rows]] / GHZ
-    marks = np.unique(np.round(transitions if problem.mixers else rotation + transitions, 6))
+    marks = np.unique(np.round(transitions + rotation - problem.signal.oscillators[control] / GHZ, 6))
     spread = np.concatenate([marks, rotation + np.array(problem.smooth_basis.carriers[control]) / GHZ])
     margin = max(0.08 * np.ptp(spread), 1.5 / problem.smooth_basis.knot_spacing)
 
@@ -84,13 +86,13 @@ def _spectrum(axes: Any, result: Result, control: int, samples: ComplexArray) ->
 
 
 def _state_names(result: Result) -> list[str]:
-    essential, device = result.job.problem.system.essential, result.job.device
+    essential, device = result.job.posed.system.essential, result.job.device
     levels = device.occupations()[:, essential].T if device else essential[:, None]
     return ["|" + ("," if levels.max() > 9 else "").join(map(str, state)) + "⟩" for state in levels]
 
 
 def _populations(figure: Any, result: Result, populations: Populations, panels: int, rows: int) -> None:
-    problem, names = result.job.problem, _state_names(result)
+    problem, names = result.job.posed, _state_names(result)
     essential, times = problem.system.essential, populations.times
     grid = figure.subplots(rows, math.ceil(panels / rows), sharex=True, sharey=True, squeeze=False)
     colours = matplotlib.colormaps["tab10"]
@@ -108,7 +110,7 @@ def _populations(figure: Any, result: Result, populations: Populations, panels: 
             image = axes.imshow(
                 values.T, "Blues", shades, aspect="auto", origin="lower", extent=extent, interpolation="none"
             )
-        shares = np.abs(problem.readout.initial[essential, column])
+        shares = np.abs(problem.target.initial[essential, column])
         name = names[shares.argmax()] if shares.max() > 0.999 else f"initial state {column}"
         axes.set_title(f"from {name}", fontsize=7, pad=2)
         axes.set(xlim=(0, times[-1]))

@@ -11,10 +11,10 @@ import numpy as np
 import tomli_w
 
 from hpcqc.files.quandary_folder import QuandaryFolder, sealed
-from hpcqc.model.grid import steps_for
 from hpcqc.model.qudits import Device, Pair
 from hpcqc.output.writers import table_text
-from hpcqc.replay.signals import HeldSignal
+from hpcqc.problem.grid import steps_for
+from hpcqc.replay.drives import HeldDrive
 from hpcqc.results.result import Result
 from hpcqc.units import GHZ
 from hpcqc.version import __version__
@@ -37,7 +37,7 @@ def pulse_names(result: Result) -> list[str]:
     return ["params.dat", *(f"control{control}.dat" for control in range(result.pulse.basis.controls))]
 
 
-def pulse_files(result: Result, held: HeldSignal | None) -> list[bytes]:
+def pulse_files(result: Result, held: HeldDrive | None) -> list[bytes]:
     """As in `pulse_names`. The control files hold the smooth pulse at points, and params.dat allows no header."""
     basis, contents = result.pulse.basis, [table_text([], result.coefficients)]
     rotations = np.array(result.job.settings.system.rotation_ghz or [0.0] * basis.controls)
@@ -70,7 +70,7 @@ def problem_files(result: Result, folder: QuandaryFolder) -> dict[Path, bytes]:
         *_target_settings({name: f"./{paths[name].name}" for name in targets}),
     ]
     lines = [f"What params.dat means, written by hpcqc {__version__}. In ns and GHz; run Quandary in this folder."]
-    if result.job.problem.decoherence:
+    if result.coherent_infidelity is not None:
         lines.append("This is the closed system, whose figure is coherent_infidelity.")
     if lacking := [part for part, known in (("system", device), ("target", targets)) if not known]:
         lines.append(f"Add your {' and '.join(lacking)}, for which Quandary has no such keys.")
@@ -90,8 +90,10 @@ def _model(result: Result) -> Device | None:
 
 def _targets(result: Result) -> dict[str, bytes]:
     """By their names, in the essential levels and the rotating frame, if they can be stated there."""
-    problem = result.job.problem.with_phases(result.phases)
-    initial, target = (states[problem.system.essential] for states in (problem.initial, problem.target))
+    problem = result.job.posed.fixed(result.score.figures())
+    if (final := problem.target.gate_states) is None:
+        return {}
+    initial, target = (one[problem.system.essential] for one in (problem.initial, problem.measurement.at_end(final)))
     if _model(result) is None or not np.allclose(np.linalg.norm([initial, target], axis=1), 1, rtol=1e-12):
         return {}
     if problem.columns == len(initial):
@@ -128,7 +130,7 @@ def _system_settings(device: Device) -> list[Setting]:
 
 
 def _pulse_settings(result: Result) -> list[Setting]:
-    problem = result.job.problem
+    problem = result.job.posed
     basis, energy = problem.basis, np.abs(problem.system.energies[problem.system.essential]).max()
     # The rule's error in a phase is T·E³·h²/12.
     steps = basis.duration * math.sqrt(basis.duration * energy**3 / (12 * _MIDPOINT_ERROR))

@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from hpcqc.advice.misses import command_for
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.job.instrument import too_slow_for
 from hpcqc.limits import MAX_SAMPLES, require_at_most, require_memory
-from hpcqc.model.problem import Problem
-from hpcqc.objective.replays import largest_of, replay
-from hpcqc.objective.verdict import Score
-from hpcqc.objective.warm_up import ensure_compiled
-from hpcqc.replay.signals import HeldSignal
+from hpcqc.problem.dynamics import largest_of
+from hpcqc.problem.problem import Problem
+from hpcqc.replay.drives import HeldDrive
+from hpcqc.resources.warm_up import ensure_compiled
 from hpcqc.results.result import Result
-from hpcqc.search.advice import command_for
 from hpcqc.units import GHZ
+from hpcqc.verification.replay import replay
+from hpcqc.verification.score import Score
 
 _log = logging.getLogger(__name__)
 
@@ -39,13 +40,13 @@ def require_rate(result: Result, rate_ghz: float) -> None:
     require_memory(200 * samples, "this many samples", "Lower --rate-ghz.")
 
 
-def sampled(result: Result, rate_ghz: float | None, ranks: Ranks) -> tuple[HeldSignal, dict[str, Any]]:
+def sampled(result: Result, rate_ghz: float | None, ranks: Ranks) -> tuple[HeldDrive, dict[str, Any]]:
     """Collective. The samples of the job's own instrument; or else the smooth pulse's, which lose something."""
-    problem = result.job.problem
+    problem = result.job.posed
     if result.status != "met" and ranks.is_root:
         _log.warning("the result's status is %s, so even the pulse as solved may miss the goal", result.status)
-    if problem.instrument and result.samples is not None:
-        held = HeldSignal(result.samples, problem.instrument.period, problem.basis.duration)
+    if result.samples is not None:
+        held = HeldDrive(result.samples, problem.basis.duration / result.samples.shape[1], problem.basis.duration)
         return held, _figures(held, result.job.settings.instrument.rate_ghz, result.score)
     held, score = _hold(result, rate_ghz, ranks)
     figures = _figures(held, rate_ghz, score) | {"smooth_infidelity": result.infidelity}
@@ -57,26 +58,26 @@ def sampled(result: Result, rate_ghz: float | None, ranks: Ranks) -> tuple[HeldS
     return held, figures
 
 
-def _figures(held: HeldSignal, rate_ghz: float | None, score: Score) -> dict[str, Any]:
+def _figures(held: HeldDrive, rate_ghz: float | None, score: Score) -> dict[str, Any]:
     kept = {key: value for key, value in score.figures().items() if key in _REPORTED}
     return {"rate_ghz": rate_ghz or 1 / held.period, "samples": held.pieces, **kept}
 
 
 def _devices(result: Result) -> list[Problem]:
     """Of a robust pulse: its ensemble, and the device that was the worst for the smooth pulse."""
-    problem = result.job.problem
+    problem = result.job.posed
     worst = [problem.offsets_of(result.worst_case)] if result.worst_case else []
     return [problem.member(offsets) for offsets in dict.fromkeys([*problem.members, *worst])]
 
 
-def _hold(result: Result, rate_ghz: float | None, ranks: Ranks) -> tuple[HeldSignal, Score]:
+def _hold(result: Result, rate_ghz: float | None, ranks: Ranks) -> tuple[HeldDrive, Score]:
     """At the given rate, or at the first power of two at which holding the samples costs the goal nothing."""
-    problem, goal = result.job.problem.with_phases(result.phases), result.job.settings.target
-    ensure_compiled(problem.system.is_ladder, ranks)
-    basis, devices = problem.basis, [device.with_phases(result.phases) for device in _devices(result)]
+    problem, goal = result.job.posed.fixed(result.score.figures()), result.job.settings.target
+    ensure_compiled([problem.system], ranks)
+    basis, devices = problem.basis, [device.fixed(result.score.figures()) for device in _devices(result)]
     rate = rate_ghz or 2.0 ** math.ceil(math.log2(basis.sample_count(_FIRST_SAMPLES_PER_PERIOD) / basis.duration))
     for doubling in range(_MOST_DOUBLINGS + 1):
-        held = HeldSignal.of(result.pulse, rate * 2**doubling)
+        held = HeldDrive.of(result.pulse, rate * 2**doubling)
         score = Score.of(replay(problem, result.coefficients, ranks, held))
         if devices:
             others = (replay(device, result.coefficients, ranks, held).largest for device in devices)
@@ -89,18 +90,18 @@ def _hold(result: Result, rate_ghz: float | None, ranks: Ranks) -> tuple[HeldSig
     return held, score
 
 
-def _played_whole(result: Result, held: HeldSignal, ranks: Ranks) -> float:
+def _played_whole(result: Result, held: HeldDrive, ranks: Ranks) -> float:
     """With the last sample held for its whole period, as an instrument would."""
     duration = held.pieces * held.period
     with ranks.together():
         longer = result.saved.varied(
             {"target.duration_ns": duration, "integrator.steps": None, "start.file": None, "start.kind": None}
         )
-    problem = longer.problem.with_phases(result.phases)
+    problem = longer.posed.fixed(result.score.figures())
     return replay(problem, result.coefficients, ranks, replace(held, duration=duration)).largest
 
 
-def _warn(result: Result, held: HeldSignal, score: Score, whole: float | None) -> None:
+def _warn(result: Result, held: HeldDrive, score: Score, whole: float | None) -> None:
     fastest, goal = np.abs(result.pulse.basis.frequencies).max() / GHZ, result.job.settings.target
     advice = _advice(result, 1 / held.period)
     if 2 * fastest >= 1 / held.period:
@@ -127,6 +128,6 @@ def _advice(result: Result, rate_ghz: float) -> str:
     if result.job.device and (complaint := too_slow_for(result.job.device, rate_ghz)):
         return f"No pulse could do better, since {complaint}"
     changes: dict[str, Any] = {"instrument.rate_ghz": float(f"{rate_ghz:.12g}")}
-    if result.job.problem.coefficient_limits is None:  # On samples, that box would become a limit on the pulse.
+    if result.job.posed.coefficient_limits is None:  # On samples, that box would become a limit on the pulse.
         changes["pulse.shape"] = "samples"
     return f"Optimise it for that rate: `{command_for(result.saved, result.path, changes, f'{rate_ghz:g}GSps')}`"

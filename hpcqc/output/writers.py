@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcqc.files.coefficients import pulse_arrays
-from hpcqc.replay.signals import HeldSignal
+from hpcqc.job.coefficients import pulse_arrays
+from hpcqc.replay.drives import HeldDrive
 from hpcqc.results.result import Result
 from hpcqc.units import MHZ, RealArray
 from hpcqc.version import RELEASE, __version__
@@ -21,7 +21,7 @@ def table_text(header: list[str], table: RealArray, delimiter: str = " ", names:
     return text.getvalue()
 
 
-def csv(result: Result, held: HeldSignal) -> bytes:
+def csv(result: Result, held: HeldDrive) -> bytes:
     header = [
         RELEASE,
         f"p/2pi and q/2pi in MHz, in the {_frame(result)}",
@@ -34,7 +34,7 @@ def csv(result: Result, held: HeldSignal) -> bytes:
     return table_text(header, np.column_stack([held.starts, *columns]), ",", ",".join(names))
 
 
-def npz(result: Result, held: HeldSignal) -> bytes:
+def npz(result: Result, held: HeldDrive) -> bytes:
     archive, quanta = io.BytesIO(), _quanta(result)
     more: dict[str, Any] = {"instrument": "; ".join(lines)} if (lines := _instrument(result)) else {}
     if quanta is not None:
@@ -85,7 +85,7 @@ def _frame(result: Result) -> str:
 
 
 def _quanta(result: Result) -> RealArray | None:
-    limits, bits = result.job.problem.amplitude_limits, result.job.settings.instrument.bits
+    limits, bits = result.job.posed.amplitude_limits, result.job.settings.instrument.bits
     return limits.quanta(bits) if limits and bits else None
 
 

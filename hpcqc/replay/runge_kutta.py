@@ -153,7 +153,7 @@ def _population(level: Records) -> Records:
 
 
 @inlined
-def _crest(left: Lanes, middle: Lanes, right: Lanes) -> Lanes:
+def _vertex(left: Lanes, middle: Lanes, right: Lanes) -> Lanes:
     """The top of the parabola through three values where the middle one is the largest, and elsewhere zero."""
     bend = larger(2.0 * middle - left - right, _TINY)
     rise = larger(middle - larger(left, right), 0.0)
@@ -163,7 +163,7 @@ def _crest(left: Lanes, middle: Lanes, right: Lanes) -> Lanes:
 @inlined
 def note_guard(trace: Trace, sample: int, block: int, guarded: Lanes) -> None:
     peak, recent = trace.guard_peaks[sample, block], trace.recent[block]
-    store(peak, larger(load(peak), larger(guarded, _crest(load(recent.before), load(recent.last), guarded))))
+    store(peak, larger(load(peak), larger(guarded, _vertex(load(recent.before), load(recent.last), guarded))))
     store(recent.before, load(recent.last))
     store(recent.last, guarded)
 

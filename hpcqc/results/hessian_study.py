@@ -50,9 +50,9 @@ class Spectrum:
 
 
 def free_coefficients(job: Job, coefficients: RealArray) -> MaskArray:
-    lower, upper = job.problem.bounds
+    lower, upper = job.posed.bounds
     is_free = np.minimum(coefficients - lower, upper - coefficients) >= _AT_BOUND * (upper - lower) / 2
-    return np.asarray(is_free & job.problem.movable)
+    return np.asarray(is_free & job.posed.movable)
 
 
 def analyse(matrices: RealArray, job: Job, coefficients: RealArray) -> tuple[Spectrum, Matrices]:
@@ -125,7 +125,7 @@ class HessianStudy:
         """The figures as `--json` prints them."""
         size = len(self.coefficients)
         counts = {"coefficients": size, "columns_done": self.columns_done, "columns": size * len(self.epsilons)}
-        figures = {"status": self.status, "method": self.method, **counts, "steps": self.job.problem.steps, **self.run}
+        figures = {"status": self.status, "method": self.method, **counts, "steps": self.job.posed.steps, **self.run}
         if (spectrum := self.spectrum) is None:
             return figures
         rows = zip(self.epsilons, spectrum.symmetric_norms.tolist(), spectrum.antisymmetric_norms.tolist(), strict=True)

@@ -1,20 +1,21 @@
 """What an optimisation has achieved so far: all that a result file holds, and all that resuming needs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 from hpcqc.job.job import Additions, Job
+from hpcqc.job.stage import Stage
 from hpcqc.job.tables import flatten
 from hpcqc.model.pulse import Pulse
-from hpcqc.model.refit import retuned
 from hpcqc.objective.discrete import Terms
-from hpcqc.objective.layout import Layout
-from hpcqc.objective.stage import Stage
-from hpcqc.objective.verdict import Score, term_figures
+from hpcqc.resources.layout import Layout
+from hpcqc.signals.refit import retuned
 from hpcqc.units import RealArray
+from hpcqc.verification.score import Score
 
 Status = Literal["met", "missed", "stopped", "running"]
+PATIENCE, LEAST_GAIN = 40, 0.03  # A descent has stalled when so many iterations gain less than this share.
 
 
 class Iteration(NamedTuple):
@@ -33,6 +34,14 @@ class Iteration(NamedTuple):
     newton: bool = False
     smoothness: float = 0.0
     loss: float = 0.0
+
+
+def is_gaining(history: Sequence[Iteration]) -> bool:
+    """Whether a whole run was still falling below its best at the end, or was too short to tell."""
+    if len(history) <= PATIENCE:
+        return True
+    figures = [row.discrete_infidelity + row.loss for row in history]
+    return min(figures[-PATIENCE:]) < (1 - LEAST_GAIN) * min(figures[:-PATIENCE])
 
 
 class Trial(NamedTuple):
@@ -98,13 +107,12 @@ class Record:
         if any(key.startswith("start.") for key in changes):
             return self.requested(changes)
         before, job = (self.requested({"start.kind": "auto"} | more) for more in ({}, changes))
-        old, new, pulse = before.problem.basis, job.problem.basis, Pulse(self.job.problem.basis, self.coefficients)
-        if not (old.is_held or new.is_held):
-            if "pulse.carriers_ghz" in before.defaulted and "pulse.carriers_ghz" in job.defaulted:
-                pulse = retuned(pulse, old, new)
-                new = replace(new, carriers=pulse.basis.carriers) if job.bases.has_carriers(pulse.basis) else new
-            if "pulse.splines" in before.defaulted and "pulse.splines" in job.defaulted:
-                new = replace(new, splines=2 + round(new.intervals * pulse.basis.intervals / old.intervals))
+        old, new, pulse = before.posed.basis, job.posed.basis, Pulse(self.job.posed.basis, self.coefficients)
+        if before.may_refine("pulse.carriers_ghz") and job.may_refine("pulse.carriers_ghz"):
+            pulse = retuned(pulse, old, new)
+            new = replace(new, carriers=pulse.basis.carriers) if job.bases.has_carriers(pulse.basis) else new
+        if before.may_refine("pulse.splines") and job.may_refine("pulse.splines"):
+            new = replace(new, splines=2 + round(new.intervals * pulse.basis.intervals / old.intervals))
         changed = {key.partition(".")[0] for key in job.differences(before)[0]}
         additions = Additions(
             levels=() if "system" in changed else self.stage.added_levels,
@@ -117,7 +125,7 @@ class Record:
         figures = {
             "status": self.status,
             **(self.score.figures() if self.score else {}),
-            **term_figures(self.terms),
+            **self.terms.figures(),
             **self.job.figures(),
             "iterations": len(self.history),
             "newton_steps": sum(row.newton for row in self.history),

@@ -14,14 +14,14 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed, require_usable
 from hpcqc.job.job import Job
-from hpcqc.job.levels import open_qudits
-from hpcqc.model.phases import Phases
 from hpcqc.model.pulse import Pulse
-from hpcqc.objective.checks import Checks
-from hpcqc.objective.verdict import Score
+from hpcqc.problem.levels import truncated_qudits
 from hpcqc.results.record import Iteration, Record
 from hpcqc.results.store.claim import claimed
 from hpcqc.results.store.result_file import load_record, save_result
+from hpcqc.targets.free_phases import Phases
+from hpcqc.verification.checks import Checks
+from hpcqc.verification.score import Score
 
 _log = logging.getLogger(__name__)
 
@@ -46,9 +46,9 @@ class Result:
         self.job = record.job
         self.status = record.status
         self.coefficients = record.coefficients
-        self.pulse = Pulse(record.job.problem.basis, record.coefficients)
-        reception = record.job.problem.reception(record.coefficients)
-        self.samples, self.received = reception.samples if reception else None, reception or self.pulse
+        self.pulse = Pulse(record.job.posed.basis, record.coefficients)
+        signal = record.job.posed.signal
+        self.samples, self.received = signal.samples(record.coefficients), signal.received(record.coefficients)
         self.objective = record.terms.objective
         self.discrete_infidelity = record.terms.discrete_infidelity
         self.guard_penalty = record.terms.guard_penalty
@@ -115,7 +115,7 @@ class Result:
         with claimed(target, alone, may_exist=True):
             if overwrite or not self._is_in(target):
                 require_usable(target, overwrite, "Replace it with overwrite=True, or choose another path.")
-                save_result(target, self.record, Checks(self.job, self.coefficients, alone).played, alone)
+                save_result(target, self.record, Checks.of(self.job, self.coefficients, alone).played, alone)
         self.path = target
 
     def _is_in(self, path: Path) -> bool:
@@ -134,19 +134,22 @@ class Result:
 def has_every_figure(record: Record) -> bool:
     """A checkpoint has none, and a result of format 1 none with more levels. A stopped run is due only the replay's."""
     stored = record.score
-    is_due_more = record.status != "stopped" and bool(open_qudits(record.job))
+    is_due_more = record.status != "stopped" and bool(truncated_qudits(record.job.posed))
     return stored is not None and (stored.infidelity_more_levels is not None or not is_due_more)
 
 
 def with_every_figure(record: Record, ranks: Ranks) -> Record:
     if has_every_figure(record):
         return record
-    score = Checks(record.job, record.coefficients, ranks).whole()
-    return replace(record, score=replace(score, **record.score.figures()) if record.score else score)
+    score = Checks.of(record.job, record.coefficients, ranks).whole()
+    return replace(
+        record,
+        score=Score.from_figures(score.figures() | record.score.figures(), score.further) if record.score else score,
+    )
 
 
 def with_replay(record: Record, ranks: Ranks) -> Record:
     """With the nominal device's figures at least."""
     if record.score is not None:
         return record
-    return replace(record, score=Score.of(Checks(record.job, record.coefficients, ranks).played))
+    return replace(record, score=Score.of(Checks.of(record.job, record.coefficients, ranks).played))

@@ -4,9 +4,9 @@ import numpy as np
 
 from hpcqc.job.job import Job
 from hpcqc.objective.discrete import Terms
-from hpcqc.objective.evaluator import Evaluator, Point
-from hpcqc.objective.verdict import Score
+from hpcqc.search.evaluator import Evaluator, Point
 from hpcqc.units import RealArray
+from hpcqc.verification.score import Score
 
 
 class Best:

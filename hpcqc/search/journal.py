@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from hpcqc.objective.evaluator import Point
-from hpcqc.objective.stage import Stage
+from hpcqc.job.stage import Stage
 from hpcqc.results.record import Iteration, Record
+from hpcqc.search.evaluator import Point
 
 Progress = Callable[[int, Iteration], None]
 

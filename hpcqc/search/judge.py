@@ -1,11 +1,11 @@
 """The check of the goal: when a point is worth a replay, and what the replay then shows."""
 
-from hpcqc.objective.evaluator import Point
-from hpcqc.objective.stage import Stage
+from hpcqc.job.stage import Stage
 from hpcqc.results.record import Status
-from hpcqc.search.course import Course
+from hpcqc.search.evaluator import Point
 from hpcqc.search.remedies import remedies_for
 from hpcqc.search.remedies.remedy import Finding, Impasse
+from hpcqc.search.state import SearchState
 
 _MARGIN = 0.9  # of the goal, which leaves room for the grid's error
 _PAUSE = 10  # of the optimiser's iterations, after a verdict that changed nothing
@@ -15,58 +15,58 @@ _NEAR = 0.03  # about the most that a first grid makes of a pulse that is perfec
 class Judge:
     """Accepts a point, or shows the remedies what stands in its way."""
 
-    def __init__(self, course: Course) -> None:
-        self._course, self._goal = course, course.job.settings.target
-        self._remedies = remedies_for(course.job)
+    def __init__(self, state: SearchState) -> None:
+        self._state, self._goal = state, state.job.settings.target
+        self._remedies = remedies_for(state.job)
         self._due = 0  # the first iteration that may be judged
 
     def is_due(self, point: Point) -> bool:
-        course, iterations = self._course, self._course.journal.iterations
-        if iterations < self._due or course.best.has_met_goal:
+        state, iterations = self._state, self._state.journal.iterations
+        if iterations < self._due or state.best.has_met_goal:
             return False
         return self._has_cause(point) or self._may_be_solved(point)
 
     def _has_cause(self, point: Point) -> bool:
-        stage, iterations = self._course.stage, self._course.journal.iterations
+        stage, iterations = self._state.stage, self._state.journal.iterations
         is_promising = point.terms.largest <= _MARGIN * point.terms.room(self._goal.max_infidelity)
         return is_promising or any(remedy.wants_finding(stage, iterations) for remedy in self._remedies)
 
     def _may_be_solved(self, point: Point) -> bool:
         """A given start that meets the goal is the answer, although the first grid may be too coarse to show it."""
-        course = self._course
-        is_given = course.job.settings.start.kind == "file" and course.journal.iterations == 0
+        state = self._state
+        is_given = state.job.settings.start.kind == "file" and state.journal.iterations == 0
         return is_given and point.terms.largest <= self._goal.max_infidelity + _NEAR
 
     def wake(self) -> None:
         """After a change, judge again from the next iteration."""
-        self._due = self._course.journal.iterations + 1
+        self._due = self._state.journal.iterations + 1
 
     def rule(self, point: Point, is_stuck: bool) -> Status | Stage | None:
         """The end of the run, another stage, or nothing where the descent may as well go on."""
-        course = self._course
+        state = self._state
         has_cause = is_stuck or self._has_cause(point)
-        self._due = course.journal.iterations + (_PAUSE if has_cause and not course.stage.is_newton else 1)
-        with course.journal.timed("replays"):
+        self._due = state.journal.iterations + (_PAUSE if has_cause and not state.stage.is_newton else 1)
+        with state.journal.timed("replays"):
             finding = self._examine(point, is_stuck)
-        if finding.score and finding.score.meets(self._goal) and course.job.settings.optimizer.stop_at_goal:
-            course.best.take(finding.coefficients)
+        if finding.score and finding.score.meets(self._goal) and state.job.settings.optimizer.stop_at_goal:
+            state.best.take(finding.coefficients)
             return "met"
-        stage = course.stage
+        stage = state.stage
         for remedy in self._remedies if has_cause else ():
             stage = remedy.correct(stage, finding)
-        return None if stage == course.stage else stage
+        return None if stage == state.stage else stage
 
     def last_resort(self, point: Point, may_go_on: bool) -> Stage | None:
-        stage, impasse = self._course.stage, Impasse(self._course.solved, point.coefficients, point.terms, may_go_on)
+        stage, impasse = self._state.stage, Impasse(self._state.solved, point.coefficients, point.terms, may_go_on)
         return next((other for remedy in self._remedies if (other := remedy.escape(stage, impasse)) != stage), None)
 
     def _examine(self, point: Point, is_stuck: bool) -> Finding:
-        course = self._course
-        coefficients, terms, peak = course.best.admissible(point)
+        state = self._state
+        coefficients, terms, peak = state.best.admissible(point)
         is_spoilt = terms.discrete_infidelity > max(self._goal.max_infidelity, point.terms.discrete_infidelity)
-        score = None if is_spoilt and not is_stuck else course.evaluator.verdict(coefficients, is_stuck)
+        score = None if is_spoilt and not is_stuck else state.evaluator.verdict(coefficients, is_stuck)
         if score is not None:
-            course.best.note(coefficients, score)
+            state.best.note(coefficients, score)
         return Finding(
-            coefficients, terms, score, peak, is_spoilt, is_stuck, course.best.has_met_goal, course.journal.iterations
+            coefficients, terms, score, peak, is_spoilt, is_stuck, state.best.has_met_goal, state.journal.iterations
         )

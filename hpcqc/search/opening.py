@@ -4,13 +4,13 @@ import logging
 from dataclasses import replace
 
 from hpcqc.errors import NOTE, InputError
-from hpcqc.job.decoherence import require_above_floor
+from hpcqc.job.dynamics import require_above_floor
 from hpcqc.job.job import Job
-from hpcqc.job.levels import can_add, open_qudits
+from hpcqc.job.stage import Stage
 from hpcqc.limits import MAX_LEVELS, available_memory, describe_bytes
-from hpcqc.model.footprint import gradients_in_a_step, jacobian_bytes
-from hpcqc.objective.more_levels import PROBE_LEVELS
-from hpcqc.objective.stage import Stage
+from hpcqc.problem.levels import PROBE_LEVELS, can_add, probes, truncated_qudits
+from hpcqc.problem.problem import Problem
+from hpcqc.resources.footprint import gradients_in_a_step, jacobian_bytes
 from hpcqc.results.record import Record
 
 _log = logging.getLogger(__name__)
@@ -23,21 +23,23 @@ _NEGLIGIBLE_BYTES = 20e6
 def first_stage(job: Job, previous: Record | None, ranks: int) -> Stage:
     """A resumed run goes on in the phase that it was in, or with Newton steps if it now has further to go."""
     require_checkable(job)
-    stage = replace(previous.stage, settled_goal=0.0) if previous else Stage.first(job)
+    stage = replace(previous.stage, settled_goal=0.0) if previous else Stage(job.posed.steps)
+    if previous is None:
+        stage = replace(stage, added_members=job.additions.members)
+        stage = stage.with_levels(job.posed, job.additions.levels) if any(job.additions.levels) else stage
     is_open = previous is None or stage.is_newton or previous.status == "met"
     if not (is_open and job.settings.optimizer.wants_newton):
         return replace(stage, is_newton=False)
-    if obstacle := _obstacle(stage.applied_to(job) if previous or any(job.additions) else job, ranks):
+    if obstacle := _obstacle(job, stage.applied_to(job.posed), ranks):
         _log.warning("Newton steps are skipped, since %s", obstacle, extra=NOTE)
     return replace(stage, is_newton=obstacle is None)
 
 
 def require_checkable(job: Job) -> None:
     """Refuse now a job whose goal could never count as met."""
-    require_above_floor(job.settings.target, job.problem, job.device)
-    for k in open_qudits(job):
-        assert job.device is not None
-        if not can_add(job, [PROBE_LEVELS * (other == k) for other in range(len(job.device.qudits))]):
+    require_above_floor(job.settings.target, job.posed)
+    for k, probe in zip(truncated_qudits(job.posed), probes(job.posed), strict=True):
+        if not can_add(job.posed, probe):
             raise InputError(
                 f"system.more_levels: with {PROBE_LEVELS} more levels on qudit {k}, the model would outgrow the limit "
                 f"of {MAX_LEVELS:,} levels, or run out of transitions, so no goal could be checked. Make the model "
@@ -45,16 +47,17 @@ def require_checkable(job: Job) -> None:
             )
 
 
-def takes_jacobians(job: Job, ranks: int) -> bool:
-    return job.settings.optimizer.wants_newton and _obstacle(job, ranks) is None
+def takes_jacobians(job: Job, problem: Problem, ranks: int) -> bool:
+    """For the job's problem at some stage."""
+    return job.settings.optimizer.wants_newton and _obstacle(job, problem, ranks) is None
 
 
-def _obstacle(job: Job, ranks: int) -> str | None:
-    if job.problem.is_lindblad:
-        return "the search solves the full Lindblad equation"
-    needed = jacobian_bytes(job.problem, ranks)
+def _obstacle(job: Job, problem: Problem, ranks: int) -> str | None:
+    if problem.dynamics.newton_obstacle:
+        return problem.dynamics.newton_obstacle
+    needed = jacobian_bytes(problem, ranks)
     if needed > _NEGLIGIBLE_BYTES and needed > _MEMORY_SHARE * (available := available_memory()):
         return f"they would need {describe_bytes(needed)} on a rank, of the {describe_bytes(available)} at hand"
-    if job.settings.optimizer.newton is None and (cost := gradients_in_a_step(job.problem)) > _MOST_GRADIENTS:
+    if job.settings.optimizer.newton is None and (cost := gradients_in_a_step(problem)) > _MOST_GRADIENTS:
         return f"each would take as long as {cost:,.0f} gradients; optimizer.newton = true insists on them"
     return None

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from hpcqc.advice.caveats import warn_of_caveats
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.cluster.tickets import SharedStop, tickets
@@ -13,21 +14,20 @@ from hpcqc.compiled.threads import one_thread
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed
 from hpcqc.job.job import Job
-from hpcqc.objective.checks import Checks
-from hpcqc.objective.evaluator import Evaluator
-from hpcqc.objective.layout import searching_ranks
+from hpcqc.resources.layout import searching_ranks
 from hpcqc.results.record import Record
 from hpcqc.results.result import Result, has_every_figure, with_every_figure
 from hpcqc.results.store.claim import claimed
 from hpcqc.results.store.result_file import load_record, save_result
-from hpcqc.search.advice import warn_of_caveats
 from hpcqc.search.checkpoints import Checkpoints
-from hpcqc.search.course import Course
+from hpcqc.search.evaluator import Evaluator
 from hpcqc.search.journal import Journal, Progress
 from hpcqc.search.opening import first_stage
 from hpcqc.search.optimizers.choice import expected_name
 from hpcqc.search.search import Search
+from hpcqc.search.state import SearchState
 from hpcqc.search.tactics import Tactics
+from hpcqc.verification.checks import Checks
 
 
 def optimize(
@@ -107,10 +107,10 @@ def solve(
     if previous is not None and previous.status == "met" and not has_every_figure(previous):
         previous = with_every_figure(previous, ranks)
         if path is not None and is_finished(previous, job):
-            save_result(path, previous, Checks(previous.job, previous.coefficients, ranks).played, ranks)
+            save_result(path, previous, Checks.of(previous.job, previous.coefficients, ranks).played, ranks)
     if previous is not None and is_finished(previous, job):
         return previous
-    count = ranks.on_root(lambda: searching_ranks(job.problem, ranks.size))
+    count = ranks.on_root(lambda: searching_ranks(job.posed, ranks.size))
     search = functools.partial(_search, job, previous, path, ranks.size, progress, is_alone, tactics or Tactics())
     if count == ranks.size:
         return search(stop, ranks)
@@ -137,10 +137,10 @@ def _search(
 
     def drive(evaluator: Evaluator) -> Record:
         journal = Journal(previous, optimizer, launched, progress)
-        course, checkpoints = Course(job, stage, previous, evaluator, journal), Checkpoints(path)
+        state, checkpoints = SearchState(job, stage, previous, evaluator, journal), Checkpoints(path)
         if is_alone:
-            checkpoints.save(course.record)
-        record = Search(course, checkpoints, stop, tactics).run()
+            checkpoints.save(state.record)
+        record = Search(state, checkpoints, stop, tactics).run()
         if is_alone and record.status != "stopped":  # The disk may have room for this, and not for the whole file.
             checkpoints.save(lambda: replace(record, status="running", score=None))
         return record

@@ -3,8 +3,8 @@
 import math
 
 from hpcqc.cluster.stopping import Stop
-from hpcqc.model.footprint import gradients_in_a_step, sweeps_in_a_check
-from hpcqc.model.problem import Problem
+from hpcqc.problem.problem import Problem
+from hpcqc.resources.footprint import gradients_in_a_step, sweeps_in_a_check
 
 _CAUTION = 1.5  # since machines are noisy
 _GRADIENT_SWEEPS, _TRIAL_SWEEPS, _SAVING_SWEEPS = 4, 6, 2

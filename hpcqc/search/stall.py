@@ -6,11 +6,9 @@ from collections.abc import Sequence
 
 from hpcqc.job.schema import OptimizerTable, TargetTable
 from hpcqc.objective.discrete import Terms
-from hpcqc.objective.evaluator import Point
-from hpcqc.results.record import Iteration
+from hpcqc.results.record import LEAST_GAIN, PATIENCE, Iteration
+from hpcqc.search.evaluator import Point
 
-_ITERATIONS = 40
-_LEAST_GAIN = 0.03
 _FAR_FROM_GOAL = 20.0  # times the goal
 _DWARFING = 10.0
 _PLATEAU, _QUICKENING = 0.3, 1.5
@@ -23,16 +21,11 @@ def is_far(terms: Terms, goal: TargetTable) -> bool:
     return terms.discrete_infidelity > _FAR_FROM_GOAL * goal.max_infidelity
 
 
-def is_hopeless(terms: Terms, goal: TargetTable) -> bool:
-    """Whether a stall here calls for more than going on."""
-    return is_far(terms, goal) and terms.guard_penalty <= _DWARFING * terms.discrete_infidelity
-
-
 class Pace:
     """The point of least merit so far, at each of a descent's latest iterations."""
 
     def __init__(self, start: Point) -> None:
-        self._leaders = deque([start], maxlen=_ITERATIONS + 1)
+        self._leaders = deque([start], maxlen=PATIENCE + 1)
 
     def add(self, leader: Point) -> None:
         self._leaders.append(leader)
@@ -53,27 +46,31 @@ class Pace:
         Where the guard term dwarfs the infidelity, it can go on falling for a thousand iterations that bring the
         goal no nearer.
         """
-        if len(self._leaders) <= _ITERATIONS:
+        if len(self._leaders) <= PATIENCE:
             return False
         before, now = self._leaders[0], self._leaders[-1]
         infidelity = now.terms.discrete_infidelity
         if now.terms.guard_penalty > _DWARFING * infidelity and 2 * infidelity > before.terms.discrete_infidelity:
             return True
-        middle = self._leaders[_ITERATIONS // 2].merit
+        middle = self._leaders[PATIENCE // 2].merit
         is_leaving = now.merit > _PLATEAU and middle - now.merit > max(
             _QUICKENING * (before.merit - middle), 1e-5
         )  # a plateau
-        return not is_leaving and before.merit - now.merit <= _LEAST_GAIN * min(
-            abs(before.merit), abs(1 - before.merit)
-        )
+        return not is_leaving and before.merit - now.merit <= LEAST_GAIN * min(abs(before.merit), abs(1 - before.merit))
+
+    def is_worth_waiting(self, goal: TargetTable) -> bool:
+        """Whether a descent that has ended may simply go on: it is slow, or has stalled with the goal in sight."""
+        terms = self._leaders[-1].terms
+        is_in_sight = not is_far(terms, goal) or terms.guard_penalty > _DWARFING * terms.discrete_infidelity
+        return is_in_sight if self.is_stalled else self.is_slow(goal)
 
     def is_slow(self, goal: TargetTable) -> bool:
         """Whether it gains, but so little that a remedy is worth a try. A plateau says nothing of the rate to come."""
         before, now = (point.terms.largest for point in (self._leaders[0], self._leaders[-1]))
         room = self._leaders[-1].terms.room(goal.max_infidelity)
-        if len(self._leaders) <= _ITERATIONS or not 0 < room < now < _PLATEAU:
+        if len(self._leaders) <= PATIENCE or not 0 < room < now < _PLATEAU:
             return False
-        return _TOO_LONG * math.log(max(before / now, 1)) < _ITERATIONS * math.log(now / room)
+        return _TOO_LONG * math.log(max(before / now, 1)) < PATIENCE * math.log(now / room)
 
 
 def is_out_of_reach(history: Sequence[Iteration], room: float, max_iterations: int) -> bool:
@@ -83,18 +80,10 @@ def is_out_of_reach(history: Sequence[Iteration], room: float, max_iterations: i
     enough, so it does not count. A plateau says nothing of the rate to come.
     """
     count, aim = len(history), max(room, _WITHIN_REACH)
-    if count < _ITERATIONS:
+    if count < PATIENCE:
         return False
     before, now = (min(row.discrete_infidelity for row in rows) for rows in (history[: count // 2], history))
     if not aim < now < _PLATEAU:
         return False
     allowed = max(max_iterations, OptimizerTable.model_fields["max_iterations"].default)
     return max(math.log2(before / now), _LEAST_POWER) * math.log(allowed / count) < math.log(now / aim)
-
-
-def is_gaining(history: Sequence[Iteration]) -> bool:
-    """Whether a whole run was still falling below its best at the end, or was too short to tell."""
-    if len(history) <= _ITERATIONS:
-        return True
-    figures = [row.discrete_infidelity + row.loss for row in history]
-    return min(figures[-_ITERATIONS:]) < (1 - _LEAST_GAIN) * min(figures[:-_ITERATIONS])

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from hpcqc.job.stage import Stage
 from hpcqc.objective.discrete import Terms
-from hpcqc.objective.stage import Stage
 from hpcqc.results.record import Iteration
 
 

@@ -1,28 +1,25 @@
 """What a saved pulse loses on a real device, cause by cause."""
 
-import functools
 import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
-from hpcqc.job.decoherence import lifetime_operators
 from hpcqc.job.job import Job
-from hpcqc.job.levels import open_qudits
+from hpcqc.job.playing import on_instrument
 from hpcqc.job.tables import flatten
 from hpcqc.model.parameters import Parameter, by_key
-from hpcqc.model.refit import Recording
-from hpcqc.objective.checks import Checks
-from hpcqc.objective.more_levels import with_more_levels
-from hpcqc.objective.replays import Replay, largest_of, replay
-from hpcqc.objective.verdict import Score, instrument_caveats
+from hpcqc.problem.dynamics import largest_of
 from hpcqc.results.result import Result
-from hpcqc.units import MHZ, RealArray
+from hpcqc.units import RealArray
+from hpcqc.verification.checks import Checks
+from hpcqc.verification.score import Score
 
 # For each key: the offset that is shown where the job gives no range, and the farthest that is tried.
 _OFFSETS = {
@@ -74,7 +71,7 @@ class Assessment:
 
     @property
     def tolerances(self) -> dict[str, Any]:
-        return by_key(self.job.problem.parameters, [drift.tolerance for drift in self.drifts])
+        return by_key(self.job.posed.parameters, [drift.tolerance for drift in self.drifts])
 
     def summary(self) -> dict[str, Any]:
         """The figures as `--json` prints them."""
@@ -102,78 +99,38 @@ def assess(
     ranks = Ranks(comm)
     with ranks.together():
         job, coefficients = _varied(result, flatten(overrides or {}))
-    for caveat in instrument_caveats(job, coefficients) if ranks.is_root else ():
+    for caveat in job.posed.signal.caveats(coefficients) if ranks.is_root else ():
         logging.getLogger(__name__).warning("%s", caveat)
-    checks = Checks(job, coefficients, ranks)
-    score, nominal = checks.whole(), checks.played
-    if open_qudits(job) and score.is_finite:
-        more = with_more_levels(job, coefficients, nominal, ranks, precision=_LEVELS_PRECISION)
-        score = replace(score, infidelity_more_levels=more.infidelity) if more.has_converged else score
+    problem, checks = job.posed, Checks.of(job, coefficients, ranks)
+    score = checks.whole()
+    if (
+        score.levels_converged is not None
+        and (more := checks.with_more_levels(precision=_LEVELS_PRECISION)).has_converged
+    ):
+        score = replace(score, infidelity_more_levels=more.infidelity)
 
     def infidelity(parameter: Parameter, offset: float) -> float:
-        device = replace(job.problem, parameters=(parameter._replace(size=1.0),)).member((offset,))
-        return replay(device.with_phases(nominal.phases), coefficients, ranks, amplitudes=nominal.amplitudes).largest
+        return checks.replay(replace(problem, parameters=(parameter._replace(size=1.0),)).member((offset,))).largest
 
-    parameters, goal = job.problem.parameters, job.settings.target.max_infidelity
-    drifts = []
-    for place, parameter in enumerate(parameters):
-        number = sum(other.key == parameter.key for other in parameters[:place])
-        curve = _Curve(functools.partial(infidelity, parameter), nominal.largest)
-        drifts.append(_drift(parameter, number, curve, goal, curves))
-    without_rwa = _without_rwa(job, coefficients, nominal, ranks)
-    causes = ({"infidelity_as_solved": result.infidelity} if overrides else {}) | _by_lifetime(
-        job, coefficients, nominal, ranks
-    )
+    goal, causes, without_rwa = job.settings.target.max_infidelity, {}, None
+    drifts = [_drift(one, _Curve(partial(infidelity, one), score.largest), goal, curves) for one in problem.parameters]
+    if device := problem.device:
+        laboratory = checks.replay(problem.on_device(replace(device, rotating_wave=False)))
+        alone = {
+            key: replace(problem, dynamics=one, costs=()) for key, one in problem.dynamics.by_cause(device).items()
+        }
+        without_rwa, causes = laboratory.largest, {key: checks.replay(one).largest for key, one in alone.items()}
+    causes |= {"infidelity_as_solved": result.infidelity} if overrides else {}
     return Assessment(job, score, without_rwa, tuple(drifts), causes)
 
 
 def _varied(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArray]:
-    """The job with these changes, and the result's pulse in it. Another instrument plays its samples as they are."""
+    """The job with these changes, and the result's pulse in it."""
     plays = {key: value for key, value in changes.items() if key.startswith("instrument.")}
     job = result.saved.varied({key: value for key, value in changes.items() if key not in plays})
-    if job.problem.basis != result.pulse.basis:
+    if job.posed.basis != result.pulse.basis:
         raise InputError("--set: that changes the pulse's own splines, carriers or duration. Use `evaluate`.")
-    if not plays:
-        return job, result.coefficients
-    if job.problem.coefficient_limits is not None:  # They bound the splines' weights, and a sample is a sum of those.
-        plays["pulse.max_coefficient_mhz"] = None
-        if job.problem.amplitude_limits is None:
-            plays["pulse.max_modulus_mhz"] = (math.sqrt(2) * job.problem.drive_sizes / MHZ).tolist()
-    job = job.updated(
-        plays | {"pulse.shape": "samples", "integrator.steps": None, "start.file": None, "start.kind": None}
-    )
-    table, duration = job.settings.instrument, result.pulse.basis.duration
-    if table.rate_ghz and job.problem.basis.duration < duration * (1 - 1e-9):
-        job = job.updated({"target.duration_ns": duration + (table.granularity or 1) / table.rate_ghz / 2})
-    instrument, own = job.problem.instrument, result.job.problem.instrument
-    assert instrument is not None
-    if own is None:
-        samples = result.pulse(instrument.midpoints)
-    else:
-        samples = Recording(own.samples(result.pulse), own.period, True).means(instrument.period, instrument.count)
-    return job, job.problem.basis.to_real(samples)
-
-
-def _by_lifetime(job: Job, coefficients: RealArray, nominal: Replay, ranks: Ranks) -> dict[str, float]:
-    """With decay alone, and with pure dephasing alone."""
-    problem = job.problem.with_phases(nominal.phases)
-    if job.device is None or problem.decoherence is None:
-        return {}
-    parts = zip(("infidelity_t1", "infidelity_t2"), lifetime_operators(job.settings.system, job.device), strict=True)
-    alone = {key: replace(problem.decoherence, operators=tuple(operators)) for key, operators in parts if operators}
-    return {
-        key: replay(replace(problem, decoherence=one), coefficients, ranks, amplitudes=nominal.amplitudes).largest
-        for key, one in alone.items()
-    }
-
-
-def _without_rwa(job: Job, coefficients: RealArray, nominal: Replay, ranks: Ranks) -> float | None:
-    if job.device is None or not job.device.rotating_wave:
-        return None if job.device is None else nominal.largest
-    with ranks.together():
-        changes = {"system.rotating_wave": False, "integrator.steps": None, "integrator.points_per_period": None}
-        problem = job.updated(changes).problem.with_phases(nominal.phases)
-    return replay(problem, coefficients, ranks, amplitudes=nominal.amplitudes).largest
+    return on_instrument(job, plays, result.pulse, result.job.posed.signal) if plays else (job, result.coefficients)
 
 
 class _Curve(dict[float, float]):
@@ -190,7 +147,7 @@ class _Curve(dict[float, float]):
         return largest_of(self[offset], self[-offset])
 
 
-def _drift(parameter: Parameter, number: int, curve: _Curve, goal: float, is_drawn: bool) -> Drift:
+def _drift(parameter: Parameter, curve: _Curve, goal: float, is_drawn: bool) -> Drift:
     usual, farthest = _OFFSETS[parameter.key]
     offset = parameter.size or usual
     tolerance = _tolerance(curve, offset, farthest, goal)
@@ -199,7 +156,9 @@ def _drift(parameter: Parameter, number: int, curve: _Curve, goal: float, is_dra
         shares = np.linspace(0, 1, _CURVE_POINTS)
         for share in shares * (0.2 + 0.8 * shares):  # denser in the dip
             curve.either_side(float(reach * share))
-    return Drift(parameter.key, number, offset, curve.either_side(offset), tolerance, dict(sorted(curve.items())))
+    return Drift(
+        parameter.key, parameter.number, offset, curve.either_side(offset), tolerance, dict(sorted(curve.items()))
+    )
 
 
 def _tolerance(curve: _Curve, offset: float, farthest: float, goal: float) -> float | None:

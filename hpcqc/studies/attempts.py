@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 from hpcqc.job.job import Additions, Job
 from hpcqc.job.schema import Settings
+from hpcqc.job.stage import Stage
 from hpcqc.job.tables import flatten
 from hpcqc.limits import MAX_COEFFICIENTS
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import Terms
-from hpcqc.objective.stage import Stage
 from hpcqc.results.record import Iteration, Record
 from hpcqc.search.stall import is_out_of_reach
 from hpcqc.search.tactics import Tactics
@@ -82,7 +82,7 @@ def at_the_limit(job: Job, duration: float, met: Record, earlier_trials: int) ->
     first = 1 + earlier_trials * _MOST_DRAWS
     draws = range(first, first + _MOST_DRAWS) if job.settings.start.kind == "auto" else range(earlier_trials, 1)
     for draw in draws:
-        yield Attempt(own.updated(changes | {"start.file": Pulse(own.problem.basis, own.start(draw))}), tactics)
+        yield Attempt(own.updated(changes | {"start.file": Pulse(own.posed.basis, own.start(draw))}), tactics)
 
 
 def is_worth_another(earlier: int, missed: Sequence[Record]) -> bool:
@@ -98,26 +98,25 @@ def stretched(job: Job, duration: float) -> Job:
     """The job at another duration, with a fixed grid's step kept, and a given start refitted."""
     changes: dict[str, Any] = {"target.duration_ns": duration}
     if steps := job.settings.integrator.steps:
-        changes["integrator.steps"] = math.ceil(steps * duration / job.problem.basis.duration)
+        changes["integrator.steps"] = math.ceil(steps * duration / job.posed.basis.duration)
     if job.settings.start.kind == "file":
-        changes["start.file"] = Pulse(job.problem.basis, job.start())
+        changes["start.file"] = Pulse(job.posed.basis, job.start())
     return job.updated(changes)
 
 
 def _pulse(record: Record) -> Pulse:
-    return Pulse(record.job.problem.basis, record.coefficients)
+    return Pulse(record.job.posed.basis, record.coefficients)
 
 
 def _basis(job: Job, own: Job, met: Record) -> dict[str, Any]:
     """The keys that the job left open: the defaults of this duration, unless the pulse that was met has others."""
-    default = stretched(job, met.job.problem.basis.duration)
-    source = own if default.problem.smooth_basis == met.job.problem.smooth_basis else met.job
+    default = stretched(job, met.job.posed.basis.duration)
+    source = own if default.posed.smooth_basis == met.job.posed.smooth_basis else met.job
     return {key: flatten(source.settings.tables())[key] for key in job.defaulted}
 
 
 def _doubled_splines(job: Job) -> int | None:
     """Where a search could double them. A pulse that keeps to its limit has to turn faster than the default allows."""
-    basis, instrument = job.problem.basis, job.problem.instrument
-    is_open = "pulse.splines" in job.defaulted and job.settings.integrator.is_automatic and not basis.is_held
-    fits = 3 * basis.size <= MAX_COEFFICIENTS and (instrument is None or 2 * basis.intervals <= instrument.count)
+    basis, is_open = job.posed.basis, job.may_refine("pulse.splines") and job.settings.integrator.is_automatic
+    fits = 3 * basis.size <= MAX_COEFFICIENTS and 2 * basis.intervals <= job.posed.signal.most_intervals
     return 2 * basis.intervals + 2 if is_open and fits else None

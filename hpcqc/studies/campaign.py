@@ -13,17 +13,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hpcqc.advice.caveats import IDLE_OPTIONS, has_idle_options
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.cluster.tickets import SharedStop, Tickets, tickets
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
 from hpcqc.job.job import Job
-from hpcqc.model.footprint import relative_cost
-from hpcqc.objective.warm_up import ensure_compiled
+from hpcqc.resources.footprint import relative_cost
+from hpcqc.resources.warm_up import ensure_kernels, kernel_kind
 from hpcqc.results.record import Record
 from hpcqc.results.store.result_file import load_summary
-from hpcqc.search.advice import IDLE_OPTIONS, has_idle_options
 from hpcqc.search.optimizers.choice import expected_name
 from hpcqc.search.run import is_finished, previous_record, solve
 from hpcqc.studies.cases import Campaign, Case, announce
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
 
 class _Survey(NamedTuple):
     cost: float
-    is_ladder: bool
+    kernels: str
     is_finished: bool
     notes: tuple[str, ...]
 
@@ -73,13 +73,13 @@ def run_campaign(
     waiting = [number for number in own if not surveys[number].is_finished]
     costliest = campaign.cases[waiting[0] if waiting else 0]
     per_group = ranks.on_root(
-        lambda: group_size(ranks_per_group, ranks.size, len(waiting), campaign.job(costliest).problem)
+        lambda: group_size(ranks_per_group, ranks.size, len(waiting), campaign.job(costliest).posed)
     )
     ranks.on_root(lambda: folder.create(campaign.cases))
     if ranks.is_root:
         announce({note: campaign.cases[number] for number in waiting for note in surveys[number].notes}, _MOST_NOTES)
-    for is_ladder in sorted({surveys[number].is_ladder for number in waiting}):
-        ensure_compiled(is_ladder, ranks)
+    for kind in sorted({surveys[number].kernels for number in waiting}):
+        ensure_kernels(kind, ranks)
 
     with ranks.groups(per_group) as group:
         first, groups = ranks.place_of(group)
@@ -120,8 +120,8 @@ def _survey(campaign: Campaign, case: Case, folder: Folder) -> _Survey:
     previous = previous_record(result, job) if _is_readable(result) else None
     needs_tidying = atomic.OutputLock(result).has_file() or folder.failure(case).exists()
     is_done = previous is not None and is_finished(previous, job) and not needs_tidying
-    problem, notes = job.problem, job.notes + (IDLE_OPTIONS,) * has_idle_options(job)
-    return _Survey(relative_cost(problem), problem.system.is_ladder, is_done, notes)
+    problem, notes = job.posed, job.notes + (IDLE_OPTIONS,) * has_idle_options(job)
+    return _Survey(relative_cost(problem), kernel_kind(problem.system), is_done, notes)
 
 
 def _is_readable(path: Path) -> bool:

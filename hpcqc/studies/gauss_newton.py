@@ -7,9 +7,9 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.limits import require_memory
-from hpcqc.model.footprint import jacobian_bytes, residual_count
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
+from hpcqc.resources.footprint import jacobian_bytes, residual_count
 from hpcqc.results.hessian_study import HessianStudy, Matrices, Spectrum, free_coefficients
 from hpcqc.units import RealArray, SingleArray
 
@@ -19,14 +19,14 @@ _CHUNK = 2048
 
 def gauss_newton(study: HessianStudy, ranks: Ranks) -> tuple[Spectrum, Matrices] | None:
     """Collective. Only the root gets the answer."""
-    problem, size = study.job.problem, len(study.coefficients)
+    problem, size = study.job.posed, len(study.coefficients)
     with ranks.together():
         residuals = residual_count(problem)
         on_root = 16.0 * size * residuals + 32.0 * residuals**2
         fix = "Ask for more memory, or optimise with fewer splines."
         require_memory(jacobian_bytes(problem, ranks.size) + on_root * ranks.is_root, "this Jacobian", fix)
     with ranks.abort_unless_shared():
-        linearization = Linearization(DiscreteObjective(problem.closed, ranks), ranks)
+        linearization = Linearization(DiscreteObjective(problem.swept, ranks), ranks)
         linearization.move_to(study.coefficients)
         jacobian = linearization.matrix()
     if not ranks.is_root:
@@ -43,9 +43,9 @@ def _eigenpairs(jacobian: SingleArray) -> tuple[RealArray, RealArray]:
     for first in range(0, len(jacobian), _CHUNK):
         rows = jacobian[first : first + _CHUNK].astype(float)
         gram += rows.T @ rows
-    squares, turns = (part[..., ::-1] for part in np.linalg.eigh(gram))
+    squares, small = (part[..., ::-1] for part in np.linalg.eigh(gram))
     rank = min(int(np.count_nonzero(squares > _ROUND_OFF * squares[0])), len(jacobian))
-    vectors, scaled = np.empty((len(jacobian), rank)), turns[:, :rank] / np.sqrt(squares[:rank])
+    vectors, scaled = np.empty((len(jacobian), rank)), small[:, :rank] / np.sqrt(squares[:rank])
     for first in range(0, len(jacobian), _CHUNK):
         vectors[first : first + _CHUNK] = jacobian[first : first + _CHUNK] @ scaled
     return np.pad(2 * squares[:rank], (0, len(jacobian) - rank)), vectors

@@ -3,8 +3,8 @@
 import math
 
 from hpcqc.errors import InputError
-from hpcqc.model.problem import Problem
-from hpcqc.objective.layout import Layout
+from hpcqc.problem.problem import Problem
+from hpcqc.resources.layout import Layout
 
 
 def group_size(requested: int | None, ranks: int, tasks: int, problem: Problem) -> int:

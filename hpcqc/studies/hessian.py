@@ -19,8 +19,8 @@ from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed
 from hpcqc.limits import require_memory
-from hpcqc.objective.discrete import Discretization, discretize
-from hpcqc.objective.warm_up import ensure_compiled
+from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.resources.warm_up import ensure_compiled
 from hpcqc.results.hessian_study import HessianMethod, HessianStudy, Matrices, Spectrum, analyse
 from hpcqc.results.result import Result
 from hpcqc.results.store import hessian_file
@@ -58,14 +58,14 @@ def hessian(
     """
     if not isinstance(result, Result):
         raise TypeError("hessian takes a Result. Get one from optimize or Result.load.")
-    began, ranks, problem = time.monotonic(), Ranks(comm), result.job.problem
+    began, ranks, problem = time.monotonic(), Ranks(comm), result.job.posed
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
     path, size = None if output is None else followed(output), problem.basis.size
     epsilons = () if epsilons is None else tuple(np.ravel(epsilons).tolist())
     with ranks.together():
         chosen = _checked(method, epsilons)
-        if method == "gauss-newton" and problem.is_lindblad:
-            raise InputError("--method gauss-newton: does not go with the full Lindblad equation. Remove it.")
+        if method == "gauss-newton" and (obstacle := problem.dynamics.newton_obstacle):
+            raise InputError(f"--method gauss-newton: there is no Jacobian, since {obstacle}. Remove it.")
         if chosen and (ranks.is_root or path is None):
             fix = "Ask for more memory, use fewer values of --epsilon, or use --method gauss-newton."
             require_memory(8 * size**2 * (len(chosen) + _SPARE_MATRICES), f"a matrix of {size:,} × {size:,}", fix)
@@ -141,12 +141,12 @@ def _rounds(
     study: HessianStudy, pending: list[int], ranks: Ranks, per_group: int, stop: Stop
 ) -> Iterator[dict[int, RealArray]]:
     """Each round's columns, by row, on the root of the group that made them. They are taken off `pending`."""
-    problem = study.job.problem
-    ensure_compiled(problem.system.is_ladder, ranks)
+    problem = study.job.posed
+    ensure_compiled([problem.system], ranks)
     with ranks.groups(per_group) as group:
         index, count = ranks.place_of(group)
         with ranks.together():  # The group's own failures are shared within it, so every rank gets here.
-            objective = discretize(problem, group)
+            objective = DiscreteObjective(problem, group)
         saving = 0.0
 
         def is_late() -> bool:
@@ -166,7 +166,7 @@ def _rounds(
             saving = ranks.broadcast(time.monotonic() - started)
 
 
-def _column(objective: Discretization, study: HessianStudy, row: int) -> RealArray:
+def _column(objective: DiscreteObjective, study: HessianStudy, row: int) -> RealArray:
     which, k = divmod(row, len(study.coefficients))
     ahead, behind = study.coefficients.copy(), study.coefficients.copy()
     ahead[k] += study.epsilons[which]

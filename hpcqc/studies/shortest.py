@@ -10,25 +10,25 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from hpcqc.advice.caveats import warn_of_caveats
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
-from hpcqc.job.decoherence import floor_loss, require_above_floor
-from hpcqc.job.instrument import whole_duration
+from hpcqc.job.dynamics import floor_loss, is_lossy, require_above_floor
+from hpcqc.job.instrument import playable_duration
 from hpcqc.job.job import Job
 from hpcqc.job.tables import FILE_KEYS, flatten
 from hpcqc.job.validation import validate
 from hpcqc.model.decoherence import saturated
-from hpcqc.objective.replays import replay
 from hpcqc.results.record import Record, Status, Trial
 from hpcqc.results.result import Result, with_every_figure
 from hpcqc.results.store.claim import claimed
 from hpcqc.results.store.result_file import load_record, save_checkpoint, save_result
-from hpcqc.search.advice import warn_of_caveats
 from hpcqc.search.checkpoints import Checkpoints
 from hpcqc.search.run import previous_record, solve
 from hpcqc.studies.attempts import Attempt, at_the_limit, is_worth_another, squeezed, unaided
+from hpcqc.verification.replay import replay
 
 _SHRINK, _GROW = 0.75, 1.5
 _MOST_GROWTHS = 6
@@ -52,13 +52,11 @@ def shortest(
     """
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
     with ranks.together():
-        if job.settings.target.settle and floor_loss(job.problem, job.device) is None:
-            raise InputError("target.max_infidelity: `shortest` cannot choose this open system's goal. Give one.")
-        require_above_floor(job.settings.target, job.problem, job.device)
+        if job.settings.target.settle and floor_loss(job.posed) is None:
+            raise InputError("target.max_infidelity: `shortest` knows no floor for these losses. Give a goal.")
+        require_above_floor(job.settings.target, job.posed)
     request = job  # Only it still tells an automatic goal from a given one.
-    job = job.updated(
-        {"optimizer.stop_at_goal": True, "target.settle": None if job.problem.decoherence is None else False}
-    )
+    job = job.updated({"optimizer.stop_at_goal": True, "target.settle": False if is_lossy(job.posed) else None})
     path = atomic.followed(path)
     scratch = path.with_name(f".{path.name}.trial")
     with claimed(path, ranks, resume or overwrite), claimed(scratch, ranks, may_exist=True):
@@ -98,7 +96,7 @@ def shortest(
         if is_stopped:  # There may be no time for a replay.
             ranks.on_root(functools.partial(save_checkpoint, path, best))
         else:
-            save_result(path, best, replay(best.job.problem, best.coefficients, ranks), ranks)
+            save_result(path, best, replay(best.job.posed, best.coefficients, ranks), ranks)
     if ranks.is_root:
         warn_of_caveats(best)
     return Result(best, path)
@@ -130,16 +128,18 @@ def _is_better(record: Record, best: Record) -> bool:
 
 def _next_duration(job: Job, trials: list[Trial]) -> float | None:
     if not trials:
-        return job.problem.basis.duration
+        return job.posed.basis.duration
     met = [trial.duration_ns for trial in trials if trial.met]
     if not met:
-        longer = _playable(job, trials[-1].duration_ns * _GROW)
+        longer = playable_duration(job.settings.instrument, job.posed, trials[-1].duration_ns * _GROW)
         return longer if len(trials) <= _MOST_GROWTHS and _is_above_floor(job, longer) else None
     missed = [trial.duration_ns for trial in trials if not trial.met and trial.duration_ns < min(met)]
     if not missed:
-        shorter = _playable(job, min(min(met) * _shrinkage(trials), min(met) - _grain(job)))
+        shorter = playable_duration(
+            job.settings.instrument, job.posed, min(min(met) * _shrinkage(trials), min(met) - _grain(job))
+        )
         return shorter if len(met) <= _MOST_SHRINKS and shorter < min(met) else None
-    middle = _playable(job, (min(met) + max(missed)) / 2)
+    middle = playable_duration(job.settings.instrument, job.posed, (min(met) + max(missed)) / 2)
     if max(missed) < (1 - _RESOLUTION) * min(met) and max(missed) < middle < min(met):
         return middle
     # A miss may have been the fault of a distant start, so it stands only once it has had the nearest.
@@ -159,24 +159,15 @@ def _is_above_floor(job: Job, duration: float) -> bool:
         {"target.duration_ns": duration, "start.file": None, "start.kind": None, "integrator.steps": None}
     )
     try:  # An automatic goal rises with the floor, until any pulse would meet it.
-        require_above_floor(other.settings.target, other.problem, other.device)
+        require_above_floor(other.settings.target, other.posed)
     except InputError:
         return False
-    return other.settings.target.max_infidelity > saturated(floor_loss(other.problem, other.device) or 0.0)
+    return other.settings.target.max_infidelity > saturated(floor_loss(other.posed) or 0.0)
 
 
 def _grain(job: Job) -> float:
     table = job.settings.instrument
     return (table.granularity or 1) / table.rate_ghz if table.rate_ghz else 0.0
-
-
-def _playable(job: Job, duration: float) -> float:
-    """To four digits, or in whole samples of the job's instrument, with room for its filter."""
-    if (instrument := job.problem.instrument) is None:
-        return float(f"{duration:.4g}")
-    grain = job.settings.instrument.granularity or 1
-    fewest = math.ceil(instrument.fewest / grain) * grain
-    return whole_duration(job.settings.instrument, max(duration, fewest * instrument.period))
 
 
 def _attempts(job: Job, duration: float, best: Record | None, trials: list[Trial]) -> Iterator[Attempt]:

@@ -27,7 +27,7 @@ STAGES = 4
 class Generator(NamedTuple):
     """D and G, or their adjoints, for vectors of `chunks` rows of lanes."""
 
-    turns: Records  # (chunks,) real, imaginary: P
+    half_step: Records  # (chunks,) real, imaginary: P
     starts: NDArray[np.uint32]  # (chunks · groups + 1,) into the terms. In each chunk, the driven groups come first.
     offsets: NDArray[np.int32]  # (terms,) entry e of G_g·x has a term in entry e + offset of x
     kinds: NDArray[np.uint32]  # (terms,) into the factors
@@ -73,7 +73,7 @@ def _add_slope(
     imaginary: Lanes,
 ) -> tuple[Lanes, Lanes]:
     """Add factor·G·(vector k) at entry e. With a partner, add conj(G_g·vector k)·partner to each driven sum."""
-    like = generator.turns[0].real
+    like = generator.half_step[0].real
     for g in range(len(z)):
         part_real = part_imaginary = filled(like, 0.0)
         for d in range(generator.starts[chunk * len(z) + g], generator.starts[chunk * len(z) + g + 1]):
@@ -98,9 +98,9 @@ def _stage(
     generator: Generator, z: ComplexArray, h: float, vectors: Vectors, x: int, stage: int, out: int, partner: int
 ) -> None:
     """Vector `out` from x and its stages so far, x + 1 to x + stage."""
-    like = generator.turns[0].real
-    for chunk in range(len(generator.turns)):
-        e, turn = chunk * len(like), generator.turns[chunk]
+    like = generator.half_step[0].real
+    for chunk in range(len(generator.half_step)):
+        e, turn = chunk * len(like), generator.half_step[chunk]
         cosine, sine = load(turn.real), load(turn.imaginary)
         real, imaginary = _get(vectors, x, e, like)
         if stage > 0:

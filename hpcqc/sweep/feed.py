@@ -9,13 +9,14 @@ may span many samples.
 
 import functools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hpcqc.model.instrument import Instrument, Response
-from hpcqc.model.problem import Problem
 from hpcqc.model.pulse import PulseBasis
+from hpcqc.problem.problem import Problem
 from hpcqc.sweep.waveform import STRIDE
 from hpcqc.units import IndexArray, RealArray
 
@@ -25,11 +26,13 @@ _MOST_DIVIDED = 1 << 20
 
 
 class SplineFeed:
+    is_tabulated = False
+
     def __init__(self, basis: PulseBasis) -> None:
-        self._shape = (-1, 2, basis.splines)
+        self.basis = basis
 
     def table(self, coefficients: RealArray) -> RealArray:
-        return coefficients.reshape(self._shape)
+        return coefficients.reshape(-1, 2, self.basis.splines)
 
     def gradient(self, by_table: RealArray) -> RealArray:
         return by_table.ravel()
@@ -38,7 +41,10 @@ class SplineFeed:
 class InstrumentFeed:
     """For a window of the steps. The table is (C, 2, points), from the point before the window's first."""
 
+    is_tabulated = True
+
     def __init__(self, problem: Problem, instrument: Instrument, steps: range) -> None:
+        self.basis = replace(problem.smooth_basis, carriers=tuple((one,) for one in problem.signal.oscillators))
         self._basis, points = problem.basis, slice(2 * steps.start, 2 * steps.stop + 1)
         self._samplings = [sampling(problem.basis, instrument, c) for c in range(problem.basis.controls)]
         self._smoothings = [smoothing(instrument, c, problem.steps)[points] for c in range(problem.basis.controls)]
@@ -60,10 +66,6 @@ class InstrumentFeed:
             by_sample = second.T @ by_table[control, :, self._inside].T @ np.array([1, -1j])
             parts.append((first.T @ by_sample).conj().reshape(self._basis.splines, -1).T)
         return self._basis.to_real(np.vstack(parts))
-
-
-def feed_for(problem: Problem, steps: range) -> SplineFeed | InstrumentFeed:
-    return InstrumentFeed(problem, problem.instrument, steps) if problem.instrument else SplineFeed(problem.basis)
 
 
 def _pairs(values: Any) -> Any:

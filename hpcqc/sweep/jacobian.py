@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.compiled.jit import kernel
-from hpcqc.model.problem import Problem
-from hpcqc.sweep.quadrature import GROUP, phases, quadrature_for
+from hpcqc.problem.problem import Problem
+from hpcqc.sweep.quadrature import GROUP, phases
 from hpcqc.sweep.sweeper import Sweeper
 from hpcqc.units import ComplexArray, IndexArray, RealArray, SingleArray
 
@@ -52,12 +52,12 @@ class Jacobian:
         self._operators = [_operator(problem, control) for control in range(basis.controls)]
         self._encoding = _encoding(system.levels, problem.columns)
 
-        self._quadrature = quadrature_for(problem, splines)
+        self._quadrature = problem.signal.quadrature(problem, splines)
         self._steps, spacing = self._quadrature.steps, basis.duration / problem.steps
         # A window's first snapshot is not made as the others are, so the window begins a step early.
         self.first_step = max(self._quadrature.earliest - 1, 0)
         self._sweeper = Sweeper(problem, self.frame, width, slice(self.first_step, None))
-        self._turns = phases(np.outer(self._steps * spacing, -system.energies * (problem.scheme == "interaction")))
+        self._phases = phases(np.outer(self._steps * spacing, -problem.picture_energies))
 
     def fill(self, coefficients: RealArray, start: ComplexArray, out: SingleArray) -> None:
         """Set out (splines, 2F, R), per rad/ns. `start` is Φ at `first_step`, in the scheme's own picture."""
@@ -85,7 +85,7 @@ class Jacobian:
         levels, count = self._problem.initial.shape
         snapshots = self._sweeper.visit(coefficients, self._steps[samples])["lanes"]
         adjoint, moved = np.empty((2, len(snapshots), levels, levels), np.complex64)
-        _unpack(snapshots, self._turns[samples], adjoint.view(np.float32))
+        _unpack(snapshots, self._phases[samples], adjoint.view(np.float32))
         seen = np.empty((len(snapshots), sums.shape[2]), np.complex64)
         left, right = seen[:, : levels * count], seen[:, levels * count :]
         for control, carriers in enumerate(self._problem.basis.carrier_slices):
@@ -112,13 +112,13 @@ def _encoding(levels: int, count: int) -> Encoding:
 
 
 @kernel
-def _unpack(snapshots: NDArray[Any], turns: NDArray[np.complex64], out: SingleArray) -> None:
+def _unpack(snapshots: NDArray[Any], factors: NDArray[np.complex64], out: SingleArray) -> None:
     """Set out (samples, N, 2N) to the conjugate of Φ = u − iv in the rotating frame, its parts interleaved."""
     samples, blocks, _, _, width = snapshots.shape
     levels = out.shape[1]
     for sample in range(samples):
         for j in range(levels):
-            cosine, sine, row = turns[sample, j].real, turns[sample, j].imag, out[sample, j]
+            cosine, sine, row = factors[sample, j].real, factors[sample, j].imag, out[sample, j]
             for block in range(blocks):
                 u, v, part = snapshots[sample, block, 0, j], snapshots[sample, block, 1, j], row[2 * block * width :]
                 for lane in range(min(width, levels - block * width)):

@@ -10,12 +10,12 @@ from hpcqc.sweep.scheme import Step, advance, correlate, prepare
 from hpcqc.sweep.tile import Tile
 
 
-class Ladder(NamedTuple):
+class Tridiagonal(NamedTuple):
     levels: int
 
 
-@implements(prepare, Ladder)
-def factorize(matrices: Ladder, tile: Tile) -> None:
+@implements(prepare, Tridiagonal)
+def factorize(matrices: Tridiagonal, tile: Tile) -> None:
     """Eliminate I ∓ S in all lanes: pivot_j = 1/(1 + s_j−1·ratio_j−1) and ratio_j = s_j·pivot_j."""
     fill_in = filled(tile.entries[0].s, 0.0)
     for j in range(matrices.levels):
@@ -26,8 +26,8 @@ def factorize(matrices: Ladder, tile: Tile) -> None:
         fill_in = s * (s * pivot)
 
 
-@implements(advance, Ladder)
-def eliminate(matrices: Ladder, tile: Tile, step: Step, new: Records, old: Records, middle: Records) -> None:
+@implements(advance, Tridiagonal)
+def eliminate(matrices: Tridiagonal, tile: Tile, step: Step, new: Records, old: Records, middle: Records) -> None:
     """The Thomas algorithm, with the right-hand side formed on the way up."""
     d, entries = step.direction, tile.entries
     at_new, at_old, at_middle = np.uintp(step.new), np.uintp(step.old), np.uintp(step.middle)
@@ -54,9 +54,9 @@ def eliminate(matrices: Ladder, tile: Tile, step: Step, new: Records, old: Recor
         store(new[k], x)
 
 
-@implements(correlate, Ladder)
+@implements(correlate, Tridiagonal)
 def correlate_neighbours(
-    matrices: Ladder, tile: Tile, lane: int, x: Records, before: Records, now: Records, after: Records
+    matrices: Tridiagonal, tile: Tile, lane: int, x: Records, before: Records, now: Records, after: Records
 ) -> None:
     at = np.uintp(lane)
     x_here, now_here, z_here = load(x[0]), load(now[0]), load(before[0]) + load(after[0])

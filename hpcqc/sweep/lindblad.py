@@ -1,20 +1,18 @@
 """The sweeps of density matrices. Stepping a decay in reverse is unstable, so the adjoint has checkpoints."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hpcqc.compiled.jit import kernel
 from hpcqc.compiled.lanes import REGISTER_WIDTH, aligned_zeros, row_type
-from hpcqc.model.problem import Problem
+from hpcqc.model.decoherence import Decoherence
 from hpcqc.model.system import Triplets
+from hpcqc.problem.problem import Problem
 from hpcqc.sweep.density import STAGES, Generator, Vectors, step_back, step_forward
-from hpcqc.sweep.feed import feed_for
 from hpcqc.sweep.scheme import Guard
-from hpcqc.sweep.tile import drive_waveform
-from hpcqc.sweep.waveform import STRIDE, Waveform, project, synthesize, tile_count
+from hpcqc.sweep.waveform import STRIDE, Waveform, make_waveform, project, synthesize, tile_count
 from hpcqc.units import ComplexArray, RealArray
 
 WIDTH = 2 * REGISTER_WIDTH
@@ -22,31 +20,27 @@ _KEPT_BYTES, _MOST_KEPT = 4e6, 4096  # of stages, and steps
 _CHECKPOINT_BYTES, _CHECKPOINTS = 16e6, (8, 256)  # at each level of the recursion
 
 
-class Probe(NamedTuple):
-    """One density matrix, whose part of the infidelity is Re tr(measure†·ρ(T)), and whose share of the guard term."""
-
-    initial: ComplexArray
-    measure: ComplexArray
-    guard_share: float
-
-
 class LindbladSweeper:
-    """For some of the problem's `swept_columns`. Its memory does not grow with the steps, but for the pulse's table."""
+    """For some of the target's probes. Its memory does not grow with the steps, but for the pulse's table."""
 
-    def __init__(self, problem: Problem, columns: slice) -> None:
+    def __init__(self, problem: Problem, decoherence: Decoherence, columns: slice) -> None:
         self._problem, self._columns, self._h = problem, columns, problem.basis.duration / problem.steps
-        diagonal, groups, self._mixing = _parts(problem)
-        turns, driven = np.exp(diagonal * self._h / 2), int(np.count_nonzero(self._mixing[:-1]))
-        self.generator = _generator(turns, groups, driven)
-        self._adjoint = _generator(turns.conj(), [group.T for group in groups], driven)
-        length, margin = len(self.generator.turns) * WIDTH, WIDTH
+        diagonal, groups, self._mixing = _parts(problem, decoherence)
+        half_step, driven = np.exp(diagonal * self._h / 2), int(np.count_nonzero(self._mixing[:-1]))
+        self.generator = _generator(half_step, groups, driven)
+        self._adjoint = _generator(half_step.conj(), [group.T for group in groups], driven)
+        length, margin = len(self.generator.half_step) * WIDTH, WIDTH
         self._leaf = int(np.clip(_KEPT_BYTES // (16 * STAGES * length), 1, min(_MOST_KEPT, problem.steps)))
         self._branches = int(np.clip(_CHECKPOINT_BYTES // (16 * length), *_CHECKPOINTS))
         # The adjoint's stages come first, and then the states'.
         count = STAGES * (self._leaf + 1) + 1
         self._vectors = Vectors(aligned_zeros((2 * (count * length + margin),), np.dtype(float)), margin, length)
         self._slots = self._vectors.memory[margin:-margin].reshape(count, 2, length)[..., : len(diagonal)]
-        self._feed, self._waveform = feed_for(problem, range(problem.steps)), drive_waveform(problem, np.zeros(0))[0]
+        self._feed = feed = problem.signal.feed(problem, range(problem.steps))
+        self._waveform = make_waveform(feed.basis, 2 * problem.steps, np.zeros(0), is_tabulated=feed.is_tabulated)[0]
+        self._weights = np.diag(problem.guard_weights + 0j)
+        for rows, others, values in (cost.density_weights() for cost in problem.running_costs):
+            np.add.at(self._weights, (rows, others), values)
         self._drive = np.zeros((2 * problem.steps + STRIDE, problem.basis.controls), complex)
         self._by_drive = np.zeros_like(self._drive)
 
@@ -55,34 +49,31 @@ class LindbladSweeper:
         table, infidelity, guard_penalty = self._feed.table(coefficients), 0.0, 0.0
         _tabulate(self._waveform, table, self._drive)
         self._by_drive[:] = 0
-        for case in self._cases():
-            weights = self._problem.guard_weights * (case.guard_share / self._problem.steps)
-            self._guard = Guard(np.flatnonzero(weights) * (len(weights) + 1), weights[weights != 0])
-            ends = np.diag(weights) / 2  # The trapezoid rule has half of the first point, and half of the last.
+        for number in range(self._problem.target.probe_count)[self._columns]:
+            initial, measure, guard_share = self._probe(number)
+            weights = self._weights * (guard_share / self._problem.steps)
+            parts = np.pad([weights.real.ravel(), weights.imag.ravel()], ((0, 0), (0, -weights.size % WIDTH))).ravel()
+            self._guard = Guard(np.flatnonzero(parts), parts[parts != 0])
+            ends = weights / 2  # The trapezoid rule has half of the first point, and half of the last.
             self._vectors.memory[:] = 0
-            self._set(0, case.measure + ends)
-            whole = range(self._problem.steps)
-            final, penalty = (self._reverse if with_gradient else self._advance)(case.initial, whole)
-            infidelity += np.vdot(case.measure, final).real
-            guard_penalty += penalty + np.vdot(ends, final - case.initial).real
+            self._set(0, measure + ends)
+            final, penalty = (self._reverse if with_gradient else self._advance)(initial, range(self._problem.steps))
+            infidelity += np.vdot(measure, final).real
+            guard_penalty += penalty + np.vdot(ends, final - initial).real
         by_table = np.zeros_like(table)
         if with_gradient:
             _untabulate(self._waveform, table, self._by_drive, by_table)
         return infidelity, guard_penalty, self._feed.gradient(by_table)
 
-    def _cases(self) -> Iterator[Probe]:
-        """tr ρ stands for the 1 in the infidelity, or an optimiser would gain by a coarse grid's growing the trace."""
-        problem, count = self._problem, self._problem.columns
-        initial, target, identity = problem.initial.T, problem.target.T, np.eye(problem.system.levels)
-        if problem.is_reset:
-            cases = [Probe(initial.T @ initial.conj() / count, identity - np.outer(target[0], target[0].conj()), count)]
-            yield from cases[self._columns]
-            return
-        pairs = [(j, k) for j in range(count) for k in range(j, count) if j == k or problem.readout.is_coherent]
-        for j, k in pairs[self._columns]:
-            weight = (1 + (j != k)) / count if problem.readout.is_coherent else 1
-            measure = (identity * (j == k) - weight * np.outer(target[j], target[k].conj())) / count
-            yield Probe(np.outer(initial[j], initial[k].conj()), measure, float(j == k))
+    def _probe(self, number: int) -> tuple[ComplexArray, ComplexArray, float]:
+        """ρ(0); M, such that its part of the infidelity is Re tr(M†·ρ(T)); and its share of the guard term.
+
+        tr ρ stands for the 1 in the infidelity, or an optimiser would gain by a coarse grid's growing the trace.
+        """
+        problem, (matrix, count) = self._problem, self._problem.target.probe(number)
+        share, fidelity = count * np.trace(matrix).real, problem.measurement.operators(problem.target.measure(matrix))
+        measure = share / problem.columns * np.eye(len(fidelity)) - count * fidelity
+        return problem.initial @ matrix @ problem.initial.conj().T, measure, share
 
     def _set(self, slot: int, matrix: ComplexArray) -> None:
         self._slots[slot] = matrix.real.ravel(), matrix.imag.ravel()
@@ -120,12 +111,11 @@ class LindbladSweeper:
         return final, penalty + sum(earlier for _, earlier in outcomes)
 
 
-def _parts(problem: Problem) -> tuple[ComplexArray, list[Any], ComplexArray]:
+def _parts(problem: Problem, decoherence: Decoherence) -> tuple[ComplexArray, list[Any], ComplexArray]:
     """D; the sparse G_g; and (2C + 1, groups) how their z follow from each p + iq, each p − iq, and 1."""
     from scipy import sparse
 
     system, identity = problem.system, sparse.eye(problem.system.levels)
-    assert problem.decoherence is not None
 
     def commutator(rows: Any, columns: Any, values: Any) -> Any:
         matrix = sparse.coo_array((values, (rows, columns)), identity.shape)
@@ -134,7 +124,7 @@ def _parts(problem: Problem) -> tuple[ComplexArray, list[Any], ComplexArray]:
     levels = np.arange(system.levels)
     upper = commutator(system.rows, system.columns, system.coupling)
     drift = commutator(levels, levels, system.energies) + upper + upper.conj().T
-    constant = problem.decoherence.dissipator - 1j * drift
+    constant = decoherence.dissipator - 1j * drift
     diagonal = constant.diagonal()
     constant = sparse.csr_array(constant - sparse.diags(diagonal))
     driven = [commutator(*system.lowering(control)) for control in range(system.controls)]
@@ -144,19 +134,19 @@ def _parts(problem: Problem) -> tuple[ComplexArray, list[Any], ComplexArray]:
     return diagonal, list(groups), np.eye(len(whole), dtype=np.complex128)[:, sources] * factors
 
 
-def _generator(turns: ComplexArray, groups: list[Any], driven: int) -> Generator:
-    size, chunks, entries = len(turns), math.ceil(len(turns) / WIDTH), [group.tocoo() for group in groups]
+def _generator(half_step: ComplexArray, groups: list[Any], driven: int) -> Generator:
+    size, chunks, entries = len(half_step), math.ceil(len(half_step) / WIDTH), [group.tocoo() for group in groups]
     rows, columns, values = Triplets.joined([Triplets(one.row, one.col, one.data) for one in entries])
     owners = (rows // WIDTH * len(groups) + np.repeat(range(len(groups)), [one.nnz for one in entries]))[values != 0]
     terms, places = np.unique(owners * 2 * size + (columns - rows + size)[values != 0], return_inverse=True)
     pieces = np.zeros((len(terms), WIDTH))
     pieces[places, rows[values != 0] % WIDTH] = values[values != 0]
     distinct, kinds = np.unique(pieces, axis=0, return_inverse=True)
-    pair, padded = row_type(WIDTH, "real", "imaginary"), np.pad(turns, (0, -size % WIDTH)).reshape(chunks, WIDTH)
+    pair, padded = row_type(WIDTH, "real", "imaginary"), np.pad(half_step, (0, -size % WIDTH)).reshape(chunks, WIDTH)
     by_chunk, factors = aligned_zeros((chunks,), pair), aligned_zeros((len(distinct),), row_type(WIDTH))
     by_chunk["real"], by_chunk["imaginary"], factors["lanes"] = padded.real, padded.imag, distinct
     return Generator(
-        turns=by_chunk,
+        half_step=by_chunk,
         starts=np.searchsorted(terms // (2 * size), np.arange(chunks * len(groups) + 1)).astype(np.uint32),
         offsets=(terms % (2 * size) - size).astype(np.int32),
         kinds=kinds.ravel().astype(np.uint32),

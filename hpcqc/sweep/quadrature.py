@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcqc.model.grid import quadrature_stride
 from hpcqc.model.instrument import Instrument
-from hpcqc.model.problem import Problem
+from hpcqc.problem.grid import quadrature_stride
+from hpcqc.problem.problem import Problem
 from hpcqc.sweep.feed import STENCIL, banded, lagrange, sampling, smoothing
 from hpcqc.units import ComplexArray, IndexArray, RealArray
 
@@ -23,7 +23,7 @@ class SplineQuadrature:
     """The trapezoid rule, which is exact for a wave that it samples more than once a period."""
 
     def __init__(self, problem: Problem, splines: slice) -> None:
-        basis = problem.mixed_basis
+        basis = problem.signal.spectrum
         steps, weights = _blended(problem.steps, quadrature_stride(problem))
         spacing = basis.duration / problem.steps
         (knots, *_), shapes = basis.splines_at(spacing * steps.astype(float))
@@ -34,7 +34,6 @@ class SplineQuadrature:
         self._waves = phases(np.outer(basis.frequencies, self.steps * spacing))
 
     def add(self, control: int, nodes: slice, seen: Singles, sums: Singles) -> None:
-        """Add what these nodes see (nodes, R) to one control's sums (splines, carriers, R)."""
         knots, weights = self._knots[nodes], self._shapes[..., nodes] * self._waves[self._carriers[control], nodes]
         for start, end in itertools.pairwise([*np.flatnonzero(np.diff(knots, prepend=-3)).tolist(), len(knots)]):
             first = knots[start]
@@ -64,8 +63,8 @@ class InstrumentQuadrature:
                 restriction[first : first + len(self.steps)] @ smoothing(instrument, control, problem.steps)[::2]
             )
             weights = by_sample @ sampling(basis, instrument, control)[:, splines.start * count : splines.stop * count]
-            turns = np.exp(1j * (problem.mixers[control] if problem.mixers else 0) * spacing * self.steps)
-            self._blocks.append(_dense_blocks(weights.tocoo(), turns, count))
+            factors = np.exp(1j * problem.signal.oscillators[control] * spacing * self.steps)
+            self._blocks.append(_dense_blocks(weights.tocoo(), factors, count))
 
     def add(self, control: int, nodes: slice, seen: Singles, sums: Singles) -> None:
         for start in range(0, len(seen), GROUP):
@@ -74,28 +73,21 @@ class InstrumentQuadrature:
             sums[first : first + len(part)] += part
 
 
-def quadrature_for(problem: Problem, splines: slice) -> SplineQuadrature | InstrumentQuadrature:
-    """Each has `steps`, those of its nodes; and `earliest`, a step before them that ascends with the splines."""
-    if problem.instrument:
-        return InstrumentQuadrature(problem, problem.instrument, splines)
-    return SplineQuadrature(problem, splines)
-
-
 def phases(angles: RealArray) -> Singles:
     """e^{i·angle}. Once an angle is under 2π, single precision will do, and is far quicker."""
     reduced = (angles - 2 * math.pi * np.rint(angles / (2 * math.pi))).astype(np.float32)
     return np.stack([np.cos(reduced), np.sin(reduced)], axis=-1).view(np.complex64)[..., 0]
 
 
-def _dense_blocks(weights: Any, turns: ComplexArray, carriers: int) -> list[tuple[int, Singles]]:
+def _dense_blocks(weights: Any, factors: ComplexArray, carriers: int) -> list[tuple[int, Singles]]:
     """For each group of rows of a sparse matrix: the first spline that it touches, and (splines · carriers, rows)."""
-    blocks, starts = [], range(0, len(turns), GROUP)
-    ends = np.searchsorted(weights.row, np.append(starts, len(turns)))
+    blocks, starts = [], range(0, len(factors), GROUP)
+    ends = np.searchsorted(weights.row, np.append(starts, len(factors)))
     for start, own in zip(starts, itertools.starmap(slice, itertools.pairwise(ends)), strict=True):
         rows, columns = weights.row[own], weights.col[own]
         first, end = (columns.min() // carriers, columns.max() // carriers + 1) if len(rows) else (0, 0)
-        block = np.zeros(((end - first) * carriers, min(GROUP, len(turns) - start)), np.complex64)
-        block[columns - first * carriers, rows - start] = weights.data[own] * turns[rows]
+        block = np.zeros(((end - first) * carriers, min(GROUP, len(factors) - start)), np.complex64)
+        block[columns - first * carriers, rows - start] = weights.data[own] * factors[rows]
         blocks.append((first, block))
     return blocks
 

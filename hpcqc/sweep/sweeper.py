@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from hpcqc.compiled.lanes import Records, aligned_zeros, best_width, from_blocks, into_blocks, row_type
-from hpcqc.model.problem import Problem
-from hpcqc.sweep.feed import feed_for
-from hpcqc.sweep.ladder import Ladder
+from hpcqc.problem.problem import Problem
+from hpcqc.sweep.ladder import Tridiagonal
 from hpcqc.sweep.scheme import Guard, Snapshots, backward, forward
 from hpcqc.sweep.sparse import Sparse, make_sparse
 from hpcqc.sweep.tile import make_tile
@@ -30,10 +29,12 @@ class Sweeper:
         self._columns = initial.shape[1]
         self.width = width or best_width(self._columns)
         self._initial = into_blocks(initial, self.width)
-        self._feed = feed_for(problem, self.steps)
+        self._feed = problem.signal.feed(problem, self.steps)
         self._last = 2 * len(self.steps)
-        self._tile = make_tile(problem, self.steps)
-        self.matrices: Ladder | Sparse = Ladder(system.levels) if system.is_ladder else make_sparse(system, self.width)
+        self._tile = make_tile(problem, self._feed, self.steps)
+        self.matrices: Tridiagonal | Sparse = (
+            Tridiagonal(system.levels) if system.is_ladder else make_sparse(system, self.width)
+        )
         weighted = np.flatnonzero(problem.guard_weights)
         self._guard = Guard(weighted, problem.guard_weights[weighted] * (len(self.steps) / problem.steps))
         # A row of zeros above the top level spares the ladder's loops a special case.

@@ -4,15 +4,15 @@ The two schemes differ only here. The interaction scheme takes the drift's diago
 (j, k) by e^{i(E_j − E_k)t}.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcqc.compiled.jit import subroutine
 from hpcqc.compiled.lanes import Records, aligned_zeros, filled, load, neighbour_sum, rotate, row_type, store
-from hpcqc.model.problem import Problem
 from hpcqc.model.system import Drives
+from hpcqc.problem.problem import Problem
+from hpcqc.problem.signal import Feed
 from hpcqc.sweep.waveform import TILE_WIDTH, Waveform, make_waveform, project, synthesize
 from hpcqc.units import ComplexArray, IndexArray, RealArray
 
@@ -32,21 +32,13 @@ class Tile(NamedTuple):
     parity: Records  # (1,) (−1)^m, the same in every tile
 
 
-def drive_waveform(
-    problem: Problem, other_rates: RealArray, window: slice = slice(None)
-) -> tuple[Waveform, IndexArray]:
-    """Of the pulse as it enters H, on the half steps. It reads what the problem's feed gives."""
-    basis, is_tabulated = problem.mixed_basis, problem.instrument is not None
-    if is_tabulated:
-        basis = replace(basis, carriers=tuple((mixer,) for mixer in problem.mixers or [0.0] * basis.controls))
-    return make_waveform(basis, 2 * problem.steps, other_rates, window, is_tabulated)
-
-
-def make_tile(problem: Problem, steps: range) -> Tile:
+def make_tile(problem: Problem, feed: Feed, steps: range) -> Tile:
     system = problem.system
     turning = problem.scheme == "interaction"
     window = slice(2 * steps.start, 2 * steps.stop)
-    waveform, entry_rates = drive_waveform(problem, system.gaps * turning, window)
+    waveform, entry_rates = make_waveform(
+        feed.basis, 2 * problem.steps, system.gaps * turning, window, feed.is_tabulated
+    )
     parity = aligned_zeros((1,), row_type(TILE_WIDTH))
     parity["lanes"] = (-1.0) ** waveform.grid["offset"]
     return Tile(

@@ -10,7 +10,7 @@ give every window its states and its sensitivity at its end, from which it runs 
 
 import numpy as np
 
-from hpcqc.model.problem import Problem
+from hpcqc.problem.problem import Problem
 from hpcqc.sweep.sweeper import Sweeper
 from hpcqc.units import ComplexArray, RealArray
 
@@ -42,8 +42,8 @@ class Chain:
         self._states[0] = as_real(initial)
         for window, (transfer, _) in enumerate(maps):
             np.matmul(transfer, self._states[window], out=self._states[window + 1])
-        self._pulls = maps[:, 1] @ self._states[:-1]
-        self.guard_penalty = float(np.vdot(self._states[:-1], self._pulls))
+        self._halves = maps[:, 1] @ self._states[:-1]
+        self.guard_penalty = float(np.vdot(self._states[:-1], self._halves))
 
     def states_after(self, window: int) -> ComplexArray:
         return as_complex(self._states[window + 1])
@@ -52,7 +52,7 @@ class Chain:
         """From the sensitivity at T."""
         sensitivity = as_real(final)
         for later in range(len(self._maps) - 1, window, -1):
-            sensitivity = self._maps[later, 0].T @ sensitivity + 2 * self._pulls[later]
+            sensitivity = self._maps[later, 0].T @ sensitivity + 2 * self._halves[later]
         return as_complex(sensitivity)
 
 

@@ -47,7 +47,8 @@ def write_rows(path: Path, draft: Path, ranks: Ranks, rows: Sequence[int], data:
     parts = ranks.gather((list(rows), data))
     with ranks.together(), writing(path):
         if ranks.is_root:
-            with h5py.File(draft, "r+", locking=False) as file:
+            # Through a stream, since HDF5 refuses a path that this process has open in another mode.
+            with draft.open("r+b") as stream, h5py.File(stream, "r+") as file:
                 for their_rows, their_data in parts:
                     for name, values in their_data.items() if their_rows else ():
                         file[name][their_rows] = values

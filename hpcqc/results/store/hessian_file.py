@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.files import atomic, hdf5
-from hpcqc.files.coefficients import put_pulse
+from hpcqc.job.coefficients import put_pulse
 from hpcqc.model.pulse import Pulse
 from hpcqc.results.hessian_study import HessianStudy, Matrices, Spectrum
 from hpcqc.results.store.collective import lay_out, write_rows
@@ -42,7 +42,7 @@ def save_study(path: Path, study: HessianStudy, matrices: Matrices | None) -> No
     image, size = io.BytesIO(), len(study.coefficients)
     with hdf5.drafted(hdf5.HESSIAN, study.status, image) as file:
         put_job(file, study.job)
-        put_pulse(file, Pulse(study.job.problem.basis, study.coefficients))
+        put_pulse(file, Pulse(study.job.posed.basis, study.coefficients))
         hdf5.put(file, "table/epsilon", study.epsilons, "rad/ns")
         scalars = {key: value for key, value in study.summary().items() if not isinstance(value, list)}
         hdf5.put_attributes(file, "summary", scalars if matrices else study.run)

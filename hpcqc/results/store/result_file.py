@@ -3,7 +3,7 @@
 import io
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,27 +12,26 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.files import atomic, hdf5
-from hpcqc.files.coefficients import as_coefficients, put_pulse
+from hpcqc.job.coefficients import as_coefficients, put_pulse
 from hpcqc.job.earlier import likely_defaults
 from hpcqc.job.job import Job
-from hpcqc.model.problem import Problem
+from hpcqc.job.stage import Stage
 from hpcqc.model.pulse import Pulse
-from hpcqc.objective.discrete import Terms
-from hpcqc.objective.layout import Layout
-from hpcqc.objective.replays import Replay
-from hpcqc.objective.stage import Stage
-from hpcqc.objective.verdict import Score
+from hpcqc.objective.discrete import ALWAYS_REPORTED, Terms
+from hpcqc.problem.dynamics import Replay
+from hpcqc.problem.problem import Problem
+from hpcqc.resources.layout import Layout
 from hpcqc.results.record import Iteration, Record, Trial
 from hpcqc.results.store.collective import lay_out, write_rows
 from hpcqc.results.store.common import get_job, put_inputs, put_job, put_provenance
 from hpcqc.units import ComplexArray, RealArray
+from hpcqc.verification.score import Score
 
 Row = TypeVar("Row", Iteration, Trial)
 
 _SAMPLES_PER_PERIOD = 8
 _MOST_SAMPLES = 200_000
 _COLUMN_UNITS = {"seconds": "s", "duration_ns": "ns", "dual_infeasibility": "ns/rad"}
-_IN_JSON = ("carriers_ghz", "phases", "worst_case", "layout")  # An attribute cannot be ragged.
 
 
 class Populations(NamedTuple):
@@ -50,7 +49,7 @@ def save_result(path: Path, record: Record, replay: Replay, ranks: Ranks) -> Non
     """The whole file, with each rank writing its own columns of the replay."""
     draft = ranks.on_root(lambda: atomic.write_draft(path, _image(record, replay).getbuffer()))
     data = {
-        _final_name(record.job): replay.playback.final * _into_rotating_frame(record.job),
+        _final_name(replay): _in_rotating_frame(replay.playback.final, record.job.posed),
         "states/populations": replay.playback.populations,
         "states/guard_population": replay.playback.guard_peaks,
     }
@@ -62,28 +61,26 @@ def save_result(path: Path, record: Record, replay: Replay, ranks: Ranks) -> Non
             atomic.discard(draft)
 
 
-def _into_rotating_frame(job: Job) -> ComplexArray:
-    """(N,) phases at the gate's end, or (N, N) for density matrices."""
-    energies = job.device.frame_energies() if job.device and job.problem.mixers else np.zeros(job.problem.system.levels)
-    turns = np.exp(1j * energies * job.problem.basis.duration)
-    return np.outer(turns, turns.conj()) if job.problem.decoherence else turns
+def _in_rotating_frame(finals: ComplexArray, problem: Problem) -> ComplexArray:
+    """States (columns, N), or density matrices (columns, N, N)."""
+    phases = np.exp(1j * problem.frame_energies * problem.basis.duration)
+    return np.asarray(finals * (phases if finals.ndim == 2 else np.outer(phases, phases.conj())))
 
 
-def _final_name(job: Job) -> str:
-    return "states/density" if job.problem.decoherence else "states/final"
+def _final_name(replay: Replay) -> str:
+    return "states/final" if replay.playback.final.ndim == 2 else "states/density"
 
 
 def _image(record: Record, replay: Replay | None) -> io.BytesIO:
-    image, problem = io.BytesIO(), record.job.problem
+    image, problem = io.BytesIO(), record.job.posed
     pulse = Pulse(problem.basis, record.coefficients)
     summary = {key: value for key, value in record.summary().items() if key != "durations"}
     with hdf5.drafted(hdf5.RESULT, record.status, image) as file:
         put_job(file, record.job)
         put_pulse(file, pulse)
         _put_rows(file, "history", Iteration, record.history)
-        hdf5.put_attributes(
-            file, "summary", summary | {key: json.dumps(summary[key]) for key in _IN_JSON if key in summary}
-        )
+        ragged = {key: json.dumps(value) for key, value in summary.items() if isinstance(value, list | dict)}
+        hdf5.put_attributes(file, "summary", summary | ragged)
         timings = {f"seconds_in_{activity}": seconds for activity, seconds in record.timings.items()}
         put_provenance(file, record.job, record.ranks, optimizer=record.optimizer, **timings)
         hdf5.put_attributes(file, "resume", asdict(record.stage))
@@ -102,17 +99,17 @@ def _image(record: Record, replay: Replay | None) -> io.BytesIO:
             _put_samples(file, problem, record.coefficients)
             levels, samples = problem.system.levels, len(replay.playback.times)
             hdf5.put(file, "states/time", replay.playback.times, "ns")
-            lay_out(file, _final_name(record.job), (problem.columns, *replay.playback.final.shape[1:]), complex, "1")
+            lay_out(file, _final_name(replay), (problem.columns, *replay.playback.final.shape[1:]), complex, "1")
             lay_out(file, "states/populations", (problem.columns, samples, levels), float, "1")
             lay_out(file, "states/guard_population", (problem.columns, samples), float, "1")
     return image
 
 
 def _put_samples(file: h5py.File, problem: Problem, coefficients: RealArray) -> None:
-    if reception := problem.reception(coefficients):
-        hdf5.put(file, "samples/p", reception.samples.real, "rad/ns")
-        hdf5.put(file, "samples/q", reception.samples.imag, "rad/ns")
-    times, samples = problem.overview(coefficients, _SAMPLES_PER_PERIOD, _MOST_SAMPLES)
+    if (played := problem.signal.samples(coefficients)) is not None:
+        hdf5.put(file, "samples/p", played.real, "rad/ns")
+        hdf5.put(file, "samples/q", played.imag, "rad/ns")
+    times, samples = problem.signal.overview(coefficients, _SAMPLES_PER_PERIOD, _MOST_SAMPLES)
     hdf5.put(file, "pulse/time", times, "ns")
     hdf5.put(file, "pulse/p", samples.real, "rad/ns")
     hdf5.put(file, "pulse/q", samples.imag, "rad/ns")
@@ -142,7 +139,7 @@ def _get_request(file: h5py.File) -> Job:
 
 def _get_summary(file: h5py.File) -> dict[str, Any]:
     summary = hdf5.get_attributes(file, "summary")
-    return summary | {key: json.loads(summary[key]) for key in _IN_JSON if key in summary}
+    return summary | {key: json.loads(text) for key, text in summary.items() if str(text)[:1] in ("[", "{")}
 
 
 def _frozen(value: Any) -> Any:
@@ -159,18 +156,18 @@ def load_record(path: Path) -> Record:
     with hdf5.opened(path, hdf5.RESULT) as file:
         summary, job = _get_summary(file), get_job(file)
 
-        def picked(kind: type) -> dict[str, Any]:
-            return {field.name: summary[field.name] for field in fields(kind) if field.name in summary}
-
+        problem, by_member = job.posed, tuple(map(float, file.get("resume/member_infidelities", ())))
+        names = (*ALWAYS_REPORTED, *(cost.name for cost in problem.all_costs))
+        reported = (*problem.target.reports, *(key for cost in problem.costs for key in cost.reports))
         return Record(
             request=_get_request(file),
             job=job,
             status=summary["status"],
-            coefficients=as_coefficients(hdf5.get(file, "coefficients"), job.problem.basis),
-            terms=Terms(**picked(Terms), by_member=tuple(map(float, file.get("resume/member_infidelities", ())))),
-            score=Score(**picked(Score)) if "infidelity" in summary else None,
+            coefficients=as_coefficients(hdf5.get(file, "coefficients"), job.posed.basis),
+            terms=Terms(summary["discrete_infidelity"], {name: summary.get(name, 0.0) for name in names}, by_member),
+            score=Score.from_figures(summary, reported) if "infidelity" in summary else None,
             stage=Stage(**{key: _frozen(value) for key, value in hdf5.get_attributes(file, "resume").items()}),
-            iterate=as_coefficients(hdf5.get(file, "resume/iterate"), job.problem.basis),
+            iterate=as_coefficients(hdf5.get(file, "resume/iterate"), job.posed.basis),
             history=_get_rows(file, "history", Iteration),
             evaluations=summary["evaluations"],
             seconds=summary["seconds"],

@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.model.starts import useful_sizes
-from hpcqc.objective.evaluator import Point
-from hpcqc.search.course import Course
-from hpcqc.search.descents.projection import Projection
-from hpcqc.search.descents.restraint import Restraint
-from hpcqc.search.descents.subproblem import Damped, Subproblem, Units
-from hpcqc.units import RealArray
+from hpcqc.constraints.damped import Damped, Units
+from hpcqc.job.starts import useful_sizes
+from hpcqc.search.descents.regularization import Regularization
+from hpcqc.search.evaluator import Point
+from hpcqc.search.state import SearchState
+from hpcqc.units import RealArray, SingleArray
 
 _FIRST_DAMPING = 0.1  # of the mean eigenvalue
 _RETREAT, _MOST_RETREATS = 4.0, 6
@@ -28,27 +27,42 @@ class Move(NamedTuple):
     merit: float
 
 
+class _Model(NamedTuple):
+    """The objective about one point."""
+
+    start: RealArray  # (splines, 2F)
+    distance: float
+    residuals: RealArray
+    units: Units
+    gram: SingleArray
+    regularization: Regularization
+    slope: RealArray  # half of its gradient
+
+    def merit(self, step: RealArray, distance: float) -> float:
+        return distance + self.regularization.cost(self.start + self.units.each() * step)
+
+
 class Newton:
-    def __init__(self, course: Course) -> None:
-        problem = course.solved.problem
-        self._course, self._evaluator, self.basis = course, course.evaluator, problem.basis
-        self._subproblem = (Projection if problem.basis.is_held else Subproblem)(problem, course.evaluator)
+    def __init__(self, state: SearchState) -> None:
+        problem = state.solved
+        self._state, self._evaluator, self.basis = state, state.evaluator, problem.basis
+        self._subproblem = problem.signal.shape.limited_steps(problem, state.evaluator)
         self._movable = problem.basis.by_spline(problem.movable.astype(float)).max(axis=1)
         self._sizes = np.repeat(useful_sizes(problem)[problem.basis.owners], 2)
         self._attempt, self._damping = -1, math.nan
 
     def run(self, proceed: Callable[[Point], bool]) -> bool:
         """Until the steps stop paying, or `proceed`, which gets each iterate, says no. They never break down."""
-        course = self._course
-        if course.stage.attempt != self._attempt:
-            self._attempt, self._damping = course.stage.attempt, math.nan
-        with course.journal.timed("newton"):
-            course.leader = point = self._within_limits(course.leader)
-            distances = [_distance(point)]
+        state = self._state
+        if state.stage.attempt != self._attempt:
+            self._attempt, self._damping = state.stage.attempt, math.nan
+        with state.journal.timed("newton"):
+            state.leader = point = self._within_limits(state.leader)
+            distances = [self._distance(point)]
             while self._is_paying(distances) and (outcome := self._iterate(point)):
                 point = outcome[0]
-                course.step_to(*outcome)
-                distances.append(_distance(point))
+                state.step_to(*outcome)
+                distances.append(self._distance(point))
                 if not proceed(point):
                     break
         return False
@@ -64,56 +78,64 @@ class Newton:
         start, units = self.basis.by_spline(point.coefficients), Units(self._movable, self._sizes)
         step = self._subproblem.entry(start, units)
         if step is None:
-            return self._course.evaluate(self._course.best.admissible(point)[0])
-        return self._course.evaluate((start + units.each() * step).T.ravel()) if step.any() else point
+            return self._state.evaluate(self._state.best.admissible(point)[0])
+        return self._state.evaluate((start + units.each() * step).T.ravel()) if step.any() else point
 
     def _iterate(self, point: Point) -> tuple[Point, float] | None:
         """The next point, and the largest entry of the infidelity's gradient there; or None if no step gains."""
-        course, start = self._course, self.basis.by_spline(point.coefficients)
-        restraint = Restraint(course.solved.problem, start, _distance(point))
-        with course.journal.timed("jacobians"):
-            norms = self._evaluator.linearize(point.coefficients)
-            residuals = self._evaluator.residuals(point.coefficients)
-            if math.isnan(self._damping):
-                self._damping = _FIRST_DAMPING * float(np.sum(norms * self._sizes**2)) / len(residuals)
-            # What the residuals leave out is the scheme's loss of unitarity, which only a finer grid removes.
-            if not self._damping > 0 or residuals @ residuals < _LEAST_REMOVABLE * _distance(point) < _NEAR:
-                return None
-            units = Units(self._movable, (self._damping / self._sizes**2 + restraint.least) ** -0.5)
-            gram = self._evaluator.gram(units.each())
-        pull = restraint.pull(start, units.by_wave) * units.each()
-
-        def merit(coefficients: RealArray, distance: float) -> float:
-            return distance + restraint.cost(coefficients)
-
-        def move(model: Damped, aim: RealArray) -> Move | None:
-            step = self._subproblem.solve(model, start, units, aim, pull)
-            if step is None:
-                return None
-            reached = course.evaluate((moved := start + units.each() * step).T.ravel())
-            return Move(step, reached, merit(moved, _distance(reached)))
-
-        now = merit(start, _distance(point))
-        for damping in _RETREAT ** np.arange(_MOST_RETREATS):
-            model = Damped(self._evaluator, gram, damping)
-            if first := move(model, residuals):
-                best = self._corrected(first, lambda aim: move(model, aim))  # noqa: B023 (called at once)
-                left = residuals - self._evaluator.image(first.step)
-                expected = _distance(point) + float(left @ left - residuals @ residuals)
-                promised = now - merit(start + units.each() * first.step, expected)
-                if best.merit < now and promised > 0:
-                    self._damping *= damping * max(0.1, 1 - (2 * min((now - best.merit) / promised, 1) - 1) ** 3)
-                    slopes = 2 * self._evaluator.preimage(self._evaluator.residuals(best.point.coefficients))
-                    return best.point, float(np.abs(slopes / units.by_wave).max())
-            if course.stop_requested:
+        with self._state.journal.timed("jacobians"):
+            model = self._linearized(point)
+        if model is None:
+            return None
+        for retreat in _RETREAT ** np.arange(_MOST_RETREATS):
+            if found := self._step(model, Damped(self._evaluator, model.gram, retreat)):
+                best, agreement = found
+                self._damping *= retreat * max(0.1, 1 - (2 * min(agreement, 1) - 1) ** 3)  # Nielsen's rule
+                slopes = 2 * self._evaluator.preimage(self._evaluator.residuals(best.coefficients))
+                return best, float(np.abs(slopes / model.units.by_wave).max())
+            if self._state.stop_requested:
                 break
         return None
 
+    def _linearized(self, point: Point) -> _Model | None:
+        """None where a step could gain nothing."""
+        start, distance = self.basis.by_spline(point.coefficients), self._distance(point)
+        norms = self._evaluator.linearize(point.coefficients)
+        residuals = self._evaluator.residuals(point.coefficients)
+        if math.isnan(self._damping):
+            self._damping = _FIRST_DAMPING * float(np.sum(norms * self._sizes**2)) / len(residuals)
+        # What the residuals leave out is the scheme's loss of unitarity, which only a finer grid removes.
+        if not self._damping > 0 or residuals @ residuals < _LEAST_REMOVABLE * distance < _NEAR:
+            return None
+        regularization = Regularization(self._state.solved, start, distance)
+        units = Units(self._movable, (self._damping / self._sizes**2 + regularization.least) ** -0.5)
+        slope = regularization.slope(start, units.by_wave) * units.each()
+        return _Model(start, distance, residuals, units, self._evaluator.gram(units.each()), regularization, slope)
+
+    def _step(self, model: _Model, damped: Damped) -> tuple[Point, float] | None:
+        """A better point, and its gain over the gain that the model promised."""
+
+        def move(residuals: RealArray) -> Move | None:
+            step = self._subproblem.solve(damped, model.start, model.units, residuals, model.slope)
+            if step is None:
+                return None
+            reached = self._state.evaluate((model.start + model.units.each() * step).T.ravel())
+            return Move(step, reached, model.merit(step, self._distance(reached)))
+
+        if (first := move(model.residuals)) is None:
+            return None
+        best, left = self._corrected(first, move), model.residuals - self._evaluator.image(first.step)
+        now = model.merit(0 * first.step, model.distance)
+        promised = now - model.merit(
+            first.step, model.distance + float(left @ left - model.residuals @ model.residuals)
+        )
+        return (best.point, (now - best.merit) / promised) if best.merit < now and promised > 0 else None
+
     def _corrected(self, best: Move, move: Callable[[RealArray], Move | None]) -> Move:
         """Aim off by what the model missed, which follows a curved valley at the price of a sweep."""
-        goal = self._course.job.settings.target.max_infidelity
+        goal = self._state.job.settings.target.max_infidelity
         for _ in range(_MOST_CORRECTIONS):
-            if not best.point.terms.room(goal) / 2 < best.point.terms.largest < math.inf or self._course.stop_requested:
+            if not best.point.terms.room(goal) / 2 < best.point.terms.largest < math.inf or self._state.stop_requested:
                 break
             before = best
             other = move(self._evaluator.residuals(best.point.coefficients) + self._evaluator.image(best.step))
@@ -122,8 +144,11 @@ class Newton:
                 break
         return best
 
-
-def _distance(point: Point) -> float:
-    """‖U − e^{iφ}V‖²/E at the best φ, which tends to the infidelity from above."""
-    infidelity = point.terms.discrete_infidelity
-    return 2 * infidelity / (1 + math.sqrt(max(1 - infidelity, 0))) if point.terms.is_stable else math.inf
+    def _distance(self, point: Point) -> float:
+        """The squared distance of the final states from the target's, which the residuals' squares add up to."""
+        terms = point.terms
+        return (
+            self._state.solved.target.distance(terms.discrete_infidelity + terms.margin)
+            if terms.is_stable
+            else math.inf
+        )

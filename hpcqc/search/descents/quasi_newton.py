@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcqc.objective.evaluator import Point
-from hpcqc.search.course import Course
-from hpcqc.search.descents.charts import JacobianChart, PlainChart
+from hpcqc.search.descents.scaling import Preconditioner, Scaling
+from hpcqc.search.evaluator import Point
 from hpcqc.search.opening import takes_jacobians
 from hpcqc.search.optimizers.choice import Optimizer, choose
 from hpcqc.search.optimizers.task import Task
+from hpcqc.search.state import SearchState
 from hpcqc.units import RealArray
 
 _OVERFLOW = 1e6  # stands for a merit that is not finite, so that the line search backs off
@@ -19,8 +19,8 @@ _NEAR_ENOUGH = 1e-3  # the infidelity under which one Jacobian holds for a whole
 
 
 class QuasiNewton:
-    def __init__(self, course: Course) -> None:
-        self._course, self._table = course, course.job.settings.optimizer
+    def __init__(self, state: SearchState) -> None:
+        self._state, self._table = state, state.job.settings.optimizer
 
     @cached_property
     def _optimizer(self) -> Optimizer:
@@ -28,40 +28,40 @@ class QuasiNewton:
 
     def run(self, proceed: Callable[[Point], bool]) -> bool:
         """Until the optimiser ends, or `proceed`, which gets each iterate, says no. Returns whether it broke down."""
-        course, chart = self._course, self._chart()
-        last = chart.start.copy(), course.leader
+        state, scaling = self._state, self._scaling()
+        last = scaling.start.copy(), state.leader
 
         def point_at(x: RealArray) -> Point:
             nonlocal last
             if not np.array_equal(x, last[0]):  # Optimisers ask for the value and the gradient separately.
-                last = x.copy(), course.evaluate(chart.coefficients(x))
+                last = x.copy(), state.evaluate(scaling.coefficients(x))
             return last[1]
 
         def function(x: RealArray) -> tuple[float, RealArray]:
             point = point_at(x)
             if not (point.merit < _OVERFLOW and math.isfinite(_gradient(point).sum())):
                 return _OVERFLOW, np.zeros_like(x)
-            return point.merit, chart.slopes(_gradient(point))
+            return point.merit, scaling.slopes(_gradient(point))
 
         def on_iteration(x: RealArray) -> bool:
             point = point_at(x)
-            course.step_to(point, chart.dual_infeasibility(point.coefficients, _gradient(point)))
+            state.step_to(point, scaling.dual_infeasibility(point.coefficients, _gradient(point)))
             return proceed(point)
 
-        tolerance = self._table.tolerance * float(chart.scale.min())
-        task = Task(function, on_iteration, chart.start.copy(), chart.bound, tolerance, self._table.options)
-        course.journal.optimizer = self._optimizer.name
-        with course.journal.timed("optimizer"):
+        tolerance = self._table.tolerance * float(scaling.scale.min())
+        task = Task(function, on_iteration, scaling.start.copy(), scaling.bound, tolerance, self._table.options)
+        state.journal.optimizer = self._optimizer.name
+        with state.journal.timed("optimizer"):
             return self._optimizer.minimize(task)
 
-    def _chart(self) -> PlainChart:
-        course = self._course
-        problem, start = course.solved.problem, course.leader
+    def _scaling(self) -> Scaling:
+        state = self._state
+        problem, start = state.solved, state.leader
         is_suited = problem.coefficient_limits is None and start.terms.discrete_infidelity < _NEAR_ENOUGH
-        if not (is_suited and takes_jacobians(course.solved, course.evaluator.size())):
-            return PlainChart(problem, start.coefficients)
-        with course.journal.timed("jacobians"):
-            return JacobianChart(problem, start.coefficients, course.evaluator)
+        if not (is_suited and takes_jacobians(state.job, problem, state.evaluator.size())):
+            return Scaling(problem, start.coefficients)
+        with state.journal.timed("jacobians"):
+            return Preconditioner(problem, start.coefficients, state.evaluator)
 
 
 def _gradient(point: Point) -> RealArray:

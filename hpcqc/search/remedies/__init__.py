@@ -10,15 +10,12 @@ from hpcqc.search.remedies import (
     levels,
     limit,
     lindblad,
-    patience,
     restart,
-    rounding,
 )
 from hpcqc.search.remedies.remedy import Remedy
 
-# In the order in which they are asked. It also decides between pieces of advice that are equally strong.
+# In the order in which they are asked.
 _KINDS = (
-    rounding.Rounding,
     limit.AmplitudePenalty,
     grid.FinerGrid,
     lindblad.FullEquation,
@@ -28,7 +25,6 @@ _KINDS = (
     hand_over.HandOver,
     basis.MoreCarriers,
     basis.FinerSplines,
-    patience.Patience,
     restart.Restart,
 )
 

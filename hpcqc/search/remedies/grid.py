@@ -1,12 +1,10 @@
 """The grid disagrees with the replay."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
-from hpcqc.objective.stage import Stage
-from hpcqc.objective.verdict import Score, refined_steps
-from hpcqc.results.record import Record
-from hpcqc.search.remedies.remedy import Advice, Finding, Remedy
+from hpcqc.job.stage import Stage
+from hpcqc.search.remedies.remedy import Finding, Remedy
+from hpcqc.verification.score import refined_steps
 
 _INTERVAL = 100  # iterations, which take some ten times as long as a replay
 
@@ -35,9 +33,3 @@ class FinerGrid(Remedy):
             # The grid is all that stands in the way, and the steps will soon need one that is good for the goal.
             disagreement *= max(finding.score.modelled / self.goal.max_infidelity, 1)
         return replace(stage, steps=refined_steps(stage.steps, disagreement))
-
-    def advice(self, record: Record, score: Score) -> Iterator[Advice]:
-        disagreement = score.disagreement(record.terms, self.goal)
-        if disagreement > 1 and not self.job.settings.integrator.is_automatic:
-            steps = refined_steps(record.job.problem.steps, disagreement)
-            yield Advice(3, "The job's grid disagrees with the replay", {"integrator.steps": steps})

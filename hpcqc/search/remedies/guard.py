@@ -1,20 +1,17 @@
 """The guard term is too weak for its own goal, or too strong for the infidelity's."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from hpcqc.job.stage import Stage
 from hpcqc.model.defaults import drive_strengths
-from hpcqc.objective.stage import Stage
-from hpcqc.objective.verdict import Score
-from hpcqc.results.record import Record
-from hpcqc.search.remedies.remedy import Advice, Finding, Impasse, Remedy
+from hpcqc.search.remedies.remedy import Finding, Impasse, Remedy
 from hpcqc.search.stall import is_far
+from hpcqc.verification.score import Score
 
 _PATIENCE = 15  # iterations that a weight is given to work
-_NO_TURN = 0.5  # radians
+_NO_ANGLE = 0.5  # radians
 _FACTOR, _MOST_SCALE = 4.0, 1024.0
 
 
@@ -48,29 +45,13 @@ class GuardWeights(Remedy):
 
     def escape(self, stage: Stage, impasse: Impasse) -> Stage:
         """Begin again with less of the guard term, where its goal has stalled or it has left no pulse at all."""
-        settings, problem = self.job.settings, impasse.solved.problem
+        settings, problem = self.job.settings, impasse.solved
         if not settings.optimizer.stop_at_goal or settings.start.kind != "auto":
             return stage
         if stage.guard_scale >= _MOST_SCALE:
             return replace(stage, guard_scale=_FACTOR, attempt=stage.attempt + 1)
-        turn = np.abs(impasse.coefficients).max() * drive_strengths(problem.system).max() * problem.basis.duration
-        is_held = turn < _NO_TURN and is_far(impasse.terms, self.goal) and problem.guard_weights.any()
-        if is_held and self.job.has_default_guard_weights and stage.guard_scale > 1 / _MOST_SCALE:
+        angle = np.abs(impasse.coefficients).max() * drive_strengths(problem.system).max() * problem.basis.duration
+        is_suppressed = angle < _NO_ANGLE and is_far(impasse.terms, self.goal) and problem.guard_weights.any()
+        if is_suppressed and self.job.has_default_guard_weights and stage.guard_scale > 1 / _MOST_SCALE:
             return replace(stage, guard_scale=1 / _MOST_SCALE, attempt=stage.attempt + 1)
         return stage
-
-    def advice(self, record: Record, score: Score) -> Iterator[Advice]:
-        terms, table = record.terms, self.job.settings.objective
-        changes: dict[str, Any] = {}
-        if (
-            score.meets_guard(self.goal)
-            and not self.job.has_default_guard_weights
-            and terms.guard_penalty > score.infidelity
-        ):
-            changes["objective.guard_weights"] = [0.1 * weight for weight in table.guard_weights or ()]
-        if terms.smoothness > score.infidelity:
-            changes["objective.smoothness"] = [0.1 * weight for weight in table.smoothness]
-        if terms.tikhonov > score.infidelity:
-            changes["objective.tikhonov"] = 0.1 * table.tikhonov
-        if changes and not score.meets_infidelity(self.goal):
-            yield Advice(3, "Other terms outweigh the infidelity", changes)

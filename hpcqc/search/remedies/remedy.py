@@ -1,16 +1,13 @@
 """What a remedy is told, and what it may do."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from hpcqc.job.job import Job
+from hpcqc.job.stage import Stage
 from hpcqc.objective.discrete import Terms
-from hpcqc.objective.stage import Stage
-from hpcqc.objective.verdict import Score
-from hpcqc.results.record import Record
+from hpcqc.problem.problem import Problem
 from hpcqc.units import RealArray
+from hpcqc.verification.score import Score
 
 
 class Finding(NamedTuple):
@@ -29,18 +26,10 @@ class Finding(NamedTuple):
 class Impasse(NamedTuple):
     """Where a descent has ended, or is too slow."""
 
-    solved: Job
+    solved: Problem
     coefficients: RealArray
     terms: Terms
     may_go_on: bool  # It is still gaining, or is near the goal.
-
-
-class Advice(NamedTuple):
-    """What a missed run points to."""
-
-    strength: int  # 3 where the run shows that this is the cause, 2 where it is in the way, and 1 for a guess
-    evidence: str
-    changes: dict[str, Any]  # by "table.key". With a key of [start], the search begins anew.
 
 
 class Remedy:
@@ -60,13 +49,3 @@ class Remedy:
     def escape(self, stage: Stage, impasse: Impasse) -> Stage:
         """A way on when the descent is stuck and no correction applies. The first that is offered is taken."""
         return stage
-
-    def advice(self, record: Record, score: Score) -> Iterator[Advice]:
-        """What the user could change after a miss. Never a key that the search manages itself."""
-        yield from ()
-
-
-def scaled(values: Sequence[float], factors: Any) -> list[float] | float:
-    """The values of a key that has one for each, times these factors, as a user would write them."""
-    products = [float(f"{value:.4g}") for value in np.multiply(values, factors)]
-    return products[0] if len(set(products)) == 1 else products

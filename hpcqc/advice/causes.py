@@ -1,0 +1,123 @@
+"""What a missed run points to. Each function looks for one cause, and never names a key that the search manages."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcqc.job.dynamics import floor_loss
+from hpcqc.job.schema import LIMIT_KEYS, Settings
+from hpcqc.model.pulse import Pulse
+from hpcqc.results.record import Record, is_gaining
+from hpcqc.units import MHZ
+from hpcqc.verification.score import Score, refined_steps
+
+_NEAR_LIMIT = 0.95
+
+
+class Advice(NamedTuple):
+    strength: int  # 3 where the run shows that this is the cause, 2 where it is in the way, and 1 for a guess
+    evidence: str
+    changes: dict[str, Any]  # by "table.key". With a key of [start], the search begins anew.
+
+
+def _scaled(values: Sequence[float], factors: Any) -> list[float] | float:
+    """The values of a key that has one for each, times these factors, as a user would write them."""
+    products = [float(f"{value:.4g}") for value in np.multiply(values, factors)]
+    return products[0] if len(set(products)) == 1 else products
+
+
+def _rounding(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    if score.infidelity_unrounded is not None and 2 * score.infidelity_unrounded < score.largest:
+        bits = (given.instrument.bits or 0) + 2
+        yield Advice(3, f"Before rounding, it is {score.infidelity_unrounded:.1e}", {"instrument.bits": bits})
+
+
+def _limit(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    problem, table = record.job.posed, given.pulse
+    controls, shares = np.arange(problem.basis.controls), {}
+    if limits := problem.amplitude_limits:
+        values = Pulse(problem.basis, record.coefficients)(problem.basis.overview(16, 200_000))
+        faces = limits.shares(values, controls[:, None]).max(axis=2)
+        shares = dict.fromkeys(LIMIT_KEYS, faces[:2].max(axis=0)) | {"max_modulus_mhz": faces[-1]}
+    if problem.coefficient_limits is not None:
+        by_carrier = np.abs(record.coefficients).reshape(len(problem.basis.owners), -1).max(axis=1)
+        largest = np.array([by_carrier[own].max() for own in problem.basis.carrier_slices])
+        shares["max_coefficient_mhz"] = largest / problem.coefficient_limits
+    reached = {key: own >= _NEAR_LIMIT for key, own in shares.items() if getattr(table, key)}
+    changes = {f"pulse.{key}": _scaled(getattr(table, key), 1 + 0.5 * own) for key, own in reached.items() if own.any()}
+    if changes and score.meets_guard(given.target):
+        yield Advice(1 if score.held_share else 2, "The pulse reaches its limit", changes)
+
+
+def _grid(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    disagreement = score.disagreement(record.terms, given.target)
+    if disagreement > 1 and not given.integrator.is_automatic:
+        steps = refined_steps(record.job.posed.steps, disagreement)
+        yield Advice(3, "The job's grid disagrees with the replay", {"integrator.steps": steps})
+
+
+def _decoherence(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    goal, is_loss = given.target, 2 * (score.coherent_infidelity or 0) < score.infidelity
+    if is_loss and floor_loss(record.job.posed) and score.infidelity > goal.max_infidelity:
+        shorter = _scaled([goal.duration_ns], 0.9 * goal.max_infidelity / score.infidelity)
+        yield Advice(3, "Most of that is decoherence", {"target.duration_ns": shorter, "start.kind": "auto"})
+
+
+def _levels(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    is_alone = not score.meets_more_levels(given.target) and score.largest <= given.target.max_infidelity
+    if score.levels_converged is False or is_alone:
+        problem, peak = record.job.posed, 0.6 * score.amplitude_mhz
+        lower = _scaled(np.minimum(problem.drive_sizes / MHZ, peak).tolist(), problem.system.is_driven)
+        yield Advice(2, "The pulse climbs the ladders", {"pulse.max_amplitude_mhz": lower, "start.kind": "auto"})
+
+
+def _ranges(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    ranges = {key: values for key, values in given.robust if key not in ("terms", "members") and any(values or ())}
+    if ranges and score.held_share and not score.meets_box(given.target):
+        changes = {f"robust.{key}": _scaled(values, (1 + score.held_share) / 2) for key, values in ranges.items()}
+        yield Advice(2, "The nominal device meets the goal, and the edge of the ranges does not", changes)
+
+
+def _other_terms(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    terms, table, changes = record.terms, given.objective, dict[str, Any]()
+    is_own = score.meets_guard(given.target) and not record.request.has_default_guard_weights
+    if is_own and terms.guard_penalty > score.infidelity:
+        changes["objective.guard_weights"] = [0.1 * weight for weight in table.guard_weights or ()]
+    if terms.smoothness > score.infidelity:
+        changes["objective.smoothness"] = [0.1 * weight for weight in table.smoothness]
+    if terms.tikhonov > score.infidelity:
+        changes["objective.tikhonov"] = 0.1 * table.tikhonov
+    if changes and not score.meets_infidelity(given.target):
+        yield Advice(3, "Other terms outweigh the infidelity", changes)
+
+
+def _splines(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    basis, key = record.job.posed.basis, "pulse.splines"
+    if (
+        key not in record.request.defaulted
+        and given.pulse.shape == "splines"
+        and not score.meets_infidelity(given.target)
+    ):
+        default = record.request.updated({key: None, "start.kind": "auto"}).posed.basis.splines
+        strength = 3 if 2 * basis.splines < default else 2 if basis.splines < default else 1
+        finer = {key: max(2 * basis.intervals + 2, default)}
+        yield Advice(strength, "The search may not refine the job's own splines", finer)
+
+
+def _iterations(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    if len(record.history) >= (limit := given.optimizer.max_iterations) and is_gaining(record.history):
+        more = {"optimizer.max_iterations": max(3 * limit, 1000)}
+        yield Advice(3, "It was still falling when the iterations ran out", more)
+
+
+def _start(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    longer = {"target.duration_ns": _scaled([given.target.duration_ns], 1.5), "start.kind": "auto"}
+    if floor_loss(record.job.posed) is None or not score.meets_guard(given.target):
+        yield Advice(1 if score.meets_box(given.target) else 2, "With more time, a weaker pulse would do", longer)
+    if record.stage.attempt == 0:
+        yield Advice(1, "Only one start was tried", {"start.kind": "auto", "start.seed": given.start.seed + 1})
+
+
+# The order decides between pieces of advice that are equally strong.
+CAUSES = (_rounding, _limit, _grid, _decoherence, _levels, _ranges, _other_terms, _splines, _iterations, _start)

@@ -1,0 +1,83 @@
+"""What the user should know of a pulse's figures, and of what a search has done."""
+
+import logging
+from collections.abc import Iterator
+
+from hpcqc.errors import NOTE
+from hpcqc.job.job import Job
+from hpcqc.job.stage import Stage
+from hpcqc.objective.discrete import Terms
+from hpcqc.problem.levels import truncated_qudits
+from hpcqc.results.record import Record
+from hpcqc.verification.score import Score
+
+_FILLED = 0.01
+_log = logging.getLogger(__name__)
+IDLE_OPTIONS = "optimizer.options do not apply to Newton steps. Set optimizer.newton = false to use them throughout"
+
+
+def warn_of_caveats(record: Record) -> None:
+    if record.score is None:
+        return
+    request, stage = record.request, record.stage
+    coarse = grid_warning(request, record.job.posed.steps, record.terms, record.score)
+    for warning in filter(None, [record.status != "stopped" and coarse, level_caveat(request, record.score)]):
+        _log.warning("%s", warning)
+    for note in _notes(request, stage):
+        _log.warning("%s", note, extra=NOTE)
+    if has_idle_options(request) and record.status != "stopped" and all(row.newton for row in record.history):
+        _log.warning("Newton steps left the optimiser nothing to do, and %s", IDLE_OPTIONS, extra=NOTE)
+
+
+def has_idle_options(job: Job) -> bool:
+    """Whether it has options that a search may never come to use."""
+    return bool(job.settings.optimizer.options) and job.settings.optimizer.wants_newton
+
+
+def _notes(request: Job, stage: Stage) -> Iterator[str]:
+    if stage.guard_scale != 1:
+        yield f"the search multiplied the guard weights by {stage.guard_scale:.3g}, as the result's job shows"
+    if stage.is_refined:
+        what = " and ".join(
+            name for name, done in (("splines", stage.splines), ("carriers", stage.added_carriers)) if done
+        )
+        yield f"the search stalled on the default {what}, and added more, as the result's job shows"
+    if stage.is_lindblad:
+        yield "the first-order loss was too far from the replay's, so the search went on with the full equation"
+    if stage.settled_goal:
+        yield f"the job gave no goal, so the search went on until it stalled, and settled for {stage.settled_goal:g}"
+    if any(stage.added_levels):
+        added = ", ".join(map(str, stage.added_levels))
+        yield f"the goal did not hold with more levels, so the search added {added}, as the result's system.guard shows"
+    if request.settings.system.transitions_ghz and truncated_qudits(request.posed):
+        yield "levels above the measured transitions were extrapolated, with the anharmonicity of the last two"
+
+
+def grid_warning(job: Job, steps: int, terms: Terms, score: Score) -> str | None:
+    """What to change, if the job's own grid disagrees with the replay."""
+    if job.settings.integrator.is_automatic or score.disagreement(terms, job.settings.target) <= 1:
+        return None
+    other_scheme = ', or set integrator.scheme = "interaction"' if job.posed.scheme == "plain" else ""
+    return (
+        f"the grid of {steps:,} steps gives an infidelity of {terms.nominal:.3e}, but the "
+        f"replay gives {score.modelled:.3e}, which is the true one. "
+        f"Raise integrator.steps, or remove it for an automatic grid{other_scheme}"
+    )
+
+
+def level_caveat(job: Job, score: Score) -> str | None:
+    """Where the figure with more levels could not be had, or rests on a guess."""
+    system = job.settings.system
+    if not score.is_finite:
+        return "the replay gave no finite figure, so no goal counts as met. Check the units of the system and the pulse"
+    if score.levels_converged is False:
+        return (
+            "the infidelity with more levels had not converged when the model reached its limits, so no goal counts as "
+            "met. Lower the pulse's limit, or set system.more_levels = false to trust the levels given"
+        )
+    if job.device is None and system.more_levels and score.guard_population > _FILLED:
+        return (
+            f"the guard levels fill to {score.guard_population:.0%}, and custom matrices cannot be extended. If they "
+            "are cut off from a larger system, check the pulse on that; if not, set system.more_levels = false"
+        )
+    return None

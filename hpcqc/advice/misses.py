@@ -1,0 +1,62 @@
+"""The message after a miss: what was missed, and the commands to try."""
+
+import itertools
+import json
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from hpcqc.advice.causes import CAUSES
+from hpcqc.job.job import Job
+from hpcqc.model.parameters import described
+from hpcqc.results.record import Record
+from hpcqc.verification.score import Score
+
+
+def _shortfall(job: Job, score: Score) -> str:
+    goal = job.settings.target
+    above = f"above {goal.max_infidelity:g}" + (", and the search did not settle for it" if goal.settle else "")
+    if not score.is_finite:
+        return "the replay gives no finite figure"
+    if not score.meets_box(goal):
+        box = job.posed.described((score.held_share or 0.0,) * len(job.posed.box_of_devices))
+        held = f"{score.held_share:.0%} of each range: {described(box)}" if score.held_share else ""
+        nominal = f"no range at all: the nominal device has {score.infidelity:.2e}"
+        return f"the worst device has {score.worst_infidelity:.2e}, {above}. The goal holds over {held or nominal}"
+    if score.infidelity > goal.max_infidelity:
+        more = "" if score.infidelity_more_levels is None else f" ({score.infidelity_more_levels:.2e} with more levels)"
+        return f"the infidelity is {score.infidelity:.2e}{more}, {above}"
+    if score.largest > goal.max_infidelity:
+        return f"the worst initial state has {score.largest:.2e}, {above}"
+    if not score.meets_more_levels(goal):
+        verdict = above if score.levels_converged else "and has not converged"
+        infidelity = max(score.infidelity_more_levels or 0.0, score.worst_more_levels or 0.0)
+        return f"with more levels the infidelity is {infidelity:.2e}, {verdict}"
+    return f"the guard population is {score.guard_population:.2e}, above {goal.max_guard_population:g}"
+
+
+def missed_advice(record: Record, path: Path | None) -> str:
+    """What was missed, and the one or two things that the run points to, each with its command."""
+    score = record.score
+    assert score is not None
+    pieces = [piece for cause in CAUSES for piece in cause(record, score, record.request.settings)]
+    pieces = sorted(pieces, key=lambda piece: -piece.strength)[:2]
+    if pieces and pieces[0].strength > 1:
+        pieces = [piece for piece in pieces if piece.strength > 1]
+    lines = [f"{piece.evidence}:\n  {command_for(record, path, piece.changes)}" for piece in pieces]
+    return "\n".join([f"{_shortfall(record.job, score)}. The best pulse is saved.", *lines])
+
+
+def command_for(record: Record, path: Path | None, changes: Mapping[str, Any], suffix: str = "next") -> str:
+    """One that goes on from a result with these changes, for a shell."""
+    source = path or Path("RESULT.h5")
+    names = (source.with_stem(f"{source.stem}-{suffix}{number or ''}") for number in itertools.count())
+    output = next(name for name in names if not name.exists())
+    named, new = (f"./{one}" if str(one).startswith("-") else str(one) for one in (source, output))
+    texts = (
+        value if isinstance(value, str) else json.dumps(value, separators=(",", ":")) for value in changes.values()
+    )
+    sets = [word for key, text in zip(changes, texts, strict=True) for word in ("--set", f"{key}={text}")]
+    is_resumed = record.origin is None and all(key.startswith("optimizer.") for key in changes)
+    return shlex.join(["hpcqc", "optimize", named, *sets, *(["--resume"] if is_resumed else ["-o", new])])

@@ -1,0 +1,1 @@
+"""A Newton step that keeps the limits on the pulse."""

@@ -1,0 +1,1 @@
+"""The terms beside the infidelity. Each file has one kind of Cost."""

@@ -1,0 +1,77 @@
+"""A replay is ever finer passes, extrapolated until they agree."""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.problem.dynamics import Playback, Replay, largest_of
+from hpcqc.problem.grid import interaction_rate, population_samples
+from hpcqc.problem.problem import Problem
+from hpcqc.problem.signal import Drive
+from hpcqc.replay.playback import Player
+from hpcqc.units import RealArray
+
+_PARTS_PER_PERIOD = 2
+_INFIDELITY_ERROR = 2e-9  # or a thousandth of it: too little to decide a verdict
+_STATE_ERROR = 1e-5  # so that two grids cannot agree in the infidelity by chance
+_GUARD_CHANGE, _NEGLIGIBLE_GUARD = 0.005, 1e-9  # The peak is no smooth function of the step, and is not extrapolated.
+_MOST_UNSTABLE = 8  # passes; by then the steps are some twenty times as fine as the pulse calls for
+
+
+def guard_population(playback: Playback, ranks: Ranks) -> float:
+    return float(ranks.max(np.array([playback.guard_peaks.max(initial=0)]))[0])
+
+
+def converged(
+    problem: Problem,
+    drive: Drive,
+    peaks: RealArray,
+    ranks: Ranks,
+    play: Callable[[Player], Playback],
+    scored: Callable[[Playback], Replay],
+    orders: tuple[int, ...],
+) -> Replay:
+    """The latest passes together cancel the errors of these orders; the last two such results estimate the rest."""
+    periods = problem.basis.duration * interaction_rate(problem, peaks) / (2 * math.pi)
+    parts = ranks.broadcast(math.ceil(max(_PARTS_PER_PERIOD * periods, population_samples(problem) / 2) / drive.pieces))
+
+    def played(steps_per_part: int) -> tuple[int, Playback]:
+        with ranks.together():
+            player = Player(problem, drive, parts, steps_per_part)
+        return steps_per_part, play(player)
+
+    passes = map(played, (factor << power for power in itertools.count() for factor in (2, 3)))
+    latest = deque(itertools.islice(passes, len(orders)), len(orders) + 1)
+    results = (scored(_extrapolated(latest, orders)) for _ in map(latest.append, passes))
+    gain = math.sqrt(2) ** (orders[-1] + 1) - 1  # Two passes on, the steps have doubled.
+    with np.errstate(all="ignore"):  # The first passes may overflow, as where a filter rings far above the samples.
+        for count, (old, last) in enumerate(itertools.pairwise(results)):
+            is_hopeless = count >= _MOST_UNSTABLE and ranks.any(not math.isfinite(last.largest))
+            if is_hopeless or _has_converged(old, last, gain, ranks):
+                break
+    # Decisions hang on these, and another kind of processor may round them otherwise.
+    infidelity, figures, worst_state = ranks.broadcast((last.infidelity, last.figures, last.worst_state))
+    return replace(last, infidelity=infidelity, figures=figures, worst_state=worst_state)
+
+
+def _extrapolated(passes: Sequence[tuple[int, Playback]], orders: tuple[int, ...]) -> Playback:
+    counts, playbacks = zip(*passes, strict=True)
+    shares = np.linalg.inv((counts[-1] / np.array(counts)) ** np.c_[[0, *orders]])[:, 0]
+    final, populations, overlaps = (
+        np.tensordot(shares, [getattr(one, name) for one in playbacks], 1)
+        for name in ("final", "populations", "overlaps")
+    )
+    return passes[-1][1]._replace(final=final, populations=np.maximum(populations, 0), overlaps=overlaps)
+
+
+def _has_converged(old: Replay, new: Replay, gain: float, ranks: Ranks) -> bool:
+    moved = ranks.sum(np.array([np.linalg.norm(new.playback.final - old.playback.final) ** 2]))[0] / new.misfit.shape[1]
+    allowed = np.clip(1e-3 * new.infidelity, 1e-13, _INFIDELITY_ERROR)
+    excess = largest_of(abs(new.infidelity - old.infidelity) / allowed, math.sqrt(moved) / _STATE_ERROR) / gain
+    guard_change = abs(new.guard_population - old.guard_population)
+    return not ranks.any(not (excess <= 1 and guard_change <= _GUARD_CHANGE * new.guard_population + _NEGLIGIBLE_GUARD))

@@ -1,0 +1,37 @@
+"""Weak decoherence: the search sweeps the closed system, with the loss as a running cost."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.costs.loss import FirstOrderLoss
+from hpcqc.dynamics.closed import Closed, StateSweeps
+from hpcqc.dynamics.lindblad import Lindblad
+from hpcqc.dynamics.open import Open
+from hpcqc.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class FirstOrder(Open):
+    may_give_way: bool = False  # to the full equation
+
+    @property
+    def swept(self) -> Closed:
+        return Closed()
+
+    @property
+    def costs(self) -> tuple[FirstOrderLoss]:
+        return (FirstOrderLoss(self.decoherence),)
+
+    @property
+    def exact(self) -> Lindblad | None:
+        return Lindblad(self.decoherence) if self.may_give_way else None
+
+    def sweeps(self, ensemble: list[Problem], layout: tuple[int, int, int], ranks: Ranks) -> StateSweeps:
+        return self.swept.sweeps(ensemble, layout, ranks)
+
+    def fewest_steps(self, problem: Problem, radius: float) -> float:
+        return self.swept.fewest_steps(problem, radius)
+
+    def stated(self) -> dict[str, Any]:
+        return {"objective.decoherence": "first-order"}

@@ -1,0 +1,88 @@
+"""How a job's search treats its decoherence, and the goals that it allows."""
+
+import math
+
+import numpy as np
+
+from hpcqc.dynamics.closed import Closed
+from hpcqc.dynamics.first_order import FirstOrder
+from hpcqc.dynamics.lindblad import Lindblad
+from hpcqc.dynamics.open import Open
+from hpcqc.errors import InputError
+from hpcqc.job.schema import Settings, TargetTable
+from hpcqc.model.decoherence import Decoherence, least_saturated, saturated
+from hpcqc.problem.cost import LOSS
+from hpcqc.problem.dynamics import Dynamics
+from hpcqc.problem.problem import Problem
+from hpcqc.targets.gate import Gate
+
+_WEAK = 0.5  # the fastest rate times the duration
+_ABOVE_FLOOR = 1.05  # A pulse visits guard levels, which decay faster, and the floor is only of first order.
+_RUINOUS = 0.5  # a loss beside which a goal could no longer tell a good pulse from a bad one
+
+
+def floor_loss(problem: Problem) -> float | None:
+    """The first-order loss that no pulse gets under. It is known for a gate with no better levels to go to."""
+    return _floor(problem, problem.dynamics.decoherence) if isinstance(problem.dynamics, Open) else None
+
+
+def _floor(problem: Problem, decoherence: Decoherence) -> float | None:
+    system = problem.system
+    is_gate = isinstance(problem.target, Gate) and problem.columns == len(system.essential) > 1
+    if not is_gate or (problem.device is None and system.is_guard.any()):
+        return None
+    return problem.basis.duration * decoherence.loss_rate(system.essential_states())
+
+
+def build_dynamics(settings: Settings, problem: Problem, decoherence: Decoherence) -> Dynamics:
+    if not decoherence.operators:
+        return Closed()
+    asked, is_gate = settings.objective.decoherence or "auto", isinstance(problem.target, Gate)
+    if asked == "first-order" and not is_gate:
+        raise InputError(
+            "objective.decoherence: the first-order loss is that of states with one common phase, so this target "
+            'needs the full equation. Remove "first-order".'
+        )
+    if is_gate and problem.target.reports:  # Its choices are made from pure states.
+        if asked == "full":
+            key = "free_phases" if settings.target.free_phases else "gate"
+            raise InputError(f"target.{key}: does not go with the full Lindblad equation in the search. Remove one.")
+        return FirstOrder(decoherence)
+    is_weak = decoherence.rates.max() * problem.basis.duration <= _WEAK or _floor(problem, decoherence) is not None
+    if asked == "first-order" or (asked == "auto" and is_gate and is_weak):
+        return FirstOrder(decoherence, may_give_way=asked == "auto")
+    return Lindblad(decoherence)
+
+
+def is_lossy(problem: Problem) -> bool:
+    return isinstance(problem.dynamics, Open) or any(cost.name == LOSS for cost in problem.costs)
+
+
+def with_goal(target: TargetTable, problem: Problem) -> TargetTable:
+    """Where a job with losses gives none: one just above any known floor, which the search may raise."""
+    if not is_lossy(problem) or "max_infidelity" in target.model_fields_set:
+        return target
+    goal = rounded_up(target.max_infidelity + _ABOVE_FLOOR * saturated(floor_loss(problem) or 0.0))
+    return target.model_copy(update={"max_infidelity": goal, "settle": target.settle is not False})
+
+
+def rounded_up(infidelity: float) -> float:
+    """To three digits."""
+    unit = 10.0 ** (math.floor(math.log10(infidelity)) - 2)
+    return min(float(f"{math.ceil(infidelity / unit - 1e-9) * unit:.3g}"), 1.0)
+
+
+def require_above_floor(target: TargetTable, problem: Problem) -> None:
+    loss, goal = floor_loss(problem), target.max_infidelity
+    if loss is not None and target.settle and loss > _RUINOUS:
+        raise InputError(
+            f"target.max_infidelity: decoherence ruins any such gate in {problem.basis.duration:g} ns, with a floor "
+            f"above {least_saturated(loss):.2g}, so no goal is chosen for it. Check the lifetimes, or shorten the gate."
+        )
+    if loss is not None and goal < least_saturated(loss):
+        allowed = problem.basis.duration * -np.log1p(-goal) / (_ABOVE_FLOOR * loss)
+        raise InputError(
+            f"target.max_infidelity: {goal:g} is below the floor of about {saturated(loss):.3g} that decoherence sets "
+            f"for any such gate in {problem.basis.duration:g} ns. It would take a duration under {allowed:.3g} ns. "
+            'Shorten the gate, or raise the goal; max_infidelity = "auto" chooses one.'
+        )

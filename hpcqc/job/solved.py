@@ -1,0 +1,46 @@
+"""The job that states a search's last problem, for its result. Only here do the search's changes become keys."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcqc.job.job import Job
+from hpcqc.job.pulse import basis_keys
+from hpcqc.job.stage import Stage
+from hpcqc.model.embedding import Embedding
+from hpcqc.problem.problem import Problem
+
+
+def as_solved(job: Job, stage: Stage, problem: Problem) -> Job:
+    """`problem` is the job's at this stage."""
+    changes: dict[str, Any] = {"integrator.steps": stage.steps}
+    changes["robust.members"] = problem.members if problem.box_of_devices else None
+    for cost in problem.costs:
+        changes |= cost.stated()
+    if any(stage.added_levels):
+        changes |= _larger_device(job, problem) | problem.target.stated()
+    if any(stage.added_levels) or stage.is_lindblad:
+        changes |= problem.dynamics.stated()
+    if any(stage.added_levels) or stage.is_refined:
+        table = basis_keys(job.settings.pulse, problem.smooth_basis)
+        changes |= {"pulse.splines": table.splines, "pulse.carriers_ghz": table.carriers_ghz}
+    if stage.settled_goal:
+        changes |= {"target.max_infidelity": stage.settled_goal, "target.settle": True}
+    return job.rebased(changes)
+
+
+def _larger_device(job: Job, problem: Problem) -> dict[str, Any]:
+    assert job.device is not None
+    assert problem.device is not None
+    settings, qudits, embedding = job.settings, problem.device.qudits, Embedding(job.device, problem.device)
+    changes: dict[str, Any] = {"system.guard": [qudit.levels - qudit.essential for qudit in qudits]}
+    if settings.system.transitions_ghz:
+        changes["system.transitions_ghz"] = [qudit.ladder.listed_ghz(qudit.levels - 1) for qudit in qudits]
+    for key, states in (("initial_state", problem.target.initial), ("final_state", problem.target.final)):
+        if np.size(job.inputs.get(key, getattr(settings.target, key))) == job.device.levels:  # It names every level.
+            changes[f"target.{key}"] = states[:, 0]
+        elif settings.target.initial_states is not None:
+            changes[f"target.{key}s"] = states
+    if (terms := job.inputs.get("terms")) is not None:
+        changes["robust.terms"] = np.array([embedding.matrix(term) for term in terms])
+    return changes

@@ -1,0 +1,65 @@
+"""What a search has changed about its problem on the way to the goal."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+from hpcqc.model.parameters import Offsets
+from hpcqc.problem.cost import GUARD
+from hpcqc.problem.levels import Added, with_levels
+from hpcqc.problem.problem import Problem
+from hpcqc.units import GHZ
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A search begins at the defaults, on the job's own grid."""
+
+    steps: int
+    guard_scale: float = 1.0  # on the guard weights
+    amplitude_weight: float = 100.0  # of the penalty on samples of the pulse above the threshold
+    amplitude_threshold: float = 0.97  # as a share of the limit
+    attempt: int = 0  # how many starts were given up
+    is_newton: bool = False  # whether Newton steps descend, or the job's optimiser
+    added_levels: Added = ()
+    added_members: tuple[Offsets, ...] = ()
+    splines: int = 0  # in place of the default
+    refined_from: float = 1.0  # the infidelity at which this start last got more of them
+    added_carriers: tuple[tuple[float, float], ...] = ()  # the control, and GHz
+    is_lindblad: bool = False  # whether the full equation has taken the first-order loss's place
+    settled_goal: float = 0.0  # in place of an automatic one that could not be reached
+
+    def with_levels(self, problem: Problem, added: Added) -> Self:
+        """So many in all, and as many steps as they need for the grid to stay as fine."""
+        old, new = (with_levels(problem, one).steps for one in (self.added_levels or (0,) * len(added), added))
+        return replace(self, added_levels=added, steps=math.ceil(self.steps * new / old))
+
+    @property
+    def is_refined(self) -> bool:
+        return bool(self.splines or self.added_carriers)
+
+    def applied_to(self, problem: Problem) -> Problem:
+        """The problem as it is solved at this stage."""
+        if problem.device and any(self.added_levels):
+            problem = problem.on_device(problem.device.with_levels(self.added_levels))
+        if self.is_refined:
+            basis = problem.basis.with_carriers([(control, GHZ * ghz) for control, ghz in self.added_carriers])
+            problem = problem.in_basis(replace(basis, splines=self.splines or basis.splines))
+        return replace(
+            problem,
+            costs=tuple(cost.scaled(self.guard_scale) if cost.name == GUARD else cost for cost in problem.costs),
+            dynamics=(self.is_lindblad and problem.dynamics.exact) or problem.dynamics,
+            steps=self.steps,
+            members=problem.members + self.added_members,
+        )
+
+    def has_model_of(self, other: "Stage") -> bool:
+        mine, theirs = (
+            (one.added_levels, one.added_members, one.splines, one.added_carriers, one.is_lindblad)
+            for one in (self, other)
+        )
+        return mine == theirs
+
+    def has_objective_of(self, other: "Stage") -> bool:
+        """Whether the problem as solved is the same in both."""
+        return (self.steps, self.guard_scale) == (other.steps, other.guard_scale) and self.has_model_of(other)

@@ -1,0 +1,113 @@
+"""Starting pulses. From a small one, a large SWAP ends at the identity: the way out is of order d."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpcqc.costs.guard import leakage_weights
+from hpcqc.model.amplitudes import AmplitudeLimits
+from hpcqc.model.defaults import drive_strengths
+from hpcqc.problem.problem import Problem
+from hpcqc.signals.refit import nearest_carriers
+from hpcqc.signals.splines import Splines
+from hpcqc.units import MaskArray, RealArray
+
+_RANDOM_SHARE = 0.5  # of limit/√carriers
+_SWAP_NOISE_SHARE = 0.2  # of the random start, so that seeds differ
+_MOST_LEAKAGE = 0.02  # that one carrier may add to the guard term
+_STEADY = 2.0  # of one random coefficient, added to all of its carrier's
+_BOX_SHARE = 0.9
+_AMPLE_ANGLE = 6.0  # radians, for each root of the essential levels
+_FAR_TOO_MUCH, _GENTLER = 4.0, 5.0
+
+
+def useful_sizes(problem: Problem) -> RealArray:
+    """(C,) the limits, or less where a random pulse of that size would turn the states far more than a target needs."""
+    basis = problem.smooth_basis
+    angles = drive_strengths(problem.system) * math.sqrt(basis.duration * basis.knot_spacing)  # as a random walk
+    ample = _AMPLE_ANGLE * math.sqrt(len(problem.system.essential))
+    excess = np.maximum(problem.drive_sizes * angles / ample, 1)
+    # A limit that is far too generous says nothing of the pulse, and a gentle one keeps the other controls in tune.
+    return np.asarray(problem.drive_sizes / (excess * np.clip(excess / _FAR_TOO_MUCH, 1, _GENTLER)))
+
+
+def random_start(problem: Problem, amplitudes: RealArray, seed: int, attempt: int = 0) -> RealArray:
+    """(D,) uniform in ± each control's amplitude (C,)."""
+    generator = np.random.default_rng([seed, attempt])
+    uniform = generator.uniform(-1, 1, problem.basis.size)
+    return uniform * problem.basis.per_coefficient(amplitudes) * problem.movable
+
+
+def automatic_start(problem: Problem, seed: int, attempt: int = 0) -> RealArray:
+    """(D,) inside the box: strong and random, or at the first attempt at a level SWAP, two spin rotations."""
+    if problem.device and not problem.device.rotating_wave:
+        problem = problem.on_device(replace(problem.device, rotating_wave=True))
+    sizes = np.minimum(useful_sizes(problem), problem.amplitude_limits.margins if problem.amplitude_limits else np.inf)
+    if problem.basis.is_held:
+        signal = replace(problem.signal.linear, shape=Splines(problem.smooth_basis))
+        splines = replace(problem, signal=signal, amplitude_limits=AmplitudeLimits.symmetric(sizes))
+        samples = signal.samples(automatic_start(splines, seed, attempt))
+        assert samples is not None
+        return np.asarray(np.clip(problem.basis.to_real(samples) + problem.centre, *problem.bounds))
+    amplitudes = _RANDOM_SHARE * sizes / np.sqrt(problem.basis.carrier_counts)
+    if problem.coefficient_limits is not None:
+        amplitudes = np.minimum(amplitudes, problem.coefficient_limits / 2)
+    start = random_start(problem, amplitudes, seed, attempt)
+    by_carrier = start.reshape(len(problem.basis.frequencies), -1)
+    # Noise has little area, and some pulses need several whole turns: above all, one that undoes an error of the gain.
+    if attempt % 3 or (
+        attempt == 0 and problem.columns <= 2 and any(one.gains.any() for one in problem.box_of_devices)
+    ):
+        parts = start.reshape(-1, problem.basis.splines)
+        parts += _STEADY * parts[:, problem.basis.splines // 2, None] * problem.movable.reshape(parts.shape)
+    by_carrier[_leaking_carriers(problem)] = 0
+    # On a cavity or with a generous limit, that would climb to the top of the ladder, which would act as a mirror.
+    leakage = leakage_weights(problem) * np.square(by_carrier).sum(axis=1)
+    by_carrier /= np.sqrt(np.maximum(leakage / _MOST_LEAKAGE, 1))[:, None]
+    if attempt == 0 and (rotations := _spin_rotations(problem)) is not None:
+        start = rotations + _SWAP_NOISE_SHARE * start
+    return np.asarray(np.clip(start + problem.centre, *_BOX_SHARE * problem.bounds))
+
+
+def _leaking_carriers(problem: Problem) -> MaskArray:
+    """(F,) those that serve only transitions into guard levels, unless their control has no others."""
+    system, basis = problem.system, problem.basis
+    guarded = system.is_guard[system.rows].astype(int) + system.is_guard[system.columns]
+    leaking = []
+    for control, listed in enumerate(basis.carriers):
+        driven = system.driven[control]
+        inner, outer = (
+            np.abs(np.add.outer(listed, np.unique(system.gaps[driven & (guarded == count)]))).min(
+                axis=1, initial=np.inf
+            )
+            for count in (0, 1)
+        )
+        own = (outer < inner) & (outer < basis.bandwidth)
+        leaking.append(own & ~own.all())
+    return np.concatenate(leaking)
+
+
+def _spin_rotations(problem: Problem) -> RealArray | None:
+    """(D,) a pulse that reverses levels 0 … d and then 1 … d − 1, if the problem is such a SWAP."""
+    system, basis, d = problem.system, problem.basis, problem.columns - 1
+    if d < 2 or not system.is_ladder or not np.array_equal(system.essential, np.arange(d + 1)):
+        return None
+    order = [d, *range(1, d), 0]
+    strengths = (system.symmetric[0, :d] + system.antisymmetric[0, :d]) / 2
+    carriers = nearest_carriers(np.array(basis.carriers[0]), -system.gaps[:d], basis)
+    is_swap = np.allclose(np.abs(problem.target.final), np.abs(problem.target.initial[:, order]))
+    if not is_swap or not strengths.all() or (carriers < 0).any() or len(set(carriers)) < d:
+        return None
+
+    j, times = np.arange(d)[:, None], basis.fitting_times()
+    first = basis.duration * d / (2 * d - 1)
+    spin = np.where(
+        times < first, np.sqrt((j + 1) * (d - j)) / first, np.sqrt(j * (d - 1 - j)) / (basis.duration - first)
+    )
+    detunings = -system.gaps[:d] - basis.frequencies[carriers]
+    # The quadratic phase keeps the tones from peaking together.
+    phases = math.pi * j**2 / d + np.outer(detunings, times)
+    envelopes = np.zeros((len(basis.frequencies), len(times)), complex)
+    envelopes[carriers] = math.pi / 2 * spin / strengths[:, None] * np.exp(1j * phases)
+    return basis.fit(times, envelopes)

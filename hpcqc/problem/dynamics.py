@@ -1,0 +1,133 @@
+"""How states move: the sweeps and their adjoint, the replay, what each costs, and how they can be split."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.model.qudits import Device
+from hpcqc.problem.cost import Cost
+from hpcqc.problem.signal import Drive
+from hpcqc.units import ComplexArray, RealArray
+
+if TYPE_CHECKING:
+    from hpcqc.problem.problem import Problem
+
+
+def largest_of(*figures: float | None) -> float:
+    """Of those that there are, and 0. It is NaN if any is, where `max` would hide that."""
+    return float(np.max([0.0, *(figure for figure in figures if figure is not None)]))
+
+
+class Swept(NamedTuple):
+    """The figures and the gradient are means over the ensemble, and the same on every rank."""
+
+    infidelity: float
+    by_member: RealArray  # as the checks will see them: with the choices that suit the nominal device
+    costs: dict[str, float]  # those that the sweeps give, by name
+    gradient: RealArray | None  # (D,) of all those together
+    seconds: float  # of the forward sweep
+    misfits: ComplexArray | None = None  # (members, N, E) the nearest perfect states less the final ones
+    margin: float = 0.0  # the Match's
+
+
+class Sweeps(Protocol):
+    def run(self, coefficients: RealArray, with_gradient: bool) -> Swept:
+        """Collective."""
+
+
+class Playback(NamedTuple):
+    """Of this rank's columns."""
+
+    final: ComplexArray  # (columns, N) in the system's frame; of an open system, (columns, N, N)
+    times: RealArray  # (samples,)
+    populations: RealArray  # (columns, samples, N)
+    guard_peaks: RealArray  # (columns, samples) of the total guard population, since the previous sample
+    overlaps: RealArray = np.zeros(0)  # of an open system: of each of its matrices with its measure
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """The figures are the same on every rank."""
+
+    infidelity: float
+    worst_state: float | None  # where the target asks for it: the largest infidelity of any one
+    guard_population: float
+    amplitudes: RealArray  # (C,) the peak of |p| and |q|
+    figures: dict[str, Any]  # any more, by their JSON keys
+    final: ComplexArray | None  # (N, E), unless they are density matrices
+    misfit: ComplexArray  # whose squares add up to about E times the infidelity, and which is smooth in the device
+    columns: slice
+    playback: Playback
+    swept: "Replay | None" = None  # where the sweeps take some losses only to first order: the replay without those
+
+    @property
+    def largest(self) -> float:
+        """What has to be within the goal."""
+        return largest_of(self.infidelity, self.worst_state)
+
+
+class Dynamics:
+    """The defaults are those of a closed system."""
+
+    splits_time: ClassVar[bool] = True
+    newton_obstacle: ClassVar[str | None] = None  # why it has no Jacobian
+
+    def sweeps(self, ensemble: "list[Problem]", layout: tuple[int, int, int], ranks: Ranks) -> Sweeps:
+        """Collective. The layout counts the parts of the members, of time and of the columns."""
+        raise NotImplementedError
+
+    def replay(self, problem: "Problem", drive: Drive, peaks: RealArray, ranks: Ranks) -> Replay:
+        """Collective. On the nominal device."""
+        raise NotImplementedError
+
+    @property
+    def swept(self) -> "Dynamics":
+        """What the sweeps solve."""
+        return self
+
+    @property
+    def costs(self) -> tuple[Cost, ...]:
+        """What stands in for the rest."""
+        return ()
+
+    @property
+    def exact(self) -> "Dynamics | None":
+        """What the search may go on with, where those costs mislead it."""
+        return None
+
+    def on(self, device: Device) -> Self:
+        return self
+
+    def by_cause(self, device: Device) -> "dict[str, Dynamics]":
+        """With each kind of loss alone, by the JSON key of its infidelity."""
+        return {}
+
+    def stated(self) -> dict[str, Any]:
+        """The job keys that choose it."""
+        return {}
+
+    @property
+    def fastest_decay(self) -> float:
+        return 0.0
+
+    def fewest_steps(self, problem: "Problem", radius: float) -> float:
+        """For stability, where ‖H‖ is at most this."""
+        raise NotImplementedError
+
+    def swept_columns(self, problem: "Problem") -> int:
+        """How many states or density matrices the sweeps take, each on its own."""
+        return problem.columns
+
+    def column_width(self, problem: "Problem") -> int:
+        """How many states one of those is like, for the work of a step."""
+        return 1
+
+    def replay_flops(self, problem: "Problem") -> float:
+        """Of all the passes of one replay, beside those of the closed system."""
+        return 0.0
+
+    def bytes(self, problem: "Problem") -> float:
+        """On each rank, beside those of the closed system."""
+        return 0.0

@@ -1,0 +1,84 @@
+"""The time scales of a problem, and the step counts that follow from them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpcqc.model.system import System
+from hpcqc.problem.problem import Problem, Scheme
+from hpcqc.units import RealArray
+
+# Where an automatic grid starts. The plain scheme has the drift's phases to resolve; the other has not.
+STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 6.0, "plain": 40.0}
+
+# A quadrature must outrun the fastest detuning, by a margin for the sidebands that the drive and the splines add.
+_ALIASING_MARGINS = (1.15, 4.0)
+_LARGEST_DENSE_LEVELS = 400
+_POPULATION_SAMPLES, _POPULATION_BUDGET = (16, 400), 4_000_000
+
+
+def steps_for(problem: Problem, points_per_period: float) -> float:
+    """The fewest steps that put this many in the scheme's shortest period. A float, since it may be huge."""
+    if problem.scheme == "plain":
+        rate = max(_radius(problem), np.abs(problem.signal.spectrum.frequencies).max())
+    else:
+        rate = interaction_rate(problem, problem.drive_sizes)
+    return max(1.0, float(np.ceil(problem.basis.duration * points_per_period * rate / (2 * math.pi))))
+
+
+def fewest_stable_steps(problem: Problem) -> float:
+    return float(np.floor(problem.dynamics.fewest_steps(problem, _radius(problem)))) + 1
+
+
+def first_steps(problem: Problem) -> float:
+    """Of an automatic grid, for one device."""
+    return max(steps_for(problem, STARTING_POINTS_PER_PERIOD[problem.scheme]), fewest_stable_steps(problem))
+
+
+def on_first_grid(problem: Problem) -> Problem:
+    return replace(problem, steps=int(max(map(first_steps, problem.ensemble()))))
+
+
+def population_samples(problem: Problem) -> int:
+    """At how many times after 0, at most, the replay records the populations."""
+    return int(np.clip(_POPULATION_BUDGET // problem.initial.size, *_POPULATION_SAMPLES))
+
+
+def quadrature_stride(problem: Problem) -> int:
+    """How many steps may lie between the samples of a Jacobian's quadrature."""
+    strength = _frozen_radius(problem.system, np.zeros(problem.system.levels), problem.drive_sizes)
+    slow = max(problem.smooth_basis.bandwidth, strength)
+    rate = _ALIASING_MARGINS[0] * interaction_rate(problem, problem.drive_sizes) + _ALIASING_MARGINS[1] * slow
+    return problem.signal.quadrature_stride(int(problem.steps * 2 * math.pi / (rate * problem.basis.duration)))
+
+
+def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
+    """The fastest rate in the interaction picture: a detuning, the drive's strength, or the splines' own."""
+    system, basis = problem.system, problem.signal.spectrum
+    gaps = system.gaps
+    rates = [basis.bandwidth, problem.dynamics.fastest_decay, np.abs(gaps[system.coupling != 0]).max(initial=0)]
+    for control, (symmetric, antisymmetric) in enumerate(zip(system.symmetric, system.antisymmetric, strict=True)):
+        carriers = problem.signal.frequencies(control)
+        # An entry follows p + iq with the weight (symmetric + antisymmetric)/2, and p − iq with the rest.
+        for sign in (1, -1):
+            driven = gaps[symmetric + sign * antisymmetric != 0]
+            rates += [np.abs(driven + sign * edge).max(initial=0) for edge in (min(carriers), max(carriers))]
+    return float(max(*rates, _frozen_radius(system, np.zeros(system.levels), drive_sizes)))
+
+
+def control_sizes(system: System) -> RealArray:
+    return np.asarray(np.hypot(np.abs(system.symmetric), system.antisymmetric))
+
+
+def _radius(problem: Problem) -> float:
+    diagonal = problem.system.energies - problem.picture_energies
+    return _frozen_radius(problem.system, diagonal, problem.drive_sizes)
+
+
+def _frozen_radius(system: System, diagonal: RealArray, drive_sizes: RealArray) -> float:
+    """The spectral radius of H with p = q = ± the drive's size; for a large system, Gershgorin's bound."""
+    frozen = [system.entries(drive, drive) for drive in (drive_sizes, -drive_sizes)]
+    if system.levels > _LARGEST_DENSE_LEVELS:
+        return float(max((np.abs(diagonal) + system.row_sums(np.abs(entries))).max() for entries in frozen))
+    return float(max(np.abs(np.linalg.eigvalsh(system.dense(diagonal, entries))).max() for entries in frozen))

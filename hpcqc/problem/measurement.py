@@ -1,0 +1,50 @@
+"""The basis and the frame that a target is stated in, as seen from the system's own."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from hpcqc.model.dressing import dressed_states
+from hpcqc.model.qudits import Device
+from hpcqc.model.system import System
+from hpcqc.units import ComplexArray, IndexArray, MaskArray
+
+
+@dataclass(frozen=True, eq=False)
+class MeasurementBasis:
+    """Its methods take and give (..., N, E)."""
+
+    is_dressed: bool = False
+    is_laboratory: bool = False
+    labels: IndexArray | None = None  # of the dressed states that are known
+    states: ComplexArray | None = None  # (N, labels)
+    phases: ComplexArray | None = None  # (N, 1) at the gate's end, from its frame to the system's
+
+    def on(self, system: System, device: Device | None, support: MaskArray, duration: float) -> Self:
+        """With the essential states, and any others on these levels (N,)."""
+        labels = states = phases = None
+        if self.is_dressed:
+            labels = np.union1d(system.essential, np.flatnonzero(support))
+            states = dressed_states(system, labels)
+        if device and (sign := self.is_laboratory - (not device.rotating_wave)):
+            phases = np.exp(1j * sign * duration * device.frame_energies())[:, None]
+        return type(self)(self.is_dressed, self.is_laboratory, labels, states, phases)
+
+    def at_start(self, amplitudes: ComplexArray) -> ComplexArray:
+        """The system's states."""
+        return amplitudes if self.states is None else self.states @ amplitudes[..., self.labels, :]
+
+    def at_end(self, amplitudes: ComplexArray) -> ComplexArray:
+        return self.at_start(amplitudes if self.phases is None else self.phases * amplitudes)
+
+    def operators(self, matrices: ComplexArray) -> ComplexArray:
+        """(..., N, N) as `at_end`, on both sides."""
+        return self.at_end(self.at_end(matrices).conj().swapaxes(-1, -2)).conj().swapaxes(-1, -2)
+
+    def amplitudes(self, finals: ComplexArray) -> ComplexArray:
+        """The adjoint of `at_end`. What lies in dressed states with no label is left out."""
+        if self.states is not None:
+            finals, given = np.zeros_like(finals), finals
+            finals[..., self.labels, :] = self.states.conj().T @ given
+        return finals if self.phases is None else self.phases.conj() * finals

@@ -1,0 +1,175 @@
+"""One discrete optimal control problem."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from hpcqc.model.amplitudes import AmplitudeLimits
+from hpcqc.model.embedding import Embedding
+from hpcqc.model.parameters import Offsets, Parameter, by_key, shifted
+from hpcqc.model.pulse import PulseBasis
+from hpcqc.model.qudits import Device
+from hpcqc.model.system import System
+from hpcqc.problem.cost import LOSS, Cost, RunningCost
+from hpcqc.problem.dynamics import Dynamics
+from hpcqc.problem.measurement import MeasurementBasis
+from hpcqc.problem.signal import Signal
+from hpcqc.problem.target import Target
+from hpcqc.units import ComplexArray, MaskArray, RealArray
+
+Scheme = Literal["interaction", "plain"]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Steer E initial states to their target, on each device of an ensemble."""
+
+    system: System
+    device: Device | None  # the nominal one; None for custom matrices
+    measurement: MeasurementBasis
+    target: Target
+    costs: tuple[Cost, ...]
+    signal: Signal
+    dynamics: Dynamics
+    amplitude_limits: AmplitudeLimits | None
+    coefficient_limits: RealArray | None  # (C,) on each coefficient; at least one of the two is set
+    zero_ends: bool = False
+    has_units: bool = True
+    scheme: Scheme = "interaction"
+    steps: int = 0
+    parameters: tuple[Parameter, ...] = ()  # all that may differ on a device, with a range or not
+    members: tuple[Offsets, ...] = ()  # the ensemble, beside the nominal device
+
+    @property
+    def basis(self) -> PulseBasis:
+        return self.signal.shape.basis
+
+    @property
+    def smooth_basis(self) -> PulseBasis:
+        return self.signal.shape.smooth_basis
+
+    @cached_property
+    def initial(self) -> ComplexArray:
+        """(N, E) in the system's own basis."""
+        return self.measurement.at_start(self.target.initial)
+
+    @property
+    def columns(self) -> int:
+        return self.target.columns
+
+    @property
+    def all_costs(self) -> tuple[Cost, ...]:
+        return self.costs + self.dynamics.costs
+
+    @property
+    def running_costs(self) -> list[RunningCost]:
+        return [cost for cost in self.all_costs if isinstance(cost, RunningCost)]
+
+    @cached_property
+    def guard_weights(self) -> RealArray:
+        """(N,) the diagonal W, whose cost the kernels fuse."""
+        return np.zeros(self.system.levels) + sum(cost.level_weights() for cost in self.costs)
+
+    @property
+    def picture_energies(self) -> RealArray:
+        """(N,) what the scheme's own picture takes out of the drift."""
+        return self.system.energies * (self.scheme == "interaction")
+
+    @property
+    def end_phases(self) -> ComplexArray:
+        """(N,) which take states at T from that picture to the system's frame."""
+        return np.asarray(np.exp(-1j * self.picture_energies * self.basis.duration))
+
+    @property
+    def frame_energies(self) -> RealArray:
+        """(N,) what the rotating frame would still take out of it."""
+        device = self.device
+        return device.frame_energies() if device and not device.rotating_wave else np.zeros(self.system.levels)
+
+    @property
+    def swept(self) -> Self:
+        """Without the losses that the sweeps take to first order."""
+        costs = tuple(cost for cost in self.costs if cost.name != LOSS)
+        return replace(self, costs=costs, dynamics=self.dynamics.swept)
+
+    def fixed(self, figures: Mapping[str, Any]) -> Self:
+        """With what the target leaves open as these figures report it."""
+        return replace(self, target=self.target.fixed(figures))
+
+    def in_basis(self, basis: PulseBasis) -> Self:
+        return replace(self, signal=replace(self.signal, shape=replace(self.signal.shape, basis=basis)))
+
+    def on_system(self, system: System) -> Self:
+        measurement = self.measurement.on(system, self.device, self.target.support, self.basis.duration)
+        return replace(self, system=system, measurement=measurement)
+
+    def on_device(self, device: Device) -> Self:
+        """The same qudits with more levels, or in another frame. The steps stay as they are."""
+        assert self.device is not None
+        embedding = Embedding(self.device, device)
+        return replace(
+            self,
+            device=device,
+            target=self.target.embedded(embedding),
+            costs=tuple(cost.embedded(embedding) for cost in self.costs),
+            signal=replace(self.signal, oscillators=device.oscillators),
+            dynamics=self.dynamics.on(device),
+            parameters=tuple(map(embedding.parameter, self.parameters)),
+        ).on_system(device.system().with_only(self.system.is_driven))
+
+    @property
+    def box_of_devices(self) -> tuple[Parameter, ...]:
+        """The parameters that have a range."""
+        return tuple(parameter for parameter in self.parameters if parameter.size)
+
+    def ensemble(self) -> "list[Problem]":
+        return [self, *map(self.member, self.members)]
+
+    def member(self, offsets: Offsets) -> Self:
+        """The problem on one device of the box."""
+        return replace(self, parameters=(), members=()).on_system(shifted(self.system, self.box_of_devices, offsets))
+
+    def described(self, offsets: Offsets) -> dict[str, object]:
+        """A device of the box, by the keys and in the units of [robust]."""
+        keys, shares = {parameter.key for parameter in self.box_of_devices}, iter(offsets)
+        listed = [parameter for parameter in self.parameters if parameter.key in keys]
+        return by_key(listed, [one.size * next(shares) if one.size else 0.0 for one in listed])
+
+    def offsets_of(self, described: Mapping[str, Any]) -> Offsets:
+        """The inverse of `described`."""
+        values = {key: iter(np.ravel(value).tolist()) for key, value in described.items()}
+        amounts = [(next(values[one.key]), one.size) for one in self.parameters if one.key in values]
+        return tuple(amount / size for amount, size in amounts if size)
+
+    @property
+    def drive_sizes(self) -> RealArray:
+        """(C,) how large |p| and |q| are taken to get when the time step is chosen."""
+        sizes = [] if self.amplitude_limits is None else [self.amplitude_limits.sizes]
+        if self.coefficient_limits is not None:
+            sizes.append(self.coefficient_limits * self.basis.carrier_counts)
+        return np.asarray(np.min(sizes, axis=0))
+
+    @property
+    def bounds(self) -> RealArray:
+        """(2, D) the least and the most of each coefficient: infinite without a box, and zero where it is pinned."""
+        by_control = np.where(self.system.is_driven[:, None], self.signal.shape.bounds(self), 0.0)
+        return by_control[:, np.repeat(self.basis.owners, 2)].reshape(2, -1)
+
+    @property
+    def movable(self) -> MaskArray:
+        """(D,) the coefficients that the optimiser may change."""
+        return np.asarray(np.less(*self.bounds))
+
+    @property
+    def centre(self) -> RealArray:
+        """(D,) the constant pulse in the middle of the amplitude limits, on the first carrier 0 of each control."""
+        basis = self.basis
+        weights = np.zeros((len(basis.frequencies), basis.splines), complex)
+        for control in np.flatnonzero(self.amplitude_limits.centre) if self.amplitude_limits else ():
+            assert self.amplitude_limits is not None
+            carrier = basis.carrier_slices[control].start + basis.carriers[control].index(0.0)
+            weights[carrier] = (1 + 1j) * self.amplitude_limits.centre[control]
+        return basis.to_real(weights)

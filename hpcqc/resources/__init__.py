@@ -1,0 +1,1 @@
+"""What a problem takes of memory, of ranks and of compiled code."""

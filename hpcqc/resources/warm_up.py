@@ -1,0 +1,156 @@
+"""Compiles the kernels for every problem size at once, on one rank, and says so."""
+
+import functools
+import logging
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.cluster.stopping import run_abandonable
+from hpcqc.compiled.jit import cache_folder, cache_lock
+from hpcqc.compiled.lanes import WIDTH_COSTS
+from hpcqc.compiled.quadratic import minimize_nonnegative
+from hpcqc.errors import NOTE
+from hpcqc.model.amplitudes import AmplitudeLimits
+from hpcqc.model.decoherence import Decoherence
+from hpcqc.model.ladders import KerrLadder
+from hpcqc.model.pulse import PulseBasis
+from hpcqc.model.qudits import Device, Qudit
+from hpcqc.model.system import System
+from hpcqc.problem.dynamics import Dynamics
+from hpcqc.problem.measurement import MeasurementBasis
+from hpcqc.problem.problem import Problem
+from hpcqc.replay.master_equation import DensityIntegrator, make_liouvillian
+from hpcqc.replay.runge_kutta import Integrator
+from hpcqc.resources.footprint import residual_count
+from hpcqc.signals.direct import Direct
+from hpcqc.signals.splines import Splines
+from hpcqc.sweep.excess import Excess
+from hpcqc.sweep.impulses import SampledSweeper
+from hpcqc.sweep.jacobian import Jacobian
+from hpcqc.sweep.lindblad import LindbladSweeper
+from hpcqc.sweep.sweeper import Sweeper
+from hpcqc.targets.gate import Gate
+
+_log = logging.getLogger(__name__)
+_compiled_without_cache: set[str] = set()
+
+
+def ensure_compiled(systems: Iterable[System], ranks: Ranks) -> None:
+    """The kernels that every job needs."""
+    for kind in sorted(set(map(kernel_kind, systems))):
+        ensure_kernels(kind, ranks)
+
+
+def ensure_impulses(systems: Iterable[System], ranks: Ranks) -> None:
+    for kind in sorted(set(map(kernel_kind, systems))):
+        ensure_kernels(f"running costs on {kind}", ranks)
+
+
+def kernel_kind(system: System) -> str:
+    return "one qudit" if system.is_ladder else "sparse systems"
+
+
+def ensure_kernels(kind: str, ranks: Ranks) -> None:
+    """Fill the cache with those of one of the kinds in `_COMPILERS`.
+
+    One rank compiles for each kind of processor while the others wait. Those whose cache is another node's follow.
+    """
+    lacking = ranks.allgather(None if _is_cached(kind) else str(cache_folder()))
+    own = lacking[ranks.rank]
+    for is_my_turn in (lacking.index(own) == ranks.rank, True) if any(lacking) else ():
+        with ranks.together():
+            try:
+                if is_my_turn and not _is_cached(kind):
+                    run_abandonable(functools.partial(_fill_cache, kind))
+            finally:
+                ranks.wait_idly()
+
+
+def _marker(kind: str) -> Path | None:
+    return (folder := cache_folder()) and folder / f"{kind.replace(' ', '-')}.compiled"
+
+
+def _is_cached(kind: str) -> bool:
+    return marker.exists() if (marker := _marker(kind)) else kind in _compiled_without_cache
+
+
+def _fill_cache(kind: str) -> None:
+    with cache_lock():
+        if _is_cached(kind):
+            return
+        marker, (compiler, seconds) = _marker(kind), _COMPILERS[kind]
+        kept = (
+            f"once; they are kept in {marker.parent}" if marker else "in every run, until NUMBA_CACHE_DIR is writable"
+        )
+        _log.warning("compiling the kernels for %s, which takes some %d s %s", kind, seconds, kept, extra=NOTE)
+        compiler()
+        if marker:
+            marker.touch()
+        else:
+            _compiled_without_cache.add(kind)
+
+
+def _compile_closed(qubits: int) -> None:
+    problem = _smallest_problem(qubits)
+    coefficients = np.zeros(problem.basis.size)
+    jacobian_shape = 3, problem.basis.size // 3, residual_count(problem)
+    frame = np.eye(problem.system.levels, dtype=np.complex128)
+    for width in WIDTH_COSTS:
+        _sweep_once(Sweeper(problem, problem.initial, width), problem)
+        Jacobian(problem, slice(0, 3), width).fill(coefficients, frame, np.empty(jacobian_shape, np.float32))
+        _step_once(Integrator(problem.system, problem.initial, width, stride=1, samples=2), problem)
+    minimize_nonnegative(np.eye(1, dtype=np.float32), np.ones(1, np.float32), np.zeros(1), 0.1)
+    limits = AmplitudeLimits.symmetric(problem.drive_sizes)
+    Excess(problem.basis, limits, 1).measure(coefficients, 1.0, slice(0, 1))
+
+
+def _compile_impulses(qubits: int) -> None:
+    problem = _smallest_problem(qubits)
+    for width in WIDTH_COSTS:
+        _sweep_once(SampledSweeper(problem, problem.initial, range(2, 3, 2), width), problem)
+
+
+def _compile_lindblad_replay() -> None:
+    problem = _smallest_problem(1)
+    liouvillian, matrices = make_liouvillian(problem.system, _decoherence(problem)), np.zeros((4, 1), complex)
+    for width in WIDTH_COSTS:
+        _step_once(DensityIntegrator(problem.system, liouvillian, matrices, width, stride=1, samples=2), problem)
+
+
+def _compile_lindblad_sweeps() -> None:
+    problem = _smallest_problem(1)
+    LindbladSweeper(problem, _decoherence(problem), slice(0, 1)).sweep(np.zeros(problem.basis.size), with_gradient=True)
+
+
+_COMPILERS: dict[str, tuple[Callable[[], None], int]] = {
+    "one qudit": (functools.partial(_compile_closed, 1), 20),
+    "sparse systems": (functools.partial(_compile_closed, 2), 15),
+    "running costs on one qudit": (functools.partial(_compile_impulses, 1), 5),
+    "running costs on sparse systems": (functools.partial(_compile_impulses, 2), 5),
+    "the Lindblad replay": (_compile_lindblad_replay, 5),
+    "Lindblad's equation": (_compile_lindblad_sweeps, 5),
+}
+
+
+def _sweep_once(sweeper: Sweeper, problem: Problem) -> None:
+    sweeper.forward(np.zeros(problem.basis.size))
+    sweeper.backward(np.zeros(problem.basis.size), problem.initial)
+
+
+def _step_once(integrator: Integrator, problem: Problem) -> None:
+    integrator.run(0.0, 1.0, np.zeros((1, 3, problem.basis.controls), complex))
+
+
+def _smallest_problem(qubits: int) -> Problem:
+    device = Device((Qudit(2, 2, KerrLadder(1.0, 0.0), 1.0, decay_rate=1.0),) * qubits)
+    system, signal = device.system(), Direct(Splines(PulseBasis(1.0, 3, ((0.0,),) * qubits)), device.oscillators)
+    target = Gate(system.essential_states(), system.essential_states())
+    return Problem(system, device, MeasurementBasis(), target, (), signal, Dynamics(), None, np.ones(qubits), steps=4)
+
+
+def _decoherence(problem: Problem) -> Decoherence:
+    assert problem.device is not None
+    return problem.device.decoherence()

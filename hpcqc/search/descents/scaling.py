@@ -1,0 +1,70 @@
+"""The unknowns that an optimiser sees, which should be of order one and about equally stiff."""
+
+import numpy as np
+
+from hpcqc.job.starts import useful_sizes
+from hpcqc.problem.problem import Problem
+from hpcqc.search.evaluator import Evaluator
+from hpcqc.units import RealArray
+
+_KNEE = 0.1  # of the mean eigenvalue: directions that are stiffer than this are brought down to it
+
+
+class Scaling:
+    """The movable coefficients, from the middle of their box, each divided by its control's useful size."""
+
+    def __init__(self, problem: Problem, origin: RealArray) -> None:
+        self._movable = problem.movable
+        self._bounds = lower, upper = problem.bounds[:, self._movable]
+        self.scale = np.minimum(
+            problem.basis.per_coefficient(useful_sizes(problem))[self._movable], (upper - lower) / 2
+        )
+        self._middle = (lower + upper) / 2 if np.isfinite(upper).all() else 0.0
+        self.start, self.bound = self._unknowns(origin), (upper - lower) / (2 * self.scale)
+
+    def _unknowns(self, coefficients: RealArray) -> RealArray:
+        return np.asarray((coefficients[self._movable] - self._middle) / self.scale)
+
+    def coefficients(self, x: RealArray) -> RealArray:
+        return self._spread(np.clip(self._middle + x * self.scale, *self._bounds))
+
+    def slopes(self, gradient: RealArray) -> RealArray:
+        """The gradient (D,) with respect to the unknowns."""
+        return np.asarray(gradient[self._movable] * self.scale)
+
+    def dual_infeasibility(self, coefficients: RealArray, gradient: RealArray) -> float:
+        """The largest entry of the gradient, per rad/ns, that the box does not hold back."""
+        x, slopes = self._unknowns(coefficients), gradient[self._movable] * self.scale
+        return float(np.abs((x - np.clip(x - slopes, -self.bound, self.bound)) / self.scale).max())
+
+    def _spread(self, values: RealArray) -> RealArray:
+        whole = np.zeros(len(self._movable))
+        whole[self._movable] = values
+        return whole
+
+
+class Preconditioner(Scaling):
+    """Those unknowns, moved from the start by (I + JJᵀ/μ)^−½ times the optimiser's own. A box would not stay one.
+
+    Near the goal, the infidelity is a narrow valley along which the guard term falls. This widens it.
+    """
+
+    def __init__(self, problem: Problem, origin: RealArray, evaluator: Evaluator) -> None:
+        super().__init__(problem, origin)
+        self.bound, self._bounds = np.inf * self.bound, np.array([-np.inf, np.inf])  # The penalty keeps samples in.
+        self._evaluator, self._by_spline = evaluator, problem.basis.by_spline
+        evaluator.linearize(origin)
+        values, vectors = np.linalg.eigh(evaluator.gram(self._by_spline(self._spread(self.scale))))
+        knee = _KNEE * max(float(values.mean()), 1e-30)
+        roots = np.sqrt(1 + np.maximum(values, 0) / knee)
+        self._core = vectors / (knee * roots * (1 + roots)) @ vectors.T  # (1 − 1/root)/value, with no 0/0
+
+    def coefficients(self, x: RealArray) -> RealArray:
+        return super().coefficients(self.start + self._shrunk(x - self.start))
+
+    def slopes(self, gradient: RealArray) -> RealArray:
+        return self._shrunk(super().slopes(gradient))
+
+    def _shrunk(self, x: RealArray) -> RealArray:
+        image = self._evaluator.image(self._by_spline(self._spread(x)))
+        return np.asarray(x - self._evaluator.preimage(self._core @ image.astype(np.float32)).T.ravel()[self._movable])

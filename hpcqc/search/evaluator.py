@@ -1,0 +1,134 @@
+"""The search's one door to the ranks. The root calls a method, and the other ranks repeat the call."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.cluster.stopping import Stop
+from hpcqc.constraints.cuts import Cuts, Peaks, find_peaks
+from hpcqc.job.job import Job
+from hpcqc.job.stage import Stage
+from hpcqc.objective.discrete import DiscreteObjective, Terms
+from hpcqc.objective.linearization import Linearization
+from hpcqc.problem.problem import Problem
+from hpcqc.resources.layout import Layout
+from hpcqc.units import RealArray, SingleArray
+from hpcqc.verification.checks import Checks
+from hpcqc.verification.score import Score
+
+
+class Point(NamedTuple):
+    """One evaluation. The merit, which the optimiser sees, is the objective plus the amplitude penalty."""
+
+    coefficients: RealArray
+    terms: Terms
+    amplitude_penalty: float
+    merit_gradient: RealArray | None  # Newton steps need none, and no penalty either
+    stop_requested: bool
+    sweep_seconds: float
+
+    @property
+    def merit(self) -> float:
+        return self.terms.objective + self.amplitude_penalty if self.terms.is_stable else math.inf
+
+
+class Evaluator:
+    """Every method is collective, and gives the root the whole answer however the work was split."""
+
+    def __init__(self, job: Job, stage: Stage, ranks: Ranks, stop: Stop) -> None:
+        self._request, self._stage, self._ranks, self._stop = job, stage, ranks, stop
+        self._checks: Checks | None = None
+        self._pose()
+
+    def enter(self, stage: Stage) -> None:
+        before, self._stage = self._stage, stage
+        if not stage.has_model_of(before):
+            self._checks = None
+        if not stage.has_objective_of(before):
+            self._pose()
+
+    def _pose(self) -> None:
+        vars(self).pop("_linearization", None)
+        with self._ranks.together():
+            self._problem = self._stage.applied_to(self._request.posed)
+        self._objective = DiscreteObjective(self._problem, self._ranks)
+        self._limiter = self._problem.signal.shape.limiter(self._problem, self._ranks)
+
+    def problem(self) -> Problem:
+        """As it is solved at this stage."""
+        return self._problem
+
+    def terms(self, coefficients: RealArray) -> Terms:
+        return self._objective.terms(coefficients)
+
+    def evaluate(self, coefficients: RealArray) -> Point:
+        if self._stage.is_newton:
+            terms, is_stopping = self.terms(coefficients), self._ranks.any(self._stop.requested())
+            return Point(coefficients, terms, 0.0, None, is_stopping, self._objective.sweep_seconds)
+        terms, gradient = self._objective.terms_and_gradient(coefficients)
+        shared = np.zeros(len(gradient) + 2)
+        shared[1], shared[2:] = self._limiter.penalty(coefficients, self._stage.amplitude_threshold)
+        shared *= self._stage.amplitude_weight
+        shared[0] = self._stop.requested()
+        shared = self._ranks.sum(shared)
+        return Point(
+            coefficients, terms, float(shared[1]), gradient + shared[2:], bool(shared[0]), self._objective.sweep_seconds
+        )
+
+    def size(self) -> int:
+        return self._ranks.size
+
+    def layout(self) -> Layout:
+        return self._objective.layout
+
+    def within_limits(self, coefficients: RealArray) -> tuple[RealArray, float]:
+        return self._limiter.within(coefficients)
+
+    def peaks(self, coefficients: RealArray, floor: float) -> Peaks:
+        problem = self._problem
+        own = find_peaks(
+            problem.basis, problem.amplitude_limits, coefficients, floor, self._ranks.share(problem.basis.intervals)
+        )
+        return Peaks.joined(self._ranks.gather(own))
+
+    @cached_property
+    def _linearization(self) -> Linearization:
+        return Linearization(self._objective, self._ranks)
+
+    def linearize(self, coefficients: RealArray) -> RealArray:
+        return self._linearization.move_to(coefficients)
+
+    def gram(self, units: RealArray) -> SingleArray:
+        return self._linearization.gram(units)
+
+    def partial_gram(self, shares: RealArray) -> SingleArray:
+        return self._linearization.partial_gram(shares)
+
+    def residuals(self, coefficients: RealArray) -> RealArray:
+        return self._linearization.residuals(coefficients)
+
+    def image(self, step: RealArray) -> RealArray:
+        return self._linearization.image(step)
+
+    def preimage(self, weights: RealArray) -> RealArray:
+        return self._linearization.preimage(weights)
+
+    def cut_images(self, cuts: Cuts) -> SingleArray:
+        return self._linearization.cut_images(cuts)
+
+    def replayed(self, coefficients: RealArray) -> Score:
+        return Score.of(self.checks(coefficients).played)
+
+    def verdict(self, coefficients: RealArray, is_stuck: bool) -> Score:
+        return self.checks(coefficients).verdict(is_stuck)
+
+    def score(self, coefficients: RealArray) -> Score:
+        return self.checks(coefficients).whole()
+
+    def checks(self, coefficients: RealArray) -> Checks:
+        if self._checks is None or not np.array_equal(coefficients, self._checks.coefficients):
+            self._checks = Checks(self._problem, self._request.settings.target, coefficients, self._ranks)
+        return self._checks

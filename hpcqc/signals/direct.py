@@ -1,0 +1,45 @@
+"""Splines reach the device as they are."""
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.model.peak import Height, peak_amplitudes
+from hpcqc.model.pulse import Pulse, Recording
+from hpcqc.problem.problem import Problem
+from hpcqc.problem.signal import Signal
+from hpcqc.replay.drives import SplineDrive
+from hpcqc.signals.refit import as_splines, refit, stretchable
+from hpcqc.sweep.feed import SplineFeed
+from hpcqc.sweep.quadrature import SplineQuadrature
+from hpcqc.units import ComplexArray, RealArray
+
+_ORDINARY_STRIDE = 8
+
+
+class Direct(Signal):
+    def feed(self, problem: Problem, steps: range) -> SplineFeed:
+        return SplineFeed(self.spectrum)
+
+    def quadrature(self, problem: Problem, splines: slice) -> SplineQuadrature:
+        return SplineQuadrature(problem, splines)
+
+    def quadrature_stride(self, widest: int) -> int:
+        """A fine grid means a tight goal, which takes directions so weak that aliasing would hide them."""
+        return max(1, min(widest, _ORDINARY_STRIDE), widest // 2)
+
+    def drive(self, coefficients: RealArray) -> SplineDrive:
+        return SplineDrive(self.received(coefficients))
+
+    def peaks(self, coefficients: RealArray, ranks: Ranks, height: Height) -> RealArray:
+        return ranks.max(peak_amplitudes(self.received(coefficients), ranks.share(self.shape.basis.intervals), height))
+
+    def received(self, coefficients: RealArray) -> Pulse:
+        return Pulse(self.shape.basis, coefficients)
+
+    def overview(self, coefficients: RealArray, per_period: int, most: int) -> tuple[RealArray, ComplexArray]:
+        times = self.shape.basis.overview(per_period, most)
+        return times, self.received(coefficients).sample(0.0, times[1], len(times))
+
+    def fitted(self, source: Pulse | Recording) -> RealArray:
+        basis = self.shape.basis
+        if isinstance(source := stretchable(source, basis, period=0.0), Pulse):
+            return refit(source, basis)
+        return as_splines(source, basis).coefficients

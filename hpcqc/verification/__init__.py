@@ -1,0 +1,1 @@
+"""All that a pulse is put through before it is called met."""

@@ -1,0 +1,135 @@
+"""What a pulse does when the ladders go on above the model's top levels.
+
+An optimiser can use the top of a cut-off ladder as a mirror. So each qudit in turn gets more levels, and two sweeps on
+one grid, which has nearly the same error in both, show what that changes. Where it changes little, the difference is
+added to the replay. Elsewhere the levels stay, the larger model is replayed, and the question is asked again.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.errors import located
+from hpcqc.model.amplitudes import AmplitudeLimits
+from hpcqc.model.embedding import Embedding
+from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.problem import grid
+from hpcqc.problem.dynamics import Replay, largest_of
+from hpcqc.problem.levels import Added, can_add, probes, with_levels
+from hpcqc.problem.problem import Problem
+from hpcqc.resources.footprint import relative_cost
+from hpcqc.units import ComplexArray, IndexArray, RealArray
+from hpcqc.verification.replay import replay_like
+
+_POINTS_PER_PERIOD = 14  # at which a change of the states is good to a few percent
+_DOUBT = 0.25  # of such a change: its error on the grid, and what yet more levels would add
+# A change is negligible under this share of the misfit, or of the goal's, since its doubt is then a tenth of that.
+# It is also taken as linear, which holds only while it is small outright.
+_NEGLIGIBLE, _MOST_NEGLIGIBLE = 0.4, 0.02
+_CLOSE = 0.01  # of what is negligible, where the doubt reaches the goal; the verdict is then good to 0.2% of it
+_STILL = 0.02  # of an open system's infidelity. Each further pair of levels changes it by far less than the last.
+# Past these, a ladder is climbed without end, and the figure counts as not converged.
+_MOST_ADDED = 40
+_MOST_COST, _CHEAP = 300.0, 3e8  # times the job's own; a model that is cheap outright is exempt
+
+
+class MoreLevels(NamedTuple):
+    infidelity: float
+    added: Added  # the levels that made a difference
+    has_converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Truncation:
+    """Every method is collective."""
+
+    problem: Problem
+    coefficients: RealArray
+    played: Replay
+    ranks: Ranks
+    goal: float
+    precision: float  # on every tolerance
+
+    def check(self, enough: float) -> MoreLevels:
+        if (swept := self.played.swept) is None:
+            return self._by_replays(enough) if self.played.final is None else self._by_sweeps(enough)
+        loss = self.played.infidelity - swept.infidelity
+        found = replace(self, problem=self.problem.swept, played=swept).check(enough - loss)
+        if any(found.added):  # The new levels have losses of their own.
+            return found._replace(infidelity=self._replay(self._larger(np.array(found.added))).largest)
+        return found._replace(infidelity=found.infidelity + loss)
+
+    def _by_replays(self, enough: float) -> MoreLevels:
+        """Density matrices have no misfit, so every ladder grows until the figure stands still."""
+        step = np.sum(probes(self.problem), axis=0)
+        added, before = 0 * step, self.played.largest
+        while before <= max(enough, self.played.largest) and self._is_within_reach(added + step):
+            now = self._replay(self._larger(added + step)).largest
+            if abs(now - before) <= self.precision * _STILL * max(now, self.goal):
+                is_lost = before <= self.goal < now
+                return MoreLevels(now, tuple((added + is_lost * step).tolist()), True)
+            added, before = added + step, now
+        return MoreLevels(before, tuple(added.tolist()), False)
+
+    def _by_sweeps(self, enough: float) -> MoreLevels:
+        steps, model, played = np.array(probes(self.problem)), self.problem, self.played
+        added = 0 * steps[0]
+        while all(can_add(self.problem, added + step) for step in steps):
+            infidelity, is_needed = self._probed(model, played, [self._larger(added + step) for step in steps])
+            if not is_needed.any():
+                return MoreLevels(infidelity, tuple(added.tolist()), True)
+            grown = added + is_needed @ np.maximum(steps, (steps > 0) * added // 2)
+            if not self._is_within_reach(grown):
+                break
+            added, model = grown, self._larger(grown)
+            if not (played := self._replay(model)).largest <= enough:
+                break
+        return MoreLevels(played.largest, tuple(added.tolist()), False)
+
+    def _probed(self, model: Problem, played: Replay, larger: list[Problem]) -> tuple[float, IndexArray]:
+        """The infidelity with the changes that all those models make; and which of them make too much for that."""
+        assert played.final is not None
+        changes, strays = self._changes(model, larger)
+        final, target = played.final - changes.sum(axis=0), model.target.fixed(played.figures)
+        norm = (np.linalg.norm(final) ** 2 + strays.sum()) / model.columns
+        amplitudes = np.nan_to_num(model.measurement.amplitudes(final) / np.sqrt(norm))
+        fidelities = target.match(amplitudes[None]).fidelities[0], target.worst_fidelity(amplitudes)
+        infidelity = largest_of(*(1 - one for one in fidelities if one is not None))
+
+        squares = (np.square(np.abs(changes)).sum(axis=(1, 2)) + strays) / model.columns
+        is_close = abs(math.sqrt(infidelity) - math.sqrt(self.goal)) < _DOUBT * math.sqrt(squares.sum())
+        allowed = min(_NEGLIGIBLE * math.sqrt(max(infidelity, self.goal)) * _CLOSE**is_close, _MOST_NEGLIGIBLE)
+        return self.ranks.broadcast((infidelity, ~(squares * len(larger) <= (self.precision * allowed) ** 2) + 0))
+
+    def _changes(self, model: Problem, larger: list[Problem]) -> tuple[ComplexArray, RealArray]:
+        """For each larger model: how the misfit (N, E) changes on the model's own levels, and its square on the new."""
+        limits = AmplitudeLimits.symmetric(self.played.amplitudes)
+        alone = (replace(one.fixed(self.played.figures), members=(), costs=()) for one in (model, *larger))
+        problems = [
+            replace(one, scheme="interaction", amplitude_limits=limits, coefficient_limits=None) for one in alone
+        ]
+        needed = (max(grid.steps_for(one, _POINTS_PER_PERIOD), grid.fewest_stable_steps(one)) for one in problems[1:])
+        steps = self.ranks.broadcast(int(max(needed)))
+        own, *others = (
+            DiscreteObjective(replace(one, steps=steps), self.ranks).misfits(self.coefficients)[0] for one in problems
+        )
+        places = [Embedding(model.device, one.device).places for one in larger if model.device and one.device]
+        pairs = list(zip(others, places, strict=True))
+        strays = [np.linalg.norm(np.delete(other, old, 0)) ** 2 for other, old in pairs]
+        return np.array([other[old] - own for other, old in pairs]), np.array(strays)
+
+    def _larger(self, added: IndexArray) -> Problem:
+        with self.ranks.together(), located("with more levels"):
+            return with_levels(self.problem, added.tolist())
+
+    def _replay(self, problem: Problem) -> Replay:
+        return replay_like(self.played, problem, self.coefficients, self.ranks)
+
+    def _is_within_reach(self, added: IndexArray) -> bool:
+        if added.max() > _MOST_ADDED or not can_add(self.problem, added.tolist()):
+            return False
+        most = max(_MOST_COST * relative_cost(self.problem), _CHEAP)
+        return self.ranks.broadcast(relative_cost(self._larger(added)) <= most)
