@@ -6,6 +6,7 @@ import os
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -20,7 +21,7 @@ from hpcqc.job.inputs import Reader, Stored
 from hpcqc.job.pulse import basis_keys
 from hpcqc.job.released import ReleasedProblem
 from hpcqc.job.resolve import resolve
-from hpcqc.job.schema import Settings
+from hpcqc.job.schema import Settings, TargetTable
 from hpcqc.job.starts import automatic_start
 from hpcqc.job.tables import FILE_KEYS, Tables, flatten
 from hpcqc.job.validation import validate
@@ -156,6 +157,13 @@ class Job:
     @property
     def has_default_guard_weights(self) -> bool:
         return any(isinstance(cost, GuardLevels) and cost.is_default for cost in self.posed.costs)
+
+    @cached_property
+    def pursued(self) -> TargetTable:
+        """The goal that a search works for. Only the job's own decides the verdict."""
+        goal, wishes = self.settings.target, [cost.population_goal for cost in self.posed.costs]
+        most = goal.max_guard_population or min(filter(None, wishes), default=None)
+        return goal.model_copy(update={"max_guard_population": most})
 
     def figures(self) -> dict[str, Any]:
         """The resolved sizes, by their JSON keys."""

@@ -71,6 +71,12 @@ def _hadamard(size: int, sizes: Sizes) -> NDArray[Any]:
     return np.asarray(functools.reduce(np.kron, [factor] * (size.bit_length() - 1)))
 
 
+def _on_qubit(name: str, matrix: list[list[complex]], size: int, sizes: Sizes) -> NDArray[Any]:
+    if size != 2:
+        raise _misfit(name, "2 essential states", sizes)
+    return np.array(matrix)
+
+
 def _roots_of_unity(size: int) -> ComplexArray:
     return np.exp(2j * np.pi * np.arange(size) / size)
 
@@ -87,5 +93,9 @@ _GATES: dict[str, Callable[[int, Sizes], NDArray[Any]]] = {
     "x": lambda size, _: np.roll(np.eye(size), 1, axis=0),
     "z": lambda size, _: np.diag(_roots_of_unity(size)),
     "hadamard": _hadamard,
+    "y": functools.partial(_on_qubit, "y", [[0, -1j], [1j, 0]]),
+    "s": functools.partial(_on_qubit, "s", [[1, 0], [0, 1j]]),
+    "t": functools.partial(_on_qubit, "t", [[1, 0], [0, 1j**0.5]]),
+    "sqrt_x": functools.partial(_on_qubit, "sqrt_x", [[0.5 + 0.5j, 0.5 - 0.5j], [0.5 - 0.5j, 0.5 + 0.5j]]),
 }
 GATE_NAMES = tuple(_GATES)

@@ -50,6 +50,10 @@ class Linearization:
         touched = np.flatnonzero(np.abs(self._free).max(axis=0, initial=0) > _ROUND_OFF)
         free = self._free[:, touched].astype(np.float32)
         self._matrix[:, touched] -= self._matrix[:, touched] @ free.T @ free
+        self._metrics = self._system_metrics()
+        if self._metrics is not None:
+            root, self._inverse_root = self._roots(self._metrics)
+            self._matrix[:] = self._matrix @ root.astype(np.float32)
         return self._assembled(np.einsum("ij,ij->i", self._matrix, self._matrix))
 
     def _starts(self, coefficients: RealArray) -> list[ComplexArray]:
@@ -91,6 +95,22 @@ class Linearization:
         upper[:] = (upper + upper.conj().swapaxes(-1, -2)) / 2
         return self._jacobians[0].residuals(generators).reshape(*changes.shape[:-3], self._matrix.shape[1])
 
+    def _system_metrics(self) -> ComplexArray | None:
+        """(members, N, N) the target's, if it has one. Dressed states with no label count in full."""
+        if (metric := self._objective.problem.target.metric) is None:
+            return None
+        identity = np.eye(len(metric))
+        return np.array([identity - one.measurement.operators(identity - metric) for one in self._objective.ensemble])
+
+    def _roots(self, metrics: ComplexArray) -> tuple[RealArray, RealArray]:
+        """(R, R) the root of that metric among the residuals, and its pseudoinverse."""
+        count, (levels, columns) = len(metrics), self._objective.problem.initial.shape
+        units = np.eye(count * levels * columns).reshape(-1, count, levels, columns)
+        changes = np.concatenate([units, 1j * units])
+        values, vectors = np.linalg.eigh(columns * self._encoded(changes).T @ self._encoded(metrics @ changes))
+        roots, vectors = np.sqrt(values[values > _FAINT**2]), vectors[:, values > _FAINT**2]
+        return vectors * roots @ vectors.T, vectors / roots @ vectors.T
+
     def gram(self, units: RealArray) -> SingleArray:
         """Measure steps in these units (splines, 2F) from now on, and return JᵀJ (R, R)."""
         self._blocks *= units[self._splines, :, None].astype(np.float32)
@@ -104,8 +124,10 @@ class Linearization:
 
     def residuals(self, coefficients: RealArray) -> RealArray:
         """(R,) r: the generator that would take these coefficients' final states to their targets."""
-        residuals = self._encoded(self._objective.misfits(coefficients)) / len(self._jacobians) ** 0.5
-        return np.asarray(residuals - self._free @ residuals @ self._free)
+        misfits, metrics = self._objective.misfits(coefficients), self._metrics
+        residuals = self._encoded(misfits if metrics is None else metrics @ misfits) / len(misfits) ** 0.5
+        residuals = residuals - self._free @ residuals @ self._free
+        return np.asarray(residuals if metrics is None else self._inverse_root @ residuals)
 
     def image(self, step: RealArray) -> RealArray:
         """(R,) Jᵀ·step"""

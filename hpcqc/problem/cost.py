@@ -25,6 +25,7 @@ Term = Callable[[RealArray, bool], tuple[float, RealArray]]
 class Cost:
     name: ClassVar[str]  # its JSON key; the costs of one name add up
     reports: ClassVar[tuple[str, ...]] = ()  # the JSON keys of `replayed`
+    population_goal: ClassVar[float | None] = None  # on the guard, which a search tries for if the job gives none
 
     def term(self, ensemble: "Sequence[Problem]", ranks: Ranks) -> Term | None:
         """For a cost that needs nothing of the problem's own sweeps. Of an ensemble, it is the mean."""
@@ -45,6 +46,10 @@ class Cost:
     def watched(self) -> Triplets:
         """A projector, in the rotating frame, whose population counts like that of the guard levels."""
         return Triplets.none()
+
+    def fastest_rate(self, problem: "Problem") -> float:
+        """Of its own, which a grid has to follow."""
+        return 0.0
 
     def scaled(self, factor: float) -> Self:
         raise NotImplementedError

@@ -64,6 +64,7 @@ def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
         for sign in (1, -1):
             driven = gaps[symmetric + sign * antisymmetric != 0]
             rates += [np.abs(driven + sign * edge).max(initial=0) for edge in (min(carriers), max(carriers))]
+    rates += [cost.fastest_rate(problem) for cost in problem.costs]
     return float(max(*rates, _frozen_radius(system, np.zeros(system.levels), drive_sizes)))
 
 

@@ -3,6 +3,7 @@
 Only one triangle of each stage is worked out, and is then mirrored.
 """
 
+import cmath
 import math
 from typing import NamedTuple
 
@@ -10,13 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.compiled.jit import inlined, kernel
-from hpcqc.compiled.lanes import Records, filled, load, store
+from hpcqc.compiled.lanes import Lanes, Records, filled, load, store
 from hpcqc.model.decoherence import Decoherence
 from hpcqc.model.system import System
+from hpcqc.problem.problem import Problem
 from hpcqc.replay.runge_kutta import (
     Hamiltonian,
     Integrator,
     Trace,
+    begin_guard,
     mixed,
     note_guard,
     set_phases,
@@ -67,9 +70,9 @@ class DensityIntegrator(Integrator):
     """Its states (N², matrices) are Hermitian matrices, row by row."""
 
     def __init__(
-        self, system: System, liouvillian: Liouvillian, initial: ComplexArray, width: int, stride: int, samples: int
+        self, problem: Problem, liouvillian: Liouvillian, initial: ComplexArray, width: int, stride: int, samples: int
     ) -> None:
-        super().__init__(system, initial, width, stride, samples)
+        super().__init__(problem, initial, width, stride, samples)
         self._liouvillian = liouvillian
 
     def _populations_of(self, blocks: ComplexArray) -> RealArray:
@@ -121,6 +124,18 @@ def _stage(liouvillian: Liouvillian, moment: int, base: Records, source: Records
         store(out[here].imaginary, imaginary)
 
 
+@inlined
+def _guarded(trace: Trace, rho: Records, time: float) -> Lanes:
+    total, watched, levels = filled(rho[0].real, 0.0), trace.watched, trace.populations.shape[2]
+    for j in trace.guard_levels:
+        total += load(rho[j * (levels + 1)].real)
+    for e in range(len(watched.gaps)):
+        value = watched.values[e] * cmath.exp(1j * watched.gaps[e] * time)
+        entry = rho[watched.columns[e] * levels + watched.rows[e]]
+        total += value.real * load(entry.real) - value.imag * load(entry.imaginary)
+    return total
+
+
 @kernel
 def _integrate(
     hamiltonian: Hamiltonian,
@@ -134,6 +149,8 @@ def _integrate(
     set_phases(hamiltonian.gaps, hamiltonian.phases, start, h)
     set_phases(liouvillian.gaps, liouvillian.phases, start, h)
     x, y, z, levels = trace.stages[0], trace.stages[1], trace.stages[2], trace.populations.shape[2]
+    for block in range(len(trace.states) if steps_done == 0 else 0):
+        begin_guard(trace, block, _guarded(trace, trace.states[block], start))
     for n in range(len(drive)):
         set_values(hamiltonian, drive[n])
         _set_kinds(liouvillian, hamiltonian)
@@ -147,9 +164,6 @@ def _integrate(
                 store(rho[e].real, mixed(rho[e].real, x[e].real, y[e].real, z[e].real))
                 store(rho[e].imaginary, mixed(rho[e].imaginary, x[e].imaginary, y[e].imaginary, z[e].imaginary))
             _stage(liouvillian, 2, rho, z, h / 6, rho)
-            guarded = filled(rho[0].real, 0.0)
-            for j in trace.guard_levels:
-                guarded += load(rho[j * (levels + 1)].real)
-            note_guard(trace, sample, block, guarded)
+            note_guard(trace, sample, block, _guarded(trace, rho, start + (n + 1) * h))
             for j in range(levels):
                 store(trace.populations[sample, block, j], load(rho[j * (levels + 1)].real))

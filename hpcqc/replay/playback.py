@@ -18,11 +18,14 @@ from hpcqc.units import ComplexArray, RealArray
 class Player:
     """With each piece of the drive cut into so many parts. The samples' times depend on the parts alone."""
 
-    def __init__(self, problem: Problem, drive: Drive, parts: int, steps_per_part: int) -> None:
+    def __init__(self, problem: Problem, drive: Drive, parts: int, steps_per_part: int, samples: int = 0) -> None:
+        """Given a number of samples, it keeps the states there, and not only their populations."""
         self._problem, self._drive, self._steps_per_piece = problem, drive, parts * steps_per_part
-        self._steps = steps = drive.pieces * self._steps_per_piece
-        require_at_most(steps, MAX_STEPS, "steps of the replay", "Check the units of the pulse and the system.")
-        self._stride = math.ceil(drive.pieces * parts / population_samples(problem)) * steps_per_part
+        self._steps, self._keeps_states = drive.pieces * self._steps_per_piece, samples > 0
+        require_at_most(
+            steps := self._steps, MAX_STEPS, "steps of the replay", "Check the units of the pulse and the system."
+        )
+        self._stride = math.ceil(drive.pieces * parts / (samples or population_samples(problem))) * steps_per_part
         self.intervals = math.ceil(steps / self._stride)
         self.times = np.minimum(np.arange(self.intervals + 1) * self._stride, steps) * (problem.basis.duration / steps)
 
@@ -33,15 +36,20 @@ class Player:
         samples = intervals.stop - intervals.start + 1
         sizes = initial, best_width(initial.shape[1]), self._stride, samples
         integrator = (
-            DensityIntegrator(problem.system, liouvillian, *sizes)
+            DensityIntegrator(problem, liouvillian, *sizes)
             if liouvillian
-            else Integrator(problem.system, *sizes)
+            else Integrator(problem, *sizes, self._keeps_states)
         )
         pieces = slice(steps.start // per_piece, math.ceil(steps.stop / per_piece))
         for whole in self._drive.chunks(per_piece, pieces) if initial.size and steps else ():
             if len((chunk := _within(whole, steps)).values):
                 integrator.run(chunk.start, chunk.step, _upconverted(chunk, problem.signal.oscillators))
         return integrator
+
+    def trajectory(self, initial: ComplexArray) -> ComplexArray:
+        """(samples, N, columns) in the system's frame."""
+        phases = np.exp(-1j * np.outer(self.times, self._problem.system.energies))[..., None]
+        return np.asarray(phases * self.play(initial, slice(0, self.intervals)).amplitudes())
 
     def playback(self, final: ComplexArray, populations: RealArray, guard_peaks: RealArray) -> Playback:
         phases = np.exp(-1j * self._problem.system.energies * self._problem.basis.duration)

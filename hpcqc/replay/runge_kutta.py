@@ -16,10 +16,12 @@ from hpcqc.compiled.lanes import (
     into_blocks,
     larger,
     load,
+    rotate,
     row_type,
     store,
 )
-from hpcqc.model.system import Drives, Pattern, System
+from hpcqc.model.system import Drives, Pattern, System, Triplets
+from hpcqc.problem.problem import Problem
 from hpcqc.units import ComplexArray, IndexArray, RealArray
 
 _TINY = 1e-100
@@ -39,13 +41,24 @@ def make_hamiltonian(system: System) -> Hamiltonian:
     return Hamiltonian(system.pattern(), system.drives(), system.coupling, system.gaps, phases, values)
 
 
+class Watched(NamedTuple):
+    """The entries of a projector whose population counts with the guard levels', and the rates at which they turn."""
+
+    rows: IndexArray
+    columns: IndexArray
+    values: ComplexArray
+    gaps: RealArray
+
+
 class Trace(NamedTuple):
     """The states, and what is recorded of them. Sample i is taken after step min(i·stride, last)."""
 
     states: Records  # (blocks, N) real, imaginary
     stages: Records  # (3, N)
     guard_levels: IndexArray
+    watched: Watched
     stride: int
+    amplitudes: Records  # (samples, or none; blocks, N) real, imaginary
     populations: Records  # (samples, blocks, N)
     guard_peaks: Records  # (samples, blocks) the largest total guard population since the previous sample
     recent: Records  # (blocks,) that total at the last step, and before it
@@ -54,8 +67,12 @@ class Trace(NamedTuple):
 class Integrator:
     """Steps some columns through one chunk of time after another."""
 
-    def __init__(self, system: System, initial: ComplexArray, width: int, stride: int, samples: int) -> None:
-        self._columns = initial.shape[1]
+    def __init__(
+        self, problem: Problem, initial: ComplexArray, width: int, stride: int, samples: int, keeps_states: bool = False
+    ) -> None:
+        self._columns, system = initial.shape[1], problem.system
+        (rows, columns, values) = Triplets.joined([cost.watched() for cost in problem.costs])
+        energies = system.energies - problem.frame_energies
         self._steps_done = 0
         self._hamiltonian = make_hamiltonian(system)
         blocks = into_blocks(initial, width)
@@ -64,15 +81,16 @@ class Integrator:
             states=aligned_zeros(blocks.shape[:2], state_type),
             stages=aligned_zeros((3, len(initial)), state_type),
             guard_levels=np.flatnonzero(system.is_guard),
+            watched=Watched(rows, columns, values.astype(complex), energies[rows] - energies[columns]),
             stride=stride,
+            amplitudes=aligned_zeros((samples * keeps_states, *blocks.shape[:2]), state_type),
             populations=aligned_zeros((samples, len(blocks), system.levels), row_type(width)),
             guard_peaks=aligned_zeros((samples, len(blocks)), row_type(width)),
             recent=aligned_zeros((len(blocks),), row_type(width, "before", "last")),
         )
         trace.states["real"], trace.states["imaginary"] = blocks.real, blocks.imag
         trace.populations["lanes"][0] = self._populations_of(blocks)
-        trace.guard_peaks["lanes"][0] = trace.populations["lanes"][0][:, trace.guard_levels].sum(axis=1)
-        trace.recent["before"] = trace.recent["last"] = trace.guard_peaks["lanes"][0]
+        trace.amplitudes[:1] = trace.states
 
     def _populations_of(self, blocks: ComplexArray) -> RealArray:
         return np.square(np.abs(blocks))
@@ -86,6 +104,12 @@ class Integrator:
         """(N, columns) φ"""
         states = self._trace.states
         return np.asarray(from_blocks(states["real"] + 1j * states["imaginary"], self._columns))
+
+    def amplitudes(self) -> ComplexArray:
+        """(samples, N, columns) φ, if it keeps them."""
+        kept = self._trace.amplitudes
+        by_level = (kept["real"] + 1j * kept["imaginary"]).swapaxes(1, 2)
+        return np.asarray(by_level.reshape(*by_level.shape[:2], -1)[..., : self._columns])
 
     def populations(self) -> RealArray:
         """(columns, samples, N)"""
@@ -161,6 +185,29 @@ def _vertex(left: Lanes, middle: Lanes, right: Lanes) -> Lanes:
 
 
 @inlined
+def _guarded(trace: Trace, phi: Records, time: float) -> Lanes:
+    total, watched = filled(phi[0].real, 0.0), trace.watched
+    for j in trace.guard_levels:
+        total += _population(phi[j])
+    for e in range(len(watched.gaps)):
+        value, x, y = (
+            watched.values[e] * cmath.exp(1j * watched.gaps[e] * time),
+            phi[watched.rows[e]],
+            phi[watched.columns[e]],
+        )
+        real, imaginary = rotate(load(y.real), load(y.imaginary), value.real, value.imag)
+        total += load(x.real) * real + load(x.imaginary) * imaginary
+    return total
+
+
+@inlined
+def begin_guard(trace: Trace, block: int, guarded: Lanes) -> None:
+    store(trace.guard_peaks[0, block], guarded)
+    store(trace.recent[block].before, guarded)
+    store(trace.recent[block].last, guarded)
+
+
+@inlined
 def note_guard(trace: Trace, sample: int, block: int, guarded: Lanes) -> None:
     peak, recent = trace.guard_peaks[sample, block], trace.recent[block]
     store(peak, larger(load(peak), larger(guarded, _vertex(load(recent.before), load(recent.last), guarded))))
@@ -181,6 +228,8 @@ def _integrate(
     set_phases(hamiltonian.gaps, hamiltonian.phases, start, h)
     pattern, values = hamiltonian.pattern, hamiltonian.values
     x, y, z = trace.stages[0], trace.stages[1], trace.stages[2]
+    for block in range(len(trace.states) if steps_done == 0 else 0):
+        begin_guard(trace, block, _guarded(trace, trace.states[block], start))
     for n in range(len(drive)):
         set_values(hamiltonian, drive[n])
         sample = (steps_done + n) // trace.stride + 1
@@ -197,10 +246,10 @@ def _integrate(
                 store(phi[j].real, real)
                 store(phi[j].imaginary, imaginary)
 
-            guarded = filled(phi[0].real, 0.0)
-            for j in trace.guard_levels:
-                guarded += _population(phi[j])
-            note_guard(trace, sample, block, guarded)
+            note_guard(trace, sample, block, _guarded(trace, phi, start + (n + 1) * h))
             if is_sampled:
                 for j in range(len(phi)):
                     store(trace.populations[sample, block, j], _population(phi[j]))
+                    if len(trace.amplitudes):
+                        store(trace.amplitudes[sample, block, j].real, load(phi[j].real))
+                        store(trace.amplitudes[sample, block, j].imaginary, load(phi[j].imaginary))

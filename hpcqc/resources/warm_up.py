@@ -101,7 +101,7 @@ def _compile_closed(qubits: int) -> None:
     for width in WIDTH_COSTS:
         _sweep_once(Sweeper(problem, problem.initial, width), problem)
         Jacobian(problem, slice(0, 3), width).fill(coefficients, frame, np.empty(jacobian_shape, np.float32))
-        _step_once(Integrator(problem.system, problem.initial, width, stride=1, samples=2), problem)
+        _step_once(Integrator(problem, problem.initial, width, stride=1, samples=2), problem)
     minimize_nonnegative(np.eye(1, dtype=np.float32), np.ones(1, np.float32), np.zeros(1), 0.1)
     limits = AmplitudeLimits.symmetric(problem.drive_sizes)
     Excess(problem.basis, limits, 1).measure(coefficients, 1.0, slice(0, 1))
@@ -117,7 +117,7 @@ def _compile_lindblad_replay() -> None:
     problem = _smallest_problem(1)
     liouvillian, matrices = make_liouvillian(problem.system, _decoherence(problem)), np.zeros((4, 1), complex)
     for width in WIDTH_COSTS:
-        _step_once(DensityIntegrator(problem.system, liouvillian, matrices, width, stride=1, samples=2), problem)
+        _step_once(DensityIntegrator(problem, liouvillian, matrices, width, stride=1, samples=2), problem)
 
 
 def _compile_lindblad_sweeps() -> None:

@@ -16,7 +16,7 @@ class Best:
     """
 
     def __init__(self, job: Job, evaluator: Evaluator, coefficients: RealArray) -> None:
-        self._goal, self._evaluator = job.settings.target, evaluator
+        self._goal, self._evaluator = job.pursued, evaluator
         self._waiting: dict[bool, Point] = {}  # the best that the penalty touches, and the best that it does not
         self._proven: tuple[RealArray, Score] | None = None  # of those with the infidelity, the least leaky
         self.take(self._evaluator.within_limits(coefficients)[0])

@@ -16,7 +16,7 @@ class Judge:
     """Accepts a point, or shows the remedies what stands in its way."""
 
     def __init__(self, state: SearchState) -> None:
-        self._state, self._goal = state, state.job.settings.target
+        self._state, self._goal = state, state.job.pursued
         self._remedies = remedies_for(state.job)
         self._due = 0  # the first iteration that may be judged
 

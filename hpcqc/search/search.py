@@ -25,7 +25,7 @@ class Search:
     def __init__(self, state: SearchState, checkpoints: Checkpoints, stop: Stop, tactics: Tactics) -> None:
         self._state, self._checkpoints, self._stop, self._tactics = state, checkpoints, stop, tactics
         self._newton, self._quasi_newton = Newton(state), QuasiNewton(state)
-        self._goal, self._effort = state.job.settings.target, state.job.settings.optimizer
+        self._goal, self._effort = state.job.pursued, state.job.settings.optimizer
         self._judge = Judge(state)
         self._has_descended = False
 

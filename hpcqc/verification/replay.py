@@ -1,5 +1,6 @@
 """A pulse's true figures on the nominal device."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 from hpcqc.cluster.ranks import Ranks
@@ -21,7 +22,25 @@ def replay(
     drive = drive or problem.signal.drive(coefficients)
     peaks = problem.signal.peaks(coefficients, ranks, larger_part) if amplitudes is None else amplitudes
     played = problem.dynamics.replay(problem, drive, peaks, ranks)
+    if any(cost.reports for cost in problem.costs):
+        losses = ranks.on_root(lambda: _losses(problem, drive, peaks))
+        total, worst = sum(losses.values()), played.worst_state
+        played = replace(
+            played,
+            infidelity=played.infidelity + total,
+            worst_state=None if worst is None else worst + total,
+            figures=played.figures | losses,
+            swept=played.swept or played,
+        )
     return replace(played, figures=played.figures | problem.target.restated(played.infidelity))
+
+
+def _losses(problem: Problem, drive: Drive, peaks: RealArray) -> dict[str, float]:
+    losses: dict[str, float] = defaultdict(float)
+    for cost in problem.costs:
+        for key, value in cost.replayed(problem, drive, peaks).items():
+            losses[key] += value
+    return dict(losses)
 
 
 def replay_like(nominal: Replay, problem: Problem, coefficients: RealArray, ranks: Ranks) -> Replay:
