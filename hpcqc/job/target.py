@@ -16,6 +16,7 @@ from hpcqc.model.gates import named_gate
 from hpcqc.model.qudits import Device
 from hpcqc.model.system import System
 from hpcqc.problem.target import Target
+from hpcqc.targets.fixed_phase import FixedPhase
 from hpcqc.targets.free_phases import FreePhases
 from hpcqc.targets.gate import Gate
 from hpcqc.targets.reset import Reset
@@ -55,6 +56,12 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
         raise InputError("target.free_phases: the final state reaches guard levels. Make those levels essential.")
     if table.frame == "lab" and device is None:
         raise InputError('target.frame: custom matrices have no rotation to undo. Remove frame = "lab".')
+    if table.free_phases and table.phase not in (None, "global"):
+        raise InputError(f'target.phase: "{table.phase}" does not go with free_phases. Remove one.')
+    if table.phase == "fixed":
+        if is_open:
+            raise InputError('target.phase: under decoherence there is no global phase to fix. Remove "fixed".')
+        return FixedPhase(initial, target)
     if is_coherent:
         return FreePhases(initial, target, system.essential, sizes) if table.free_phases else Gate(initial, target)
     if table.free_phases:
