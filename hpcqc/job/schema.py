@@ -157,7 +157,7 @@ class TargetTable(Table):
     frame: Annotated[Literal["rotating", "lab"], _lower_case] = "rotating"
     basis: Annotated[Literal["bare", "dressed"], _lower_case] = "bare"
     free_phases: bool = False
-    phase: Annotated[Literal["global", "fixed"], _lower_case] | None = None
+    phase: Annotated[Literal["global", "fixed", "each"], _lower_case] | None = None
     max_infidelity: Fraction = 1e-4
     max_guard_population: Fraction | None = None
     settle: bool | None = None

@@ -39,13 +39,17 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
         initial, is_coherent = essential, size == 1
         target = np.tile(_state("target.final_state", table.final_state, essential, reader), size)
     elif table.initial_states is not None:
-        initial, target, is_coherent = _pairs(table, essential, reader)
+        initial, target, is_coherent = (_separate if table.phase == "each" else _joined)(
+            *_pairs(table, essential, reader), reader
+        )
     elif table.initial_state is not None:
         initial = _state("target.initial_state", table.initial_state, essential, reader)
         target = _state("target.final_state", table.final_state, essential, reader)
     else:
         initial, target = essential, np.zeros_like(essential)
         target[system.essential] = _gate(table, sizes, reader)
+    if not (is_coherent or is_open) and table.phase == "each" and table.initial_states is not None:
+        raise InputError('target.phase: without decoherence, "each" needs orthogonal states on both sides. Remove it.')
     if not is_coherent and not is_open:
         key = "initial_state" if table.initial_state == ANY else "final_states"
         raise InputError(
@@ -62,7 +66,7 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
         if is_open:
             raise InputError('target.phase: under decoherence there is no global phase to fix. Remove "fixed".')
         return FixedPhase(initial, target)
-    if is_coherent:
+    if is_coherent and (table.phase != "each" or initial.shape[1] == 1):
         return FreePhases(initial, target, system.essential, sizes) if table.free_phases else Gate(initial, target)
     if table.free_phases:
         raise InputError("target.free_phases: does not go with the full Lindblad equation in the search. Remove it.")
@@ -149,14 +153,25 @@ def _states(key: str, value: Any, essential: ComplexArray, reader: Reader) -> Co
     return essential[:, value]
 
 
-def _pairs(table: TargetTable, essential: ComplexArray, reader: Reader) -> tuple[ComplexArray, ComplexArray, bool]:
-    """And whether a unitary joins them. If one does, they are orthonormal."""
+def _pairs(table: TargetTable, essential: ComplexArray, reader: Reader) -> tuple[ComplexArray, ComplexArray]:
     initial = _states("target.initial_states", table.initial_states, essential, reader)
     target = _states("target.final_states", table.final_states, essential, reader)
     if initial.shape != target.shape:
         raise InputError(
             f"target.final_states: has {target.shape[1]} states, and initial_states {initial.shape[1]}. Give pairs."
         )
+    return initial, target
+
+
+def _separate(initial: ComplexArray, target: ComplexArray, reader: Reader) -> tuple[ComplexArray, ComplexArray, bool]:
+    """And whether a unitary joins them, up to a phase each. Only orthogonal ones are sure to be."""
+    if max(np.abs(one.conj().T @ one - np.eye(one.shape[1])).max() for one in (initial, target)) > _ROUNDED:
+        return initial, target, False
+    return _orthonormal(initial), _orthonormal(target), True
+
+
+def _joined(initial: ComplexArray, target: ComplexArray, reader: Reader) -> tuple[ComplexArray, ComplexArray, bool]:
+    """And whether a unitary joins them. If one does, they are orthonormal."""
     before, after = (states.conj().T @ states for states in (initial, target))
     if np.abs(before - after).max() > _ROUNDED:
         return initial, target, False
