@@ -25,6 +25,7 @@ _LINES = {
     "worst_more_levels": ("  there, more levels", "{:.3e}"),
     "held_share": ("  the goal holds over", "{:.0%} of each range"),
     "phases": ("free phases", "{} rad"),
+    "expectation": ("expectation", "{:.9g}"),
     "smooth_infidelity": ("  of the smooth pulse", "{:.6e}"),
     "whole_samples_infidelity": ("  as whole samples", "{:.6e}"),
     "infidelity_unrounded": ("  before rounding", "{:.3e}"),

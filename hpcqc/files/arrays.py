@@ -49,10 +49,10 @@ def as_vector(value: Any, lengths: tuple[int, ...]) -> ComplexArray:
     return array.ravel().astype(complex)
 
 
-def as_square(value: Any, size: int) -> ComplexArray:
+def as_square(value: Any, *sizes: int) -> ComplexArray:
     array = as_numbers(value)
-    if array.shape != (size, size):
-        raise InputError(f"has {_describe(array)}, but the job needs {size} × {size}. Check it and the job.")
+    if array.shape not in [(size, size) for size in sizes]:
+        raise InputError(f"has {_describe(array)}, but the job needs {_squares(sizes)}. Check it and the job.")
     return array.astype(complex)
 
 
@@ -98,6 +98,10 @@ def _describe(array: NDArray[Any]) -> str:
     return f"{' × '.join(map(str, array.shape or (1,)))} numbers"
 
 
+def _squares(sizes: tuple[int, ...]) -> str:
+    return " or ".join(f"{size} × {size}" for size in sorted(set(sizes)))
+
+
 def _counts(lengths: tuple[int, ...]) -> str:
     """Of many, the first is the usual one."""
     return " or ".join(map(str, sorted(set(lengths if len(lengths) <= 2 else lengths[:1]))))
@@ -132,18 +136,18 @@ def _in_line(lengths: tuple[int, ...]) -> str:
     return f"{_counts(lengths)} in one row or one column"
 
 
-def read_square(path: Path, size: int) -> ComplexArray:
+def read_square(path: Path, *sizes: int) -> ComplexArray:
     """A matrix, or Quandary's one column: the real parts column by column, then the imaginary parts."""
 
     def fit(table: Sheet) -> Any:
         widths = [len(row) for row in table.rows]
-        if widths == [1] * (2 * size**2):
+        for size in (size for size in sizes if widths == [1] * (2 * size**2)):
             real, imaginary = np.array(table.rows).reshape(2, size, size)
             return (real + 1j * imaginary).T
-        return table.rows if widths == [size] * size else None
+        return table.rows if len(widths) in sizes and set(widths) == {len(widths)} else None
 
     array = _read_binary(path)
-    return as_square(parse_table(read_text(path), fit, f"{size} × {size}") if array is None else array, size)
+    return as_square(parse_table(read_text(path), fit, _squares(sizes)) if array is None else array, *sizes)
 
 
 def read_columns(path: Path, lengths: tuple[int, ...]) -> ComplexArray:

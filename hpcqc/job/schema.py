@@ -153,6 +153,7 @@ class TargetTable(Table):
     # Several of them, as a list of such numbers, or the columns of an array or a file.
     initial_states: Any = None
     final_states: Any = None
+    observable: str | None = None
     duration_ns: Duration
     frame: Annotated[Literal["rotating", "lab"], _lower_case] = "rotating"
     basis: Annotated[Literal["bare", "dressed"], _lower_case] = "bare"
@@ -169,7 +170,8 @@ class TargetTable(Table):
         self._exclude("file", *one, *several)
         for key in one:
             self._exclude(key, *several)
-        if not self._given("gate", "file") and len(self._given(*one, *several)) < 2:
+        self._exclude("observable", "gate", "file", "final_state", *several, "phase")
+        if not self._given("gate", "file") and len(self._given(*one, *several, "observable")) < 2:
             pair = " and ".join(several if self._given(*several) else one)
             raise ValueError(f"the target is incomplete. Give gate, or file, or both {pair}")
         return self

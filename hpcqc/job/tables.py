@@ -18,6 +18,7 @@ FILE_KEYS = {
     "target.final_state": "final_state",
     "target.initial_states": "initial_states",
     "target.final_states": "final_states",
+    "target.observable": "observable",
     "start.file": "start",
     "robust.terms": "terms",
     "instrument.response": "response",
@@ -33,6 +34,10 @@ _RIVALS = (
         ("target.file",),
         ("target.initial_state", "target.final_state"),
         ("target.initial_states", "target.final_states"),
+    ),
+    (
+        ("target.observable",),
+        ("target.gate", "target.file", "target.final_state", "target.initial_states", "target.final_states"),
     ),
     (("system.transitions_ghz",), ("system.frequency_ghz", "system.self_kerr_ghz")),
     (("instrument.bandwidth_ghz",), ("instrument.response",)),

@@ -19,6 +19,7 @@ from hpcqc.problem.target import Target
 from hpcqc.targets.fixed_phase import FixedPhase
 from hpcqc.targets.free_phases import FreePhases
 from hpcqc.targets.gate import Gate
+from hpcqc.targets.observable import Observable
 from hpcqc.targets.reset import Reset
 from hpcqc.targets.transfers import Transfers
 from hpcqc.units import ComplexArray
@@ -34,6 +35,10 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
     if (needed := 80 * system.levels * size) > 1e8:
         require_memory(needed, f"a target on {size} states", "Use fewer essential levels.")
     essential = system.essential_states()
+    if table.frame == "lab" and device is None:
+        raise InputError('target.frame: custom matrices have no rotation to undo. Remove frame = "lab".')
+    if table.observable is not None:
+        return _observable(table, essential, reader)
     is_coherent = True
     if table.initial_state == ANY:
         initial, is_coherent = essential, size == 1
@@ -58,8 +63,6 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
         )
     if table.free_phases and target[system.is_guard].any():
         raise InputError("target.free_phases: the final state reaches guard levels. Make those levels essential.")
-    if table.frame == "lab" and device is None:
-        raise InputError('target.frame: custom matrices have no rotation to undo. Remove frame = "lab".')
     if table.free_phases and table.phase not in (None, "global"):
         raise InputError(f'target.phase: "{table.phase}" does not go with free_phases. Remove one.')
     if table.phase == "fixed":
@@ -72,6 +75,19 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
         raise InputError("target.free_phases: does not go with the full Lindblad equation in the search. Remove it.")
     is_reset = (target == target[:, :1]).all() and _is_orthonormal(initial)
     return (Reset if is_reset else Transfers)(initial, target)
+
+
+def _observable(table: TargetTable, essential: ComplexArray, reader: Reader) -> Observable:
+    if table.free_phases or table.initial_state == ANY:
+        key = "free_phases" if table.free_phases else 'initial_state = "any"'
+        raise InputError(f"target.observable: does not go with {key}. Remove one.")
+    initial, sizes = _state("target.initial_state", table.initial_state, essential, reader), essential.shape
+    with reader.content(
+        "target.observable", lambda path: read_square(path, *sizes), lambda x: as_square(x, *sizes)
+    ) as given:
+        return Observable.of(
+            initial, given, essential if len(given) < len(essential) else np.eye(len(given), dtype=complex)
+        )
 
 
 def _is_orthonormal(columns: ComplexArray) -> bool:
