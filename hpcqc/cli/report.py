@@ -26,6 +26,7 @@ _LINES = {
     "held_share": ("  the goal holds over", "{:.0%} of each range"),
     "phases": ("free phases", "{} rad"),
     "expectation": ("expectation", "{:.9g}"),
+    "weyl_coordinates": ("Weyl coordinates", "{0[0]:.4f}, {0[1]:.4f}, {0[2]:.4f} times π; --json has the gate"),
     "smooth_infidelity": ("  of the smooth pulse", "{:.6e}"),
     "whole_samples_infidelity": ("  as whole samples", "{:.6e}"),
     "infidelity_unrounded": ("  before rounding", "{:.3e}"),

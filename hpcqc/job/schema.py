@@ -37,8 +37,8 @@ def _plausible(unit: str, largest: float, other_units: dict[str, float], smalles
 
 
 def _gate_name(name: str) -> str:
-    if name not in GATE_NAMES:
-        raise ValueError(f'there is no gate "{name}". Choose one of {", ".join(GATE_NAMES)}, or give target.file')
+    if name not in (names := (*GATE_NAMES, "perfect_entangler")):
+        raise ValueError(f'there is no gate "{name}". Choose one of {", ".join(names)}, or give target.file')
     return name
 
 

@@ -20,6 +20,7 @@ from hpcqc.targets.fixed_phase import FixedPhase
 from hpcqc.targets.free_phases import FreePhases
 from hpcqc.targets.gate import Gate
 from hpcqc.targets.observable import Observable
+from hpcqc.targets.perfect_entangler import PerfectEntangler
 from hpcqc.targets.reset import Reset
 from hpcqc.targets.transfers import Transfers
 from hpcqc.units import ComplexArray
@@ -39,6 +40,13 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
         raise InputError('target.frame: custom matrices have no rotation to undo. Remove frame = "lab".')
     if table.observable is not None:
         return _observable(table, essential, reader)
+    if table.gate == "perfect_entangler":
+        if size != 4 or table.free_phases or table.phase not in (None, "global"):
+            raise InputError(
+                'target.gate: "perfect_entangler" needs 4 essential states, and leaves every phase free already. '
+                "Check system.essential, and remove any free_phases or phase."
+            )
+        return PerfectEntangler(essential, essential[:, [0, 1, 3, 2]], system.essential)
     is_coherent = True
     if table.initial_state == ANY:
         initial, is_coherent = essential, size == 1
