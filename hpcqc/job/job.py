@@ -156,7 +156,8 @@ class Job:
 
     @property
     def has_default_guard_weights(self) -> bool:
-        return any(isinstance(cost, GuardLevels) and cost.is_default for cost in self.posed.costs)
+        is_default = any(isinstance(cost, GuardLevels) and cost.is_default for cost in self.posed.costs)
+        return is_default and self.settings.objective.forbidden_weight is None
 
     @cached_property
     def pursued(self) -> TargetTable:

@@ -85,7 +85,7 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         members=build_members(settings.robust, ranges),
     )
     problem = replace(problem, dynamics=build_dynamics(settings, problem, decoherence))
-    problem = replace(problem, costs=tuple(build_costs(settings, problem, decoherence)))
+    problem = replace(problem, costs=tuple(build_costs(settings, problem, decoherence, reader)))
     with located("robust: at the edge of the ranges"):
         ensemble = problem.ensemble()
     problem = replace(problem, steps=max(_steps(settings.integrator, member) for member in ensemble))

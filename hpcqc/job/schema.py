@@ -228,6 +228,8 @@ class RobustTable(Table):
 
 class ObjectiveTable(Table):
     guard_weights: list[Weight] | None = None
+    forbidden: Any = None  # states, as in initial_states
+    forbidden_weight: Annotated[Weight, Field(gt=0)] | None = None
     tikhonov: Weight = 0.0
     smoothness: Annotated[list[Weight], BeforeValidator(_as_two)] = [0.0, 0.0]
     decoherence: Annotated[Literal["auto", "first-order", "full"], _lower_case] | None = None

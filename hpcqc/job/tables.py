@@ -19,6 +19,7 @@ FILE_KEYS = {
     "target.initial_states": "initial_states",
     "target.final_states": "final_states",
     "target.observable": "observable",
+    "objective.forbidden": "forbidden",
     "start.file": "start",
     "robust.terms": "terms",
     "instrument.response": "response",
@@ -142,7 +143,7 @@ def _find(path: Path, folders: tuple[Path, ...]) -> Path:
 
 def _is_object(key: str, value: Any) -> bool:
     """Whether the value is data that the job's own text cannot hold."""
-    if isinstance(value, list | tuple) and key.endswith(("_state", "_states")):
+    if isinstance(value, list | tuple) and key.endswith(("_state", "_states", "forbidden")):
         return not all(isinstance(item, int | float | str) for item in value)
     return (
         isinstance(value, Mapping | list | tuple)

@@ -164,7 +164,7 @@ def _normalised(key: str, states: ComplexArray, essential: ComplexArray, reader:
     return np.asarray((states if len(states) == len(essential) else essential @ states) / norms)
 
 
-def _states(key: str, value: Any, essential: ComplexArray, reader: Reader) -> ComplexArray:
+def build_states(key: str, value: Any, essential: ComplexArray, reader: Reader) -> ComplexArray:
     """(N, K) from essential states' numbers, or from columns of amplitudes."""
     lengths, size = essential.shape, essential.shape[1]
     if key in reader.sources:
@@ -178,8 +178,8 @@ def _states(key: str, value: Any, essential: ComplexArray, reader: Reader) -> Co
 
 
 def _pairs(table: TargetTable, essential: ComplexArray, reader: Reader) -> tuple[ComplexArray, ComplexArray]:
-    initial = _states("target.initial_states", table.initial_states, essential, reader)
-    target = _states("target.final_states", table.final_states, essential, reader)
+    initial = build_states("target.initial_states", table.initial_states, essential, reader)
+    target = build_states("target.final_states", table.final_states, essential, reader)
     if initial.shape != target.shape:
         raise InputError(
             f"target.final_states: has {target.shape[1]} states, and initial_states {initial.shape[1]}. Give pairs."
