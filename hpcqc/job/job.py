@@ -105,7 +105,7 @@ class Job:
     def derived(self) -> list[str]:
         """The keys that have a value, though the user gave them none."""
         given = self._tables.given().values
-        return [key for key in flatten(self.settings.tables()) if key not in given]
+        return [key for key in flatten(self.settings.tables()) if "." in key and key not in given]
 
     @property
     def defaulted(self) -> list[str]:

@@ -1,5 +1,6 @@
 """A job's tables before validation: names in any case, overrides, and objects where a file would go."""
 
+import functools
 import os
 import tomllib
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from typing import Any, Self
 
 from hpcqc.errors import InputError
 from hpcqc.job.validation import require_known
+from hpcqc.limits import MAX_PARAMETERS, require_at_most
 
 # The keys that may name a file, and the name under which what it held is stored in a result.
 FILE_KEYS = {
@@ -24,6 +26,8 @@ FILE_KEYS = {
     "robust.terms": "terms",
     "instrument.response": "response",
 }
+FILE_KEYS |= {f"noise.{k}.{key}": f"noise{k}_{key}" for k in range(MAX_PARAMETERS) for key in ("operator", "spectrum")}
+_REPEATED = "noise"  # the one table of which there may be several; its keys are "noise.0.key", and so on
 IN_MEMORY = "<array>"
 ANY = "any"  # as the initial state
 
@@ -67,6 +71,8 @@ class Tables:
             if other is not side
             for rival in other
         }
+        if _REPEATED in flat:
+            removed |= {key for key in self.values if key.startswith(f"{_REPEATED}.")}
         if "start.amplitude_mhz" in flat:
             removed.add("start.kind")
         if "target.max_infidelity" in flat:
@@ -95,11 +101,11 @@ class Tables:
     def nested(self) -> dict[str, Any]:
         tables: dict[str, Any] = {}
         for dotted, value in self.values.items():
-            table, key, *option = dotted.split(".", 2)
-            if option:
-                tables.setdefault(table, {}).setdefault(key, {})[option[0]] = value
-            else:
-                tables.setdefault(table, {})[key] = value
+            *path, key = dotted.split(".", 2)
+            if value is not None:
+                functools.reduce(lambda table, name: table.setdefault(name, {}), path, tables)[key] = value
+        if _REPEATED in tables:
+            tables[_REPEATED] = [tables[_REPEATED].get(str(k), {}) for k in range(max(map(int, tables[_REPEATED])) + 1)]
         return tables
 
 
@@ -109,6 +115,9 @@ def flatten(tables: Mapping[str, Any], prefix: tuple[str, ...] = ()) -> dict[str
     for name, value in tables.items():
         parts = [*prefix, *str(name).strip().split(".")]
         path = (*(part.lower() for part in parts[:2]), *parts[2:])
+        if path[0] == _REPEATED:
+            flat |= _flatten_repeated(path[1:], value)
+            continue
         require_known(*path[:2])
         dotted, holds_keys = ".".join(path), path in (path[:1], ("optimizer", "options"))
         if holds_keys and not isinstance(value, Mapping):
@@ -120,6 +129,21 @@ def flatten(tables: Mapping[str, Any], prefix: tuple[str, ...] = ()) -> dict[str
                 raise InputError(f"{key}: given twice, since letter case does not count. Remove one.")
             flat[key] = item
     return flat
+
+
+def _flatten_repeated(path: tuple[str, ...], value: Any) -> dict[str, Any]:
+    """A key without a number is the first table's. A whole list comes with a None that removes the earlier ones."""
+    if not path and (value is None or isinstance(value, list | tuple)):
+        parts = [_flatten_repeated((str(k),), table) for k, table in enumerate(value or ())]
+        return {_REPEATED: None} | {key: item for part in parts for key, item in part.items()}
+    number, *rest = path if path and path[0].isdecimal() else ("0", *path)
+    require_at_most(int(number) + 1, MAX_PARAMETERS, f"[[{_REPEATED}]] tables", "Keep the largest.")
+    if not rest and not isinstance(value, Mapping):
+        raise InputError(f"{_REPEATED}: this is a table, not a value. Give its keys below [[{_REPEATED}]].")
+    items = {".".join(rest): value} if rest else value
+    for key in items:
+        require_known(_REPEATED, str(key).lower())
+    return {f"{_REPEATED}.{int(number)}.{str(key).lower()}": item for key, item in items.items()}
 
 
 def parse_overrides(assignments: list[str] | tuple[str, ...]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import ValidationError
 
@@ -10,7 +10,7 @@ from hpcqc.errors import InputError
 from hpcqc.job.schema import Settings
 
 KEYS: dict[str, list[str]] = {
-    name: list(field.annotation.model_fields)  # type: ignore[union-attr]
+    name: list((*get_args(field.annotation), field.annotation)[0].model_fields)  # type: ignore[union-attr]
     for name, field in Settings.model_fields.items()
 }
 
@@ -57,7 +57,7 @@ def validate(tables: Mapping[str, Any]) -> Settings:
 
 def _explain(error: Mapping[str, Any]) -> str:
     depth = 3 if error["loc"][:2] == ("optimizer", "options") else 2
-    key = ".".join(map(str, error["loc"][:depth]))
+    key = ".".join(map(str, error["loc"][: depth + (error["loc"][:1] == ("noise",))]))
     if error["type"] == "missing":
         return f"{key}: this key is missing. Add it to [{error['loc'][0]}]."
     if error["type"] == "value_error":
