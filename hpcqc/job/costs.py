@@ -12,6 +12,7 @@ from hpcqc.costs.tikhonov import Tikhonov
 from hpcqc.dynamics.open import Open
 from hpcqc.errors import InputError
 from hpcqc.job.inputs import Reader
+from hpcqc.job.noise import build_noise
 from hpcqc.job.schema import Settings
 from hpcqc.job.target import build_states
 from hpcqc.model.decoherence import Decoherence
@@ -41,6 +42,8 @@ def build_costs(settings: Settings, problem: Problem, decoherence: Decoherence, 
         yield Tikhonov(table.tikhonov)
     if any(table.smoothness):
         yield Smoothness((table.smoothness[0], table.smoothness[1]))
+    for number, noise in enumerate(settings.noise):
+        yield from build_noise(f"noise.{number}", noise, problem, reader)
 
 
 def _forbidden(given: Any, problem: Problem, reader: Reader) -> ComplexArray:

@@ -57,11 +57,16 @@ def _terms(reader: Reader, levels: int) -> ComplexArray:
     with reader.content("robust.terms", lambda path: _stacked(read_archive(path)), _stacked) as terms:
         if terms.ndim != 3 or terms.shape[1:] != (levels, levels):
             raise InputError(f"has the shape {terms.shape}. Give (K, {levels}, {levels}), guard levels included.")
-        if (largest := np.abs(terms).max(initial=0)) > _LARGEST_TERM:
-            raise InputError(f"an entry of {largest:g} looks like a wrong unit. Give the matrices in rad/ns.")
-        for k in np.flatnonzero(np.abs(terms - terms.conj().swapaxes(1, 2)).max(axis=(1, 2)) > 1e-10 * largest):
-            raise InputError(f"term {k} is not Hermitian. Correct it.")
+        require_hermitian(terms)
         return np.asarray(terms, complex)
+
+
+def require_hermitian(terms: ComplexArray) -> None:
+    """And of a size that is likely in rad/ns."""
+    if (largest := np.abs(terms).max(initial=0)) > _LARGEST_TERM:
+        raise InputError(f"an entry of {largest:g} looks like a wrong unit. Give the matrices in rad/ns.")
+    for k in np.flatnonzero(np.abs(terms - terms.conj().swapaxes(1, 2)).max(axis=(1, 2)) > 1e-10 * largest):
+        raise InputError(f"term {k} is not Hermitian. Correct it.")
 
 
 def _stacked(given: Any) -> Any:

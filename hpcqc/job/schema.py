@@ -226,6 +226,28 @@ class RobustTable(Table):
     members: list[list[Annotated[float, Field(ge=-1, le=1)]]] | None = None
 
 
+class NoiseTable(Table):
+    on: Annotated[Literal["frequency", "amplitude"], _lower_case] | None = None
+    qudit: Count | None = None
+    operator: str | None = None
+    spectrum: str | None = None
+    one_over_f: Annotated[float, Field(gt=0, le=1e9)] | None = None
+    low_hz: Annotated[float, Field(ge=1e-12)] | None = None
+    high_hz: Annotated[float, Field(le=1e12)] | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._exclude("operator", "on", "qudit")
+        self._exclude("spectrum", "one_over_f", "low_hz", "high_hz")
+        if not self._given("on", "operator"):
+            raise ValueError('it acts on nothing. Give on = "frequency" or "amplitude", or an operator')
+        if self.spectrum is None and not (self.one_over_f and 0 < (self.low_hz or 0) < (self.high_hz or 0)):
+            raise ValueError("it has no spectrum. Give a file, or one_over_f with low_hz and a higher high_hz")
+        if self.on == "amplitude" and (self.one_over_f or 0) > 0.5:
+            raise ValueError("one_over_f looks like a wrong unit. For an amplitude it is relative, so 1% is 0.01")
+        return self
+
+
 class ObjectiveTable(Table):
     guard_weights: list[Weight] | None = None
     forbidden: Any = None  # states, as in initial_states
@@ -288,6 +310,7 @@ class Settings(Table):
     pulse: PulseTable
     instrument: InstrumentTable = InstrumentTable()
     robust: RobustTable = RobustTable()
+    noise: list[NoiseTable] = []
     objective: ObjectiveTable = ObjectiveTable()
     integrator: IntegratorTable = IntegratorTable()
     start: StartTable = StartTable()
