@@ -31,6 +31,7 @@ SECTIONS = {
     "memory": kernels.memory,
     "startup": commands.startup,
     "jobs": commands.jobs,
+    "latest": commands.latest_release,
     "released": released.compare,
     "newton": newton.iterations,
     "large": newton.large,

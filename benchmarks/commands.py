@@ -1,9 +1,11 @@
 """Whole commands, as users run them."""
 
+import statistics
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness import JOBS, Run, best_of, command, header, python, row
+from benchmarks.harness import JOBS, ROOT, Run, best_of, command, header, median_and_range, python, row
+from benchmarks.released import RELEASES, released_tree
 from hpcqc.files import hdf5
 
 _SHIPPED = (
@@ -60,6 +62,31 @@ def jobs() -> None:
         if name == "cnot":
             paper = figures["discrete_infidelity"] + figures["guard_penalty"]
     print(f"\ncnot: J₁ + J₂ = {paper:.3e}")
+
+
+def latest_release() -> None:
+    """the commands of `jobs`, in turn with those of the latest release"""
+    header("job", "then, s", "now, s", "times as long")
+    trees, medians = (released_tree(RELEASES[-1]), ROOT), []
+    for name in _SHIPPED:
+        with tempfile.TemporaryDirectory() as folder:
+            arguments = (
+                "-P",
+                "-m",
+                "hpcqc",
+                "optimize",
+                JOBS / f"{name}.toml",
+                "-o",
+                Path(folder, "x.h5"),
+                "--overwrite",
+            )
+            rounds = [
+                [python(2, *arguments, environment={"PYTHONPATH": str(tree)}) for tree in trees] for _ in range(6)
+            ]
+        pairs = [(then.seconds, now.seconds) for then, now in rounds[1:]]  # The first round compiles.
+        medians.append(statistics.median(ratios := [now / then for then, now in pairs]))
+        row(name, *(f"{statistics.median(own):.2f}" for own in zip(*pairs, strict=True)), median_and_range(ratios))
+    print(f"\nthe geometric mean: {statistics.geometric_mean(medians):.3f}")
 
 
 def optimizers() -> None:

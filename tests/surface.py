@@ -61,7 +61,10 @@ def python_names():
             yield from arguments(name, getattr(hpcqc, name))
     for instance in (job, job.problem, hpcqc.Objective(job), result, hpcqc.hessian(result)):
         for attribute in (name for name in dir(instance) if not name.startswith("_")):
-            name, value = f"{type(instance).__name__}.{attribute}", getattr(instance, attribute)
+            name, value = (
+                f"{type(instance).__name__.removeprefix('Released')}.{attribute}",
+                getattr(instance, attribute),
+            )
             yield f"name {name}"
             if inspect.ismethod(value):
                 yield from arguments(name, value)

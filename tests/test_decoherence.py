@@ -113,7 +113,7 @@ def test_pure_decay_pure_dephasing_and_the_closed_limit():
     closed = replayed(qudit_job()).infidelity
     played = [replayed(qudit_job({"system.t1_us": t1, "system.t2_us": t1})) for t1 in (1e7, 1e12)]
     assert [one.infidelity for one in played] == pytest.approx([closed] * 2, abs=1e-8)
-    assert played[0].coherent.infidelity == closed
+    assert played[0].figures["coherent_infidelity"] == closed
 
 
 def gradient_error(job):

@@ -75,8 +75,8 @@ def test_complex_controls_in_every_kernel(levels):
         {"system.matrices": matrices | {"collapse": 0.3 * np.eye(levels, k=1)}, "objective.decoherence": "full"}
     )
     assert gradient_error(lossy) < 1e-7
-    swept = DiscreteObjective(lossy.problem, Ranks()).terms(job.start()).discrete_infidelity
-    assert swept == pytest.approx(replay(lossy.problem, job.start(), Ranks()).infidelity, abs=1e-6)
+    swept = DiscreteObjective(lossy.posed, Ranks()).terms(job.start()).discrete_infidelity
+    assert swept == pytest.approx(replay(lossy.posed, job.start(), Ranks()).infidelity, abs=1e-6)
 
 
 def test_default_splines_do_not_depend_on_the_unit_of_time():

@@ -18,6 +18,8 @@ from hpcqc.sweep.windows import Chain, Mapper
 # In one launch, each layout's figures against those of one rank alone.
 COMPARE = """
 import json, os, sys
+from dataclasses import replace
+from hpcqc.dynamics.closed import Closed
 import numpy as np
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
@@ -32,7 +34,7 @@ def figures(job, ranks):
     terms, gradient = objective.terms_and_gradient(start)
     played = replay(job.posed, start, ranks)
     held = replay(job.posed, start, ranks, HeldDrive.of(Pulse(job.posed.basis, start), 3.3))
-    linearization = Linearization(DiscreteObjective(job.posed.swept, ranks), ranks)
+    linearization = Linearization(DiscreteObjective(replace(job.posed, dynamics=Closed()), ranks), ranks)
     linearization.move_to(start)
     populations = np.concatenate(ranks.allgather(played.playback.populations))
     exact = terms.objective, gradient, played.misfit, held.misfit, populations, played.amplitudes

@@ -50,7 +50,7 @@ def test_peak_is_a_tight_bound_on_a_far_finer_grid(pulse):
     assert peaks == pytest.approx(sampled, rel=1e-5)
 
     limits = peaks * np.resize([0.5, 2.0], len(peaks))
-    problem = replace(qudit_job().posed, basis=pulse.basis, amplitude_limits=AmplitudeLimits.symmetric(limits))
+    problem = replace(qudit_job().posed.in_basis(pulse.basis), amplitude_limits=AmplitudeLimits.symmetric(limits))
     scaled = peak_amplitudes(
         Pulse(pulse.basis, problem.signal.shape.limiter(problem, Ranks()).within(pulse.coefficients)[0])
     )

@@ -38,6 +38,12 @@ KINDS = {
     "first-order loss": X | {"system.t1_us": 20, "system.t2_us": 15},
     "settled": TRANSFER | {"system.t1_us": 5, "pulse.splines": 8, "target.duration_ns": 40},
     "full equation": X | {"system.t1_us": 5, "objective.decoherence": "full"},
+    "fixed phase": {"target.phase": "fixed"},
+    "each phase": {"target.phase": "each"},
+    "observable": {"target.initial_state": 0, "target.observable": np.diag([0.0, 1, 3])},
+    "perfect entangler": PAIR | {"target.gate": "perfect_entangler"},
+    "forbidden": {"target.initial_state": 0, "target.final_state": 1, "objective.forbidden": [2]},
+    "noise": X | {"noise": [{"on": "amplitude", "one_over_f": 3e-3, "low_hz": 1, "high_hz": 1e7}]},
     "custom": "custom-system",
     "reset": "reset",
 }

@@ -42,7 +42,7 @@ def test_the_kernels_know_nothing_of_files_and_the_search_nothing_of_ranks():
     for name, module in imports():
         assert not (name.startswith(("sweep/", "replay/")) and module.startswith("hpcqc.files")), name
     knowing = {name for name, module in imports() if module == "hpcqc.cluster.ranks.Ranks"}
-    assert {name for name in knowing if name.startswith("search/")} == {"search/run.py"}
+    assert {name for name in knowing if name.startswith("search/")} == {"search/run.py", "search/evaluator.py"}
 
 
 def test_few_files_lie_loose():

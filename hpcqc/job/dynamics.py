@@ -40,8 +40,8 @@ def build_dynamics(settings: Settings, problem: Problem, decoherence: Decoherenc
     asked, is_gate = settings.objective.decoherence or "auto", isinstance(problem.target, Gate)
     if asked == "first-order" and not is_gate:
         raise InputError(
-            "objective.decoherence: the first-order loss is that of states with one common phase, so this target "
-            'needs the full equation. Remove "first-order".'
+            "objective.decoherence: the first-order loss is that of states with one common phase, and these "
+            'need the full equation. Remove "first-order".'
         )
     if is_gate and problem.target.reports:  # Its choices are made from pure states.
         if asked == "full":

@@ -106,7 +106,7 @@ class Linearization:
         """(R, R) the root of that metric among the residuals, and its pseudoinverse."""
         count, (levels, columns) = len(metrics), self._objective.problem.initial.shape
         units = np.eye(count * levels * columns).reshape(-1, count, levels, columns)
-        changes = np.concatenate([units, 1j * units])
+        changes = np.concatenate([units, 1j * units]).astype(complex)
         values, vectors = np.linalg.eigh(columns * self._encoded(changes).T @ self._encoded(metrics @ changes))
         roots, vectors = np.sqrt(values[values > _FAINT**2]), vectors[:, values > _FAINT**2]
         return vectors * roots @ vectors.T, vectors / roots @ vectors.T

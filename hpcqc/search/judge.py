@@ -28,7 +28,8 @@ class Judge:
 
     def _has_cause(self, point: Point) -> bool:
         stage, iterations = self._state.stage, self._state.journal.iterations
-        is_promising = point.terms.largest <= _MARGIN * point.terms.room(self._goal.max_infidelity)
+        distance = point.terms.largest + point.terms.margin * stage.is_newton  # Newton steps get where they head for.
+        is_promising = distance <= _MARGIN * point.terms.room(self._goal.max_infidelity)
         return is_promising or any(remedy.wants_finding(stage, iterations) for remedy in self._remedies)
 
     def _may_be_solved(self, point: Point) -> bool:
@@ -48,7 +49,9 @@ class Judge:
         self._due = state.journal.iterations + (_PAUSE if has_cause and not state.stage.is_newton else 1)
         with state.journal.timed("replays"):
             finding = self._examine(point, is_stuck)
-        if finding.score and finding.score.meets(self._goal) and state.job.settings.optimizer.stop_at_goal:
+        # What is only pursued is given up once the optimiser can do no more for it.
+        goal = state.job.settings.target if is_stuck and not state.stage.is_newton else self._goal
+        if finding.score and finding.score.meets(goal) and state.job.settings.optimizer.stop_at_goal:
             state.best.take(finding.coefficients)
             return "met"
         stage = state.stage

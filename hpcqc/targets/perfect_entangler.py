@@ -99,7 +99,7 @@ class PerfectEntangler(Gate):
 
 
 def _weyl_coordinates(gate: ComplexArray) -> RealArray:
-    """c₁, c₂ and c₃ in units of π, where a CNOT has (½, 0, 0), by the steps of Childs et al., Phys. Rev. A 68, 052311."""
+    """In units of π, where a CNOT has (½, 0, 0), by the steps of Childs et al., Phys. Rev. A 68, 052311."""
     in_magic = _MAGIC.conj().T @ gate @ _MAGIC
     halves = np.angle(np.linalg.eigvals(in_magic.T @ in_magic) / np.sqrt(np.linalg.det(gate))) / (2 * math.pi)
     halves = np.sort(halves + (halves <= -0.25))[::-1]

@@ -93,7 +93,7 @@ class Truncation:
         """The infidelity with the changes that all those models make; and which of them make too much for that."""
         assert played.final is not None
         changes, strays = self._changes(model, larger)
-        final, target = played.final - changes.sum(axis=0), model.target.fixed(played.figures)
+        final, target = played.final - changes.sum(axis=0), model.target.fixed(self.played.figures)
         norm = (np.linalg.norm(final) ** 2 + strays.sum()) / model.columns
         amplitudes = np.nan_to_num(model.measurement.amplitudes(final) / np.sqrt(norm))
         fidelities = target.match(amplitudes[None]).fidelities[0], target.worst_fidelity(amplitudes)

@@ -16,6 +16,7 @@ from hpcqc.job.coefficients import as_coefficients, put_pulse
 from hpcqc.job.earlier import likely_defaults
 from hpcqc.job.job import Job
 from hpcqc.job.stage import Stage
+from hpcqc.job.tables import FILE_KEYS
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import ALWAYS_REPORTED, Terms
 from hpcqc.problem.dynamics import Replay
@@ -89,7 +90,7 @@ def _image(record: Record, replay: Replay | None) -> io.BytesIO:
             defaulted=" ".join(record.request.defaulted), derived=" ".join(record.request.derived)
         )
         hdf5.put(file, "resume/member_infidelities", record.terms.by_member, "1")
-        if any(record.stage.added_levels) or record.stage.is_refined:  # Then the two jobs' inputs may differ.
+        if FILE_KEYS.keys() & record.request.differences(record.job)[0]:
             put_inputs(file["resume"], record.request)
         hdf5.put(file, "resume/iterate", record.iterate, "rad/ns")
         if record.origin is not None:

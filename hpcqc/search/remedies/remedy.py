@@ -36,7 +36,7 @@ class Remedy:
     """A remedy overrides what it needs. Where it does not apply, it returns the stage that it was given."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.goal = job, job.pursued
+        self.job, self.goal = job, job.settings.target
 
     def wants_finding(self, stage: Stage, iterations: int) -> bool:
         """Whether to judge this iterate, although its infidelity does not call for that."""
