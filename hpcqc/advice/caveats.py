@@ -1,15 +1,19 @@
 """What the user should know of a pulse's figures, and of what a search has done."""
 
+import json
 import logging
 from collections.abc import Iterator
 
+from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import NOTE
 from hpcqc.job.job import Job
 from hpcqc.job.stage import Stage
+from hpcqc.model.fitting import passes_for_transmon
 from hpcqc.objective.discrete import Terms
 from hpcqc.problem.levels import truncated_qudits
 from hpcqc.results.record import Record
 from hpcqc.verification.score import Score
+from hpcqc.verification.transmon import on_transmon
 
 _FILLED = 0.01
 _log = logging.getLogger(__name__)
@@ -27,6 +31,24 @@ def warn_of_caveats(record: Record) -> None:
         _log.warning("%s", note, extra=NOTE)
     if has_idle_options(request) and record.status != "stopped" and all(row.newton for row in record.history):
         _log.warning("Newton steps left the optimiser nothing to do, and %s", IDLE_OPTIONS, extra=NOTE)
+
+
+def warn_of_transmon(record: Record, ranks: Ranks) -> None:
+    """Collective. Where a pulse meets its goal only on a ladder that the job's transmons do not have."""
+    if record.status != "met" or record.score is None:
+        return
+    job = record.job
+    infidelity, obstacle = on_transmon(job, record.coefficients, record.score, ranks)
+    if ranks.is_root and obstacle:
+        _log.warning("%s", obstacle, extra=NOTE)
+    if ranks.is_root and job.device and infidelity is not None and infidelity > job.settings.target.max_infidelity:
+        kinds = ["transmon" if passes_for_transmon(qudit) else "oscillator" for qudit in job.device.qudits]
+        _log.warning(
+            "on a transmon with this spectrum, whose matrix elements and upper levels are not the ladder's, the pulse "
+            "has an infidelity of %.1e and loses the goal. To solve for that, add to [system]: circuit = %s",
+            infidelity,
+            json.dumps(kinds if len(set(kinds)) > 1 else kinds[0]),
+        )
 
 
 def has_idle_options(job: Job) -> bool:
@@ -49,7 +71,7 @@ def _notes(request: Job, stage: Stage) -> Iterator[str]:
     if any(stage.added_levels):
         added = ", ".join(map(str, stage.added_levels))
         yield f"the goal did not hold with more levels, so the search added {added}, as the result's system.guard shows"
-    if request.settings.system.transitions_ghz and truncated_qudits(request.posed):
+    if (system := request.settings.system).transitions_ghz and not system.circuit and truncated_qudits(request.posed):
         yield "levels above the measured transitions were extrapolated, with the anharmonicity of the last two"
 
 

@@ -123,6 +123,7 @@ def assessment_text(figures: Figures) -> str:
         "worst_state_infidelity": "the worst initial state",
         "infidelity_more_levels": "more levels",
         "infidelity_without_rwa": "counter-rotating terms",
+        "infidelity_transmon": "the transmon with this spectrum",
         "worst_infidelity": "the worst device of the box",
         "worst_more_levels": "the same, with more levels",
     }
@@ -139,7 +140,8 @@ def assessment_text(figures: Figures) -> str:
             if key in ("infidelity_as_solved", "infidelity", "coherent_infidelity"):
                 row |= {"cause": f"{row['cause']}, in the mean", "the goal": "-"}
     columns = {"cause": "{}", "infidelity": "{:.3e}", "the goal": "{}", "is lost at": "{}"}
-    return f"{table(rows, columns)}\n\nThe goal is {figures['max_infidelity']:g}, and is {figures['status']}."
+    remark = f"\nNote: {figures['no_transmon']}." if "no_transmon" in figures else ""
+    return f"{table(rows, columns)}\n\nThe goal is {figures['max_infidelity']:g}, and is {figures['status']}.{remark}"
 
 
 def hessian_text(figures: Figures) -> str:

@@ -1,10 +1,12 @@
 """[system] as qudits."""
 
 import math
-from collections.abc import Iterator
+from typing import Any
 
-from hpcqc.errors import InputError
+from hpcqc.errors import InputError, located
+from hpcqc.job.circuits import build_circuit, circuit_notes, require_levels, with_defaults
 from hpcqc.job.inputs import for_each
+from hpcqc.job.lifetimes import build_lifetimes
 from hpcqc.job.schema import SystemTable
 from hpcqc.limits import MAX_LEVELS, require_at_most
 from hpcqc.model.ladders import KerrLadder, Ladder, MeasuredLadder
@@ -12,17 +14,18 @@ from hpcqc.model.qudits import Device, Pair, Qudit
 from hpcqc.units import GHZ
 
 _DEFAULT_GUARD_LEVELS = 1
-_NS_PER_US = 1000.0
-_PER_QUDIT = ("essential", "guard", "frequency_ghz", "self_kerr_ghz", "transitions_ghz", "rotation_ghz")
+_FLUXONIUM_GUARD_LEVELS = 3  # 0-3 and 1-4 are as strongly driven as 1-2.
+_PER_QUDIT = (
+    *("essential", "guard", "frequency_ghz", "self_kerr_ghz", "transitions_ghz"),
+    *("circuit", "matrix_elements", "rotation_ghz"),
+)
+
+ByQudit = dict[str, list[Any]]
 
 
 def build_device(table: SystemTable, notes: list[str]) -> tuple[Device, SystemTable]:
     """The device, and the table with its defaults filled in."""
-    if not (table.self_kerr_ghz or table.transitions_ghz):
-        if table.guard is None:
-            notes.append("system: with no self_kerr_ghz, each qudit has just two levels, which a transmon does not")
-        table = table.model_copy(update={"guard": [0], "self_kerr_ghz": [0.0]})
-    table = table.model_copy(update={"guard": table.guard or [_DEFAULT_GUARD_LEVELS]})
+    table = table.model_copy(update=_defaults(table, notes))
     given = {key: values for key in _PER_QUDIT if (values := getattr(table, key))}
     count = max(map(len, given.values()))
     each = {key: for_each(f"system.{key}", values, count, "qudits") for key, values in given.items()}
@@ -33,53 +36,86 @@ def build_device(table: SystemTable, notes: list[str]) -> tuple[Device, SystemTa
     fix = "Lower system.essential or system.guard."
     require_at_most(math.prod(levels[:64]), MAX_LEVELS, "levels", fix)
 
-    ladders: list[Ladder]
-    if table.transitions_ghz:
-        ladders = [_measured(*pair) for pair in zip(each["transitions_ghz"], levels, strict=True)]
-    else:
-        ladders = list(map(KerrLadder, each["frequency_ghz"], each["self_kerr_ghz"]))
-
-    lowest = [ladder.listed_ghz(1)[0] for ladder in ladders]
-    if any(first <= 0 and size > 2 for first, size in zip(lowest, levels, strict=True)):
-        raise InputError(
-            "system.frequency_ghz: only two levels with no guard level may be 0 or below. Give it above 0."
+    ladders = [_ladder(each, k, size, table.rotating_wave) for k, size in enumerate(levels)]
+    rotations, lifetimes = _rotations(table, each, ladders), build_lifetimes(table, each["essential"])
+    qudits = tuple(
+        Qudit(
+            essential=essential,
+            levels=size,
+            ladder=ladders[k],
+            rotation=GHZ * rotations[k],
+            is_truncated=table.more_levels and size > essential,
+            lifetimes=lifetimes[k],
+            matrix_elements=_for_levels("matrix_elements", each, k, size) if table.matrix_elements else (),
         )
-    rotations = each.get("rotation_ghz") or ([sum(lowest) / count] * count if table.coupling_ghz else lowest)
-    if table.coupling_ghz and len(set(rotations)) > 1:
-        raise InputError(
-            "system.rotation_ghz: coupling_ghz needs one common rotation, or the drift would depend on time. "
-            "Give a single value, or none."
-        )
-    qudits = zip(each["essential"], levels, ladders, rotations, _rates(table, count), strict=True)
+        for k, (essential, size) in enumerate(zip(each["essential"], levels, strict=True))
+    )
+    for k, circuit in enumerate(each.get("circuit", ())):
+        notes += [f"{_circuit_key(k, count)}: {note}" for note in circuit_notes(circuit, qudits[k])]
     device = Device(
-        qudits=tuple(
-            Qudit(essential, size, ladder, GHZ * rotation, table.more_levels and size > essential, *rates)
-            for essential, size, ladder, rotation, rates in qudits
-        ),
+        qudits=qudits,
         cross_kerr=_pairs("system.cross_kerr_ghz", table.cross_kerr_ghz, count),
         exchange=_pairs("system.coupling_ghz", table.coupling_ghz, count),
         rotating_wave=table.rotating_wave,
     )
-    return device, table.model_copy(update={"rotation_ghz": rotations})
+    circuits = table.circuit and list(map(with_defaults, table.circuit))
+    return device, table.model_copy(update={"rotation_ghz": rotations, "circuit": circuits})
 
 
-def _rates(table: SystemTable, count: int) -> Iterator[tuple[float, float]]:
-    """Each qudit's 1/T1, and its 1/Tφ = 1/T2 − 1/(2·T1), in 1/ns."""
-    firsts = for_each("system.t1_us", table.t1_us or [math.inf], count, "qudits")
-    seconds = for_each("system.t2_us", table.t2_us or [2 * t1 for t1 in firsts], count, "qudits")
-    for t1, t2 in zip(firsts, seconds, strict=True):
-        if t2 > 2 * t1 * (1 + 1e-12):
-            raise InputError(f"system.t2_us: {t2:g} µs is above 2·T1 = {2 * t1:g} µs, which decay forbids. Check both.")
-        yield 1 / t1 / _NS_PER_US, max(1 / t2 - 0.5 / t1, 0.0) / _NS_PER_US
+def _defaults(table: SystemTable, notes: list[str]) -> dict[str, Any]:
+    if not (table.self_kerr_ghz or table.transitions_ghz or table.circuit):
+        if table.guard is None:
+            notes.append("system: with no self_kerr_ghz, each qudit has just two levels, which a transmon does not")
+        return {"guard": [0], "self_kerr_ghz": [0.0]}
+    fluxoniums = [circuit.kind == "fluxonium" for circuit in table.circuit or ()] or [False]
+    guard = table.guard or [_FLUXONIUM_GUARD_LEVELS if one else _DEFAULT_GUARD_LEVELS for one in fluxoniums]
+    is_laboratory = any(fluxoniums) and "rotating_wave" not in table.model_fields_set
+    return {"guard": guard} | ({"rotating_wave": False} if is_laboratory else {})
 
 
-def _measured(transitions: list[float], levels: int) -> MeasuredLadder:
-    if len(transitions) < levels - 1:
+def _circuit_key(index: int, count: int) -> str:
+    return "system.circuit" + f" of qudit {index}" * (count > 1)
+
+
+def _ladder(each: ByQudit, index: int, levels: int, rotating_wave: bool) -> Ladder:
+    plain: Ladder | None = None
+    if "transitions_ghz" in each:  # A circuit supplies the transitions that were not measured.
+        plain = MeasuredLadder(_for_levels("transitions_ghz", each, index, 0 if "circuit" in each else levels))
+    elif "frequency_ghz" in each:
+        plain = KerrLadder(each["frequency_ghz"][index], each["self_kerr_ghz"][index])
+        if plain.frequency_ghz <= 0 and levels > 2:
+            raise InputError(
+                "system.frequency_ghz: only two levels with no guard level may be 0 or below. Give it above 0."
+            )
+    if "circuit" not in each:
+        assert plain is not None
+        return plain
+    with located(_circuit_key(index, len(each["circuit"]))):
+        ladder = build_circuit(each["circuit"][index], plain)
+        require_levels(ladder, each["essential"][index], levels, rotating_wave)
+    return ladder
+
+
+def _for_levels(key: str, each: ByQudit, index: int, levels: int) -> tuple[float, ...]:
+    if len(values := each[key][index]) < levels - 1:
         raise InputError(
-            f"system.transitions_ghz: {levels} levels, guard levels included, have {levels - 1} transitions, "
-            f"and {len(transitions)} are given. Add the rest, or lower system.guard."
+            f"system.{key}: {levels} levels, guard levels included, have {levels - 1} transitions, "
+            f"and {len(values)} are given. Add the rest, or lower system.guard."
         )
-    return MeasuredLadder(tuple(transitions))
+    return tuple(values)
+
+
+def _rotations(table: SystemTable, each: ByQudit, ladders: list[Ladder]) -> list[float]:
+    """Coupled ladders share one, in either frame. Beside a fluxonium, each qudit keeps its own."""
+    lowest = [ladder.listed_ghz(1)[0] for ladder in ladders]
+    is_common = table.coupling_ghz and (table.rotating_wave or all(ladder.rotating_levels for ladder in ladders))
+    rotations = each.get("rotation_ghz") or ([sum(lowest) / len(lowest)] * len(lowest) if is_common else lowest)
+    if is_common and len(set(rotations)) > 1:
+        raise InputError(
+            "system.rotation_ghz: coupling_ghz needs one common rotation, or the drift would depend on time. "
+            "Give a single value, or none."
+        )
+    return rotations
 
 
 def _pairs(key: str, pairs: list[Pair] | None, count: int) -> tuple[Pair, ...]:

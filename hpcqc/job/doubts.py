@@ -1,10 +1,12 @@
 """What is valid in a job, but likely not what the user meant."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from hpcqc.job.schema import Settings
+from hpcqc.job.circuits import charge_dispersion_ghz
+from hpcqc.job.schema import LIFETIME_KEYS, Settings
 from hpcqc.problem.problem import Problem
 from hpcqc.units import GHZ, MHZ
 
@@ -38,16 +40,28 @@ def doubts(settings: Settings, problem: Problem) -> Iterator[str]:
             f"the rotating-wave approximation is in doubt: {reason}. `hpcqc assess` shows what it costs, and "
             "system.rotating_wave = false does without it"
         )
-    for key in ("t1_us", "t2_us"):
-        if _SUSPECT_LIFETIMES_US[0] <= (least := min(getattr(settings.system, key) or [0])) <= _SUSPECT_LIFETIMES_US[1]:
+    for key in LIFETIME_KEYS:
+        least = min(map(np.min, getattr(settings.system, key) or [0]))
+        if _SUSPECT_LIFETIMES_US[0] <= least <= _SUSPECT_LIFETIMES_US[1]:
             yield f"system.{key}: {least:g} µs looks like a wrong unit. If that is in ns, write {least / 1000:g}"
     if min(settings.system.self_kerr_ghz or [0]) < 0:
         yield "system.self_kerr_ghz: is negative. For a transmon, whose 1-2 transition is the lower, it is positive"
+    is_open = settings.robust.offset_charge is None and all(
+        one.offset_charge is None for one in settings.system.circuit or ()
+    )
+    spread = max(map(charge_dispersion_ghz, device.qudits)) if is_open else 0.0
+    if (math.pi * spread * problem.basis.duration) ** 2 > len(problem.system.essential) * goal:
+        yield (
+            f"system.circuit: the offset charge moves an essential level by up to {1e3 * spread:.3g} MHz, which may "
+            "lose the goal. Give the circuit its offset_charge, or set robust.offset_charge = 0.25 for all of them"
+        )
     if len(device.qudits) > 1 and not (device.cross_kerr or device.exchange):
         yield "system: the qudits are not coupled, so no pulse can entangle them. See cross_kerr_ghz and coupling_ghz"
     for qudit, carriers in zip(device.qudits, problem.smooth_basis.carriers, strict=True):
-        distances = np.abs(np.subtract.outer(carriers, qudit.transitions - qudit.rotation)).min(axis=1)
-        if has_laboratory and any(carriers) and distances.max() > qudit.transitions[0] / 2:
+        energies = np.r_[0, np.cumsum(qudit.transitions)]
+        driven = energies[qudit.drive.columns] - energies[qudit.drive.rows]
+        distances = np.abs(np.subtract.outer(carriers, driven - qudit.rotation)).min(axis=1)
+        if has_laboratory and any(carriers) and distances.max() > qudit.transitions[:2].max() / 2:
             yield (
                 f"pulse.carriers_ghz: {carriers[distances.argmax()] / GHZ:g} is far from every transition. "
                 f"Carriers are in GHz, and relative to the rotation at {qudit.rotation / GHZ:g} GHz"

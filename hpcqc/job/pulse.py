@@ -22,11 +22,13 @@ def per_control(key: str, megahertz: list[float] | None, controls: int) -> RealA
     return None if megahertz is None else MHZ * np.array(for_each(key, megahertz, controls, "controls"))
 
 
-def build_splines(table: PulseTable, system: System, duration: float, columns: int, ranges: int) -> Bases:
+def build_splines(
+    table: PulseTable, system: System, oscillators: tuple[float, ...], duration: float, columns: int, ranges: int
+) -> Bases:
     """The job's own, and what it leaves open of them."""
     listed = for_each(
         "pulse.carriers_ghz",
-        table.carriers_ghz or _default_carriers(table, system, duration),
+        table.carriers_ghz or _default_carriers(table, system, oscillators, duration),
         system.controls,
         "controls",
     )
@@ -40,7 +42,7 @@ def build_splines(table: PulseTable, system: System, duration: float, columns: i
     basis = PulseBasis(duration, splines, tuple(tuple(GHZ * value for value in control) for control in listed))
     knots = duration / defaults.FORMER_KNOT_SPACING
     former = defaults.default_splines(knots, len(system.essential), columns, count, ranges)
-    return Bases(basis, system, None if table.splines else former, table.carriers_ghz is None)
+    return Bases(basis, system, None if table.splines else former, table.carriers_ghz is None, oscillators)
 
 
 def basis_keys(table: PulseTable, basis: PulseBasis) -> PulseTable:
@@ -51,9 +53,12 @@ def basis_keys(table: PulseTable, basis: PulseBasis) -> PulseTable:
     return table.model_copy(update={"splines": basis.splines, "carriers_ghz": carriers})
 
 
-def _default_carriers(table: PulseTable, system: System, duration: float) -> list[list[float]]:
+def _default_carriers(
+    table: PulseTable, system: System, oscillators: tuple[float, ...], duration: float
+) -> list[list[float]]:
     """One-sided limits need a 0."""
-    found = [list(map(in_ghz, own)) for own in defaults.default_carriers(system, duration)]
+    transitions = zip(defaults.default_carriers(system, duration), oscillators, strict=True)
+    found = [[in_ghz(one - oscillator) for one in own] for own, oscillator in transitions]
     lowest = for_each("pulse.min_amplitude_mhz", table.min_amplitude_mhz or [-1.0], system.controls, "controls")
     return [own + [0.0] * (low >= 0 and 0 not in own) for own, low in zip(found, lowest, strict=True)]
 

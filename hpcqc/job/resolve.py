@@ -54,10 +54,12 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
     parameters = build_parameters(settings.robust, system, device, reader)
     ranges = sum(parameter.size > 0 for parameter in parameters)
 
-    rotating = system  # Carriers are found in the rotating frame, where they are stated.
-    if device and not device.rotating_wave:
-        rotating = with_driven(replace(device, rotating_wave=True).system(), settings.pulse)
-    bases = build_splines(settings.pulse, rotating, duration, target.initial.shape[1], ranges)
+    # Carriers are stated in the rotating frame, and found there if they can be.
+    oscillators = remaining = device.oscillators if device else (0.0,) * system.controls
+    rotating = system
+    if device and (likeness := device.in_rotating_frame).rotating_wave != device.rotating_wave:
+        rotating, remaining = with_driven(likeness.system(), settings.pulse), likeness.oscillators
+    bases = build_splines(settings.pulse, rotating, remaining, duration, target.initial.shape[1], ranges)
     instrument, splines = build_instrument(settings, system.controls, device, reader), bases.default
     if instrument and settings.pulse.shape == "samples":
         bases = Bases(PulseBasis.of_samples(duration, instrument.count, system.controls), rotating)
@@ -66,7 +68,6 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
     carriers = tuple(tuple(GHZ * one for one in own) for own in pulse_table.carriers_ghz or ())  # to the last bit
     shape = Samples(basis, splines) if basis.is_held else Splines(PulseBasis(duration, basis.splines, carriers))
     limits, box = build_limits(pulse_table, system, shape.basis, instrument)
-    oscillators = device.oscillators if device else (0.0,) * system.controls
 
     problem = Problem(
         system=system,

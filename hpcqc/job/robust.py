@@ -18,9 +18,11 @@ from hpcqc.units import ComplexArray
 _OWNERS = {
     "frequency_khz": "qudits",
     "self_kerr_khz": "qudits",
+    "offset_charge": "transmon circuits",
     "amplitude_percent": "controls",
     "coupling_percent": "coupled pairs",
 }
+_FIXES = {"offset_charge": 'Add system.circuit = "transmon", or remove it'}
 _LARGEST_TERM = 100.0  # rad/ns
 
 
@@ -34,7 +36,7 @@ def build_parameters(table: RobustTable, system: System, device: Device | None, 
     for key, owners in _OWNERS.items():
         given = getattr(table, key) or [0.0]
         if any(given) and not counts[key]:
-            fix = "Remove it" if device else "Give the error's matrix in robust.terms"
+            fix = _FIXES.get(key, "Remove it") if device else "Give the error's matrix in robust.terms"
             raise InputError(f"robust.{key}: the system has no {owners}. {fix}.")
         ranges[key] = iter(for_each(f"robust.{key}", given, counts[key], owners) if counts[key] else ())
     sized = [parameter._replace(size=next(ranges[parameter.key])) for parameter in found]

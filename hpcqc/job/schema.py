@@ -1,39 +1,44 @@
 """The tables and keys of a job, with their types, ranges and defaults. None means derived or absent."""
 
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
-    WrapSerializer,
     model_validator,
 )
 
+from hpcqc.job.circuit_table import CircuitTable
+from hpcqc.job.values import (
+    BELOW_GHZ,
+    Amplitude,
+    ChargeRange,
+    Count,
+    Duration,
+    Each,
+    Fraction,
+    Frequency,
+    FrequencyRange,
+    Lifetime,
+    ListEach,
+    Pair,
+    PositiveCount,
+    PositiveFrequency,
+    RelativeRange,
+    Shift,
+    Table,
+    Weight,
+    lower_case,
+    plausible,
+    plausible_amplitude,
+)
 from hpcqc.model.gates import GATE_NAMES
 from hpcqc.problem.problem import Scheme
 
-Item = TypeVar("Item")
+LIFETIME_KEYS = ("t1_us", "t2_us", "level_t1_us", "level_t2_us")
 LIMIT_KEYS = ("max_amplitude", "max_amplitude_mhz", "max_modulus_mhz", "max_coefficient_mhz")
 Method = Literal["auto", "ipopt", "tao", "lbfgsb"]
-
-
-def _plausible(unit: str, largest: float, other_units: dict[str, float], smallest: float = 0.0) -> AfterValidator:
-    """Refuse a size that no device has, and name the unit that it is likely in."""
-
-    def check(value: float) -> float:
-        if value == 0 or smallest <= abs(value) <= largest:
-            return value
-        for name, factor in other_units.items():
-            if smallest <= abs(value) * factor <= largest:
-                raise ValueError(
-                    f"{value:g} {unit} looks like a wrong unit. If that is in {name}, write {value * factor:g}"
-                )
-        raise ValueError(f"{value:g} {unit} looks like a wrong unit. Give {smallest:g} to {largest:g} {unit}")
-
-    return AfterValidator(check)
 
 
 def _gate_name(name: str) -> str:
@@ -42,67 +47,10 @@ def _gate_name(name: str) -> str:
     return name
 
 
-def _range(value: float) -> float:
-    if value < 0:
-        raise ValueError(f"{value:g} is negative, but a range already reaches to both sides. Write {-value:g}")
-    return value
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _as_lists(value: Any) -> Any:
-    return value if isinstance(value, list) and any(isinstance(item, list) for item in value) else [_as_list(value)]
-
-
-def _as_pair(value: Any) -> Any:
-    if not isinstance(value, list) or len(value) != 3:
-        raise ValueError("each entry is [qudit, qudit, GHz]. Write the key like [[0, 1, 0.1]]")
-    return tuple(value)
-
-
 def _as_two(value: Any) -> Any:
     if not isinstance(value, list) or len(value) != 2:
         raise ValueError("there is a weight on the first derivative, and one on the second. Write it like [0.1, 0.0]")
     return value
-
-
-_BELOW_GHZ = {"MHz": 1e-3, "kHz": 1e-6, "Hz": 1e-9}
-_lower_case = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
-_unwrapped = WrapSerializer(lambda value, dump: dump(value)[0] if len(value) == 1 else dump(value))
-
-# One value for each qudit or control. A single value serves them all, and is written without its list.
-Each = Annotated[list[Item], Field(min_length=1), BeforeValidator(_as_list), _unwrapped]
-ListEach = Annotated[list[Annotated[list[Item], Field(min_length=1)]], BeforeValidator(_as_lists), _unwrapped]
-
-Count = Annotated[int, Field(ge=0, lt=2**63)]
-PositiveCount = Annotated[int, Field(ge=1, lt=2**63)]
-Weight = Annotated[float, Field(ge=0, le=1e12)]
-Fraction = Annotated[float, Field(gt=0, le=1)]
-Frequency = Annotated[float, _plausible("GHz", 200, _BELOW_GHZ)]
-PositiveFrequency = Annotated[float, Field(gt=0), _plausible("GHz", 200, _BELOW_GHZ)]
-Shift = Annotated[float, _plausible("GHz", 2.5, _BELOW_GHZ)]
-Pair = Annotated[tuple[Count, Count, Shift], BeforeValidator(_as_pair)]
-_plausible_amplitude = _plausible("MHz", 1e5, {"Hz": 1e-6}, smallest=1e-9)
-Amplitude = Annotated[float, Field(ge=0), _plausible_amplitude]
-Duration = Annotated[float, Field(gt=0), _plausible("ns", 1e7, {"seconds": 1e9}, smallest=1e-3)]
-FrequencyRange = Annotated[
-    float, AfterValidator(_range), _plausible("kHz", 4e4, {"Hz": 1e-3, "GHz": 1e6}, smallest=0.005)
-]
-Lifetime = Annotated[float, Field(gt=0), _plausible("µs", 1e30, {"seconds": 1e6}, smallest=0.002)]
-RelativeRange = Annotated[float, AfterValidator(_range), Field(le=50)]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(strict=True, extra="forbid", frozen=True, allow_inf_nan=False)
-
-    def _given(self, *keys: str) -> list[str]:
-        return [key for key in keys if getattr(self, key) is not None]
-
-    def _exclude(self, key: str, *others: str) -> None:
-        if self._given(key) and (clashes := self._given(*others)):
-            raise ValueError(f"{key} and {clashes[0]} exclude each other. Remove one")
 
 
 class SystemTable(Table):
@@ -111,6 +59,8 @@ class SystemTable(Table):
     frequency_ghz: Each[Frequency] | None = None
     self_kerr_ghz: Each[Shift] | None = None
     transitions_ghz: ListEach[PositiveFrequency] | None = None
+    circuit: Each[CircuitTable] | None = None
+    matrix_elements: ListEach[Annotated[float, Field(gt=0, le=1e4)]] | None = None
     rotation_ghz: Each[Frequency] | None = None
     cross_kerr_ghz: list[Pair] | None = None
     coupling_ghz: list[Pair] | None = None
@@ -119,6 +69,8 @@ class SystemTable(Table):
     rotating_wave: bool = True
     t1_us: Each[Lifetime] | None = None
     t2_us: Each[Lifetime] | None = None
+    level_t1_us: ListEach[Lifetime] | None = None
+    level_t2_us: ListEach[Lifetime] | None = None
 
     @property
     def has_only_spins(self) -> bool:
@@ -127,25 +79,31 @@ class SystemTable(Table):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        self._exclude("matrices", "guard", *(key for key in type(self).model_fields if key.endswith("_ghz")))
+        frequencies = (key for key in type(self).model_fields if key.endswith("_ghz"))
+        self._exclude("matrices", "guard", "circuit", "matrix_elements", *frequencies)
+        self._exclude("t1_us", "level_t1_us")
+        self._exclude("t2_us", "level_t2_us")
         if self.matrices is not None and not self.rotating_wave:
             raise ValueError("custom matrices are taken as they are, with no terms dropped. Remove rotating_wave")
-        if self.matrices is not None and (lifetimes := self._given("t1_us", "t2_us")):
+        if self.matrices is not None and (lifetimes := self._given(*LIFETIME_KEYS)):
             raise ValueError(f"custom matrices have no qudits for {lifetimes[0]}. Add an array `collapse` to them")
         self._exclude("transitions_ghz", "frequency_ghz", "self_kerr_ghz")
         needed = ["essential"] if self.transitions_ghz else ["essential", "frequency_ghz", "self_kerr_ghz"]
-        if self.has_only_spins and not self.transitions_ghz:
+        if self.circuit and all(circuit.is_complete for circuit in self.circuit):
+            self._exclude("circuit", "frequency_ghz", "self_kerr_ghz", "transitions_ghz")
+            needed = ["essential"]
+        elif self.has_only_spins and not (self.transitions_ghz or self.circuit):
             needed.remove("self_kerr_ghz")
         if self.matrices is None and (missing := [key for key in needed if not self._given(key)]):
             raise ValueError(
-                f"{missing[0]} is missing. Give essential, with frequency_ghz and self_kerr_ghz or with "
-                "transitions_ghz; or give matrices alone"
+                f"{missing[0]} is missing. Give essential, with frequency_ghz and self_kerr_ghz, with "
+                "transitions_ghz, or with a circuit and its energies; or give matrices alone"
             )
         return self
 
 
 class TargetTable(Table):
-    gate: Annotated[str, _lower_case, AfterValidator(_gate_name)] | None = None
+    gate: Annotated[str, lower_case, AfterValidator(_gate_name)] | None = None
     file: str | None = None
     # The number of an essential state, a list of amplitudes, or a file of them.
     initial_state: Any = None
@@ -155,10 +113,10 @@ class TargetTable(Table):
     final_states: Any = None
     observable: str | None = None
     duration_ns: Duration
-    frame: Annotated[Literal["rotating", "lab"], _lower_case] = "rotating"
-    basis: Annotated[Literal["bare", "dressed"], _lower_case] = "bare"
+    frame: Annotated[Literal["rotating", "lab"], lower_case] = "rotating"
+    basis: Annotated[Literal["bare", "dressed"], lower_case] = "bare"
     free_phases: bool = False
-    phase: Annotated[Literal["global", "fixed", "each"], _lower_case] | None = None
+    phase: Annotated[Literal["global", "fixed", "each"], lower_case] | None = None
     max_infidelity: Fraction = 1e-4
     max_guard_population: Fraction | None = None
     settle: bool | None = None
@@ -178,11 +136,11 @@ class TargetTable(Table):
 
 
 class PulseTable(Table):
-    shape: Annotated[Literal["splines", "samples"], _lower_case] = "splines"
+    shape: Annotated[Literal["splines", "samples"], lower_case] = "splines"
     max_amplitude_mhz: Each[Amplitude] | None = None
     max_amplitude: Each[Annotated[float, Field(ge=0, le=1e6)]] | None = None
     max_modulus_mhz: Each[Amplitude] | None = None
-    min_amplitude_mhz: Each[Annotated[float, _plausible_amplitude]] | None = None
+    min_amplitude_mhz: Each[Annotated[float, plausible_amplitude]] | None = None
     max_coefficient_mhz: Each[Amplitude] | None = None
     splines: Annotated[Count, Field(ge=3)] | None = None
     carriers_ghz: ListEach[Frequency] | None = None
@@ -203,7 +161,7 @@ class PulseTable(Table):
 
 
 class InstrumentTable(Table):
-    rate_ghz: Annotated[float, Field(gt=0), _plausible("GHz", 1e3, _BELOW_GHZ, smallest=1e-6)] | None = None
+    rate_ghz: Annotated[float, Field(gt=0), plausible("GHz", 1e3, BELOW_GHZ, smallest=1e-6)] | None = None
     granularity: Annotated[int, Field(ge=1, le=10**6)] | None = None
     bits: Annotated[int, Field(ge=2, le=32)] | None = None
     bandwidth_ghz: Each[PositiveFrequency] | None = None
@@ -220,6 +178,7 @@ class InstrumentTable(Table):
 class RobustTable(Table):
     frequency_khz: Each[FrequencyRange] | None = None
     self_kerr_khz: Each[FrequencyRange] | None = None
+    offset_charge: Each[ChargeRange] | None = None
     amplitude_percent: Each[RelativeRange] | None = None
     coupling_percent: Each[RelativeRange] | None = None
     terms: str | None = None
@@ -227,7 +186,7 @@ class RobustTable(Table):
 
 
 class NoiseTable(Table):
-    on: Annotated[Literal["frequency", "amplitude"], _lower_case] | None = None
+    on: Annotated[Literal["frequency", "amplitude"], lower_case] | None = None
     qudit: Count | None = None
     operator: str | None = None
     spectrum: str | None = None
@@ -253,12 +212,12 @@ class ObjectiveTable(Table):
     forbidden: Any = None  # states, as in initial_states
     forbidden_weight: Annotated[Weight, Field(gt=0)] | None = None
     tikhonov: Weight = 0.0
-    smoothness: Annotated[list[Weight], BeforeValidator(_as_two)] = [0.0, 0.0]
-    decoherence: Annotated[Literal["auto", "first-order", "full"], _lower_case] | None = None
+    smoothness: Annotated[list[Weight], BeforeValidator(_as_two)] = Field(default=[0.0, 0.0])
+    decoherence: Annotated[Literal["auto", "first-order", "full"], lower_case] | None = None
 
 
 class IntegratorTable(Table):
-    scheme: Annotated[Scheme, _lower_case] = "interaction"
+    scheme: Annotated[Scheme, lower_case] = "interaction"
     steps: PositiveCount | None = None
     points_per_period: Annotated[float, Field(gt=0)] | None = None
 
@@ -273,7 +232,7 @@ class IntegratorTable(Table):
 
 
 class StartTable(Table):
-    kind: Annotated[Literal["auto", "random", "file"], _lower_case] | None = None
+    kind: Annotated[Literal["auto", "random", "file"], lower_case] | None = None
     amplitude_mhz: Each[Amplitude] | None = None
     file: str | None = None
     seed: Count = 0
@@ -292,11 +251,11 @@ class StartTable(Table):
 
 
 class OptimizerTable(Table):
-    method: Annotated[Method, _lower_case] = "auto"
+    method: Annotated[Method, lower_case] = "auto"
     max_iterations: Count = 1000
     tolerance: Annotated[float, Field(gt=0)] = 1e-5
     stop_at_goal: bool = True
-    options: dict[str, bool | int | float | str] = {}
+    options: dict[str, bool | int | float | str] = Field(default={})
     newton: bool | None = None
 
     @property
@@ -310,7 +269,7 @@ class Settings(Table):
     pulse: PulseTable
     instrument: InstrumentTable = InstrumentTable()
     robust: RobustTable = RobustTable()
-    noise: list[NoiseTable] = []
+    noise: list[NoiseTable] = Field(default=[])
     objective: ObjectiveTable = ObjectiveTable()
     integrator: IntegratorTable = IntegratorTable()
     start: StartTable = StartTable()

@@ -34,8 +34,15 @@ def _larger_device(job: Job, problem: Problem) -> dict[str, Any]:
     assert problem.device is not None
     settings, qudits, embedding = job.settings, problem.device.qudits, Embedding(job.device, problem.device)
     changes: dict[str, Any] = {"system.guard": [qudit.levels - qudit.essential for qudit in qudits]}
-    if settings.system.transitions_ghz:
+    if problem.device.rotating_wave != job.device.rotating_wave:
+        changes["system.rotating_wave"] = problem.device.rotating_wave
+    if settings.system.transitions_ghz and not settings.system.circuit:
         changes["system.transitions_ghz"] = [qudit.ladder.listed_ghz(qudit.levels - 1) for qudit in qudits]
+    if settings.system.matrix_elements:
+        given = [list(qudit.matrix_elements) for qudit in qudits]
+        changes["system.matrix_elements"] = [
+            own + qudit.lowering.values[len(own) :].tolist() for own, qudit in zip(given, qudits, strict=True)
+        ]
     for key, states in (("initial_state", problem.target.initial), ("final_state", problem.target.final)):
         if np.size(job.inputs.get(key, getattr(settings.target, key))) == job.device.levels:  # It names every level.
             changes[f"target.{key}"] = states[:, 0]

@@ -42,7 +42,7 @@ def random_start(problem: Problem, amplitudes: RealArray, seed: int, attempt: in
 def automatic_start(problem: Problem, seed: int, attempt: int = 0) -> RealArray:
     """(D,) inside the box: strong and random, or at the first attempt at a level SWAP, two spin rotations."""
     if problem.device and not problem.device.rotating_wave:
-        problem = problem.on_device(replace(problem.device, rotating_wave=True))
+        problem = problem.on_device(problem.device.in_rotating_frame)
     sizes = np.minimum(useful_sizes(problem), problem.amplitude_limits.margins if problem.amplitude_limits else np.inf)
     if problem.basis.is_held:
         signal = replace(problem.signal.linear, shape=Splines(problem.smooth_basis))
@@ -76,11 +76,9 @@ def _leaking_carriers(problem: Problem) -> MaskArray:
     guarded = system.is_guard[system.rows].astype(int) + system.is_guard[system.columns]
     leaking = []
     for control, listed in enumerate(basis.carriers):
-        driven = system.driven[control]
+        driven, tones = system.driven[control], np.add(listed, problem.signal.oscillators[control])
         inner, outer = (
-            np.abs(np.add.outer(listed, np.unique(system.gaps[driven & (guarded == count)]))).min(
-                axis=1, initial=np.inf
-            )
+            np.abs(np.add.outer(tones, np.unique(system.gaps[driven & (guarded == count)]))).min(axis=1, initial=np.inf)
             for count in (0, 1)
         )
         own = (outer < inner) & (outer < basis.bandwidth)

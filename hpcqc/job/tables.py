@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from hpcqc.errors import InputError
+from hpcqc.job.scqubits import system_keys
 from hpcqc.job.validation import require_known
 from hpcqc.limits import MAX_PARAMETERS, require_at_most
 
@@ -28,6 +29,8 @@ FILE_KEYS = {
 }
 FILE_KEYS |= {f"noise.{k}.{key}": f"noise{k}_{key}" for k in range(MAX_PARAMETERS) for key in ("operator", "spectrum")}
 _REPEATED = "noise"  # the one table of which there may be several; its keys are "noise.0.key", and so on
+_CIRCUIT = "system.circuit"  # a table of its own, "system.circuit.kind" and so on; or a list of such tables
+_NESTED = ("optimizer", "options"), ("system", "circuit")
 IN_MEMORY = "<array>"
 ANY = "any"  # as the initial state
 
@@ -62,7 +65,8 @@ class Tables:
         flat = flatten(changes)
         if _is_object("target.gate", flat.get("target.gate")) and flat.get("target.file") is None:
             flat["target.file"] = flat.pop("target.gate")
-        removed = {
+        flat, removed = self._with_circuit(flat)
+        removed |= {
             rival
             for sides in _RIVALS
             for side in sides
@@ -95,6 +99,27 @@ class Tables:
             {key: value for key, value in values.items() if value is not None}, sources, self.defaulted - set(flat)
         )
 
+    def _with_circuit(self, flat: dict[str, Any]) -> tuple[dict[str, Any], set[str]]:
+        """The changes with one circuit always as a table, and the keys that it displaces."""
+        circuit, flat = flat.get(_CIRCUIT), dict(flat)
+        circuit = circuit[0] if isinstance(circuit, list | tuple) and len(circuit) == 1 else circuit
+        if isinstance(circuit, str | Mapping):
+            del flat[_CIRCUIT]
+            flat |= flatten({_CIRCUIT: {"kind": circuit} if isinstance(circuit, str) else circuit})
+        if not flat.keys() & {_CIRCUIT, f"{_CIRCUIT}.kind"}:
+            for key in (key for key in flat if key.startswith(_CIRCUIT) and _CIRCUIT in self.values):
+                raise InputError(f"{key}: the job has a list of circuits. Give the whole list as {_CIRCUIT}.")
+            return flat, set()
+        removed = {key for key in self.values if key.startswith(_CIRCUIT)}
+        listed = (
+            circuit
+            if isinstance(circuit, list | tuple)
+            else [{key.split(".")[-1]: 1 for key in flat if key.startswith(_CIRCUIT)}]
+        )
+        if all(isinstance(one, Mapping) and one.keys() & {"ej_ghz", "frequency_ghz"} for one in listed):
+            removed |= {"system.frequency_ghz", "system.self_kerr_ghz", "system.transitions_ghz"}
+        return flat, removed
+
     def given(self) -> Self:
         return type(self)({key: value for key, value in self.values.items() if key not in self.defaulted}, self.sources)
 
@@ -119,12 +144,19 @@ def flatten(tables: Mapping[str, Any], prefix: tuple[str, ...] = ()) -> dict[str
             flat |= _flatten_repeated(path[1:], value)
             continue
         require_known(*path[:2])
-        dotted, holds_keys = ".".join(path), path in (path[:1], ("optimizer", "options"))
-        if holds_keys and not isinstance(value, Mapping):
+        dotted = ".".join(path).lower() if path[:2] == _NESTED[1] else ".".join(path)
+        holds_keys = path in (path[:1], _NESTED[0]) or (dotted == _CIRCUIT and isinstance(value, Mapping))
+        if dotted in ("system", _CIRCUIT) and (keys := system_keys(value)):
+            entries = flatten(
+                keys | ({"system.essential": 2} if dotted == "system" and "system.essential" not in tables else {})
+            )
+        elif holds_keys and not isinstance(value, Mapping):
             raise InputError(f"{dotted}: this is a table, not a value. Give its keys, as in {dotted}.key = value.")
-        if len(path) > 2 and path[:2] != ("optimizer", "options"):
+        elif len(path) > 2 and path[:2] not in _NESTED:
             raise InputError(f"{dotted}: unknown key. Did you mean {'.'.join(path[:2])}?")
-        for key, item in (flatten(value, path) if holds_keys else {dotted: value}).items():
+        else:
+            entries = flatten(value, path) if holds_keys else {dotted: value}
+        for key, item in entries.items():
             if key in flat:
                 raise InputError(f"{key}: given twice, since letter case does not count. Remove one.")
             flat[key] = item
@@ -180,4 +212,6 @@ def _plain(value: Any) -> Any:
     """NumPy's numbers and arrays, and tuples, as what TOML would have given."""
     if hasattr(value, "tolist"):
         return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
     return [_plain(item) for item in value] if isinstance(value, list | tuple) else value

@@ -58,6 +58,8 @@ def validate(tables: Mapping[str, Any]) -> Settings:
 def _explain(error: Mapping[str, Any]) -> str:
     depth = 3 if error["loc"][:2] == ("optimizer", "options") else 2
     key = ".".join(map(str, error["loc"][: depth + (error["loc"][:1] == ("noise",))]))
+    if key == "system.circuit":
+        key = ".".join(part for part in error["loc"] if isinstance(part, str))
     if error["type"] == "missing":
         return f"{key}: this key is missing. Add it to [{error['loc'][0]}]."
     if error["type"] == "value_error":

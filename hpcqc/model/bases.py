@@ -17,14 +17,18 @@ _SAME_CARRIER = 1e-8  # rad/ns; carriers are stored to 1e-10 GHz
 @dataclass(frozen=True, eq=False)
 class Bases:
     default: PulseBasis
-    system: System  # in the rotating frame
+    system: System  # in the rotating frame, if it has one
     former_splines: int | None = None  # the first release's default; None where the job fixes the number
     has_open_carriers: bool = False
+    oscillators: tuple[float, ...] = ()  # by which each control's carriers lie below that system's transitions
+
+    def missing_carriers(self, basis: PulseBasis) -> list[tuple[int, float]]:
+        return missing_carriers(self.system, basis, self.oscillators)
 
     @cached_property
     def extended(self) -> PulseBasis:
         """The default, with the carriers that a search adds on a stall."""
-        missing = missing_carriers(self.system, self.default) if self.has_open_carriers else []
+        missing = self.missing_carriers(self.default) if self.has_open_carriers else []
         return self.default.with_carriers(missing)
 
     @property

@@ -44,7 +44,7 @@ def default_carriers(system: System, duration: float) -> tuple[tuple[float, ...]
     return tuple(carriers)
 
 
-def missing_carriers(system: System, basis: PulseBasis) -> list[tuple[int, float]]:
+def missing_carriers(system: System, basis: PulseBasis, oscillators: tuple[float, ...]) -> list[tuple[int, float]]:
     """The control and frequency of strong transitions from essential eigenstates, where no carrier's splines reach."""
     energies, states, inside = _eigenstates(system)
     is_essential, missing = _most_essential(system, inside), []
@@ -53,6 +53,7 @@ def missing_carriers(system: System, basis: PulseBasis) -> list[tuple[int, float
         chosen = np.flatnonzero(is_essential[j] | is_essential[k])
         chosen = chosen[strengths[chosen] > _WEAKEST_MISSING * strengths[chosen].max(initial=0)]
         frequencies = (energies[k] - energies[j])[chosen[np.argsort(-strengths[chosen], kind="stable")]]
+        frequencies -= oscillators[control]
         unserved = frequencies[np.abs(np.subtract.outer(frequencies, carriers)).min(axis=1) > basis.bandwidth]
         if len(unserved):
             missing += [(control, one) for one in _apart(unserved, basis.bandwidth, most=len(carriers) + 1)]

@@ -1,7 +1,12 @@
-"""The levels of one qudit, as many as are asked for."""
+"""The levels of one qudit and the operator that drives them, as many as are asked for."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+
+import numpy as np
+
+from hpcqc.model.system import Triplets
 
 
 class Ladder(ABC):
@@ -11,6 +16,16 @@ class Ladder(ABC):
 
     def has(self, levels: int) -> bool:
         return True
+
+    def drive(self, levels: int) -> Triplets:
+        """The upper triangle of the operator D that the line drives, with ⟨0|D|1⟩ = 1. By default, a + a†."""
+        upper = np.arange(1, levels)
+        return Triplets(upper - 1, upper, np.sqrt(upper))
+
+    @property
+    def rotating_levels(self) -> float:
+        """Among so many levels only neighbours come near a resonance, as the rotating-wave approximation needs."""
+        return math.inf
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,14 @@
 """What may differ between the model and the device, and the box of devices that a robust pulse must suit."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcqc.model.circuits import Transmon
 from hpcqc.model.qudits import Device
 from hpcqc.model.system import System, Triplets
 from hpcqc.units import MHZ, ComplexArray, RealArray
@@ -24,6 +27,7 @@ class Parameter(NamedTuple):
     gains: RealArray  # (C,) relative
     size: float = 1.0  # its ± range
     number: int = 0  # among those of its key
+    varied: Callable[[Device, float], Device] | None = None  # the device at an offset, where the change is not linear
 
 
 def parameters_of(
@@ -36,6 +40,8 @@ def parameters_of(
         levels = device.occupations()
         found += [plain._replace(key="frequency_khz", energies=_KHZ * n) for n in levels]
         found += [plain._replace(key="self_kerr_khz", energies=-_KHZ * n * (n - 1) / 2) for n in levels]
+        transmons = [k for k, qudit in enumerate(device.qudits) if isinstance(qudit.ladder, Transmon)]
+        found += [plain._replace(key="offset_charge", varied=partial(_with_charge, k)) for k in transmons]
     found += [plain._replace(key="amplitude_percent", gains=_PERCENT * gains) for gains in np.eye(controls)]
     for energies, (rows, columns, values) in device.couplings() if device else ():
         entries = Triplets(rows, columns, _PERCENT * values)
@@ -45,6 +51,19 @@ def parameters_of(
         entries = Triplets(rows, columns, term[rows, columns])
         found.append(plain._replace(key="terms", energies=term.diagonal().real, entries=entries))
     return [one._replace(number=sum(other.key == one.key for other in found[:k])) for k, one in enumerate(found)]
+
+
+def _with_charge(index: int, device: Device, drift: float) -> Device:
+    qudit = device.qudits[index]
+    assert isinstance(qudit.ladder, Transmon)
+    return device.with_qudit(index, replace(qudit, ladder=replace(qudit.ladder, drift=drift)))
+
+
+def varied(device: Device, parameters: tuple[Parameter, ...], offsets: Offsets) -> Device:
+    """With the changes that are not linear. `shifted` makes the others."""
+    for offset, one in zip(offsets, parameters, strict=True):
+        device = one.varied(device, offset * one.size) if one.varied and offset else device
+    return device
 
 
 def shifted(system: System, parameters: tuple[Parameter, ...], offsets: Offsets) -> System:

@@ -1,8 +1,8 @@
 """Superconducting qudits. Qudit 0 is the leftmost factor of the tensor product."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -11,6 +11,7 @@ import numpy as np
 from hpcqc.limits import MAX_LEVELS
 from hpcqc.model.decoherence import Decoherence
 from hpcqc.model.ladders import Ladder
+from hpcqc.model.lifetimes import Lifetimes
 from hpcqc.model.system import System, Triplets
 from hpcqc.units import GHZ, IndexArray, RealArray
 
@@ -27,23 +28,40 @@ class Qudit:
     ladder: Ladder
     rotation: float
     is_truncated: bool = False  # whether the model cuts the ladder off, rather than ends it
-    decay_rate: float = 0.0  # 1/T1
-    dephasing_rate: float = 0.0  # 1/Tφ
+    lifetimes: Lifetimes = field(default_factory=Lifetimes)
+    matrix_elements: tuple[float, ...] = ()  # ⟨j|D|j+1⟩, in place of the ladder's
 
     @cached_property
     def transitions(self) -> RealArray:
         """(levels − 1,) laboratory frequencies of 0-1, 1-2, ..."""
         return np.multiply(GHZ, self.ladder.listed_ghz(self.levels - 1)[: self.levels - 1], dtype=float)
 
+    @cached_property
+    def drive(self) -> Triplets:
+        """The upper triangle of D. Above the given elements, the ladder's go on from the last of them."""
+        drive, given = self.ladder.drive(self.levels), self.matrix_elements[: self.levels - 1]
+        if not given:
+            return drive
+        is_step, upper = drive.columns == drive.rows + 1, np.arange(1, self.levels)
+        steps = np.bincount(drive.rows[is_step], drive.values[is_step].real, self.levels - 1)
+        steps = np.r_[given, steps[len(given) :] * (given[-1] / steps[len(given) - 1])]
+        return Triplets.joined([Triplets(upper - 1, upper, steps), drive.where(~is_step)])
+
+    @property
+    def lowering(self) -> Triplets:
+        """What the rotating-wave approximation keeps of that: the elements ⟨j|D|j+1⟩."""
+        rows, columns, values = self.drive.where(self.drive.columns == self.drive.rows + 1)
+        return Triplets(rows, columns, values.real)
+
 
 @dataclass(frozen=True, eq=False)
 class Device:
-    """Qudits with one control each."""
+    """Qudits with one control each. For each, D is the operator that it drives, and a is D's lowering part."""
 
     qudits: tuple[Qudit, ...]
     cross_kerr: tuple[Pair, ...] = ()  # (k, l, ξ) adds −ξ·n_k·n_l
     exchange: tuple[Pair, ...] = ()  # (k, l, J) adds J·(a_k†a_l + a_k a_l†)
-    # Without that approximation, the system is in the laboratory frame, and J multiplies (a_k + a_k†)(a_l + a_l†).
+    # Without that approximation, the system is in the laboratory frame, and J multiplies D_k·D_l.
     rotating_wave: bool = True
 
     @property
@@ -59,9 +77,26 @@ class Device:
         """The frequency by which each control is moved up before it enters H."""
         return tuple(0.0 if self.rotating_wave else qudit.rotation for qudit in self.qudits)
 
+    @property
+    def in_laboratory(self) -> Self:
+        return replace(self, rotating_wave=False)
+
+    @property
+    def in_rotating_frame(self) -> Self:
+        """With the rotating-wave approximation, if that leaves a fair likeness with a constant drift."""
+        is_constant = not self.exchange or len({qudit.rotation for qudit in self.qudits}) == 1
+        is_like = is_constant and all(qudit.ladder.rotating_levels for qudit in self.qudits)
+        return replace(self, rotating_wave=True) if is_like else self
+
+    def with_qudit(self, index: int, qudit: Qudit) -> Self:
+        return replace(self, qudits=(*self.qudits[:index], qudit, *self.qudits[index + 1 :]))
+
     def with_levels(self, added: Sequence[int]) -> Self:
+        """Levels that are no ladder take it to the laboratory frame, where every element of D counts."""
         pairs = zip(self.qudits, added, strict=True)
-        return replace(self, qudits=tuple(replace(qudit, levels=qudit.levels + int(more)) for qudit, more in pairs))
+        larger = replace(self, qudits=tuple(replace(qudit, levels=qudit.levels + int(more)) for qudit, more in pairs))
+        is_ladder = all(qudit.levels <= qudit.ladder.rotating_levels for qudit in larger.qudits)
+        return larger if is_ladder or not any(added) else larger.in_laboratory
 
     @property
     def exists(self) -> bool:
@@ -73,21 +108,17 @@ class Device:
         return np.indices(self.sizes).reshape(len(self.qudits), -1)
 
     def decay(self) -> tuple[Triplets, ...]:
-        """The collapse operators a/√T1."""
-        pairs = zip((qudit.decay_rate for qudit in self.qudits), self.lowerings(), strict=True)
-        return tuple(a._replace(values=math.sqrt(rate) * a.values) for rate, a in pairs if rate)
+        return self._of_each([qudit.lifetimes.decay(qudit.levels) for qudit in self.qudits])
 
     def dephasing(self) -> tuple[Triplets, ...]:
-        """The collapse operators n·√(2/Tφ)."""
-        pairs = zip((qudit.dephasing_rate for qudit in self.qudits), self.occupations(), strict=True)
-        return tuple(Triplets.diagonal(math.sqrt(2 * rate) * n) for rate, n in pairs if rate)
+        return self._of_each([qudit.lifetimes.dephasing(qudit.levels) for qudit in self.qudits])
 
     def decoherence(self) -> Decoherence:
         return Decoherence(self.levels, self.decay() + self.dephasing())
 
     def system(self) -> System:
         occupations = self.occupations()
-        energies, lowering = np.zeros(occupations.shape[1]), self.lowerings()
+        energies = np.zeros(occupations.shape[1])
         for qudit, level in zip(self.qudits, occupations, strict=True):
             energies += np.concatenate([[0], np.cumsum(qudit.transitions - qudit.rotation * self.rotating_wave)])[level]
         couplings = self.couplings()
@@ -97,37 +128,41 @@ class Device:
 
         essential = np.array([qudit.essential for qudit in self.qudits])
         inside = np.flatnonzero((occupations < essential[:, None]).all(axis=0))
+        drives = [self._product({k: self._drive(k)}) for k in range(len(self.qudits))]
         if self.rotating_wave:
-            return System.assemble(energies, coupling, lowering, lowering, inside)
-        doubled = [part._replace(values=2 * part.values) for part in lowering]
+            return System.assemble(energies, coupling, drives, drives, inside)
+        doubled = [part._replace(values=2 * part.values) for part in drives]
         return System.assemble(energies, coupling, doubled, [Triplets.none()] * len(doubled), inside)
-
-    def lowerings(self) -> list[Triplets]:
-        """Each qudit's a."""
-        excited = [(np.flatnonzero(level), level[level > 0]) for level in self.occupations()]
-        return [Triplets(states - self._stride(k), states, np.sqrt(n)) for k, (states, n) in enumerate(excited)]
 
     def couplings(self) -> list[tuple[RealArray, Triplets]]:
         """For each coupled pair, its part of the drift: on the diagonal (N,), and above it."""
         kerrs, hops = ({(min(k, m), max(k, m)): x for k, m, x in pairs} for pairs in (self.cross_kerr, self.exchange))
-        levels = self.occupations()
-        return [
-            (-kerrs.get((k, m), 0.0) * levels[k] * levels[m], self._hops(k, m, hops.get((k, m), 0.0)))
-            for k, m in kerrs | hops
-        ]
-
-    def _hops(self, first: int, second: int, strength: float) -> Triplets:
-        """The first qudit falls a level, while the second rises one; or, counter-rotating, falls one too."""
         levels, parts = self.occupations(), []
-        for change in (1,) if self.rotating_wave else (1, -1):
-            reached = levels[second] + change
-            source = np.flatnonzero((levels[first] > 0) & (reached >= 0) & (reached < self.qudits[second].levels))
-            sizes = strength * np.sqrt(levels[first] * np.maximum(levels[second], reached))[source]
-            parts.append(Triplets(source - self._stride(first) + change * self._stride(second), source, sizes))
-        return Triplets.joined(parts)
+        for k, m in kerrs | hops:
+            first, second = self._drive(k), self._drive(m)
+            second = second.adjoint() if self.rotating_wave else second.hermitian()
+            rows, columns, values = self._product({k: first, m: second})
+            hop = Triplets(rows, columns, hops.get((k, m), 0.0) * values)
+            shifts = np.bincount(rows, hop.values.real * (rows == columns), self.levels)
+            parts.append((shifts - kerrs.get((k, m), 0.0) * levels[k] * levels[m], hop.where(rows < columns)))
+        return parts
 
-    def _stride(self, index: int) -> int:
-        return math.prod(self.sizes[index + 1 :])
+    def _drive(self, index: int) -> Triplets:
+        return self.qudits[index].lowering if self.rotating_wave else self.qudits[index].drive
+
+    def _of_each(self, operators: list[Triplets]) -> tuple[Triplets, ...]:
+        """Each qudit's own on the whole device, unless it is zero."""
+        return tuple(self._product({k: operator}) for k, operator in enumerate(operators) if operator.values.any())
+
+    def _product(self, factors: Mapping[int, Triplets]) -> Triplets:
+        """The tensor product of operators on these qudits, and of the identity on the others."""
+        rows, columns, values = Triplets.diagonal(np.ones(1))
+        for index, size in enumerate(self.sizes):
+            factor = factors.get(index, Triplets.diagonal(np.ones(size)))
+            rows = np.add.outer(rows * size, factor.rows).ravel()
+            columns = np.add.outer(columns * size, factor.columns).ravel()
+            values = np.outer(values, factor.values).ravel()
+        return Triplets(rows, columns, values)
 
     def frame_energies(self) -> RealArray:
         """(N,) Σ_k ω_rot,k·n_k, which the rotating frame takes out of the drift."""
@@ -146,9 +181,11 @@ class Device:
             lowest = qudit.transitions[level]
             place = f"transition {level}-{level + 1}" + (f" of qudit {index}" if len(self.qudits) > 1 else "")
             found = f"{place} lies at {lowest / GHZ:.3g} GHz in the laboratory"
+            if not qudit.ladder.rotating_levels and qudit.levels > 2:
+                return f"{found}, and a fluxonium's levels are no ladder, so it drops strong elements such as 0-3"
             if 2 * lowest <= np.ptp(qudit.transitions):
                 return f"{found}, so the terms that it drops are no faster than some that it keeps"
-            if amplitude * np.sqrt(qudit.levels - 1) > _DOUBTFUL_DRIVE_RATIO * 2 * lowest:
+            if amplitude * np.abs(qudit.lowering.values).max() > _DOUBTFUL_DRIVE_RATIO * 2 * lowest:
                 return f"{found}, which is not far above the strength of the drive"
         return None
 

@@ -30,6 +30,16 @@ class Triplets(NamedTuple):
     def joined(cls, parts: "Sequence[Triplets]") -> "Triplets":
         return cls(*map(np.concatenate, zip(cls.none(), *parts, strict=True)))
 
+    def where(self, kept: MaskArray) -> "Triplets":
+        return Triplets(self.rows[kept], self.columns[kept], self.values[kept])
+
+    def adjoint(self) -> "Triplets":
+        return Triplets(self.columns, self.rows, self.values.conj())
+
+    def hermitian(self) -> "Triplets":
+        """The whole matrix, of which this is the upper triangle."""
+        return Triplets.joined([self, self.where(self.rows != self.columns).adjoint()])
+
 
 @dataclass(frozen=True, eq=False)
 class System:

@@ -13,6 +13,7 @@ from hpcqc.studies.assessment import Assessment, Drift
 _AXES = {
     "frequency_khz": ("frequency offset (kHz)", "qudit"),
     "self_kerr_khz": ("self-Kerr offset (kHz)", "qudit"),
+    "offset_charge": ("drift of the offset charge (2e)", "transmon"),
     "amplitude_percent": ("amplitude error (%)", "control"),
     "coupling_percent": ("coupling error (%)", "pair"),
     "terms": ("multiple of the term", "term"),

@@ -70,7 +70,9 @@ def _spectrum(axes: Any, result: Result, control: int, samples: ComplexArray) ->
     driven = system.driven[control]
     transitions = -system.gaps[driven & ~system.is_guard[system.rows]] / GHZ
     marks = np.unique(np.round(transitions + rotation - problem.signal.oscillators[control] / GHZ, 6))
-    spread = np.concatenate([marks, rotation + np.array(problem.smooth_basis.carriers[control]) / GHZ])
+    carriers = rotation + np.array(problem.smooth_basis.carriers[control]) / GHZ
+    marks = marks[np.abs(marks - rotation) < (len(samples) - 1) / (2 * duration)]  # A circuit has some far beyond.
+    spread = np.concatenate([marks, carriers])
     margin = max(0.08 * np.ptp(spread), 1.5 / problem.smooth_basis.knot_spacing)
 
     padded = 4 * len(samples)

@@ -84,7 +84,10 @@ def problem_files(result: Result, folder: QuandaryFolder) -> dict[Path, bytes]:
 def _model(result: Result) -> Device | None:
     """The job's qudits, if Quandary has keys for them."""
     device = result.job.device
-    is_kerr = device and all(np.allclose(np.diff(qudit.transitions, 2), 0) for qudit in device.qudits)
+    is_kerr = device and all(
+        np.allclose(np.diff(qudit.transitions, 2), 0) and np.allclose(qudit.lowering.values**2, qudit.lowering.columns)
+        for qudit in device.qudits
+    )
     return device if device and is_kerr and device.rotating_wave else None
 
 

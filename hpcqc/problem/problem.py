@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.embedding import Embedding
-from hpcqc.model.parameters import Offsets, Parameter, by_key, shifted
+from hpcqc.model.parameters import Offsets, Parameter, by_key, shifted, varied
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.model.qudits import Device
 from hpcqc.model.system import System
@@ -107,7 +107,7 @@ class Problem:
         return replace(self, system=system, measurement=measurement)
 
     def on_device(self, device: Device) -> Self:
-        """The same qudits with more levels, or in another frame. The steps stay as they are."""
+        """The same qudits with more levels, in another frame, or as circuits. The steps stay as they are."""
         assert self.device is not None
         embedding = Embedding(self.device, device)
         return replace(
@@ -130,7 +130,10 @@ class Problem:
 
     def member(self, offsets: Offsets) -> Self:
         """The problem on one device of the box."""
-        return replace(self, parameters=(), members=()).on_system(shifted(self.system, self.box_of_devices, offsets))
+        system, box = self.system, self.box_of_devices
+        if self.device and (device := varied(self.device, box, offsets)) is not self.device:
+            system = device.system().with_only(system.is_driven)
+        return replace(self, parameters=(), members=()).on_system(shifted(system, box, offsets))
 
     def described(self, offsets: Offsets) -> dict[str, object]:
         """A device of the box, by the keys and in the units of [robust]."""

@@ -16,6 +16,7 @@ from hpcqc.errors import NOTE
 from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.decoherence import Decoherence
 from hpcqc.model.ladders import KerrLadder
+from hpcqc.model.lifetimes import Lifetimes
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.model.qudits import Device, Qudit
 from hpcqc.model.system import System
@@ -145,7 +146,7 @@ def _step_once(integrator: Integrator, problem: Problem) -> None:
 
 
 def _smallest_problem(qubits: int) -> Problem:
-    device = Device((Qudit(2, 2, KerrLadder(1.0, 0.0), 1.0, decay_rate=1.0),) * qubits)
+    device = Device((Qudit(2, 2, KerrLadder(1.0, 0.0), 1.0, lifetimes=Lifetimes((1.0,))),) * qubits)
     system, signal = device.system(), Direct(Splines(PulseBasis(1.0, 3, ((0.0,),) * qubits)), device.oscillators)
     target = Gate(system.essential_states(), system.essential_states())
     return Problem(system, device, MeasurementBasis(), target, (), signal, Dynamics(), None, np.ones(qubits), steps=4)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hpcqc.advice.caveats import warn_of_caveats
+from hpcqc.advice.caveats import warn_of_caveats, warn_of_transmon
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.cluster.tickets import SharedStop, tickets
@@ -58,6 +58,7 @@ def optimize(
         record = solve(job, previous, path, ranks, stop, progress, is_alone=True)
     if ranks.is_root:
         warn_of_caveats(record)
+    warn_of_transmon(record, ranks)
     return Result(record, path)
 
 

@@ -20,11 +20,13 @@ from hpcqc.results.result import Result
 from hpcqc.units import RealArray
 from hpcqc.verification.checks import Checks
 from hpcqc.verification.score import Score
+from hpcqc.verification.transmon import on_transmon
 
 # For each key: the offset that is shown where the job gives no range, and the farthest that is tried.
 _OFFSETS = {
     "frequency_khz": (100.0, 1e6),
     "self_kerr_khz": (10.0, 1e6),
+    "offset_charge": (0.25, 0.5),
     "amplitude_percent": (1.0, 99.0),
     "coupling_percent": (1.0, 99.0),
     "terms": (1.0, 1e4),
@@ -55,6 +57,7 @@ class Assessment:
     infidelity_without_rwa: float | None
     drifts: tuple[Drift, ...]
     causes: dict[str, float]  # further infidelities, by their JSON keys
+    no_transmon: str | None = None  # why none has the job's ladder
 
     @property
     def status(self) -> str:
@@ -82,6 +85,8 @@ class Assessment:
         }
         if self.infidelity_without_rwa is not None:
             figures["infidelity_without_rwa"] = self.infidelity_without_rwa
+        if self.no_transmon:
+            figures["no_transmon"] = self.no_transmon
         drifts = [{name: value for name, value in one._asdict().items() if name != "curve"} for one in self.drifts]
         return figures | self.causes | {"tolerances": self.tolerances, "drifts": drifts}
 
@@ -115,13 +120,15 @@ def assess(
     goal, causes, without_rwa = job.settings.target.max_infidelity, {}, None
     drifts = [_drift(one, _Curve(partial(infidelity, one), score.largest), goal, curves) for one in problem.parameters]
     if device := problem.device:
-        laboratory = checks.replay(problem.on_device(replace(device, rotating_wave=False)))
+        laboratory = checks.replay(problem.on_device(device.in_laboratory))
         alone = {
             key: replace(problem, dynamics=one, costs=()) for key, one in problem.dynamics.by_cause(device).items()
         }
         without_rwa, causes = laboratory.largest, {key: checks.replay(one).largest for key, one in alone.items()}
+    transmon = on_transmon(job, coefficients, score, ranks)
+    causes |= {} if transmon.infidelity is None else {"infidelity_transmon": transmon.infidelity}
     causes |= {"infidelity_as_solved": result.infidelity} if overrides else {}
-    return Assessment(job, score, without_rwa, tuple(drifts), causes)
+    return Assessment(job, score, without_rwa, tuple(drifts), causes, transmon.obstacle)
 
 
 def _varied(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArray]:

@@ -108,6 +108,8 @@ class Truncation:
         """For each larger model: how the misfit (N, E) changes on the model's own levels, and its square on the new."""
         limits = AmplitudeLimits.symmetric(self.played.amplitudes)
         alone = (replace(one.fixed(self.played.figures), members=(), costs=()) for one in (model, *larger))
+        if changes_frame := len({one.signal.oscillators for one in (model, *larger)}) > 1:
+            alone = (one.on_device(one.device.in_laboratory) for one in alone if one.device)
         problems = [
             replace(one, scheme="interaction", amplitude_limits=limits, coefficient_limits=None) for one in alone
         ]
@@ -119,7 +121,10 @@ class Truncation:
         places = [Embedding(model.device, one.device).places for one in larger if model.device and one.device]
         pairs = list(zip(others, places, strict=True))
         strays = [np.linalg.norm(np.delete(other, old, 0)) ** 2 for other, old in pairs]
-        return np.array([other[old] - own for other, old in pairs]), np.array(strays)
+        changes = np.array([other[old] - own for other, old in pairs])
+        if changes_frame:  # Both sweeps dropped nothing, so that only the levels make the difference.
+            changes *= np.exp(1j * model.basis.duration * (problems[0].frame_energies - model.frame_energies))[:, None]
+        return changes, np.array(strays)
 
     def _larger(self, added: IndexArray) -> Problem:
         with self.ranks.together(), located("with more levels"):

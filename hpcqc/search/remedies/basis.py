@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from hpcqc.job.stage import Stage
 from hpcqc.limits import MAX_COEFFICIENTS
-from hpcqc.model.defaults import MOST_DOUBLINGS, missing_carriers
+from hpcqc.model.defaults import MOST_DOUBLINGS
 from hpcqc.model.pulse import in_ghz
 from hpcqc.problem.grid import on_first_grid
 from hpcqc.search.remedies.remedy import Impasse, Remedy
@@ -50,7 +50,7 @@ class MoreCarriers(_Refinement):
     key = "pulse.carriers_ghz"
 
     def _refined(self, stage: Stage, impasse: Impasse) -> Stage:
-        missing = missing_carriers(self.job.bases.system, impasse.solved.basis)
+        missing = self.job.bases.missing_carriers(impasse.solved.basis)
         if stage.added_carriers or not missing:
             return stage
         added = replace(stage, added_carriers=tuple((control, in_ghz(one)) for control, one in missing))
