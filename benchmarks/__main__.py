@@ -9,6 +9,7 @@ from functools import partial, update_wrapper
 from pathlib import Path
 
 from benchmarks import (
+    circuits,
     commands,
     decoherence,
     grape,
@@ -37,6 +38,7 @@ SECTIONS = {
     "large": newton.large,
     "levels": robust.levels,
     "robust": robust.gates,
+    "circuit": circuits.transmon,
     "optimizers": commands.optimizers,
     "seeds": searches.seeds,
     "shortest": searches.shortest_durations,

@@ -44,6 +44,9 @@ KINDS = {
     "perfect entangler": PAIR | {"target.gate": "perfect_entangler"},
     "forbidden": {"target.initial_state": 0, "target.final_state": 1, "objective.forbidden": [2]},
     "noise": X | {"noise": [{"on": "amplitude", "one_over_f": 3e-3, "low_hz": 1, "high_hz": 1e7}]},
+    "fitted, charge": X | {"system.circuit": "transmon", "robust.offset_charge": 0.2, "system.level_t1_us": [90, 40]},
+    "fluxonium": X | {"system.circuit": {"kind": "fluxonium", "ej_ghz": 2.052, "ec_ghz": 0.567, "el_ghz": 0.835}},
+    "elements": X | {"system.matrix_elements": [1, 1.3], "pulse.max_amplitude_mhz": 150, "target.duration_ns": 5},
     "custom": "custom-system",
     "reset": "reset",
 }

@@ -78,6 +78,11 @@ class Device:
         return tuple(0.0 if self.rotating_wave else qudit.rotation for qudit in self.qudits)
 
     @property
+    def joins_far_levels(self) -> bool:
+        """Whether its drives reach beyond the next level."""
+        return not self.rotating_wave and any(len(qudit.drive.values) >= qudit.levels for qudit in self.qudits)
+
+    @property
     def in_laboratory(self) -> Self:
         return replace(self, rotating_wave=False)
 

@@ -14,6 +14,7 @@ STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 6.0, "plain": 
 
 # A quadrature must outrun the fastest detuning, by a margin for the sidebands that the drive and the splines add.
 _ALIASING_MARGINS = (1.15, 4.0)
+_FAINT, _LEAST_RESOLUTION = 0.25, 0.2
 _LARGEST_DENSE_LEVELS = 400
 _POPULATION_SAMPLES, _POPULATION_BUDGET = (16, 400), 4_000_000
 
@@ -57,15 +58,26 @@ def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
     """The fastest rate in the interaction picture: a detuning, the drive's strength, or the splines' own."""
     system, basis = problem.system, problem.signal.spectrum
     gaps = system.gaps
-    rates = [basis.bandwidth, problem.dynamics.fastest_decay, np.abs(gaps[system.coupling != 0]).max(initial=0)]
+    coupled = np.abs(gaps) * _resolutions(problem, np.abs(system.coupling))
+    rates = [basis.bandwidth, problem.dynamics.fastest_decay, coupled.max(initial=0)]
     for control, (symmetric, antisymmetric) in enumerate(zip(system.symmetric, system.antisymmetric, strict=True)):
         carriers = problem.signal.frequencies(control)
         # An entry follows p + iq with the weight (symmetric + antisymmetric)/2, and p − iq with the rest.
         for sign in (1, -1):
-            driven = gaps[symmetric + sign * antisymmetric != 0]
-            rates += [np.abs(driven + sign * edge).max(initial=0) for edge in (min(carriers), max(carriers))]
+            shares = _resolutions(problem, np.abs(symmetric + sign * antisymmetric))
+            rates += [np.abs(shares * (gaps + sign * edge)).max(initial=0) for edge in (min(carriers), max(carriers))]
     rates += [cost.fastest_rate(problem) for cost in problem.costs]
     return float(max(*rates, _frozen_radius(system, np.zeros(system.levels), drive_sizes)))
+
+
+def _resolutions(problem: Problem, sizes: RealArray) -> RealArray:
+    """(n,) the share of the grid's points per period that entries of these sizes need.
+
+    A circuit joins its farthest levels, ever more faintly. Those entries need only be kept from aliasing.
+    """
+    if not (problem.device and problem.device.joins_far_levels and sizes.any()):
+        return (sizes > 0).astype(float)
+    return np.asarray((sizes > 0) * np.clip(np.sqrt(sizes / sizes.max() / _FAINT), _LEAST_RESOLUTION, 1))
 
 
 def control_sizes(system: System) -> RealArray:
