@@ -11,6 +11,7 @@ _SEEDS = 7
 def transmon() -> None:
     """the SWAP of d = 10 on the deep transmon, against the ladder with its spectrum, on one rank"""
     circuit = hpcqc.Job.load(JOBS / "transmon-swap10.toml")
+    assert circuit.device is not None
     spectrum = circuit.device.qudits[0].ladder.listed_ghz(circuit.posed.system.levels + 1)
     ladder = circuit.updated({"system.circuit": None, "system.transitions_ghz": spectrum})
     laboratory = circuit.updated({"system.rotating_wave": False})

@@ -75,7 +75,7 @@ def test_refit_keeps_a_pulse_that_the_new_basis_holds_and_the_area_when_stretche
 
 def test_named_gates():
     for name in GATE_NAMES:
-        gate = named_gate(name, (8 if name == "toffoli" else 4,))
+        gate = named_gate(name, ({"toffoli": 8, "y": 2, "s": 2, "t": 2, "sqrt_x": 2}.get(name, 4),))
         assert np.allclose(gate.conj().T @ gate, np.eye(len(gate)))
     assert named_gate("x", (3,)) @ [1, 2, 3] == pytest.approx([3, 1, 2])
     assert named_gate("swap", (4,)) @ [1, 2, 3, 4] == pytest.approx([4, 2, 3, 1])

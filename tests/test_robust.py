@@ -4,6 +4,7 @@ import itertools
 import shutil
 from pathlib import Path
 
+import circuits
 import laboratory
 import matplotlib.image
 import numpy as np
@@ -18,6 +19,7 @@ from hpcqc.output.export import export
 from hpcqc.studies.campaign import run_campaign
 from hpcqc.studies.shortest import shortest
 from hpcqc.units import MHZ
+from hpcqc.verification.checks import Checks
 
 QUBIT = {"system.essential": 2, "target.gate": "x", "target.duration_ns": 40, "pulse.max_amplitude_mhz": 30}
 BOTH = {"robust.frequency_khz": 100, "robust.amplitude_percent": 1}
@@ -189,3 +191,21 @@ def test_assess_draws_a_result_of_format_1_and_takes_overrides(swap3_path):
     )
     with pytest.raises(InputError, match="changes the pulse"):
         hpcqc.assess(result, {"pulse.splines": 30})
+
+
+@pytest.mark.parametrize("kind", ["frequency", "amplitude", "term", "charge"])
+def test_a_ripple_between_the_first_devices_is_found(kind):
+    """Each pulse is perfect at 0, ±½ and ±1 of its range, where the states have made whole turns, and bad between."""
+    qubit = {"system.guard": 0, "pulse.splines": 5, "pulse.carriers_ghz": [0.0], "pulse.max_amplitude_mhz": 200}
+    transmon = {"kind": "transmon", "ej_ghz": 2.0, "ec_ghz": 0.3, "offset_charge": 0.25}
+    split = [np.diff(circuits.solved(transmon | {"offset_charge": one}, 2)[0])[0] for one in (0.25, 0.26)]
+    changes, duration, drive = {
+        "frequency": ({"robust.frequency_khz": 20_000}, 100, 0),
+        "amplitude": ({"robust.amplitude_percent": 10}, 100, 2 * np.pi * 0.1),
+        "term": ({"robust.terms": 2 * np.pi * 0.01 * np.array([[[0, 1], [1, 0]]])}, 100, 0),
+        "charge": ({"system.circuit": transmon, "robust.offset_charge": 1e-5}, 2e3 / abs(split[1] - split[0]), 0),
+    }[kind]
+    job = qudit_job(qubit | changes, essential=2, gate="identity", duration=duration)
+    score = Checks.of(job, np.repeat([drive, 0.0], 5), Ranks()).verdict(is_stuck=False)
+    assert score.infidelity < 1e-8
+    assert score.worst_infidelity > 0.5

@@ -91,8 +91,8 @@ def _cartesian(columns: Columns, channels: Channels) -> Pairs:
 
 
 def _in_turn(data: list[int], channels: Channels) -> Pairs:
-    turns, is_full = iter(data), len(data) == 2 * channels.controls
-    return [(next(turns), next(turns) if has_q or is_full else None) for has_q in channels.has_q]
+    columns_left, is_full = iter(data), len(data) == 2 * channels.controls
+    return [(next(columns_left), next(columns_left) if has_q or is_full else None) for has_q in channels.has_q]
 
 
 def _paired(columns: Columns, channels: Channels, first: list[int], second: list[int], names: tuple[str, str]) -> Pairs:

@@ -104,5 +104,5 @@ def charge_dispersion_ghz(qudit: Qudit) -> float:
     """How far the offset charge can move any essential level of a transmon."""
     if not isinstance(qudit.ladder, Transmon):
         return 0.0
-    low, high = (replace(qudit.ladder, offset_charge=one).spectrum.energies[: qudit.essential] for one in (0.0, 0.5))
+    low, high = (replace(qudit.ladder, offset_charge=one).eigensystem.energies[: qudit.essential] for one in (0.0, 0.5))
     return float(np.abs(high - low).max())

@@ -20,7 +20,7 @@ _FAINTEST = 1e-10  # of the 0-1 element. Below that, an element is the round-off
 _TAILS = 1.3, 8  # how far a basis reaches beyond the classical turning point: a factor, and a margin
 
 
-class Spectrum(NamedTuple):
+class Eigensystem(NamedTuple):
     energies: RealArray  # (CIRCUIT_LEVELS,)
     operator: NDArray[Any]  # between those levels, whose phases are such that ⟨j|operator|j+1⟩ is positive
 
@@ -33,25 +33,25 @@ class Spectrum(NamedTuple):
 
 class Circuit(Ladder):
     @abstractmethod
-    def _solve(self) -> Spectrum: ...
+    def _solve(self) -> Eigensystem: ...
 
     @cached_property
-    def spectrum(self) -> Spectrum:
+    def eigensystem(self) -> Eigensystem:
         return self._solve()
 
     @property
     def unit(self) -> float:
         """The element of the driven operator that amplitudes and couplings refer to."""
-        return float(self.spectrum.operator[0, 1].real)
+        return float(self.eigensystem.operator[0, 1].real)
 
     def listed_ghz(self, count: int) -> list[float]:
-        return list(np.diff(self.spectrum.energies[: count + 1]).tolist())
+        return list(np.diff(self.eigensystem.energies[: count + 1]).tolist())
 
     def has(self, levels: int) -> bool:
         return levels <= CIRCUIT_LEVELS
 
     def drive(self, levels: int) -> Triplets:
-        operator = np.triu(self.spectrum.operator[:levels, :levels]) / self.unit
+        operator = np.triu(self.eigensystem.operator[:levels, :levels]) / self.unit
         real, imaginary = (np.where(np.abs(part) > _FAINTEST, part, 0.0) for part in (operator.real, operator.imag))
         operator = real + 1j * imaginary if imaginary.any() else real
         rows, columns = np.nonzero(operator)
@@ -76,10 +76,10 @@ class Transmon(Circuit):
         cosine = (np.eye(len(charges), k=1) + np.eye(len(charges), k=-1)) / 2
         return np.diag(4 * self.ec_ghz * charges**2) - self.ej_ghz * cosine, charges.astype(float)
 
-    def _solve(self) -> Spectrum:
+    def _solve(self) -> Eigensystem:
         hamiltonian, charges = self.hamiltonian(CIRCUIT_LEVELS)
         energies, states = (part[..., :CIRCUIT_LEVELS] for part in np.linalg.eigh(hamiltonian))
-        return Spectrum.of(energies, states.T @ (charges[:, None] * states))
+        return Eigensystem.of(energies, states.T @ (charges[:, None] * states))
 
     @cached_property
     def _nominal(self) -> Self:
@@ -92,17 +92,17 @@ class Transmon(Circuit):
     @property
     def residuals_ghz(self) -> RealArray:
         """What was measured, less the circuit's own transitions."""
-        return np.asarray(self.measured_ghz - np.diff(self._nominal.spectrum.energies[: len(self.measured_ghz) + 1]))
+        return np.asarray(self.measured_ghz - np.diff(self._nominal.eigensystem.energies[: len(self.measured_ghz) + 1]))
 
     def listed_ghz(self, count: int) -> list[float]:
-        own = np.diff(self.spectrum.energies)
+        own = np.diff(self.eigensystem.energies)
         own[: len(self.measured_ghz)] += self.residuals_ghz
         return list(own[:count].tolist())
 
     @property
     def rotating_levels(self) -> int:
         """Those in the well, below the top of the cosine."""
-        return int(np.count_nonzero(self.spectrum.energies < self.ej_ghz))
+        return int(np.count_nonzero(self.eigensystem.energies < self.ej_ghz))
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class Fluxonium(Circuit):
         spacing = math.pi / (_TAILS[0] * charge + _TAILS[1])
         return 2 * math.ceil(_TAILS[0] * phase / spacing) + 1, spacing
 
-    def _solve(self) -> Spectrum:
+    def _solve(self) -> Eigensystem:
         """In a basis of sinc functions (Colbert and Miller, J. Chem. Phys. 96, 1982), which converges exponentially."""
         points, spacing = self.grid
         phases = spacing * (np.arange(points) - points // 2)
@@ -135,7 +135,7 @@ class Fluxonium(Circuit):
         phase = states.T @ (phases[:, None] * states)
         charge = 1j * np.subtract.outer(energies, energies) * phase / (8 * self.ec_ghz)  # [H, φ] = −8i·E_C·n
         # The mean of φ only turns the global phase.
-        return Spectrum.of(energies, phase - phase[0, 0] * np.eye(CIRCUIT_LEVELS) if self.is_flux_driven else charge)
+        return Eigensystem.of(energies, phase - phase[0, 0] * np.eye(CIRCUIT_LEVELS) if self.is_flux_driven else charge)
 
     @property
     def rotating_levels(self) -> int:

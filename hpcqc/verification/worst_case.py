@@ -3,22 +3,31 @@
 The infidelity of a robust pulse ripples, and its peak is seldom at a corner. The final states' misfit, though, is a
 very smooth function of the parameters. So a Gaussian process interpolates the misfits of the devices replayed so far,
 and the next to be replayed are those where it leaves the most room for a worse one.
+
+How smooth it is follows from the phase that a range can gather over the gate, and never from the misfits: the optimiser
+has made those small wherever it has been. A range that turns the states further is sampled that much more finely.
 """
 
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import located
-from hpcqc.model.parameters import Offsets
+from hpcqc.model.parameters import Offsets, Parameter
 from hpcqc.problem.dynamics import Replay
+from hpcqc.problem.grid import control_sizes
 from hpcqc.problem.problem import Problem
-from hpcqc.units import ComplexArray, RealArray
+from hpcqc.units import ComplexArray, IndexArray, RealArray
 from hpcqc.verification.replay import replay_like
 
-_LEVELS = np.linspace(-1, 1, 17)  # of each parameter
+_FIRST_STEPS, _STEPS = 2, 8  # from the nominal device to the edge of a range: those replayed outright, and all
+_SMOOTH_ANGLE, _MOST_FINENESS = (
+    3.0,
+    16,
+)  # radians over that way, for which so many are enough; and their largest multiple
 _LENGTH, _NOISE = 1.5, 1e-8  # of the process, in ranges and relative to its variance
 _CONFIDENCE = 2.0  # standard deviations, beyond which a worse device is too unlikely to be worth a replay
 _SLACK = 1.005  # on the misfit's norm: a device that is under 1% worse is not sought
@@ -38,7 +47,16 @@ def worst_case(
     dimensions = len(problem.box_of_devices)
     seen = {(0.0,) * dimensions: nominal.largest}
     misfits = [nominal.misfit.ravel()]
-    axes = (tuple(level * axis) for axis in np.eye(dimensions) for level in (-1, -0.5, 0.5, 1))
+    with ranks.together(), located("robust: inside the ranges"):
+        angles = np.array(
+            [_angle(problem, one._replace(size=share * one.size), nominal) for one in problem.box_of_devices]
+        )
+    fineness = ranks.broadcast(np.clip(np.ceil(np.nan_to_num(angles) / _SMOOTH_ANGLE), 1, _MOST_FINENESS).astype(int))
+    axes = (
+        tuple(level * axis)
+        for axis, fine in zip(np.eye(dimensions), fineness, strict=True)
+        for level in _levels(_FIRST_STEPS * fine)
+    )
     waiting: list[Offsets] = list(dict.fromkeys([*problem.members, *axes]))
 
     def played(offsets: Offsets, group: Ranks) -> tuple[float, ComplexArray]:
@@ -53,32 +71,54 @@ def worst_case(
             misfits.append(misfit)
         if not np.isfinite(list(seen.values())).all():
             break
-        is_spent = len(seen) >= _MOST_REPLAYS[0] + _MOST_REPLAYS[1] * dimensions
-        waiting = [] if is_spent else ranks.on_root(lambda: _suspects(np.array(list(seen)), np.array(misfits)))
+        is_spent = len(seen) >= _MOST_REPLAYS[0] + _MOST_REPLAYS[1] * fineness.sum()
+        waiting = (
+            [] if is_spent else ranks.on_root(lambda: _suspects(np.array(list(seen)), np.array(misfits), fineness))
+        )
     worst = list(seen)[np.argmax(list(seen.values()))]  # which is any NaN
     return WorstCase(seen[worst], tuple(share * float(offset) + 0.0 for offset in worst))
 
 
-def _suspects(points: RealArray, misfits: np.ndarray) -> list[Offsets]:
+def _levels(steps: int) -> RealArray:
+    return np.arange(-steps, steps + 1) / steps
+
+
+def _angle(problem: Problem, parameter: Parameter, nominal: Replay) -> float:
+    """The most that the states can turn against each other, for each share of this range."""
+    system, alone = problem.system, replace(problem, parameters=(parameter,))
+    slopes = parameter.size * parameter.energies[None]
+    if parameter.varied:
+        energies = [alone.member((offset,)).system.energies for offset in _levels(_STEPS // 2)]
+        slopes = _STEPS // 2 * np.diff(energies, axis=0)
+    slopes = slopes - slopes[:, system.essential[:1]]
+    shifts = np.ptp(slopes * np.where(system.is_guard, nominal.guard_population, 1), axis=1).max()
+    driven = system.row_sums(np.abs(parameter.gains) * nominal.amplitudes @ control_sizes(system))
+    rows, columns, values = parameter.entries
+    coupled = np.bincount(np.r_[rows, columns], np.abs(np.r_[values, values]), system.levels)
+    return float(problem.basis.duration * (shifts + parameter.size * (driven + coupled)[system.essential].max()))
+
+
+def _suspects(points: RealArray, misfits: np.ndarray, fineness: IndexArray) -> list[Offsets]:
     """Devices that may be worse than any of these points (n, K), by their misfits (n, N·E)."""
     products = (misfits.conj() @ misfits.T).real
-    inverse = np.linalg.inv(_kernel(points, points) + _NOISE * np.eye(len(points)))
+    inverse = np.linalg.inv(_kernel(fineness * points, fineness * points) + _NOISE * np.eye(len(points)))
     # The variance that best explains each point's misfit from the others'.
     variance = np.mean(np.diag(inverse @ products @ inverse) / np.diag(inverse))
 
     def room(trials: RealArray) -> RealArray:
-        near = _kernel(trials, points)
+        near = _kernel(fineness * trials, fineness * points)
         weights = near @ inverse
         expected = np.sqrt(np.maximum(np.einsum("ij,ij->i", weights @ products, weights), 0))
         doubt = np.maximum(1 - np.einsum("ij,ij->i", weights, near) - _NOISE, 0)
         return np.asarray(expected + _CONFIDENCE * np.sqrt(variance * doubt))
 
     count, dimensions = _RANDOM_STARTS, points.shape[1]
-    random = np.random.default_rng(len(points)).choice(_LEVELS, (count, dimensions))
+    random = np.random.default_rng(len(points)).choice(_levels(_STEPS), (count, dimensions))
     trials = np.concatenate([points[np.argsort(-np.diag(products))[:count]], random])
     for _, axis in itertools.product(range(_ASCENTS if dimensions > 1 else 1), range(dimensions)):
-        lines = np.repeat(trials[:, None], len(_LEVELS), axis=1)
-        lines[..., axis] = _LEVELS
+        levels = _levels(_STEPS * fineness[axis])
+        lines = np.repeat(trials[:, None], len(levels), axis=1)
+        lines[..., axis] = levels
         best = room(lines.reshape(-1, dimensions)).reshape(len(trials), -1).argmax(axis=1)
         trials = np.unique(lines[np.arange(len(trials)), best], axis=0)
     rooms, known = room(trials), set(map(tuple, points.tolist()))

@@ -38,9 +38,9 @@ class GuardWeights(Remedy):
         terms, scale = finding.terms, stage.guard_scale
         if not score.meets_guard(self.goal) and not is_far(terms, self.goal):
             return scale * _FACTOR if terms.guard_penalty > 0 and scale < _MOST_SCALE else scale
-        is_held_back = finding.is_stuck and not stage.is_newton and terms.guard_penalty > terms.discrete_infidelity
+        is_restrained = finding.is_stuck and not stage.is_newton and terms.guard_penalty > terms.discrete_infidelity
         may_relax = self.job.settings.optimizer.stop_at_goal and self.job.has_default_guard_weights
-        least = 1 / _MOST_SCALE if is_held_back and may_relax else 1.0
+        least = 1 / _MOST_SCALE if is_restrained and may_relax else 1.0
         return scale / _FACTOR if scale > least else scale
 
     def escape(self, stage: Stage, impasse: Impasse) -> Stage:
