@@ -92,14 +92,19 @@ def test_the_reported_gate_is_the_nearest_perfect_entangler(seed, size):
     assert fidelity == pytest.approx(np.cos(min(weyl_margin(gate), 0) / 4) ** 4, abs=1e-9)
 
 
-def test_a_perfect_entangler_takes_less_time_than_a_cnot_can():
-    job = hpcqc.Job.load(JOBS / "exchange-cnot.toml", {"target.duration_ns": 80, "optimizer.max_iterations": 300})
+def test_a_perfect_entangler_is_met_where_a_cnot_is_not():
+    job = hpcqc.Job.load(JOBS / "exchange-cnot.toml", {"target.duration_ns": 55, "optimizer.max_iterations": 300})
     assert hpcqc.optimize(job).infidelity > 1e-3
-    result = hpcqc.optimize(job.updated({"target.gate": "perfect_entangler"}), "x.h5")
+    result = hpcqc.optimize(job.updated({"target.gate": "perfect_entangler", "optimizer.max_iterations": 4000}))
     gate = np.array(result.summary()["gate"]) @ [1, 1j]
     assert result.status == "met"
     assert laboratory.infidelities(result, gate, more=3)[0] <= 1e-4
     assert weyl_margin(gate) > -1e-9
+
+
+def test_with_time_to_spare_the_pulses_own_gate_is_a_perfect_entangler():
+    changes = {"target.gate": "perfect_entangler", "target.duration_ns": 80}
+    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "exchange-cnot.toml", changes), "x.h5")
     assert weyl_margin(polar(contents("x.h5")["states/final"][:, result.job.problem.system.essential].T)[0]) > 0
 
 
