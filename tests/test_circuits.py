@@ -15,6 +15,7 @@ from support import JOBS, hpcqc_command, qudit_job
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.circuits import Transmon
+from hpcqc.model.fitting import fitted_transmon
 from hpcqc.verification.checks import Checks
 
 X, CZ = np.eye(2)[::-1], np.diag([1, 1, 1, -1])
@@ -152,6 +153,37 @@ def test_a_fit_finds_the_circuit_and_keeps_what_was_measured():
     assert printed == pytest.approx(1e3 * (given - own[:4]), abs=1e-3)
 
 
+def test_a_fit_to_any_ladder_ends_with_a_transmon_or_a_reason():
+    generator, outcomes = np.random.default_rng(0), set()
+    for count in generator.integers(2, 7, 25):
+        measured = np.r_[5, 5 - generator.uniform(0.02, 0.4), generator.uniform(4, 5.5, count - 2)]
+        try:
+            outcomes.add(1 < (found := fitted_transmon(measured)).ej_ghz / found.ec_ghz < 1e5)
+        except ValueError as error:
+            outcomes.add(str(error).split(":")[0])
+    assert outcomes == {True, "no transmon has this ladder"}
+
+
+def test_a_circuit_has_more_levels_even_with_no_guard():
+    result = hpcqc.optimize(job_of(DEEP, {"system.guard": 0}, 3, "swap", 100))
+    assert result.status == "met"
+    assert circuits.infidelity(result, swap(2)) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("charges", "ranges", "is_doubted"),
+    [((None, 0), None, True), ((None, None), [0, 0.25], True), ((0, None), None, False), ((None, 0), [0.25, 0], False)],
+)
+def test_each_open_offset_charge_is_doubted(charges, ranges, is_doubted):
+    pair = [one | {"offset_charge": charge} for one, charge in zip((SHALLOW, DEEP), charges, strict=True)]
+    job = job_of(pair, {"robust.offset_charge": ranges}, essential=[3, 2], gate="identity")
+    assert any("offset charge moves" in note for note in job.notes) == is_doubted
+
+
+def test_default_carriers_are_never_doubted():
+    assert job_of([LIGHT, CAVITY], {"system.coupling_ghz": [[0, 1, 0.02]]}, gate="cz").notes == ()
+
+
 def test_a_plain_ladder_is_shown_on_its_transmon(caplog):
     ladder = {"system.circuit": None, "system.transitions_ghz": MEASURED}
     with caplog.at_level(logging.WARNING):
@@ -245,6 +277,8 @@ def test_scqubits_objects_are_systems():
     bare = functools.reduce(np.add.outer, (part.eigenvals(part.truncated_dim) for part in space)).ravel()
     ours, theirs = map(np.linalg.eigvalsh, (matrices(job)[0], np.diag(bare) + space.interaction_hamiltonian().full()))
     assert ours - ours[0] == pytest.approx(theirs - theirs[0], abs=1e-9)
+    uncoupled = job.updated({"system.circuit": scqubits.HilbertSpace([transmon, fluxonium, cavity])})
+    assert uncoupled.settings.system.coupling_ghz is None
     with pytest.raises(ValueError, match="not products of two"):
         hpcqc.Job.from_dict({"system": space} | rest)
 
@@ -278,10 +312,11 @@ def test_overrides_reach_into_a_circuit_or_replace_it():
         ("transmonn", {}, "circuit.kind: 'transmonn' is not allowed here. Give one of"),
         ("fluxonium", {}, "ej_ghz is missing"),
         ("transmon", {}, "frequency_ghz is missing"),
-        ("transmon", {"system.transitions_ghz": [4.8]}, "no transmon has this ladder"),
+        ("transmon", {"system.transitions_ghz": [4.8]}, "two transitions or more"),
+        ("transmon", {"system.transitions_ghz": [5, 4.8, 5.3]}, "no transmon has this ladder"),
         ("transmon", {"system.transitions_ghz": [4.8, 5.0]}, "no transmon has this ladder"),
         (DEEP, {"system.frequency_ghz": 4.8}, "circuit and frequency_ghz exclude each other"),
-        ([DEEP, DEEP], {"system.essential": [2, 2, 2]}, "has 2 values for 3 qudits"),
+        ([DEEP, DEEP], {"system.essential": [2, 2, 2]}, "system.circuit: has 2 values for 3 qudits"),
         (DEEP, {"system.matrix_elements": [1]}, "3 levels, guard levels included, have 2 transitions, and 1 are"),
         (DEEP, {"system.essential": 4, "system.level_t1_us": [60, 30]}, "take 3 times or more, and 2 are given"),
         (DEEP, {"system.level_t1_us": [60, 30], "system.level_t2_us": [70, 50]}, "transition 1-2 is above 40 µs"),

@@ -196,7 +196,13 @@ def test_assess_draws_a_result_of_format_1_and_takes_overrides(swap3_path):
 @pytest.mark.parametrize("kind", ["frequency", "amplitude", "term", "charge"])
 def test_a_ripple_between_the_first_devices_is_found(kind):
     """Each pulse is perfect at 0, ±½ and ±1 of its range, where the states have made whole turns, and bad between."""
-    qubit = {"system.guard": 0, "pulse.splines": 5, "pulse.carriers_ghz": [0.0], "pulse.max_amplitude_mhz": 200}
+    qubit = {
+        "system.more_levels": False,
+        "system.guard": 0,
+        "pulse.splines": 5,
+        "pulse.carriers_ghz": [0.0],
+        "pulse.max_amplitude_mhz": 200,
+    }
     transmon = {"kind": "transmon", "ej_ghz": 2.0, "ec_ghz": 0.3, "offset_charge": 0.25}
     split = [np.diff(circuits.solved(transmon | {"offset_charge": one}, 2)[0])[0] for one in (0.25, 0.26)]
     changes, duration, drive = {

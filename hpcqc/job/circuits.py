@@ -8,8 +8,8 @@ import numpy as np
 from hpcqc.errors import InputError
 from hpcqc.job.circuit_table import CircuitTable
 from hpcqc.model.circuits import CIRCUIT_LEVELS, DEFAULT_OFFSET_CHARGE, Fluxonium, Transmon
-from hpcqc.model.fitting import LEAST_RATIO, fitted_transmon, measured_ghz
-from hpcqc.model.ladders import KerrLadder, Ladder
+from hpcqc.model.fitting import LEAST_RATIO, MOST_RATIO, fitted_transmon, measured_ghz
+from hpcqc.model.ladders import KerrLadder, Ladder, MeasuredLadder
 from hpcqc.model.qudits import Qudit
 
 _DEFAULTS: dict[str, dict[str, float | str]] = {
@@ -17,7 +17,7 @@ _DEFAULTS: dict[str, dict[str, float | str]] = {
     "fluxonium": {"flux": 0.5, "drive": "charge"},
     "oscillator": {},
 }
-_MOST_POINTS, _MOST_RATIO = 3000, 1e5
+_MOST_POINTS = 3000
 _LOWEST_GHZ = 1e-6  # of a 0-1 transition; round-off would mix two levels that are closer
 _SUSPECT_GHZ = 20.0
 _SUSPECT_RESIDUAL = 0.1  # of the anharmonicity
@@ -39,12 +39,14 @@ def build_circuit(given: CircuitTable, plain: Ladder | None) -> Ladder:
     assert table.offset_charge is not None
     if table.ej_ghz and table.ec_ghz:
         transmon = Transmon(table.ej_ghz, table.ec_ghz, table.offset_charge)
+    elif isinstance(plain, MeasuredLadder) and len(plain.transitions_ghz) < 2:
+        raise InputError("a transmon is fitted to two transitions or more. Add that of 1-2 to system.transitions_ghz.")
     else:
         try:
             transmon = fitted_transmon(measured_ghz(_needed(plain)), table.offset_charge)
         except InputError as error:
-            raise InputError(f'{error}. Give two or more of its transitions, or "oscillator" to keep it.') from None
-    if (ratio := transmon.ej_ghz / transmon.ec_ghz) > _MOST_RATIO:
+            raise InputError(f'{error}. Check the transitions, or give "oscillator" to keep them.') from None
+    if (ratio := transmon.ej_ghz / transmon.ec_ghz) > MOST_RATIO:
         raise InputError(f"E_J/E_C = {ratio:.3g} looks like a wrong unit. Give both in GHz.")
     if ratio < LEAST_RATIO and given.offset_charge is None:
         raise InputError(

@@ -9,6 +9,7 @@ from hpcqc.job.inputs import for_each
 from hpcqc.job.lifetimes import build_lifetimes
 from hpcqc.job.schema import SystemTable
 from hpcqc.limits import MAX_LEVELS, require_at_most
+from hpcqc.model.circuits import Circuit
 from hpcqc.model.ladders import KerrLadder, Ladder, MeasuredLadder
 from hpcqc.model.qudits import Device, Pair, Qudit
 from hpcqc.units import GHZ
@@ -16,8 +17,8 @@ from hpcqc.units import GHZ
 _DEFAULT_GUARD_LEVELS = 1
 _FLUXONIUM_GUARD_LEVELS = 3  # 0-3 and 1-4 are as strongly driven as 1-2.
 _PER_QUDIT = (
-    *("essential", "guard", "frequency_ghz", "self_kerr_ghz", "transitions_ghz"),
-    *("circuit", "matrix_elements", "rotation_ghz"),
+    *("essential", "circuit", "guard", "frequency_ghz", "self_kerr_ghz", "transitions_ghz"),
+    *("matrix_elements", "rotation_ghz"),
 )
 
 ByQudit = dict[str, list[Any]]
@@ -44,7 +45,7 @@ def build_device(table: SystemTable, notes: list[str]) -> tuple[Device, SystemTa
             levels=size,
             ladder=ladders[k],
             rotation=GHZ * rotations[k],
-            is_truncated=table.more_levels and size > essential,
+            is_truncated=table.more_levels and (size > essential or isinstance(ladders[k], Circuit)),
             lifetimes=lifetimes[k],
             matrix_elements=_for_levels("matrix_elements", each, k, size) if table.matrix_elements else (),
         )
@@ -78,22 +79,25 @@ def _circuit_key(index: int, count: int) -> str:
 
 
 def _ladder(each: ByQudit, index: int, levels: int, rotating_wave: bool) -> Ladder:
-    plain: Ladder | None = None
-    if "transitions_ghz" in each:  # A circuit supplies the transitions that were not measured.
-        plain = MeasuredLadder(_for_levels("transitions_ghz", each, index, 0 if "circuit" in each else levels))
-    elif "frequency_ghz" in each:
-        plain = KerrLadder(each["frequency_ghz"][index], each["self_kerr_ghz"][index])
-        if plain.frequency_ghz <= 0 and levels > 2:
-            raise InputError(
-                "system.frequency_ghz: only two levels with no guard level may be 0 or below. Give it above 0."
-            )
     if "circuit" not in each:
-        assert plain is not None
-        return plain
+        return _plain_ladder(each, index, levels)
+    table, plain = each["circuit"][index], None
+    if not table.is_complete:  # A fitted transmon supplies the transitions that were not measured.
+        plain = _plain_ladder(each, index, 2 if table.kind == "transmon" else levels)
     with located(_circuit_key(index, len(each["circuit"]))):
-        ladder = build_circuit(each["circuit"][index], plain)
+        ladder = build_circuit(table, plain)
         require_levels(ladder, each["essential"][index], levels, rotating_wave)
     return ladder
+
+
+def _plain_ladder(each: ByQudit, index: int, levels: int) -> Ladder:
+    if "transitions_ghz" in each:
+        return MeasuredLadder(_for_levels("transitions_ghz", each, index, levels))
+    if each["frequency_ghz"][index] <= 0 and levels > 2:
+        raise InputError(
+            "system.frequency_ghz: only two levels with no guard level may be 0 or below. Give it above 0."
+        )
+    return KerrLadder(each["frequency_ghz"][index], each["self_kerr_ghz"][index])
 
 
 def _for_levels(key: str, each: ByQudit, index: int, levels: int) -> tuple[float, ...]:

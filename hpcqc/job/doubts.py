@@ -1,5 +1,6 @@
 """What is valid in a job, but likely not what the user meant."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from hpcqc.job.circuits import charge_dispersion_ghz
 from hpcqc.job.schema import LIFETIME_KEYS, Settings
+from hpcqc.model.qudits import Qudit
 from hpcqc.problem.problem import Problem
 from hpcqc.units import GHZ, MHZ
 
@@ -46,10 +48,7 @@ def doubts(settings: Settings, problem: Problem) -> Iterator[str]:
             yield f"system.{key}: {least:g} µs looks like a wrong unit. If that is in ns, write {least / 1000:g}"
     if min(settings.system.self_kerr_ghz or [0]) < 0:
         yield "system.self_kerr_ghz: is negative. For a transmon, whose 1-2 transition is the lower, it is positive"
-    is_open = settings.robust.offset_charge is None and all(
-        one.offset_charge is None for one in settings.system.circuit or ()
-    )
-    spread = max(map(charge_dispersion_ghz, device.qudits)) if is_open else 0.0
+    spread = max(map(charge_dispersion_ghz, _with_open_charge(settings, problem)), default=0.0)
     if (math.pi * spread * problem.basis.duration) ** 2 > len(problem.system.essential) * goal:
         yield (
             f"system.circuit: the offset charge moves an essential level by up to {1e3 * spread:.3g} MHz, which may "
@@ -61,8 +60,25 @@ def doubts(settings: Settings, problem: Problem) -> Iterator[str]:
         energies = np.r_[0, np.cumsum(qudit.transitions)]
         driven = energies[qudit.drive.columns] - energies[qudit.drive.rows]
         distances = np.abs(np.subtract.outer(carriers, driven - qudit.rotation)).min(axis=1)
-        if has_laboratory and any(carriers) and distances.max() > qudit.transitions[:2].max() / 2:
+        if (
+            settings.pulse.carriers_ghz
+            and has_laboratory
+            and any(carriers)
+            and distances.max() > qudit.transitions[:2].max() / 2
+        ):
             yield (
                 f"pulse.carriers_ghz: {carriers[distances.argmax()] / GHZ:g} is far from every transition. "
                 f"Carriers are in GHz, and relative to the rotation at {qudit.rotation / GHZ:g} GHz"
             )
+
+
+def _with_open_charge(settings: Settings, problem: Problem) -> list[Qudit]:
+    """The transmons that have neither an offset charge nor a range for it."""
+    qudits, circuits = problem.device.qudits if problem.device else (), settings.system.circuit or ()
+    transmons = [pair for pair in zip(qudits, itertools.cycle(circuits), strict=False) if pair[1].kind == "transmon"]
+    ranges = [one.size for one in problem.parameters if one.key == "offset_charge"]
+    return [
+        qudit
+        for (qudit, table), size in zip(transmons, ranges, strict=True)
+        if table.offset_charge is None and not size
+    ]

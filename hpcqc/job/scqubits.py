@@ -22,7 +22,8 @@ def system_keys(value: Any) -> dict[str, Any]:
         return {}
     circuits = [_circuit(part) if _is_theirs(part) else part for part in parts]
     if not getattr(value, "interaction_list", None):
-        return {"system.circuit": circuits}
+        is_space = hasattr(value, "subsystem_list")
+        return {"system.circuit": circuits, **dict.fromkeys(["system.coupling_ghz"] * is_space)}
     drives, couplings = _couplings(value)
     circuits = [one | {"drive": drive} if "flux" in one else one for one, drive in zip(circuits, drives, strict=True)]
     return {"system.circuit": circuits, "system.coupling_ghz": couplings}

@@ -7,6 +7,7 @@ import numpy as np
 from hpcqc.job.job import Job
 from hpcqc.job.pulse import basis_keys
 from hpcqc.job.stage import Stage
+from hpcqc.model.circuits import Circuit
 from hpcqc.model.embedding import Embedding
 from hpcqc.problem.problem import Problem
 
@@ -36,8 +37,12 @@ def _larger_device(job: Job, problem: Problem) -> dict[str, Any]:
     changes: dict[str, Any] = {"system.guard": [qudit.levels - qudit.essential for qudit in qudits]}
     if problem.device.rotating_wave != job.device.rotating_wave:
         changes["system.rotating_wave"] = problem.device.rotating_wave
-    if settings.system.transitions_ghz and not settings.system.circuit:
-        changes["system.transitions_ghz"] = [qudit.ladder.listed_ghz(qudit.levels - 1) for qudit in qudits]
+    if measured := settings.system.transitions_ghz:  # Those that a circuit is fitted to have to stay as they are.
+        pairs = zip(qudits, measured * (len(qudits) // len(measured)), strict=True)
+        changes["system.transitions_ghz"] = [
+            own if isinstance(qudit.ladder, Circuit) else qudit.ladder.listed_ghz(qudit.levels - 1)
+            for qudit, own in pairs
+        ]
     if settings.system.matrix_elements:
         given = [list(qudit.matrix_elements) for qudit in qudits]
         changes["system.matrix_elements"] = [

@@ -158,7 +158,8 @@ def flatten(tables: Mapping[str, Any], prefix: tuple[str, ...] = ()) -> dict[str
             entries = flatten(value, path) if holds_keys else {dotted: value}
         for key, item in entries.items():
             if key in flat:
-                raise InputError(f"{key}: given twice, since letter case does not count. Remove one.")
+                cause = ", and a HilbertSpace brings its own couplings" * (key == "system.coupling_ghz")
+                raise InputError(f"{key}: given twice, since letter case does not count{cause}. Remove one.")
             flat[key] = item
     return flat
 

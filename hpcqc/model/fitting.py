@@ -12,6 +12,7 @@ from hpcqc.model.qudits import Device, Qudit
 from hpcqc.units import RealArray
 
 LEAST_RATIO = 20  # of E_J to E_C. Below it, even the 0-1 frequency moves with the offset charge.
+MOST_RATIO = 1e5  # The charge basis grows with it, and a fit to a harmonic ladder would raise it without end.
 _LEAST_ANHARMONICITY = 2e-3  # of the frequency. It is that of E_J/E_C = 30,000; a cavity's is smaller still.
 _ITERATIONS, _CONVERGED, _LONGEST_STEP = 30, 1e-11, 0.5
 
@@ -33,6 +34,8 @@ def fitted_transmon(measured: Sequence[float], offset_charge: float = DEFAULT_OF
         logarithms = np.log([(frequency + anharmonicity) ** 2 / (8 * anharmonicity), anharmonicity])
         for _ in range(_ITERATIONS):
             ej, ec = np.exp(logarithms).tolist()
+            if ej > MOST_RATIO * ec:
+                break
             transmon = Transmon(ej, ec, offset_charge, tuple(measured))
             transitions, slopes = _transitions(transmon, len(measured))
             step = np.linalg.lstsq(slopes, measured - transitions)[0]
