@@ -104,7 +104,6 @@ def circuit_notes(table: CircuitTable, qudit: Qudit) -> Iterator[str]:
 
 def charge_dispersion_ghz(qudit: Qudit) -> float:
     """How far the offset charge can move any essential level of a transmon."""
-    if not isinstance(qudit.ladder, Transmon):
-        return 0.0
+    assert isinstance(qudit.ladder, Transmon)
     low, high = (replace(qudit.ladder, offset_charge=one).eigensystem.energies[: qudit.essential] for one in (0.0, 0.5))
     return float(np.abs(high - low).max())

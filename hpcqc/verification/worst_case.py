@@ -24,10 +24,8 @@ from hpcqc.units import ComplexArray, IndexArray, RealArray
 from hpcqc.verification.replay import replay_like
 
 _FIRST_STEPS, _STEPS = 2, 8  # from the nominal device to the edge of a range: those replayed outright, and all
-_SMOOTH_ANGLE, _MOST_FINENESS = (
-    3.0,
-    16,
-)  # radians over that way, for which so many are enough; and their largest multiple
+_SMOOTH_ANGLE = 3.0  # radians over that way, for which so many steps are enough
+_MOST_FINENESS = 16  # times as many
 _LENGTH, _NOISE = 1.5, 1e-8  # of the process, in ranges and relative to its variance
 _CONFIDENCE = 2.0  # standard deviations, beyond which a worse device is too unlikely to be worth a replay
 _SLACK = 1.005  # on the misfit's norm: a device that is under 1% worse is not sought
