@@ -18,12 +18,13 @@ from hpcqc.errors import InputError, located
 from hpcqc.files.text import read_toml
 from hpcqc.job.dynamics import is_lossy
 from hpcqc.job.inputs import Reader, Stored
+from hpcqc.job.keys import flatten
 from hpcqc.job.pulse import basis_keys
 from hpcqc.job.released import ReleasedProblem
 from hpcqc.job.resolve import resolve
 from hpcqc.job.schema import Settings, TargetTable
 from hpcqc.job.starts import automatic_start
-from hpcqc.job.tables import FILE_KEYS, Tables, flatten
+from hpcqc.job.tables import FILE_KEYS, Tables
 from hpcqc.job.validation import validate
 from hpcqc.model.bases import Bases
 from hpcqc.model.parameters import Offsets
@@ -105,7 +106,7 @@ class Job:
     def derived(self) -> list[str]:
         """The keys that have a value, though the user gave them none."""
         given = self._tables.given().values
-        return [key for key in flatten(self.settings.tables()) if "." in key and key not in given]
+        return [key for key, value in flatten(self.settings.tables()).items() if value is not None and key not in given]
 
     @property
     def defaulted(self) -> list[str]:

@@ -8,11 +8,12 @@ import numpy as np
 from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import as_columns, as_ket, as_square, as_vector, read_columns, read_square, read_vector
 from hpcqc.files.numbers import parse_number
+from hpcqc.job.gate import EXACT, ROUNDED, build_gate, nearest_orthonormal
 from hpcqc.job.inputs import Reader
 from hpcqc.job.schema import Settings, TargetTable
-from hpcqc.job.tables import ANY
+from hpcqc.job.tables import ANY, GHZ_STATE
 from hpcqc.limits import require_memory
-from hpcqc.model.gates import named_gate
+from hpcqc.model.gates import Sizes, ghz_state
 from hpcqc.model.qudits import Device
 from hpcqc.model.system import System
 from hpcqc.problem.target import Target
@@ -25,9 +26,6 @@ from hpcqc.targets.reset import Reset
 from hpcqc.targets.transfers import Transfers
 from hpcqc.units import ComplexArray
 
-_EXACT = 1e-12
-_ROUNDED = 1e-3  # how far typing to three decimals or more can move an entry
-
 
 def build_target(settings: Settings, system: System, device: Device | None, is_open: bool, reader: Reader) -> Target:
     """With E columns, or one for each pair of states."""
@@ -39,7 +37,7 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
     if table.frame == "lab" and device is None:
         raise InputError('target.frame: custom matrices have no rotation to undo. Remove frame = "lab".')
     if table.observable is not None:
-        return _observable(table, essential, reader)
+        return _observable(table, essential, sizes, reader)
     if table.gate == "perfect_entangler":
         if size != 4 or table.free_phases or table.phase not in (None, "global"):
             raise InputError(
@@ -50,17 +48,17 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
     is_coherent = True
     if table.initial_state == ANY:
         initial, is_coherent = essential, size == 1
-        target = np.tile(_state("target.final_state", table.final_state, essential, reader), size)
+        target = np.tile(_state("target.final_state", table.final_state, essential, sizes, reader), size)
     elif table.initial_states is not None:
         initial, target, is_coherent = (_separate if table.phase == "each" else _joined)(
             *_pairs(table, essential, reader), reader
         )
     elif table.initial_state is not None:
-        initial = _state("target.initial_state", table.initial_state, essential, reader)
-        target = _state("target.final_state", table.final_state, essential, reader)
+        initial = _state("target.initial_state", table.initial_state, essential, sizes, reader)
+        target = _state("target.final_state", table.final_state, essential, sizes, reader)
     else:
         initial, target = essential, np.zeros_like(essential)
-        target[system.essential] = _gate(table, sizes, reader)
+        target[system.essential] = build_gate(table, sizes, reader)
     if not (is_coherent or is_open) and table.phase == "each" and table.initial_states is not None:
         raise InputError('target.phase: without decoherence, "each" needs orthogonal states on both sides. Remove it.')
     if not is_coherent and not is_open:
@@ -85,13 +83,13 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
     return (Reset if is_reset else Transfers)(initial, target)
 
 
-def _observable(table: TargetTable, essential: ComplexArray, reader: Reader) -> Observable:
+def _observable(table: TargetTable, essential: ComplexArray, sizes: Sizes, reader: Reader) -> Observable:
     if table.free_phases or table.initial_state == ANY:
         key = "free_phases" if table.free_phases else 'initial_state = "any"'
         raise InputError(f"target.observable: does not go with {key}. Remove one.")
-    initial, sizes = _state("target.initial_state", table.initial_state, essential, reader), essential.shape
+    initial, lengths = _state("target.initial_state", table.initial_state, essential, sizes, reader), essential.shape
     with reader.content(
-        "target.observable", lambda path: read_square(path, *sizes), lambda x: as_square(x, *sizes)
+        "target.observable", lambda path: read_square(path, *lengths), lambda x: as_square(x, *lengths)
     ) as given:
         return Observable.of(
             initial, given, essential if len(given) < len(essential) else np.eye(len(given), dtype=complex)
@@ -99,10 +97,10 @@ def _observable(table: TargetTable, essential: ComplexArray, reader: Reader) -> 
 
 
 def _is_orthonormal(columns: ComplexArray) -> bool:
-    return bool(np.abs(columns.conj().T @ columns - np.eye(columns.shape[1])).max() <= _EXACT)
+    return bool(np.abs(columns.conj().T @ columns - np.eye(columns.shape[1])).max() <= EXACT)
 
 
-def _sizes(settings: Settings, system: System, device: Device | None) -> tuple[int, ...]:
+def _sizes(settings: Settings, system: System, device: Device | None) -> Sizes:
     """Each qudit's essential levels. Custom matrices are one qudit, unless the job says otherwise."""
     if device is not None:
         return tuple(qudit.essential for qudit in device.qudits)
@@ -115,34 +113,15 @@ def _sizes(settings: Settings, system: System, device: Device | None) -> tuple[i
     return sizes
 
 
-def _gate(table: TargetTable, sizes: tuple[int, ...], reader: Reader) -> ComplexArray:
-    if table.gate is not None:
-        with located("target.gate"):
-            return named_gate(table.gate, sizes)
-    size = int(np.prod(sizes))
-    with reader.content("target.file", lambda path: read_square(path, size), lambda x: as_square(x, size)) as given:
-        gate = as_square(given, size)
-        unitary = _orthonormal(gate)
-        distance = np.abs(gate - unitary).max()
-        if distance > _ROUNDED:
-            raise InputError(
-                f"the gate is not unitary: an entry is {distance:.2g} from the nearest unitary's. "
-                "Check the entries and their normalisation, and give four decimals or more."
-            )
-    if distance <= _EXACT:
-        return gate
-    reader.notes.append(
-        f"target.file: the gate was taken to the nearest unitary, which moved an entry by {distance:.1e}"
-    )
-    return unitary
-
-
-def _state(key: str, value: Any, essential: ComplexArray, reader: Reader) -> ComplexArray:
-    """(N, 1) from an essential state's number, or from amplitudes of the essential states or of all."""
+def _state(key: str, value: Any, essential: ComplexArray, sizes: Sizes, reader: Reader) -> ComplexArray:
+    """(N, 1) from an essential state's number, from a name, or from amplitudes of the essential states or of all."""
     _, size = lengths = essential.shape
     if key in reader.sources:
         with reader.content(key, lambda path: read_vector(path, lengths), lambda x: as_ket(x, lengths)) as given:
             state = as_vector(given, lengths)
+    elif value == GHZ_STATE:
+        with located(key):
+            state = ghz_state(sizes)
     elif isinstance(value, list):
         with located(key):
             state = as_vector([_amplitude(item) for item in value], lengths)
@@ -159,7 +138,7 @@ def _normalised(key: str, states: ComplexArray, essential: ComplexArray, reader:
     norms = np.linalg.norm(states, axis=0)
     if not norms.all():
         raise InputError(f"{key}: every amplitude is zero. Give a state.")
-    if abs((norm := norms[np.abs(norms - 1).argmax()]) - 1) > _EXACT:
+    if abs((norm := norms[np.abs(norms - 1).argmax()]) - 1) > EXACT:
         reader.notes.append(f"{key}: the state had the norm {norm:.6g}, and was normalised")
     return np.asarray((states if len(states) == len(essential) else essential @ states) / norms)
 
@@ -189,28 +168,22 @@ def _pairs(table: TargetTable, essential: ComplexArray, reader: Reader) -> tuple
 
 def _separate(initial: ComplexArray, target: ComplexArray, reader: Reader) -> tuple[ComplexArray, ComplexArray, bool]:
     """And whether a unitary joins them, up to a phase each. Only orthogonal ones are sure to be."""
-    if max(np.abs(one.conj().T @ one - np.eye(one.shape[1])).max() for one in (initial, target)) > _ROUNDED:
+    if max(np.abs(one.conj().T @ one - np.eye(one.shape[1])).max() for one in (initial, target)) > ROUNDED:
         return initial, target, False
-    return _orthonormal(initial), _orthonormal(target), True
+    return nearest_orthonormal(initial), nearest_orthonormal(target), True
 
 
 def _joined(initial: ComplexArray, target: ComplexArray, reader: Reader) -> tuple[ComplexArray, ComplexArray, bool]:
     """And whether a unitary joins them. If one does, they are orthonormal."""
     before, after = (states.conj().T @ states for states in (initial, target))
-    if np.abs(before - after).max() > _ROUNDED:
+    if np.abs(before - after).max() > ROUNDED:
         return initial, target, False
     if _is_orthonormal(initial) and _is_orthonormal(target):
         return initial, target, True
     reader.notes.append("target.initial_states: the pairs were replaced by orthonormal ones that mean the same")
-    rank = int(np.count_nonzero(np.linalg.eigvalsh(before) > _ROUNDED))
+    rank = int(np.count_nonzero(np.linalg.eigvalsh(before) > ROUNDED))
     spanning = np.linalg.eigh(before)[1][:, -rank:] if rank < len(before) else np.eye(rank)
-    return _orthonormal(initial @ spanning), _orthonormal(target @ spanning), True
-
-
-def _orthonormal(columns: ComplexArray) -> ComplexArray:
-    """The nearest that are."""
-    left, _, right = np.linalg.svd(columns, full_matrices=False)
-    return np.asarray(left @ right)
+    return nearest_orthonormal(initial @ spanning), nearest_orthonormal(target @ spanning), True
 
 
 def _amplitude(item: Any) -> complex:

@@ -7,12 +7,14 @@ from typing import Any, get_args
 from pydantic import ValidationError
 
 from hpcqc.errors import InputError
-from hpcqc.job.schema import Settings
+from hpcqc.job.schema import GateTable, Settings
 
 KEYS: dict[str, list[str]] = {
     name: list((*get_args(field.annotation), field.annotation)[0].model_fields)  # type: ignore[union-attr]
     for name, field in Settings.model_fields.items()
 }
+_TABLES = tuple(KEYS)
+KEYS["target.gates"] = list(GateTable.model_fields)
 
 _KINDS = {
     "int_type": "a whole number",
@@ -39,9 +41,9 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 
 def require_known(table: str, key: str | None = None) -> None:
-    homes = [f"{name}.{key or table}" for name, keys in KEYS.items() if (key or table) in keys]
+    homes = [f"{name}.{key or table}" for name in _TABLES if (key or table) in KEYS[name]]
     if table not in KEYS:
-        advice = f"Did you mean {homes[0]}?" if homes else nearest(table, KEYS)
+        advice = f"Did you mean {homes[0]}?" if homes else nearest(table, _TABLES)
         raise InputError(f"{table}: unknown table. {advice}")
     if key is not None and key not in KEYS[table]:
         advice = f"Did you mean {homes[0]}?" if homes else nearest(key, KEYS[table])
@@ -56,13 +58,16 @@ def validate(tables: Mapping[str, Any]) -> Settings:
 
 
 def _explain(error: Mapping[str, Any]) -> str:
-    depth = 3 if error["loc"][:2] == ("optimizer", "options") else 2
-    key = ".".join(map(str, error["loc"][: depth + (error["loc"][:1] == ("noise",))]))
-    if key == "system.circuit":
-        key = ".".join(part for part in error["loc"] if isinstance(part, str))
+    place = list(error["loc"])
+    while place and isinstance(place[-1], int) and ".".join(map(str, place[:-1])) not in KEYS:
+        place.pop()  # of a value in a list
+    is_option = place[:2] == ["optimizer", "options"]
+    if place[:2] == ["system", "circuit"]:
+        place = [part for part in place if isinstance(part, str)]
+    key = ".".join(map(str, place[:3] if is_option else place))
     if error["type"] == "missing":
         return f"{key}: this key is missing. Add it to [{error['loc'][0]}]."
     if error["type"] == "value_error":
         return f"{key}: {error['ctx']['error']}."
     wanted = _KINDS.get(error["type"], error["msg"]).format(**error.get("ctx", {}))
-    return f"{key}: {repr(error['input'])[:60]} is not allowed here. Give {'a single value' if depth == 3 else wanted}."
+    return f"{key}: {repr(error['input'])[:60]} is not allowed here. Give {'a single value' if is_option else wanted}."

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 from hpcqc.job.job import Additions, Job
+from hpcqc.job.keys import flatten
 from hpcqc.job.stage import Stage
-from hpcqc.job.tables import flatten
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import Terms
 from hpcqc.resources.layout import Layout

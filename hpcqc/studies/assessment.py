@@ -12,8 +12,8 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.job.job import Job
+from hpcqc.job.keys import flatten
 from hpcqc.job.playing import on_instrument
-from hpcqc.job.tables import flatten
 from hpcqc.model.parameters import Parameter, by_key
 from hpcqc.problem.dynamics import largest_of
 from hpcqc.results.result import Result

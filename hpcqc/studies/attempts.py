@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from hpcqc.job.job import Additions, Job
+from hpcqc.job.keys import flatten
 from hpcqc.job.schema import Settings
 from hpcqc.job.stage import Stage
-from hpcqc.job.tables import flatten
 from hpcqc.limits import MAX_COEFFICIENTS
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import Terms

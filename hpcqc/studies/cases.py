@@ -17,7 +17,8 @@ from urllib.parse import quote
 from hpcqc.errors import InputError, located
 from hpcqc.files.text import read_toml
 from hpcqc.job.job import Job, load_tables, names_base_job
-from hpcqc.job.tables import Tables, flatten
+from hpcqc.job.keys import dotted
+from hpcqc.job.tables import Tables
 from hpcqc.job.validation import nearest
 from hpcqc.limits import MAX_CASES, require_at_most
 
@@ -97,7 +98,7 @@ def _listed(entries: Any) -> list[tuple[str | None, dict[str, Any]]]:
             name = next((value for key, value in entry.items() if key.lower() == "name"), None)
             if name is not None and not (isinstance(name, str) and name.strip()):
                 raise InputError(f"name: {name!r} is not allowed here. Give some text in quotes.")
-            listed.append((name, flatten({key: value for key, value in entry.items() if key.lower() != "name"})))
+            listed.append((name, dotted({key: value for key, value in entry.items() if key.lower() != "name"})))
     return listed
 
 
@@ -105,7 +106,7 @@ def _grid(table: Any) -> dict[str, list[Any]]:
     with located("grid"):
         if not isinstance(table, dict):
             raise InputError("give it as a table that starts with [grid].")
-        grid = flatten(table)
+        grid = dotted(table)
         for key, values in grid.items():
             if not isinstance(values, list) or not values:
                 raise InputError(f"{key}: {values!r} is not allowed here. Give a list of the values to try.")

@@ -18,7 +18,8 @@ from hpcqc.files import atomic
 from hpcqc.job.dynamics import floor_loss, is_lossy, require_above_floor
 from hpcqc.job.instrument import playable_duration
 from hpcqc.job.job import Job
-from hpcqc.job.tables import FILE_KEYS, flatten
+from hpcqc.job.keys import flatten
+from hpcqc.job.tables import FILE_KEYS
 from hpcqc.job.validation import validate
 from hpcqc.model.decoherence import saturated
 from hpcqc.results.record import Record, Status, Trial
