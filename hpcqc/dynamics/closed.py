@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks, part
 from hpcqc.dynamics.extrapolation import converged, guard_population
+from hpcqc.dynamics.residuals import StateResiduals
 from hpcqc.problem.cost import GUARD
 from hpcqc.problem.dynamics import Dynamics, Playback, Replay, Swept, largest_of
 from hpcqc.problem.grid import control_sizes
@@ -28,6 +29,9 @@ _LARGEST_CONTRACTION = 0.5  # on (h/2)·‖S‖∞, which keeps the sparse kerne
 class Closed(Dynamics):
     def sweeps(self, ensemble: list[Problem], layout: tuple[int, int, int], ranks: Ranks) -> "StateSweeps":
         return StateSweeps(ensemble, Layout(*layout), ranks)
+
+    def residuals(self, ensemble: list[Problem], ranks: Ranks, is_whole: bool) -> StateResiduals:
+        return StateResiduals(ensemble, ranks)
 
     def fewest_steps(self, problem: Problem, radius: float) -> float:
         """Störmer-Verlet is stable while h·ρ(H) < 2."""
@@ -122,7 +126,7 @@ class StateSweeps:
             norms, growth = np.square(np.abs(finals)).sum(axis=(1, 2)) / problem.columns, 2 / problem.columns
         if not np.isfinite(norms + finals.sum(axis=(1, 2))).all():  # A wild trial point has overflowed.
             gradient = np.full_like(coefficients, np.nan) if with_gradient else None
-            return Swept(math.nan, np.nan * norms, dict(costs), gradient, seconds, finals)
+            return Swept(math.nan, np.nan * norms, dict(costs), gradient, seconds, finals, finals=finals)
         amplitudes = np.array(
             [one.measurement.amplitudes(own) for one, own in zip(self._ensemble, finals, strict=True)]
         )
@@ -135,7 +139,8 @@ class StateSweeps:
             sensitivities = (growth * finals - self._in_systems(match.slopes)) / self._phases
             gradient = self._backward(coefficients, sensitivities, moments) / len(finals)
         infidelity, misfits = float((norms - match.fidelities).mean()), self._in_systems(match.nearest) - finals
-        return Swept(infidelity, norms - as_checked.fidelities, dict(costs), gradient, seconds, misfits, match.margin)
+        by_member = norms - as_checked.fidelities
+        return Swept(infidelity, by_member, dict(costs), gradient, seconds, misfits, match.margin, finals)
 
     def _in_systems(self, amplitudes: ComplexArray) -> ComplexArray:
         return np.array([one.measurement.at_end(own) for one, own in zip(self._ensemble, amplitudes, strict=True)])

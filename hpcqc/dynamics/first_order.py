@@ -8,6 +8,7 @@ from hpcqc.costs.loss import FirstOrderLoss
 from hpcqc.dynamics.closed import Closed, StateSweeps
 from hpcqc.dynamics.lindblad import Lindblad
 from hpcqc.dynamics.open import Open
+from hpcqc.problem.dynamics import Residuals
 from hpcqc.problem.problem import Problem
 
 
@@ -29,6 +30,9 @@ class FirstOrder(Open):
 
     def sweeps(self, ensemble: list[Problem], layout: tuple[int, int, int], ranks: Ranks) -> StateSweeps:
         return self.swept.sweeps(ensemble, layout, ranks)
+
+    def residuals(self, ensemble: list[Problem], ranks: Ranks, is_whole: bool) -> Residuals:
+        return self.swept.residuals(ensemble, ranks, is_whole)
 
     def fewest_steps(self, problem: Problem, radius: float) -> float:
         return self.swept.fewest_steps(problem, radius)

@@ -10,6 +10,7 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.decoherence import saturated
 from hpcqc.problem.cost import GUARD, LOSS
+from hpcqc.problem.dynamics import Swept
 from hpcqc.problem.problem import Problem
 from hpcqc.resources.footprint import require_rank_memory
 from hpcqc.resources.layout import Layout
@@ -71,22 +72,25 @@ class DiscreteObjective:
             require_rank_memory(problem, self.layout.columns)
         self._sweeps = problem.dynamics.sweeps(self.ensemble, self.layout, ranks)
         self._others = [(cost.name, term) for cost in problem.all_costs if (term := cost.term(self.ensemble, ranks))]
-        self._last: tuple[RealArray, Terms, ComplexArray | None] | None = None
+        self._last: tuple[RealArray, Terms, Swept] | None = None
         self.sweep_seconds = 0.0  # how long the last forward sweep took
 
     def terms(self, coefficients: RealArray) -> Terms:
         return self._remembered(coefficients)[1]
 
+    def swept(self, coefficients: RealArray) -> Swept:
+        return self._remembered(coefficients)[2]
+
     def misfits(self, coefficients: RealArray) -> ComplexArray:
         """(members, N, E) the nearest perfect states less the final ones. Density matrices have none."""
-        misfits = self._remembered(coefficients)[2]
+        misfits = self.swept(coefficients).misfits
         assert misfits is not None
         return misfits
 
     def terms_and_gradient(self, coefficients: RealArray) -> tuple[Terms, RealArray]:
         return self._evaluate(coefficients, with_gradient=True)
 
-    def _remembered(self, coefficients: RealArray) -> tuple[RealArray, Terms, ComplexArray | None]:
+    def _remembered(self, coefficients: RealArray) -> tuple[RealArray, Terms, Swept]:
         if self._last is None or not np.array_equal(coefficients, self._last[0]):
             self._evaluate(coefficients, with_gradient=False)
         assert self._last is not None
@@ -100,5 +104,5 @@ class DiscreteObjective:
                 value, gradient = term(coefficients, with_gradient)
                 costs[name], total = costs.get(name, 0.0) + value, total + gradient
         terms = Terms(swept.infidelity, costs, tuple(swept.by_member.tolist()), swept.margin)
-        self._last, self.sweep_seconds = (coefficients.copy(), terms, swept.misfits), swept.seconds
+        self._last, self.sweep_seconds = (coefficients.copy(), terms, swept), swept.seconds
         return terms, total

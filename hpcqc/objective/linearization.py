@@ -1,115 +1,52 @@
 """The infidelity as a sum of squares, ‖r − Jᵀs‖² after a step s, with the Jacobian's splines split over ranks."""
 
-import itertools
-
 import numpy as np
 
-from hpcqc.cluster.ranks import Ranks
+from hpcqc.cluster.ranks import Ranks, part
 from hpcqc.constraints.cuts import Cuts
 from hpcqc.objective.discrete import DiscreteObjective
-from hpcqc.resources.footprint import residual_count
-from hpcqc.sweep.jacobian import Jacobian
-from hpcqc.sweep.sweeper import Sweeper
-from hpcqc.sweep.windows import Mapper, as_complex, as_real
-from hpcqc.units import ComplexArray, RealArray, SingleArray
+from hpcqc.resources.footprint import is_compressed
+from hpcqc.units import RealArray, SingleArray
 
-_ROUND_OFF, _FAINT = 1e-9, 1e-3
-_MOST_LONE = 3
+_ROUND_OFF = 1e-5  # of a Gram matrix, in single precision
 
 
 class Linearization:
-    """Every method is collective. A step is (splines, 2F), in rad/ns until `gram` is given other units."""
+    """Every method is collective. A step is (splines, 2F), in rad/ns until `gram` is given other units.
 
-    def __init__(self, objective: DiscreteObjective, ranks: Ranks) -> None:
+    Where the residuals far outnumber the D coefficients, the factor L of LLᵀ = JJᵀ stands for J, and L⁻¹Jr for r. They
+    give the same steps, and every matrix after that is D × D.
+    """
+
+    def __init__(self, objective: DiscreteObjective, ranks: Ranks, is_whole: bool = False) -> None:
+        """A Jacobian that `is_whole` has all of the curvature, and not just enough for a step."""
         problem = objective.problem
-        self._objective, self._ranks = objective, ranks
-        self._splines = own = ranks.share(problem.basis.splines)
+        self._objective, self._ranks, self._is_whole = objective, ranks, is_whole
+        self._splines = ranks.share(problem.basis.splines)
         self._shape = problem.basis.splines, 2 * len(problem.basis.frequencies)
-        self._jacobians = [Jacobian(member, own) for member in objective.ensemble]
-        self._is_last = own.start < own.stop == problem.basis.splines
-        first = self._jacobians[0].first_step
-        before = [0, *ranks.allgather(first)][ranks.rank]
-        pairs = list(zip(objective.ensemble, self._jacobians, strict=True))
-        is_lone = ranks.size <= _MOST_LONE
-        self._leads = [Sweeper(member, one.frame, steps=slice(first)) for member, one in pairs if is_lone and first]
-        self._mappers = [Mapper(member, slice(before, first)) for member, _ in pairs if not is_lone and before < first]
-        self._blocks = np.empty((own.stop - own.start, self._shape[1], residual_count(problem)), np.float32)
-        self._matrix = self._blocks.reshape(-1, residual_count(problem))
+        self._residuals = problem.dynamics.residuals(objective.ensemble, ranks, is_whole)
+        self._factor: RealArray | None = None
 
     def move_to(self, coefficients: RealArray) -> RealArray:
         """Linearise at coefficients (D,). Returns the squared norms (splines, 2F) of the Jacobian's rows."""
-        parts, finals = np.split(self._blocks, len(self._jacobians), axis=2), []
-        for jacobian, start, part in zip(self._jacobians, self._starts(coefficients), parts, strict=True):
-            own = part if part.flags.c_contiguous else np.empty_like(part)
-            jacobian.fill(coefficients, start, own)
-            np.multiply(own, np.float32(len(self._jacobians) ** -0.5), out=part)
-            finals.append(jacobian.final(coefficients) if self._is_last else np.zeros_like(start))
-        phases = np.array([member.end_phases for member in self._objective.ensemble])[..., None]
-        self._propagators = phases * self._ranks.sum(np.array(finals))
-        self._free = self._free_directions()
-        touched = np.flatnonzero(np.abs(self._free).max(axis=0, initial=0) > _ROUND_OFF)
-        free = self._free[:, touched].astype(np.float32)
-        self._matrix[:, touched] -= self._matrix[:, touched] @ free.T @ free
-        self._metrics = self._system_metrics()
-        if self._metrics is not None:
-            root, self._inverse_root = self._roots(self._metrics)
-            self._matrix[:] = self._matrix @ root.astype(np.float32)
+        self._blocks = self._residuals.jacobian(coefficients, self._objective.swept(coefficients))
+        self._matrix = self._uncompressed = self._blocks.reshape(-1, self._blocks.shape[2])
+        if not self._is_whole and is_compressed(self._matrix.shape[1], len(coefficients)):
+            self._factor = self._factorized()
+            self._blocks = self._factor.reshape(*self._shape, -1)[self._splines].astype(np.float32, order="C")
+            self._matrix = self._blocks.reshape(-1, len(coefficients))
         return self._assembled(np.einsum("ij,ij->i", self._matrix, self._matrix))
 
-    def _starts(self, coefficients: RealArray) -> list[ComplexArray]:
-        """Each member's Φ where this rank's splines begin.
-
-        A few ranks each sweep there. Of more, each maps the window from where its neighbour's splines begin.
-        """
-        size, starts = 2 * len(self._jacobians[0].frame), []
-        if self._ranks.size <= _MOST_LONE:
-            for sweeper in self._leads:
-                sweeper.forward(coefficients)
-            return [sweeper.states for sweeper in self._leads] or [jacobian.frame for jacobian in self._jacobians]
-        transfers = np.zeros((len(self._jacobians), self._ranks.size, size, size))
-        for own, mapper in itertools.zip_longest(transfers, self._mappers):
-            own[self._ranks.rank] = mapper.transfer(coefficients) if mapper else np.eye(size)
-        for jacobian, own in zip(self._jacobians, self._ranks.sum(transfers), strict=True):
-            states = as_real(jacobian.frame)
-            for transfer in own[: self._ranks.rank + 1]:
-                states = transfer @ states
-            starts.append(as_complex(states))
-        return starts
-
-    def _free_directions(self) -> RealArray:
-        """(directions, R) orthonormal, along which a step counts for nothing: each member's phases, and any shared."""
-        ensemble, target = self._objective.ensemble, self._objective.problem.target
-        patterns = target.unobserved_phases[:, None] * np.eye(*target.initial.shape, dtype=np.complex128)
-        finals = self._propagators[..., : ensemble[0].columns]
-        amplitudes = np.array([one.measurement.amplitudes(own) for one, own in zip(ensemble, finals, strict=True)])
-        changes = target.open_directions(amplitudes)
-        shared = self._encoded(np.stack([one.measurement.at_end(changes[:, m]) for m, one in enumerate(ensemble)], 1))
-        directions = np.vstack([np.kron(np.eye(len(ensemble)), self._jacobians[0].residuals(patterns)), shared])
-        _, sizes, rows = np.linalg.svd(directions, full_matrices=False)
-        return np.asarray(rows[sizes > _FAINT * sizes.max(initial=0)])
-
-    def _encoded(self, changes: ComplexArray) -> RealArray:
-        """(..., R) the generators that would make these changes (..., members, N, E) of the final states."""
-        generators = 1j * np.conj(self._propagators).swapaxes(1, 2) @ changes
-        upper = generators[..., : changes.shape[-1], :]
-        upper[:] = (upper + upper.conj().swapaxes(-1, -2)) / 2
-        return self._jacobians[0].residuals(generators).reshape(*changes.shape[:-3], self._matrix.shape[1])
-
-    def _system_metrics(self) -> ComplexArray | None:
-        """(members, N, N) the target's, if it has one. Dressed states with no label count in full."""
-        if (metric := self._objective.problem.target.metric) is None:
-            return None
-        identity = np.eye(len(metric))
-        return np.array([identity - one.measurement.operators(identity - metric) for one in self._objective.ensemble])
-
-    def _roots(self, metrics: ComplexArray) -> tuple[RealArray, RealArray]:
-        """(R, R) the root of that metric among the residuals, and its pseudoinverse."""
-        count, (levels, columns) = len(metrics), self._objective.problem.initial.shape
-        units = np.eye(count * levels * columns).reshape(-1, count, levels, columns)
-        changes = np.concatenate([units, 1j * units]).astype(complex)
-        values, vectors = np.linalg.eigh(columns * self._encoded(changes).T @ self._encoded(metrics @ changes))
-        roots, vectors = np.sqrt(values[values > _FAINT**2]), vectors[:, values > _FAINT**2]
-        return vectors * roots @ vectors.T, vectors / roots @ vectors.T
+    def _factorized(self) -> RealArray:
+        """L (D, D). JJᵀ is a sum over the residuals, of which each rank takes a share."""
+        ranks, share = self._ranks, self._matrix
+        if ranks.size > 1:
+            shares = [share[:, part(share.shape[1], rank, ranks.size)] for rank in range(ranks.size)]
+            share = np.concatenate(ranks.exchange(shares))
+        gram = np.nan_to_num(ranks.sum(share @ share.T).astype(float), posinf=0, neginf=0)
+        diagonal = gram.diagonal()
+        np.fill_diagonal(gram, diagonal + _ROUND_OFF * (diagonal + 0.01 * diagonal.mean()) + 1e-30)
+        return np.asarray(np.linalg.cholesky(gram), float)
 
     def gram(self, units: RealArray) -> SingleArray:
         """Measure steps in these units (splines, 2F) from now on, and return JᵀJ (R, R)."""
@@ -123,11 +60,14 @@ class Linearization:
         return np.asarray(self._ranks.sum(rows.T @ rows), np.float32)
 
     def residuals(self, coefficients: RealArray) -> RealArray:
-        """(R,) r: the generator that would take these coefficients' final states to their targets."""
-        misfits, metrics = self._objective.misfits(coefficients), self._metrics
-        residuals = self._encoded(misfits if metrics is None else metrics @ misfits) / len(misfits) ** 0.5
-        residuals = residuals - self._free @ residuals @ self._free
-        return np.asarray(residuals if metrics is None else self._inverse_root @ residuals)
+        """(R,) r, for the misfit of these coefficients."""
+        residuals = self._residuals.of(self._objective.swept(coefficients))
+        if self._factor is None:
+            return residuals
+        from scipy.linalg import solve_triangular
+
+        slopes = self._assembled(self._uncompressed @ residuals.astype(np.float32)).ravel()
+        return np.asarray(solve_triangular(self._factor, slopes, lower=True, check_finite=False))
 
     def image(self, step: RealArray) -> RealArray:
         """(R,) Jᵀ·step"""

@@ -9,7 +9,7 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.qudits import Device
 from hpcqc.problem.cost import Cost
 from hpcqc.problem.signal import Drive
-from hpcqc.units import ComplexArray, RealArray
+from hpcqc.units import ComplexArray, RealArray, SingleArray
 
 if TYPE_CHECKING:
     from hpcqc.problem.problem import Problem
@@ -30,11 +30,25 @@ class Swept(NamedTuple):
     seconds: float  # of the forward sweep
     misfits: ComplexArray | None = None  # (members, N, E) the nearest perfect states less the final ones
     margin: float = 0.0  # the Match's
+    finals: ComplexArray | None = None  # (members, N, E)
 
 
 class Sweeps(Protocol):
     def run(self, coefficients: RealArray, with_gradient: bool) -> Swept:
         """Collective."""
+
+
+class Residuals(Protocol):
+    """R numbers r whose squares add up to the distance from the target, as far as a step can change that."""
+
+    def jacobian(self, coefficients: RealArray, swept: Swept) -> SingleArray:
+        """Collective. J (splines, 2F, R) for this rank's share of the splines: a step s leaves r − Jᵀs.
+
+        The caller may change it, and it lasts until the next call.
+        """
+
+    def of(self, swept: Swept) -> RealArray:
+        """r (R,) of any sweep, in the terms of the last Jacobian."""
 
 
 class Playback(NamedTuple):
@@ -76,6 +90,10 @@ class Dynamics:
 
     def sweeps(self, ensemble: "list[Problem]", layout: tuple[int, int, int], ranks: Ranks) -> Sweeps:
         """Collective. The layout counts the parts of the members, of time and of the columns."""
+        raise NotImplementedError
+
+    def residuals(self, ensemble: "list[Problem]", ranks: Ranks, is_whole: bool) -> Residuals:
+        """Collective. For Newton steps; or for a Hessian, which wants the whole of the curvature."""
         raise NotImplementedError
 
     def replay(self, problem: "Problem", drive: Drive, peaks: RealArray, ranks: Ranks) -> Replay:

@@ -26,6 +26,11 @@ def residual_count(problem: Problem) -> int:
     return _devices(problem) * problem.columns * (2 * problem.system.levels - problem.columns)
 
 
+def is_compressed(residuals: int, coefficients: int) -> bool:
+    """Whether a Newton step is quicker among the coefficients."""
+    return residuals > 1.5 * coefficients
+
+
 def _devices(problem: Problem) -> int:
     return 1 + len(problem.members)
 

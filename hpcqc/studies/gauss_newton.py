@@ -26,7 +26,7 @@ def gauss_newton(study: HessianStudy, ranks: Ranks) -> tuple[Spectrum, Matrices]
         fix = "Ask for more memory, or optimise with fewer splines."
         require_memory(jacobian_bytes(problem, ranks.size) + on_root * ranks.is_root, "this Jacobian", fix)
     with ranks.abort_unless_shared():
-        linearization = Linearization(DiscreteObjective(problem.swept, ranks), ranks)
+        linearization = Linearization(DiscreteObjective(problem.swept, ranks), ranks, is_whole=True)
         linearization.move_to(study.coefficients)
         jacobian = linearization.matrix()
     if not ranks.is_root:
