@@ -1,16 +1,18 @@
-"""The laboratory frame, the dressed basis and free phases; and the derivatives of every objective that they make."""
+"""The laboratory frame, a frame for each qudit, the dressed basis and free phases; and their derivatives."""
 
 import laboratory
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from support import JOBS, contents, distance, figures_of, hpcqc_command, qudit_job
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
+from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
 from hpcqc.output.export import export
@@ -118,3 +120,72 @@ def test_custom_matrices_take_the_qudits_sizes():
 def test_ambiguous_labels_are_refused():
     arguments = ("optimize", JOBS / "dressed-cz.toml", "--set=system.frequency_ghz=[5.001,5.0]")
     hpcqc_command(*arguments, ranks=2).is_refused("target.basis", "ambiguous", "55%")
+
+
+# Off the qudits' own frequencies, and with no whole number of turns between the frames.
+OWN_FRAMES = {
+    "system": {"essential": 2, "frequency_ghz": [1.12, 1.0], "self_kerr_ghz": 0.3, "more_levels": False},
+    "system.coupling_ghz": [[0, 1, 0.015]],
+    "system.rotation_ghz": [1.11, 1.017],
+    "target": {"gate": "cnot", "duration_ns": 13},
+    "pulse": {"max_amplitude_mhz": 40, "splines": 6},
+    "integrator.steps": 1500,
+    "start.amplitude_mhz": 8,
+    "optimizer.max_iterations": 0,
+}
+
+
+def in_own_frames(pulse):
+    """(9, 4) the final states of OWN_FRAMES, under a coupling that turns."""
+    lowering = np.diag([1, 2**0.5], 1)
+    a, b = np.kron(lowering, np.eye(3)), np.kron(np.eye(3), lowering)
+    drift = 0.01 * a.T @ a - 0.017 * b.T @ b - 0.15 * (a.T @ a.T @ a @ a + b.T @ b.T @ b @ b)
+
+    def slope(time, states):
+        first, second = pulse([time])[:, 0]
+        half = np.pi * (drift + 0.03 * np.exp(2j * np.pi * 0.093 * time) * a.T @ b) + first * a + second * b
+        return (-1j * (half + half.conj().T) @ states.reshape(9, 4)).ravel()
+
+    initial = np.eye(9, dtype=complex)[:, [0, 1, 3, 4]].ravel()
+    return solve_ivp(slope, (0, 13), initial, "DOP853", rtol=1e-9, atol=1e-10).y[:, -1].reshape(9, 4)
+
+
+def test_a_frame_for_each_qudit_holds_the_pulse_the_target_the_saved_states_and_the_export(tmp_path):
+    job = hpcqc.Job.from_dict(OWN_FRAMES)
+    final = in_own_frames(Pulse(job.posed.basis, job.start()))
+    left, _, right = np.linalg.svd(final[[0, 1, 3, 4]])
+    gate = left @ right  # so near that any wrong phase shows
+    result = hpcqc.optimize(job.updated({"target.file": gate}), "x.h5")
+    assert distance(contents("x.h5")["states/final"].T, final) < 1e-5
+    assert result.infidelity == pytest.approx(1 - abs(np.vdot(gate, final[[0, 1, 3, 4]])) ** 2 / 16, abs=1e-7)
+    export(result, "quandary", tmp_path / "quandary", Ranks())
+    real, imaginary = np.loadtxt(tmp_path / "quandary/gate.dat").reshape(2, 4, 4)
+    assert distance((real + 1j * imaginary).T, gate) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"target.basis": "dressed", "robust.frequency_khz": 900, "integrator.scheme": "plain"},
+        {"system.t1_us": 5, "system.t2_us": 4, "objective.decoherence": "first-order"},
+        {"system.t1_us": 0.1, "system.t2_us": 0.1, "objective.decoherence": "full"},
+        {"noise": [{"on": "amplitude", "one_over_f": 5e-3, "low_hz": 1, "high_hz": 1e8}]},
+        {"system.rotating_wave": False},
+    ],
+    ids=["dressed ensemble", "first order", "lindblad", "noise", "laboratory"],
+)
+def test_one_laboratory_drive_does_the_same_in_any_frames(changes):
+    own = hpcqc.Job.from_dict(OWN_FRAMES).updated(changes | {"target.frame": "lab"})
+    common = own.updated({"system.rotation_ghz": None})
+    assert common.settings.system.rotation_ghz == [1.06, 1.06]
+    # The default carriers follow the frames, so the same coefficients are the same drive.
+    first, second = (np.append(*hpcqc.Objective(job).value_and_gradient(own.start())) for job in (own, common))
+    assert distance(first, second) < 1e-4
+
+
+def test_samples_are_held_in_each_qudits_own_frame():
+    job = hpcqc.Job.from_dict(OWN_FRAMES).updated({"instrument.rate_ghz": 1, "pulse.shape": "samples"})
+    final = in_own_frames(Pulse(job.posed.basis, job.start()))
+    result = hpcqc.optimize(job, "x.h5")
+    assert distance(contents("x.h5")["states/final"].T, final) < 1e-5
+    assert result.summary()["discrete_infidelity"] == pytest.approx(result.infidelity, abs=1e-5)

@@ -56,10 +56,11 @@ def _forbidden(given: Any, problem: Problem, reader: Reader) -> ComplexArray:
         states = build_states(key, given if isinstance(given, list) else [given], numbered, reader)
     vectors, sizes, _ = np.linalg.svd(states, full_matrices=False)
     states = vectors[:, sizes > _DEPENDENT]
-    if isinstance(problem.dynamics, Open) and np.ptp(problem.frame_energies):
+    if isinstance(problem.dynamics, Open) and problem.device and any(problem.device.oscillators):
         rows, columns, _ = ForbiddenStates(states, system.is_guard, 1.0).density_weights()
         if not np.allclose(problem.frame_energies[rows], problem.frame_energies[columns]):
-            raise InputError(f"{key}: with decoherence and rotating_wave = false, they must be levels. Give numbers.")
+            frame = "a rotation for each coupled qudit" if problem.device.rotating_wave else "rotating_wave = false"
+            raise InputError(f"{key}: with decoherence and {frame}, they must be levels. Give numbers.")
     ends = np.hstack([problem.target.initial, problem.target.final])
     if (share := np.square(np.abs(states.conj().T @ ends)).sum(axis=0).max()) > ForbiddenStates.population_goal:
         reader.notes.append(f"{key}: {share:.0%} of an initial or final state is forbidden, which no pulse can avoid")

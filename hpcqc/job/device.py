@@ -110,16 +110,10 @@ def _for_levels(key: str, each: ByQudit, index: int, levels: int) -> tuple[float
 
 
 def _rotations(table: SystemTable, each: ByQudit, ladders: list[Ladder]) -> list[float]:
-    """Coupled ladders share one, in either frame. Beside a fluxonium, each qudit keeps its own."""
+    """By default, coupled ladders share one, in either frame. Beside a fluxonium, each qudit keeps its own."""
     lowest = [ladder.listed_ghz(1)[0] for ladder in ladders]
     is_common = table.coupling_ghz and (table.rotating_wave or all(ladder.rotating_levels for ladder in ladders))
-    rotations = each.get("rotation_ghz") or ([sum(lowest) / len(lowest)] * len(lowest) if is_common else lowest)
-    if is_common and len(set(rotations)) > 1:
-        raise InputError(
-            "system.rotation_ghz: coupling_ghz needs one common rotation, or the drift would depend on time. "
-            "Give a single value, or none."
-        )
-    return rotations
+    return each.get("rotation_ghz") or ([sum(lowest) / len(lowest)] * len(lowest) if is_common else lowest)
 
 
 def _pairs(key: str, pairs: list[Pair] | None, count: int) -> tuple[Pair, ...]:

@@ -82,7 +82,7 @@ def too_slow_for(device: Device, rate_ghz: float) -> str | None:
         return None
     groups = (
         [np.concatenate(ladders)]
-        if device.exchange
+        if device.exchange and len({qudit.rotation for qudit in device.qudits}) == 1
         else [
             ladder if len(ladder) else one.transitions[:1] / GHZ
             for ladder, one in zip(ladders, device.qudits, strict=True)

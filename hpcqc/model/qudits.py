@@ -73,9 +73,15 @@ class Device:
         return math.prod(self.sizes)
 
     @property
+    def system_rotations(self) -> tuple[float, ...]:
+        """The frame of `system`. Under an exchange it is one for all qudits, so that the drift is constant."""
+        own = tuple(qudit.rotation * self.rotating_wave for qudit in self.qudits)
+        return (sum(own) / len(own),) * len(own) if self.exchange and len(set(own)) > 1 else own
+
+    @property
     def oscillators(self) -> tuple[float, ...]:
         """The frequency by which each control is moved up before it enters H."""
-        return tuple(0.0 if self.rotating_wave else qudit.rotation for qudit in self.qudits)
+        return tuple(qudit.rotation - one for qudit, one in zip(self.qudits, self.system_rotations, strict=True))
 
     @property
     def joins_far_levels(self) -> bool:
@@ -88,9 +94,8 @@ class Device:
 
     @property
     def in_rotating_frame(self) -> Self:
-        """With the rotating-wave approximation, if that leaves a fair likeness with a constant drift."""
-        is_constant = not self.exchange or len({qudit.rotation for qudit in self.qudits}) == 1
-        is_like = is_constant and all(qudit.ladder.rotating_levels for qudit in self.qudits)
+        """With the rotating-wave approximation, if that leaves a fair likeness."""
+        is_like = all(qudit.ladder.rotating_levels for qudit in self.qudits)
         return replace(self, rotating_wave=True) if is_like else self
 
     def with_qudit(self, index: int, qudit: Qudit) -> Self:
@@ -124,8 +129,8 @@ class Device:
     def system(self) -> System:
         occupations = self.occupations()
         energies = np.zeros(occupations.shape[1])
-        for qudit, level in zip(self.qudits, occupations, strict=True):
-            energies += np.concatenate([[0], np.cumsum(qudit.transitions - qudit.rotation * self.rotating_wave)])[level]
+        for qudit, rotation, level in zip(self.qudits, self.system_rotations, occupations, strict=True):
+            energies += np.concatenate([[0], np.cumsum(qudit.transitions - rotation)])[level]
         couplings = self.couplings()
         for shifts, _ in couplings:
             energies += shifts
@@ -169,9 +174,10 @@ class Device:
             values = np.outer(values, factor.values).ravel()
         return Triplets(rows, columns, values)
 
-    def frame_energies(self) -> RealArray:
-        """(N,) Σ_k ω_rot,k·n_k, which the rotating frame takes out of the drift."""
-        return np.asarray(np.array([qudit.rotation for qudit in self.qudits]) @ self.occupations())
+    def frame_energies(self, is_laboratory: bool) -> RealArray:
+        """(N,) what the qudits' own frames, or the laboratory's, would still take out of the system's drift."""
+        rotations = np.negative(self.system_rotations) if is_laboratory else np.array(self.oscillators)
+        return np.asarray(rotations @ self.occupations())
 
     def guard_weights(self) -> RealArray:
         """(N,) each state's largest weight on any qudit."""

@@ -96,7 +96,8 @@ def _targets(result: Result) -> dict[str, bytes]:
     problem = result.job.posed.fixed(result.score.figures())
     if (final := problem.target.gate_states) is None:
         return {}
-    initial, target = (one[problem.system.essential] for one in (problem.initial, problem.measurement.at_end(final)))
+    final = np.exp(1j * problem.basis.duration * problem.frame_energies)[:, None] * problem.measurement.at_end(final)
+    initial, target = (one[problem.system.essential] for one in (problem.initial, final))
     if _model(result) is None or not np.allclose(np.linalg.norm([initial, target], axis=1), 1, rtol=1e-12):
         return {}
     if problem.columns == len(initial):
@@ -134,7 +135,8 @@ def _system_settings(device: Device) -> list[Setting]:
 
 def _pulse_settings(result: Result) -> list[Setting]:
     problem = result.job.posed
-    basis, energy = problem.basis, np.abs(problem.system.energies[problem.system.essential]).max()
+    basis, system = problem.basis, problem.system
+    energy = np.abs([system.energies, system.energies - problem.frame_energies])[:, system.essential].max()
     # The rule's error in a phase is T·E³·h²/12.
     steps = basis.duration * math.sqrt(basis.duration * energy**3 / (12 * _MIDPOINT_ERROR))
     steps = math.ceil(max(steps, steps_for(replace(problem, scheme="plain"), 80)))

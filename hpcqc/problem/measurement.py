@@ -27,8 +27,8 @@ class MeasurementBasis:
         if self.is_dressed:
             labels = np.union1d(system.essential, np.flatnonzero(support))
             states = dressed_states(system, labels)
-        if device and (sign := self.is_laboratory - (not device.rotating_wave)):
-            phases = np.exp(1j * sign * duration * device.frame_energies())[:, None]
+        if device and (energies := device.frame_energies(self.is_laboratory)).any():
+            phases = np.exp(-1j * duration * energies)[:, None]
         return type(self)(self.is_dressed, self.is_laboratory, labels, states, phases)
 
     def at_start(self, amplitudes: ComplexArray) -> ComplexArray:

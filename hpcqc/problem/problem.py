@@ -86,8 +86,7 @@ class Problem:
     @property
     def frame_energies(self) -> RealArray:
         """(N,) what the rotating frame would still take out of it."""
-        device = self.device
-        return device.frame_energies() if device and not device.rotating_wave else np.zeros(self.system.levels)
+        return self.device.frame_energies(is_laboratory=False) if self.device else np.zeros(self.system.levels)
 
     @property
     def swept(self) -> Self:

@@ -103,7 +103,7 @@ class Shape(ABC):
 @dataclass(frozen=True, eq=False)
 class Signal(ABC):
     shape: Shape
-    oscillators: tuple[float, ...]  # control c enters H as (p + iq)·e^{i·oscillators[c]·t}; zero in the rotating frame
+    oscillators: tuple[float, ...]  # control c enters H as (p + iq)·e^{i·oscillators[c]·t}, in the system's frame
 
     @cached_property
     def spectrum(self) -> PulseBasis:
