@@ -11,11 +11,12 @@ import hpcqc
 from benchmarks import peak
 from benchmarks.harness import JOBS, best_of, command, header, median_and_range, python, row, seconds_of
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.sweep.lindblad import WIDTH, LindbladSweeper
+from hpcqc.sweep.density import STAGES
 from hpcqc.verification.replay import replay
 
 _LOSSY = {"system.t1_us": 100, "system.t2_us": 80, "target.max_infidelity": "auto"}
 _ACCURACY = 1e-7
+_FLOPS_PER_ENTRY = 17.5  # of the triangle, in the mean stage: M + M†, the sums and P
 _CAVITY = {
     "system.essential": [3, 20],
     "system.guard": 0,
@@ -78,19 +79,23 @@ def gate() -> None:
             break
 
 
+def _gradient_flops(job: "hpcqc.Job") -> float:
+    """Of one sweep there and one back. Padding does not count, nor do the states that are computed again."""
+    levels, jumps = job.posed.system.levels, job.problem.decoherence.dissipator.tocoo()
+    product = 8 * levels * len(job.posed.system.pattern().columns)
+    upper = np.count_nonzero((jumps.row != jumps.col) & np.less_equal(*np.divmod(jumps.row, levels)))
+    stage = product + 4 * upper + _FLOPS_PER_ENTRY * levels * (levels + 1) / 2
+    return float(job.posed.steps * STAGES * (2 * stage + product))  # The pairing is one more product.
+
+
 def gradient() -> None:
     """The full Lindblad gradient of a qudit and a cavity, 3 × 20 levels, on one core"""
     header("steps", "seconds", "Gflop/s", "of the FMA peak", "MB")
     for steps in (2500, 25_000):
         job = hpcqc.Job.from_dict(tables := _CAVITY | {"integrator.steps": steps})
-        objective, generator = (
-            hpcqc.Objective(job),
-            LindbladSweeper(job.posed, job.problem.decoherence, slice(0, 1)).generator,
-        )
+        objective = hpcqc.Objective(job)
         times = [seconds_of(partial(objective.value_and_gradient, job.start())) for _ in range(5 if steps < 1e4 else 1)]
-        # A stage's flops for each entry; a gradient needs four forwards and four back, whatever is computed again.
-        stage = (4 * len(generator.offsets) + 8 * (len(generator.starts) - 1)) / len(generator.half_step) + 12
-        rate = steps * len(generator.half_step) * WIDTH * (8 * stage + 32 * len(generator.sums)) / min(times) / 1e9
+        rate = _gradient_flops(job) / min(times) / 1e9
         most, megabytes = (
             peak.FLOPS / best_of(30, peak.burn)[0] / 1e9,
             python(1, "-c", _MEMORY, json.dumps(tables)).megabytes,

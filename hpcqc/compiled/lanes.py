@@ -24,6 +24,7 @@ Row: TypeAlias = Any
 Records: TypeAlias = Any
 
 _CACHE_LINE = 64
+SIDE = 4  # of a block of a matrix
 REGISTER_WIDTH = 8 if "avx512f" in cpu_features() else 4 if "avx" in cpu_features() else 2
 
 # The widths that kernels are compiled for, each with its measured cost relative to the narrowest. A value of
@@ -149,6 +150,69 @@ def store_at(_: Any, array: Any, index: Any, lanes: Lanes) -> Any:
         builder.store(values[2], _element_address(context, builder, array, values, lanes), align=8)
 
     return types.none(array, types.intp, lanes), emit
+
+
+def _block_rows(context: Any, builder: Any, array: Any, values: Any) -> list[Any]:
+    """The addresses, for the values (array, index, pitch)."""
+    places = (builder.add(values[1], builder.mul(values[2], values[2].type(row))) for row in range(SIDE))
+    return [_element_address(context, builder, array, (values[0], place), _LanesType(SIDE)) for place in places]
+
+
+def _joined(builder: Any, rows: list[Any]) -> Any:
+    upper, lower = (_shuffle(builder, rows[row], rows[row + 1], range(2 * SIDE)) for row in (0, 2))
+    return _shuffle(builder, upper, lower, range(SIDE * SIDE))
+
+
+def _split(builder: Any, block: Any) -> list[Any]:
+    return [_shuffle(builder, block, block, range(SIDE * row, SIDE * (row + 1))) for row in range(SIDE)]
+
+
+@_intrinsic
+def load_block(_: Any, array: Any, index: Any, pitch: Any) -> Any:
+    """A square of SIDE rows, which lie `pitch` apart from this index on, as one value. Nothing is checked."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _joined(builder, [builder.load(row, align=8) for row in _block_rows(context, builder, array, values)])
+
+    return _LanesType(SIDE * SIDE)(array, types.intp, types.intp), emit
+
+
+@_intrinsic
+def store_block(_: Any, array: Any, index: Any, pitch: Any, block: Lanes) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for row, address in zip(_split(builder, values[3]), _block_rows(context, builder, array, values), strict=True):
+            builder.store(row, address, align=8)
+
+    return types.none(array, types.intp, types.intp, block), emit
+
+
+@_intrinsic
+def rows_of(_: Any, block: Lanes) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return cgutils.pack_array(builder, _split(builder, values[0]))
+
+    return types.UniTuple(_LanesType(SIDE), SIDE)(block), emit
+
+
+@_intrinsic
+def block_of(_: Any, rows: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _joined(builder, cgutils.unpack_tuple(builder, values[0]))
+
+    return _LanesType(SIDE * SIDE)(rows), emit
+
+
+@_intrinsic
+def transposed(_: Any, block: Lanes) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        a, b, c, d = _split(builder, values[0])
+        halves = [0, 1, 4, 5], [2, 3, 6, 7]
+        pairs = [(_shuffle(builder, a, c, half), _shuffle(builder, b, d, half)) for half in halves]
+        return _joined(
+            builder, [_shuffle(builder, *pair, one) for pair in pairs for one in ([0, 4, 2, 6], [1, 5, 3, 7])]
+        )
+
+    return block(block), emit
 
 
 @_intrinsic

@@ -1,7 +1,8 @@
 """The search sweeps density matrices. The infidelity is linear in them, so each goes there and back alone."""
 
+import itertools
 import time
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from hpcqc.problem.problem import Problem
 from hpcqc.resources.layout import Layout
 from hpcqc.resources.warm_up import ensure_kernels
 from hpcqc.sweep.lindblad import LindbladSweeper
-from hpcqc.units import RealArray
+from hpcqc.units import ComplexArray, RealArray
 
 _SWEEPS_IN_A_GRADIENT = 4
 
@@ -39,22 +40,39 @@ class Lindblad(Open):
         return {"objective.decoherence": "full"}
 
 
+class Probe(NamedTuple):
+    """Its part of the infidelity is tr(measure·ρ(T))."""
+
+    initial: ComplexArray  # (N, N) ρ(0)
+    measure: ComplexArray  # (N, N)
+    guard_share: float
+
+    @classmethod
+    def of(cls, problem: Problem, number: int) -> Self:
+        """tr ρ stands for the 1 in the infidelity, or an optimiser would gain by a coarse grid's growing the trace."""
+        matrix, count = problem.target.probe(number)
+        share, fidelity = count * np.trace(matrix).real, problem.measurement.operators(problem.target.measure(matrix))
+        measure = share / problem.columns * np.eye(len(fidelity)) - count * fidelity
+        return cls(problem.initial @ matrix @ problem.initial.conj().T, measure, share)
+
+
 class DensitySweeps:
     def __init__(self, ensemble: list[Problem], decoherence: Decoherence, layout: Layout, ranks: Ranks) -> None:
         ensure_kernels("Lindblad's equation", ranks)
-        self._count, self._ranks = len(ensemble), ranks
+        self._ensemble, self._ranks = ensemble, ranks
         members, _, columns = layout.place(ensemble[0], ranks.rank)
+        self._probes = range(ensemble[0].target.probe_count)[columns]
         with ranks.together():
-            self._sweepers = {
-                m: LindbladSweeper(ensemble[m], decoherence, columns) for m in range(self._count)[members]
-            }
+            self._sweepers = {m: LindbladSweeper(ensemble[m], decoherence) for m in range(len(ensemble))[members]}
 
     def run(self, coefficients: RealArray, with_gradient: bool) -> Swept:
-        figures, total, began = np.zeros((2, self._count)), np.zeros(len(coefficients)), time.monotonic()
-        for m, sweeper in self._sweepers.items():
-            *figures[:, m], gradient = sweeper.sweep(coefficients, with_gradient)
-            total += gradient
+        figures, total, began = np.zeros((2, len(self._ensemble))), np.zeros(len(coefficients)), time.monotonic()
+        for (m, sweeper), number in itertools.product(self._sweepers.items(), self._probes):
+            initial, measure, guard_share = Probe.of(self._ensemble[m], number)
+            outcome = sweeper.sweep(coefficients, initial, measure[None][: int(with_gradient)], guard_share)
+            figures[:, m] += float(np.vdot(measure, outcome.final).real), outcome.guard_penalty
+            total += outcome.gradients.sum(axis=0)
         infidelities, guard_penalties = self._ranks.sum(figures)
         seconds = (time.monotonic() - began) / (_SWEEPS_IN_A_GRADIENT if with_gradient else 1)
-        mean = self._ranks.sum(total) / self._count if with_gradient else None
+        mean = self._ranks.sum(total) / len(self._ensemble) if with_gradient else None
         return Swept(float(infidelities.mean()), infidelities, {GUARD: float(guard_penalties.mean())}, mean, seconds)

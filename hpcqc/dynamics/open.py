@@ -13,7 +13,7 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.dynamics.closed import Closed
 from hpcqc.dynamics.extrapolation import converged, guard_population
-from hpcqc.model.decoherence import Decoherence, hermitian_basis
+from hpcqc.model.decoherence import Decoherence, hermitian_matrices
 from hpcqc.model.qudits import Device
 from hpcqc.problem.dynamics import Dynamics, Playback, Replay, largest_of
 from hpcqc.problem.grid import steps_for
@@ -23,7 +23,7 @@ from hpcqc.replay.master_equation import Liouvillian, make_liouvillian
 from hpcqc.replay.playback import Player
 from hpcqc.resources.footprint import require_rank_memory
 from hpcqc.resources.warm_up import ensure_kernels
-from hpcqc.units import ComplexArray, IndexArray, RealArray
+from hpcqc.units import RealArray
 
 _BATCH_NUMBERS, _BATCH = 8192, (8, 64)  # as many matrices at once as stay in the cache
 _BYTES_PER_DENSITY_ENTRY, _BYTES_PER_DISSIPATOR_ENTRY = 400, 150
@@ -93,7 +93,7 @@ def _play(player: Player, problem: Problem, liouvillian: Liouvillian, ranks: Ran
     own, size = np.arange(total)[ranks.share(total)], 8 * (int(np.clip(_BATCH_NUMBERS // levels**2, *_BATCH)) // 8)
     with ranks.together():
         for batch in (own[first : first + size] for first in range(0, len(own), size)):
-            matrices = _basis_matrices(count, batch)
+            matrices = hermitian_matrices(count, batch)
             initial = (problem.initial @ matrices @ problem.initial.conj().T).reshape(len(batch), -1).T
             played = player.play(initial, slice(0, player.intervals), liouvillian)
             final = played.states().T.reshape(-1, levels, levels) * np.outer(phases, phases.conj())
@@ -105,13 +105,3 @@ def _play(player: Player, problem: Problem, liouvillian: Liouvillian, ranks: Ran
     columns = ranks.share(count)
     traces = ranks.sum(traces)[columns]
     return Playback(ranks.sum(finals)[columns], player.times, traces[..., :-1], traces[..., -1], ranks.sum(overlaps))
-
-
-def _basis_matrices(count: int, batch: IndexArray) -> ComplexArray:
-    """(batch, E, E)"""
-    (j, k, factors), half = (
-        (part[batch] for part in hermitian_basis(count)),
-        np.zeros((len(batch), count, count), complex),
-    )
-    half[np.arange(len(batch)), j, k] = factors
-    return np.asarray(half + half.conj().swapaxes(1, 2))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcqc.model.system import Triplets
-from hpcqc.units import ComplexArray, MaskArray, RealArray
+from hpcqc.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,3 +80,11 @@ def hermitian_basis(count: int) -> tuple[Any, Any, Any]:
     """j, k and c for each of the count² orthonormal matrices c·|j⟩⟨k| + c̄·|k⟩⟨j|. The diagonal ones come first."""
     own, (j, k) = np.arange(count), np.triu_indices(count, 1)
     return np.r_[own, j, j], np.r_[own, k, k], np.repeat([0.5, 0.5**0.5, 1j * 0.5**0.5], [count, len(j), len(j)])
+
+
+def hermitian_matrices(count: int, numbers: IndexArray) -> ComplexArray:
+    """(numbers, count, count) some of them."""
+    j, k, factors = (part[numbers] for part in hermitian_basis(count))
+    half = np.zeros((len(numbers), count, count), complex)
+    half[np.arange(len(numbers)), j, k] = factors
+    return np.asarray(half + half.conj().swapaxes(1, 2))

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from hpcqc.model.decoherence import hermitian_matrices
 from hpcqc.model.embedding import Embedding
 from hpcqc.units import ComplexArray, MaskArray, RealArray
 
@@ -99,11 +100,11 @@ class Target(ABC):
     @property
     def probe_count(self) -> int:
         """How many σ the sweeps need."""
-        return self.columns
+        return self.replayed_count
 
     def probe(self, number: int) -> tuple[ComplexArray, float]:
-        """One of them, and how many times it counts."""
-        return np.diag(np.arange(self.columns) == number).astype(complex), 1.0
+        """One of them, which is Hermitian, and how many times it counts."""
+        return hermitian_matrices(self.columns, np.array([number]))[0], 1.0
 
     @property
     def replayed_count(self) -> int:

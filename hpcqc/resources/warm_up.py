@@ -123,7 +123,8 @@ def _compile_lindblad_replay() -> None:
 
 def _compile_lindblad_sweeps() -> None:
     problem = _smallest_problem(1)
-    LindbladSweeper(problem, _decoherence(problem), slice(0, 1)).sweep(np.zeros(problem.basis.size), with_gradient=True)
+    matrix = np.eye(problem.system.levels, dtype=np.complex128)
+    LindbladSweeper(problem, _decoherence(problem)).sweep(np.zeros(problem.basis.size), matrix, matrix[None], 1.0)
 
 
 _COMPILERS: dict[str, tuple[Callable[[], None], int]] = {

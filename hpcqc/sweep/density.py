@@ -1,13 +1,15 @@
-"""Steps of Lindblad's equation and their exact adjoint, with the lanes along the matrix.
+"""Steps of Lindblad's equation and their exact adjoint, on one Hermitian matrix x.
 
-Row by row, ρ is a vector x with x' = (D + G(t))·x. The diagonal D has the drift's phases and the decay of each entry,
-and is taken exactly, as P = e^{Dh/2}. The rest, G = Σ_g z_g(t)·G_g, has real G_g that are held by their few diagonals.
+It obeys x' = D∘x + G(t)x. D has the drift's phases and the decay of each entry, and is taken exactly, as P = e^{Dh/2}.
 With y = Px, a step of Lawson's Runge-Kutta scheme is
 
     x₂ = P(x + h/2·G(t)x),    x₃ = y + h/2·G(t + h/2)x₂,    x₄ = P(y + h·G(t + h/2)x₃),
     x ← P(x₂ + 2x₃ − y)/3 + x₄/3 + h/6·G(t + h)x₄.
 
-Its adjoint is the same step with P̄ and G†, and with time reversed. The gradient pairs the adjoint's stages with the
+The rest is Gx = M + M† + the jumps, with M = −iH(t)x. So a stage is one sparse product, with the lanes along the rows,
+and one pass over the blocks of the upper triangle, which mirrors each.
+
+The adjoint is the same step with P̄ and G†, and with time reversed. The gradient pairs the adjoint's stages with the
 states' in the opposite order, under the weights h·(1, 2, 2, 1)/6.
 """
 
@@ -17,144 +19,171 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.compiled.jit import inlined, kernel, subroutine
-from hpcqc.compiled.lanes import Lanes, Records, filled, load, load_at, rotate, store, store_at, totals
+from hpcqc.compiled.lanes import (
+    Lanes,
+    Records,
+    Row,
+    block_of,
+    load,
+    load_block,
+    rotate,
+    rows_of,
+    store_block,
+    transposed,
+)
+from hpcqc.sweep.commutator import Product, Slots, collect, multiply, piece, set_values, start
 from hpcqc.sweep.scheme import Guard
-from hpcqc.units import ComplexArray, RealArray
+from hpcqc.units import ComplexArray
 
 STAGES = 4
+SCRATCH, ADJOINT, STATE = 0, 1, 1 + STAGES  # where those lie among the slots, each before its stages
 
 
-class Generator(NamedTuple):
-    """D and G, or their adjoints, for vectors of `chunks` rows of lanes."""
+class Blocks(NamedTuple):
+    """P and the jumps, or their adjoints, on the upper triangle."""
 
-    half_step: Records  # (chunks,) real, imaginary: P
-    starts: NDArray[np.uint32]  # (chunks · groups + 1,) into the terms. In each chunk, the driven groups come first.
-    offsets: NDArray[np.int32]  # (terms,) entry e of G_g·x has a term in entry e + offset of x
+    places: NDArray[np.uint32]  # (blocks, 2) of each, and of its mirror image
+    half_step: Records  # (blocks, SIDE) real, imaginary: P
+    starts: NDArray[np.uint32]  # (2·blocks + 1,) into the terms; of each block, the real ones and then the imaginary
+    offsets: NDArray[np.int32]  # (terms,) entry e of the jumps has a term in entry e + offset of x
     kinds: NDArray[np.uint32]  # (terms,) into the factors
-    factors: Records  # the distinct pieces of the diagonals, which a tensor product keeps few enough for the cache
-    sums: Records  # (driven groups,) real, imaginary
-
-
-class Vectors(NamedTuple):
-    """Complex vectors side by side. Vector k has its real parts from `first + 2·k·length`, and the rest after them.
-
-    A diagonal may reach into a neighbour, but is zero there.
-    """
-
-    memory: RealArray
-    first: int
-    length: int
+    factors: Records  # the distinct blocks of them, which a tensor product keeps few enough for the cache
 
 
 @inlined
-def _get(vectors: Vectors, k: int, e: int, like: Records) -> tuple[Lanes, Lanes]:
-    place = vectors.first + 2 * k * vectors.length + e
-    return load_at(vectors.memory, place, like), load_at(vectors.memory, place + vectors.length, like)
+def _block(slots: Slots, place: int) -> tuple[Lanes, Lanes]:
+    memory, pitch = slots.memory, slots.pitch
+    return load_block(memory, place, pitch), load_block(memory, place + slots.length, pitch)
 
 
 @inlined
-def _put(vectors: Vectors, k: int, e: int, real: Lanes, imaginary: Lanes) -> None:
-    place = vectors.first + 2 * k * vectors.length + e
-    store_at(vectors.memory, place, real)
-    store_at(vectors.memory, place + vectors.length, imaginary)
-
-
-@inlined
-def _add_slope(
-    generator: Generator,
-    z: ComplexArray,
-    vectors: Vectors,
-    k: int,
-    partner: int,
-    chunk: int,
-    e: int,
-    factor: float,
-    real: Lanes,
-    imaginary: Lanes,
-) -> tuple[Lanes, Lanes]:
-    """Add factor·G·(vector k) at entry e. With a partner, add conj(G_g·vector k)·partner to each driven sum."""
-    like = generator.half_step[0].real
-    for g in range(len(z)):
-        part_real = part_imaginary = filled(like, 0.0)
-        for d in range(generator.starts[chunk * len(z) + g], generator.starts[chunk * len(z) + g + 1]):
-            value, (x_real, x_imaginary) = (
-                load(generator.factors[generator.kinds[d]]),
-                _get(vectors, k, e + generator.offsets[d], like),
-            )
-            part_real += value * x_real
-            part_imaginary += value * x_imaginary
-        a, b = factor * z[g].real, factor * z[g].imag
-        real = real + a * part_real - b * part_imaginary
-        imaginary = imaginary + a * part_imaginary + b * part_real
-        if partner >= 0 and g < len(generator.sums):
-            sums, (x_real, x_imaginary) = generator.sums[g], _get(vectors, partner, e, like)
-            store(sums.real, load(sums.real) + part_real * x_real + part_imaginary * x_imaginary)
-            store(sums.imaginary, load(sums.imaginary) + part_real * x_imaginary - part_imaginary * x_real)
+def _slope(blocks: Blocks, b: int, slots: Slots, source: int, half: int) -> tuple[Lanes, Lanes]:
+    """Block b of Gx, where x and M start at these places."""
+    here = blocks.places[b, 0]
+    (real, imaginary), mirror = _block(slots, half + here), _block(slots, half + blocks.places[b, 1])
+    real, imaginary = real + transposed(mirror[0]), imaginary - transposed(mirror[1])
+    for d in range(blocks.starts[2 * b], blocks.starts[2 * b + 1]):
+        factor, x = load(blocks.factors[blocks.kinds[d]]), _block(slots, source + here + blocks.offsets[d])
+        real, imaginary = real + factor * x[0], imaginary + factor * x[1]
+    for d in range(blocks.starts[2 * b + 1], blocks.starts[2 * b + 2]):
+        factor, x = load(blocks.factors[blocks.kinds[d]]), _block(slots, source + here + blocks.offsets[d])
+        real, imaginary = real - factor * x[1], imaginary + factor * x[0]
     return real, imaginary
 
 
+@inlined
+def _stepped(
+    slots: Slots, place: int, stage: int, h: float, turn: Row, real: Lanes, imaginary: Lanes
+) -> tuple[Lanes, Lanes]:
+    """One row of a block of the next stage, from its slope, P, and the stages that follow x at this place."""
+    like, length, cosine, sine = turn.real, slots.length, load(turn.real), load(turn.imaginary)
+    base = piece(slots, place, like)
+    if stage > 0:
+        base = rotate(base[0], base[1], cosine, sine)
+    if stage == 3:
+        second, third = piece(slots, place + 2 * length, like), piece(slots, place + 4 * length, like)
+        base = rotate(second[0] + 2.0 * third[0] - base[0], second[1] + 2.0 * third[1] - base[1], cosine, sine)
+        fourth = piece(slots, place + 6 * length, like)
+        base = (1 / 3) * (base[0] + fourth[0]), (1 / 3) * (base[1] + fourth[1])
+    factor = h * (0.5, 0.5, 1.0, 1 / 6)[stage]
+    real, imaginary = base[0] + factor * real, base[1] + factor * imaginary
+    return (real, imaginary) if stage & 1 else rotate(real, imaginary, cosine, sine)
+
+
+@inlined
+def _pass(blocks: Blocks, h: float, slots: Slots, source: int, stage: int, half: int, out: int) -> None:
+    memory, pitch, length = slots.memory, slots.pitch, slots.length
+    for b in range(len(blocks.places)):
+        real, imaginary = _slope(blocks, b, slots, start(slots, source), start(slots, half))
+        u, v, turns = rows_of(real), rows_of(imaginary), blocks.half_step[b]
+        place = start(slots, source - stage) + blocks.places[b, 0]
+        # Row by row, since the blocks would not all fit into the registers.
+        u0, v0 = _stepped(slots, place, stage, h, turns[0], u[0], v[0])
+        u1, v1 = _stepped(slots, place + pitch, stage, h, turns[1], u[1], v[1])
+        u2, v2 = _stepped(slots, place + 2 * pitch, stage, h, turns[2], u[2], v[2])
+        u3, v3 = _stepped(slots, place + 3 * pitch, stage, h, turns[3], u[3], v[3])
+        real, imaginary = block_of((u0, u1, u2, u3)), block_of((v0, v1, v2, v3))
+        here, mirror = start(slots, out) + blocks.places[b, 0], start(slots, out) + blocks.places[b, 1]
+        # On the diagonal the block itself has to come last, or the round-off that is not Hermitian would grow.
+        store_block(memory, mirror, pitch, transposed(real))
+        store_block(memory, here, pitch, real)
+        store_block(memory, mirror + length, pitch, -1.0 * transposed(imaginary))
+        store_block(memory, here + length, pitch, imaginary)
+
+
 @subroutine
+def _combine(blocks: Blocks, h: float, slots: Slots, source: int, stage: int, half: int, out: int) -> None:
+    """Set matrix `out` to the stage after `source`, whose M is matrix `half`. Each stage gets a loop of its own."""
+    if stage == 0:
+        _pass(blocks, h, slots, source, 0, half, out)
+    elif stage == 1:
+        _pass(blocks, h, slots, source, 1, half, out)
+    elif stage == 2:
+        _pass(blocks, h, slots, source, 2, half, out)
+    else:
+        _pass(blocks, h, slots, source, 3, half, out)
+
+
+@inlined
 def _stage(
-    generator: Generator, z: ComplexArray, h: float, vectors: Vectors, x: int, stage: int, out: int, partner: int
+    product: Product,
+    blocks: Blocks,
+    h: float,
+    slots: Slots,
+    x: int,
+    stage: int,
+    out: int,
+    partner: int,
+    is_paired: bool,
 ) -> None:
-    """Vector `out` from x and its stages so far, x + 1 to x + stage."""
-    like = generator.half_step[0].real
-    for chunk in range(len(generator.half_step)):
-        e, turn = chunk * len(like), generator.half_step[chunk]
-        cosine, sine = load(turn.real), load(turn.imaginary)
-        real, imaginary = _get(vectors, x, e, like)
-        if stage > 0:
-            real, imaginary = rotate(real, imaginary, cosine, sine)
-        if stage == 3:
-            (real_2, imaginary_2), (real_3, imaginary_3) = _get(vectors, x + 1, e, like), _get(vectors, x + 2, e, like)
-            real, imaginary = rotate(
-                real_2 + 2.0 * real_3 - real, imaginary_2 + 2.0 * imaginary_3 - imaginary, cosine, sine
-            )
-            real_4, imaginary_4 = _get(vectors, x + 3, e, like)
-            real, imaginary = (1 / 3) * (real + real_4), (1 / 3) * (imaginary + imaginary_4)
-        factor = h * (0.5, 0.5, 1.0, 1 / 6)[stage]
-        real, imaginary = _add_slope(generator, z, vectors, x + stage, partner, chunk, e, factor, real, imaginary)
-        if stage & 1 == 0:
-            real, imaginary = rotate(real, imaginary, cosine, sine)
-        _put(vectors, out, e, real, imaginary)
+    """Matrix `out` from x and its stages so far, x + 1 to x + stage."""
+    half = SCRATCH if out == x else out
+    multiply(product, slots, x + stage, half, partner, is_paired)
+    _combine(blocks, h, slots, x + stage, stage, half, out)
 
 
 @kernel
 def step_forward(
-    generator: Generator, z: ComplexArray, h: float, vectors: Vectors, first: int, stride: int, guard: Guard
+    product: Product, blocks: Blocks, drive: ComplexArray, h: float, slots: Slots, stride: int, guard: Guard
 ) -> float:
-    """Take vector `first` through the steps of z (half steps, groups), and return Σ tr(Wρ) before each.
+    """Take the state through the steps of the drive (half steps, C), and return Σ tr(Wρ) before each.
 
     With a stride of STAGES every stage is kept, and with 0 each step ends where it began.
     """
     penalty = 0.0
-    for n in range(len(z) // 2):
-        x = first + n * stride
+    set_values(product, drive[0])
+    for n in range(len(drive) // 2):
+        x = STATE + n * stride
         for g in range(len(guard.levels)):
-            penalty += guard.weights[g] * vectors.memory[vectors.first + 2 * x * vectors.length + guard.levels[g]]
+            penalty += guard.weights[g] * slots.memory[start(slots, x) + guard.levels[g]]
         for stage in range(STAGES):
+            if stage & 1:
+                set_values(product, drive[2 * n + (stage + 1) // 2])
             out = x + (stage + 1 if stage < STAGES - 1 else stride)
-            _stage(generator, z[2 * n + (stage + 1) // 2], h, vectors, x, stage, out, -1)
+            _stage(product, blocks, h, slots, x, stage, out, x, False)
     return penalty
 
 
 @kernel
 def step_back(
-    adjoint: Generator, z: ComplexArray, h: float, vectors: Vectors, kept: int, guard: Guard, by_z: ComplexArray
+    adjoint: Product,
+    blocks: Blocks,
+    drive: ComplexArray,
+    h: float,
+    slots: Slots,
+    guard: Guard,
+    by_drive: ComplexArray,
 ) -> None:
-    """Take the adjoint, vector 0, back through the steps of z̄, whose stages were kept from vector `kept` on.
-
-    The objective then changes by Re Σ by_z·dz, for by_z (half steps, driven groups).
-    """
-    for n in range(len(z) // 2 - 1, -1, -1):
+    """Take the adjoint back through the steps whose stages were kept, and add to by_drive (half steps, C)."""
+    set_values(adjoint, drive[len(drive) - 1])
+    for n in range(len(drive) // 2 - 1, -1, -1):
         for stage in range(STAGES):
-            point, partner = 2 * n + 2 - (stage + 1) // 2, kept + STAGES * n + STAGES - 1 - stage
-            _stage(adjoint, z[point], h, vectors, 0, stage, (stage + 1) % STAGES, partner)
-            for g in range(len(adjoint.sums)):
-                sums = adjoint.sums[g]
-                real, imaginary = totals(load(sums.real), load(sums.imaginary))
-                by_z[point, g] += h * (1 / 6, 1 / 3, 1 / 3, 1 / 6)[stage] * complex(real, imaginary)
-                store(sums.real, 0.0)
-                store(sums.imaginary, 0.0)
+            if stage & 1:
+                point = 2 * n + 2 - (stage + 1) // 2
+                collect(adjoint, h / 6 if stage == 1 else h / 3, by_drive[point + 1])
+                set_values(adjoint, drive[point])
+            out, partner = ADJOINT + (stage + 1) % STAGES, STATE + STAGES * (n + 1) - 1 - stage
+            _stage(adjoint, blocks, h, slots, ADJOINT, stage, out, partner, True)
         for g in range(len(guard.levels)):
-            vectors.memory[vectors.first + guard.levels[g]] += guard.weights[g]
+            slots.memory[start(slots, ADJOINT) + guard.levels[g]] += guard.weights[g]
+    collect(adjoint, h / 6, by_drive[0])

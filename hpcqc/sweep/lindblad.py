@@ -1,158 +1,121 @@
 """The sweeps of density matrices. Stepping a decay in reverse is unstable, so the adjoint has checkpoints."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcqc.compiled.jit import kernel
-from hpcqc.compiled.lanes import REGISTER_WIDTH, aligned_zeros, row_type
+from hpcqc.compiled.lanes import SIDE, aligned_zeros
 from hpcqc.model.decoherence import Decoherence
-from hpcqc.model.system import Triplets
 from hpcqc.problem.problem import Problem
-from hpcqc.sweep.density import STAGES, Generator, Vectors, step_back, step_forward
+from hpcqc.sweep.commutator import Slots
+from hpcqc.sweep.density import ADJOINT, STAGES, STATE, step_back, step_forward
+from hpcqc.sweep.generator import make_generators, padded_shape
 from hpcqc.sweep.scheme import Guard
 from hpcqc.sweep.waveform import STRIDE, Waveform, make_waveform, project, synthesize, tile_count
 from hpcqc.units import ComplexArray, RealArray
 
-WIDTH = 2 * REGISTER_WIDTH
 _KEPT_BYTES, _MOST_KEPT = 4e6, 4096  # of stages, and steps
 _CHECKPOINT_BYTES, _CHECKPOINTS = 16e6, (8, 256)  # at each level of the recursion
+_STAGGER = 24  # numbers between two matrices, so that they fall into different sets of the cache
+_NO_GUARD = Guard(np.zeros(0, np.intp), np.zeros(0))
+
+
+class DensitySweep(NamedTuple):
+    """Of one sweep, there and back."""
+
+    final: ComplexArray  # (N, N) ρ(T)
+    guard_penalty: float
+    gradients: RealArray  # (costates, D)
 
 
 class LindbladSweeper:
-    """For some of the target's probes. Its memory does not grow with the steps, but for the pulse's table."""
+    """Its memory does not grow with the steps, but for the pulse's table. It holds matrices as the kernels do."""
 
-    def __init__(self, problem: Problem, decoherence: Decoherence, columns: slice) -> None:
-        self._problem, self._columns, self._h = problem, columns, problem.basis.duration / problem.steps
-        diagonal, groups, self._mixing = _parts(problem, decoherence)
-        half_step, driven = np.exp(diagonal * self._h / 2), int(np.count_nonzero(self._mixing[:-1]))
-        self.generator = _generator(half_step, groups, driven)
-        self._adjoint = _generator(half_step.conj(), [group.T for group in groups], driven)
-        length, margin = len(self.generator.half_step) * WIDTH, WIDTH
+    def __init__(self, problem: Problem, decoherence: Decoherence) -> None:
+        self._problem, self._h = problem, problem.basis.duration / problem.steps
+        self.generator, self._adjoint = make_generators(problem.system, decoherence, self._h)
+        self._shape = height, pitch = padded_shape(problem.system.levels)
+        length, margin = height * pitch + _STAGGER, SIDE * pitch
         self._leaf = int(np.clip(_KEPT_BYTES // (16 * STAGES * length), 1, min(_MOST_KEPT, problem.steps)))
         self._branches = int(np.clip(_CHECKPOINT_BYTES // (16 * length), *_CHECKPOINTS))
-        # The adjoint's stages come first, and then the states'.
-        count = STAGES * (self._leaf + 1) + 1
-        self._vectors = Vectors(aligned_zeros((2 * (count * length + margin),), np.dtype(float)), margin, length)
-        self._slots = self._vectors.memory[margin:-margin].reshape(count, 2, length)[..., : len(diagonal)]
+        memory = aligned_zeros((2 * ((STATE + STAGES * self._leaf + 1) * length + margin),), np.dtype(float))
+        self._slots, self._matrices = (
+            Slots(memory, margin, length, pitch),
+            memory[margin:-margin].reshape(-1, 2, length),
+        )
+        self._checkpoints: dict[int, RealArray] = {}  # by the depth of the recursion
         self._feed = feed = problem.signal.feed(problem, range(problem.steps))
         self._waveform = make_waveform(feed.basis, 2 * problem.steps, np.zeros(0), is_tabulated=feed.is_tabulated)[0]
-        self._weights = np.diag(problem.guard_weights + 0j)
+        weights = np.diag(problem.guard_weights + 0j)
         for rows, others, values in (cost.density_weights() for cost in problem.running_costs):
-            np.add.at(self._weights, (rows, others), values)
+            np.add.at(weights, (rows, others), values)
+        self._weights = self._packed(weights / problem.steps)
+        self._guarded = np.flatnonzero(self._weights)
         self._drive = np.zeros((2 * problem.steps + STRIDE, problem.basis.controls), complex)
-        self._by_drive = np.zeros_like(self._drive)
 
-    def sweep(self, coefficients: RealArray, with_gradient: bool) -> tuple[float, float, RealArray]:
-        """These columns' part of the infidelity, of the guard term, and if asked, of their sum's gradient (D,)."""
-        table, infidelity, guard_penalty = self._feed.table(coefficients), 0.0, 0.0
-        _tabulate(self._waveform, table, self._drive)
-        self._by_drive[:] = 0
-        for number in range(self._problem.target.probe_count)[self._columns]:
-            initial, measure, guard_share = self._probe(number)
-            weights = self._weights * (guard_share / self._problem.steps)
-            parts = np.pad([weights.real.ravel(), weights.imag.ravel()], ((0, 0), (0, -weights.size % WIDTH))).ravel()
-            self._guard = Guard(np.flatnonzero(parts), parts[parts != 0])
-            ends = weights / 2  # The trapezoid rule has half of the first point, and half of the last.
-            self._vectors.memory[:] = 0
-            self._set(0, measure + ends)
-            final, penalty = (self._reverse if with_gradient else self._advance)(initial, range(self._problem.steps))
-            infidelity += np.vdot(measure, final).real
-            guard_penalty += penalty + np.vdot(ends, final - initial).real
-        by_table = np.zeros_like(table)
-        if with_gradient:
-            _untabulate(self._waveform, table, self._by_drive, by_table)
-        return infidelity, guard_penalty, self._feed.gradient(by_table)
+    def sweep(
+        self, coefficients: RealArray, initial: ComplexArray, costates: ComplexArray, guard_share: float
+    ) -> DensitySweep:
+        """From a Hermitian ρ(0), with the gradient of tr(Λ·ρ(T)) for each Hermitian Λ of the costates (K, N, N).
 
-    def _probe(self, number: int) -> tuple[ComplexArray, ComplexArray, float]:
-        """ρ(0); M, such that its part of the infidelity is Re tr(M†·ρ(T)); and its share of the guard term.
-
-        tr ρ stands for the 1 in the infidelity, or an optimiser would gain by a coarse grid's growing the trace.
+        The guard term counts with this share, and its gradient is part of the first.
         """
-        problem, (matrix, count) = self._problem, self._problem.target.probe(number)
-        share, fidelity = count * np.trace(matrix).real, problem.measurement.operators(problem.target.measure(matrix))
-        measure = share / problem.columns * np.eye(len(fidelity)) - count * fidelity
-        return problem.initial @ matrix @ problem.initial.conj().T, measure, share
+        table, steps = self._feed.table(coefficients), range(self._problem.steps)
+        _tabulate(self._waveform, table, self._drive)
+        guard = Guard(self._guarded, guard_share * self._weights.ravel()[self._guarded])
+        self._guard = guard if guard_share else _NO_GUARD
+        ends = guard_share / 2 * self._weights  # The trapezoid rule has half of the first point, and half of the last.
+        self._costates, self._by_drive = self._packed(costates), np.zeros((len(costates), *self._drive.shape), complex)
+        self._costates[:1] += ends
+        start, self._slots.memory[:] = self._packed(initial), 0  # An overflow must not outlive its pulse.
+        final, penalty = (self._reverse if len(costates) else self._advance)(start, steps)
+        gradients = np.zeros((len(costates), len(coefficients)))
+        for gradient, by_drive in zip(gradients, self._by_drive, strict=True):
+            _untabulate(self._waveform, table, by_drive, by_table := np.zeros_like(table))
+            gradient[:] = self._feed.gradient(by_table)
+        real, imaginary = self._entries(final)
+        return DensitySweep(real + 1j * imaginary, penalty + float(np.vdot(ends, final - start)), gradients)
 
-    def _set(self, slot: int, matrix: ComplexArray) -> None:
-        self._slots[slot] = matrix.real.ravel(), matrix.imag.ravel()
+    def _entries(self, packed: RealArray) -> RealArray:
+        """A view (..., 2, N, N)."""
+        levels = self._problem.system.levels
+        return packed[..., : math.prod(self._shape)].reshape(*packed.shape[:-1], *self._shape)[..., :levels, :levels]
 
-    def _amplitudes(self, steps: range) -> ComplexArray:
-        """(half steps, groups) z"""
-        drive = self._drive[2 * steps.start : 2 * steps.stop + 1]
-        return np.asarray(np.hstack([drive, drive.conj(), np.ones((len(drive), 1))]) @ self._mixing)
+    def _packed(self, matrices: ComplexArray) -> RealArray:
+        packed = np.zeros((*matrices.shape[:-2], *self._matrices.shape[1:]))
+        self._entries(packed)[:] = np.stack([matrices.real, matrices.imag], axis=-3)
+        return packed
 
-    def _advance(self, state: ComplexArray, steps: range, stride: int = 0) -> tuple[ComplexArray, float]:
-        """The state after these steps, and their part of the guard term."""
-        self._set(STAGES, state)
-        penalty = 0.0
-        for first in steps[::_MOST_KEPT]:
-            z = self._amplitudes(range(first, min(first + _MOST_KEPT, steps.stop)))
-            penalty += step_forward(self.generator, z, self._h, self._vectors, STAGES, stride, self._guard)
-        real, imaginary = self._slots[STAGES + stride * len(steps)]
-        return (real + 1j * imaginary).reshape(state.shape), penalty
+    def _advance(self, state: RealArray, steps: range, stride: int = 0) -> tuple[RealArray, float]:
+        """A view of the state after these steps, and their part of the guard term."""
+        self._matrices[STATE], penalty = state, 0.0
+        for first in steps[::_MOST_KEPT]:  # Signals are heard between the calls.
+            drive = self._drive[2 * first : 2 * min(first + _MOST_KEPT, steps.stop) + 1]
+            penalty += step_forward(*self.generator, drive, self._h, self._slots, stride, self._guard)
+        return self._matrices[STATE + stride * len(steps)], penalty
 
-    def _reverse(self, state: ComplexArray, steps: range) -> tuple[ComplexArray, float]:
-        """As `advance`, and take the adjoint from the end of these steps back to their start."""
+    def _reverse(self, state: RealArray, steps: range, depth: int = 0) -> tuple[RealArray, float]:
+        """As `advance`, and take the costates from the end of these steps back to their start."""
         if len(steps) <= self._leaf:
-            outcome, z = self._advance(state, steps, STAGES), self._amplitudes(steps).conj()
-            by_z = np.zeros((len(z), len(self._adjoint.sums)), complex)
-            step_back(self._adjoint, z, self._h, self._vectors, STAGES, self._guard, by_z)
-            plain, conjugate = np.split(by_z @ self._mixing[:-1, : by_z.shape[1]].T, 2, axis=1)
-            self._by_drive[2 * steps.start : 2 * steps.stop + 1] += plain.conj() + conjugate
+            outcome, points = self._advance(state, steps, STAGES), slice(2 * steps.start, 2 * steps.stop + 1)
+            for k, (costate, by_drive) in enumerate(zip(self._costates, self._by_drive, strict=True)):
+                self._matrices[ADJOINT], guard = costate, _NO_GUARD if k else self._guard
+                step_back(*self._adjoint, self._drive[points], self._h, self._slots, guard, by_drive[points])
+                costate[:] = self._matrices[ADJOINT]
             return outcome
         length = self._leaf * math.ceil(len(steps) / (self._leaf * self._branches))
-        parts, checkpoints = [steps[first : first + length] for first in range(0, len(steps), length)], [state]
-        for part in parts[:-1]:
-            checkpoints.append(self._advance(checkpoints[-1], part)[0])
-        outcomes = (self._reverse(checkpoints.pop(), part) for part in reversed(parts))
+        parts = [steps[first : first + length] for first in range(0, len(steps), length)]
+        # They are kept between sweeps, since fresh pages would cost a twentieth of the time.
+        if len(checkpoints := self._checkpoints.get(depth, state[:0])) < len(parts):
+            checkpoints = self._checkpoints[depth] = np.empty((len(parts), *state.shape))
+        checkpoints[0] = state
+        for k, part in enumerate(parts[:-1]):
+            checkpoints[k + 1] = self._advance(checkpoints[k], part)[0]
+        outcomes = (self._reverse(checkpoints[k], parts[k], depth + 1) for k in reversed(range(len(parts))))
         final, penalty = next(outcomes)
-        return final, penalty + sum(earlier for _, earlier in outcomes)
-
-
-def _parts(problem: Problem, decoherence: Decoherence) -> tuple[ComplexArray, list[Any], ComplexArray]:
-    """D; the sparse G_g; and (2C + 1, groups) how their z follow from each p + iq, each p − iq, and 1."""
-    from scipy import sparse
-
-    system, identity = problem.system, sparse.eye(problem.system.levels)
-
-    def commutator(rows: Any, columns: Any, values: Any) -> Any:
-        matrix = sparse.coo_array((values, (rows, columns)), identity.shape)
-        return sparse.kron(matrix, identity, "csr") - sparse.kron(identity, matrix.T, "csr")
-
-    levels = np.arange(system.levels)
-    upper = commutator(system.rows, system.columns, system.coupling)
-    drift = commutator(levels, levels, system.energies) + upper + upper.conj().T
-    constant = decoherence.dissipator - 1j * drift
-    diagonal = constant.diagonal()
-    constant = sparse.csr_array(constant - sparse.diags(diagonal))
-    driven = [commutator(*system.lowering(control)) for control in range(system.controls)]
-    whole = [*(-1j * one for one in driven), *(-1j * one.conj().T for one in driven), constant]
-    parts = [(source, z, part) for source, one in enumerate(whole) for z, part in ((1, one.real), (1j, one.imag))]
-    sources, factors, groups = zip(*(one for one in parts if one[2].count_nonzero()), strict=True)
-    return diagonal, list(groups), np.eye(len(whole), dtype=np.complex128)[:, sources] * factors
-
-
-def _generator(half_step: ComplexArray, groups: list[Any], driven: int) -> Generator:
-    size, chunks, entries = len(half_step), math.ceil(len(half_step) / WIDTH), [group.tocoo() for group in groups]
-    rows, columns, values = Triplets.joined([Triplets(one.row, one.col, one.data) for one in entries])
-    owners = (rows // WIDTH * len(groups) + np.repeat(range(len(groups)), [one.nnz for one in entries]))[values != 0]
-    terms, places = np.unique(owners * 2 * size + (columns - rows + size)[values != 0], return_inverse=True)
-    pieces = np.zeros((len(terms), WIDTH))
-    pieces[places, rows[values != 0] % WIDTH] = values[values != 0]
-    distinct, kinds = np.unique(pieces, axis=0, return_inverse=True)
-    pair, padded = row_type(WIDTH, "real", "imaginary"), np.pad(half_step, (0, -size % WIDTH)).reshape(chunks, WIDTH)
-    by_chunk, factors = aligned_zeros((chunks,), pair), aligned_zeros((len(distinct),), row_type(WIDTH))
-    by_chunk["real"], by_chunk["imaginary"], factors["lanes"] = padded.real, padded.imag, distinct
-    return Generator(
-        half_step=by_chunk,
-        starts=np.searchsorted(terms // (2 * size), np.arange(chunks * len(groups) + 1)).astype(np.uint32),
-        offsets=(terms % (2 * size) - size).astype(np.int32),
-        kinds=kinds.ravel().astype(np.uint32),
-        factors=factors,
-        sums=aligned_zeros((driven,), pair),
-    )
+        return final.copy(), penalty + sum(earlier for _, earlier in outcomes)
 
 
 @kernel

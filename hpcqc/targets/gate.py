@@ -26,17 +26,5 @@ class Gate(Target):
         return np.asarray(self.final @ matrices @ self.final.conj().T / self.columns**2)
 
     @property
-    def probe_count(self) -> int:
-        count = self.columns
-        return count * (count + 1) // 2
-
-    def probe(self, number: int) -> tuple[ComplexArray, float]:
-        """|j⟩⟨k| stands for its adjoint too."""
-        matrix = np.zeros((self.columns,) * 2, complex)
-        j, k = (indices[number] for indices in np.triu_indices(len(matrix)))
-        matrix[j, k] = 1
-        return matrix, 1.0 + (j != k)
-
-    @property
     def replayed_count(self) -> int:
         return self.columns**2
