@@ -1,6 +1,6 @@
 """An explicit SIMD vector type for numba, because LLVM does not reliably vectorise loops this short.
 
-A *row* is a run of float64 whose length is part of its type: an array field of a record, or a record that has
+A *row* is a run of floats whose length is part of its type: an array field of a record, or a record that has
 only that. `load(row)` gives its lanes as one value, `+ - * /` work on such values and on scalars and fuse to
 FMA, and LLVM spreads a value over as many registers as it takes. So one source serves every width.
 """
@@ -37,9 +37,9 @@ def best_width(columns: int) -> int:
     return min(WIDTH_COSTS, key=lambda width: math.ceil(columns / width) * WIDTH_COSTS[width])
 
 
-def row_type(width: int, *fields: str) -> np.dtype[Any]:
+def row_type(width: int, *fields: str, element: type = np.float64) -> np.dtype[Any]:
     """A record of one row of `width` for each field."""
-    return np.dtype([(field, np.float64, (width,)) for field in fields or ("lanes",)])
+    return np.dtype([(field, element, (width,)) for field in fields or ("lanes",)])
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Records:
@@ -65,14 +65,14 @@ def from_blocks(blocks: Any, columns: int) -> Any:
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(name=f"Lanes{width}")
+    def __init__(self, width: int, element: Any) -> None:
+        self.width, self.element = width, element
+        super().__init__(name=f"Lanes{width}x{element}")
 
 
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, lanes: _LanesType) -> None:
-        super().__init__(manager, lanes, ir.VectorType(ir.DoubleType(), lanes.width))
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.element).get_value_type(), lanes.width))
 
 
 register_model(_LanesType)(_LanesModel)
@@ -81,7 +81,8 @@ _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
 def _lanes_of(row: Any) -> _LanesType:
-    return _LanesType(row.size // 8 if isinstance(row, types.Record) else row.nitems)
+    array = row.members[0][1] if isinstance(row, types.Record) else row
+    return _LanesType(array.nitems, array.dtype)
 
 
 def _address(context: Any, builder: Any, row: Any, value: Any) -> Any:
@@ -97,7 +98,7 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any, lanes: _LanesType) -> Any:
     if kind == lanes:
         return value
-    scalar = context.cast(builder, value, kind, types.float64)
+    scalar = context.cast(builder, value, kind, lanes.element)
     first = builder.insert_element(context.get_value_type(lanes)(ir.Undefined), scalar, ir.IntType(32)(0))
     return _shuffle(builder, first, first, [0] * lanes.width)
 
@@ -230,7 +231,7 @@ def total(_: Any, lanes: Lanes) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.extract_element(_fold(builder, values[0], 1), ir.IntType(32)(0))
 
-    return types.float64(lanes), emit
+    return lanes.element(lanes), emit
 
 
 @_intrinsic
@@ -254,6 +255,16 @@ def neighbour_sum(_: Any, lanes: Lanes) -> Any:
         width, zeros = lanes.width, values[0].type(None)
         before = _shuffle(builder, zeros, values[0], range(width - 1, 2 * width - 1))
         return builder.fadd(before, _shuffle(builder, values[0], zeros, range(1, width + 1)))
+
+    return lanes(lanes), emit
+
+
+@_intrinsic
+def swapped(_: Any, lanes: Lanes) -> Any:
+    """Lanes 2i and 2i + 1 change places, as the parts of a complex number do when it is multiplied by i."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffle(builder, values[0], values[0], (lane ^ 1 for lane in range(lanes.width)))
 
     return lanes(lanes), emit
 

@@ -25,7 +25,8 @@ from hpcqc.problem.problem import Problem
 from hpcqc.problem.signal import Drive
 from hpcqc.replay.playback import Player
 from hpcqc.resources.warm_up import ensure_compiled, ensure_impulses
-from hpcqc.sweep.impulses import LEAST_STRIDE, SampledSweeper
+from hpcqc.sweep.impulses import LEAST_STRIDE
+from hpcqc.sweep.kernels import make_sampled_sweeper
 from hpcqc.units import ComplexArray, RealArray
 
 _ANGLE = 1e-4  # by which the constant δ turns the states at most: small for first order, and far above round-off
@@ -44,9 +45,9 @@ class Noise(Cost):
     key: str = ""  # that gave B, if the job did
 
     def term(self, ensemble: Sequence[Problem], ranks: Ranks) -> Term:
-        systems = [one.system for member in ensemble for one in (member, self._shifted(member)[0])]
-        ensure_compiled(systems, ranks)
-        ensure_impulses(systems, ranks)
+        problems = [one for member in ensemble for one in (member, self._shifted(member)[0])]
+        ensure_compiled(problems, ranks)
+        ensure_impulses(problems, ranks)
         own = [_Response(self, member) for member in ensemble[ranks.share(len(ensemble))]]
 
         def mean(coefficients: RealArray, with_gradient: bool) -> tuple[float, RealArray]:
@@ -109,7 +110,7 @@ class Noise(Cost):
     def _shifted(self, problem: Problem) -> tuple[Problem, float]:
         """With a small constant δ, and that δ."""
         one, system = self.parameter, problem.system
-        driven = (one.gains * problem.drive_sizes) @ np.abs(system.symmetric + system.antisymmetric)
+        driven = (one.gains * problem.drive_sizes) @ np.abs(system.by_kind.symmetric + system.by_kind.antisymmetric)
         rate = max(np.abs(part).max(initial=1e-300) for part in (one.energies, one.entries.values, driven))
         size = _ANGLE / (rate * problem.basis.duration) if rate > 1e-300 else 1.0
         return replace(problem, system=shifted(system, (one._replace(size=size),), (1.0,))), size
@@ -124,8 +125,8 @@ class _Response:
         stride = max(problem.steps // noise.intervals(problem), LEAST_STRIDE)
         nodes = range(stride, problem.steps, stride)
         self._sweepers = (
-            SampledSweeper(problem, _columns(problem), nodes),
-            SampledSweeper(other, problem.initial, nodes),
+            make_sampled_sweeper(problem, _columns(problem), nodes),
+            make_sampled_sweeper(other, problem.initial, nodes),
         )
         self._phases = problem.end_phases[:, None], other.end_phases[:, None]
         edges = np.array([0, *nodes, problem.steps]) * (problem.basis.duration / problem.steps)

@@ -9,17 +9,16 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks, part
 from hpcqc.dynamics.extrapolation import converged, guard_population
-from hpcqc.dynamics.residuals import StateResiduals
+from hpcqc.dynamics.residuals import StateResiduals, state_residuals
 from hpcqc.problem.cost import GUARD
 from hpcqc.problem.dynamics import Dynamics, Playback, Replay, Swept, largest_of
-from hpcqc.problem.grid import control_sizes
 from hpcqc.problem.problem import Problem
 from hpcqc.problem.signal import Drive
 from hpcqc.replay.playback import Player
 from hpcqc.resources.layout import Layout, replay_windows
 from hpcqc.resources.warm_up import ensure_compiled, ensure_impulses
-from hpcqc.sweep.impulses import SampledSweeper, centred_nodes
-from hpcqc.sweep.sweeper import Sweeper
+from hpcqc.sweep.impulses import centred_nodes
+from hpcqc.sweep.kernels import kernel_of, make_sampled_sweeper, make_sweeper
 from hpcqc.sweep.windows import Chain, Mapper
 from hpcqc.units import ComplexArray, RealArray
 
@@ -31,13 +30,13 @@ class Closed(Dynamics):
         return StateSweeps(ensemble, Layout(*layout), ranks)
 
     def residuals(self, ensemble: list[Problem], ranks: Ranks, is_whole: bool) -> StateResiduals:
-        return StateResiduals(ensemble, ranks)
+        return state_residuals(ensemble, ranks, is_whole)
 
     def fewest_steps(self, problem: Problem, radius: float) -> float:
-        """Störmer-Verlet is stable while h·ρ(H) < 2."""
+        """Störmer-Verlet is stable while h·ρ(H) < 2. Rotations always are, but beyond that they mean nothing."""
         system, rate = problem.system, radius
-        if not system.is_ladder:
-            largest = np.abs(system.coupling) + problem.drive_sizes @ control_sizes(system)
+        if kernel_of(problem) == "sparse":
+            largest = np.abs(system.coupling) + problem.drive_sizes @ system.by_entry.control_sizes
             off_diagonal = np.where(system.rows == system.columns, 0.0, largest)
             rate = max(rate, system.row_sums(off_diagonal).max() / _LARGEST_CONTRACTION)
         return problem.basis.duration * rate / 2
@@ -97,13 +96,13 @@ class StateSweeps:
     def __init__(self, ensemble: list[Problem], layout: Layout, ranks: Ranks) -> None:
         problem = self._problem = ensemble[0]
         self._ensemble, self._layout, self._ranks, self._costs = ensemble, layout, ranks, problem.running_costs
-        ensure_compiled((member.system for member in ensemble), ranks)
+        ensure_compiled(ensemble, ranks)
         members, self._window, self._columns = layout.place(problem, ranks.rank)
         own, steps = range(len(ensemble))[members], part(problem.steps, self._window, layout.windows)
         self._nodes = centred_nodes(problem.steps, min((cost.stride(problem) for cost in self._costs), default=0))
         initial = {m: ensemble[m].initial[:, self._columns] for m in own}
-        self._sampled = {m: SampledSweeper(ensemble[m], initial[m], self._nodes) for m in own if self._costs}
-        self._sweepers = {m: self._sampled.get(m) or Sweeper(ensemble[m], initial[m], steps=steps) for m in own}
+        self._sampled = {m: make_sampled_sweeper(ensemble[m], initial[m], self._nodes) for m in own if self._costs}
+        self._sweepers = {m: self._sampled.get(m) or make_sweeper(ensemble[m], initial[m], steps) for m in own}
         self._mappers = {m: Mapper(ensemble[m], steps) for m in own if layout.windows > 1}
         self._chains: dict[int, Chain] = {}
         self._phases = np.array([member.end_phases for member in ensemble])[..., None]
@@ -184,7 +183,7 @@ class StateSweeps:
     def _backward(self, coefficients: RealArray, sensitivities: ComplexArray, moments: list[ComplexArray]) -> RealArray:
         """The gradient (D,), summed over the members."""
         if self._costs:  # Newton steps never get here, and so need not wait for this.
-            ensure_impulses((member.system for member in self._ensemble), self._ranks)
+            ensure_impulses(self._ensemble, self._ranks)
         for m, sampled in self._sampled.items():
             pairs = zip(self._costs, moments, strict=True)
             sampled.slopes = np.sum([cost.slopes(self._problem, sampled.seen, own[m]) for cost, own in pairs], axis=0)

@@ -1,14 +1,18 @@
 """A closed system's misfit as residuals: the generator that would take its final states to their targets."""
 
 import itertools
+from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.problem.dynamics import Swept
 from hpcqc.problem.problem import Problem
-from hpcqc.resources.footprint import residual_count
-from hpcqc.sweep.jacobian import Jacobian
+from hpcqc.resources.footprint import PAST_MISFITS, costate_count
+from hpcqc.resources.warm_up import ensure_kernels
+from hpcqc.sweep.costates import CostateJacobian
+from hpcqc.sweep.jacobian import Jacobian, PropagatorJacobian, completed
 from hpcqc.sweep.sweeper import Sweeper
 from hpcqc.sweep.windows import Mapper, as_complex, as_real
 from hpcqc.units import ComplexArray, RealArray, SingleArray
@@ -18,46 +22,103 @@ _MOST_LONE = 3
 
 
 class StateResiduals:
-    def __init__(self, ensemble: list[Problem], ranks: Ranks) -> None:
-        problem = ensemble[0]
-        self._ensemble, self._ranks, own = ensemble, ranks, ranks.share(problem.basis.splines)
-        self._jacobians = [Jacobian(member, own) for member in ensemble]
-        self._is_last = own.start < own.stop == problem.basis.splines
-        first = self._jacobians[0].first_step
-        before = [0, *ranks.allgather(first)][ranks.rank]
-        pairs = list(zip(ensemble, self._jacobians, strict=True))
-        is_lone = ranks.size <= _MOST_LONE
-        self._leads = [Sweeper(member, one.frame, steps=slice(first)) for member, one in pairs if is_lone and first]
-        self._mappers = [Mapper(member, slice(before, first)) for member, _ in pairs if not is_lone and before < first]
-        shape = own.stop - own.start, 2 * len(problem.basis.frequencies), residual_count(problem)
-        self._blocks = np.empty(shape, np.float32)
-        self._matrix = self._blocks.reshape(-1, shape[2])
+    """It is taken in the frames Φ(T) of the members, (N, K) each."""
+
+    def __init__(self, ensemble: list[Problem], ranks: Ranks, jacobians: Sequence[Jacobian], costates: int) -> None:
+        problem, own = ensemble[0], ranks.share(ensemble[0].basis.splines)
+        self._ensemble, self._ranks, self._jacobians = ensemble, ranks, jacobians
+        count = len(ensemble) * problem.columns * (2 * costates - problem.columns)
+        self._blocks = np.empty((own.stop - own.start, 2 * len(problem.basis.frequencies), count), np.float32)
+        self._matrix = self._blocks.reshape(-1, count)
+        self._metrics = self._system_metrics()
+
+    def _swept_frames(self, coefficients: RealArray, swept: Swept) -> ComplexArray:
+        """Call `_fill`, and return Φ(T) (members, N, K) in the systems' frames."""
+        raise NotImplementedError
+
+    def _fill(self, coefficients: RealArray, frames: Sequence[ComplexArray]) -> None:
+        parts = np.split(self._blocks, len(frames), axis=2)
+        for jacobian, frame, part in zip(self._jacobians, frames, parts, strict=True):
+            jacobian.fill(coefficients, frame, own := part if len(parts) == 1 else np.empty_like(part))
+            if own is not part:
+                np.multiply(own, np.float32(len(parts) ** -0.5), out=part)
 
     def jacobian(self, coefficients: RealArray, swept: Swept) -> SingleArray:
-        parts, finals = np.split(self._blocks, len(self._jacobians), axis=2), []
-        for jacobian, start, part in zip(self._jacobians, self._starts(coefficients), parts, strict=True):
-            own = part if part.flags.c_contiguous else np.empty_like(part)
-            jacobian.fill(coefficients, start, own)
-            np.multiply(own, np.float32(len(self._jacobians) ** -0.5), out=part)
-            finals.append(jacobian.final(coefficients) if self._is_last else np.zeros_like(start))
-        phases = np.array([member.end_phases for member in self._ensemble])[..., None]
-        self._propagators = phases * self._ranks.sum(np.array(finals))
+        self._frames = self._swept_frames(coefficients, swept)
         self._free = self._free_directions()
         touched = np.flatnonzero(np.abs(self._free).max(axis=0, initial=0) > _ROUND_OFF)
         free = self._free[:, touched].astype(np.float32)
         self._matrix[:, touched] -= self._matrix[:, touched] @ free.T @ free
-        self._metrics = self._system_metrics()
         if self._metrics is not None:
             root, self._inverse_root = self._roots(self._metrics)
             self._matrix[:] = self._matrix @ root.astype(np.float32)
         return self._blocks
 
     def of(self, swept: Swept) -> RealArray:
-        assert swept.misfits is not None
-        misfits, metrics = swept.misfits, self._metrics
-        residuals = self._encoded(misfits if metrics is None else metrics @ misfits) / len(misfits) ** 0.5
+        residuals = self._encoded(self._weighted_misfits(swept)) / len(self._ensemble) ** 0.5
         residuals = residuals - self._free @ residuals @ self._free
-        return np.asarray(residuals if metrics is None else self._inverse_root @ residuals)
+        return np.asarray(residuals if self._metrics is None else self._inverse_root @ residuals)
+
+    def _weighted_misfits(self, swept: Swept) -> ComplexArray:
+        assert swept.misfits is not None
+        return swept.misfits if self._metrics is None else self._metrics @ swept.misfits
+
+    def _free_directions(self) -> RealArray:
+        """(directions, R) orthonormal, along which a step counts for nothing: each member's phases, and any shared."""
+        ensemble, target = self._ensemble, self._ensemble[0].target
+        patterns = target.unobserved_phases[:, None] * np.eye(self._frames.shape[2], target.columns, dtype=np.complex128)
+        finals = self._frames[..., : ensemble[0].columns]
+        amplitudes = np.array([one.measurement.amplitudes(own) for one, own in zip(ensemble, finals, strict=True)])
+        changes = target.open_directions(amplitudes)
+        shared = self._encoded(np.stack([one.measurement.at_end(changes[:, m]) for m, one in enumerate(ensemble)], 1))
+        directions = np.vstack([np.kron(np.eye(len(ensemble)), self._jacobians[0].residuals(patterns)), shared])
+        _, sizes, rows = np.linalg.svd(directions, full_matrices=False)
+        return np.asarray(rows[sizes > _FAINT * sizes.max(initial=0)])
+
+    def _encoded(self, changes: ComplexArray) -> RealArray:
+        """(..., R) the generators that would make these changes (..., members, N, E) of the final states."""
+        generators = 1j * np.conj(self._frames).swapaxes(1, 2) @ changes
+        upper = generators[..., : changes.shape[-1], :]
+        upper[:] = (upper + upper.conj().swapaxes(-1, -2)) / 2
+        return self._jacobians[0].residuals(generators).reshape(*changes.shape[:-3], self._matrix.shape[1])
+
+    def _system_metrics(self) -> ComplexArray | None:
+        """(members, N, N) the target's, if it has one. Dressed states with no label count in full."""
+        if (metric := self._ensemble[0].target.metric) is None:
+            return None
+        identity = np.eye(len(metric))
+        return np.array([identity - one.measurement.operators(identity - metric) for one in self._ensemble])
+
+    def _roots(self, metrics: ComplexArray) -> tuple[RealArray, RealArray]:
+        """(R, R) the root of that metric among the residuals, and its pseudoinverse."""
+        count, (levels, columns) = len(metrics), self._ensemble[0].initial.shape
+        units = np.eye(count * levels * columns).reshape(-1, count, levels, columns)
+        changes = np.concatenate([units, 1j * units]).astype(complex)
+        values, vectors = np.linalg.eigh(columns * self._encoded(changes).T @ self._encoded(metrics @ changes))
+        roots, vectors = np.sqrt(values[values > _FAINT**2]), vectors[:, values > _FAINT**2]
+        return vectors * roots @ vectors.T, vectors / roots @ vectors.T
+
+
+class PropagatorResiduals(StateResiduals):
+    """The frames are the whole propagators, which ranks share out in windows of time."""
+
+    _jacobians: list[PropagatorJacobian]
+
+    def __init__(self, ensemble: list[Problem], ranks: Ranks) -> None:
+        splines = ensemble[0].basis.splines
+        own = ranks.share(splines)
+        super().__init__(ensemble, ranks, [PropagatorJacobian(one, own) for one in ensemble], ensemble[0].system.levels)
+        self._is_last, first = own.start < own.stop == splines, self._jacobians[0].first_step
+        before = [0, *ranks.allgather(first)][ranks.rank]
+        pairs, is_lone = list(zip(ensemble, self._jacobians, strict=True)), ranks.size <= _MOST_LONE
+        self._leads = [Sweeper(member, one.frame, steps=slice(first)) for member, one in pairs if is_lone and first]
+        self._mappers = [Mapper(member, slice(before, first)) for member, _ in pairs if not is_lone and before < first]
+
+    def _swept_frames(self, coefficients: RealArray, swept: Swept) -> ComplexArray:
+        self._fill(coefficients, self._starts(coefficients))
+        finals = [one.final(coefficients) if self._is_last else np.zeros_like(one.frame) for one in self._jacobians]
+        phases = np.array([member.end_phases for member in self._ensemble])[..., None]
+        return np.asarray(phases * self._ranks.sum(np.array(finals)))
 
     def _starts(self, coefficients: RealArray) -> list[ComplexArray]:
         """Each member's Φ where this rank's splines begin.
@@ -79,37 +140,40 @@ class StateResiduals:
             starts.append(as_complex(states))
         return starts
 
-    def _free_directions(self) -> RealArray:
-        """(directions, R) orthonormal, along which a step counts for nothing: each member's phases, and any shared."""
-        ensemble, target = self._ensemble, self._ensemble[0].target
-        patterns = target.unobserved_phases[:, None] * np.eye(*target.initial.shape, dtype=np.complex128)
-        finals = self._propagators[..., : ensemble[0].columns]
-        amplitudes = np.array([one.measurement.amplitudes(own) for one, own in zip(ensemble, finals, strict=True)])
-        changes = target.open_directions(amplitudes)
-        shared = self._encoded(np.stack([one.measurement.at_end(changes[:, m]) for m, one in enumerate(ensemble)], 1))
-        directions = np.vstack([np.kron(np.eye(len(ensemble)), self._jacobians[0].residuals(patterns)), shared])
-        _, sizes, rows = np.linalg.svd(directions, full_matrices=False)
-        return np.asarray(rows[sizes > _FAINT * sizes.max(initial=0)])
 
-    def _encoded(self, changes: ComplexArray) -> RealArray:
-        """(..., R) the generators that would make these changes (..., members, N, E) of the final states."""
-        generators = 1j * np.conj(self._propagators).swapaxes(1, 2) @ changes
-        upper = generators[..., : changes.shape[-1], :]
-        upper[:] = (upper + upper.conj().swapaxes(-1, -2)) / 2
-        return self._jacobians[0].residuals(generators).reshape(*changes.shape[:-3], self._matrix.shape[1])
+class CostateResiduals(StateResiduals):
+    """The frames span the final states, their latest misfits, and then the essential levels.
 
-    def _system_metrics(self) -> ComplexArray | None:
-        """(members, N, N) the target's, if it has one. Dressed states with no label count in full."""
-        if (metric := self._ensemble[0].target.metric) is None:
-            return None
-        identity = np.eye(len(metric))
-        return np.array([identity - one.measurement.operators(identity - metric) for one in self._ensemble])
+    The present misfit lies in that span, so the gradient is exact. Only the curvature outside it is lost.
+    """
 
-    def _roots(self, metrics: ComplexArray) -> tuple[RealArray, RealArray]:
-        """(R, R) the root of that metric among the residuals, and its pseudoinverse."""
-        count, (levels, columns) = len(metrics), self._ensemble[0].initial.shape
-        units = np.eye(count * levels * columns).reshape(-1, count, levels, columns)
-        changes = np.concatenate([units, 1j * units]).astype(complex)
-        values, vectors = np.linalg.eigh(columns * self._encoded(changes).T @ self._encoded(metrics @ changes))
-        roots, vectors = np.sqrt(values[values > _FAINT**2]), vectors[:, values > _FAINT**2]
-        return vectors * roots @ vectors.T, vectors / roots @ vectors.T
+    _jacobians: list[CostateJacobian]
+
+    def __init__(self, ensemble: list[Problem], ranks: Ranks, costates: int) -> None:
+        ensure_kernels("the split scheme", ranks)
+        own = ranks.share(ensemble[0].basis.splines)
+        super().__init__(ensemble, ranks, [CostateJacobian(one, own, costates) for one in ensemble], costates)
+        self._costates, system = costates, ensemble[0].system
+        # Beside a gate's misfit, the essential levels would add nothing.
+        levels = system.essential[: costates * (ensemble[0].columns < len(system.essential))]
+        self._essential = (np.arange(system.levels)[:, None] == levels).astype(complex)
+        spare = (costates - len(levels)) // ensemble[0].columns - 1
+        self._misfits: deque[ComplexArray] = deque(maxlen=max(spare, 1 + PAST_MISFITS))
+
+    def _swept_frames(self, coefficients: RealArray, swept: Swept) -> ComplexArray:
+        assert swept.finals is not None
+        self._misfits.appendleft(self._weighted_misfits(swept))
+        frames = np.zeros((*swept.finals.shape[:2], self._costates), np.complex128)
+        for m in range(len(frames))[self._ranks.share(len(frames))]:  # Any two ranks might complete one differently.
+            frames[m] = completed(swept.finals[m], self._costates, *(one[m] for one in self._misfits), self._essential)
+        frames = self._ranks.sum(frames)
+        self._fill(coefficients, [frame / one.end_phases for frame, one in zip(frames, self._jacobians, strict=True)])
+        return frames
+
+
+def state_residuals(ensemble: list[Problem], ranks: Ranks, is_whole: bool) -> StateResiduals:
+    problem = ensemble[0]
+    costates = problem.system.levels if is_whole else costate_count(problem)
+    if problem.scheme == "split" or costates < problem.system.levels:
+        return CostateResiduals(ensemble, ranks, costates)
+    return PropagatorResiduals(ensemble, ranks)

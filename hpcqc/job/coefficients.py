@@ -169,7 +169,7 @@ def for_problem(saved: Saved, problem: Problem) -> tuple[RealArray, list[str]]:
 def _with_idle_q(recording: Recording, problem: Problem) -> Recording:
     """A Hermitian control's q drives nothing, so it is what suits the fit. Held at 0, it would halve a carrier's p."""
     basis = replace(problem.smooth_basis, duration=recording.duration)
-    parts = zip(problem.system.antisymmetric, recording.values, basis.carriers, strict=True)
+    parts = zip(problem.system.by_kind.antisymmetric, recording.values, basis.carriers, strict=True)
     idle = np.array([any(carriers) and not (operator.any() or row.imag.any()) for operator, row, carriers in parts])
     times = (np.arange(recording.values.shape[1]) + recording.is_staircase / 2) * recording.period
     for _ in range(_Q_ROUNDS if idle.any() else 0):

@@ -1,7 +1,6 @@
 """[system] as the user's own matrices, dense or sparse."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from hpcqc.model.system import System, Triplets
 from hpcqc.units import IndexArray
 
 _NAMES = ("drift", "controls", "symmetric", "antisymmetric", "essential", "collapse")
+_STORED = ("energies", "rows", "columns", "coupling", "symmetric", "antisymmetric", "essential")
 _TOLERANCE = 1e-10  # relative to the largest entry
 _LARGEST_COLLAPSE = 30.0  # 1/√ns
 _LARGEST_ENTRY = 1e6  # rad/ns; a drift in rad/s is far above it
@@ -25,7 +25,10 @@ def build_system(reader: Reader) -> tuple[System, list[Triplets]]:
     with reader.content("system.matrices", lambda path: _assemble(read_archive(path)), _assemble) as arrays:
         owners, *entries = (arrays.get(f"collapse_{part}", np.zeros(0)) for part in ("owners", *Triplets._fields))
         collapse = [Triplets(*(part[owners == owner] for part in entries)) for owner in np.unique(owners)]
-        return System(**{field.name: arrays[field.name] for field in fields(System)}), collapse
+        energies, rows, columns, coupling, *controls, essential = (arrays[name] for name in _STORED)
+        symmetric, antisymmetric = ([Triplets(rows, columns, own).where(own != 0) for own in part] for part in controls)
+        system = System.assemble(energies, Triplets(rows, columns, coupling), symmetric, antisymmetric, essential)
+        return system, collapse
 
 
 def _assemble(given: Any) -> Arrays:
@@ -61,7 +64,8 @@ def _assemble(given: Any) -> Arrays:
     entries = min(levels**2, sum(len(part.values) for part in (coupling, *symmetric, *antisymmetric)))
     require_memory(64 * entries * len(symmetric), "this system", "Use fewer controls or sparser matrices.")
     system = System.assemble(drift.diagonal().real.copy(), coupling, symmetric, antisymmetric, essential)
-    return asdict(system) | (_collapse(named["collapse"], levels) if "collapse" in named else {})
+    stored = {name: getattr(system, name) for name in _STORED}
+    return stored | (_collapse(named["collapse"], levels) if "collapse" in named else {})
 
 
 def _collapse(given: Any, levels: int) -> Arrays:

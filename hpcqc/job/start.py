@@ -26,7 +26,7 @@ _FAR_ABOVE, _FAR_BELOW = 50.0, 1e-2  # times the limit; rad/ns that are read as 
 
 def read_pulse(source: Any, bases: Bases, table: PulseTable) -> Saved:
     """From a file or an object. A Result stands for its pulse, and a table or named columns for a waveform."""
-    has_q = tuple(bool(part.any() or any(bases.oscillators)) for part in bases.system.antisymmetric)
+    has_q = tuple(bool(has_q or any(bases.oscillators)) for has_q in bases.system.has_q)
     channels = Channels(bases.default.duration, has_q, 1.0 if table.max_amplitude else MHZ)
     if isinstance(source, Path):
         return read_saved(source, bases, channels)

@@ -74,12 +74,12 @@ def _leaking_carriers(problem: Problem) -> MaskArray:
     """(F,) those that serve only transitions into guard levels, unless their control has no others."""
     system, basis = problem.system, problem.basis
     guarded = system.is_guard[system.rows].astype(int) + system.is_guard[system.columns]
+    elements, kinds = system.by_kind, [np.unique(system.kinds[guarded == count]) for count in (0, 1)]
     leaking = []
     for control, listed in enumerate(basis.carriers):
-        driven, tones = system.driven[control], np.add(listed, problem.signal.oscillators[control])
+        driven, tones = elements.driven[control], np.add(listed, problem.signal.oscillators[control])
         inner, outer = (
-            np.abs(np.add.outer(tones, np.unique(system.gaps[driven & (guarded == count)]))).min(axis=1, initial=np.inf)
-            for count in (0, 1)
+            np.abs(np.add.outer(tones, elements.gaps[own[driven[own]]])).min(axis=1, initial=np.inf) for own in kinds
         )
         own = (outer < inner) & (outer < basis.bandwidth)
         leaking.append(own & ~own.all())

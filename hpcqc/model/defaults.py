@@ -66,7 +66,7 @@ def _most_essential(system: System, inside: RealArray) -> MaskArray:
 
 def _eigenstates(system: System) -> tuple[RealArray, ComplexArray | None, RealArray]:
     """The drift's energies; its states, or None for the bare ones; and each one's share in the essential levels."""
-    if not system.coupling.any() or system.levels > _LARGEST_DRESSED_LEVELS:
+    if not system.by_kind.coupling.any() or system.levels > _LARGEST_DRESSED_LEVELS:
         return system.energies, None, (~system.is_guard).astype(float)
     energies, states = np.linalg.eigh(system.dense(system.energies, system.coupling))
     return energies, states, np.square(np.abs(states[system.essential])).sum(axis=0)
@@ -80,7 +80,7 @@ def _transitions(system: System, control: int, states: ComplexArray | None) -> t
         np.add.at(bare, (j, k), values)
         (j, k), values = np.indices(bare.shape).reshape(2, -1), (states.conj().T @ bare @ states).ravel()
     # A real control cannot tell a carrier from its negative.
-    kept = slice(None) if system.antisymmetric[control].any() else j <= k
+    kept = slice(None) if system.has_q[control] else j <= k
     return j[kept], k[kept], np.abs(values[kept])
 
 
@@ -111,8 +111,8 @@ def spline_rate(system: System, sizes: RealArray) -> float:
 
 def drive_strengths(system: System) -> RealArray:
     """(C,) how fast a unit of p or q turns an essential state, in the root mean square."""
-    squares = np.maximum(np.abs(system.symmetric), np.abs(system.antisymmetric)) ** 2
-    return np.sqrt([system.row_sums(own)[system.essential].mean() for own in squares])
+    squares = np.maximum(np.abs(system.by_kind.symmetric), np.abs(system.by_kind.antisymmetric)) ** 2
+    return np.sqrt([system.row_sums(own[system.kinds])[system.essential].mean() for own in squares])
 
 
 def default_splines(knots: float, essential: int, columns: int, carriers: int, ranges: int) -> int:

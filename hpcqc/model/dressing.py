@@ -16,9 +16,8 @@ def dressed_states(system: System, labels: IndexArray) -> ComplexArray:
     """
     from scipy.sparse import csgraph, csr_array
 
-    joined = system.coupling != 0
-    places = system.rows[joined], system.columns[joined]
-    upper = csr_array((system.coupling[joined], places), (system.levels,) * 2)
+    rows, columns, values = system.matrix(system.by_kind.coupling)
+    upper = csr_array((values, (rows, columns)), (system.levels,) * 2)
     groups = csgraph.connected_components(abs(upper), directed=False)[1]
     states = np.zeros((system.levels, len(labels)), complex)
     for group in np.unique(groups[labels]):

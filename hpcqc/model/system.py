@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.units import ComplexArray, IndexArray, MaskArray, RealArray
+
+_SAME_GAP = 1e-14  # of the largest energy, which is some tens of roundings
 
 
 class Triplets(NamedTuple):
@@ -41,16 +43,48 @@ class Triplets(NamedTuple):
         return Triplets.joined([self, self.where(self.rows != self.columns).adjoint()])
 
 
+class Elements(NamedTuple):
+    """What stands at k places of H, or at k kinds of place."""
+
+    gaps: RealArray  # (k,) E_row − E_column: the rate at which each turns in the interaction picture
+    coupling: ComplexArray  # (k,) the drift off its diagonal
+    symmetric: NDArray[Any]  # (C, k) complex only if a control is, which is then Hermitian
+    antisymmetric: RealArray  # (C, k)
+
+    @property
+    def driven(self) -> MaskArray:
+        """(C, k) those that each control reaches."""
+        return np.asarray((self.symmetric != 0) | (self.antisymmetric != 0))
+
+    @property
+    def control_sizes(self) -> RealArray:
+        """(C, k) the most that a unit of p and of q make of each."""
+        return np.asarray(np.hypot(np.abs(self.symmetric), self.antisymmetric))
+
+    def drives(self) -> "Drives":
+        """The controls' nonzero parts, element by element."""
+        element, control = np.nonzero(self.driven.T)
+        starts = np.searchsorted(element, np.arange(len(self.gaps) + 1))
+        by_p, by_q = self.symmetric[control, element] + 0j, self.antisymmetric[control, element]
+        return Drives(starts, control.copy(), by_p, by_q)
+
+
+def _by_entry(name: str) -> NDArray[Any]:
+    return cast(NDArray[Any], property(lambda system: getattr(system.by_entry, name)))
+
+
 @dataclass(frozen=True, eq=False)
 class System:
-    """N levels and C controls. The matrices are held as the n places of their upper triangles that any uses."""
+    """N levels and C controls. The matrices are held as the n places of their upper triangles that any uses.
+
+    Places with the same values and the same gap are of one *kind*. A tensor product has few kinds, however large.
+    """
 
     energies: RealArray  # (N,) the drift's diagonal
     rows: IndexArray  # (n,) ascending
     columns: IndexArray  # (n,) at least the row
-    coupling: ComplexArray  # (n,) the drift off its diagonal
-    symmetric: NDArray[Any]  # (C, n) complex only if a control is, which is then Hermitian
-    antisymmetric: RealArray  # (C, n)
+    kinds: IndexArray  # (n,) into `by_kind`
+    by_kind: Elements
     essential: IndexArray  # (E,) the levels that the gate acts on, in its order
 
     @classmethod
@@ -63,27 +97,42 @@ class System:
         essential: IndexArray,
     ) -> Self:
         """From the upper triangles of the matrices."""
-        levels = len(energies)
-        matrices = [coupling, *symmetric, *antisymmetric]
+        levels, matrices = len(energies), [coupling, *symmetric, *antisymmetric]
         places = [matrix.rows.astype(np.intp) * levels + matrix.columns for matrix in matrices]
-        used = np.unique(np.concatenate(places))
-        values = np.zeros((len(matrices), len(used)), complex)
-        for row, place, matrix in zip(values, places, matrices, strict=True):
-            np.add.at(row, np.searchsorted(used, place), matrix.values)
-        nonzero = values.any(axis=0)
-        rows, columns = np.divmod(used[nonzero], levels)
-        values = values[:, nonzero]
-        by_p, by_q = np.split(values[1:], 2)
+        used = np.sort(np.concatenate(places), kind="stable")
+        used = used[np.diff(used, prepend=-1) > 0]
+        places = [np.searchsorted(used, own) for own in places]
+        # One number stands for all of a place's values: their sum, under weights that have no relation to each other.
+        weights, sums = np.exp(1j * np.sqrt(np.arange(len(matrices) + 2) + np.pi)), np.zeros(len(used), complex)
+        for weight, own, matrix in zip(weights[2:], places, matrices, strict=True):
+            np.add.at(sums, own, weight * matrix.values)
+        kept = np.flatnonzero(sums)
+        rows, columns = np.divmod(used[kept], levels)
+        gaps, resolution = energies[rows] - energies[columns], _SAME_GAP * (np.abs(energies).max() or 1)
+        sums = sums[kept] + weights[0] * resolution * np.rint(gaps / resolution) + weights[1] * (rows == columns)
+        _, firsts, kinds = np.unique(sums, return_index=True, return_inverse=True)
+
+        values, slots = np.zeros((len(matrices), len(firsts) + 1), complex), np.full(len(used), -1)
+        slots[kept[firsts]] = np.arange(len(firsts))
+        for row, own, matrix in zip(values, places, matrices, strict=True):
+            np.add.at(row, slots[own], matrix.values)
+        by_p, by_q = np.split(values[1:, :-1], 2)
         by_p = by_p if by_p.imag.any() else by_p.real
-        return cls(energies, rows, columns, values[0].copy(), by_p.copy(), by_q.real.copy(), essential)
+        by_kind = Elements(gaps[firsts], values[0, :-1].copy(), by_p.copy(), by_q.real.copy())
+        return cls(energies, rows, columns, kinds, by_kind, essential)
+
+    def matrix(self, values: NDArray[Any]) -> Triplets:
+        """The nonzero entries of the upper triangle that has these values (k,) by kind."""
+        own = np.flatnonzero((values != 0)[self.kinds])
+        return Triplets(self.rows[own], self.columns[own], values[self.kinds[own]])
 
     def changed(self, gains: RealArray, shifts: RealArray | float = 0.0, added: Sequence[Triplets] = ()) -> Self:
         """With the controls scaled (C,), and with more on the drift's diagonal (N,) and above it."""
         symmetric, antisymmetric = (
-            [Triplets(self.rows, self.columns, values) for values in gains[:, None] * part]
-            for part in (self.symmetric, self.antisymmetric)
+            list(map(self.matrix, gains[:, None] * part))
+            for part in (self.by_kind.symmetric, self.by_kind.antisymmetric)
         )
-        coupling = Triplets.joined([Triplets(self.rows, self.columns, self.coupling), *added])
+        coupling = Triplets.joined([self.matrix(self.by_kind.coupling), *added])
         return self.assemble(self.energies + shifts, coupling, symmetric, antisymmetric, self.essential)
 
     def with_only(self, is_driven: MaskArray) -> Self:
@@ -96,7 +145,7 @@ class System:
 
     @property
     def controls(self) -> int:
-        return len(self.symmetric)
+        return len(self.by_kind.symmetric)
 
     @property
     def is_guard(self) -> MaskArray:
@@ -111,20 +160,23 @@ class System:
         below = np.arange(self.levels - 1)
         return np.array_equal(self.rows, below) and np.array_equal(self.columns, below + 1)
 
-    @cached_property
-    def driven(self) -> MaskArray:
-        """(C, n) the entries that each control reaches."""
-        return np.asarray((self.symmetric != 0) | (self.antisymmetric != 0))
-
     @property
     def is_driven(self) -> MaskArray:
         """(C,)"""
-        return np.asarray(self.driven.any(axis=1))
+        return np.asarray(self.by_kind.driven.any(axis=1))
 
     @property
-    def gaps(self) -> RealArray:
-        """(n,) E_row − E_column: the rate at which each entry turns in the interaction picture."""
-        return self.energies[self.rows] - self.energies[self.columns]
+    def has_q(self) -> MaskArray:
+        """(C,) whether each control has a second quadrature."""
+        return np.asarray(self.by_kind.antisymmetric.any(axis=1))
+
+    @cached_property
+    def by_entry(self) -> Elements:
+        """At each of the n places, which takes C times their memory."""
+        gaps = self.energies[self.rows] - self.energies[self.columns]
+        return Elements(gaps, *(np.ascontiguousarray(part[..., self.kinds]) for part in self.by_kind[1:]))
+
+    gaps, coupling, symmetric, antisymmetric, driven = map(_by_entry, (*Elements._fields, "driven"))
 
     def essential_states(self) -> ComplexArray:
         """(N, E) a unit vector for each essential level."""
@@ -134,7 +186,8 @@ class System:
 
     def entries(self, p: RealArray, q: RealArray) -> ComplexArray:
         """(n,) H without the drift's diagonal, for controls (C,) frozen at these values."""
-        return np.asarray(self.coupling + p @ self.symmetric + 1j * (q @ self.antisymmetric))
+        _, coupling, symmetric, antisymmetric = self.by_kind
+        return np.asarray((coupling + p @ symmetric + 1j * (q @ antisymmetric))[self.kinds])
 
     def dense(self, diagonal: RealArray, entries: ComplexArray) -> ComplexArray:
         """(N, N) the Hermitian matrix with these entries, plus a diagonal."""
@@ -151,29 +204,26 @@ class System:
 
     def lowering(self, control: int) -> Triplets:
         """A, where the control enters H as (p + iq)·A + (p − iq)·A†. For a qudit it is the lowering operator."""
-        symmetric, antisymmetric = self.symmetric[control], self.antisymmetric[control]
-        values = np.concatenate(
-            [symmetric + antisymmetric, (symmetric.conj() - antisymmetric) * (self.rows != self.columns)]
-        )
-        return Triplets(np.r_[self.rows, self.columns], np.r_[self.columns, self.rows], values / 2)
+        symmetric, antisymmetric = self.by_kind.symmetric[control], self.by_kind.antisymmetric[control]
+        lower = self.matrix((symmetric - antisymmetric) / 2)
+        upper = self.matrix((symmetric + antisymmetric) / 2)
+        return Triplets.joined([upper, lower.where(lower.rows != lower.columns).adjoint()])
 
     def drives(self) -> "Drives":
-        """The controls' nonzero parts, entry by entry."""
-        entry, control = np.nonzero(self.driven.T)
-        starts = np.searchsorted(entry, np.arange(len(self.rows) + 1))
-        return Drives(starts, control.copy(), self.symmetric[control, entry] + 0j, self.antisymmetric[control, entry])
+        return self.by_entry.drives()
 
-    def pattern(self) -> "Pattern":
+    def pattern(self, by_kind: bool = False) -> "Pattern":
         """Both triangles, row by row."""
         upper = np.arange(len(self.rows))
         lower = upper[self.rows != self.columns]
         rows = np.concatenate([self.rows, self.columns[lower]])
         columns = np.concatenate([self.columns, self.rows[lower]])
         order = np.lexsort((columns, rows))
+        entries = np.concatenate([upper, lower])[order]
         return Pattern(
             starts=np.searchsorted(rows[order], np.arange(self.levels + 1)).astype(np.uint32),
             columns=columns[order].astype(np.uint32),
-            entries=np.concatenate([upper, lower])[order].astype(np.uint32),
+            entries=(self.kinds[entries] if by_kind else entries).astype(np.uint32),
             signs=np.sign(columns - rows)[order].astype(float),
         )
 
@@ -192,5 +242,5 @@ class Pattern(NamedTuple):
 
     starts: NDArray[np.uint32]  # (N + 1,)
     columns: NDArray[np.uint32]
-    entries: NDArray[np.uint32]  # which of the system's n entries stands here
+    entries: NDArray[np.uint32]  # which of the system's entries, or of its kinds, stands here
     signs: RealArray  # of its imaginary part: 1 above the diagonal, −1 below

@@ -73,7 +73,7 @@ def _devices(result: Result) -> list[Problem]:
 def _hold(result: Result, rate_ghz: float | None, ranks: Ranks) -> tuple[HeldDrive, Score]:
     """At the given rate, or at the first power of two at which holding the samples costs the goal nothing."""
     problem, goal = result.job.posed.fixed(result.score.figures()), result.job.settings.target
-    ensure_compiled([problem.system], ranks)
+    ensure_compiled([problem], ranks)
     basis, devices = problem.basis, [device.fixed(result.score.figures()) for device in _devices(result)]
     rate = rate_ghz or 2.0 ** math.ceil(math.log2(basis.sample_count(_FIRST_SAMPLES_PER_PERIOD) / basis.duration))
     for doubling in range(_MOST_DOUBLINGS + 1):

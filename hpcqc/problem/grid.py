@@ -9,8 +9,8 @@ from hpcqc.model.system import System
 from hpcqc.problem.problem import Problem, Scheme
 from hpcqc.units import RealArray
 
-# Where an automatic grid starts. The plain scheme has the drift's phases to resolve; the other has not.
-STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 6.0, "plain": 40.0}
+# Where an automatic grid starts. The plain scheme has the drift's phases to resolve; the others have not.
+STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"split": 3.0, "interaction": 6.0, "plain": 40.0}
 
 # A quadrature must outrun the fastest detuning, by a margin for the sidebands that the drive and the splines add.
 _ALIASING_MARGINS = (1.15, 4.0)
@@ -57,10 +57,10 @@ def quadrature_stride(problem: Problem) -> int:
 def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
     """The fastest rate in the interaction picture: a detuning, the drive's strength, or the splines' own."""
     system, basis = problem.system, problem.signal.spectrum
-    gaps = system.gaps
-    coupled = np.abs(gaps) * _resolutions(problem, np.abs(system.coupling))
+    gaps, coupling, *controls = system.by_kind
+    coupled = np.abs(gaps) * _resolutions(problem, np.abs(coupling))
     rates = [basis.bandwidth, problem.dynamics.fastest_decay, coupled.max(initial=0)]
-    for control, (symmetric, antisymmetric) in enumerate(zip(system.symmetric, system.antisymmetric, strict=True)):
+    for control, (symmetric, antisymmetric) in enumerate(zip(*controls, strict=True)):
         carriers = problem.signal.frequencies(control)
         # An entry follows p + iq with the weight (symmetric + antisymmetric)/2, and p − iq with the rest.
         for sign in (1, -1):
@@ -71,17 +71,13 @@ def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
 
 
 def _resolutions(problem: Problem, sizes: RealArray) -> RealArray:
-    """(n,) the share of the grid's points per period that entries of these sizes need.
+    """(k,) the share of the grid's points per period that entries of these sizes need.
 
     A circuit joins its farthest levels, ever more faintly. Those entries need only be kept from aliasing.
     """
     if not (problem.device and problem.device.joins_far_levels and sizes.any()):
         return (sizes > 0).astype(float)
     return np.asarray((sizes > 0) * np.clip(np.sqrt(sizes / sizes.max() / _FAINT), _LEAST_RESOLUTION, 1))
-
-
-def control_sizes(system: System) -> RealArray:
-    return np.asarray(np.hypot(np.abs(system.symmetric), system.antisymmetric))
 
 
 def _radius(problem: Problem) -> float:

@@ -20,7 +20,7 @@ from hpcqc.problem.signal import Signal
 from hpcqc.problem.target import Target
 from hpcqc.units import ComplexArray, MaskArray, RealArray
 
-Scheme = Literal["interaction", "plain"]
+Scheme = Literal["split", "interaction", "plain"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +76,17 @@ class Problem:
     @property
     def picture_energies(self) -> RealArray:
         """(N,) what the scheme's own picture takes out of the drift."""
-        return self.system.energies * (self.scheme == "interaction")
+        return self.system.energies * (self.scheme != "plain")
 
     @property
     def end_phases(self) -> ComplexArray:
         """(N,) which take states at T from that picture to the system's frame."""
         return np.asarray(np.exp(-1j * self.picture_energies * self.basis.duration))
+
+    def picture_phases(self, steps: range) -> ComplexArray:
+        """(N, steps) which take states at these steps from that picture to the rotating frame."""
+        times = np.array(steps) * (self.basis.duration / self.steps)
+        return np.asarray(np.exp(-1j * np.outer(self.picture_energies - self.frame_energies, times)))
 
     @property
     def frame_energies(self) -> RealArray:

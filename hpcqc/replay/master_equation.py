@@ -42,7 +42,12 @@ class Liouvillian(NamedTuple):
 
 
 def make_liouvillian(system: System, decoherence: Decoherence) -> Liouvillian:
-    levels, energies, jumps, pattern = system.levels, system.energies, decoherence.dissipator.tocoo(), system.pattern()
+    levels, energies, jumps, pattern = (
+        system.levels,
+        system.energies,
+        decoherence.dissipator.tocoo(),
+        system.pattern(by_kind=True),
+    )
     (i, j), (k, m) = np.divmod(jumps.row, levels), np.divmod(jumps.col, levels)
     gaps = energies[i] - energies[k] - energies[j] + energies[m]
     distinct, kinds = np.unique(np.column_stack([jumps.data, gaps]), axis=0, return_inverse=True)
@@ -62,7 +67,7 @@ def make_liouvillian(system: System, decoherence: Decoherence) -> Liouvillian:
         sizes=distinct[:, 0].copy(),
         gaps=distinct[:, 1].real.copy(),
         phases=np.zeros((2, len(distinct)), complex),
-        values=np.zeros((3, len(distinct) + 4 * len(system.rows)), complex),
+        values=np.zeros((3, len(distinct) + 4 * len(system.by_kind.gaps)), complex),
     )
 
 

@@ -30,15 +30,16 @@ _TINY = 1e-100
 class Hamiltonian(NamedTuple):
     pattern: Pattern
     drives: Drives
-    coupling: ComplexArray  # (n,)
-    gaps: RealArray  # (n,)
-    phases: ComplexArray  # (2, n) e^{i·gap·t} now, and its factor for half a step
-    values: ComplexArray  # (3, n) H_I at the start, middle and end of the step
+    coupling: ComplexArray  # (k,) by the system's kinds
+    gaps: RealArray  # (k,)
+    phases: ComplexArray  # (2, k) e^{i·gap·t} now, and its factor for half a step
+    values: ComplexArray  # (3, k) H_I at the start, middle and end of the step
 
 
 def make_hamiltonian(system: System) -> Hamiltonian:
-    phases, values = (np.zeros((rows, len(system.rows)), complex) for rows in (2, 3))
-    return Hamiltonian(system.pattern(), system.drives(), system.coupling, system.gaps, phases, values)
+    kinds = system.by_kind
+    phases, values = (np.zeros((rows, len(kinds.gaps)), complex) for rows in (2, 3))
+    return Hamiltonian(system.pattern(by_kind=True), kinds.drives(), kinds.coupling, kinds.gaps, phases, values)
 
 
 class Watched(NamedTuple):

@@ -15,15 +15,29 @@ _BYTES_PER_CARRIER = 60_000  # the chunks in which pulses are sampled
 _BYTES_PER_COEFFICIENT = 2500  # the optimiser's history and factorisation
 _COPIES_OF_POPULATIONS = 4
 
+import os
+
+PAST_MISFITS = int(os.environ.get("PM", 2))
+_FEWEST_COSTATES, _MOST_ESSENTIAL = int(os.environ.get("FC", 64)), 128
+
 _PRODUCT_FLOPS_PER_COST = 150  # what matrix products get done in the time of one unit of `relative_cost`
 
 _SWEEPS_PER_REPLAY, _REPLAYS_PER_RANGE = 25, 15
 _FORWARD_FLOPS_PER_COST = 19
 
 
-def residual_count(problem: Problem) -> int:
-    """R: for each member, the real numbers in the first E columns of a Hermitian matrix."""
-    return _devices(problem) * problem.columns * (2 * problem.system.levels - problem.columns)
+def costate_count(problem: Problem) -> int:
+    """K: room for the states, their latest misfits and the essential levels; or all N, where that costs little more."""
+    levels, columns, essential = problem.system.levels, problem.columns, len(problem.system.essential)
+    count = max(
+        (2 + PAST_MISFITS) * columns + min(essential, _MOST_ESSENTIAL) * (columns < essential), _FEWEST_COSTATES
+    )
+    return levels if levels <= 1.5 * count else count
+
+
+def residual_count(problem: Problem, costates: int = 0) -> int:
+    """R: for each member, the real numbers in the first E columns of a Hermitian matrix (K, K)."""
+    return _devices(problem) * problem.columns * (2 * (costates or costate_count(problem)) - problem.columns)
 
 
 def is_compressed(residuals: int, coefficients: int) -> bool:

@@ -130,8 +130,8 @@ def _columns(problem: Problem) -> int:
 
 
 def _splits_time(problem: Problem) -> bool:
-    """A window's map holds no running cost but the guard term."""
-    return problem.dynamics.splits_time and not problem.running_costs
+    """A window's map is Störmer-Verlet's, and holds no running cost but the guard term."""
+    return problem.dynamics.splits_time and not problem.running_costs and problem.scheme != "split"
 
 
 def _most_windows(problem: Problem) -> int:

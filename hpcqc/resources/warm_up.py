@@ -3,6 +3,7 @@
 import functools
 import logging
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,6 @@ from hpcqc.model.ladders import KerrLadder
 from hpcqc.model.lifetimes import Lifetimes
 from hpcqc.model.pulse import PulseBasis
 from hpcqc.model.qudits import Device, Qudit
-from hpcqc.model.system import System
 from hpcqc.problem.dynamics import Dynamics
 from hpcqc.problem.measurement import MeasurementBasis
 from hpcqc.problem.problem import Problem
@@ -28,10 +28,13 @@ from hpcqc.replay.runge_kutta import Integrator
 from hpcqc.resources.footprint import residual_count
 from hpcqc.signals.direct import Direct
 from hpcqc.signals.splines import Splines
+from hpcqc.sweep.costates import CostateJacobian
 from hpcqc.sweep.excess import Excess
 from hpcqc.sweep.impulses import SampledSweeper
-from hpcqc.sweep.jacobian import Jacobian
+from hpcqc.sweep.jacobian import Jacobian, PropagatorJacobian
+from hpcqc.sweep.kernels import kernel_of
 from hpcqc.sweep.lindblad import LindbladSweeper
+from hpcqc.sweep.split_sweeper import SplitSweeper
 from hpcqc.sweep.sweeper import Sweeper
 from hpcqc.targets.gate import Gate
 
@@ -39,19 +42,19 @@ _log = logging.getLogger(__name__)
 _compiled_without_cache: set[str] = set()
 
 
-def ensure_compiled(systems: Iterable[System], ranks: Ranks) -> None:
+def ensure_compiled(problems: Iterable[Problem], ranks: Ranks) -> None:
     """The kernels that every job needs."""
-    for kind in sorted(set(map(kernel_kind, systems))):
+    for kind in sorted(set(map(kernel_kind, problems))):
         ensure_kernels(kind, ranks)
 
 
-def ensure_impulses(systems: Iterable[System], ranks: Ranks) -> None:
-    for kind in sorted(set(map(kernel_kind, systems))):
-        ensure_kernels(f"running costs on {kind}", ranks)
+def ensure_impulses(problems: Iterable[Problem], ranks: Ranks) -> None:
+    for kind in sorted(_COMPILERS.keys() & {f"running costs on {kernel_kind(problem)}" for problem in problems}):
+        ensure_kernels(kind, ranks)
 
 
-def kernel_kind(system: System) -> str:
-    return "one qudit" if system.is_ladder else "sparse systems"
+def kernel_kind(problem: Problem) -> str:
+    return {"tridiagonal": "one qudit", "sparse": "sparse systems", "split": "the split scheme"}[kernel_of(problem)]
 
 
 def ensure_kernels(kind: str, ranks: Ranks) -> None:
@@ -96,16 +99,26 @@ def _fill_cache(kind: str) -> None:
 
 def _compile_closed(qubits: int) -> None:
     problem = _smallest_problem(qubits)
-    coefficients = np.zeros(problem.basis.size)
-    jacobian_shape = 3, problem.basis.size // 3, residual_count(problem)
-    frame = np.eye(problem.system.levels, dtype=np.complex128)
     for width in WIDTH_COSTS:
         _sweep_once(Sweeper(problem, problem.initial, width), problem)
-        Jacobian(problem, slice(0, 3), width).fill(coefficients, frame, np.empty(jacobian_shape, np.float32))
+        _fill_once(PropagatorJacobian(problem, slice(0, 3), width), problem)
+    _compile_common(problem)
+
+
+def _compile_split() -> None:
+    problem = replace(_smallest_problem(2), scheme="split")
+    _sweep_once(SplitSweeper(problem, problem.initial), problem)
+    _fill_once(CostateJacobian(problem, slice(0, 3), problem.system.levels), problem)
+    _compile_common(problem)
+
+
+def _compile_common(problem: Problem) -> None:
+    """The replay, and the limits."""
+    for width in WIDTH_COSTS:
         _step_once(Integrator(problem, problem.initial, width, stride=1, samples=2), problem)
     minimize_nonnegative(np.eye(1, dtype=np.float32), np.ones(1, np.float32), np.zeros(1), 0.1)
     limits = AmplitudeLimits.symmetric(problem.drive_sizes)
-    Excess(problem.basis, limits, 1).measure(coefficients, 1.0, slice(0, 1))
+    Excess(problem.basis, limits, 1).measure(np.zeros(problem.basis.size), 1.0, slice(0, 1))
 
 
 def _compile_impulses(qubits: int) -> None:
@@ -130,6 +143,7 @@ def _compile_lindblad_sweeps() -> None:
 _COMPILERS: dict[str, tuple[Callable[[], None], int]] = {
     "one qudit": (functools.partial(_compile_closed, 1), 20),
     "sparse systems": (functools.partial(_compile_closed, 2), 15),
+    "the split scheme": (_compile_split, 15),
     "running costs on one qudit": (functools.partial(_compile_impulses, 1), 5),
     "running costs on sparse systems": (functools.partial(_compile_impulses, 2), 5),
     "the Lindblad replay": (_compile_lindblad_replay, 5),
@@ -137,7 +151,12 @@ _COMPILERS: dict[str, tuple[Callable[[], None], int]] = {
 }
 
 
-def _sweep_once(sweeper: Sweeper, problem: Problem) -> None:
+def _fill_once(jacobian: Jacobian, problem: Problem) -> None:
+    out = np.empty((3, problem.basis.size // 3, residual_count(problem)), np.float32)
+    jacobian.fill(np.zeros(problem.basis.size), problem.initial, out)
+
+
+def _sweep_once(sweeper: Sweeper | SplitSweeper, problem: Problem) -> None:
     sweeper.forward(np.zeros(problem.basis.size))
     sweeper.backward(np.zeros(problem.basis.size), problem.initial)
 

@@ -121,7 +121,7 @@ def _survey(campaign: Campaign, case: Case, folder: Folder) -> _Survey:
     needs_tidying = atomic.OutputLock(result).has_file() or folder.failure(case).exists()
     is_done = previous is not None and is_finished(previous, job) and not needs_tidying
     problem, notes = job.posed, job.notes + (IDLE_OPTIONS,) * has_idle_options(job)
-    return _Survey(relative_cost(problem), kernel_kind(problem.system), is_done, notes)
+    return _Survey(relative_cost(problem), kernel_kind(problem), is_done, notes)
 
 
 def _is_readable(path: Path) -> bool:

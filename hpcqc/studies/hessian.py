@@ -142,7 +142,7 @@ def _rounds(
 ) -> Iterator[dict[int, RealArray]]:
     """Each round's columns, by row, on the root of the group that made them. They are taken off `pending`."""
     problem = study.job.posed
-    ensure_compiled([problem.system], ranks)
+    ensure_compiled([problem], ranks)
     with ranks.groups(per_group) as group:
         index, count = ranks.place_of(group)
         with ranks.together():  # The group's own failures are shared within it, so every rank gets here.

@@ -50,8 +50,7 @@ class SampledSweeper(Sweeper):
     def __init__(self, problem: Problem, initial: ComplexArray, nodes: range, width: int | None = None) -> None:
         """The nodes lie between the first step and the last."""
         super().__init__(problem, initial, width)
-        self._nodes, times = nodes, np.array(nodes) * (problem.basis.duration / problem.steps)
-        self._phases = np.exp(-1j * np.outer(problem.picture_energies - problem.frame_energies, times))[..., None]
+        self._nodes, self._phases = nodes, problem.picture_phases(nodes)[..., None]
         self.seen = self.slopes = np.zeros((len(initial), len(nodes), initial.shape[1]), complex)
 
     def forward(self, coefficients: RealArray) -> float:

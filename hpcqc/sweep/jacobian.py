@@ -1,11 +1,11 @@
-"""The Jacobian of the final states, by quadrature along one sweep of the whole propagator.
+"""The Jacobian of the final states, by quadrature along one sweep of K orthonormal columns Φ(t).
 
-Let Φ(t) be the propagator on a basis that begins with the E initial states. A control enters H as c·A + c̄·A†, so a
-step in the coefficient of carrier f and spline k turns the final states into Φ(T)·(I − iG)[:, :E], where
+The first E are the states. A control enters H as c·A + c̄·A†, so a step in the coefficient of carrier f and spline k
+turns the final states, as far as the span of Φ(T) shows it, into Φ(T)·(I − iG)[:, :E], where
 
     Z = ∫ B_k(t) e^{iΩ_f t} Φ†(t) A Φ(t) dt,    G = Z + Z† for its real part, and i(Z − Z†) for its imaginary part.
 
-G is Hermitian, so its first E columns hold R = 2NE − E² real numbers, the *residuals*, and those take R entries
+G is Hermitian, so its first E columns hold R = 2KE − E² real numbers, the *residuals*, and those take R entries
 of Z: its first E columns, and the rest of its first E rows. A Newton step needs only a few digits, so the products
 are in single precision.
 """
@@ -18,17 +18,17 @@ from numpy.typing import NDArray
 
 from hpcqc.compiled.jit import kernel
 from hpcqc.problem.problem import Problem
-from hpcqc.sweep.quadrature import GROUP, phases
+from hpcqc.sweep.quadrature import GROUP, Singles, phases
 from hpcqc.sweep.sweeper import Sweeper
 from hpcqc.units import ComplexArray, IndexArray, RealArray, SingleArray
 
-_CHUNK_BYTES, _FEWEST_IN_CHUNK = 1 << 19, 96  # in the cache, if that leaves the products long enough
+CHUNK_BYTES, _FEWEST_IN_CHUNK = 1 << 19, 96  # in the cache, if that leaves the products long enough
 
 
 class Operator(NamedTuple):
     """The nonzero entries of one control's A."""
 
-    rows: IndexArray
+    rows: IndexArray  # ascending
     columns: IndexArray
     values: NDArray[np.complex64]
 
@@ -44,30 +44,52 @@ class Encoding(NamedTuple):
 class Jacobian:
     """Its part for a range of splines. The residuals are scaled so that their squares add up to ‖G[:, :E]‖²/E."""
 
-    def __init__(self, problem: Problem, splines: slice, width: int | None = None) -> None:
-        system, basis = problem.system, problem.basis
-        self._problem = problem
-        self.frame = np.linalg.qr(problem.initial, "complete")[0]  # Φ(0)
-        self.frame[:, : problem.columns] = problem.initial
-        self._operators = [_operator(problem, control) for control in range(basis.controls)]
-        self._encoding = _encoding(system.levels, problem.columns)
-
+    def __init__(self, problem: Problem, splines: slice, costates: int) -> None:
+        self._problem, self._shape = problem, (costates, problem.columns)
+        self._operators = [_operator(problem, control) for control in range(problem.basis.controls)]
+        self._encoding = _encoding(*self._shape)
         self._quadrature = problem.signal.quadrature(problem, splines)
-        self._steps, spacing = self._quadrature.steps, basis.duration / problem.steps
+        self._steps = self._quadrature.steps
+
+    def fill(self, coefficients: RealArray, frame: ComplexArray, out: SingleArray) -> None:
+        """Set out (splines, 2F, R), per rad/ns. `frame` is Φ where the sweep begins, in the scheme's own picture."""
+        sums = out.reshape(len(out), out.shape[1] // 2, 2 * out.shape[2]).view(np.complex64)
+        sums[:] = 0
+        self._integrate(coefficients, frame, sums)
+        _encode(self._encoding, sums, out, np.empty(out.shape[2], np.complex64))
+
+    def residuals(self, generators: ComplexArray) -> RealArray:
+        """(..., R) of matrices (..., K, E) whose upper block is Hermitian, as that of G is."""
+        flat = generators.reshape(*generators.shape[:-2], math.prod(self._shape))
+        return np.asarray((self._encoding.factors * flat[..., self._encoding.own]).real)
+
+    def _integrate(self, coefficients: RealArray, frame: ComplexArray, sums: Singles) -> None:
+        """Add Z to sums (splines, F, R)."""
+        raise NotImplementedError
+
+    def _level_phases(self, steps: IndexArray) -> Singles:
+        """(steps, N) from the scheme's own picture to the system's frame."""
+        problem = self._problem
+        return phases(np.outer(steps * (problem.basis.duration / problem.steps), -problem.picture_energies))
+
+    def _multiply(self, conjugate: Singles, moved: Singles, out: Singles) -> None:
+        """Set out (samples, R) to those entries of Φ†AΦ, from Φ̄ and AΦ, both (samples, rows, K)."""
+        (costates, count), turned = self._shape, conjugate.swapaxes(1, 2)
+        left, right = out[:, : costates * count], out[:, costates * count :]
+        np.matmul(turned, moved[..., :count], out=left.reshape(len(out), costates, count))
+        np.matmul(turned[:, :count], moved[..., count:], out=right.reshape(len(out), count, costates - count))
+
+
+class PropagatorJacobian(Jacobian):
+    """Störmer-Verlet steps the whole propagator forwards, from `first_step`."""
+
+    def __init__(self, problem: Problem, splines: slice, width: int | None = None) -> None:
+        super().__init__(problem, splines, problem.system.levels)
+        self.frame = completed(problem.initial, problem.system.levels)  # Φ(0)
         # A window's first snapshot is not made as the others are, so the window begins a step early.
         self.first_step = max(self._quadrature.earliest - 1, 0)
         self._sweeper = Sweeper(problem, self.frame, width, slice(self.first_step, None))
-        self._phases = phases(np.outer(self._steps * spacing, -problem.picture_energies))
-
-    def fill(self, coefficients: RealArray, start: ComplexArray, out: SingleArray) -> None:
-        """Set out (splines, 2F, R), per rad/ns. `start` is Φ at `first_step`, in the scheme's own picture."""
-        sums = out.reshape(len(out), out.shape[1] // 2, 2 * out.shape[2]).view(np.complex64)
-        sums[:] = 0
-        self._sweeper.states = start
-        size = max(_CHUNK_BYTES // (8 * out.shape[2]), _FEWEST_IN_CHUNK) // GROUP * GROUP
-        for first in range(0, len(self._steps), size):
-            self._integrate(coefficients, slice(first, first + size), sums)
-        _encode(self._encoding, sums, out, np.empty(out.shape[2], np.complex64))
+        self._phases = self._level_phases(self._steps)
 
     def final(self, coefficients: RealArray) -> ComplexArray:
         """After `fill`: Φ(T), in the scheme's own picture."""
@@ -75,30 +97,32 @@ class Jacobian:
             self._sweeper.visit(coefficients, np.array([self._problem.steps]))
         return self._sweeper.states
 
-    def residuals(self, generators: ComplexArray) -> RealArray:
-        """(..., R) of matrices (..., N, E) whose upper block is Hermitian, as that of G is."""
-        flat = generators.reshape(*generators.shape[:-2], self._problem.initial.size)
-        return np.asarray((self._encoding.factors * flat[..., self._encoding.own]).real)
+    def _integrate(self, coefficients: RealArray, frame: ComplexArray, sums: Singles) -> None:
+        self._sweeper.states = frame
+        size = max(CHUNK_BYTES // (8 * sums.shape[2]), _FEWEST_IN_CHUNK) // GROUP * GROUP
+        for samples in (slice(first, first + size) for first in range(0, len(self._steps), size)):
+            snapshots = self._sweeper.visit(coefficients, self._steps[samples])["lanes"]
+            conjugate, moved = np.empty((2, len(snapshots), *frame.shape), np.complex64)
+            _unpack(snapshots, self._phases[samples], conjugate.view(np.float32))
+            seen = np.empty((len(snapshots), sums.shape[2]), np.complex64)
+            for control, carriers in enumerate(self._problem.basis.carrier_slices):
+                _apply(self._operators[control], conjugate.view(np.float32), moved.view(np.float32))
+                self._multiply(conjugate, moved, seen)
+                self._quadrature.add(control, samples, seen, sums[:, carriers])
 
-    def _integrate(self, coefficients: RealArray, samples: slice, sums: NDArray[np.complex64]) -> None:
-        """Add these samples' part of Z to sums (splines, F, R)."""
-        levels, count = self._problem.initial.shape
-        snapshots = self._sweeper.visit(coefficients, self._steps[samples])["lanes"]
-        adjoint, moved = np.empty((2, len(snapshots), levels, levels), np.complex64)
-        _unpack(snapshots, self._phases[samples], adjoint.view(np.float32))
-        seen = np.empty((len(snapshots), sums.shape[2]), np.complex64)
-        left, right = seen[:, : levels * count], seen[:, levels * count :]
-        for control, carriers in enumerate(self._problem.basis.carrier_slices):
-            _apply(self._operators[control], adjoint.view(np.float32), moved.view(np.float32))
-            turned = adjoint.swapaxes(1, 2)
-            np.matmul(turned, moved[..., :count], out=left.reshape(len(seen), levels, count))
-            np.matmul(turned[:, :count], moved[..., count:], out=right.reshape(len(seen), count, levels - count))
-            self._quadrature.add(control, samples, seen, sums[:, carriers])
+
+def completed(states: ComplexArray, count: int, *others: ComplexArray) -> ComplexArray:
+    """(N, count) orthonormal columns. They begin with the states, and span as many of the others as they can."""
+    given = np.hstack([states, *others, np.zeros((len(states), count))])[:, :count]
+    frame = np.linalg.qr(given)[0]
+    frame[:, : states.shape[1]] = states
+    return np.asarray(frame, complex)
 
 
 def _operator(problem: Problem, control: int) -> Operator:
     rows, columns, values = problem.system.lowering(control)
-    return Operator(rows[values != 0], columns[values != 0], values[values != 0].astype(np.complex64))
+    order = np.argsort(rows, kind="stable")
+    return Operator(rows[order], columns[order], values[order].astype(np.complex64))
 
 
 def _encoding(levels: int, count: int) -> Encoding:

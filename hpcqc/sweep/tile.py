@@ -1,15 +1,15 @@
 """The entries of K = Re H and S = Im H in one tile of half steps, and the transpose of that map.
 
-The two schemes differ only here. The interaction scheme takes the drift's diagonal out of H, and turns entry
-(j, k) by e^{i(E_j − E_k)t}.
+Störmer-Verlet's two schemes differ only here. The interaction scheme takes the drift's diagonal out of H, and turns
+entry (j, k) by e^{i(E_j − E_k)t}.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.compiled.jit import subroutine
-from hpcqc.compiled.lanes import Records, aligned_zeros, filled, load, neighbour_sum, rotate, row_type, store
+from hpcqc.compiled.jit import inlined, subroutine
+from hpcqc.compiled.lanes import Lanes, Records, aligned_zeros, filled, load, neighbour_sum, rotate, row_type, store
 from hpcqc.model.system import Drives
 from hpcqc.problem.problem import Problem
 from hpcqc.problem.signal import Feed
@@ -52,21 +52,39 @@ def make_tile(problem: Problem, feed: Feed, steps: range) -> Tile:
     )
 
 
+@inlined
+def turned_entry(waveform: Waveform, drives: Drives, e: int, coupling: complex, rate: int) -> tuple[Lanes, Lanes]:
+    """The real and the imaginary part of entry e of H, in the scheme's own picture."""
+    phase = waveform.phases[rate]
+    real, imaginary = filled(phase.cos, coupling.real), filled(phase.cos, coupling.imag)
+    for drive in range(drives.starts[e], drives.starts[e + 1]):
+        control = waveform.controls[drives.control[drive]]
+        by_p, p = drives.symmetric[drive], load(control.p)
+        real += by_p.real * p
+        imaginary = imaginary + by_p.imag * p + drives.antisymmetric[drive] * load(control.q)
+    return rotate(real, imaginary, load(phase.cos), load(phase.sin))
+
+
+@inlined
+def add_entry_slopes(waveform: Waveform, drives: Drives, e: int, rate: int, real: Lanes, imaginary: Lanes) -> None:
+    """The transpose: add what the derivatives by those two parts mean to dp and dq."""
+    phase = waveform.phases[rate]
+    real, imaginary = rotate(real, imaginary, load(phase.cos), -1.0 * load(phase.sin))
+    for drive in range(drives.starts[e], drives.starts[e + 1]):
+        control = waveform.controls[drives.control[drive]]
+        by_p = drives.symmetric[drive]
+        store(control.dp, load(control.dp) + by_p.real * real + by_p.imag * imaginary)
+        store(control.dq, load(control.dq) + drives.antisymmetric[drive] * imaginary)
+
+
 @subroutine
 def fill(tile: Tile, index: int, coefficients: RealArray) -> None:
     """Set s and a of every entry, with K = S = 0 beyond the ends of the grid."""
-    waveform, drives = tile.waveform, tile.drives
+    waveform = tile.waveform
     synthesize(waveform, index, coefficients)
     scale = waveform.spacing * load(waveform.grid[0].inside)
     for e in range(len(tile.coupling)):
-        entry, phase = tile.entries[e], waveform.phases[tile.entry_rates[e]]
-        real, imaginary = filled(entry.s, tile.coupling[e].real), filled(entry.s, tile.coupling[e].imag)
-        for drive in range(drives.starts[e], drives.starts[e + 1]):
-            control = waveform.controls[drives.control[drive]]
-            by_p, p = drives.symmetric[drive], load(control.p)
-            real += by_p.real * p
-            imaginary = imaginary + by_p.imag * p + drives.antisymmetric[drive] * load(control.q)
-        k, s = rotate(real, imaginary, load(phase.cos), load(phase.sin))
+        entry, (k, s) = tile.entries[e], turned_entry(waveform, tile.drives, e, tile.coupling[e], tile.entry_rates[e])
         store(entry.s, scale * s)
         store(entry.a, load(tile.parity[0]) * neighbour_sum(scale * k))
 
@@ -77,17 +95,12 @@ def contract(tile: Tile, index: int, gradient: RealArray) -> None:
 
     The adjoint's variables carry a sign (−1)^m, which cancels that of a and leaves its opposite on ds.
     """
-    waveform, drives = tile.waveform, tile.drives
+    waveform = tile.waveform
     scale = waveform.spacing * load(waveform.grid[0].inside)
     for e in range(len(tile.coupling)):
-        entry, phase = tile.entries[e], waveform.phases[tile.entry_rates[e]]
+        entry = tile.entries[e]
         dk, ds = neighbour_sum(load(entry.da)), -1.0 * load(tile.parity[0]) * load(entry.ds)
-        real, imaginary = rotate(scale * dk, scale * ds, load(phase.cos), -1.0 * load(phase.sin))
-        for drive in range(drives.starts[e], drives.starts[e + 1]):
-            control = waveform.controls[drives.control[drive]]
-            by_p = drives.symmetric[drive]
-            store(control.dp, load(control.dp) + by_p.real * real + by_p.imag * imaginary)
-            store(control.dq, load(control.dq) + drives.antisymmetric[drive] * imaginary)
+        add_entry_slopes(waveform, tile.drives, e, tile.entry_rates[e], scale * dk, scale * ds)
         store(entry.da, 0.0)
         store(entry.ds, 0.0)
     project(waveform, index, gradient)

@@ -29,7 +29,7 @@ class Checks:
 
     def __init__(self, problem: Problem, goal: TargetTable, coefficients: RealArray, ranks: Ranks) -> None:
         self.coefficients, self._problem, self._goal, self._ranks = coefficients, problem, goal, ranks
-        ensure_compiled([problem.system], ranks)
+        ensure_compiled([problem], ranks)
         self.played = unrounded = replay(problem, coefficients, ranks)
         self._score = Score.of(self.played)
         if (linear := problem.signal.linear) is not problem.signal:

@@ -1,0 +1,24 @@
+"""Which kernel sweeps a problem's states."""
+
+from typing import Literal
+
+from hpcqc.problem.problem import Problem
+from hpcqc.sweep.impulses import SampledSweeper
+from hpcqc.sweep.split_sweeper import SplitSweeper
+from hpcqc.sweep.sweeper import Sweeper
+from hpcqc.units import ComplexArray
+
+Kernel = Literal["split", "tridiagonal", "sparse"]
+
+
+def kernel_of(problem: Problem) -> Kernel:
+    return "split" if problem.scheme == "split" else "tridiagonal" if problem.system.is_ladder else "sparse"
+
+
+def make_sweeper(problem: Problem, initial: ComplexArray, steps: slice = slice(None)) -> Sweeper | SplitSweeper:
+    """The split scheme has no windows of time."""
+    return SplitSweeper(problem, initial) if kernel_of(problem) == "split" else Sweeper(problem, initial, steps=steps)
+
+
+def make_sampled_sweeper(problem: Problem, initial: ComplexArray, nodes: range) -> SampledSweeper | SplitSweeper:
+    return (SplitSweeper if kernel_of(problem) == "split" else SampledSweeper)(problem, initial, nodes)

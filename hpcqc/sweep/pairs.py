@@ -1,0 +1,80 @@
+"""The order in which the split scheme turns its pairs of levels, and where it finds them in a block of states.
+
+A block is (N, width) complex numbers, side by side. Entries of one kind that share no level make a *group*, whose
+rotations commute. In a tensor product a group's levels come in runs, so the lanes fill up along the state, however few
+the columns are.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcqc.compiled.lanes import REGISTER_WIDTH, Records, aligned_zeros, row_type
+from hpcqc.model.system import System
+from hpcqc.units import IndexArray
+
+
+class Pairs(NamedTuple):
+    groups: NDArray[np.uint32]  # (groups, 4) the kind; where its pairs of registers, and of single numbers, start; end
+    places: NDArray[np.uint32]  # (pairs, 2) in a block's floats
+    wide: Records  # (1,) a register of −1, 1, −1, ...
+    narrow: Records  # (1,) just −1, 1
+
+
+def register_numbers(element: type) -> int:
+    """How many complex numbers of this precision a register holds."""
+    return 4 * REGISTER_WIDTH // np.dtype(element).itemsize
+
+
+@functools.lru_cache(maxsize=4)
+def make_pairs(system: System, width: int, element: type) -> Pairs:
+    groups, numbers = _groups(system), register_numbers(element)
+    order = np.argsort(groups, kind="stable")
+    groups, rows, columns = groups[order], system.rows[order], system.columns[order]
+    is_next = (np.diff(groups) == 0) & (np.diff(rows) == 1) & (np.diff(columns) == 1)
+    firsts = np.flatnonzero(np.append(True, ~is_next))
+    registers, singles = np.divmod(width * np.diff(firsts, append=len(rows)), numbers)
+
+    # Each run gives a piece of whole registers, and a piece of what is left over.
+    starts = width * np.column_stack([rows[firsts], columns[firsts]])
+    starts, counts = np.vstack([starts, starts + numbers * registers[:, None]]), np.append(registers, singles)
+    owners = np.append(2 * groups[firsts], 2 * groups[firsts] + 1)
+    pieces = np.argsort(owners, kind="stable")
+    starts, counts, owners = starts[pieces], counts[pieces], owners[pieces]
+    ends, strides = np.append(0, counts.cumsum()), np.where(owners % 2, 1, numbers)
+    places = np.repeat((2 * (starts - (ends[:-1] * strides)[:, None])).astype(np.uint32), counts, axis=0)
+    places += (2 * np.repeat(strides, counts) * np.arange(ends[-1])).astype(np.uint32)[:, None]
+
+    bounds = ends[np.searchsorted(owners, np.arange(2 * groups[-1] + 3))]
+    kinds = system.kinds[order[np.diff(groups, prepend=-1) > 0]]
+    table = np.column_stack([kinds, bounds[:-1:2], bounds[1::2], bounds[2::2]]).astype(np.uint32)
+    return Pairs(table, places, register_signs(numbers, element), register_signs(1, element))
+
+
+def register_signs(numbers: int, element: type) -> Records:
+    signs = aligned_zeros((1,), row_type(2 * numbers, element=element))
+    signs["lanes"] = [-1, 1] * numbers
+    return signs
+
+
+@functools.lru_cache(maxsize=4)
+def _groups(system: System) -> IndexArray:
+    """(n,) each entry's, numbered in their order.
+
+    That goes by the diagonals, and takes every other entry of a ladder first, so that no rotation waits for the last.
+    """
+    offsets = system.columns - system.rows
+    waiting = np.argsort(2 * offsets + system.rows // np.maximum(offsets, 1) % 2, kind="stable")
+    order, labels, count = waiting, np.zeros(len(offsets), np.intp), len(system.by_kind.gaps)
+    while len(waiting):  # Where entries of one kind share a level, all but the first wait for another group.
+        levels = np.column_stack([system.rows[waiting], system.columns[waiting]])
+        claims = (system.kinds[waiting, None] * system.levels + levels).ravel()
+        ranked = np.argsort(claims, kind="stable")
+        is_late = (np.diff(claims[ranked]) == 0) & (np.diff(ranked // 2) > 0)
+        waiting = waiting[np.unique(ranked[1:][is_late] // 2)]
+        labels[waiting] += count
+    _, firsts, groups = np.unique((labels + system.kinds)[order], return_index=True, return_inverse=True)
+    labels[order] = np.argsort(np.argsort(firsts))[groups]
+    return labels

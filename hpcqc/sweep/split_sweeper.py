@@ -1,0 +1,106 @@
+"""The split scheme's sweeps over some columns of a problem, in terms of complex matrices."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcqc.compiled.lanes import aligned_zeros
+from hpcqc.problem.problem import Problem
+from hpcqc.sweep.pairs import make_pairs, register_numbers
+from hpcqc.sweep.rotations import make_rotations
+from hpcqc.sweep.splitting import Floats, Nodes, turn_back, turn_states
+from hpcqc.units import ComplexArray, IndexArray, RealArray
+
+_BLOCK_BYTES = int(os.environ.get("BB", 24_000))  # about what the first cache holds
+
+
+class Blocks:
+    """Matrices (N, columns) as the kernels have them: (blocks, floats), with `width` columns in each block."""
+
+    def __init__(self, levels: int, columns: int, element: type) -> None:
+        numbers, self._complex = register_numbers(element), np.result_type(element, np.complex64)
+        registers = math.ceil(columns / numbers)
+        most = max(_BLOCK_BYTES // (levels * numbers * self._complex.itemsize), int(os.environ.get("BM", 2)))
+        self.count = math.ceil(registers / most)
+        self.width = max(columns, 1) if 2 * columns <= numbers else numbers * math.ceil(registers / self.count)
+        self._levels, self._columns, self._element = levels, columns, element
+        self.floats = 2 * numbers * math.ceil(levels * self.width / numbers)
+
+    def zeros(self, *shape: int) -> Floats:
+        return np.asarray(aligned_zeros((*shape, self.count, self.floats), np.dtype(self._element)))
+
+    def numbers(self, blocks: Floats) -> NDArray[Any]:
+        """A view (..., blocks, N, width)."""
+        used = blocks.view(self._complex)[..., : self._levels * self.width]
+        return used.reshape(*blocks.shape[:-1], self._levels, self.width)
+
+    def packed(self, matrices: ComplexArray) -> Floats:
+        blocks = self.zeros(*matrices.shape[:-2])
+        for block, own in enumerate(np.moveaxis(self.numbers(blocks), -3, 0)):
+            part = matrices[..., block * self.width : (block + 1) * self.width]
+            own[..., : part.shape[-1]] = part
+        return blocks
+
+    def unpacked(self, blocks: Floats) -> ComplexArray:
+        by_level = self.numbers(blocks).swapaxes(-2, -3)
+        return np.array(by_level.reshape(*by_level.shape[:-2], self.count * self.width)[..., : self._columns])
+
+
+class SplitSweeper:
+    """As `SampledSweeper`, with or without nodes. Its memory grows as the system's entries do."""
+
+    def __init__(self, problem: Problem, initial: ComplexArray, nodes: range = range(0)) -> None:
+        self._feed, self._last = problem.signal.feed(problem, range(problem.steps)), 2 * problem.steps
+        self.blocks = blocks = Blocks(len(initial), initial.shape[1], np.float64)
+        self._kernel = make_pairs(problem.system, blocks.width, np.float64), make_rotations(problem, self._feed)
+        self._initial, self._states = blocks.packed(initial), blocks.zeros()
+        weights = np.repeat(problem.guard_weights, 2 * blocks.width)
+        self._weights = np.pad(weights, (0, blocks.floats - len(weights))) if weights.any() else np.zeros(0)
+        self._points, self._phases = 2 * np.array(nodes, np.intp), problem.picture_phases(nodes)[..., None]
+        self.seen = self.slopes = np.zeros((len(initial), len(nodes), initial.shape[1]), complex)
+
+    @property
+    def states(self) -> ComplexArray:
+        return self.blocks.unpacked(self._states)
+
+    @states.setter
+    def states(self, states: ComplexArray) -> None:
+        self._states = self.blocks.packed(states)
+
+    def forward(self, coefficients: RealArray) -> float:
+        self._states[:] = self._initial
+        nodes, span = Nodes(np.append(self._points, -1), self.blocks.zeros(len(self._points))), (0, self._last + 1, 1)
+        penalty = turn_states(*self._kernel, self._weights, self._feed.table(coefficients), self._states, span, nodes)
+        self.seen = self._phases * self.blocks.unpacked(nodes.values).swapaxes(0, 1)
+        return penalty
+
+    def backward(self, coefficients: RealArray, sensitivity: ComplexArray) -> RealArray:
+        slopes = self.blocks.packed((self.slopes * self._phases.conj()).swapaxes(0, 1)[::-1])
+        table, nodes = self._feed.table(coefficients), Nodes(np.append(self._points[::-1], -1), slopes)
+        gradient, adjoints = np.zeros_like(table), self.blocks.packed(sensitivity)
+        turn_back(*self._kernel, self._weights, table, self._states, adjoints, nodes, gradient)
+        return self._feed.gradient(gradient)
+
+
+class CostateSweeper:
+    """Steps so many columns back from the end, in single precision."""
+
+    def __init__(self, problem: Problem, columns: int) -> None:
+        self._feed, self._last = problem.signal.feed(problem, range(problem.steps)), 2 * problem.steps
+        self.blocks = blocks = Blocks(problem.system.levels, max(columns, register_numbers(np.float32)), np.float32)
+        self._kernel = make_pairs(problem.system, blocks.width, np.float32), make_rotations(problem, self._feed)
+
+    def begin(self, finals: ComplexArray) -> None:
+        """At states (N, columns) in the interaction picture."""
+        self._states, self._point = self.blocks.packed(finals), self._last
+
+    def visit(self, coefficients: RealArray, steps: IndexArray) -> Floats:
+        """Go back to the last of these descending steps. Returns the states at each, (steps, blocks, floats)."""
+        nodes = Nodes(np.append(2 * steps, -1), self.blocks.zeros(len(steps)))
+        span = self._point, 2 * int(steps[-1]) - 1, -1
+        turn_states(*self._kernel, np.zeros(0, np.float32), self._feed.table(coefficients), self._states, span, nodes)
+        self._point = span[1]
+        return nodes.values
