@@ -7,7 +7,7 @@ import psutil
 
 from hpcqc.errors import InputError
 
-MAX_LEVELS = 16_384
+MAX_LEVELS = 2**26  # which the kernels' indices can count; memory runs out first
 MAX_STEPS = 1_000_000_000
 MAX_COEFFICIENTS = 1_000_000
 MAX_SAMPLES = 20_000_000

@@ -70,7 +70,7 @@ def _notes(request: Job, stage: Stage) -> Iterator[str]:
         yield f"the job gave no goal, so the search went on until it stalled, and settled for {stage.settled_goal:g}"
     if any(stage.added_levels):
         added = ", ".join(map(str, stage.added_levels))
-        yield f"the goal did not hold with more levels, so the search added {added}, as the result's system.guard shows"
+        yield f"the pulse needs more levels, so the search added {added}, as the result's system.guard shows"
     if (system := request.settings.system).transitions_ghz and not system.circuit and truncated_qudits(request.posed):
         yield "levels above the measured transitions were extrapolated, with the anharmonicity of the last two"
 

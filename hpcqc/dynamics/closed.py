@@ -12,7 +12,7 @@ from hpcqc.dynamics.extrapolation import converged, guard_population
 from hpcqc.dynamics.residuals import StateResiduals, state_residuals
 from hpcqc.problem.cost import GUARD
 from hpcqc.problem.dynamics import Dynamics, Playback, Replay, Swept, largest_of
-from hpcqc.problem.problem import Problem
+from hpcqc.problem.problem import Problem, Scheme
 from hpcqc.problem.signal import Drive
 from hpcqc.replay.playback import Player
 from hpcqc.resources.layout import Layout, replay_windows
@@ -22,6 +22,7 @@ from hpcqc.sweep.kernels import kernel_of, make_sampled_sweeper, make_sweeper
 from hpcqc.sweep.windows import Chain, Mapper
 from hpcqc.units import ComplexArray, RealArray
 
+_FEWEST_SPLIT_LEVELS = 24  # A smaller system has too few columns for many ranks, and only Störmer-Verlet splits time.
 _LARGEST_CONTRACTION = 0.5  # on (h/2)·‖S‖∞, which keeps the sparse kernel's iteration quick to converge
 
 
@@ -31,6 +32,9 @@ class Closed(Dynamics):
 
     def residuals(self, ensemble: list[Problem], ranks: Ranks, is_whole: bool) -> StateResiduals:
         return state_residuals(ensemble, ranks, is_whole)
+
+    def default_scheme(self, problem: Problem) -> Scheme:
+        return "split" if problem.system.levels >= _FEWEST_SPLIT_LEVELS else "interaction"
 
     def fewest_steps(self, problem: Problem, radius: float) -> float:
         """Störmer-Verlet is stable while h·ρ(H) < 2. Rotations always are, but beyond that they mean nothing."""

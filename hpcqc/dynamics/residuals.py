@@ -66,7 +66,8 @@ class StateResiduals:
     def _free_directions(self) -> RealArray:
         """(directions, R) orthonormal, along which a step counts for nothing: each member's phases, and any shared."""
         ensemble, target = self._ensemble, self._ensemble[0].target
-        patterns = target.unobserved_phases[:, None] * np.eye(self._frames.shape[2], target.columns, dtype=np.complex128)
+        identity = np.eye(self._frames.shape[2], target.columns)
+        patterns = np.asarray(target.unobserved_phases[:, None] * identity, np.complex128)
         finals = self._frames[..., : ensemble[0].columns]
         amplitudes = np.array([one.measurement.amplitudes(own) for one, own in zip(ensemble, finals, strict=True)])
         changes = target.open_directions(amplitudes)

@@ -34,7 +34,7 @@ from hpcqc.problem.problem import Problem
 from hpcqc.units import RealArray
 
 _HERE = Path()
-_BASIS_KEYS = ("pulse.splines", "pulse.carriers_ghz")
+_BASIS_KEYS, _SCHEME = ("pulse.splines", "pulse.carriers_ghz"), "integrator.scheme"
 # What a resumed run may change: how hard it tries, not what it solves.
 _EFFORT = ("optimizer.", "target.max_infidelity", "target.max_guard_population", "target.settle")
 
@@ -118,13 +118,13 @@ class Job:
         return key in self.defaulted and not self.posed.basis.is_held
 
     def with_basis_of(self, other: "Job") -> Self:
-        """With those keys as the other has them, which an earlier release or a search may have chosen otherwise."""
-        if (
-            self.posed.basis.controls != other.posed.basis.controls
-            or self.posed.smooth_basis == other.posed.smooth_basis
-        ):
-            return self
-        return self.rebased({key: flatten(other.settings.tables())[key] for key in self.defaulted})
+        """With those keys and an open scheme as the other has them, by an earlier release's choice or a search's."""
+        mine, theirs = self.posed, other.posed
+        keys = self.defaulted * (
+            mine.basis.controls == theirs.basis.controls and mine.smooth_basis != theirs.smooth_basis
+        )
+        keys += [_SCHEME] * (mine.scheme != theirs.scheme and _SCHEME in self.derived)
+        return self.rebased({key: flatten(other.settings.tables())[key] for key in keys}) if keys else self
 
     def in_basis(self, basis: PulseBasis) -> Self:
         """With one that its `bases` admit."""
@@ -140,7 +140,7 @@ class Job:
             if not all(_same(own[key], changes[key]) for key in _BASIS_KEYS if key in changes):
                 changes = {**changes, "start.file": Pulse(self.posed.basis, self.start())}
         tables = self._tables.overridden(changes, _HERE)
-        tables = replace(tables, defaulted=tables.defaulted | set(self.defaulted))
+        tables = replace(tables, defaulted=tables.defaulted | {*self.defaulted, *{_SCHEME} & set(self.derived)})
         return self.from_tables(tables, self.name)
 
     def to_toml(self) -> str:

@@ -81,11 +81,11 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         coefficient_limits=box,
         zero_ends=pulse_table.zero_ends,
         has_units=not pulse_table.max_amplitude,
-        scheme=settings.integrator.scheme,
         parameters=tuple(parameters),
         members=build_members(settings.robust, ranges),
     )
     problem = replace(problem, dynamics=build_dynamics(settings, problem, decoherence))
+    problem = replace(problem, scheme=settings.integrator.scheme or problem.dynamics.swept.default_scheme(problem))
     problem = replace(problem, costs=tuple(build_costs(settings, problem, decoherence, reader)))
     with located("robust: at the edge of the ranges"):
         ensemble = problem.ensemble()
@@ -97,6 +97,7 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         "target": with_goal(settings.target, problem),
         "pulse": pulse_table,
         "objective": settings.objective.model_copy(update={"guard_weights": problem.guard_weights.tolist()}),
+        "integrator": settings.integrator.model_copy(update={"scheme": problem.scheme}),
         "start": settings.start.model_copy(update={"kind": settings.start.implied_kind}),
     }
     return Resolved(settings.model_copy(update=resolved), problem, build_start(settings.start, problem, reader), bases)

@@ -246,7 +246,7 @@ class ObjectiveTable(Table):
 
 
 class IntegratorTable(Table):
-    scheme: Annotated[Scheme, lower_case] = "interaction"
+    scheme: Annotated[Scheme, lower_case] | None = None
     steps: PositiveCount | None = None
     points_per_period: Annotated[float, Field(gt=0)] | None = None
 

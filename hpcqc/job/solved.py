@@ -14,7 +14,7 @@ from hpcqc.problem.problem import Problem
 
 def as_solved(job: Job, stage: Stage, problem: Problem) -> Job:
     """`problem` is the job's at this stage."""
-    changes: dict[str, Any] = {"integrator.steps": stage.steps}
+    changes: dict[str, Any] = {"integrator.steps": stage.steps, "integrator.scheme": problem.scheme}
     changes["robust.members"] = problem.members if problem.box_of_devices else None
     for cost in problem.costs:
         changes |= cost.stated()

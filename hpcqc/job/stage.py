@@ -6,7 +6,7 @@ from typing import Self
 
 from hpcqc.model.parameters import Offsets
 from hpcqc.problem.cost import GUARD
-from hpcqc.problem.levels import Added, with_levels
+from hpcqc.problem.levels import Added, reduced, with_levels
 from hpcqc.problem.problem import Problem
 from hpcqc.units import GHZ
 
@@ -28,6 +28,7 @@ class Stage:
     added_carriers: tuple[tuple[float, float], ...] = ()  # the control, and GHz
     is_lindblad: bool = False  # whether the full equation has taken the first-order loss's place
     settled_goal: float = 0.0  # in place of an automatic one that could not be reached
+    guard_quanta: int | None = None  # the most that the sweeps' states have; the checks have every state
 
     def with_levels(self, problem: Problem, added: Added) -> Self:
         """So many in all, and as many steps as they need for the grid to stay as fine."""
@@ -38,10 +39,11 @@ class Stage:
     def is_refined(self) -> bool:
         return bool(self.splines or self.added_carriers)
 
-    def applied_to(self, problem: Problem) -> Problem:
-        """The problem as it is solved at this stage."""
+    def applied_to(self, problem: Problem, is_reduced: bool = False) -> Problem:
+        """The problem as it is solved at this stage; or as it is swept, if that `is_reduced`."""
         if problem.device and any(self.added_levels):
             problem = problem.on_device(problem.device.with_levels(self.added_levels))
+        problem = reduced(problem, self.guard_quanta) if is_reduced else problem
         if self.is_refined:
             basis = problem.basis.with_carriers([(control, GHZ * ghz) for control, ghz in self.added_carriers])
             problem = problem.in_basis(replace(basis, splines=self.splines or basis.splines))
@@ -55,7 +57,7 @@ class Stage:
 
     def has_model_of(self, other: "Stage") -> bool:
         mine, theirs = (
-            (one.added_levels, one.added_members, one.splines, one.added_carriers, one.is_lindblad)
+            (one.added_levels, one.added_members, one.splines, one.added_carriers, one.is_lindblad, one.guard_quanta)
             for one in (self, other)
         )
         return mine == theirs

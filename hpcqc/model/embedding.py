@@ -1,4 +1,4 @@
-"""From a device's levels to those of the same device with more."""
+"""From a device's levels to those of the same device with more; or, where that one is reduced, with others."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,13 +18,13 @@ class Embedding:
 
     @cached_property
     def places(self) -> IndexArray:
-        """Where each of the small one's levels stands among the large one's."""
-        return np.asarray(np.ravel_multi_index(tuple(self.small.occupations()), self.large.sizes))
+        """Where each of the small one's levels stands among the large one's, or −1."""
+        return self.large.numbers_of(np.ravel_multi_index(tuple(self.small.occupations()), self.large.sizes))
 
     def states(self, states: ComplexArray) -> ComplexArray:
         """(N, ...) with zeros on the new levels."""
         larger = np.zeros((self.large.levels, *states.shape[1:]), complex)
-        larger[self.places] = states
+        larger[self.places[self.places >= 0]] = states[self.places >= 0]
         return larger
 
     def matrix(self, matrix: ComplexArray) -> ComplexArray:
@@ -39,7 +39,7 @@ class Embedding:
         if own := self._parameters.get((parameter.key, parameter.number)):
             return own._replace(size=parameter.size)
         rows, columns, values = parameter.entries
-        entries = Triplets(self.places[rows], self.places[columns], values)
+        entries = Triplets(self.places[rows], self.places[columns], values).on_kept_levels()
         return parameter._replace(energies=self.states(parameter.energies.astype(complex)).real, entries=entries)
 
     @cached_property

@@ -1,5 +1,6 @@
 """Superconducting qudits. Qudit 0 is the leftmost factor of the tensor product."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -63,6 +64,8 @@ class Device:
     exchange: tuple[Pair, ...] = ()  # (k, l, J) adds J·(a_k†a_l + a_k a_l†)
     # Without that approximation, the system is in the laboratory frame, and J multiplies D_k·D_l.
     rotating_wave: bool = True
+    # A *reduced* device has only the states with at most so many quanta above the essential levels, over all qudits.
+    guard_quanta: int | None = None
 
     @property
     def sizes(self) -> list[int]:
@@ -70,7 +73,20 @@ class Device:
 
     @property
     def levels(self) -> int:
-        return math.prod(self.sizes)
+        return math.prod(self.sizes) if self.guard_quanta is None else len(self.states)
+
+    @cached_property
+    def states(self) -> IndexArray:
+        """(N,) their places in the tensor product."""
+        above = (np.maximum(np.arange(qudit.levels) + 1 - qudit.essential, 0) for qudit in self.qudits)
+        quanta = functools.reduce(np.add.outer, above).ravel()
+        return np.flatnonzero(quanta <= (math.inf if self.guard_quanta is None else self.guard_quanta))
+
+    def numbers_of(self, places: IndexArray) -> IndexArray:
+        """The inverse of `states`, with −1 for those that it lacks."""
+        numbers = np.full(math.prod(self.sizes), -1)
+        numbers[self.states] = np.arange(self.levels)
+        return numbers[places]
 
     @property
     def system_rotations(self) -> tuple[float, ...]:
@@ -115,7 +131,7 @@ class Device:
 
     def occupations(self) -> IndexArray:
         """(qudits, N) each qudit's level in each state."""
-        return np.indices(self.sizes).reshape(len(self.qudits), -1)
+        return np.array(np.unravel_index(self.states, self.sizes))
 
     def decay(self) -> tuple[Triplets, ...]:
         return self._of_each([qudit.lifetimes.decay(qudit.levels) for qudit in self.qudits])
@@ -172,7 +188,7 @@ class Device:
             rows = np.add.outer(rows * size, factor.rows).ravel()
             columns = np.add.outer(columns * size, factor.columns).ravel()
             values = np.outer(values, factor.values).ravel()
-        return Triplets(rows, columns, values)
+        return Triplets(self.numbers_of(rows), self.numbers_of(columns), values).on_kept_levels()
 
     def frame_energies(self, is_laboratory: bool) -> RealArray:
         """(N,) what the qudits' own frames, or the laboratory's, would still take out of the system's drift."""

@@ -35,6 +35,10 @@ class Triplets(NamedTuple):
     def where(self, kept: MaskArray) -> "Triplets":
         return Triplets(self.rows[kept], self.columns[kept], self.values[kept])
 
+    def on_kept_levels(self) -> "Triplets":
+        """Without those whose row or column is −1."""
+        return self.where((self.rows >= 0) & (self.columns >= 0))
+
     def adjoint(self) -> "Triplets":
         return Triplets(self.columns, self.rows, self.values.conj())
 

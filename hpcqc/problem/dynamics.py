@@ -12,7 +12,7 @@ from hpcqc.problem.signal import Drive
 from hpcqc.units import ComplexArray, RealArray, SingleArray
 
 if TYPE_CHECKING:
-    from hpcqc.problem.problem import Problem
+    from hpcqc.problem.problem import Problem, Scheme
 
 
 def largest_of(*figures: float | None) -> float:
@@ -129,6 +129,9 @@ class Dynamics:
     @property
     def fastest_decay(self) -> float:
         return 0.0
+
+    def default_scheme(self, problem: "Problem") -> "Scheme":
+        return "interaction"
 
     def fewest_steps(self, problem: "Problem", radius: float) -> float:
         """For stability, where ‖H‖ is at most this."""

@@ -1,12 +1,17 @@
-"""The same problem on a device with more guard levels."""
+"""The same problem on a device with more guard levels, or on only the states that matter."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from hpcqc.problem.grid import on_first_grid
 from hpcqc.problem.problem import Problem
 
 Added = tuple[int, ...]  # levels on each qudit
 PROBE_LEVELS = 2  # added at once, since a two-photon resonance can skip one
+# A qubit's second guard level shifts its first by far more than a goal allows. Two qubits' first ones do likewise.
+FIRST_GUARD_QUANTA = 2
+_FEWEST_QUDITS, _MOST_GUARD_LEVELS = 3, 4  # of a chip. With more guard levels, a qudit is a cavity.
+_WORTH_REDUCING = 0.8  # of the states
 
 
 def truncated_qudits(problem: Problem) -> list[int]:
@@ -29,3 +34,20 @@ def with_levels(problem: Problem, added: Sequence[int]) -> Problem:
     """The pulse's basis stays, so that coefficients mean the same. The grid is the automatic one."""
     assert problem.device is not None
     return on_first_grid(problem.on_device(problem.device.with_levels(added)))
+
+
+def is_chip(problem: Problem) -> bool:
+    """Whether it has several qudits that seldom leave their essential levels, and so hardly ever all at once."""
+    if problem.device is None or problem.scheme != "split":
+        return False
+    guards = [qudit.levels - qudit.essential for qudit in problem.device.qudits]
+    is_bounded = max(guards) <= _MOST_GUARD_LEVELS and not problem.target.support[problem.system.is_guard].any()
+    return problem.device.rotating_wave and is_bounded and sum(map(bool, guards)) >= _FEWEST_QUDITS
+
+
+def reduced(problem: Problem, guard_quanta: int | None) -> Problem:
+    """On the states with at most so many, if that is worth it. The steps stay as they are."""
+    if guard_quanta is None or not problem.device:
+        return problem
+    device = replace(problem.device, guard_quanta=guard_quanta)
+    return problem.on_device(device) if device.levels <= _WORTH_REDUCING * problem.device.levels else problem

@@ -1,6 +1,7 @@
 """How much memory a rank needs, and how long a gradient takes relative to another, without allocating."""
 
 import math
+import os
 from dataclasses import replace
 
 from hpcqc.limits import require_memory
@@ -15,7 +16,6 @@ _BYTES_PER_CARRIER = 60_000  # the chunks in which pulses are sampled
 _BYTES_PER_COEFFICIENT = 2500  # the optimiser's history and factorisation
 _COPIES_OF_POPULATIONS = 4
 
-import os
 
 PAST_MISFITS = int(os.environ.get("PM", 2))
 _FEWEST_COSTATES, _MOST_ESSENTIAL = int(os.environ.get("FC", 64)), 128

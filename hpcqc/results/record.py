@@ -69,6 +69,7 @@ class Record:
     seconds: float
     optimizer: str
     ranks: int
+    states: int | None = None  # that the sweeps had, in the last stage
     layout: Layout | None = None  # of the latest run's last stage
     timings: dict[str, float] = field(default_factory=dict)  # seconds by activity, of the latest run
     trials: tuple[Trial, ...] = ()
@@ -127,6 +128,7 @@ class Record:
             **(self.score.figures() if self.score else {}),
             **self.terms.figures(),
             **self.job.figures(),
+            **({"states": self.states} if self.states else {}),
             "iterations": len(self.history),
             "newton_steps": sum(row.newton for row in self.history),
             "evaluations": self.evaluations,

@@ -51,18 +51,32 @@ class Evaluator:
             self._pose()
 
     def _pose(self) -> None:
-        vars(self).pop("_linearization", None)
+        for name in ("_linearization", "_whole_objective"):
+            vars(self).pop(name, None)
         with self._ranks.together():
-            self._problem = self._stage.applied_to(self._request.posed)
+            self._problem = self._whole = self._stage.applied_to(self._request.posed, is_reduced=True)
+            if self._stage.guard_quanta:
+                self._whole = self._stage.applied_to(self._request.posed)
         self._objective = DiscreteObjective(self._problem, self._ranks)
         self._limiter = self._problem.signal.shape.limiter(self._problem, self._ranks)
 
     def problem(self) -> Problem:
-        """As it is solved at this stage."""
+        """As it is swept at this stage."""
         return self._problem
+
+    def whole_problem(self) -> Problem:
+        """With every state, as the checks and the result have it."""
+        return self._whole
 
     def terms(self, coefficients: RealArray) -> Terms:
         return self._objective.terms(coefficients)
+
+    @cached_property
+    def _whole_objective(self) -> DiscreteObjective:
+        return DiscreteObjective(self._whole, self._ranks)
+
+    def whole_terms(self, coefficients: RealArray) -> Terms:
+        return self._whole_objective.terms(coefficients)
 
     def evaluate(self, coefficients: RealArray) -> Point:
         if self._stage.is_newton:
@@ -130,5 +144,5 @@ class Evaluator:
 
     def checks(self, coefficients: RealArray) -> Checks:
         if self._checks is None or not np.array_equal(coefficients, self._checks.coefficients):
-            self._checks = Checks(self._problem, self._request.settings.target, coefficients, self._ranks)
+            self._checks = Checks(self._whole, self._request.settings.target, coefficients, self._ranks)
         return self._checks

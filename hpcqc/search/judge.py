@@ -70,6 +70,8 @@ class Judge:
         score = None if is_spoilt and not is_stuck else state.evaluator.verdict(coefficients, is_stuck)
         if score is not None:
             state.best.note(coefficients, score)
+        whole, met = terms if score is None else state.whole_terms(coefficients, terms), state.best.has_met_goal
+        basis_error = abs(whole.largest - terms.largest)
         return Finding(
-            coefficients, terms, score, peak, is_spoilt, is_stuck, state.best.has_met_goal, state.journal.iterations
+            coefficients, whole, score, basis_error, peak, is_spoilt, is_stuck, met, state.journal.iterations
         )

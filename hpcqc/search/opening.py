@@ -8,7 +8,7 @@ from hpcqc.job.dynamics import require_above_floor
 from hpcqc.job.job import Job
 from hpcqc.job.stage import Stage
 from hpcqc.limits import MAX_LEVELS, available_memory, describe_bytes
-from hpcqc.problem.levels import PROBE_LEVELS, can_add, probes, truncated_qudits
+from hpcqc.problem.levels import FIRST_GUARD_QUANTA, PROBE_LEVELS, can_add, is_chip, probes, truncated_qudits
 from hpcqc.problem.problem import Problem
 from hpcqc.resources.footprint import gradients_in_a_step, jacobian_bytes
 from hpcqc.results.record import Record
@@ -25,14 +25,23 @@ def first_stage(job: Job, previous: Record | None, ranks: int) -> Stage:
     require_checkable(job)
     stage = replace(previous.stage, settled_goal=0.0) if previous else Stage(job.posed.steps)
     if previous is None:
-        stage = replace(stage, added_members=job.additions.members)
-        stage = stage.with_levels(job.posed, job.additions.levels) if any(job.additions.levels) else stage
+        stage = _with_first_levels(replace(stage, added_members=job.additions.members), job)
     is_open = previous is None or stage.is_newton or previous.status == "met"
     if not (is_open and job.settings.optimizer.wants_newton):
         return replace(stage, is_newton=False)
-    if obstacle := _obstacle(job, stage.applied_to(job.posed), ranks):
+    if obstacle := _obstacle(job, stage.applied_to(job.posed, is_reduced=True), ranks):
         _log.warning("Newton steps are skipped, since %s", obstacle, extra=NOTE)
     return replace(stage, is_newton=obstacle is None)
+
+
+def _with_first_levels(stage: Stage, job: Job) -> Stage:
+    """Those that an earlier search added. A chip gets a second guard level, and keeps only some states."""
+    problem, added = job.posed, job.additions.levels
+    if problem.device and is_chip(problem):
+        stage, qudits = replace(stage, guard_quanta=FIRST_GUARD_QUANTA), problem.device.qudits
+        lacking = [max(FIRST_GUARD_QUANTA + one.essential - one.levels, 0) * one.is_truncated for one in qudits]
+        added = added or tuple(lacking) * (bool(problem.device.exchange) and can_add(problem, lacking))
+    return stage.with_levels(problem, added) if any(added) else stage
 
 
 def require_checkable(job: Job) -> None:

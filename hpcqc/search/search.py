@@ -1,5 +1,6 @@
 """The way to the goal, as the root sees it: descend, judge by the replay, change the stage, descend again."""
 
+import math
 from dataclasses import replace
 
 from hpcqc.cluster.stopping import Stop
@@ -51,7 +52,9 @@ class Search:
         return self._judge.rule(point, is_stuck) if self._may_check() else "stopped"
 
     def _may_check(self) -> bool:
-        return Schedule(self._state.solved, self._stop).allows_check(self._state.leader.sweep_seconds)
+        state = self._state  # The checks have every state, and a sweep with those takes that much longer.
+        share = state.solved.system.levels / math.prod(state.solved.device.sizes) if state.solved.device else 1
+        return Schedule(state.solved, self._stop).allows_check(state.leader.sweep_seconds / share)
 
     def _descend(self) -> Status | Stage:
         state, pace = self._state, Pace(self._state.leader)
@@ -102,16 +105,19 @@ class Search:
     def _conclude(self) -> Record:
         state = self._state
 
+        def whole_terms() -> Terms:
+            return state.whole_terms(state.best.coefficients, state.best.terms)
+
         def terms_on(steps: int) -> Terms:
             with state.journal.timed("evaluations"):
                 state.enter(replace(state.stage, steps=steps))
-            return state.best.terms
+            return whole_terms()
 
         with state.journal.timed("replays"):
             score = state.best.conclude()
         # The grid is left fine enough for whoever evaluates the result, or studies its Hessian.
         if self._may_check():
-            agreeing_steps(state.job, state.stage.steps, state.best.terms, score, terms_on)
+            agreeing_steps(state.job, state.stage.steps, whole_terms(), score, terms_on)
         is_cut_short = state.journal.iterations >= self._effort.max_iterations and is_gaining(state.journal.history)
         if not is_cut_short and (goal := settled_goal(state.best.terms, score, self._goal)):
             state.enter(replace(state.stage, settled_goal=goal))

@@ -9,6 +9,7 @@ from hpcqc.job.solved import as_solved
 from hpcqc.job.stage import Stage
 from hpcqc.job.starts import automatic_start
 from hpcqc.model.pulse import Pulse
+from hpcqc.objective.discrete import Terms
 from hpcqc.results.record import Record, Status
 from hpcqc.search.best import Best
 from hpcqc.search.evaluator import Evaluator, Point
@@ -86,9 +87,13 @@ class SearchState:
             else np.clip(problem.signal.fitted(pulse), *problem.bounds)
         )
 
+    def whole_terms(self, coefficients: RealArray, terms: Terms) -> Terms:
+        """With every state, of coefficients that have these terms in the stage's own."""
+        return self.evaluator.whole_terms(coefficients) if self.stage.guard_quanta else terms
+
     def _solved_job(self) -> Job:
         if self._stated is None:
-            self._stated = as_solved(self.job, self.stage, self.solved)
+            self._stated = as_solved(self.job, self.stage, self.evaluator.whole_problem())
         return self._stated
 
     def record(self, status: Status = "running", score: Score | None = None) -> Record:
@@ -98,7 +103,7 @@ class SearchState:
             job=self._solved_job(),
             status=status,
             coefficients=self.best.coefficients,
-            terms=self.best.terms,
+            terms=self.whole_terms(self.best.coefficients, self.best.terms) if score else self.best.terms,
             score=score,
             stage=self.stage,
             iterate=self.leader.coefficients,
@@ -107,6 +112,7 @@ class SearchState:
             seconds=self.journal.seconds,
             optimizer=self.journal.optimizer,
             ranks=self.journal.ranks,
+            states=self.solved.system.levels,
             layout=self.evaluator.layout(),
             timings=dict(self.journal.timings),
         )

@@ -18,13 +18,14 @@ from hpcqc.model.embedding import Embedding
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.problem import grid
 from hpcqc.problem.dynamics import Replay, largest_of
-from hpcqc.problem.levels import Added, can_add, probes, with_levels
-from hpcqc.problem.problem import Problem
+from hpcqc.problem.levels import PROBE_LEVELS, Added, can_add, is_chip, probes, reduced, with_levels
+from hpcqc.problem.problem import Problem, Scheme
 from hpcqc.resources.footprint import relative_cost
 from hpcqc.units import ComplexArray, IndexArray, RealArray
 from hpcqc.verification.replay import replay_like
 
-_POINTS_PER_PERIOD = 14  # at which a change of the states is good to a few percent
+# At which a change of the states is good to a few percent.
+_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 14, "split": 3}
 _DOUBT = 0.25  # of such a change: its error on the grid, and what yet more levels would add
 # A change is negligible under this share of the misfit, or of the goal's, since its doubt is then a tenth of that.
 # It is also taken as linear, which holds only while it is small outright.
@@ -106,25 +107,34 @@ class Truncation:
 
     def _changes(self, model: Problem, larger: list[Problem]) -> tuple[ComplexArray, RealArray]:
         """For each larger model: how the misfit (N, E) changes on the model's own levels, and its square on the new."""
+        assert model.device is not None
         limits = AmplitudeLimits.symmetric(self.played.amplitudes)
         alone = (replace(one.fixed(self.played.figures), members=(), costs=()) for one in (model, *larger))
         if changes_frame := len({one.signal.oscillators for one in (model, *larger)}) > 1:
             alone = (one.on_device(one.device.in_laboratory) for one in alone if one.device)
-        problems = [
-            replace(one, scheme="interaction", amplitude_limits=limits, coefficient_limits=None) for one in alone
-        ]
-        needed = (max(grid.steps_for(one, _POINTS_PER_PERIOD), grid.fewest_stable_steps(one)) for one in problems[1:])
-        steps = self.ranks.broadcast(int(max(needed)))
-        own, *others = (
-            DiscreteObjective(replace(one, steps=steps), self.ranks).misfits(self.coefficients)[0] for one in problems
+        scheme: Scheme = "interaction" if model.scheme == "plain" else model.scheme
+        quanta = (
+            PROBE_LEVELS + max(one.levels - one.essential for one in model.device.qudits) if is_chip(model) else None
         )
-        places = [Embedding(model.device, one.device).places for one in larger if model.device and one.device]
-        pairs = list(zip(others, places, strict=True))
-        strays = [np.linalg.norm(np.delete(other, old, 0)) ** 2 for other, old in pairs]
-        changes = np.array([other[old] - own for other, old in pairs])
+        problems = [
+            replace(reduced(one, quanta), scheme=scheme, amplitude_limits=limits, coefficient_limits=None)
+            for one in alone
+        ]
+        needed = (
+            max(grid.steps_for(one, _POINTS_PER_PERIOD[scheme]), grid.fewest_stable_steps(one)) for one in problems[1:]
+        )
+        steps, moved, strays = self.ranks.broadcast(int(max(needed))), [], []
+        for one in problems:
+            assert one.device is not None
+            misfit = DiscreteObjective(replace(one, steps=steps), self.ranks).misfits(self.coefficients)[0]
+            places = Embedding(model.device, one.device).places
+            moved.append(misfit[places] * (places >= 0)[:, None])
+            strays.append(np.linalg.norm(np.delete(misfit, places[places >= 0], 0)) ** 2)
+        changes = np.array(moved[1:]) - moved[0]
         if changes_frame:  # Both sweeps dropped nothing, so that only the levels make the difference.
-            changes *= np.exp(1j * model.basis.duration * (problems[0].frame_energies - model.frame_energies))[:, None]
-        return changes, np.array(strays)
+            energies = model.device.in_laboratory.frame_energies(is_laboratory=False) - model.frame_energies
+            changes *= np.exp(1j * model.basis.duration * energies)[:, None]
+        return changes, np.array(strays[1:])
 
     def _larger(self, added: IndexArray) -> Problem:
         with self.ranks.together(), located("with more levels"):

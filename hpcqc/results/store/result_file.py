@@ -174,6 +174,7 @@ def load_record(path: Path) -> Record:
             seconds=summary["seconds"],
             optimizer=summary["optimizer"],
             ranks=summary["ranks"],
+            states=summary.get("states"),
             layout=Layout(**summary["layout"]) if "layout" in summary else None,
             trials=_get_rows(file, "shortest", Trial),
             origin=hdf5.get_text(file, "shortest/request") if "shortest" in file else None,

@@ -20,6 +20,7 @@ _KINDS = (
     grid.FinerGrid,
     lindblad.FullEquation,
     levels.HigherLadders,
+    levels.MoreStates,
     ensemble.WorstDevice,
     guard.GuardWeights,
     hand_over.HandOver,

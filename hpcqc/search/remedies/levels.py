@@ -1,9 +1,13 @@
-"""The pulse leans on the top of a cut-off ladder, which a real device does not have."""
+"""The pulse leans on the top of a cut-off ladder, which a real device does not have; or on states left out."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from hpcqc.job.stage import Stage
 from hpcqc.search.remedies.remedy import Finding, Remedy
+
+_NEGLIGIBLE = 0.1  # of the goal, or of the infidelity if that is larger
 
 
 class HigherLadders(Remedy):
@@ -13,3 +17,13 @@ class HigherLadders(Remedy):
         if score is None or score.meets_more_levels(self.goal) or not any(score.needed_levels):
             return stage
         return stage.with_levels(self.job.posed, tuple(np.add(stage.added_levels or 0, score.needed_levels).tolist()))
+
+
+class MoreStates(Remedy):
+    def correct(self, stage: Stage, finding: Finding) -> Stage:
+        """One more guard quantum. The new levels of a higher ladder need that too, to be reached at all."""
+        if stage.guard_quanta is None or finding.score is None:
+            return stage
+        is_narrow = finding.basis_error > _NEGLIGIBLE * max(self.goal.max_infidelity, finding.terms.largest)
+        is_needed = is_narrow or (not finding.score.meets_more_levels(self.goal) and any(finding.score.needed_levels))
+        return replace(stage, guard_quanta=stage.guard_quanta + is_needed)

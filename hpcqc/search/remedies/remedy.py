@@ -14,8 +14,9 @@ class Finding(NamedTuple):
     """Of an iterate, once it has been brought within the amplitude limit."""
 
     coefficients: RealArray
-    terms: Terms
+    terms: Terms  # with every state
     score: Score | None  # None where a replay would have been wasted
+    basis_error: float  # in the infidelity, by the states that the sweeps leave out
     peak: float  # of the iterate itself, as a share of the limit
     is_spoilt: bool  # by bringing it within the limit
     is_stuck: bool  # the descent can go no further
