@@ -15,7 +15,6 @@ from benchmarks.harness import JOBS, best_of, command, header, row, swap_job
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
-from hpcqc.resources.footprint import jacobian_flops, residual_count
 from hpcqc.sweep.sweeper import Sweeper
 
 _SEEDS = 5
@@ -55,7 +54,7 @@ def jacobian() -> None:
     header("d", "D × R", "Jacobian, ms", "its sweep's share", "the rest, of the peak", "JᵀJ, ms", "of the peak")
     for d, duration in ((6, 425), (15, 600), (31, 2000)):
         job = swap_job(d, duration)
-        problem, start, residuals = job.posed, job.start(), residual_count(job.posed)
+        problem, start, residuals = job.posed, job.start(), job.posed.dynamics.jacobian_cost(job.posed).residuals
         linearization = Linearization(DiscreteObjective(problem, Ranks.alone()), Ranks.alone())
         burn, whole, sweep, gram = best_of(
             5 if d > 20 else 30,
@@ -65,7 +64,10 @@ def jacobian() -> None:
             functools.partial(linearization.gram, problem.basis.by_spline(np.ones(len(start)))),
         )
         rate = 2 * peak.FLOPS / burn
-        products, squares = jacobian_flops(problem) / (whole - sweep) / rate, len(start) * residuals**2 / gram / rate
+        products, squares = (
+            problem.dynamics.jacobian_cost(problem).flops / (whole - sweep) / rate,
+            len(start) * residuals**2 / gram / rate,
+        )
         cells = (f"{whole * 1e3:.1f}", f"{sweep / whole:.0%}", f"{products:.0%}", f"{gram * 1e3:.1f}", f"{squares:.0%}")
         row(d, f"{len(start):,} × {residuals:,}", *cells)
 

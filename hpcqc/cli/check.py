@@ -69,6 +69,7 @@ def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
     from hpcqc.resources.layout import Layout, searching_ranks
     from hpcqc.search.opening import require_checkable, takes_jacobians
     from hpcqc.search.optimizers.choice import choose
+    from hpcqc.sweep.kernels import kernel_of
 
     problem, optimizer = job.posed, choose(job.settings.optimizer)
     working = searching_ranks(problem, ranks)
@@ -91,11 +92,7 @@ def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
         "coefficients": problem.basis.size,
         **job.figures(),
         "grid": "automatic" if job.settings.integrator.is_automatic else "fixed",
-        "kernel": "density"
-        if job.figures().get("decoherence") == "full"
-        else "tridiagonal"
-        if problem.system.is_ladder
-        else "sparse",
+        "kernel": "density" if job.figures().get("decoherence") == "full" else kernel_of(problem),
         **(replays if flops else {}),
         "newton": newton,
         "optimizer": optimizer.name,

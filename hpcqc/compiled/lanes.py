@@ -65,7 +65,7 @@ def from_blocks(blocks: Any, columns: int) -> Any:
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    def __init__(self, width: int, element: Any) -> None:
+    def __init__(self, width: int, element: Any = types.float64) -> None:
         self.width, self.element = width, element
         super().__init__(name=f"Lanes{width}x{element}")
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks, part
 from hpcqc.dynamics.extrapolation import converged, guard_population
-from hpcqc.dynamics.residuals import StateResiduals, state_residuals
+from hpcqc.dynamics.residuals import StateResiduals, state_jacobian_cost, state_residuals
 from hpcqc.problem.cost import GUARD
-from hpcqc.problem.dynamics import Dynamics, Playback, Replay, Swept, largest_of
+from hpcqc.problem.dynamics import Dynamics, JacobianCost, Playback, Replay, Swept, largest_of
 from hpcqc.problem.problem import Problem, Scheme
 from hpcqc.problem.signal import Drive
 from hpcqc.replay.playback import Player
@@ -32,6 +32,9 @@ class Closed(Dynamics):
 
     def residuals(self, ensemble: list[Problem], ranks: Ranks, is_whole: bool) -> StateResiduals:
         return state_residuals(ensemble, ranks, is_whole)
+
+    def jacobian_cost(self, problem: Problem, is_whole: bool = False) -> JacobianCost:
+        return state_jacobian_cost(problem, is_whole)
 
     def default_scheme(self, problem: Problem) -> Scheme:
         return "split" if problem.system.levels >= _FEWEST_SPLIT_LEVELS else "interaction"

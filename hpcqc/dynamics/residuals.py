@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.problem.dynamics import Swept
+from hpcqc.problem.dynamics import JacobianCost, Swept
+from hpcqc.problem.grid import quadrature_stride
 from hpcqc.problem.problem import Problem
-from hpcqc.resources.footprint import PAST_MISFITS, costate_count
 from hpcqc.resources.warm_up import ensure_kernels
 from hpcqc.sweep.costates import CostateJacobian
 from hpcqc.sweep.jacobian import Jacobian, PropagatorJacobian, completed
@@ -19,15 +19,17 @@ from hpcqc.units import ComplexArray, RealArray, SingleArray
 
 _ROUND_OFF, _FAINT = 1e-9, 1e-3
 _MOST_LONE = 3
+_PAST_MISFITS = 2  # With none, steps along a curved valley can fail. More than two save no iterations.
+_FEWEST_COSTATES, _MOST_ESSENTIAL = 64, 128
 
 
 class StateResiduals:
     """It is taken in the frames Φ(T) of the members, (N, K) each."""
 
-    def __init__(self, ensemble: list[Problem], ranks: Ranks, jacobians: Sequence[Jacobian], costates: int) -> None:
+    def __init__(self, ensemble: list[Problem], ranks: Ranks, jacobians: Sequence[Jacobian]) -> None:
         problem, own = ensemble[0], ranks.share(ensemble[0].basis.splines)
         self._ensemble, self._ranks, self._jacobians = ensemble, ranks, jacobians
-        count = len(ensemble) * problem.columns * (2 * costates - problem.columns)
+        count = len(ensemble) * jacobians[0].residual_count
         self._blocks = np.empty((own.stop - own.start, 2 * len(problem.basis.frequencies), count), np.float32)
         self._matrix = self._blocks.reshape(-1, count)
         self._metrics = self._system_metrics()
@@ -108,7 +110,7 @@ class PropagatorResiduals(StateResiduals):
     def __init__(self, ensemble: list[Problem], ranks: Ranks) -> None:
         splines = ensemble[0].basis.splines
         own = ranks.share(splines)
-        super().__init__(ensemble, ranks, [PropagatorJacobian(one, own) for one in ensemble], ensemble[0].system.levels)
+        super().__init__(ensemble, ranks, [PropagatorJacobian(one, own) for one in ensemble])
         self._is_last, first = own.start < own.stop == splines, self._jacobians[0].first_step
         before = [0, *ranks.allgather(first)][ranks.rank]
         pairs, is_lone = list(zip(ensemble, self._jacobians, strict=True)), ranks.size <= _MOST_LONE
@@ -153,13 +155,13 @@ class CostateResiduals(StateResiduals):
     def __init__(self, ensemble: list[Problem], ranks: Ranks, costates: int) -> None:
         ensure_kernels("the split scheme", ranks)
         own = ranks.share(ensemble[0].basis.splines)
-        super().__init__(ensemble, ranks, [CostateJacobian(one, own, costates) for one in ensemble], costates)
+        super().__init__(ensemble, ranks, [CostateJacobian(one, own, costates) for one in ensemble])
         self._costates, system = costates, ensemble[0].system
         # Beside a gate's misfit, the essential levels would add nothing.
         levels = system.essential[: costates * (ensemble[0].columns < len(system.essential))]
         self._essential = (np.arange(system.levels)[:, None] == levels).astype(complex)
         spare = (costates - len(levels)) // ensemble[0].columns - 1
-        self._misfits: deque[ComplexArray] = deque(maxlen=max(spare, 1 + PAST_MISFITS))
+        self._misfits: deque[ComplexArray] = deque(maxlen=max(spare, 1 + _PAST_MISFITS))
 
     def _swept_frames(self, coefficients: RealArray, swept: Swept) -> ComplexArray:
         assert swept.finals is not None
@@ -172,9 +174,30 @@ class CostateResiduals(StateResiduals):
         return frames
 
 
+def _costate_count(problem: Problem, is_whole: bool) -> int:
+    """K: room for the states, their latest misfits and the essential levels; or all N, where that costs little more."""
+    levels, columns, essential = problem.system.levels, problem.columns, len(problem.system.essential)
+    room = (2 + _PAST_MISFITS) * columns + min(essential, _MOST_ESSENTIAL) * (columns < essential)
+    count = max(room, _FEWEST_COSTATES)
+    return levels if is_whole or levels <= 1.5 * count else count
+
+
 def state_residuals(ensemble: list[Problem], ranks: Ranks, is_whole: bool) -> StateResiduals:
     problem = ensemble[0]
-    costates = problem.system.levels if is_whole else costate_count(problem)
+    costates = _costate_count(problem, is_whole)
     if problem.scheme == "split" or costates < problem.system.levels:
         return CostateResiduals(ensemble, ranks, costates)
     return PropagatorResiduals(ensemble, ranks)
+
+
+def state_jacobian_cost(problem: Problem, is_whole: bool) -> JacobianCost:
+    """At each sample there are Φ†AΦ for each control, and its part for each carrier's splines."""
+    levels, columns, costates = problem.system.levels, problem.columns, _costate_count(problem, is_whole)
+    devices, carriers = 1 + len(problem.members), len(problem.basis.frequencies)
+    residuals, samples = devices * columns * (2 * costates - columns), problem.steps / quadrature_stride(problem)
+    # A forward sweep is a quarter of a gradient, and in single precision an eighth.
+    gradients = costates / columns / 8 if problem.scheme == "split" else costates / max(columns, 4) / 4
+    flops = 8 * samples * residuals * (problem.basis.controls * levels + 3 * carriers)
+    return JacobianCost(
+        residuals, gradients, flops, 24 * devices * samples * (carriers + levels) + 6400 * levels * costates
+    )

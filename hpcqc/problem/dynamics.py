@@ -51,6 +51,15 @@ class Residuals(Protocol):
         """r (R,) of any sweep, in the terms of the last Jacobian."""
 
 
+class JacobianCost(NamedTuple):
+    """Of one, for the whole ensemble."""
+
+    residuals: int  # R
+    gradients: float  # so many take as long as its sweeps
+    flops: float  # of its matrix products, in single precision
+    bytes: float  # on each rank, beside the Jacobian itself
+
+
 class Playback(NamedTuple):
     """Of this rank's columns."""
 
@@ -94,6 +103,9 @@ class Dynamics:
 
     def residuals(self, ensemble: "list[Problem]", ranks: Ranks, is_whole: bool) -> Residuals:
         """Collective. For Newton steps; or for a Hessian, which wants the whole of the curvature."""
+        raise NotImplementedError
+
+    def jacobian_cost(self, problem: "Problem", is_whole: bool = False) -> JacobianCost:
         raise NotImplementedError
 
     def replay(self, problem: "Problem", drive: Drive, peaks: RealArray, ranks: Ranks) -> Replay:

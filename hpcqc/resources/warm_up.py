@@ -25,7 +25,6 @@ from hpcqc.problem.measurement import MeasurementBasis
 from hpcqc.problem.problem import Problem
 from hpcqc.replay.master_equation import DensityIntegrator, make_liouvillian
 from hpcqc.replay.runge_kutta import Integrator
-from hpcqc.resources.footprint import residual_count
 from hpcqc.signals.direct import Direct
 from hpcqc.signals.splines import Splines
 from hpcqc.sweep.costates import CostateJacobian
@@ -152,7 +151,7 @@ _COMPILERS: dict[str, tuple[Callable[[], None], int]] = {
 
 
 def _fill_once(jacobian: Jacobian, problem: Problem) -> None:
-    out = np.empty((3, problem.basis.size // 3, residual_count(problem)), np.float32)
+    out = np.empty((3, problem.basis.size // 3, jacobian.residual_count), np.float32)
     jacobian.fill(np.zeros(problem.basis.size), problem.initial, out)
 
 

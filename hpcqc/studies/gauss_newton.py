@@ -9,7 +9,7 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.limits import require_memory
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
-from hpcqc.resources.footprint import jacobian_bytes, residual_count
+from hpcqc.resources.footprint import jacobian_bytes
 from hpcqc.results.hessian_study import HessianStudy, Matrices, Spectrum, free_coefficients
 from hpcqc.units import RealArray, SingleArray
 
@@ -21,10 +21,11 @@ def gauss_newton(study: HessianStudy, ranks: Ranks) -> tuple[Spectrum, Matrices]
     """Collective. Only the root gets the answer."""
     problem, size = study.job.posed, len(study.coefficients)
     with ranks.together():
-        residuals = residual_count(problem)
+        residuals = problem.dynamics.swept.jacobian_cost(problem, is_whole=True).residuals
         on_root = 16.0 * size * residuals + 32.0 * residuals**2
         fix = "Ask for more memory, or optimise with fewer splines."
-        require_memory(jacobian_bytes(problem, ranks.size) + on_root * ranks.is_root, "this Jacobian", fix)
+        needed = jacobian_bytes(problem, ranks.size, is_whole=True) + on_root * ranks.is_root
+        require_memory(needed, "this Jacobian", fix)
     with ranks.abort_unless_shared():
         linearization = Linearization(DiscreteObjective(problem.swept, ranks), ranks, is_whole=True)
         linearization.move_to(study.coefficients)

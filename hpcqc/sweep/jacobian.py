@@ -48,6 +48,7 @@ class Jacobian:
         self._problem, self._shape = problem, (costates, problem.columns)
         self._operators = [_operator(problem, control) for control in range(problem.basis.controls)]
         self._encoding = _encoding(*self._shape)
+        self.residual_count = len(self._encoding.own)
         self._quadrature = problem.signal.quadrature(problem, splines)
         self._steps = self._quadrature.steps
 

@@ -1,7 +1,6 @@
 """The split scheme's sweeps over some columns of a problem, in terms of complex matrices."""
 
 import math
-import os
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from hpcqc.sweep.rotations import make_rotations
 from hpcqc.sweep.splitting import Floats, Nodes, turn_back, turn_states
 from hpcqc.units import ComplexArray, IndexArray, RealArray
 
-_BLOCK_BYTES = int(os.environ.get("BB", 24_000))  # about what the first cache holds
+_BLOCK_BYTES = 24_000  # about what the first cache holds
+_FEWEST_REGISTERS = 2  # in a row of a block, so that it fills a line of the cache
 
 
 class Blocks:
@@ -23,7 +23,7 @@ class Blocks:
     def __init__(self, levels: int, columns: int, element: type) -> None:
         numbers, self._complex = register_numbers(element), np.result_type(element, np.complex64)
         registers = math.ceil(columns / numbers)
-        most = max(_BLOCK_BYTES // (levels * numbers * self._complex.itemsize), int(os.environ.get("BM", 2)))
+        most = max(_BLOCK_BYTES // (levels * numbers * self._complex.itemsize), _FEWEST_REGISTERS)
         self.count = math.ceil(registers / most)
         self.width = max(columns, 1) if 2 * columns <= numbers else numbers * math.ceil(registers / self.count)
         self._levels, self._columns, self._element = levels, columns, element
