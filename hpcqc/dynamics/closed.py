@@ -12,6 +12,7 @@ from hpcqc.dynamics.extrapolation import converged, guard_population
 from hpcqc.dynamics.residuals import StateResiduals, state_jacobian_cost, state_residuals
 from hpcqc.problem.cost import GUARD
 from hpcqc.problem.dynamics import Dynamics, JacobianCost, Playback, Replay, Swept, largest_of
+from hpcqc.problem.levels import is_large
 from hpcqc.problem.problem import Problem, Scheme
 from hpcqc.problem.signal import Drive
 from hpcqc.replay.playback import Player
@@ -22,7 +23,6 @@ from hpcqc.sweep.kernels import kernel_of, make_sampled_sweeper, make_sweeper
 from hpcqc.sweep.windows import Chain, Mapper
 from hpcqc.units import ComplexArray, RealArray
 
-_FEWEST_SPLIT_LEVELS = 24  # A smaller system has too few columns for many ranks, and only Störmer-Verlet splits time.
 _LARGEST_CONTRACTION = 0.5  # on (h/2)·‖S‖∞, which keeps the sparse kernel's iteration quick to converge
 
 
@@ -37,7 +37,8 @@ class Closed(Dynamics):
         return state_jacobian_cost(problem, is_whole)
 
     def default_scheme(self, problem: Problem) -> Scheme:
-        return "split" if problem.system.levels >= _FEWEST_SPLIT_LEVELS else "interaction"
+        """A small system has too few columns for many ranks, and only Störmer-Verlet splits time."""
+        return "split" if is_large(problem) else "interaction"
 
     def fewest_steps(self, problem: Problem, radius: float) -> float:
         """Störmer-Verlet is stable while h·ρ(H) < 2. Rotations always are, but beyond that they mean nothing."""

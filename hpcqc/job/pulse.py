@@ -1,6 +1,7 @@
 """[pulse] as a basis and its limits."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +15,11 @@ from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.bases import Bases
 from hpcqc.model.instrument import Instrument
 from hpcqc.model.pulse import PulseBasis, in_ghz
+from hpcqc.model.qudits import Device
 from hpcqc.model.system import System
 from hpcqc.units import GHZ, MHZ, RealArray
+
+Carriers = tuple[tuple[float, ...], ...]
 
 
 def per_control(key: str, megahertz: list[float] | None, controls: int) -> RealArray | None:
@@ -23,26 +27,32 @@ def per_control(key: str, megahertz: list[float] | None, controls: int) -> RealA
 
 
 def build_splines(
-    table: PulseTable, system: System, oscillators: tuple[float, ...], duration: float, columns: int, ranges: int
+    table: PulseTable, system: System, device: Device | None, duration: float, columns: int, ranges: int
 ) -> Bases:
-    """The job's own, and what it leaves open of them."""
-    listed = for_each(
-        "pulse.carriers_ghz",
-        table.carriers_ghz or _default_carriers(table, system, oscillators, duration),
-        system.controls,
-        "controls",
-    )
-    count = sum(map(len, listed))
+    """The job's own, and what it leaves open of them. The system and the device are in the rotating frame."""
+    oscillators = device.oscillators if device else (0.0,) * system.controls
     sizes = np.min([limit for limit in _limits(table, system.controls) if limit is not None], axis=0)
-    knots = duration * defaults.spline_rate(system, sizes) / math.pi
-    splines = table.splines or defaults.default_splines(knots, len(system.essential), columns, count, ranges)
-    require_at_most(
-        2 * count * splines, MAX_COEFFICIENTS, "coefficients", "Lower pulse.splines, or use fewer carriers."
+
+    def splines(rule: Callable[..., int], knots: float, carriers: Carriers) -> int:
+        return rule(knots, len(system.essential), columns, sum(map(len, carriers)), ranges)
+
+    carriers = _carriers(table, oscillators, lambda: defaults.default_carriers(system, duration))
+    count = table.splines or splines(
+        defaults.default_splines, duration * defaults.spline_rate(system, sizes) / math.pi, carriers
     )
-    basis = PulseBasis(duration, splines, tuple(tuple(GHZ * value for value in control) for control in listed))
-    knots = duration / defaults.FORMER_KNOT_SPACING
-    former = defaults.default_splines(knots, len(system.essential), columns, count, ranges)
-    return Bases(basis, system, None if table.splines else former, table.carriers_ghz is None, oscillators)
+    former = splines(defaults.default_splines, duration / defaults.FORMER_KNOT_SPACING, carriers)
+    is_open = table.carriers_ghz is None
+    bases = Bases(
+        PulseBasis(duration, count, carriers), system, None if table.splines else former, is_open, oscillators
+    )
+    if device and device.is_chip and is_open:
+        carriers = _carriers(table, oscillators, lambda: defaults.chip_carriers(device, duration))
+        knots = duration * (sizes * defaults.drive_strengths(system)).max() / math.pi
+        count = table.splines or splines(defaults.chip_splines, knots, carriers)
+        bases = bases.succeeded_by(PulseBasis(duration, count, carriers))
+    fix = "Lower pulse.splines, or use fewer carriers."
+    require_at_most(bases.default.size, MAX_COEFFICIENTS, "coefficients", fix)
+    return bases
 
 
 def basis_keys(table: PulseTable, basis: PulseBasis) -> PulseTable:
@@ -53,14 +63,16 @@ def basis_keys(table: PulseTable, basis: PulseBasis) -> PulseTable:
     return table.model_copy(update={"splines": basis.splines, "carriers_ghz": carriers})
 
 
-def _default_carriers(
-    table: PulseTable, system: System, oscillators: tuple[float, ...], duration: float
-) -> list[list[float]]:
-    """One-sided limits need a 0."""
-    transitions = zip(defaults.default_carriers(system, duration), oscillators, strict=True)
-    found = [[in_ghz(one - oscillator) for one in own] for own, oscillator in transitions]
-    lowest = for_each("pulse.min_amplitude_mhz", table.min_amplitude_mhz or [-1.0], system.controls, "controls")
-    return [own + [0.0] * (low >= 0 and 0 not in own) for own, low in zip(found, lowest, strict=True)]
+def _carriers(table: PulseTable, oscillators: tuple[float, ...], transitions: Callable[[], Carriers]) -> Carriers:
+    """The job's, or else on those transitions. One-sided limits need a 0."""
+    listed, controls = table.carriers_ghz, len(oscillators)
+    if not listed:
+        found = ([in_ghz(one - shift) for one in own] for own, shift in zip(transitions(), oscillators, strict=True))
+        lowest = for_each("pulse.min_amplitude_mhz", table.min_amplitude_mhz or [-1.0], controls, "controls")
+        listed = [own + [0.0] * (low >= 0 and 0 not in own) for own, low in zip(found, lowest, strict=True)]
+    return tuple(
+        tuple(GHZ * one for one in own) for own in for_each("pulse.carriers_ghz", listed, controls, "controls")
+    )
 
 
 def _limits(table: PulseTable, controls: int) -> list[RealArray | None]:

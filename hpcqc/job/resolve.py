@@ -55,11 +55,11 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
     ranges = sum(parameter.size > 0 for parameter in parameters)
 
     # Carriers are stated in the rotating frame, and found there if they can be.
-    oscillators = remaining = device.oscillators if device else (0.0,) * system.controls
-    rotating = system
-    if device and (likeness := device.in_rotating_frame).rotating_wave != device.rotating_wave:
-        rotating, remaining = with_driven(likeness.system(), settings.pulse), likeness.oscillators
-    bases = build_splines(settings.pulse, rotating, remaining, duration, target.initial.shape[1], ranges)
+    oscillators = device.oscillators if device else (0.0,) * system.controls
+    rotating, likeness = system, device and device.in_rotating_frame
+    if device and likeness and likeness.rotating_wave != device.rotating_wave:
+        rotating = with_driven(likeness.system(), settings.pulse)
+    bases = build_splines(settings.pulse, rotating, likeness, duration, target.initial.shape[1], ranges)
     instrument, splines = build_instrument(settings, system.controls, device, reader), bases.default
     if instrument and settings.pulse.shape == "samples":
         bases = Bases(PulseBasis.of_samples(duration, instrument.count, system.controls), rotating)

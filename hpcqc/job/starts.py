@@ -14,6 +14,7 @@ from hpcqc.signals.splines import Splines
 from hpcqc.units import MaskArray, RealArray
 
 _RANDOM_SHARE = 0.5  # of limit/√carriers
+_CHIP_SHARE = 0.1  # of that, for a gate: a strong start entangles the whole chip, and leaks
 _SWAP_NOISE_SHARE = 0.2  # of the random start, so that seeds differ
 _MOST_LEAKAGE = 0.02  # that one carrier may add to the guard term
 _STEADY = 2.0  # of one random coefficient, added to all of its carrier's
@@ -39,8 +40,11 @@ def random_start(problem: Problem, amplitudes: RealArray, seed: int, attempt: in
     return uniform * problem.basis.per_coefficient(amplitudes) * problem.movable
 
 
-def automatic_start(problem: Problem, seed: int, attempt: int = 0) -> RealArray:
-    """(D,) inside the box: strong and random, or at the first attempt at a level SWAP, two spin rotations."""
+def automatic_start(problem: Problem, seed: int, attempt: int = 0, is_patch: bool = False) -> RealArray:
+    """(D,) inside the box: strong and random.
+
+    The first attempt at a level SWAP is two spin rotations; at a gate on a chip, or on a patch of one, it is weak.
+    """
     if problem.device and not problem.device.rotating_wave:
         problem = problem.on_device(problem.device.in_rotating_frame)
     sizes = np.minimum(useful_sizes(problem), problem.amplitude_limits.margins if problem.amplitude_limits else np.inf)
@@ -51,6 +55,8 @@ def automatic_start(problem: Problem, seed: int, attempt: int = 0) -> RealArray:
         assert samples is not None
         return np.asarray(np.clip(problem.basis.to_real(samples) + problem.centre, *problem.bounds))
     amplitudes = _RANDOM_SHARE * sizes / np.sqrt(problem.basis.carrier_counts)
+    if is_patch or (attempt == 0 and problem.columns > 1 and problem.device and problem.device.is_chip):
+        amplitudes *= _CHIP_SHARE
     if problem.coefficient_limits is not None:
         amplitudes = np.minimum(amplitudes, problem.coefficient_limits / 2)
     start = random_start(problem, amplitudes, seed, attempt)

@@ -25,6 +25,9 @@ class AmplitudeLimits:
     def symmetric(cls, upper: RealArray) -> Self:
         return cls(-upper, upper, np.full(len(upper), np.inf), np.zeros(len(upper)))
 
+    def of_controls(self, own: slice) -> Self:
+        return type(self)(self.lower[own], self.upper[own], self.modulus[own], self.centre[own])
+
     @property
     def has_modulus(self) -> bool:
         return bool(np.isfinite(self.modulus).any())

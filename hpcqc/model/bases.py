@@ -1,6 +1,6 @@
 """The bases that a job's coefficients may be in, where it leaves its splines or carriers open.
 
-A search adds to both, and the first release had another default. A stored pulse keeps the basis that it was made in.
+A search adds to both, and earlier releases had other defaults. A stored pulse keeps the basis that it was made in.
 """
 
 import math
@@ -21,6 +21,16 @@ class Bases:
     former_splines: int | None = None  # the first release's default; None where the job fixes the number
     has_open_carriers: bool = False
     oscillators: tuple[float, ...] = ()  # by which each control's carriers lie below that system's transitions
+    earlier: "Bases | None" = None  # those of releases that had other default carriers
+
+    def succeeded_by(self, basis: PulseBasis) -> "Bases":
+        """With that as the default, unless bare coefficients could then be for either."""
+        if basis.size in (replace(self.default, splines=count).size for count in self.spline_counts[:2]):
+            return self
+        return replace(self, default=basis, former_splines=self.former_splines and basis.splines, earlier=self)
+
+    def is_earlier(self, other: PulseBasis) -> bool:
+        return self.earlier is not None and self.earlier.has_carriers(other) and not self.has_carriers(other)
 
     def missing_carriers(self, basis: PulseBasis) -> list[tuple[int, float]]:
         return missing_carriers(self.system, basis, self.oscillators)
@@ -45,6 +55,7 @@ class Bases:
         counts = self.spline_counts
         # A search adds any missing carriers before it doubles the splines.
         likeliest = [replace(self.default, splines=count) for count in counts[:2]]
+        likeliest += self.earlier.by_size.values() if self.earlier else []
         others = [replace(basis, splines=count) for basis in (self.extended, self.default) for count in counts]
         found: dict[int, PulseBasis] = {}
         for basis in likeliest + others:
@@ -56,7 +67,8 @@ class Bases:
         own = self.default
         if own.degree != other.degree or not math.isclose(own.duration, other.duration, rel_tol=1e-12):
             return False
-        return other.splines in self.spline_counts and self.has_carriers(other)
+        is_own = other.splines in self.spline_counts and self.has_carriers(other)
+        return is_own or bool(self.earlier and self.earlier.admits(other))
 
     def has_carriers(self, other: PulseBasis) -> bool:
         """Whether the other's are the job's own, with any more after those where the job leaves them open."""

@@ -1,5 +1,6 @@
 """Carriers and splines that suit a system and a duration."""
 
+import functools
 import math
 
 import numpy as np
@@ -12,7 +13,7 @@ from hpcqc.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 MOST_DOUBLINGS = 3  # of the knots, by a search
 FORMER_KNOT_SPACING = 7.0  # of the first release, whose files of bare coefficients have to stay readable
-_LARGEST_DRESSED_LEVELS = 1024
+_LARGEST_DRESSED_LEVELS, _FEWEST_WORTH_REAL = 1024, 200
 _WEAKEST_TRANSITION, _WEAKEST_GUARD_TRANSITION = 1e-3, 0.2  # relative to the control's strongest
 _WEAKEST_MISSING = 0.02
 _LEAST_MIXING = 1e-6
@@ -20,6 +21,7 @@ _MOST_CARRIERS = 1024  # for one control; only a dense custom matrix has more tr
 
 _FEWEST_SPLINES, _AMPLE_SPLINES = 10, 40
 _BANDWIDTH_SHARE = 0.32  # of the usual distance between two transitions
+_CHIP_BANDWIDTH = 1.2  # times the drive's rate, which gives knots 10 ns apart at 30 MHz
 _COEFFICIENTS_PER_CONDITION = (3, 6)
 _CONDITIONS_PER_RANGE, _MOST_ROBUST_FACTOR = 1.5, 8
 
@@ -44,6 +46,17 @@ def default_carriers(system: System, duration: float) -> tuple[tuple[float, ...]
     return tuple(carriers)
 
 
+def chip_carriers(device: Device, duration: float) -> tuple[tuple[float, ...], ...]:
+    """For each qudit, its own essential transitions, and its neighbours' for cross-resonance.
+
+    The drift's eigenstates would add 1-2 and its like, which drive leakage. Splines make up the couplings' shifts.
+    """
+    pairs = zip(device.qudits, device.system_rotations, strict=True)
+    own = [qudit.transitions[: max(qudit.essential - 1, 1)] - rotation for qudit, rotation in pairs]
+    reached = ([own[k], *(own[m] for m in device.neighbours(k))] for k in range(len(own)))
+    return tuple(_apart(np.concatenate(frequencies), 2 * math.pi / duration) for frequencies in reached)
+
+
 def missing_carriers(system: System, basis: PulseBasis, oscillators: tuple[float, ...]) -> list[tuple[int, float]]:
     """The control and frequency of strong transitions from essential eigenstates, where no carrier's splines reach."""
     energies, states, inside = _eigenstates(system)
@@ -64,11 +77,13 @@ def _most_essential(system: System, inside: RealArray) -> MaskArray:
     return np.isin(np.arange(system.levels), np.argsort(-inside, kind="stable")[: len(system.essential)])
 
 
+@functools.lru_cache(maxsize=1)
 def _eigenstates(system: System) -> tuple[RealArray, ComplexArray | None, RealArray]:
     """The drift's energies; its states, or None for the bare ones; and each one's share in the essential levels."""
     if not system.by_kind.coupling.any() or system.levels > _LARGEST_DRESSED_LEVELS:
         return system.energies, None, (~system.is_guard).astype(float)
-    energies, states = np.linalg.eigh(system.dense(system.energies, system.coupling))
+    drift = system.dense(system.energies, system.coupling)
+    energies, states = np.linalg.eigh(drift if drift.imag.any() or system.levels < _FEWEST_WORTH_REAL else drift.real)
     return energies, states, np.square(np.abs(states[system.essential])).sum(axis=0)
 
 
@@ -76,7 +91,8 @@ def _transitions(system: System, control: int, states: ComplexArray | None) -> t
     """j, k and |A_jk| between the states. The carrier E_k − E_j drives A_jk."""
     j, k, values = system.lowering(control)
     if states is not None:
-        bare = np.zeros_like(states)
+        values = values if values.imag.any() else values.real
+        bare = np.zeros(states.shape, np.result_type(states, values))
         np.add.at(bare, (j, k), values)
         (j, k), values = np.indices(bare.shape).reshape(2, -1), (states.conj().T @ bare @ states).ravel()
     # A real control cannot tell a carrier from its negative.
@@ -124,6 +140,12 @@ def default_splines(knots: float, essential: int, columns: int, carriers: int, r
     conditions = columns * (2 * essential - columns) * min(1 + _CONDITIONS_PER_RANGE * ranges, _MOST_ROBUST_FACTOR)
     fewest, most = (ratio * conditions / (2 * carriers) for ratio in _COEFFICIENTS_PER_CONDITION)
     return max(_FEWEST_SPLINES, math.ceil(min(max(knots, fewest), max(most, _AMPLE_SPLINES))) + 2)
+
+
+def chip_splines(knots: float, essential: int, columns: int, carriers: int, ranges: int) -> int:
+    """With knots as close as the drive's rate calls for. Its conditions are far from independent, and set no least."""
+    knots *= _CHIP_BANDWIDTH
+    return min(default_splines(knots, essential, columns, carriers, ranges), max(math.ceil(knots) + 2, _FEWEST_SPLINES))
 
 
 def default_guard_weights(system: System, device: Device | None, decoherence: Decoherence) -> RealArray:

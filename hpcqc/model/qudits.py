@@ -20,6 +20,7 @@ Pair = tuple[int, int, float]
 
 # Drive strength over the counter-rotating frequency; the dropped terms cost about its square in infidelity.
 _DOUBTFUL_DRIVE_RATIO = 0.02
+_FEWEST_ON_A_CHIP = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +101,14 @@ class Device:
         return tuple(qudit.rotation - one for qudit, one in zip(self.qudits, self.system_rotations, strict=True))
 
     @property
+    def is_chip(self) -> bool:
+        """Whether it is several qudits under exchange couplings, each of which is driven near its own transitions."""
+        return len(self.qudits) >= _FEWEST_ON_A_CHIP and bool(self.exchange) and self.rotating_wave
+
+    def neighbours(self, index: int) -> list[int]:
+        return sorted({k + m - index for k, m, rate in self.exchange if index in (k, m) and rate})
+
+    @property
     def joins_far_levels(self) -> bool:
         """Whether its drives reach beyond the next level."""
         return not self.rotating_wave and any(len(qudit.drive.values) >= qudit.levels for qudit in self.qudits)
@@ -116,6 +125,15 @@ class Device:
 
     def with_qudit(self, index: int, qudit: Qudit) -> Self:
         return replace(self, qudits=(*self.qudits[:index], qudit, *self.qudits[index + 1 :]))
+
+    def part(self, own: range) -> Self:
+        """These qudits alone, without their couplings to the others."""
+
+        def inside(pairs: tuple[Pair, ...]) -> tuple[Pair, ...]:
+            return tuple((k - own.start, m - own.start, rate) for k, m, rate in pairs if k in own and m in own)
+
+        qudits = self.qudits[own.start : own.stop]
+        return replace(self, qudits=qudits, cross_kerr=inside(self.cross_kerr), exchange=inside(self.exchange))
 
     def with_levels(self, added: Sequence[int]) -> Self:
         """Levels that are no ladder take it to the laboratory frame, where every element of D counts."""

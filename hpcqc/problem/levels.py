@@ -11,7 +11,13 @@ PROBE_LEVELS = 2  # added at once, since a two-photon resonance can skip one
 # A qubit's second guard level shifts its first by far more than a goal allows. Two qubits' first ones do likewise.
 FIRST_GUARD_QUANTA = 2
 _FEWEST_QUDITS, _MOST_GUARD_LEVELS = 3, 4  # of a chip. With more guard levels, a qudit is a cavity.
+_FEWEST_LARGE = 24  # levels
 _WORTH_REDUCING = 0.8  # of the states
+
+
+def is_large(problem: Problem) -> bool:
+    """Whether sweeps, and not Python, set the pace of its search."""
+    return problem.system.levels >= _FEWEST_LARGE
 
 
 def truncated_qudits(problem: Problem) -> list[int]:
@@ -36,7 +42,7 @@ def with_levels(problem: Problem, added: Sequence[int]) -> Problem:
     return on_first_grid(problem.on_device(problem.device.with_levels(added)))
 
 
-def is_chip(problem: Problem) -> bool:
+def is_reducible(problem: Problem) -> bool:
     """Whether it has several qudits that seldom leave their essential levels, and so hardly ever all at once."""
     if problem.device is None or problem.scheme != "split":
         return False

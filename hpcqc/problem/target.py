@@ -73,6 +73,10 @@ class Target(ABC):
 
     # For Newton steps, which see the squared distance to `Match.nearest`.
 
+    def along_geodesics(self) -> Self:
+        """The same target, with a `Match` whose distance runs among the unitaries, if it knows of that."""
+        return self
+
     def distance(self, infidelity: float) -> float:
         """‖U − e^{iφ}V‖²/E at the best φ, which tends to the infidelity from above."""
         return 2 * infidelity / (1 + math.sqrt(max(1 - infidelity, 0)))

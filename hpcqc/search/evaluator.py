@@ -1,6 +1,7 @@
 """The search's one door to the ranks. The root calls a method, and the other ranks repeat the call."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from hpcqc.job.job import Job
 from hpcqc.job.stage import Stage
 from hpcqc.objective.discrete import DiscreteObjective, Terms
 from hpcqc.objective.linearization import Linearization
+from hpcqc.problem.levels import is_large
 from hpcqc.problem.problem import Problem
 from hpcqc.resources.layout import Layout
 from hpcqc.units import RealArray, SingleArray
@@ -54,9 +56,10 @@ class Evaluator:
         for name in ("_linearization", "_whole_objective"):
             vars(self).pop(name, None)
         with self._ranks.together():
-            self._problem = self._whole = self._stage.applied_to(self._request.posed, is_reduced=True)
+            swept = self._whole = self._stage.applied_to(self._request.posed)
             if self._stage.guard_quanta:
-                self._whole = self._stage.applied_to(self._request.posed)
+                swept = self._stage.applied_to(self._request.posed, is_reduced=True)
+            self._problem = replace(swept, target=swept.target.along_geodesics()) if is_large(swept) else swept
         self._objective = DiscreteObjective(self._problem, self._ranks)
         self._limiter = self._problem.signal.shape.limiter(self._problem, self._ranks)
 

@@ -8,7 +8,7 @@ from hpcqc.job.dynamics import require_above_floor
 from hpcqc.job.job import Job
 from hpcqc.job.stage import Stage
 from hpcqc.limits import MAX_LEVELS, available_memory, describe_bytes
-from hpcqc.problem.levels import FIRST_GUARD_QUANTA, PROBE_LEVELS, can_add, is_chip, probes, truncated_qudits
+from hpcqc.problem.levels import FIRST_GUARD_QUANTA, PROBE_LEVELS, can_add, is_reducible, probes, truncated_qudits
 from hpcqc.problem.problem import Problem
 from hpcqc.resources.footprint import gradients_in_a_step, jacobian_bytes
 from hpcqc.results.record import Record
@@ -37,7 +37,7 @@ def first_stage(job: Job, previous: Record | None, ranks: int) -> Stage:
 def _with_first_levels(stage: Stage, job: Job) -> Stage:
     """Those that an earlier search added. A chip gets a second guard level, and keeps only some states."""
     problem, added = job.posed, job.additions.levels
-    if problem.device and is_chip(problem):
+    if problem.device and is_reducible(problem):
         stage, qudits = replace(stage, guard_quanta=FIRST_GUARD_QUANTA), problem.device.qudits
         lacking = [max(FIRST_GUARD_QUANTA + one.essential - one.levels, 0) * one.is_truncated for one in qudits]
         added = added or tuple(lacking) * (bool(problem.device.exchange) and can_add(problem, lacking))

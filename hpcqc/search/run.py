@@ -24,6 +24,7 @@ from hpcqc.search.evaluator import Evaluator
 from hpcqc.search.journal import Journal, Progress
 from hpcqc.search.opening import first_stage
 from hpcqc.search.optimizers.choice import expected_name
+from hpcqc.search.patchwork import patchwork
 from hpcqc.search.search import Search
 from hpcqc.search.state import SearchState
 from hpcqc.search.tactics import Tactics
@@ -134,11 +135,14 @@ def _search(
     optimizer = ranks.on_root(lambda: expected_name(job.settings.optimizer))
     stage = ranks.on_root(lambda: first_stage(job, previous, ranks.size))
     stage = stage if previous else tactics.opening(stage)
-    evaluator = Evaluator(job, stage, ranks, stop)
+    journal, evaluator = Journal(previous, optimizer, launched, progress), Evaluator(job, stage, ranks, stop)
+    start = None
+    # A run that was stopped before its first iteration may not have finished its patches.
+    if stage.is_newton and job.settings.start.kind == "auto" and not journal.iterations:
+        start = patchwork(job, evaluator.problem(), ranks, stop, journal)
 
     def drive(evaluator: Evaluator) -> Record:
-        journal = Journal(previous, optimizer, launched, progress)
-        state, checkpoints = SearchState(job, stage, previous, evaluator, journal), Checkpoints(path)
+        state, checkpoints = SearchState(job, stage, previous, evaluator, journal, start), Checkpoints(path)
         if is_alone:
             checkpoints.save(state.record)
         record = Search(state, checkpoints, stop, tactics).run()

@@ -22,12 +22,21 @@ from hpcqc.verification.score import Score
 class SearchState:
     """Every evaluation passes through here, so none is lost to the count or to the best."""
 
-    def __init__(self, job: Job, stage: Stage, previous: Record | None, evaluator: Evaluator, journal: Journal) -> None:
+    def __init__(
+        self,
+        job: Job,
+        stage: Stage,
+        previous: Record | None,
+        evaluator: Evaluator,
+        journal: Journal,
+        start: RealArray | None = None,
+    ) -> None:
         self.job, self.stage, self.evaluator, self.journal = job, stage, evaluator, journal
         self.stop_requested = False
         self._stated: Job | None = None
         self.solved = evaluator.problem()
-        start = previous.iterate if previous else job.start()
+        if start is None:
+            start = previous.iterate if previous else job.start()
         self.best = Best(job, evaluator, previous.coefficients if previous else start)
         self.leader = self.evaluate(start)  # the iterate of least merit in this stage
         if not self.leader.terms.is_stable:

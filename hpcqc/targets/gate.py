@@ -1,8 +1,12 @@
 """A gate, or states that a unitary joins, up to one global phase: F = |tr V†U|²/E²."""
 
+from dataclasses import dataclass, field, replace
+from typing import Self
+
 import numpy as np
 
 from hpcqc.problem.target import Match, Target
+from hpcqc.targets.geodesic import along_geodesic
 from hpcqc.units import ComplexArray
 
 
@@ -14,9 +18,16 @@ def overlap_match(wanted: ComplexArray, finals: ComplexArray) -> Match:
     return Match(fidelities, 2 / count * overlaps * wanted, np.exp(1j * np.angle(overlaps)) * wanted)
 
 
+@dataclass(frozen=True, eq=False)
 class Gate(Target):
+    is_geodesic: bool = field(default=False, kw_only=True)
+
     def match(self, finals: ComplexArray) -> Match:
-        return overlap_match(self.final, finals)
+        match = overlap_match(self.final, finals)
+        return along_geodesic(match, finals) if self.is_geodesic else match
+
+    def along_geodesics(self) -> Self:
+        return replace(self, is_geodesic=self.columns > 1)
 
     @property
     def gate_states(self) -> ComplexArray:

@@ -18,7 +18,7 @@ from hpcqc.model.embedding import Embedding
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.problem import grid
 from hpcqc.problem.dynamics import Replay, largest_of
-from hpcqc.problem.levels import PROBE_LEVELS, Added, can_add, is_chip, probes, reduced, with_levels
+from hpcqc.problem.levels import PROBE_LEVELS, Added, can_add, is_reducible, probes, reduced, with_levels
 from hpcqc.problem.problem import Problem, Scheme
 from hpcqc.resources.footprint import relative_cost
 from hpcqc.units import ComplexArray, IndexArray, RealArray
@@ -114,7 +114,9 @@ class Truncation:
             alone = (one.on_device(one.device.in_laboratory) for one in alone if one.device)
         scheme: Scheme = "interaction" if model.scheme == "plain" else model.scheme
         quanta = (
-            PROBE_LEVELS + max(one.levels - one.essential for one in model.device.qudits) if is_chip(model) else None
+            PROBE_LEVELS + max(one.levels - one.essential for one in model.device.qudits)
+            if is_reducible(model)
+            else None
         )
         problems = [
             replace(reduced(one, quanta), scheme=scheme, amplitude_limits=limits, coefficient_limits=None)

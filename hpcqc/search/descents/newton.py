@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcqc.constraints.damped import Damped, Units
 from hpcqc.job.starts import useful_sizes
+from hpcqc.problem.levels import is_large
 from hpcqc.search.descents.regularization import Regularization
 from hpcqc.search.evaluator import Point
 from hpcqc.search.state import SearchState
@@ -18,7 +19,17 @@ _RETREAT, _MOST_RETREATS = 4.0, 6
 _MOST_CORRECTIONS = 2
 _WORTH_CORRECTING = 0.7  # A correction that leaves more of the merit than this is the last.
 _LEAST_REMOVABLE, _NEAR = 0.2, 1e-3
-_PATIENCE, _LEAST_GAIN = 5, 0.2  # Steps pay while so many of them remove this share of the infidelity.
+_PATIENCE = 5
+_SLOW = 0.5  # A step that leaves more of the distance than this is one of many in much the same direction.
+
+
+class Manner(NamedTuple):
+    least_gain: float  # Steps pay while `_PATIENCE` of them remove this share of the infidelity.
+    momentum: float  # The damping draws a step towards this share of a slow one before it, and not towards zero.
+
+
+# On a large problem the optimiser is slower still than slow steps are.
+_SMALL, _LARGE = Manner(0.2, 0.0), Manner(0.02, 0.5)
 
 
 class Move(NamedTuple):
@@ -49,6 +60,7 @@ class Newton:
         self._subproblem = problem.signal.shape.limited_steps(problem, state.evaluator)
         self._movable = problem.basis.by_spline(problem.movable.astype(float)).max(axis=1)
         self._sizes = np.repeat(useful_sizes(problem)[problem.basis.owners], 2)
+        self._manner = _LARGE if is_large(problem) else _SMALL
         self._attempt, self._damping = -1, math.nan
 
     def run(self, proceed: Callable[[Point], bool]) -> bool:
@@ -58,11 +70,13 @@ class Newton:
             self._attempt, self._damping = state.stage.attempt, math.nan
         with state.journal.timed("newton"):
             state.leader = point = self._within_limits(state.leader)
-            distances = [self._distance(point)]
-            while self._is_paying(distances) and (outcome := self._iterate(point)):
-                point = outcome[0]
+            distances, drift = [self._distance(point)], np.zeros_like(point.coefficients)
+            while self._is_paying(distances) and (outcome := self._iterate(point, drift)):
+                before, point = point, outcome[0]
                 state.step_to(*outcome)
                 distances.append(self._distance(point))
+                momentum = self._manner.momentum * (distances[-1] > _SLOW * distances[-2])
+                drift = momentum * (point.coefficients - before.coefficients)
                 if not proceed(point):
                     break
         return False
@@ -72,7 +86,7 @@ class Newton:
         if len(distances) <= _PATIENCE:
             return 0 < distances[-1] < math.inf
         before, now = distances[-1 - _PATIENCE], distances[-1]
-        return now > 0 and before - now > _LEAST_GAIN * min(before, 2 - before)
+        return now > 0 and before - now > self._manner.least_gain * min(before, abs(2 - before))
 
     def _within_limits(self, point: Point) -> Point:
         start, units = self.basis.by_spline(point.coefficients), Units(self._movable, self._sizes)
@@ -81,14 +95,16 @@ class Newton:
             return self._state.evaluate(self._state.best.admissible(point)[0])
         return self._state.evaluate((start + units.each() * step).T.ravel()) if step.any() else point
 
-    def _iterate(self, point: Point) -> tuple[Point, float] | None:
+    def _iterate(self, point: Point, drift: RealArray) -> tuple[Point, float] | None:
         """The next point, and the largest entry of the infidelity's gradient there; or None if no step gains."""
         with self._state.journal.timed("jacobians"):
             model = self._linearized(point)
         if model is None:
             return None
+        units = model.units.each()
+        drawn = model._replace(slope=model.slope - self.basis.by_spline(drift) / np.where(units > 0, units, np.inf))
         for retreat in _RETREAT ** np.arange(_MOST_RETREATS):
-            if found := self._step(model, Damped(self._evaluator, model.gram, retreat)):
+            if found := self._step(drawn if retreat == 1 else model, Damped(self._evaluator, model.gram, retreat)):
                 best, agreement = found
                 self._damping *= retreat * max(0.1, 1 - (2 * min(agreement, 1) - 1) ** 3)  # Nielsen's rule
                 slopes = 2 * self._evaluator.preimage(self._evaluator.residuals(best.coefficients))

@@ -1,0 +1,79 @@
+"""A gate on a long chain as gates on two patches of it, where it is their product."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpcqc.costs.guard import GuardLevels
+from hpcqc.dynamics.closed import Closed
+from hpcqc.job.gate import ROUNDED, nearest_orthonormal
+from hpcqc.model.qudits import Device
+from hpcqc.problem.grid import on_first_grid
+from hpcqc.problem.problem import Problem
+from hpcqc.signals.direct import Direct
+from hpcqc.signals.splines import Splines
+from hpcqc.targets.gate import Gate
+from hpcqc.units import ComplexArray
+
+_FEWEST_QUDITS = 5  # A shorter chain has no plateau to skip.
+
+
+def patches(problem: Problem) -> list[Problem]:
+    """Its first qudits and the rest, cut as near to the middle as the gate allows; or none."""
+    device, final, essential = problem.device, problem.target.gate_states, problem.system.essential
+    if not (device and device.is_chip) or final is None or problem.columns < len(essential):
+        return []
+    sizes, is_driven = [qudit.essential for qudit in device.qudits], problem.system.is_driven
+    count, gate = len(sizes), final[essential] @ problem.target.initial[essential].conj().T
+    for cut in sorted(range(1, count) if count >= _FEWEST_QUDITS else (), key=lambda cut: abs(2 * cut - count)):
+        if is_driven[:cut].any() and is_driven[cut:].any() and (factors := _factors(gate, math.prod(sizes[:cut]))):
+            parts = zip((range(cut), range(cut, count)), factors, strict=True)
+            return [_patch(problem, device, own, factor) for own, factor in parts]
+    return []
+
+
+def _factors(gate: ComplexArray, size: int) -> list[ComplexArray]:
+    """Unitaries A (size, size) and B whose tensor product is the gate, if there are any."""
+    rest = len(gate) // size
+    products = gate.reshape(size, rest, size, rest).swapaxes(1, 2).reshape(size**2, rest**2)
+    row, column = np.unravel_index(np.abs(products).argmax(), products.shape)
+    pivot, first, second = products[row, column], products[:, column], products[row]
+    if not np.abs(np.outer(first, second) - pivot * products).max() < ROUNDED * abs(pivot):
+        return []
+    return [nearest_orthonormal(first.reshape(size, size)), nearest_orthonormal(second.reshape(rest, rest))]
+
+
+def _patch(problem: Problem, whole: Device, own: range, gate: ComplexArray) -> Problem:
+    """Closed, nominal and with bare splines. The whole problem's search sees to the rest."""
+    device, controls = whole.part(own), slice(own.start, own.stop)
+    system = device.system().with_only(problem.system.is_driven[controls])
+    states, basis = system.essential_states(), problem.smooth_basis
+    target = Gate(states, states @ gate)
+    carriers = tuple(_harmless(basis.carriers[k], k, whole, own) for k in own)
+    limits, box = problem.amplitude_limits, problem.coefficient_limits
+    patch = Problem(
+        system=system,
+        device=device,
+        measurement=problem.measurement.on(system, device, target.support, basis.duration),
+        target=target,
+        costs=(GuardLevels(device.guard_weights(), is_default=True),),
+        signal=Direct(Splines(replace(basis, carriers=carriers)), device.oscillators),
+        dynamics=Closed(),
+        amplitude_limits=limits and limits.of_controls(controls),
+        coefficient_limits=None if box is None else box[controls],
+        zero_ends=problem.zero_ends,
+        scheme="split",
+    )
+    return on_first_grid(patch)
+
+
+def _harmless(carriers: tuple[float, ...], control: int, device: Device, own: range) -> tuple[float, ...]:
+    """Without those that would turn a neighbour beyond the cut, which the patch knows nothing of."""
+    reached = [control, *device.neighbours(control)]
+
+    def turned(carrier: float) -> int:
+        tone = carrier + device.qudits[control].rotation
+        return min(reached, key=lambda k: np.abs(device.qudits[k].transitions - tone).min())
+
+    return tuple(one for one in carriers if one == 0 or turned(one) in own) or carriers
