@@ -5,10 +5,11 @@ import logging
 import os
 import platform
 import subprocess
-from functools import partial, update_wrapper
+from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks import (
+    chips,
     circuits,
     commands,
     decoherence,
@@ -26,6 +27,9 @@ from benchmarks import (
 SECTIONS = {
     "kernel": kernels.ladder,
     "sparse": kernels.sparse,
+    "split": chips.kernel,
+    "column": chips.one_column,
+    "chips": chips.searches,
     "jacobian": newton.jacobian,
     "scaling": scaling.ranks,
     "ranks": scaling.two_cores,
@@ -56,28 +60,28 @@ def main() -> None:
         f"  {name:<12}{section.__doc__}" for name, section in {**SECTIONS, "problems": problems.solve}.items()
     )
     parser = argparse.ArgumentParser("tools/bench", epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("sections", nargs="*", metavar="SECTION")
-    parser.add_argument("--seed", type=int, default=0, help="for `problems FOLDER`")
-    parser.add_argument("--released", action="store_true", help="for `problems FOLDER`: also run the first release")
+    parser.add_argument("words", nargs="*", metavar="SECTION|JOBS", help="JOBS are files or folders")
+    parser.add_argument("--seed", type=int, default=0, help="for `problems` and `chips`")
+    parser.add_argument("--against", choices=released.RELEASES, help="for `problems`: also run this release")
     given = parser.parse_intermixed_args()
-    chosen, sections = given.sections or list(SECTIONS), dict(SECTIONS)
-    if "problems" in chosen:
-        place = chosen.index("problems") + 1
-        folder = Path(os.environ.get("BENCH_CALLED_FROM", ""), chosen.pop(place)) if place < len(chosen) else None
-        if folder is None or not any(folder.glob("*.toml")):
-            parser.error("`problems` needs a folder that holds jobs")
-        sections["problems"] = update_wrapper(
-            partial(problems.solve, folder, given.seed, given.released), problems.solve
-        )
-    if unknown := set(chosen) - set(sections):
-        parser.error(f"there is no section {unknown.pop()}; see --help")
+    sections: dict[str, Callable[..., None]] = {**SECTIONS, "problems": problems.solve}
+    chosen = [word for word in given.words if word in sections] or list(SECTIONS)
+    paths = []
+    for word in (word for word in given.words if word not in sections):
+        place = Path(os.environ.get("BENCH_CALLED_FROM", ""), word)
+        if not (found := [place] if place.is_file() else sorted(place.glob("*.toml"))):
+            parser.error(f"{word} is no section, no job and no folder of jobs; see --help")
+        paths += found
+    if "problems" in chosen and not paths:
+        parser.error("`problems` needs jobs, or a folder that holds some")
+    arguments = {"problems": (paths, given.seed, given.against), "chips": (paths, given.seed)}
     logging.getLogger("hpcqc").setLevel(logging.ERROR)
     described = subprocess.run(["lscpu"], capture_output=True, text=True, check=True).stdout.splitlines()
     model = [line.partition(":")[2].strip() for line in described if line.startswith("Model name")]
     print(*model, platform.machine(), f"Python {platform.python_version()}", sep=", ")
     for name in chosen:
         print(f"\n## {name}: {sections[name].__doc__}\n", flush=True)
-        sections[name]()
+        sections[name](*arguments.get(name, ()))
 
 
 main()

@@ -1,4 +1,4 @@
-"""Every job in a folder, with its defaults."""
+"""Any jobs, with their defaults."""
 
 import json
 import statistics
@@ -9,14 +9,14 @@ from benchmarks.harness import JOBS, header, python, row
 from benchmarks.released import released_tree
 
 _SECONDS = 120
-# For either tree. The first two solves load the kernels and the optimiser.
+# For either tree. The first three solves load the kernels and the optimiser.
 _SOLVE = """
 import json, logging, sys, time, hpcqc
 logging.disable()
 seconds, seed, *paths = sys.argv[1:]
-for path in paths[:2]:
+for path in paths[:3]:
     hpcqc.optimize(hpcqc.Job.load(path, {"optimizer.max_iterations": 2, "optimizer.method": "auto"}))
-for path in paths[2:]:
+for path in paths[3:]:
     started = time.perf_counter()
     try:
         result = hpcqc.optimize(hpcqc.Job.load(path, {"start.seed": int(seed)}), walltime=float(seconds))
@@ -28,25 +28,25 @@ for path in paths[2:]:
 
 
 def _solved(paths: list[Path], seed: int, tree: Path = JOBS.parent) -> list[dict[str, Any]]:
-    arguments = _SECONDS, seed, JOBS / "cnot.toml", JOBS / "two-qubit-cnot.toml", *paths
+    arguments = _SECONDS, seed, JOBS / "cnot.toml", JOBS / "two-qubit-cnot.toml", JOBS / "cavity-qft.toml", *paths
     run = python(1, "-P", "-c", _SOLVE, *arguments, environment={"PYTHONPATH": str(tree)})
     return list(map(json.loads, run.output.splitlines()))
 
 
-def solve(folder: Path, seed: int = 0, against_release: bool = False) -> None:
-    """every job in FOLDER with its defaults, on one core, warm, within two minutes each"""
-    paths = sorted(folder.glob("*.toml"))
+def solve(paths: list[Path], seed: int = 0, release: str | None = None) -> None:
+    """JOBS with their defaults, on one core, warm, within two minutes each"""
     today = _solved(paths, seed)
-    earlier = _solved(paths, seed, released_tree()) if against_release else [{}] * len(paths)
+    earlier = _solved(paths, seed, released_tree(release)) if release else [{}] * len(paths)
     columns = {
         "status": "{}",
         "infidelity": "{:.1e}",
         "infidelity_more_levels": "{:.1e}",
+        "guard_population": "{:.2g}",
         "splines": "{}",
         "iterations": "{}",
         "seconds": "{:.2f}",
     }
-    header("job", *columns, *["the first release"] * against_release)
+    header("job", *columns, *[release] if release else ())
     for path, now, then in zip(paths, today, earlier, strict=True):
         cells = (form.format(now[key]) if key in now else "" for key, form in columns.items())
         row(path.stem, *cells, *([f"{then['status']}, {then['seconds']:.2f} s"] if then else []))

@@ -107,14 +107,17 @@ def test_windows_join_to_the_whole_sweep(seed, scheme, ladder, steps, windows):
 def test_the_layout_follows_the_problem():
     large, small = (hpcqc.Job.load(JOBS / f"{name}.toml").posed for name in ("swap31", "swap3"))
     assert (searching_ranks(small, 32), searching_ranks(large, 32)) == (1, 32)
-    assert Layout.best(large, 32) == (1, 32, 1)
+    assert Layout.best(replace(large, scheme="interaction"), 32) == (1, 32, 1)
+    assert Layout.best(large, 4) == (1, 1, 4)
     chain = {"system.essential": [2] * 6, "system.cross_kerr_ghz": [[0, 1, 0.1]], "pulse.splines": 5}
     assert Layout.best(qudit_job(chain, gate="qft").posed, 4) == (1, 1, 4)
     assert Layout.best(hpcqc.Job.load(JOBS / "robust-swap6.toml").posed, 3) == (3, 1, 1)
 
 
 def test_check_plans_for_any_rank_count():
-    figures = hpcqc_command("check", JOBS / "swap31.toml", "--ranks=32", "--json").figures()
+    figures = hpcqc_command(
+        "check", JOBS / "swap31.toml", "--set=integrator.scheme=interaction", "--ranks=32", "--json"
+    ).figures()
     assert figures["layout"] == {"members": 1, "windows": 32, "columns": 1}
     assert 16 < figures["gradient_gain"] < 32
     hpcqc_command("evaluate", JOBS / "swap3.toml", env={"HPCQC_LAYOUT": "2x2"}).is_refused("HPCQC_LAYOUT")

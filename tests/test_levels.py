@@ -137,10 +137,9 @@ def test_extrapolated_transitions_and_filled_custom_levels_are_mentioned(caplog)
 
 
 def test_a_model_that_would_outgrow_the_limits_is_refused_or_not_called_met(monkeypatch):
-    eight = {"system.essential": [2] * 8, "system.guard": [2, 2, 1, 1, 1, 1, 1, 1], "pulse.splines": 3}
-    transfer = {"target.initial_state": 0, "target.final_state": 1}
-    with pytest.raises(InputError, match=r"outgrow the limit of 16,384 levels.*more_levels = false"):
-        hpcqc.optimize(qudit_job(eight | transfer, duration=5))
+    monkeypatch.setattr("hpcqc.model.qudits.MAX_LEVELS", 5)
+    with pytest.raises(InputError, match=r"outgrow the limit of .* levels.*more_levels = false"):
+        hpcqc.optimize(qudit_job())
     monkeypatch.setattr("hpcqc.model.qudits.MAX_LEVELS", 15)
     result = hpcqc.optimize(hpcqc.Job.from_dict(CAVITY).updated({"optimizer.max_iterations": 60}))
     assert (result.status, result.summary()["levels_converged"]) == ("missed", False)

@@ -22,6 +22,7 @@ from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
 from hpcqc.output.plot import plot
+from hpcqc.search.opening import first_stage
 from hpcqc.sweep.sweeper import Sweeper
 
 SHIPPED = ["swap3", "two-qubit-cnot", "exchange-cnot", "state-transfer", "custom-system", "cnot"]
@@ -195,10 +196,9 @@ def test_a_job_that_names_its_optimizer_gets_it_alone(changes, has_newton):
 
 
 def test_newton_steps_that_are_too_dear_or_too_large_are_skipped_with_a_note(caplog, monkeypatch):
-    transfer = {"target.initial_state": 0, "target.final_state": 1, "optimizer.max_iterations": 1}
-    chain = {"system.essential": [2] * 6, "system.cross_kerr_ghz": [[0, 1, 0.1]], "pulse.splines": 5}
+    dear = {"robust.frequency_khz": 10, "robust.members": [[k / 100] for k in range(100)], "pulse.splines": 900}
     with caplog.at_level(logging.WARNING):
-        assert hpcqc.optimize(qudit_job(transfer | chain, duration=10)).newton_steps == 0
+        assert not first_stage(qudit_job(dear, essential=8), None, ranks=1).is_newton
         assert "as long as" in caplog.text
         monkeypatch.setattr("hpcqc.search.opening.available_memory", lambda: 1e7)
         assert hpcqc.optimize(qudit_job({"optimizer.max_iterations": 1}, essential=32)).newton_steps == 0

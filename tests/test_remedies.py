@@ -31,7 +31,9 @@ STAGE = Stage(steps=1000)
 
 def finding(on_grid=2e-4, replayed=2e-4, guard_penalty=1e-5, guard_population=1e-3, **others):
     terms, score = Terms(on_grid, {"guard_penalty": guard_penalty}), Score(replayed, guard_population, 10.0)
-    plain = Finding(np.zeros(1), terms, score, 0.5, is_spoilt=False, is_stuck=False, has_met_goal=False, iterations=0)
+    plain = Finding(
+        np.zeros(1), terms, score, 0.0, 0.5, is_spoilt=False, is_stuck=False, has_met_goal=False, iterations=0
+    )
     return plain._replace(**others)
 
 

@@ -42,6 +42,9 @@ def _check_job(job: "Job", ranks: int, as_json: bool) -> None:
     job.announce()
     notes = {
         "steps": ", at first" if job.settings.integrator.is_automatic else "",
+        "states": " in the search, at first",
+        "iteration_seconds": ", roughly, at first",
+        "check_seconds": ", roughly, to judge a pulse",
         "memory_mb": " on each rank",
         "replay_seconds": ", roughly, for each Lindblad replay",
     }
@@ -65,17 +68,25 @@ def _check_campaign(path: Path, overrides: dict[str, Any], as_json: bool) -> Non
 
 
 def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
-    from hpcqc.resources.footprint import jacobian_bytes, rank_bytes, require_rank_memory
+    from hpcqc.resources.footprint import (
+        gradient_seconds,
+        gradients_in_a_step,
+        jacobian_bytes,
+        rank_bytes,
+        require_rank_memory,
+        sweeps_in_a_check,
+    )
     from hpcqc.resources.layout import Layout, searching_ranks
-    from hpcqc.search.opening import require_checkable, takes_jacobians
+    from hpcqc.search.opening import fresh_stage, require_checkable, takes_jacobians
     from hpcqc.search.optimizers.choice import choose
     from hpcqc.sweep.kernels import kernel_of
 
-    problem, optimizer = job.posed, choose(job.settings.optimizer)
-    working = searching_ranks(problem, ranks)
-    layout = Layout.best(problem, working)
-    require_rank_memory(problem, layout.columns)
     require_checkable(job)
+    problem, optimizer, stage = job.posed, choose(job.settings.optimizer), fresh_stage(job)
+    swept, whole = stage.applied_to(problem, is_reduced=True), stage.applied_to(problem)
+    working = searching_ranks(problem, ranks)
+    layout = Layout.best(swept, working)
+    require_rank_memory(whole, layout.columns)
     flops, matrices = problem.dynamics.replay_flops(problem), problem.target.replayed_count
     seconds = flops / _REPLAY_FLOPS_PER_SECOND / min(working, math.ceil(matrices / 4))
     replays = {
@@ -83,9 +94,12 @@ def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
         "replay_gflop": float(f"{flops / 1e9:.2g}"),
         "replay_seconds": float(f"{seconds:.1g}"),
     }
-    newton = takes_jacobians(job, problem, working)
+    newton, gain = takes_jacobians(job, swept, working), layout.gain(swept)
+    iteration = gradient_seconds(swept) * (1 + gradients_in_a_step(swept) if newton else 1)
+    memory = rank_bytes(whole, layout.columns) + layout.bytes(swept) + (jacobian_bytes(swept, working) if newton else 0)
     return {
         "levels": problem.system.levels,
+        "states": swept.system.levels,
         "columns": problem.columns,
         "controls": problem.basis.controls,
         "members": 1 + len(problem.members),
@@ -99,9 +113,8 @@ def _sizes(job: "Job", ranks: int) -> dict[str, Any]:
         "ranks": ranks,
         "working_ranks": working,
         "layout": layout._asdict(),
-        "gradient_gain": round(layout.gain(problem), 1),
-        "memory_mb": round(
-            (rank_bytes(problem, layout.columns) + layout.bytes(problem) + newton * jacobian_bytes(problem, working))
-            / 1e6
-        ),
+        "gradient_gain": round(gain, 1),
+        "iteration_seconds": float(f"{iteration / gain:.1g}"),
+        "check_seconds": float(f"{gradient_seconds(whole) / 4 * sweeps_in_a_check(whole) / gain:.1g}"),
+        "memory_mb": round(memory / 1e6),
     }

@@ -13,6 +13,10 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0  # seconds between lines; the pause gro
 _FRAME_SECONDS = 0.1
 
 
+def clock(seconds: float) -> str:
+    return str(datetime.timedelta(seconds=round(seconds)))
+
+
 def _is_terminal() -> bool:
     """A launcher hides the terminal from its ranks, so HPCQC_PROGRESS may say "bar" or "lines"."""
     return os.environ.get("HPCQC_PROGRESS", "bar" if sys.stderr.isatty() else "lines") == "bar"
@@ -33,7 +37,7 @@ def progress(unit: str, show_time_left: bool = True) -> Iterator[Report]:
             return
         if show_time_left and done > first_done:
             left = (now - began) * (total - done) / (done - first_done)
-            detail = f"{detail}  {datetime.timedelta(seconds=round(left))} left".strip()
+            detail = f"{detail}  {clock(left)} left".strip()
         if _is_terminal():
             draw = draw or stack.enter_context(_bar(unit))
             draw(done, total, detail)

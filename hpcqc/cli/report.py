@@ -44,6 +44,7 @@ _LINES = {
     "gradient_norm": ("gradient's norm", "{:.6e} per rad/ns"),
     "gradient_error": ("  against differences", "{:.1e} relative"),
     "duration_ns": ("duration", "{:g} ns"),
+    "states": ("states", "{:,} in the search"),
     "steps": ("steps", "{:,}"),
     "decoherence": ("decoherence", "{} in the search"),
     "splines": ("splines", "{} for each carrier"),

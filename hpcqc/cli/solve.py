@@ -20,7 +20,7 @@ from hpcqc.cli.common import (
     walltime_option,
 )
 from hpcqc.cli.exits import Exit
-from hpcqc.cli.progress import progress
+from hpcqc.cli.progress import clock, progress
 from hpcqc.errors import InputError, located
 
 if TYPE_CHECKING:
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from hpcqc.job.job import Job
     from hpcqc.results.record import Iteration, Trial
     from hpcqc.results.result import Result
+
+_WORTH_TELLING = 5.0  # seconds
 
 
 def _tell(ranks: "Ranks", text: str) -> None:
@@ -91,6 +93,7 @@ def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json
     from hpcqc.files.hdf5 import is_hdf5
     from hpcqc.job.job import Job
     from hpcqc.search.run import optimize
+    from hpcqc.search.stall import seconds_to_goal
 
     ranks = Ranks()
     is_in_place = output is None or output.resolve() == path.resolve()
@@ -106,12 +109,15 @@ def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json
             f"{path}: this is a result, not a job. Continue it in place, with --resume and no -o; "
             "or start from it, with another -o and the changes in --set."
         )
-    limit = job.settings.optimizer.max_iterations
+    limit, rows = job.settings.optimizer.max_iterations, []
     with progress("iteration", show_time_left=False) as show:
 
         def on_iteration(count: int, row: "Iteration") -> None:
+            rows.append(row)
             figures = f"objective {row.objective:.2e}  grid infidelity {row.discrete_infidelity:.2e}"
-            show(count, limit, figures + "  by a Newton step" * row.newton)
+            left = seconds_to_goal(rows, job.settings.target.max_infidelity)
+            outlook = f"  some {clock(left)} to the goal" if left and left >= _WORTH_TELLING else ""
+            show(count, limit, figures + "  by a Newton step" * row.newton + outlook)
 
         result = optimize(job, output or path, progress=on_iteration, **options)
     return _conclude(result, ranks, as_json)

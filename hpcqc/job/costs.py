@@ -17,6 +17,7 @@ from hpcqc.job.schema import Settings
 from hpcqc.job.target import build_states
 from hpcqc.model.decoherence import Decoherence
 from hpcqc.model.defaults import default_guard_weights
+from hpcqc.model.system import Subspace
 from hpcqc.problem.cost import Cost
 from hpcqc.problem.problem import Problem
 from hpcqc.units import ComplexArray
@@ -50,9 +51,9 @@ def _forbidden(given: Any, problem: Problem, reader: Reader) -> ComplexArray:
     """(N, K) orthonormal. The guard levels' numbers follow the essential states'."""
     system, key = problem.system, "objective.forbidden"
     if key in reader.sources:
-        states = build_states(key, given, system.essential_states(), reader)
+        states = build_states(key, given, system.subspace, reader)
     else:
-        numbered = np.eye(system.levels, dtype=complex)[:, np.r_[system.essential, np.flatnonzero(system.is_guard)]]
+        numbered = Subspace(system.levels, np.r_[system.essential, np.flatnonzero(system.is_guard)])
         states = build_states(key, given if isinstance(given, list) else [given], numbered, reader)
     vectors, sizes, _ = np.linalg.svd(states, full_matrices=False)
     states = vectors[:, sizes > _DEPENDENT]

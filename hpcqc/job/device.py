@@ -12,6 +12,7 @@ from hpcqc.limits import MAX_LEVELS, require_at_most
 from hpcqc.model.circuits import Circuit
 from hpcqc.model.ladders import KerrLadder, Ladder, MeasuredLadder
 from hpcqc.model.qudits import Device, Pair, Qudit
+from hpcqc.resources.footprint import require_room
 from hpcqc.units import GHZ
 
 _DEFAULT_GUARD_LEVELS = 1
@@ -36,6 +37,7 @@ def build_device(table: SystemTable, notes: list[str]) -> tuple[Device, SystemTa
         raise InputError("system.essential: a qudit of one level has nothing to drive. Give it two or more.")
     fix = "Lower system.essential or system.guard."
     require_at_most(math.prod(levels[:64]), MAX_LEVELS, "levels", fix)
+    require_room(math.prod(levels), count + len(table.coupling_ghz or ()), fix)
 
     ladders = [_ladder(each, k, size, table.rotating_wave) for k, size in enumerate(levels)]
     rotations, lifetimes = _rotations(table, each, ladders), build_lifetimes(table, each["essential"])

@@ -1,4 +1,4 @@
-"""A gate on a long chain as gates on two patches of it, where it is their product."""
+"""A gate on a chain as gates on two patches of it, where it is their product."""
 
 import math
 from dataclasses import replace
@@ -16,17 +16,15 @@ from hpcqc.signals.splines import Splines
 from hpcqc.targets.gate import Gate
 from hpcqc.units import ComplexArray
 
-_FEWEST_QUDITS = 5  # A shorter chain has no plateau to skip.
-
 
 def patches(problem: Problem) -> list[Problem]:
     """Its first qudits and the rest, cut as near to the middle as the gate allows; or none."""
     device, final, essential = problem.device, problem.target.gate_states, problem.system.essential
-    if not (device and device.is_chip) or final is None or problem.columns < len(essential):
+    if device is None or final is None or problem.columns < len(essential):
         return []
     sizes, is_driven = [qudit.essential for qudit in device.qudits], problem.system.is_driven
     count, gate = len(sizes), final[essential] @ problem.target.initial[essential].conj().T
-    for cut in sorted(range(1, count) if count >= _FEWEST_QUDITS else (), key=lambda cut: abs(2 * cut - count)):
+    for cut in sorted(range(1, count), key=lambda cut: abs(2 * cut - count)):
         if is_driven[:cut].any() and is_driven[cut:].any() and (factors := _factors(gate, math.prod(sizes[:cut]))):
             parts = zip((range(cut), range(cut, count)), factors, strict=True)
             return [_patch(problem, device, own, factor) for own, factor in parts]
@@ -50,7 +48,7 @@ def _patch(problem: Problem, whole: Device, own: range, gate: ComplexArray) -> P
     system = device.system().with_only(problem.system.is_driven[controls])
     states, basis = system.essential_states(), problem.smooth_basis
     target = Gate(states, states @ gate)
-    carriers = tuple(_harmless(basis.carriers[k], k, whole, own) for k in own)
+    carriers = tuple(_harmless(problem, k, whole, own) for k in own)
     limits, box = problem.amplitude_limits, problem.coefficient_limits
     patch = Problem(
         system=system,
@@ -68,12 +66,13 @@ def _patch(problem: Problem, whole: Device, own: range, gate: ComplexArray) -> P
     return on_first_grid(patch)
 
 
-def _harmless(carriers: tuple[float, ...], control: int, device: Device, own: range) -> tuple[float, ...]:
-    """Without those that would turn a neighbour beyond the cut, which the patch knows nothing of."""
-    reached = [control, *device.neighbours(control)]
+def _harmless(problem: Problem, control: int, device: Device, own: range) -> tuple[float, ...]:
+    """Its carriers, without those that would turn a neighbour beyond the cut, which the patch knows nothing of."""
+    carriers, reached = problem.smooth_basis.carriers[control], [control, *device.neighbours(control)]
+    is_centred = problem.amplitude_limits is not None and problem.amplitude_limits.centre[control] != 0
 
     def turned(carrier: float) -> int:
         tone = carrier + device.qudits[control].rotation
         return min(reached, key=lambda k: np.abs(device.qudits[k].transitions - tone).min())
 
-    return tuple(one for one in carriers if one == 0 or turned(one) in own) or carriers
+    return tuple(one for one in carriers if (one == 0 and is_centred) or turned(one) in own) or carriers

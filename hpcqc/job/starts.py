@@ -8,6 +8,7 @@ import numpy as np
 from hpcqc.costs.guard import leakage_weights
 from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.defaults import drive_strengths
+from hpcqc.problem.levels import is_large_chip
 from hpcqc.problem.problem import Problem
 from hpcqc.signals.refit import nearest_carriers
 from hpcqc.signals.splines import Splines
@@ -55,7 +56,7 @@ def automatic_start(problem: Problem, seed: int, attempt: int = 0, is_patch: boo
         assert samples is not None
         return np.asarray(np.clip(problem.basis.to_real(samples) + problem.centre, *problem.bounds))
     amplitudes = _RANDOM_SHARE * sizes / np.sqrt(problem.basis.carrier_counts)
-    if is_patch or (attempt == 0 and problem.columns > 1 and problem.device and problem.device.is_chip):
+    if is_patch or (attempt == 0 and problem.columns > 1 and is_large_chip(problem)):
         amplitudes *= _CHIP_SHARE
     if problem.coefficient_limits is not None:
         amplitudes = np.minimum(amplitudes, problem.coefficient_limits / 2)

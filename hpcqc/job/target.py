@@ -15,7 +15,7 @@ from hpcqc.job.tables import ANY, GHZ_STATE
 from hpcqc.limits import require_memory
 from hpcqc.model.gates import Sizes, ghz_state
 from hpcqc.model.qudits import Device
-from hpcqc.model.system import System
+from hpcqc.model.system import Subspace, System
 from hpcqc.problem.target import Target
 from hpcqc.targets.fixed_phase import FixedPhase
 from hpcqc.targets.free_phases import FreePhases
@@ -30,10 +30,10 @@ from hpcqc.units import ComplexArray
 def build_target(settings: Settings, system: System, device: Device | None, is_open: bool, reader: Reader) -> Target:
     """With E columns, or one for each pair of states."""
     table, sizes = settings.target, _sizes(settings, system, device)
-    size = len(system.essential)
-    if (needed := 80 * system.levels * size) > 1e8:
+    essential, size = system.subspace, len(system.essential)
+    is_whole = table.initial_states is None and table.initial_state in (None, ANY)
+    if is_whole and (needed := 80 * system.levels * size) > 1e8:
         require_memory(needed, f"a target on {size} states", "Use fewer essential levels.")
-    essential = system.essential_states()
     if table.frame == "lab" and device is None:
         raise InputError('target.frame: custom matrices have no rotation to undo. Remove frame = "lab".')
     if table.observable is not None:
@@ -44,10 +44,10 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
                 'target.gate: "perfect_entangler" needs 4 essential states, and leaves every phase free already. '
                 "Check system.essential, and remove any free_phases or phase."
             )
-        return PerfectEntangler(essential, essential[:, [0, 1, 3, 2]], system.essential)
+        return PerfectEntangler(essential.units(), essential.units([0, 1, 3, 2]), system.essential)
     is_coherent = True
     if table.initial_state == ANY:
-        initial, is_coherent = essential, size == 1
+        initial, is_coherent = essential.units(), size == 1
         target = np.tile(_state("target.final_state", table.final_state, essential, sizes, reader), size)
     elif table.initial_states is not None:
         initial, target, is_coherent = (_separate if table.phase == "each" else _joined)(
@@ -57,8 +57,7 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
         initial = _state("target.initial_state", table.initial_state, essential, sizes, reader)
         target = _state("target.final_state", table.final_state, essential, sizes, reader)
     else:
-        initial, target = essential, np.zeros_like(essential)
-        target[system.essential] = build_gate(table, sizes, reader)
+        initial, target = essential.units(), essential.states(build_gate(table, sizes, reader))
     if not (is_coherent or is_open) and table.phase == "each" and table.initial_states is not None:
         raise InputError('target.phase: without decoherence, "each" needs orthogonal states on both sides. Remove it.')
     if not is_coherent and not is_open:
@@ -83,7 +82,7 @@ def build_target(settings: Settings, system: System, device: Device | None, is_o
     return (Reset if is_reset else Transfers)(initial, target)
 
 
-def _observable(table: TargetTable, essential: ComplexArray, sizes: Sizes, reader: Reader) -> Observable:
+def _observable(table: TargetTable, essential: Subspace, sizes: Sizes, reader: Reader) -> Observable:
     if table.free_phases or table.initial_state == ANY:
         key = "free_phases" if table.free_phases else 'initial_state = "any"'
         raise InputError(f"target.observable: does not go with {key}. Remove one.")
@@ -91,9 +90,8 @@ def _observable(table: TargetTable, essential: ComplexArray, sizes: Sizes, reade
     with reader.content(
         "target.observable", lambda path: read_square(path, *lengths), lambda x: as_square(x, *lengths)
     ) as given:
-        return Observable.of(
-            initial, given, essential if len(given) < len(essential) else np.eye(len(given), dtype=complex)
-        )
+        states = essential.units() if len(given) < essential.levels else np.eye(len(given), dtype=complex)
+        return Observable.of(initial, given, states)
 
 
 def _is_orthonormal(columns: ComplexArray) -> bool:
@@ -113,7 +111,7 @@ def _sizes(settings: Settings, system: System, device: Device | None) -> Sizes:
     return sizes
 
 
-def _state(key: str, value: Any, essential: ComplexArray, sizes: Sizes, reader: Reader) -> ComplexArray:
+def _state(key: str, value: Any, essential: Subspace, sizes: Sizes, reader: Reader) -> ComplexArray:
     """(N, 1) from an essential state's number, from a name, or from amplitudes of the essential states or of all."""
     _, size = lengths = essential.shape
     if key in reader.sources:
@@ -126,24 +124,24 @@ def _state(key: str, value: Any, essential: ComplexArray, sizes: Sizes, reader: 
         with located(key):
             state = as_vector([_amplitude(item) for item in value], lengths)
     elif type(value) is int and 0 <= value < size:
-        state = essential[:, value]
+        state = essential.units([value])[:, 0]
     else:
         raise InputError(f"{key}: {value!r} is no state. Give a number from 0 to {size - 1}, amplitudes, or a file.")
 
     return _normalised(key, state[:, None], essential, reader)
 
 
-def _normalised(key: str, states: ComplexArray, essential: ComplexArray, reader: Reader) -> ComplexArray:
+def _normalised(key: str, states: ComplexArray, essential: Subspace, reader: Reader) -> ComplexArray:
     """(N, K) from (E or N, K)."""
     norms = np.linalg.norm(states, axis=0)
     if not norms.all():
         raise InputError(f"{key}: every amplitude is zero. Give a state.")
     if abs((norm := norms[np.abs(norms - 1).argmax()]) - 1) > EXACT:
         reader.notes.append(f"{key}: the state had the norm {norm:.6g}, and was normalised")
-    return np.asarray((states if len(states) == len(essential) else essential @ states) / norms)
+    return np.asarray((states if len(states) == essential.levels else essential.states(states)) / norms)
 
 
-def build_states(key: str, value: Any, essential: ComplexArray, reader: Reader) -> ComplexArray:
+def build_states(key: str, value: Any, essential: Subspace, reader: Reader) -> ComplexArray:
     """(N, K) from essential states' numbers, or from columns of amplitudes."""
     lengths, size = essential.shape, essential.shape[1]
     if key in reader.sources:
@@ -153,10 +151,10 @@ def build_states(key: str, value: Any, essential: ComplexArray, reader: Reader) 
         raise InputError(
             f"{key}: {value!r} are no states. List numbers from 0 to {size - 1}, or give an array or a file."
         )
-    return essential[:, value]
+    return essential.units(value)
 
 
-def _pairs(table: TargetTable, essential: ComplexArray, reader: Reader) -> tuple[ComplexArray, ComplexArray]:
+def _pairs(table: TargetTable, essential: Subspace, reader: Reader) -> tuple[ComplexArray, ComplexArray]:
     initial = build_states("target.initial_states", table.initial_states, essential, reader)
     target = build_states("target.final_states", table.final_states, essential, reader)
     if initial.shape != target.shape:

@@ -73,6 +73,30 @@ class Elements(NamedTuple):
         return Drives(starts, control.copy(), by_p, by_q)
 
 
+class Subspace(NamedTuple):
+    """Some levels, in an order. It stands for their unit vectors (N, E), which could be too many to hold."""
+
+    levels: int
+    numbers: IndexArray  # (E,)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.levels, len(self.numbers)
+
+    def units(self, chosen: Sequence[int] | slice = slice(None)) -> ComplexArray:
+        """(N, chosen)"""
+        numbers = self.numbers[chosen]
+        states = np.zeros((self.levels, len(numbers)), complex)
+        states[numbers, np.arange(len(numbers))] = 1
+        return states
+
+    def states(self, amplitudes: ComplexArray) -> ComplexArray:
+        """(N, K) from (E, K)."""
+        states = np.zeros((self.levels, amplitudes.shape[1]), complex)
+        states[self.numbers] = amplitudes
+        return states
+
+
 def _by_entry(name: str) -> NDArray[Any]:
     return cast(NDArray[Any], property(lambda system: getattr(system.by_entry, name)))
 
@@ -182,11 +206,13 @@ class System:
 
     gaps, coupling, symmetric, antisymmetric, driven = map(_by_entry, (*Elements._fields, "driven"))
 
+    @property
+    def subspace(self) -> Subspace:
+        return Subspace(self.levels, self.essential)
+
     def essential_states(self) -> ComplexArray:
         """(N, E) a unit vector for each essential level."""
-        states = np.zeros((self.levels, len(self.essential)), complex)
-        states[self.essential, np.arange(len(self.essential))] = 1
-        return states
+        return self.subspace.units()
 
     def entries(self, p: RealArray, q: RealArray) -> ComplexArray:
         """(n,) H without the drift's diagonal, for controls (C,) frozen at these values."""

@@ -20,6 +20,10 @@ def is_large(problem: Problem) -> bool:
     return problem.system.levels >= _FEWEST_LARGE
 
 
+def is_large_chip(problem: Problem) -> bool:
+    return problem.device is not None and problem.device.is_chip and is_large(problem)
+
+
 def truncated_qudits(problem: Problem) -> list[int]:
     """Those whose ladder the model cuts off, rather than ends."""
     return [k for k, qudit in enumerate(problem.device.qudits if problem.device else ()) if qudit.is_truncated]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from hpcqc.limits import require_memory
 from hpcqc.problem.grid import STARTING_POINTS_PER_PERIOD, population_samples, steps_for
-from hpcqc.problem.problem import Problem
+from hpcqc.problem.problem import Problem, Scheme
 
 # Estimates, rounded up.
 _PROCESS_BYTES = 220e6  # Python with numba, MPI and the optimiser loaded
@@ -17,6 +17,8 @@ _BYTES_PER_COEFFICIENT = 2500  # the optimiser's history and factorisation
 _COPIES_OF_POPULATIONS = 4
 
 _PRODUCT_FLOPS_PER_COST = 150  # what matrix products get done in the time of one unit of `relative_cost`
+
+_SECONDS_PER_COST = 4e-9
 
 _SWEEPS_PER_REPLAY, _REPLAYS_PER_RANGE = 25, 15
 _FORWARD_FLOPS_PER_COST = 19
@@ -55,7 +57,8 @@ def _cost_in_lanes(problem: Problem) -> float:
 
 def sweeps_in_a_check(problem: Problem) -> float:
     """About how many forward sweeps take as long as all the replays of one pulse, and its sweeps with more levels."""
-    first_steps = steps_for(replace(problem, scheme="interaction"), STARTING_POINTS_PER_PERIOD["interaction"])
+    scheme: Scheme = "split" if problem.scheme == "split" else "interaction"
+    first_steps = steps_for(replace(problem, scheme=scheme), STARTING_POINTS_PER_PERIOD[scheme])
     replays = 1.3 + _REPLAYS_PER_RANGE * len(problem.box_of_devices)
     closed = _SWEEPS_PER_REPLAY * replays * first_steps / problem.steps / _devices(problem)
     # Dynamics that the sweeps leave out are replayed only on the nominal device and the worst.
@@ -81,6 +84,17 @@ def _working_bytes(problem: Problem, ranks: int) -> float:
 def rank_bytes(problem: Problem, ranks: int) -> float:
     """An estimate of the most that any one of this many ranks holds."""
     return _PROCESS_BYTES + _working_bytes(problem, ranks)
+
+
+def require_room(levels: int, operators: int, fix: str) -> None:
+    """For a tensor product with so many drives and exchange couplings, before any of it is built."""
+    if (needed := _BYTES_PER_ENTRY * levels * (1 + operators)) > _PROCESS_BYTES:
+        require_memory(needed, f"a system of {levels:,} levels, on each rank,", fix)
+
+
+def gradient_seconds(problem: Problem) -> float:
+    """Roughly, on one core."""
+    return _SECONDS_PER_COST * _cost_in_lanes(problem)
 
 
 def require_rank_memory(problem: Problem, ranks: int) -> None:

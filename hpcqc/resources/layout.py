@@ -15,6 +15,7 @@ from hpcqc.errors import InputError
 from hpcqc.problem.problem import Problem
 
 _TILE = 0.45  # the work of tabulating a row
+_ROTATION, _PAIR = 0.7, 0.2  # of the split scheme: of tabulating a kind, and of turning an entry of one column
 _FORWARD = 0.27  # of a gradient
 _GUARD_ROW = 0.003  # for each entry of a window's guard form, and each weighted level
 _CHAIN = 0.012  # for each entry of a window's map, to share it and to apply it to one block
@@ -77,6 +78,8 @@ class Layout(NamedTuple):
         columns = math.ceil(_columns(problem) / self.columns)
         width = problem.dynamics.column_width(problem)
         step = rows * (columns * width / 2 if width > 1 else _blocks(columns))  # A wide one fills the lanes alone.
+        if problem.scheme == "split" and width == 1:
+            step = _ROTATION * len(system.by_kind.gaps) + _PAIR * len(system.rows) * columns
         chain = 0.0
         if self.windows > 1:
             guard_rows = _GUARD_ROW * size**2 * int((problem.guard_weights > 0).sum())

@@ -63,13 +63,9 @@ class Evaluator:
         self._objective = DiscreteObjective(self._problem, self._ranks)
         self._limiter = self._problem.signal.shape.limiter(self._problem, self._ranks)
 
-    def problem(self) -> Problem:
-        """As it is swept at this stage."""
-        return self._problem
-
-    def whole_problem(self) -> Problem:
-        """With every state, as the checks and the result have it."""
-        return self._whole
+    def problems(self) -> tuple[Problem, Problem]:
+        """As it is swept at this stage; and with every state, as the checks and the result have it."""
+        return self._problem, self._whole
 
     def terms(self, coefficients: RealArray) -> Terms:
         return self._objective.terms(coefficients)

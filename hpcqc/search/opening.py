@@ -8,9 +8,17 @@ from hpcqc.job.dynamics import require_above_floor
 from hpcqc.job.job import Job
 from hpcqc.job.stage import Stage
 from hpcqc.limits import MAX_LEVELS, available_memory, describe_bytes
-from hpcqc.problem.levels import FIRST_GUARD_QUANTA, PROBE_LEVELS, can_add, is_reducible, probes, truncated_qudits
+from hpcqc.problem.levels import (
+    FIRST_GUARD_QUANTA,
+    PROBE_LEVELS,
+    can_add,
+    is_large,
+    is_reducible,
+    probes,
+    truncated_qudits,
+)
 from hpcqc.problem.problem import Problem
-from hpcqc.resources.footprint import gradients_in_a_step, jacobian_bytes
+from hpcqc.resources.footprint import gradients_in_a_step, jacobian_bytes, require_room
 from hpcqc.results.record import Record
 
 _log = logging.getLogger(__name__)
@@ -23,9 +31,7 @@ _NEGLIGIBLE_BYTES = 20e6
 def first_stage(job: Job, previous: Record | None, ranks: int) -> Stage:
     """A resumed run goes on in the phase that it was in, or with Newton steps if it now has further to go."""
     require_checkable(job)
-    stage = replace(previous.stage, settled_goal=0.0) if previous else Stage(job.posed.steps)
-    if previous is None:
-        stage = _with_first_levels(replace(stage, added_members=job.additions.members), job)
+    stage = replace(previous.stage, settled_goal=0.0) if previous else fresh_stage(job)
     is_open = previous is None or stage.is_newton or previous.status == "met"
     if not (is_open and job.settings.optimizer.wants_newton):
         return replace(stage, is_newton=False)
@@ -34,9 +40,10 @@ def first_stage(job: Job, previous: Record | None, ranks: int) -> Stage:
     return replace(stage, is_newton=obstacle is None)
 
 
-def _with_first_levels(stage: Stage, job: Job) -> Stage:
-    """Those that an earlier search added. A chip gets a second guard level, and keeps only some states."""
+def fresh_stage(job: Job) -> Stage:
+    """With what an earlier search added. A chip gets a second guard level, and keeps only some states."""
     problem, added = job.posed, job.additions.levels
+    stage = Stage(problem.steps, added_members=job.additions.members)
     if problem.device and is_reducible(problem):
         stage, qudits = replace(stage, guard_quanta=FIRST_GUARD_QUANTA), problem.device.qudits
         lacking = [max(FIRST_GUARD_QUANTA + one.essential - one.levels, 0) * one.is_truncated for one in qudits]
@@ -47,6 +54,11 @@ def _with_first_levels(stage: Stage, job: Job) -> Stage:
 def require_checkable(job: Job) -> None:
     """Refuse now a job whose goal could never count as met."""
     require_above_floor(job.settings.target, job.posed)
+    problem = job.posed
+    if problem.device and (added := probes(problem)) and is_large(problem):
+        levels = max(problem.device.with_levels(one).levels for one in added)
+        fix = "Make the model smaller, or set system.more_levels = false to trust the levels given."
+        require_room(levels, len(problem.device.qudits) + len(problem.device.exchange), fix)
     for k, probe in zip(truncated_qudits(job.posed), probes(job.posed), strict=True):
         if not can_add(job.posed, probe):
             raise InputError(

@@ -1,4 +1,4 @@
-"""A long chain starts from its patches, solved alone.
+"""A chain starts from its patches, solved alone, and they from theirs.
 
 Its overlap with the gate is a product over the qudits, so from any other start there is next to no slope.
 """

@@ -14,6 +14,7 @@ from hpcqc.compiled.threads import one_thread
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed
 from hpcqc.job.job import Job
+from hpcqc.problem.levels import is_large_chip
 from hpcqc.resources.layout import searching_ranks
 from hpcqc.results.record import Record
 from hpcqc.results.result import Result, has_every_figure, with_every_figure
@@ -136,10 +137,10 @@ def _search(
     stage = ranks.on_root(lambda: first_stage(job, previous, ranks.size))
     stage = stage if previous else tactics.opening(stage)
     journal, evaluator = Journal(previous, optimizer, launched, progress), Evaluator(job, stage, ranks, stop)
-    start = None
+    start, swept = None, evaluator.problems()[0]
     # A run that was stopped before its first iteration may not have finished its patches.
-    if stage.is_newton and job.settings.start.kind == "auto" and not journal.iterations:
-        start = patchwork(job, evaluator.problem(), ranks, stop, journal)
+    if stage.is_newton and job.settings.start.kind == "auto" and not journal.iterations and is_large_chip(swept):
+        start = patchwork(job, swept, ranks, stop, journal)
 
     def drive(evaluator: Evaluator) -> Record:
         state, checkpoints = SearchState(job, stage, previous, evaluator, journal, start), Checkpoints(path)

@@ -4,7 +4,7 @@ import math
 
 from hpcqc.cluster.stopping import Stop
 from hpcqc.problem.problem import Problem
-from hpcqc.resources.footprint import gradients_in_a_step, sweeps_in_a_check
+from hpcqc.resources.footprint import gradients_in_a_step, relative_cost, sweeps_in_a_check
 
 _CAUTION = 1.5  # since machines are noisy
 _GRADIENT_SWEEPS, _TRIAL_SWEEPS, _SAVING_SWEEPS = 4, 6, 2
@@ -23,8 +23,13 @@ class Schedule:
         gradients = gradients_in_a_step(self._problem) if is_newton else 1
         return self._allows(sweep_seconds, _TRIAL_SWEEPS + _GRADIENT_SWEEPS * gradients)
 
-    def allows_check(self, sweep_seconds: float) -> bool:
-        return self._stop.seconds_left() == math.inf or self._allows(sweep_seconds, sweeps_in_a_check(self._problem))
+    def allows_check(self, sweep_seconds: float, whole: Problem) -> bool:
+        """The checks are of the whole problem, which may have more states."""
+        if self._stop.seconds_left() == math.inf:
+            return True
+        return self._allows(
+            sweep_seconds * relative_cost(whole) / relative_cost(self._problem), sweeps_in_a_check(whole)
+        )
 
     def _allows(self, sweep_seconds: float, sweeps: float) -> bool:
         """What is quick is covered by the margin for leaving."""

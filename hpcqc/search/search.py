@@ -1,6 +1,5 @@
 """The way to the goal, as the root sees it: descend, judge by the replay, change the stage, descend again."""
 
-import math
 from dataclasses import replace
 
 from hpcqc.cluster.stopping import Stop
@@ -52,9 +51,8 @@ class Search:
         return self._judge.rule(point, is_stuck) if self._may_check() else "stopped"
 
     def _may_check(self) -> bool:
-        state = self._state  # The checks have every state, and a sweep with those takes that much longer.
-        share = state.solved.system.levels / math.prod(state.solved.device.sizes) if state.solved.device else 1
-        return Schedule(state.solved, self._stop).allows_check(state.leader.sweep_seconds / share)
+        state = self._state
+        return Schedule(state.solved, self._stop).allows_check(state.leader.sweep_seconds, state.whole)
 
     def _descend(self) -> Status | Stage:
         state, pace = self._state, Pace(self._state.leader)

@@ -14,6 +14,7 @@ _DWARFING = 10.0
 _PLATEAU, _QUICKENING = 0.3, 1.5
 _TOO_LONG = 300  # iterations to the goal, at the present rate
 _LEAST_POWER = 2.0  # of the count of iterations: few descents under a binding limit fall faster, and most like 1/n
+_FEWEST_FOR_A_RATE, _LEAST_FALL = 3, 0.98
 _WITHIN_REACH = 1e-4  # an infidelity under which the remedies decide the outcome, and the pace does not
 
 
@@ -71,6 +72,17 @@ class Pace:
         if len(self._leaders) <= PATIENCE or not 0 < room < now < _PLATEAU:
             return False
         return _TOO_LONG * math.log(max(before / now, 1)) < PATIENCE * math.log(now / room)
+
+
+def seconds_to_goal(history: Sequence[Iteration], goal: float) -> float | None:
+    """If the infidelity goes on falling by the factor of its latest iterations. A plateau says nothing of that."""
+    if len(history) < _FEWEST_FOR_A_RATE:
+        return None
+    before, now = history[-max(_FEWEST_FOR_A_RATE, min(len(history) // 2, PATIENCE))], history[-1]
+    if not goal < now.discrete_infidelity < min(_PLATEAU, _LEAST_FALL * before.discrete_infidelity):
+        return None
+    fall = math.log(before.discrete_infidelity / now.discrete_infidelity)
+    return (now.seconds - before.seconds) * math.log(now.discrete_infidelity / goal) / fall
 
 
 def is_out_of_reach(history: Sequence[Iteration], room: float, max_iterations: int) -> bool:

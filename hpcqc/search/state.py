@@ -34,7 +34,7 @@ class SearchState:
         self.job, self.stage, self.evaluator, self.journal = job, stage, evaluator, journal
         self.stop_requested = False
         self._stated: Job | None = None
-        self.solved = evaluator.problem()
+        self.solved, self.whole = evaluator.problems()
         if start is None:
             start = previous.iterate if previous else job.start()
         self.best = Best(job, evaluator, previous.coefficients if previous else start)
@@ -81,7 +81,8 @@ class SearchState:
         if not stage.has_objective_of(before) or stage.settled_goal:
             self._stated = None
         if not stage.has_objective_of(before):
-            best, self.solved = Pulse(self.solved.basis, self.best.coefficients), self.evaluator.problem()
+            best = Pulse(self.solved.basis, self.best.coefficients)
+            self.solved, self.whole = self.evaluator.problems()
             if best.basis == self.solved.basis:
                 self.best.take(best.coefficients)
             else:
@@ -102,7 +103,7 @@ class SearchState:
 
     def _solved_job(self) -> Job:
         if self._stated is None:
-            self._stated = as_solved(self.job, self.stage, self.evaluator.whole_problem())
+            self._stated = as_solved(self.job, self.stage, self.whole)
         return self._stated
 
     def record(self, status: Status = "running", score: Score | None = None) -> Record:

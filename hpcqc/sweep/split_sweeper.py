@@ -17,7 +17,7 @@ _BLOCK_BYTES = 24_000  # about what the first cache holds
 _FEWEST_REGISTERS = 2  # in a row of a block, so that it fills a line of the cache
 
 
-class Blocks:
+class ColumnBlocks:
     """Matrices (N, columns) as the kernels have them: (blocks, floats), with `width` columns in each block."""
 
     def __init__(self, levels: int, columns: int, element: type) -> None:
@@ -54,7 +54,7 @@ class SplitSweeper:
 
     def __init__(self, problem: Problem, initial: ComplexArray, nodes: range = range(0)) -> None:
         self._feed, self._last = problem.signal.feed(problem, range(problem.steps)), 2 * problem.steps
-        self.blocks = blocks = Blocks(len(initial), initial.shape[1], np.float64)
+        self.blocks = blocks = ColumnBlocks(len(initial), initial.shape[1], np.float64)
         self._kernel = make_pairs(problem.system, blocks.width, np.float64), make_rotations(problem, self._feed)
         self._initial, self._states = blocks.packed(initial), blocks.zeros()
         weights = np.repeat(problem.guard_weights, 2 * blocks.width)
@@ -90,7 +90,9 @@ class CostateSweeper:
 
     def __init__(self, problem: Problem, columns: int) -> None:
         self._feed, self._last = problem.signal.feed(problem, range(problem.steps)), 2 * problem.steps
-        self.blocks = blocks = Blocks(problem.system.levels, max(columns, register_numbers(np.float32)), np.float32)
+        self.blocks = blocks = ColumnBlocks(
+            problem.system.levels, max(columns, register_numbers(np.float32)), np.float32
+        )
         self._kernel = make_pairs(problem.system, blocks.width, np.float32), make_rotations(problem, self._feed)
 
     def begin(self, finals: ComplexArray) -> None:

@@ -1,0 +1,56 @@
+"""Chips and cavities: the split scheme's kernel, and whole searches."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import hpcqc
+from benchmarks import independent, peak
+from benchmarks.gradient import chain_job
+from benchmarks.harness import JOBS, ROOT, best_of, command, header, python, row
+from benchmarks.kernels import gradient_of
+from benchmarks.released import RELEASES, released_tree
+
+# For each entry, column and step: two half steps, each a rotation forwards (20), two back (40) and the slopes (24).
+_FLOPS = 168
+_SHIPPED = ("chain-cnot", "chain-layer", "chain-ghz", "cavity-qft")
+
+
+def kernel() -> None:
+    """one core's gradient on chains of transmons in the split scheme, at 168 flops for each entry, column and step"""
+    header("transmons", "N", "E", "entries", "µs a step", "ns a level and column", "of the FMA peak")
+    for count, steps in ((3, 2000), (4, 400), (5, 120), (6, 30)):
+        job = chain_job(count, 3, steps, {"gate": "identity"})
+        system, columns = job.posed.system, job.posed.columns
+        burn, one = best_of(20, peak.burn, gradient_of(job))
+        share = _FLOPS * len(system.rows) * columns * steps / one * burn / peak.FLOPS
+        times = f"{one / steps * 1e6:.1f}", f"{one / steps / system.levels / columns * 1e9:.0f}"
+        row(count, system.levels, columns, len(system.rows), *times, f"{share:.0%}")
+
+
+def one_column() -> None:
+    """one core's gradient of one state on chains of four-level transmons, each in a process of its own"""
+    header("transmons", "N", "code", "ns a level and step", "and for each transmon", "MB", "bytes a level and transmon")
+    gradient_of(chain_job(3, 4, 10, {"gate": "identity"}))()  # compiles
+    script, empty = ROOT / "benchmarks/gradient.py", python(1, "-m", "benchmarks.gradient", "state", 10, 3).megabytes
+    for count, steps, tree in ((6, 100, released_tree(RELEASES[1])), (6, 400, ROOT), (8, 60, ROOT), (10, 15, ROOT)):
+        run = python(1, "-P", script, "state", steps, count, environment={"PYTHONPATH": f"{tree}:{ROOT}"})
+        each, held = float(run.output) / steps / 4**count * 1e9, (run.megabytes - empty) * 1e6 / 4**count / count
+        figures = f"{each:,.0f}", f"{each / count:.1f}", f"{run.megabytes:,.0f}", f"{held:,.0f}"
+        row(count, f"{4**count:,}", "today's" if tree == ROOT else RELEASES[1], *figures)
+
+
+def searches(paths: Sequence[Path] = (), seed: int = 0) -> None:
+    """the shipped chips and cavities, or JOBS, as whole commands on two ranks; and by SciPy, with more states"""
+    header("job", "status", "N", "states", "iterations", "command, s", "MB a rank", "guard", "infidelity", "by SciPy")
+    for path in paths or [JOBS / f"{name}.toml" for name in _SHIPPED]:
+        with tempfile.TemporaryDirectory() as folder:
+            run = command(2, "optimize", path, "-o", output := Path(folder, "result.h5"), f"--set=start.seed={seed}")
+            result, figures = hpcqc.Result.load(output), run.figures
+            is_plain = "decoherence" not in figures and figures["status"] == "met"
+            confirmed = "{:.2e} on {:,}".format(*independent.infidelity(result)) if is_plain else ""
+        row(
+            *(path.stem, figures["status"], f"{result.job.posed.system.levels:,}", figures["states"]),
+            *(figures["iterations"], f"{run.seconds:.1f}", f"{run.megabytes:,.0f}"),
+            *(f"{figures['guard_population']:.2g}", f"{figures['infidelity']:.2e}", confirmed),
+        )
