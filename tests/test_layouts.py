@@ -1,6 +1,7 @@
 """However the work is divided, the result is the serial one."""
 
 import json
+from dataclasses import replace
 
 import dense
 import numpy as np
