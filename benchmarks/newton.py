@@ -3,6 +3,7 @@
 import functools
 import statistics
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,10 @@ from benchmarks.harness import JOBS, best_of, command, header, row, swap_job
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
+from hpcqc.problem.problem import Problem
+from hpcqc.sweep.split_sweeper import CostateSweeper
 from hpcqc.sweep.sweeper import Sweeper
+from hpcqc.units import RealArray
 
 _SEEDS = 5
 _GATES: dict[str, tuple[int, int, dict[str, Any], bool]] = {  # d, duration, changes, and whether to try 1e-8
@@ -60,7 +64,7 @@ def jacobian() -> None:
             5 if d > 20 else 30,
             peak.burn,
             functools.partial(linearization.move_to, start),
-            functools.partial(Sweeper(problem, np.eye(d + 2, dtype=np.complex128)).forward, start),
+            _sweep_of(problem, start),
             functools.partial(linearization.gram, problem.basis.by_spline(np.ones(len(start)))),
         )
         rate = 2 * peak.FLOPS / burn
@@ -70,6 +74,20 @@ def jacobian() -> None:
         )
         cells = (f"{whole * 1e3:.1f}", f"{sweep / whole:.0%}", f"{products:.0%}", f"{gram * 1e3:.1f}", f"{squares:.0%}")
         row(d, f"{len(start):,} × {residuals:,}", *cells)
+
+
+def _sweep_of(problem: Problem, start: RealArray) -> Callable[[], object]:
+    """The one within its Jacobian."""
+    frame = np.eye(problem.system.levels, dtype=np.complex128)
+    if problem.scheme != "split":
+        return functools.partial(Sweeper(problem, frame).forward, start)
+    sweeper = CostateSweeper(problem, len(frame))
+
+    def sweep() -> None:
+        sweeper.begin(frame)
+        sweeper.visit(start, np.array([0]))
+
+    return sweep
 
 
 def large() -> None:

@@ -11,6 +11,7 @@ from hpcqc.units import RealArray
 
 # Where an automatic grid starts. The plain scheme has the drift's phases to resolve; the others have not.
 STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"split": 3.0, "interaction": 6.0, "plain": 40.0}
+_LADDER_POINTS_PER_PERIOD = 2.5  # when it is split: of its many carriers and transitions, few are farthest apart
 
 # A quadrature must outrun the fastest detuning, by a margin for the sidebands that the drive and the splines add.
 _ALIASING_MARGINS = (1.15, 4.0)
@@ -34,7 +35,9 @@ def fewest_stable_steps(problem: Problem) -> float:
 
 def first_steps(problem: Problem) -> float:
     """Of an automatic grid, for one device."""
-    return max(steps_for(problem, STARTING_POINTS_PER_PERIOD[problem.scheme]), fewest_stable_steps(problem))
+    is_ladder = problem.scheme == "split" and problem.system.is_ladder
+    points = _LADDER_POINTS_PER_PERIOD if is_ladder else STARTING_POINTS_PER_PERIOD[problem.scheme]
+    return max(steps_for(problem, points), fewest_stable_steps(problem))
 
 
 def on_first_grid(problem: Problem) -> Problem:

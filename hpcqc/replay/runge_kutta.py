@@ -4,6 +4,7 @@ import cmath
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcqc.compiled.jit import inlined, kernel
 from hpcqc.compiled.lanes import (
@@ -34,12 +35,16 @@ class Hamiltonian(NamedTuple):
     gaps: RealArray  # (k,)
     phases: ComplexArray  # (2, k) e^{i·gap·t} now, and its factor for half a step
     values: ComplexArray  # (3, k) H_I at the start, middle and end of the step
+    sides: NDArray[np.uint32]  # for each place of the pattern, twice its kind, and one more below the diagonal
+    stages: ComplexArray  # (4, 2k) those values and their conjugates, times each stage's share of the step
 
 
 def make_hamiltonian(system: System) -> Hamiltonian:
     kinds = system.by_kind
     phases, values = (np.zeros((rows, len(kinds.gaps)), complex) for rows in (2, 3))
-    return Hamiltonian(system.pattern(by_kind=True), kinds.drives(), kinds.coupling, kinds.gaps, phases, values)
+    pattern, stages = system.pattern(by_kind=True), np.zeros((4, 2 * len(kinds.gaps)), complex)
+    sides = 2 * pattern.entries + (pattern.signs < 0)
+    return Hamiltonian(pattern, kinds.drives(), kinds.coupling, kinds.gaps, phases, values, sides, stages)
 
 
 class Watched(NamedTuple):
@@ -146,22 +151,32 @@ def set_values(hamiltonian: Hamiltonian, drive: ComplexArray) -> None:
 
 
 @inlined
-def _add_slope(
-    pattern: Pattern, values: ComplexArray, j: int, source: Records, factor: float, real: Lanes, imaginary: Lanes
-) -> tuple[Lanes, Lanes]:
-    """Add factor times row j of −i·H·source."""
-    for place in range(pattern.starts[j], pattern.starts[j + 1]):
-        value, other = values[pattern.entries[place]], source[pattern.columns[place]]
-        a, b = factor * value.real, factor * pattern.signs[place] * value.imag
-        real = real + a * load(other.imaginary) + b * load(other.real)
-        imaginary = imaginary + b * load(other.imaginary) - a * load(other.real)
-    return real, imaginary
+def _set_stages(values: ComplexArray, h: float, stages: ComplexArray) -> None:
+    for stage, (point, share) in enumerate(((0, 1 / 2), (1, 1 / 2), (1, 1.0), (2, 1 / 6))):
+        for e in range(values.shape[1]):
+            real, imaginary = share * h * values[point, e].real, share * h * values[point, e].imag
+            stages[stage, 2 * e], stages[stage, 2 * e + 1] = complex(real, imaginary), complex(real, -imaginary)
 
 
 @inlined
-def _stage(pattern: Pattern, values: ComplexArray, phi: Records, source: Records, factor: float, out: Records) -> None:
+def _add_slope(
+    hamiltonian: Hamiltonian, values: ComplexArray, j: int, source: Records, real: Lanes, imaginary: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Add row j of −i·H·source. There are two sums for each part, so that neither waits for the other."""
+    starts, columns, sides = hamiltonian.pattern.starts, hamiltonian.pattern.columns, hamiltonian.sides
+    more_real = more_imaginary = filled(source[j].real, 0.0)
+    for place in range(starts[j], starts[j + 1]):
+        value, other = values[sides[place]], source[columns[place]]
+        x, y = load(other.real), load(other.imaginary)
+        real, imaginary = real + value.real * y, imaginary - value.real * x
+        more_real, more_imaginary = more_real + value.imag * x, more_imaginary + value.imag * y
+    return real + more_real, imaginary + more_imaginary
+
+
+@inlined
+def _stage(hamiltonian: Hamiltonian, values: ComplexArray, phi: Records, source: Records, out: Records) -> None:
     for j in range(len(phi)):
-        real, imaginary = _add_slope(pattern, values, j, source, factor, load(phi[j].real), load(phi[j].imaginary))
+        real, imaginary = _add_slope(hamiltonian, values, j, source, load(phi[j].real), load(phi[j].imaginary))
         store(out[j].real, real)
         store(out[j].imaginary, imaginary)
 
@@ -227,23 +242,24 @@ def _integrate(
     hamiltonian: Hamiltonian, trace: Trace, start: float, h: float, drive: ComplexArray, steps_done: int
 ) -> None:
     set_phases(hamiltonian.gaps, hamiltonian.phases, start, h)
-    pattern, values = hamiltonian.pattern, hamiltonian.values
+    stages = hamiltonian.stages
     x, y, z = trace.stages[0], trace.stages[1], trace.stages[2]
     for block in range(len(trace.states) if steps_done == 0 else 0):
         begin_guard(trace, block, _guarded(trace, trace.states[block], start))
     for n in range(len(drive)):
         set_values(hamiltonian, drive[n])
+        _set_stages(hamiltonian.values, h, stages)
         sample = (steps_done + n) // trace.stride + 1
         is_sampled = (steps_done + n + 1) % trace.stride == 0 or n == len(drive) - 1
         for block in range(len(trace.states)):
             phi = trace.states[block]
-            _stage(pattern, values[0], phi, phi, h / 2, x)
-            _stage(pattern, values[1], phi, x, h / 2, y)
-            _stage(pattern, values[1], phi, y, h, z)
+            _stage(hamiltonian, stages[0], phi, phi, x)
+            _stage(hamiltonian, stages[1], phi, x, y)
+            _stage(hamiltonian, stages[2], phi, y, z)
             for j in range(len(phi)):
                 real = mixed(phi[j].real, x[j].real, y[j].real, z[j].real)
                 imaginary = mixed(phi[j].imaginary, x[j].imaginary, y[j].imaginary, z[j].imaginary)
-                real, imaginary = _add_slope(pattern, values[2], j, z, h / 6, real, imaginary)
+                real, imaginary = _add_slope(hamiltonian, stages[3], j, z, real, imaginary)
                 store(phi[j].real, real)
                 store(phi[j].imaginary, imaginary)
 

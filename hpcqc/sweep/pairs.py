@@ -15,6 +15,8 @@ from hpcqc.compiled.lanes import REGISTER_WIDTH, Records, aligned_zeros, row_typ
 from hpcqc.model.system import System
 from hpcqc.units import IndexArray
 
+_SLAB = 8192  # levels. The second cache holds them, for one state and its adjoint.
+
 
 class Pairs(NamedTuple):
     groups: NDArray[np.uint32]  # (groups, 4) the kind; where its pairs of registers, and of single numbers, start; end
@@ -75,6 +77,18 @@ def _groups(system: System) -> IndexArray:
         is_late = (np.diff(claims[ranked]) == 0) & (np.diff(ranked // 2) > 0)
         waiting = waiting[np.unique(ranked[1:][is_late] // 2)]
         labels[waiting] += count
+    if system.levels > 2 * _SLAB:
+        slabs = _slabs(system)
+        order, labels = order[np.argsort(slabs[order], kind="stable")], labels + slabs * (labels.max() + count)
     _, firsts, groups = np.unique((labels + system.kinds)[order], return_index=True, return_inverse=True)
     labels[order] = np.argsort(np.argsort(firsts))[groups]
     return labels
+
+
+def _slabs(system: System) -> IndexArray:
+    """(n,) Entries between near levels fall apart into slabs, which are turned one by one. The others come last."""
+    is_near = system.columns - system.rows < _SLAB // 2
+    ends = (np.bincount(own[is_near] + 1, minlength=system.levels + 1) for own in (system.rows, system.columns))
+    cuts = np.flatnonzero(np.subtract(*ends).cumsum() == 0)  # No near entry joins such a level to one below.
+    cuts = cuts[np.diff(cuts // _SLAB, prepend=-1) > 0]
+    return np.where(is_near, np.searchsorted(cuts, system.rows, "right"), len(cuts) + 1)

@@ -16,7 +16,6 @@ from hpcqc.units import RealArray, SingleArray
 
 _FIRST_DAMPING = 0.1  # of the mean eigenvalue
 _RETREAT, _MOST_RETREATS = 4.0, 6
-_MOST_CORRECTIONS = 2
 _WORTH_CORRECTING = 0.7  # A correction that leaves more of the merit than this is the last.
 _LEAST_REMOVABLE, _NEAR = 0.2, 1e-3
 _PATIENCE = 5
@@ -26,10 +25,11 @@ _SLOW = 0.5  # A step that leaves more of the distance than this is one of many 
 class Manner(NamedTuple):
     least_gain: float  # Steps pay while `_PATIENCE` of them remove this share of the infidelity.
     momentum: float  # The damping draws a step towards this share of a slow one before it, and not towards zero.
+    most_corrections: int
 
 
-# On a large problem the optimiser is slower still than slow steps are.
-_SMALL, _LARGE = Manner(0.2, 0.0), Manner(0.02, 0.5)
+# On a large problem the optimiser is slower still than slow steps are, and a Jacobian takes as long as many sweeps.
+_SMALL, _LARGE = Manner(0.2, 0.0, 2), Manner(0.02, 0.5, 5)
 
 
 class Move(NamedTuple):
@@ -150,7 +150,7 @@ class Newton:
     def _corrected(self, best: Move, move: Callable[[RealArray], Move | None]) -> Move:
         """Aim off by what the model missed, which follows a curved valley at the price of a sweep."""
         goal = self._state.job.settings.target.max_infidelity
-        for _ in range(_MOST_CORRECTIONS):
+        for _ in range(self._manner.most_corrections):
             if not best.point.terms.room(goal) / 2 < best.point.terms.largest < math.inf or self._state.stop_requested:
                 break
             before = best
