@@ -136,7 +136,7 @@ def _compile_lindblad_replay() -> None:
 def _compile_lindblad_sweeps() -> None:
     problem = _smallest_problem(1)
     matrix = np.eye(problem.system.levels, dtype=np.complex128)
-    LindbladSweeper(problem, _decoherence(problem)).sweep(np.zeros(problem.basis.size), matrix, matrix[None], 1.0)
+    LindbladSweeper(problem, _decoherence(problem)).sweep(np.zeros(problem.basis.size), matrix, matrix, 1.0)
 
 
 _COMPILERS: dict[str, tuple[Callable[[], None], int]] = {

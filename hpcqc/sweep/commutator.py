@@ -1,6 +1,6 @@
 """M = −iH(t)x for a Hermitian matrix x, with the lanes along its rows. Then −i[H, x] is M + M†."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,7 @@ from hpcqc.compiled.lanes import (
 from hpcqc.units import ComplexArray, RealArray
 
 WIDTH = max(REGISTER_WIDTH, SIDE)
+Pair: TypeAlias = tuple[Lanes, Lanes]  # real and imaginary
 
 
 class Slots(NamedTuple):
@@ -42,7 +43,7 @@ def start(slots: Slots, k: int) -> int:
 
 
 @inlined
-def piece(slots: Slots, place: int, like: Row) -> tuple[Lanes, Lanes]:
+def piece(slots: Slots, place: int, like: Row) -> Pair:
     return load_at(slots.memory, place, like), load_at(slots.memory, place + slots.length, like)
 
 
@@ -51,19 +52,38 @@ class Product(NamedTuple):
 
     starts: NDArray[np.uint32]  # (N + 1,)
     sources: NDArray[np.uint32]  # (n,) where the row of x begins that each entry multiplies
-    constants: ComplexArray  # (n,)
-    terms: Records  # each adds weight·(p + i·sign·q) of a control to an entry
-    values: ComplexArray  # (n,) at one time
-    overlaps: Records  # (n,) real, imaginary: for entry (i, k), of row k of the adjoint with row i of the state
+    kinds: NDArray[np.uint32]  # (n,) entries of one kind are always equal, and a tensor product has few kinds
+    constants: ComplexArray  # (kinds,)
+    terms: Records  # each adds weight·(p + i·sign·q) of a control to a kind
+    values: ComplexArray  # (kinds,) at one time
+    overlaps: Records  # (kinds,) real, imaginary: over its entries (i, k), of the adjoint's row k with the state's i
 
 
 @subroutine
 def set_values(product: Product, drive: ComplexArray) -> None:
-    for e in range(len(product.values)):
-        product.values[e] = product.constants[e]
+    for kind in range(len(product.values)):
+        product.values[kind] = product.constants[kind]
     for term in product.terms:
         z = drive[term.control]
-        product.values[term.entry] += term.weight * complex(z.real, term.sign * z.imag)
+        product.values[term.kind] += term.weight * complex(z.real, term.sign * z.imag)
+
+
+@inlined
+def _entry(product: Product, e: int, x: int) -> tuple[int, complex]:
+    """Where the row of x begins that it multiplies, and its value."""
+    return x + product.sources[e], product.values[product.kinds[e]]
+
+
+@inlined
+def _added(
+    slots: Slots, entry: tuple[int, complex], column: int, like: Row, m: Pair, y: Pair, sums: Pair
+) -> tuple[Pair, Pair]:
+    """A piece m of M, and the entry's overlap with the partner's piece y, each with this column's part."""
+    z, value = piece(slots, entry[0] + column, like), entry[1]
+    return (
+        (m[0] + value.real * z[0] - value.imag * z[1], m[1] + value.real * z[1] + value.imag * z[0]),
+        (sums[0] + z[0] * y[0] + z[1] * y[1], sums[1] + z[1] * y[0] - z[0] * y[1]),
+    )
 
 
 @inlined
@@ -76,31 +96,37 @@ def _add_entries(
     is_first: bool,
     is_paired: bool,
 ) -> None:
-    """Add what one or two entries give to a row of M. The places are those of x, that row, and the partner's."""
+    """Add what up to four entries give to a row of M. The places are those of x, that row, and the partner's."""
     (x, out, partner), last, like = places, e + count - 1, product.overlaps[0].real
-    one, two, v, w = x + product.sources[e], x + product.sources[last], product.values[e], product.values[last]
-    a = b = c = d = zeros = filled(like, 0.0)
+    one, two = _entry(product, e, x), _entry(product, min(e + 1, last), x)
+    three, four = _entry(product, min(e + 2, last), x), _entry(product, last, x)
+    a = b = c = d = zeros = filled(like, 0.0), filled(like, 0.0)
     for column in range(0, slots.pitch, WIDTH):
-        real, imaginary = (zeros, zeros) if is_first else piece(slots, out + column, like)
-        y, z = piece(slots, partner + column, like), piece(slots, one + column, like)
-        real, imaginary = real + v.real * z[0] - v.imag * z[1], imaginary + v.real * z[1] + v.imag * z[0]
-        a, b = a + z[0] * y[0] + z[1] * y[1], b + z[1] * y[0] - z[0] * y[1]
-        if count == 2:
-            z = piece(slots, two + column, like)
-            real, imaginary = real + w.real * z[0] - w.imag * z[1], imaginary + w.real * z[1] + w.imag * z[0]
-            c, d = c + z[0] * y[0] + z[1] * y[1], d + z[1] * y[0] - z[0] * y[1]
-        store_at(slots.memory, out + column, real)
-        store_at(slots.memory, out + column + slots.length, imaginary)
+        m, y = zeros if is_first else piece(slots, out + column, like), piece(slots, partner + column, like)
+        m, a = _added(slots, one, column, like, m, y, a)
+        if count > 1:
+            m, b = _added(slots, two, column, like, m, y, b)
+        if count > 2:
+            m, c = _added(slots, three, column, like, m, y, c)
+        if count > 3:
+            m, d = _added(slots, four, column, like, m, y, d)
+        store_at(slots.memory, out + column, m[0])
+        store_at(slots.memory, out + column + slots.length, m[1])
     if is_paired:  # Otherwise the compiler drops the sums.
-        _accumulate(product.overlaps[e], a, b)
-        if count == 2:
-            _accumulate(product.overlaps[last], c, d)
+        _accumulate(product, e, a)
+        if count > 1:
+            _accumulate(product, e + 1, b)
+        if count > 2:
+            _accumulate(product, e + 2, c)
+        if count > 3:
+            _accumulate(product, e + 3, d)
 
 
 @inlined
-def _accumulate(sums: Records, real: Lanes, imaginary: Lanes) -> None:
-    store(sums.real, load(sums.real) + real)
-    store(sums.imaginary, load(sums.imaginary) + imaginary)
+def _accumulate(product: Product, e: int, sums: Pair) -> None:
+    overlap = product.overlaps[product.kinds[e]]
+    store(overlap.real, load(overlap.real) + sums[0])
+    store(overlap.imaginary, load(overlap.imaginary) + sums[1])
 
 
 @inlined
@@ -109,19 +135,24 @@ def multiply(product: Product, slots: Slots, source: int, out: int, partner: int
     for row in range(len(product.starts) - 1):
         first, end, shift = int(product.starts[row]), int(product.starts[row + 1]), row * slots.pitch
         places = start(slots, source), start(slots, out) + shift, start(slots, partner) + shift
-        if (end - first) & 1:
+        count = ((end - first - 1) & 3) + 1
+        if count == 1:  # Each count gets a loop of its own.
             _add_entries(product, first, 1, slots, places, True, is_paired)
-        else:
+        elif count == 2:
             _add_entries(product, first, 2, slots, places, True, is_paired)
-        for e in range(first + 2 - ((end - first) & 1), end, 2):
-            _add_entries(product, e, 2, slots, places, False, is_paired)
+        elif count == 3:
+            _add_entries(product, first, 3, slots, places, True, is_paired)
+        else:
+            _add_entries(product, first, 4, slots, places, True, is_paired)
+        for e in range(first + count, end, 4):
+            _add_entries(product, e, 4, slots, places, False, is_paired)
 
 
 @subroutine
 def collect(adjoint: Product, weight: float, by_drive: ComplexArray) -> None:
     """Turn the overlaps into weight·tr(λ·∂G·x), and add that to by_drive (C,) as ∂/∂p + i·∂/∂q."""
     for term in adjoint.terms:
-        sums = adjoint.overlaps[term.entry]
+        sums = adjoint.overlaps[term.kind]
         real, imaginary = totals(load(sums.real), load(sums.imaginary))
         change = term.weight * complex(real, imaginary)
         by_drive[term.control] += complex(2 * weight * change.real, -2 * weight * term.sign * change.imag)

@@ -12,7 +12,7 @@ from hpcqc.sweep.commutator import WIDTH, Product
 from hpcqc.sweep.density import Blocks
 from hpcqc.units import ComplexArray
 
-_TERM = np.dtype([("weight", complex), ("sign", float), ("entry", np.uint32), ("control", np.uint32)], True)
+_TERM = np.dtype([("weight", complex), ("sign", float), ("kind", np.uint32), ("control", np.uint32)], True)
 
 
 class Generator(NamedTuple):
@@ -49,18 +49,21 @@ def _product(system: System) -> Product:
     rows, columns, values = Triplets.joined(parts)
     owners = np.repeat(np.arange(len(parts)), [len(one.rows) for one in parts])
     places, entries = np.unique(rows * pitch + columns, return_inverse=True)
-    constants, is_driven = np.zeros(len(places), complex), owners < len(parts) - 1
-    constants[entries[~is_driven]] = -1j * values[~is_driven]
-    terms = np.zeros(len(rows), _TERM)
-    terms["weight"], terms["entry"] = -1j * values, entries
+    weights = np.zeros((len(places), len(parts)), complex)
+    np.add.at(weights, (entries, owners), -1j * values)
+    weights, kinds = np.unique(weights, axis=0, return_inverse=True)
+    driven, owners = np.nonzero(weights[:, :-1])
+    terms = np.zeros(len(driven), _TERM)
+    terms["weight"], terms["kind"] = weights[driven, owners], driven
     terms["control"], terms["sign"] = owners // 2, 1 - 2 * (owners % 2)
     return Product(
         starts=np.searchsorted(places // pitch, np.arange(height + 1)).astype(np.uint32),
         sources=(places % pitch * pitch).astype(np.uint32),
-        constants=constants,
-        terms=terms[is_driven][np.argsort(entries[is_driven], kind="stable")],
-        values=np.zeros_like(constants),
-        overlaps=aligned_zeros(places.shape, row_type(WIDTH, "real", "imaginary")),
+        kinds=kinds.ravel().astype(np.uint32),
+        constants=weights[:, -1].copy(),
+        terms=terms,
+        values=np.zeros(len(weights), complex),
+        overlaps=aligned_zeros((len(weights),), row_type(WIDTH, "real", "imaginary")),
     )
 
 

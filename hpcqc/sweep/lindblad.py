@@ -27,7 +27,7 @@ class DensitySweep(NamedTuple):
 
     final: ComplexArray  # (N, N) ρ(T)
     guard_penalty: float
-    gradients: RealArray  # (costates, D)
+    gradient: RealArray  # (D,) of both; zero if it was not asked for
 
 
 class LindbladSweeper:
@@ -56,27 +56,28 @@ class LindbladSweeper:
         self._drive = np.zeros((2 * problem.steps + STRIDE, problem.basis.controls), complex)
 
     def sweep(
-        self, coefficients: RealArray, initial: ComplexArray, costates: ComplexArray, guard_share: float
+        self, coefficients: RealArray, initial: ComplexArray, costate: ComplexArray | None, guard_share: float
     ) -> DensitySweep:
-        """From a Hermitian ρ(0), with the gradient of tr(Λ·ρ(T)) for each Hermitian Λ of the costates (K, N, N).
+        """From a Hermitian ρ(0), with the gradient of tr(Λ·ρ(T)) for any Hermitian costate Λ (N, N).
 
-        The guard term counts with this share, and its gradient is part of the first.
+        The guard term counts with this share.
         """
         table, steps = self._feed.table(coefficients), range(self._problem.steps)
         _tabulate(self._waveform, table, self._drive)
         guard = Guard(self._guarded, guard_share * self._weights.ravel()[self._guarded])
         self._guard = guard if guard_share else _NO_GUARD
         ends = guard_share / 2 * self._weights  # The trapezoid rule has half of the first point, and half of the last.
-        self._costates, self._by_drive = self._packed(costates), np.zeros((len(costates), *self._drive.shape), complex)
-        self._costates[:1] += ends
         start, self._slots.memory[:] = self._packed(initial), 0  # An overflow must not outlive its pulse.
-        final, penalty = (self._reverse if len(costates) else self._advance)(start, steps)
-        gradients = np.zeros((len(costates), len(coefficients)))
-        for gradient, by_drive in zip(gradients, self._by_drive, strict=True):
-            _untabulate(self._waveform, table, by_drive, by_table := np.zeros_like(table))
-            gradient[:] = self._feed.gradient(by_table)
+        self._matrices[STATE], gradient = start, np.zeros(len(coefficients))
+        if costate is None:
+            penalty, final = self._advance(steps), self._matrices[STATE]
+        else:
+            self._matrices[ADJOINT], self._by_drive = self._packed(costate) + ends, np.zeros_like(self._drive)
+            final, penalty = self._reverse(steps)
+            _untabulate(self._waveform, table, self._by_drive, by_table := np.zeros_like(table))
+            gradient = self._feed.gradient(by_table)
         real, imaginary = self._entries(final)
-        return DensitySweep(real + 1j * imaginary, penalty + float(np.vdot(ends, final - start)), gradients)
+        return DensitySweep(real + 1j * imaginary, penalty + float(np.vdot(ends, final - start)), gradient)
 
     def _entries(self, packed: RealArray) -> RealArray:
         """A view (..., 2, N, N)."""
@@ -88,34 +89,35 @@ class LindbladSweeper:
         self._entries(packed)[:] = np.stack([matrices.real, matrices.imag], axis=-3)
         return packed
 
-    def _advance(self, state: RealArray, steps: range, stride: int = 0) -> tuple[RealArray, float]:
-        """A view of the state after these steps, and their part of the guard term."""
-        self._matrices[STATE], penalty = state, 0.0
+    def _advance(self, steps: range, stride: int = 0) -> float:
+        """Take the state through these steps, and return their part of the guard term."""
+        penalty = 0.0
         for first in steps[::_MOST_KEPT]:  # Signals are heard between the calls.
             drive = self._drive[2 * first : 2 * min(first + _MOST_KEPT, steps.stop) + 1]
             penalty += step_forward(*self.generator, drive, self._h, self._slots, stride, self._guard)
-        return self._matrices[STATE + stride * len(steps)], penalty
+        return penalty
 
-    def _reverse(self, state: RealArray, steps: range, depth: int = 0) -> tuple[RealArray, float]:
-        """As `advance`, and take the costates from the end of these steps back to their start."""
+    def _reverse(self, steps: range, depth: int = 0) -> tuple[RealArray, float]:
+        """Take the costate back through these steps. Returns a view of the state at their end, and the guard term."""
         if len(steps) <= self._leaf:
-            outcome, points = self._advance(state, steps, STAGES), slice(2 * steps.start, 2 * steps.stop + 1)
-            for k, (costate, by_drive) in enumerate(zip(self._costates, self._by_drive, strict=True)):
-                self._matrices[ADJOINT], guard = costate, _NO_GUARD if k else self._guard
-                step_back(*self._adjoint, self._drive[points], self._h, self._slots, guard, by_drive[points])
-                costate[:] = self._matrices[ADJOINT]
-            return outcome
+            penalty, points = self._advance(steps, STAGES), slice(2 * steps.start, 2 * steps.stop + 1)
+            step_back(*self._adjoint, self._drive[points], self._h, self._slots, self._guard, self._by_drive[points])
+            return self._matrices[STATE + STAGES * len(steps)], penalty
         length = self._leaf * math.ceil(len(steps) / (self._leaf * self._branches))
-        parts = [steps[first : first + length] for first in range(0, len(steps), length)]
+        *parts, last = (steps[first : first + length] for first in range(0, len(steps), length))
         # They are kept between sweeps, since fresh pages would cost a twentieth of the time.
-        if len(checkpoints := self._checkpoints.get(depth, state[:0])) < len(parts):
-            checkpoints = self._checkpoints[depth] = np.empty((len(parts), *state.shape))
-        checkpoints[0] = state
-        for k, part in enumerate(parts[:-1]):
-            checkpoints[k + 1] = self._advance(checkpoints[k], part)[0]
-        outcomes = (self._reverse(checkpoints[k], parts[k], depth + 1) for k in reversed(range(len(parts))))
-        final, penalty = next(outcomes)
-        return final.copy(), penalty + sum(earlier for _, earlier in outcomes)
+        if len(checkpoints := self._checkpoints.get(depth, self._matrices[:0])) < len(parts):
+            checkpoints = self._checkpoints[depth] = np.empty((len(parts), *self._matrices.shape[1:]))
+        penalty = 0.0
+        for checkpoint, part in zip(checkpoints, parts, strict=False):
+            checkpoint[:] = self._matrices[STATE]
+            penalty += self._advance(part)
+        final, rest = self._reverse(last, depth + 1)
+        final = final.copy()
+        for k in reversed(range(len(parts))):
+            self._matrices[STATE] = checkpoints[k]
+            self._reverse(parts[k], depth + 1)
+        return final, penalty + rest
 
 
 @kernel
