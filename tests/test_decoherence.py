@@ -1,91 +1,28 @@
 """Open systems, against QuTiP's mesolve, closed forms and differences."""
 
 import re
-import tracemalloc
 from pathlib import Path
 
-import dense
 import numpy as np
 import pytest
 import qutip
+from open_systems import LOSSY, MERGING, matrix_operators, mesolved, qudit_operators, random_open_job, replayed
 from scipy.linalg import expm
-from support import JOBS, contents, distance, hpcqc_command, qudit_job
+from support import JOBS, contents, hpcqc_command, qudit_job
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.model.pulse import Pulse
-from hpcqc.objective.discrete import DiscreteObjective
-from hpcqc.output.plot import plot
 from hpcqc.studies.shortest import shortest
-from hpcqc.sweep import lindblad
-from hpcqc.units import GHZ
 from hpcqc.verification.replay import replay
 
-LOSSY = {"system.t1_us": 0.5, "system.t2_us": 0.3}
 PAIR = {
     "system.essential": [2, 2],
     "system.guard": [1, 0],
     "system.frequency_ghz": [5.1, 5],
     "system.coupling_ghz": [[0, 1, 0.01]],
 }
-
-
-def qudit_operators(job):
-    """Drift, lowering operators and collapse operators, from the job's keys alone."""
-    system = job.settings.system
-    count = len(system.rotation_ghz)
-    essential, guard, frequencies, kerrs, t1, t2 = (
-        np.resize(getattr(system, key), count)
-        for key in ("essential", "guard", "frequency_ghz", "self_kerr_ghz", "t1_us", "t2_us")
-    )
-    sizes = (essential + guard).tolist()
-    a = [qutip.expand_operator(qutip.destroy(size), sizes, k).full() for k, size in enumerate(sizes)]
-    drift = sum(
-        GHZ * ((frequencies[k] - system.rotation_ghz[k]) * one.T @ one - kerrs[k] / 2 * one.T @ one.T @ one @ one)
-        for k, one in enumerate(a)
-    )
-    for j, k, strength in system.coupling_ghz or ():
-        drift = drift + GHZ * strength * (a[j].T @ a[k] + a[k].T @ a[j])
-    decay = [one / np.sqrt(1e3 * t1[k]) for k, one in enumerate(a)]
-    return drift, a, decay + [one.T @ one * np.sqrt(2e-3 * (1 / t2[k] - 1 / (2 * t1[k]))) for k, one in enumerate(a)]
-
-
-def matrix_operators(matrices):
-    lowerings = np.add(matrices["symmetric"], matrices["antisymmetric"]) / 2
-    return matrices["drift"], lowerings, matrices["collapse"]
-
-
-def channel(job, pulse, operators):
-    """ρ(0) → ρ(T), by mesolve."""
-    (drift, lowerings, collapse), times = operators, np.linspace(0, job.posed.basis.duration, 8001)
-    hamiltonian = [qutip.Qobj(drift)]
-    for lowering, values in zip(lowerings, pulse(times), strict=True):
-        hamiltonian += [[qutip.Qobj(lowering), values], [qutip.Qobj(lowering.T), values.conj()]]
-    options = {"atol": 1e-11, "rtol": 1e-10, "nsteps": 10**6, "normalize_output": False}
-    solver = qutip.MESolver(qutip.QobjEvo(hamiltonian, tlist=times), list(map(qutip.Qobj, collapse)), options=options)
-    return lambda matrix: solver.run(qutip.Qobj(matrix), times[[0, -1]]).final_state.full()
-
-
-def mesolved(job, pulse, operators):
-    apply, initial, target = channel(job, pulse, operators), job.posed.initial.T, job.problem.target.T
-    pairs = zip(*np.triu_indices(len(initial)), strict=True)
-    parts = [
-        (1 + (j != k)) * (target[j].conj() @ apply(np.outer(initial[j], initial[k].conj())) @ target[k]).real
-        for j, k in pairs
-    ]
-    return 1 - sum(parts) / len(initial) ** 2
-
-
-def random_open_job(ladder=False, scheme="interaction", strength=0.05, changes=None):
-    job, matrices = dense.random_job(4, 5, 3, scheme, ladder, steps=100)
-    parts = np.random.default_rng(1).normal(size=(2, 2, 5, 5)) * (np.random.default_rng(2).random((2, 5, 5)) < 0.3)
-    matrices["collapse"] = strength * (parts[0] + 1j * parts[1])
-    return job.updated({"system.matrices": matrices} | (changes or {})), matrices
-
-
-def replayed(job):
-    return replay(job.posed, job.start(), Ranks())
 
 
 @pytest.mark.parametrize(
@@ -116,92 +53,10 @@ def test_pure_decay_pure_dephasing_and_the_closed_limit():
     assert played[0].figures["coherent_infidelity"] == closed
 
 
-def gradient_error(job):
-    objective, origin = hpcqc.Objective(job), job.start()
-    directions = 1e-6 * np.random.default_rng(0).normal(size=(4, len(origin)))
-    differences = [(objective.value(origin + one) - objective.value(origin - one)) / 2 for one in directions]
-    value, gradient = objective.value_and_gradient(origin)
-    assert value == pytest.approx(objective.value(origin), rel=1e-13)
-    return distance(directions @ gradient, differences)
-
-
-MERGING = {"target.initial_states": [0, 2], "target.final_states": [[0.6, 0], [0.8j, 1], [0, 0]]}
-
-
-@pytest.mark.parametrize(
-    ("model", "changes"),
-    [
-        *(
-            (model, changes)
-            for model in ("first-order", "full")
-            for changes in (
-                {},
-                {"integrator.steps": 1201},
-                {"instrument.rate_ghz": 3, "pulse.shape": "samples"},
-                {"robust.amplitude_percent": 5},
-                {"target.initial_state": 0, "target.final_state": 2},
-            )
-        ),
-        ("full", MERGING),
-        ("full", {"target.initial_state": "any", "target.final_state": 1}),
-    ],
-)
-def test_both_gradients_agree_with_differences(model, changes):
-    for ladder, scheme in ((True, "interaction"), (False, "plain")):
-        assert (
-            gradient_error(random_open_job(ladder, scheme, changes=changes | {"objective.decoherence": model})[0])
-            < 1e-7
-        )
-
-
-@pytest.mark.parametrize("changes", [{}, MERGING, {"target.initial_state": "any", "target.final_state": 1}])
-def test_the_full_sweeps_converge_to_the_replay(changes):
-    job, _ = random_open_job(changes=changes | {"objective.decoherence": "full", "integrator.steps": 400})
-    terms, played = DiscreteObjective(job.posed, Ranks()).terms(job.start()), replayed(job)
-    assert terms.discrete_infidelity == pytest.approx(played.infidelity, abs=1e-7)
-    filling = (played.playback.populations @ job.posed.guard_weights).sum(axis=0)
-    assert terms.guard_penalty == pytest.approx(np.trapezoid(filling, played.playback.times) / 12, rel=1e-4)
-
-
 def test_the_first_order_loss_is_what_the_replay_adds():
     job = qudit_job({"system.t1_us": 300, "system.t2_us": 200, "target.initial_state": 0, "target.final_state": 2})
     result = hpcqc.optimize(job.updated({"target.max_infidelity": 1e-3}))
     assert result.record.terms.loss == pytest.approx(result.infidelity - result.coherent_infidelity, rel=0.02)
-
-
-def test_the_full_gradient_under_strong_loss_and_deep_checkpoints(monkeypatch):
-    job = hpcqc.Job.load(JOBS / "reset.toml", {"target.duration_ns": 1000, "pulse.max_amplitude_mhz": 3})
-    assert job.problem.decoherence.rates.max() * 1000 == pytest.approx(100)
-    assert gradient_error(job) < 1e-7
-    whole = hpcqc.Objective(job).value_and_gradient(job.start())
-    monkeypatch.setattr(lindblad, "_MOST_KEPT", 3)
-    monkeypatch.setattr(lindblad, "_CHECKPOINTS", (3, 3))
-    value, gradient = hpcqc.Objective(job).value_and_gradient(job.start())
-    assert (value, distance(gradient, whole[1])) == pytest.approx((whole[0], 0), abs=1e-12)
-
-
-def test_ten_times_the_steps_take_little_more_memory():
-    job = qudit_job(
-        LOSSY | {"objective.decoherence": "full", "target.initial_state": 0, "target.final_state": 1}, guard=13
-    )
-    hpcqc.Objective(job).value_and_gradient(job.start())
-    peaks = []
-    for steps in (2_000, 20_000):
-        tracemalloc.start()
-        hpcqc.Objective(job.updated({"integrator.steps": steps})).value_and_gradient(job.start())
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[1] < 1.5 * peaks[0]
-
-
-@pytest.mark.parametrize("goal", [0.017, "auto"])
-def test_a_transfer_past_a_lossy_level_beats_the_dark_state_pulse(goal):
-    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "lossy-transfer.toml", {"target.max_infidelity": goal}), "x.h5")
-    expected = mesolved(result.job, result.pulse, matrix_operators(np.load(JOBS / "lossy-transfer.npz")))
-    assert (result.status, result.infidelity) == ("met", pytest.approx(expected, abs=1e-7))
-    assert expected <= result.summary()["max_infidelity"] <= 0.017
-    assert hpcqc.optimize(result.record.request, "x.h5", resume=True).iterations == result.iterations
-    assert hpcqc.Result.load("x.h5").status == "met"
 
 
 def test_a_search_that_was_cut_short_does_not_settle():
@@ -210,19 +65,6 @@ def test_a_search_that_was_cut_short_does_not_settle():
         "missed",
         "met",
     ]
-
-
-def test_a_reset_holds_from_every_state():
-    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "reset.toml"), "x.h5")
-    apply = channel(result.job, result.pulse, matrix_operators(np.load(JOBS / "reset.npz")))
-    finals = np.array([[apply(np.outer(np.eye(3)[j], np.eye(3)[k])) for k in (0, 2)] for j in (0, 2)])
-    infidelities = 1 - np.linalg.eigvalsh(finals[..., 0, 0])
-    assert result.status == "met"
-    assert result.infidelity == pytest.approx(infidelities.mean(), abs=1e-7)
-    assert result.summary()["worst_state_infidelity"] == pytest.approx(infidelities.max(), abs=1e-7)
-    assert infidelities.max() <= 1e-3
-    assert np.allclose(contents("x.h5")["states/density"], finals[[0, 1], [0, 1]], atol=1e-6)
-    plot(Path("x.h5"), Path("x.png"))
 
 
 def test_a_lossy_gate_gets_a_goal_just_above_its_floor_on_any_ranks():

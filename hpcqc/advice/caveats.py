@@ -63,7 +63,7 @@ def _notes(request: Job, stage: Stage) -> Iterator[str]:
         what = " and ".join(
             name for name, done in (("splines", stage.splines), ("carriers", stage.added_carriers)) if done
         )
-        yield f"the search stalled on the default {what}, and added more, as the result's job shows"
+        yield f"the default {what} were too few, so the search added more, as the result's job shows"
     if stage.is_lindblad:
         yield "the first-order loss was too far from the replay's, so the search went on with the full equation"
     if stage.settled_goal:

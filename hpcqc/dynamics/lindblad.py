@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
-from hpcqc.dynamics.open import Open
+from hpcqc.dynamics.open import Open, channel_infidelities, replayed_pairs
+from hpcqc.dynamics.open_residuals import OpenResiduals, open_jacobian_cost
 from hpcqc.model.decoherence import Decoherence
 from hpcqc.problem.cost import GUARD
-from hpcqc.problem.dynamics import Swept
+from hpcqc.problem.dynamics import JacobianCost, Swept, largest_of
 from hpcqc.problem.problem import Problem
 from hpcqc.resources.layout import Layout
 from hpcqc.resources.warm_up import ensure_kernels
@@ -21,10 +22,14 @@ _SWEEPS_IN_A_GRADIENT = 4
 
 
 class Lindblad(Open):
-    newton_obstacle = "the search solves the full Lindblad equation"
-
     def sweeps(self, ensemble: list[Problem], layout: tuple[int, int, int], ranks: Ranks) -> "DensitySweeps":
         return DensitySweeps(ensemble, self.decoherence, Layout(*layout), ranks)
+
+    def residuals(self, ensemble: list[Problem], ranks: Ranks, is_whole: bool) -> OpenResiduals:
+        return OpenResiduals(ensemble[0], ranks)
+
+    def jacobian_cost(self, problem: Problem, is_whole: bool = False) -> JacobianCost:
+        return open_jacobian_cost(problem)
 
     def fewest_steps(self, problem: Problem, radius: float) -> float:
         """Runge-Kutta's limit, on a commutator and the jumps."""
@@ -69,10 +74,24 @@ class DensitySweeps:
         figures, total, began = np.zeros((2, len(self._ensemble))), np.zeros(len(coefficients)), time.monotonic()
         for (m, sweeper), number in itertools.product(self._sweepers.items(), self._probes):
             initial, measure, guard_share = Probe.of(self._ensemble[m], number)
-            outcome = sweeper.sweep(coefficients, initial, measure[None][: int(with_gradient)], guard_share)
+            outcome = sweeper.sweep(coefficients, initial, measure if with_gradient else None, guard_share)
             figures[:, m] += float(np.vdot(measure, outcome.final).real), outcome.guard_penalty
-            total += outcome.gradients.sum(axis=0)
+            total += outcome.gradient
         infidelities, guard_penalties = self._ranks.sum(figures)
         seconds = (time.monotonic() - began) / (_SWEEPS_IN_A_GRADIENT if with_gradient else 1)
         mean = self._ranks.sum(total) / len(self._ensemble) if with_gradient else None
-        return Swept(float(infidelities.mean()), infidelities, {GUARD: float(guard_penalties.mean())}, mean, seconds)
+        costs = {GUARD: float(guard_penalties.mean())}
+        return Swept(float(infidelities.mean()), infidelities, costs, mean, seconds, coefficients=coefficients.copy())
+
+
+def swept_largest(problem: Problem, coefficients: RealArray, ranks: Ranks) -> float:
+    """Collective. A replay's `largest`, on the problem's own grid, which takes a tenth of the time."""
+    assert isinstance(problem.dynamics, Open)
+    ensure_kernels("Lindblad's equation", ranks)
+    overlaps = np.zeros(total := problem.target.replayed_count)
+    with ranks.together():
+        sweeper = LindbladSweeper(problem, problem.dynamics.decoherence)
+        for number in range(total)[ranks.share(total)]:
+            (initial,), (measure,) = replayed_pairs(problem, np.array([number]))
+            overlaps[number] = np.vdot(measure, sweeper.sweep(coefficients, initial, None, 0.0).final).real
+    return largest_of(*channel_infidelities(problem, ranks.sum(overlaps)))

@@ -23,7 +23,7 @@ from hpcqc.replay.master_equation import Liouvillian, make_liouvillian
 from hpcqc.replay.playback import Player
 from hpcqc.resources.footprint import require_rank_memory
 from hpcqc.resources.warm_up import ensure_kernels
-from hpcqc.units import RealArray
+from hpcqc.units import ComplexArray, IndexArray, RealArray
 
 _BATCH_NUMBERS, _BATCH = 8192, (8, 64)  # as many matrices at once as stay in the cache
 _BYTES_PER_DENSITY_ENTRY, _BYTES_PER_DISSIPATOR_ENTRY = 400, 150
@@ -47,9 +47,7 @@ class Open(Dynamics):
             return replace(closed, figures=figures)
 
         def scored(playback: Playback) -> Replay:
-            is_finite = np.isfinite(playback.overlaps).all()
-            mean, least = fixed.target.channel_fidelities(playback.overlaps) if is_finite else (math.nan, None)
-            infidelity, worst = largest_of(1 - mean), None if least is None else largest_of(1 - least)
+            infidelity, worst = channel_infidelities(fixed, playback.overlaps)
             misfit = np.full((1, problem.columns), math.sqrt(largest_of(infidelity, worst)), complex)
             guard = guard_population(playback, ranks)
             return Replay(infidelity, worst, guard, peaks, figures, None, misfit, closed.columns, playback, swept)
@@ -85,6 +83,19 @@ class Open(Dynamics):
         return each * problem.system.levels**2 + _BYTES_PER_DISSIPATOR_ENTRY * self.decoherence.entries
 
 
+def replayed_pairs(problem: Problem, numbers: IndexArray) -> tuple[ComplexArray, ComplexArray]:
+    """Some matrices of that basis at the start, and their measures at the end, both (numbers, N, N)."""
+    matrices = hermitian_matrices(problem.columns, numbers)
+    measures = problem.measurement.operators(problem.target.replayed_measure(matrices))
+    return problem.initial @ matrices @ problem.initial.conj().T, measures
+
+
+def channel_infidelities(problem: Problem, overlaps: RealArray) -> tuple[float, float | None]:
+    """The mean and any worst state's, from the overlaps of all those pairs."""
+    mean, least = problem.target.channel_fidelities(overlaps) if np.isfinite(overlaps).all() else (math.nan, None)
+    return largest_of(1 - mean), None if least is None else largest_of(1 - least)
+
+
 def _play(player: Player, problem: Problem, liouvillian: Liouvillian, ranks: Ranks) -> Playback:
     (levels, count), total = problem.initial.shape, problem.target.replayed_count
     overlaps, finals = np.zeros(total), np.zeros((count, levels, levels), np.complex128)
@@ -93,11 +104,9 @@ def _play(player: Player, problem: Problem, liouvillian: Liouvillian, ranks: Ran
     own, size = np.arange(total)[ranks.share(total)], 8 * (int(np.clip(_BATCH_NUMBERS // levels**2, *_BATCH)) // 8)
     with ranks.together():
         for batch in (own[first : first + size] for first in range(0, len(own), size)):
-            matrices = hermitian_matrices(count, batch)
-            initial = (problem.initial @ matrices @ problem.initial.conj().T).reshape(len(batch), -1).T
-            played = player.play(initial, slice(0, player.intervals), liouvillian)
+            initial, measures = replayed_pairs(problem, batch)
+            played = player.play(initial.reshape(len(batch), -1).T, slice(0, player.intervals), liouvillian)
             final = played.states().T.reshape(-1, levels, levels) * np.outer(phases, phases.conj())
-            measures = problem.measurement.operators(problem.target.replayed_measure(matrices))
             overlaps[batch] = np.einsum("bij,bij->b", measures.conj(), final).real
             states = batch[batch < count]
             finals[states] = final[: len(states)]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcqc.costs.guard import leakage_weights
+from hpcqc.job.cavity_reset import lossy_cavity, pumping_start
 from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.defaults import drive_strengths
 from hpcqc.problem.levels import is_large_chip
@@ -17,6 +18,7 @@ from hpcqc.units import MaskArray, RealArray
 _RANDOM_SHARE = 0.5  # of limit/√carriers
 _CHIP_SHARE = 0.1  # of that, for a gate: a strong start entangles the whole chip, and leaks
 _SWAP_NOISE_SHARE = 0.2  # of the random start, so that seeds differ
+_PUMPED_ATTEMPTS, _PUMPED_NOISE_SHARE = 3, 0.3
 _MOST_LEAKAGE = 0.02  # that one carrier may add to the guard term
 _STEADY = 2.0  # of one random coefficient, added to all of its carrier's
 _BOX_SHARE = 0.9
@@ -62,6 +64,9 @@ def automatic_start(problem: Problem, seed: int, attempt: int = 0, is_patch: boo
         amplitudes = np.minimum(amplitudes, problem.coefficient_limits / 2)
     start = random_start(problem, amplitudes, seed, attempt)
     by_carrier = start.reshape(len(problem.basis.frequencies), -1)
+    if attempt < _PUMPED_ATTEMPTS and (cavity := lossy_cavity(problem)):
+        start = pumping_start(problem, cavity, _PUMPED_NOISE_SHARE * start)
+        return np.asarray(np.clip(start + problem.centre, *_BOX_SHARE * problem.bounds))
     # Noise has little area, and some pulses need several whole turns: above all, one that undoes an error of the gain.
     if attempt % 3 or (
         attempt == 0 and problem.columns <= 2 and any(one.gains.any() for one in problem.box_of_devices)

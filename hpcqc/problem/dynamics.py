@@ -31,6 +31,7 @@ class Swept(NamedTuple):
     misfits: ComplexArray | None = None  # (members, N, E) the nearest perfect states less the final ones
     margin: float = 0.0  # the Match's
     finals: ComplexArray | None = None  # (members, N, E)
+    coefficients: RealArray | None = None  # (D,) where the residuals need a sweep of their own
 
 
 class Sweeps(Protocol):
@@ -58,6 +59,7 @@ class JacobianCost(NamedTuple):
     gradients: float  # so many take as long as its sweeps
     flops: float  # of its matrix products, in single precision
     bytes: float  # on each rank, beside the Jacobian itself
+    futility: str | None = None  # why its steps would gain less than gradients do
 
 
 class Playback(NamedTuple):
@@ -95,7 +97,6 @@ class Dynamics:
     """The defaults are those of a closed system."""
 
     splits_time: ClassVar[bool] = True
-    newton_obstacle: ClassVar[str | None] = None  # why it has no Jacobian
 
     def sweeps(self, ensemble: "list[Problem]", layout: tuple[int, int, int], ranks: Ranks) -> Sweeps:
         """Collective. The layout counts the parts of the members, of time and of the columns."""

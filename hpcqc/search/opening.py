@@ -4,6 +4,7 @@ import logging
 from dataclasses import replace
 
 from hpcqc.errors import NOTE, InputError
+from hpcqc.job.cavity_reset import FIRST_GUARD_SCALE, first_splines, lossy_cavity
 from hpcqc.job.dynamics import require_above_floor
 from hpcqc.job.job import Job
 from hpcqc.job.stage import Stage
@@ -20,6 +21,7 @@ from hpcqc.problem.levels import (
 from hpcqc.problem.problem import Problem
 from hpcqc.resources.footprint import gradients_in_a_step, jacobian_bytes, require_room
 from hpcqc.results.record import Record
+from hpcqc.search.remedies.basis import may_add
 
 _log = logging.getLogger(__name__)
 
@@ -44,6 +46,9 @@ def fresh_stage(job: Job) -> Stage:
     """With what an earlier search added. A chip gets a second guard level, and keeps only some states."""
     problem, added = job.posed, job.additions.levels
     stage = Stage(problem.steps, added_members=job.additions.members)
+    if lossy_cavity(problem) and job.settings.start.kind == "auto":
+        splines = first_splines(problem) if may_add(job, "pulse.splines") else 0
+        stage = replace(stage, splines=splines, guard_scale=FIRST_GUARD_SCALE if job.has_default_guard_weights else 1.0)
     if problem.device and is_reducible(problem):
         stage, qudits = replace(stage, guard_quanta=FIRST_GUARD_QUANTA), problem.device.qudits
         lacking = [max(FIRST_GUARD_QUANTA + one.essential - one.levels, 0) * one.is_truncated for one in qudits]
@@ -74,11 +79,12 @@ def takes_jacobians(job: Job, problem: Problem, ranks: int) -> bool:
 
 
 def _obstacle(job: Job, problem: Problem, ranks: int) -> str | None:
-    if problem.dynamics.newton_obstacle:
-        return problem.dynamics.newton_obstacle
     needed = jacobian_bytes(problem, ranks)
     if needed > _NEGLIGIBLE_BYTES and needed > _MEMORY_SHARE * (available := available_memory()):
         return f"they would need {describe_bytes(needed)} on a rank, of the {describe_bytes(available)} at hand"
-    if job.settings.optimizer.newton is None and (cost := gradients_in_a_step(problem)) > _MOST_GRADIENTS:
-        return f"each would take as long as {cost:,.0f} gradients; optimizer.newton = true insists on them"
-    return None
+    if job.settings.optimizer.newton:
+        return None
+    reason = problem.dynamics.swept.jacobian_cost(problem).futility
+    if not reason and (cost := gradients_in_a_step(problem)) > _MOST_GRADIENTS:
+        reason = f"each would take as long as {cost:,.0f} gradients"
+    return reason and f"{reason}; optimizer.newton = true insists on them"

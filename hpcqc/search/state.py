@@ -36,7 +36,7 @@ class SearchState:
         self._stated: Job | None = None
         self.solved, self.whole = evaluator.problems()
         if start is None:
-            start = previous.iterate if previous else job.start()
+            start = previous.iterate if previous else self._carried(Pulse(job.posed.basis, job.start()))
         self.best = Best(job, evaluator, previous.coefficients if previous else start)
         self.leader = self.evaluate(start)  # the iterate of least merit in this stage
         if not self.leader.terms.is_stable:

@@ -16,6 +16,7 @@ import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
+from hpcqc.dynamics.lindblad import Lindblad
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed
 from hpcqc.limits import require_memory
@@ -64,8 +65,8 @@ def hessian(
     epsilons = () if epsilons is None else tuple(np.ravel(epsilons).tolist())
     with ranks.together():
         chosen = _checked(method, epsilons)
-        if method == "gauss-newton" and (obstacle := problem.dynamics.newton_obstacle):
-            raise InputError(f"--method gauss-newton: there is no Jacobian, since {obstacle}. Remove it.")
+        if method == "gauss-newton" and isinstance(problem.dynamics, Lindblad):
+            raise InputError("--method gauss-newton: the full Lindblad equation gives no sum of squares. Remove it.")
         if chosen and (ranks.is_root or path is None):
             fix = "Ask for more memory, use fewer values of --epsilon, or use --method gauss-newton."
             require_memory(8 * size**2 * (len(chosen) + _SPARE_MATRICES), f"a matrix of {size:,} × {size:,}", fix)

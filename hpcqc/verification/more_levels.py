@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
+from hpcqc.dynamics.lindblad import swept_largest
 from hpcqc.errors import located
 from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.embedding import Embedding
@@ -26,12 +27,14 @@ from hpcqc.verification.replay import replay_like
 
 # At which a change of the states is good to a few percent.
 _POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 14, "split": 3}
+_DENSITY_POINTS = 7  # likewise, for density matrices
 _DOUBT = 0.25  # of such a change: its error on the grid, and what yet more levels would add
 # A change is negligible under this share of the misfit, or of the goal's, since its doubt is then a tenth of that.
 # It is also taken as linear, which holds only while it is small outright.
 _NEGLIGIBLE, _MOST_NEGLIGIBLE = 0.4, 0.02
 _CLOSE = 0.01  # of what is negligible, where the doubt reaches the goal; the verdict is then good to 0.2% of it
 _STILL = 0.02  # of an open system's infidelity. Each further pair of levels changes it by far less than the last.
+_HOPELESS = 3.0  # times what is enough: the search had better mend the pulse before more levels are tried
 # Past these, a ladder is climbed without end, and the figure counts as not converged.
 _MOST_ADDED = 40
 _MOST_COST, _CHEAP = 300.0, 3e8  # times the job's own; a model that is cheap outright is exempt
@@ -56,24 +59,40 @@ class Truncation:
 
     def check(self, enough: float) -> MoreLevels:
         if (swept := self.played.swept) is None:
-            return self._by_replays(enough) if self.played.final is None else self._by_sweeps(enough)
+            return self._by_channels(enough) if self.played.final is None else self._by_sweeps(enough)
         loss = self.played.infidelity - swept.infidelity
         found = replace(self, problem=self.problem.swept, played=swept).check(enough - loss)
         if any(found.added):  # The new levels have losses of their own.
             return found._replace(infidelity=self._replay(self._larger(np.array(found.added))).largest)
         return found._replace(infidelity=found.infidelity + loss)
 
-    def _by_replays(self, enough: float) -> MoreLevels:
+    def _by_channels(self, enough: float) -> MoreLevels:
         """Density matrices have no misfit, so every ladder grows until the figure stands still."""
         step = np.sum(probes(self.problem), axis=0)
-        added, before = 0 * step, self.played.largest
-        while before <= max(enough, self.played.largest) and self._is_within_reach(added + step):
-            now = self._replay(self._larger(added + step)).largest
-            if abs(now - before) <= self.precision * _STILL * max(now, self.goal):
-                is_lost = before <= self.goal < now
-                return MoreLevels(now, tuple((added + is_lost * step).tolist()), True)
-            added, before = added + step, now
-        return MoreLevels(before, tuple(added.tolist()), False)
+        added, figure, change, is_still = 0 * step, self.played.largest, 0.0, False
+        while not is_still and math.isfinite(figure) and self._is_within_reach(added + step):
+            change = self._channel_change(self._larger(added), self._larger(added + step))
+            is_still = abs(change) <= self.precision * _STILL * max(figure + change, self.goal)
+            if not is_still:
+                added, figure, change = added + step, figure + change, 0.0
+                if figure > _HOPELESS * max(enough, self.played.largest):
+                    break
+        if added.any():
+            if figure > max(enough, self.played.largest):
+                return MoreLevels(figure, tuple(added.tolist()), False)
+            figure = self._replay(self._larger(added)).largest
+        is_lost = figure <= self.goal < figure + change
+        return MoreLevels(figure + change, tuple((added + is_lost * step).tolist()), is_still)
+
+    def _channel_change(self, model: Problem, larger: Problem) -> float:
+        model, larger = (replace(one, scheme="interaction", members=(), costs=()) for one in (model, larger))
+        steps = self.ranks.broadcast(
+            int(max(grid.steps_for(larger, _DENSITY_POINTS), grid.fewest_stable_steps(larger)))
+        )
+        before, after = (
+            swept_largest(replace(one, steps=steps), self.coefficients, self.ranks) for one in (model, larger)
+        )
+        return self.ranks.broadcast(after - before)
 
     def _by_sweeps(self, enough: float) -> MoreLevels:
         steps, model, played = np.array(probes(self.problem)), self.problem, self.played

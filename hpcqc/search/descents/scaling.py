@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcqc.job.cavity_reset import freedoms
 from hpcqc.job.starts import useful_sizes
 from hpcqc.problem.problem import Problem
 from hpcqc.search.evaluator import Evaluator
@@ -16,9 +17,8 @@ class Scaling:
     def __init__(self, problem: Problem, origin: RealArray) -> None:
         self._movable = problem.movable
         self._bounds = lower, upper = problem.bounds[:, self._movable]
-        self.scale = np.minimum(
-            problem.basis.per_coefficient(useful_sizes(problem))[self._movable], (upper - lower) / 2
-        )
+        sizes = problem.basis.per_coefficient(useful_sizes(problem)) * freedoms(problem)
+        self.scale = np.minimum(sizes[self._movable], (upper - lower) / 2)
         self._middle = (lower + upper) / 2 if np.isfinite(upper).all() else 0.0
         self.start, self.bound = self._unknowns(origin), (upper - lower) / (2 * self.scale)
 

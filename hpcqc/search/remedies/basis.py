@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from hpcqc.job.job import Job
 from hpcqc.job.stage import Stage
 from hpcqc.limits import MAX_COEFFICIENTS
 from hpcqc.model.defaults import MOST_DOUBLINGS
@@ -15,15 +16,18 @@ _PAYING = 0.9  # of the infidelity: a doubling that leaves more is the last
 _NO_FOOTHOLD = 0.5  # Above this infidelity, the start is to blame rather than the basis.
 
 
+def may_add(job: Job, key: str) -> bool:
+    """Whether the search is free to add to these splines or carriers."""
+    return job.may_refine(key) and job.settings.optimizer.stop_at_goal and job.settings.integrator.is_automatic
+
+
 class _Refinement(Remedy):
     key: str
 
     def escape(self, stage: Stage, impasse: Impasse) -> Stage:
         """The new basis holds the old one, so the search goes on from where it is."""
-        settings, terms = self.job.settings, impasse.terms
-        is_open = self.job.may_refine(self.key) and settings.optimizer.stop_at_goal and settings.integrator.is_automatic
-        basis = impasse.solved.basis
-        if not is_open or 3 * basis.size > MAX_COEFFICIENTS:
+        basis, terms = impasse.solved.basis, impasse.terms
+        if not may_add(self.job, self.key) or 3 * basis.size > MAX_COEFFICIENTS:
             return stage
         if not 0 < terms.room(self.goal.max_infidelity) < terms.largest < (1 if stage.attempt else _NO_FOOTHOLD):
             return stage

@@ -24,4 +24,4 @@ class FullEquation(Remedy):
         full = on_first_grid(replace(problem, dynamics=exact))
         if relative_cost(full) > _AFFORDABLE:
             return stage
-        return replace(stage, is_lindblad=True, is_newton=False, steps=max(stage.steps, full.steps))
+        return replace(stage, is_lindblad=True, steps=max(stage.steps, full.steps))
