@@ -8,6 +8,7 @@ from hpcqc.search.remedies.remedy import Finding, Impasse
 from hpcqc.search.state import SearchState
 
 _MARGIN = 0.9  # of the goal, which leaves room for the grid's error
+_WORST_MARGIN = 0.98  # likewise, for the worst state, once a replay has shown how far that is above the mean
 _PAUSE = 10  # of the optimiser's iterations, after a verdict that changed nothing
 _NEAR = 0.03  # about the most that a first grid makes of a pulse that is perfect
 
@@ -19,6 +20,7 @@ class Judge:
         self._state, self._goal = state, state.job.pursued
         self._remedies = remedies_for(state.job)
         self._due = 0  # the first iteration that may be judged
+        self._margin = _MARGIN
 
     def is_due(self, point: Point) -> bool:
         state, iterations = self._state, self._state.journal.iterations
@@ -29,7 +31,7 @@ class Judge:
     def _has_cause(self, point: Point) -> bool:
         stage, iterations = self._state.stage, self._state.journal.iterations
         distance = point.terms.largest + point.terms.margin * stage.is_newton  # Newton steps get where they head for.
-        is_promising = distance <= _MARGIN * point.terms.room(self._goal.max_infidelity)
+        is_promising = distance <= self._margin * point.terms.room(self._goal.max_infidelity)
         return is_promising or any(remedy.wants_finding(stage, iterations) for remedy in self._remedies)
 
     def _may_be_solved(self, point: Point) -> bool:
@@ -49,6 +51,8 @@ class Judge:
         self._due = state.journal.iterations + (_PAUSE if has_cause and not state.stage.is_newton else 1)
         with state.journal.timed("replays"):
             finding = self._examine(point, is_stuck)
+        if (score := finding.score) and score.infidelity <= self._goal.max_infidelity < score.largest:
+            self._margin = min(_MARGIN, _WORST_MARGIN * score.infidelity / score.largest)  # The sweeps see the mean.
         # What is only pursued is given up once the optimiser can do no more for it.
         goal = state.job.settings.target if is_stuck and not state.stage.is_newton else self._goal
         if finding.score and finding.score.meets(goal) and state.job.settings.optimizer.stop_at_goal:

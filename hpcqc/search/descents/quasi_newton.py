@@ -6,15 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
+from hpcqc.resources.footprint import relative_cost
 from hpcqc.search.descents.scaling import Preconditioner, Scaling
 from hpcqc.search.evaluator import Point
 from hpcqc.search.opening import takes_jacobians
 from hpcqc.search.optimizers.choice import Optimizer, choose
-from hpcqc.search.optimizers.task import Task
+from hpcqc.search.optimizers.task import LONG_HISTORY, Task
 from hpcqc.search.state import SearchState
 from hpcqc.units import RealArray
 
 _OVERFLOW = 1e6  # stands for a merit that is not finite, so that the line search backs off
+_DEAR = 2e4  # a gradient's relative cost for each unknown, at which it outweighs the algebra of a long history
 _NEAR_ENOUGH = 1e-3  # the infidelity under which one Jacobian holds for a whole descent
 
 
@@ -49,7 +51,9 @@ class QuasiNewton:
             return proceed(point)
 
         tolerance = self._table.tolerance * float(scaling.scale.min())
-        task = Task(function, on_iteration, scaling.start.copy(), scaling.bound, tolerance, self._table.options)
+        history = LONG_HISTORY if relative_cost(state.solved) > _DEAR * len(scaling.start) else None
+        options = self._table.options
+        task = Task(function, on_iteration, scaling.start.copy(), scaling.bound, tolerance, options, history)
         state.journal.optimizer = self._optimizer.name
         with state.journal.timed("optimizer"):
             return self._optimizer.minimize(task)

@@ -27,8 +27,6 @@ _OPTIONS: dict[str, Any] = {
     "option_file_name": "",  # or a stray ipopt.opt in the working directory would be read
     "max_iter": NO_LIMIT,
     "hessian_approximation": "limited-memory",
-    # Each pair costs two sparse solves an iteration, which soon outweigh the sweeps.
-    "limited_memory_max_history": 8,
     # The default scaling takes about four evaluations an iteration, and this one little over one.
     "limited_memory_initialization": "scalar2",
     "nlp_scaling_method": "none",
@@ -43,6 +41,7 @@ _OPTIONS: dict[str, Any] = {
     # The linear systems are diagonal plus low rank, and need no checking or refining.
     "fast_step_computation": "yes",
 }
+_HISTORY = 8  # Each pair costs two sparse solves an iteration, which soon outweigh the sweeps.
 # Up to this many unknowns, one bordered factorisation is quicker than those solves: fourfold at 60.
 _MOST_BORDERED = 350
 _INVALID_OPTION = -12
@@ -72,7 +71,8 @@ def minimize(task: Task) -> bool:
     with _silenced():
         _keep_to_this_rank(solver)
         low_rank = "extended" if len(task.start) <= _MOST_BORDERED else "sherman-morrison"
-        options = {**_OPTIONS, "limited_memory_aug_solver": low_rank, "tol": task.tolerance, **task.options}
+        memory = {"limited_memory_aug_solver": low_rank, "limited_memory_max_history": task.history or _HISTORY}
+        options = {**_OPTIONS, **memory, "tol": task.tolerance, **task.options}
         for name, value in options.items():
             _set(solver, name, value)
     _, outcome = solver.solve(task.start)

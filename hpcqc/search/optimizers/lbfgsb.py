@@ -16,7 +16,8 @@ def minimize(task: Task) -> bool:
         if not task.proceed(x):
             raise StopIteration
 
-    options = {"maxcor": HISTORY, "maxiter": NO_LIMIT, "maxfun": NO_LIMIT, "ftol": 0.0, "gtol": task.tolerance}
+    history = task.history or HISTORY
+    options = {"maxcor": history, "maxiter": NO_LIMIT, "maxfun": NO_LIMIT, "ftol": 0.0, "gtol": task.tolerance}
     with warnings.catch_warnings():
         warnings.simplefilter("error", optimize.OptimizeWarning)
         try:

@@ -21,7 +21,6 @@ _REASONS = getattr(PETSc.TAO, "ConvergedReason", None) or PETSc.TAO.Reason  # it
 _PREFIX = "hpcqc_"
 _OPTIONS = {
     "tao_type": "bqnls",
-    "tao_bqnls_mat_lmvm_hist_size": HISTORY,
     "tao_bqnls_mat_lmvm_scale_type": "scalar",
     "tao_max_it": NO_LIMIT,
     "tao_max_funcs": NO_LIMIT,
@@ -49,7 +48,8 @@ def minimize(task: Task) -> bool:
     solver.setMonitor(monitor)
 
     database = PETSc.Options(_PREFIX)
-    options = {**_OPTIONS, **{name.lstrip("-"): value for name, value in task.options.items()}}
+    options = {**_OPTIONS, "tao_bqnls_mat_lmvm_hist_size": task.history or HISTORY}
+    options |= {name.lstrip("-"): value for name, value in task.options.items()}
     try:
         for name, value in options.items():
             database[name] = value

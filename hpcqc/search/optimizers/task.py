@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcqc.units import RealArray
 
-HISTORY = 20  # pairs in the quasi-Newton memory
+HISTORY, LONG_HISTORY = 20, 60  # pairs in the quasi-Newton memory
 NO_LIMIT = 2**31 - 1  # on iterations, which the search counts itself
 
 
@@ -26,6 +26,7 @@ class Task:
     bound: RealArray  # may be infinite
     tolerance: float  # on the projected gradient
     options: Mapping[str, Any]
+    history: int | None = None  # where gradients are so dear that a longer one than the optimiser's own pays
     _failure: BaseException | None = field(default=None, init=False)
 
     def evaluate(self, x: RealArray) -> tuple[float, RealArray]:
