@@ -129,3 +129,11 @@ def true_states(problem, matrices, coefficients, times):
 
 def infidelity(problem, final):
     return 1 - abs(np.vdot(problem.target.final, final)) ** 2 / problem.columns**2
+
+
+def squared_changes(problem, final_at, coefficients, directions):
+    """The Gram matrix of the final states' changes, less their global phase, which J·Jᵀ has to match."""
+    here = final_at(coefficients).ravel() / np.sqrt(problem.columns)
+    changes = np.array([(final_at(coefficients + d) - final_at(coefficients - d)).ravel() / 2 for d in directions])
+    changes = (changes - np.outer(changes @ here.conj(), here)) / np.sqrt(problem.columns)
+    return (changes.conj() @ changes.T).real

@@ -42,6 +42,7 @@ SIGNALS = {
 }
 DYNAMICS = {
     "closed": {},
+    "split": {"integrator.scheme": "split"},
     "first order": {"system.t1_us": 5, "system.t2_us": 4, "objective.decoherence": "first-order"},
     "lindblad": {"system.t1_us": 0.1, "system.t2_us": 0.1, "objective.decoherence": "full"},
 }
@@ -49,7 +50,7 @@ DYNAMICS = {
 REFUSED = {
     ("free phases", "lindblad"): "target.free_phases",
     ("perfect entangler", "lindblad"): "target.gate",
-    ("reset", "closed"): "target.initial_state",
+    **{("reset", dynamics): "target.initial_state" for dynamics in ("closed", "split")},
     **{("fixed phase", dynamics): "target.phase" for dynamics in ("first order", "lindblad")},
     **{(target, "first order"): "objective.decoherence" for target in ("reset", "each phase", "observable")},
 }

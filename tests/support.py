@@ -142,3 +142,16 @@ def qudit_tables(essential=3, guard=1, gate="swap", duration=60.0):
 
 def qudit_job(changes=None, **sizes):
     return hpcqc.Job.from_dict(qudit_tables(**sizes)).updated(changes or {})
+
+
+def chain_job(count, changes=None):
+    """A CNOT on the last two of so many coupled transmons."""
+    system = {
+        "essential": [2] * count,
+        "frequency_ghz": [4.82, 4.96, 4.87, 5.04, 4.91, 4.79][:count],
+        "self_kerr_ghz": 0.28,
+        "coupling_ghz": [[k, k + 1, 0.002 + 0.003 * (k == count - 2)] for k in range(count - 1)],
+    }
+    target = {"gate": "cnot", "on": [count - 2, count - 1], "duration_ns": 200, "max_infidelity": 1e-3}
+    tables = {"system": system, "target": target, "pulse": {"max_amplitude_mhz": 30}}
+    return hpcqc.Job.from_dict(tables).updated(changes or {})

@@ -34,14 +34,6 @@ def jacobian_of(job, coefficients):
     return linearization.matrix().astype(float)
 
 
-def squared_changes(problem, final_at, coefficients, directions):
-    """The Gram matrix of the final states' changes, less their global phase, which J·Jᵀ has to match."""
-    here = final_at(coefficients).ravel() / np.sqrt(problem.columns)
-    changes = np.array([(final_at(coefficients + d) - final_at(coefficients - d)).ravel() / 2 for d in directions])
-    changes = (changes - np.outer(changes @ here.conj(), here)) / np.sqrt(problem.columns)
-    return (changes.conj() @ changes.T).real
-
-
 @pytest.mark.parametrize("name", SHIPPED)
 def test_the_jacobian_agrees_with_differences_of_the_final_states(name):
     job = hpcqc.Job.load(JOBS / f"{name}.toml")
@@ -54,7 +46,7 @@ def test_the_jacobian_agrees_with_differences_of_the_final_states(name):
 
     directions = 1e-7 * np.random.default_rng(0).normal(size=(8, len(origin)))
     images = directions @ jacobian_of(job, origin)
-    assert distance(images @ images.T, squared_changes(problem, final_at, origin, directions)) < 1e-2
+    assert distance(images @ images.T, dense.squared_changes(problem, final_at, origin, directions)) < 1e-2
 
 
 @pytest.mark.parametrize(("ladder", "scheme"), [(True, "interaction"), (False, "interaction"), (False, "plain")])
@@ -63,7 +55,7 @@ def test_the_jacobian_agrees_with_dop853(ladder, scheme):
     job, origin = job.updated({"integrator.steps": 2000}), job.start()
     directions = 1e-5 * np.random.default_rng(0).normal(size=(3, len(origin)))
     end = np.array([job.posed.basis.duration])
-    expected = squared_changes(
+    expected = dense.squared_changes(
         job.posed, lambda a: dense.true_states(job.posed, matrices, a, end)[0], origin, directions
     )
     images = directions @ jacobian_of(job, origin)

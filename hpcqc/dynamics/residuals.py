@@ -20,6 +20,7 @@ from hpcqc.units import ComplexArray, RealArray, SingleArray
 _ROUND_OFF, _FAINT = 1e-9, 1e-3
 _MOST_LONE = 3
 _PAST_MISFITS = 2  # With none, steps along a curved valley can fail. More than two save no iterations.
+_FEWEST_MISFITS = 32  # columns of them, which are all that the steps know of how states leak
 _FEWEST_COSTATES, _MOST_ESSENTIAL = 64, 128
 
 
@@ -177,7 +178,7 @@ class CostateResiduals(StateResiduals):
 def _costate_count(problem: Problem, is_whole: bool) -> int:
     """K: room for the states, their latest misfits and the essential levels; or all N, where that costs little more."""
     levels, columns, essential = problem.system.levels, problem.columns, len(problem.system.essential)
-    room = (2 + _PAST_MISFITS) * columns + min(essential, _MOST_ESSENTIAL) * (columns < essential)
+    room = max((2 + _PAST_MISFITS) * columns, _FEWEST_MISFITS) + min(essential, _MOST_ESSENTIAL) * (columns < essential)
     count = max(room, _FEWEST_COSTATES)
     return levels if is_whole or levels <= 1.5 * count else count
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from hpcqc.compiled.lanes import REGISTER_WIDTH, Records, aligned_zeros, row_type
 from hpcqc.model.system import System
-from hpcqc.units import IndexArray
+from hpcqc.units import IndexArray, MaskArray
 
 _SLAB = 8192  # levels. The second cache holds them, for one state and its adjoint.
 
@@ -77,17 +77,18 @@ def _groups(system: System) -> IndexArray:
         is_late = (np.diff(claims[ranked]) == 0) & (np.diff(ranked // 2) > 0)
         waiting = waiting[np.unique(ranked[1:][is_late] // 2)]
         labels[waiting] += count
-    if system.levels > 2 * _SLAB:
-        slabs = _slabs(system)
-        order, labels = order[np.argsort(slabs[order], kind="stable")], labels + slabs * (labels.max() + count)
-    _, firsts, groups = np.unique((labels + system.kinds)[order], return_index=True, return_inverse=True)
+    is_near = offsets < _SLAB // 2
+    labels = 2 * (labels + system.kinds) + is_near
+    _, firsts, groups = np.unique(labels[order], return_index=True, return_inverse=True)
     labels[order] = np.argsort(np.argsort(firsts))[groups]
+    if system.levels > 2 * _SLAB:
+        labels += len(firsts) * _slabs(system, is_near)
+        labels = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
     return labels
 
 
-def _slabs(system: System) -> IndexArray:
+def _slabs(system: System, is_near: MaskArray) -> IndexArray:
     """(n,) Entries between near levels fall apart into slabs, which are turned one by one. The others come last."""
-    is_near = system.columns - system.rows < _SLAB // 2
     ends = (np.bincount(own[is_near] + 1, minlength=system.levels + 1) for own in (system.rows, system.columns))
     cuts = np.flatnonzero(np.subtract(*ends).cumsum() == 0)  # No near entry joins such a level to one below.
     cuts = cuts[np.diff(cuts // _SLAB, prepend=-1) > 0]

@@ -33,6 +33,7 @@ _DOUBT = 0.25  # of such a change: its error on the grid, and what yet more leve
 # It is also taken as linear, which holds only while it is small outright.
 _NEGLIGIBLE, _MOST_NEGLIGIBLE = 0.4, 0.02
 _CLOSE = 0.01  # of what is negligible, where the doubt reaches the goal; the verdict is then good to 0.2% of it
+_EMPTY = 0.1  # of the goal: the population of a top level that makes no difference
 _STILL = 0.02  # of an open system's infidelity. Each further pair of levels changes it by far less than the last.
 _HOPELESS = 3.0  # times what is enough: the search had better mend the pulse before more levels are tried
 # Past these, a ladder is climbed without end, and the figure counts as not converged.
@@ -44,6 +45,16 @@ class MoreLevels(NamedTuple):
     infidelity: float
     added: Added  # the levels that made a difference
     has_converged: bool
+
+
+def levels_asked(below: float, top: float, empty: float, guard: int) -> int:
+    """Until the peak population is `empty`, if it goes on falling as from two levels `below` to the `top` one.
+
+    A top level that is full says little of what lies above, so they at most double the guard levels.
+    """
+    if top <= empty:
+        return 0
+    return guard if top >= below else min(math.ceil(2 * math.log(top / empty) / math.log(below / top)), guard)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +112,23 @@ class Truncation:
             infidelity, is_needed = self._probed(model, played, [self._larger(added + step) for step in steps])
             if not is_needed.any():
                 return MoreLevels(infidelity, tuple(added.tolist()), True)
-            grown = added + is_needed @ np.maximum(steps, (steps > 0) * added // 2)
-            if not self._is_within_reach(grown):
+            grown = added + is_needed @ np.maximum(steps, (steps > 0) * self._asked(model, played))
+            if not self._is_within_reach(grown) and not self._is_within_reach(grown := added + is_needed @ steps):
                 break
             added, model = grown, self._larger(grown)
             if not (played := self._replay(model)).largest <= enough:
                 break
         return MoreLevels(played.largest, tuple(added.tolist()), False)
+
+    def _asked(self, model: Problem, played: Replay) -> IndexArray:
+        """How many more levels each qudit's populations ask for."""
+        assert model.device is not None
+        populations, asked = np.nan_to_num(played.playback.populations), []
+        for qudit, level in zip(model.device.qudits, model.device.occupations(), strict=True):
+            tops = populations @ (level[:, None] == qudit.levels - np.array([3, 1]))
+            below, top = self.ranks.max(tops.max(axis=(0, 1), initial=0))
+            asked.append(levels_asked(below, top, _EMPTY * self.goal, qudit.levels - qudit.essential))
+        return np.array(asked)
 
     def _probed(self, model: Problem, played: Replay, larger: list[Problem]) -> tuple[float, IndexArray]:
         """The infidelity with the changes that all those models make; and which of them make too much for that."""

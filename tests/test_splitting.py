@@ -1,0 +1,101 @@
+"""The split scheme, and the Jacobian from a few costates."""
+
+from dataclasses import replace
+
+import dense
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import chain_job, distance
+
+import hpcqc
+from hpcqc.cluster.ranks import Ranks
+from hpcqc.objective.discrete import DiscreteObjective
+from hpcqc.objective.linearization import Linearization
+from hpcqc.sweep import pairs
+from hpcqc.sweep.split_sweeper import SplitSweeper
+
+TRANSFER = {"target.gate": None, "target.on": None, "target.initial_state": 0, "target.final_state": "ghz"}
+
+
+def final_states(problem, coefficients):
+    return DiscreteObjective(problem, Ranks.alone()).swept(coefficients).finals[0]
+
+
+@given(
+    seed=st.integers(0, 1000),
+    essential=st.sampled_from([1, 2, 3, 4, 5, 8, 9, 17]),  # on both sides of every register
+    ladder=st.booleans(),
+    steps=st.sampled_from([1, 2, 14, 15, 16, 30, 31, 47]),  # and of a tile's length
+)
+def test_the_gradient_is_exact_and_the_states_stay_orthonormal(seed, essential, ladder, steps):
+    job, _ = dense.random_job(seed, essential + 3, essential, "split", ladder, steps)
+    objective, start = hpcqc.Objective(job), job.start()
+    gradient, step = objective.value_and_gradient(start)[1], 1e-5 * np.random.default_rng(seed).normal(size=len(start))
+    near, far = (objective.value(start + k * step) - objective.value(start - k * step) for k in (1, 2))
+    change = (8 * near - far) / 12
+    assert abs(change - gradient @ step) < 1e-7 * 1e-5 * np.linalg.norm(gradient) + 1e-14
+    final = final_states(job.posed, start)
+    assert distance(final.conj().T @ final, np.eye(essential)) < 1e-13
+
+
+@pytest.mark.parametrize("ladder", [True, False])
+def test_it_converges_to_dop853_and_is_far_nearer_than_stormer_verlet(ladder):
+    job, matrices = dense.random_job(3, 7, 3, "split", ladder, steps=100)
+    exact = dense.true_states(job.posed, matrices, job.start(), np.array([job.posed.basis.duration]))[0]
+    errors = [distance(final_states(replace(job.posed, steps=steps), job.start()), exact) for steps in (100, 200, 400)]
+    assert errors[0] > 3.8 * errors[1] > 3.8**2 * errors[2]
+    assert 4 * errors[0] < distance(final_states(replace(job.posed, scheme="interaction"), job.start()), exact)
+
+
+def test_a_tensor_product_has_as_many_kinds_of_entry_as_its_parts_have_entries():
+    system = chain_job(6, {"pulse.carriers_ghz": [0], "pulse.splines": 5}).posed.system
+    assert (len(system.rows), len(system.by_kind.gaps)) == (6 * 2 * 3**5 + 5 * 4 * 3**4, 6 * 2 + 5 * 4)
+
+
+def test_slabs_leave_the_states_and_the_gradient_as_they_are(monkeypatch):
+    outcomes = []
+    for slab in (10**6, 20):
+        monkeypatch.setattr(pairs, "_SLAB", slab)
+        job = chain_job(4, TRANSFER | {"target.duration_ns": 10})
+        sweeper = SplitSweeper(job.posed, job.posed.initial)
+        forward = sweeper.forward(job.start()), sweeper.states
+        groups = len(pairs.make_pairs(job.posed.system, 1, np.float64).groups)
+        outcomes.append((groups, *forward, sweeper.backward(job.start(), job.posed.target.final)))
+    (few, *whole), (many, *cut) = outcomes
+    assert many > 2 * few
+    assert max(map(distance, cut, whole)) < 1e-12
+
+
+def test_with_every_costate_the_jacobian_agrees_with_differences():
+    job = chain_job(3, {"target.duration_ns": 30, "start.amplitude_mhz": 8})
+    linearization, origin = Linearization(DiscreteObjective(job.posed, Ranks.alone()), Ranks.alone(), True), job.start()
+    linearization.move_to(origin)
+    directions = 1e-7 * np.random.default_rng(0).normal(size=(5, len(origin)))
+    images = directions @ linearization.matrix().astype(float)
+    expected = dense.squared_changes(job.posed, lambda x: final_states(job.posed, x), origin, directions)
+    assert distance(images @ images.T, expected) < 1e-2
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        TRANSFER,
+        TRANSFER | {"robust.frequency_khz": [500, 0, 0, 0, 0]},
+        TRANSFER | {"instrument.rate_ghz": 2, "instrument.bandwidth_ghz": 0.5},
+        TRANSFER | {"integrator.scheme": "interaction", "integrator.points_per_period": 20},
+    ],
+    ids=["gate", "state", "ensemble", "instrument", "Störmer-Verlet"],
+)
+def test_a_few_costates_give_the_gradients_own_direction(changes):
+    keys = {"target.duration_ns": 12, "start.amplitude_mhz": 10, "objective.guard_weights": [0] * 243}
+    job = chain_job(5, keys | changes)
+    problem, start = job.posed, job.start()
+    assert problem.dynamics.jacobian_cost(problem).residuals < problem.dynamics.jacobian_cost(problem, True).residuals
+    objective = DiscreteObjective(problem, Ranks.alone())
+    gradient, linearization = objective.terms_and_gradient(start)[1], Linearization(objective, Ranks.alone())
+    linearization.move_to(start)
+    slopes = -linearization.preimage(linearization.residuals(start)).T.ravel()
+    assert distance(slopes / np.linalg.norm(slopes), gradient / np.linalg.norm(gradient)) < 0.03
