@@ -1,5 +1,6 @@
 """The time scales of a problem, and the step counts that follow from them."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -51,7 +52,7 @@ def population_samples(problem: Problem) -> int:
 
 def quadrature_stride(problem: Problem) -> int:
     """How many steps may lie between the samples of a Jacobian's quadrature."""
-    strength = _frozen_radius(problem.system, np.zeros(problem.system.levels), problem.drive_sizes)
+    strength = _strength(problem.system, tuple(problem.drive_sizes))
     slow = max(problem.smooth_basis.bandwidth, strength)
     rate = _ALIASING_MARGINS[0] * interaction_rate(problem, problem.drive_sizes) + _ALIASING_MARGINS[1] * slow
     return problem.signal.quadrature_stride(int(problem.steps * 2 * math.pi / (rate * problem.basis.duration)))
@@ -70,7 +71,7 @@ def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
             shares = _resolutions(problem, np.abs(symmetric + sign * antisymmetric))
             rates += [np.abs(shares * (gaps + sign * edge)).max(initial=0) for edge in (min(carriers), max(carriers))]
     rates += [cost.fastest_rate(problem) for cost in problem.costs]
-    return float(max(*rates, _frozen_radius(system, np.zeros(system.levels), drive_sizes)))
+    return float(max(*rates, _strength(system, tuple(drive_sizes))))
 
 
 def _resolutions(problem: Problem, sizes: RealArray) -> RealArray:
@@ -84,8 +85,15 @@ def _resolutions(problem: Problem, sizes: RealArray) -> RealArray:
 
 
 def _radius(problem: Problem) -> float:
-    diagonal = problem.system.energies - problem.picture_energies
-    return _frozen_radius(problem.system, diagonal, problem.drive_sizes)
+    if problem.scheme == "plain":
+        return _frozen_radius(problem.system, problem.system.energies, problem.drive_sizes)
+    return _strength(problem.system, tuple(problem.drive_sizes))
+
+
+@functools.lru_cache(maxsize=2)
+def _strength(system: System, drive_sizes: tuple[float, ...]) -> float:
+    """That radius without the drift's diagonal."""
+    return _frozen_radius(system, np.zeros(system.levels), np.array(drive_sizes))
 
 
 def _frozen_radius(system: System, diagonal: RealArray, drive_sizes: RealArray) -> float:
