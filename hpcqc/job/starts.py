@@ -9,7 +9,7 @@ from hpcqc.costs.guard import leakage_weights
 from hpcqc.job.cavity_reset import lossy_cavity, pumping_start
 from hpcqc.model.amplitudes import AmplitudeLimits
 from hpcqc.model.defaults import drive_strengths
-from hpcqc.problem.levels import is_large_chip
+from hpcqc.problem.levels import is_chip
 from hpcqc.problem.problem import Problem
 from hpcqc.signals.refit import nearest_carriers
 from hpcqc.signals.splines import Splines
@@ -58,7 +58,7 @@ def automatic_start(problem: Problem, seed: int, attempt: int = 0, is_patch: boo
         assert samples is not None
         return np.asarray(np.clip(problem.basis.to_real(samples) + problem.centre, *problem.bounds))
     amplitudes = _RANDOM_SHARE * sizes / np.sqrt(problem.basis.carrier_counts)
-    if is_patch or (attempt == 0 and problem.columns > 1 and is_large_chip(problem)):
+    if is_patch or (attempt == 0 and problem.columns > 1 and is_chip(problem)):
         amplitudes *= _CHIP_SHARE
     if problem.coefficient_limits is not None:
         amplitudes = np.minimum(amplitudes, problem.coefficient_limits / 2)

@@ -13,7 +13,7 @@ from hpcqc.limits import MAX_LEVELS
 from hpcqc.model.decoherence import Decoherence
 from hpcqc.model.ladders import Ladder
 from hpcqc.model.lifetimes import Lifetimes
-from hpcqc.model.system import System, Triplets
+from hpcqc.model.system import LARGE_LEVELS, System, Triplets
 from hpcqc.units import GHZ, IndexArray, RealArray
 
 Pair = tuple[int, int, float]
@@ -102,8 +102,9 @@ class Device:
 
     @property
     def is_chip(self) -> bool:
-        """Whether it is several qudits under exchange couplings, each of which is driven near its own transitions."""
-        return len(self.qudits) >= _FEWEST_ON_A_CHIP and bool(self.exchange) and self.rotating_wave
+        """Whether it is large, with several qudits under exchange couplings and the rotating-wave approximation."""
+        is_large = len(self.qudits) >= _FEWEST_ON_A_CHIP and math.prod(self.sizes) >= LARGE_LEVELS
+        return is_large and bool(self.exchange) and self.rotating_wave
 
     def neighbours(self, index: int) -> list[int]:
         return sorted({k + m - index for k, m, rate in self.exchange if index in (k, m) and rate})

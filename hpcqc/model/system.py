@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from hpcqc.units import ComplexArray, IndexArray, MaskArray, RealArray
 
+LARGE_LEVELS = 24  # From here on the sweeps, and not Python, set the pace of a search.
 _SAME_GAP = 1e-14  # of the largest energy, which is some tens of roundings
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from hpcqc.model.system import LARGE_LEVELS
 from hpcqc.problem.grid import on_first_grid
 from hpcqc.problem.problem import Problem
 
@@ -11,17 +12,15 @@ PROBE_LEVELS = 2  # added at once, since a two-photon resonance can skip one
 # A qubit's second guard level shifts its first by far more than a goal allows. Two qubits' first ones do likewise.
 FIRST_GUARD_QUANTA = 2
 _FEWEST_QUDITS, _MOST_GUARD_LEVELS = 3, 4  # of a chip. With more guard levels, a qudit is a cavity.
-_FEWEST_LARGE = 24  # levels
 _WORTH_REDUCING = 0.8  # of the states
 
 
 def is_large(problem: Problem) -> bool:
-    """Whether sweeps, and not Python, set the pace of its search."""
-    return problem.system.levels >= _FEWEST_LARGE
+    return problem.system.levels >= LARGE_LEVELS
 
 
-def is_large_chip(problem: Problem) -> bool:
-    return problem.device is not None and problem.device.is_chip and is_large(problem)
+def is_chip(problem: Problem) -> bool:
+    return problem.device is not None and problem.device.is_chip
 
 
 def truncated_qudits(problem: Problem) -> list[int]:

@@ -14,7 +14,7 @@ from hpcqc.compiled.threads import one_thread
 from hpcqc.errors import InputError
 from hpcqc.files.atomic import followed
 from hpcqc.job.job import Job
-from hpcqc.problem.levels import is_large_chip
+from hpcqc.problem.levels import is_chip
 from hpcqc.resources.layout import searching_ranks
 from hpcqc.results.record import Record
 from hpcqc.results.result import Result, has_every_figure, with_every_figure
@@ -139,7 +139,7 @@ def _search(
     journal, evaluator = Journal(previous, optimizer, launched, progress), Evaluator(job, stage, ranks, stop)
     start, swept = None, evaluator.problems()[0]
     # A run that was stopped before its first iteration may not have finished its patches.
-    if stage.is_newton and job.settings.start.kind == "auto" and not journal.iterations and is_large_chip(swept):
+    if stage.is_newton and job.settings.start.kind == "auto" and not journal.iterations and is_chip(swept):
         start = patchwork(job, swept, ranks, stop, journal)
 
     def drive(evaluator: Evaluator) -> Record:
