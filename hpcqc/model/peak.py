@@ -2,7 +2,7 @@
 
 Between two samples δ apart, a pulse with |(p + iq)''| ≤ M strays from the chord by at most M·δ²/8. So a convex height,
 of slope 1 at most, exceeds the larger of theirs by no more than that. Intervals that could still hold the peak are
-halved until that slack vanishes, so the result is a bound, not an estimate.
+cut up until that slack vanishes, so the result is a bound, not an estimate.
 """
 
 import functools
@@ -18,6 +18,7 @@ Height = Callable[[int, ComplexArray], RealArray]  # of one control's values
 
 _SAMPLES_PER_PERIOD = 16
 _CHUNK = 1 << 16
+_FEW_INTERVALS, _MOST_PARTS = 16, 16  # For a few, a round takes as long however many points it has.
 _RELATIVE_SLACK = 1e-10
 # A pulse that is flat at its peak keeps every interval in play. The bound is then looser, and still a bound.
 _MOST_INTERVALS = 1 << 16
@@ -78,6 +79,8 @@ def _narrow(
             return peak
         if slack <= _RELATIVE_SLACK * peak or len(starts) > _MOST_INTERVALS:
             return float(ends.max() + slack)
-        width /= 2
-        middle = height_at(starts + width)
-        intervals = np.hstack([[starts, left, middle], [starts + width, middle, right]])
+        parts = _MOST_PARTS if len(starts) <= _FEW_INTERVALS else 2
+        width /= parts
+        times = starts + width * np.arange(parts)[:, None]
+        heights = np.vstack([left, height_at(times[1:].ravel()).reshape(parts - 1, -1), right])
+        intervals = np.array([times, heights[:-1], heights[1:]]).reshape(3, -1)
