@@ -50,6 +50,7 @@ SECTIONS = {
     "campaign": studies.campaign,
     "lossy": decoherence.gate,
     "lindblad": decoherence.gradient,
+    "open": decoherence.searches,
     "samples": grape.samples,
     "grape": grape.compare,
 }

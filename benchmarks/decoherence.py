@@ -103,3 +103,17 @@ def gradient() -> None:
         row(
             f"{steps:,}", median_and_range(times), f"{rate:.1f}", f"{rate / most:.0%} of {most:.1f}", f"{megabytes:.0f}"
         )
+
+
+def searches() -> None:
+    """Searches under the full Lindblad equation, with Newton steps and without: medians of seeds 0 to 2, on one core"""
+    header("job", "iterations with", "seconds", "iterations without", "seconds", "met, of 6")
+    for name in ("lossy-swap3", "lossy-transfer", "reset", "readout-reset"):
+        job, cells, met = hpcqc.Job.load(JOBS / f"{name}.toml", {"objective.decoherence": "full"}), [], 0
+        hpcqc.optimize(job.updated({"optimizer.newton": True, "optimizer.max_iterations": 1}))  # loads the kernels
+        for newton in (True, False):
+            results = [hpcqc.optimize(job.updated({"optimizer.newton": newton, "start.seed": k})) for k in range(3)]
+            iterations, seconds = np.median([(one.iterations, one.summary()["seconds"]) for one in results], axis=0)
+            cells += [f"{iterations:.0f}", f"{seconds:.2f}"]
+            met += sum(one.status == "met" for one in results)
+        row(name, *cells, met)

@@ -18,6 +18,7 @@ from hpcqc.objective.linearization import Linearization
 from hpcqc.output.plot import plot
 from hpcqc.sweep import lindblad
 from hpcqc.units import MHZ
+from hpcqc.verification.checks import Checks
 
 
 def gradient_error(job):
@@ -150,13 +151,17 @@ def test_newton_steps_meet_a_gate_under_the_full_equation_within_the_limit(chang
             hpcqc.hessian(result, method="gauss-newton")
 
 
-def test_newton_steps_are_the_same_on_three_ranks():
+def test_newton_steps_and_the_checks_are_the_same_on_three_ranks():
     job = qudit_job(FULL_SWAP | {"robust.amplitude_percent": 1, "optimizer.max_iterations": 2}, essential=2, gate="x")
-    Path("job.toml").write_text(job.updated({"target.duration_ns": 30, "system.more_levels": False}).to_toml())
+    Path("job.toml").write_text(job.updated({"target.duration_ns": 30}).to_toml())
     hpcqc_command("optimize", "job.toml", "-o", "three.h5", ranks=3, env=BUSY[3]).succeeds(3)
     one, three = hpcqc.optimize(hpcqc.Job.load("job.toml")), hpcqc.Result.load("three.h5")
     assert one.newton_steps == three.newton_steps == 2
     assert distance(three.coefficients, one.coefficients) < 1e-3
+    alone = Checks.of(three.job, three.coefficients, Ranks()).whole()
+    expected = alone.infidelity, alone.infidelity_more_levels
+    assert (three.infidelity, three.infidelity_more_levels) == pytest.approx(expected, abs=1e-10)
+    assert np.allclose(np.trace(contents("three.h5")["states/density"], axis1=1, axis2=2), 1)
 
 
 def test_a_reset_takes_newton_steps_only_if_asked():
@@ -177,9 +182,16 @@ def test_the_start_of_a_reset_through_a_cavity_already_pumps(changes):
 def test_a_reset_through_a_cavity_holds_from_every_state_in_a_larger_basis():
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / "readout-reset.toml", {"target.max_infidelity": 0.02}))
     assert (result.status, result.iterations < 30) == ("met", True)
-    larger = result.record.varied({"system.guard": [0, 25]})
+    larger = result.record.varied({"system.guard": [0, 23]})
     apply, states = channel(larger, result.pulse, qudit_operators(larger)), larger.posed.initial.T
     zero, mixed, one = (apply(np.outer(states[j], states[k]))[0, 0] for j, k in ((0, 0), (0, 1), (1, 1)))
     worst = 1 - np.linalg.eigvalsh([[zero, mixed], [mixed.conjugate(), one]]).min()
     assert result.infidelity_more_levels == pytest.approx(worst, rel=0.02)
     assert worst <= 0.02
+
+
+def test_a_dear_replay_stops_sooner_and_still_has_four_digits(monkeypatch):
+    job = hpcqc.Job.load(JOBS / "lossy-swap3.toml")
+    exact = replayed(job)
+    monkeypatch.setattr("hpcqc.dynamics.open._DEAR_FLOPS", 0)
+    assert 0 < abs(replayed(job).infidelity / exact.infidelity - 1) < 1e-4

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import qudit_job
+from support import JOBS, qudit_job
 
 import hpcqc
 from hpcqc.advice.misses import missed_advice
@@ -217,6 +217,8 @@ def test_levels_are_added_where_they_made_a_difference_and_the_grid_follows():
     mirrored = plain._replace(score=replace(plain.score, infidelity_more_levels=0.3, needed_levels=(2,)))
     harmless = plain._replace(score=replace(mirrored.score, infidelity_more_levels=5e-5))
     assert remedy.correct(STAGE, plain) == STAGE == remedy.correct(STAGE, harmless)
+    cramped = harmless._replace(score=replace(harmless.score, infidelity=0.01, needed_levels=(0, 2)))
+    assert HigherLadders(hpcqc.Job.load(JOBS / "readout-reset.toml")).correct(STAGE, cramped).added_levels == (0, 2)
     stage = remedy.correct(remedy.correct(STAGE, mirrored), mirrored)
     assert solved(stage, remedy.job).settings.system.guard == [5]
     assert stage.steps == pytest.approx(3000, rel=0.01)

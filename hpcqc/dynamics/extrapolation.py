@@ -35,8 +35,12 @@ def converged(
     play: Callable[[Player], Playback],
     scored: Callable[[Playback], Replay],
     orders: tuple[int, ...],
+    share: float = 0.0,
 ) -> Replay:
-    """The latest passes together cancel the errors of these orders; the last two such results estimate the rest."""
+    """The latest passes together cancel the errors of these orders; the last two such results estimate the rest.
+
+    An error under this share of the infidelity, and of the states, is always small enough.
+    """
     periods = problem.basis.duration * interaction_rate(problem, peaks) / (2 * math.pi)
     parts = ranks.broadcast(math.ceil(max(_PARTS_PER_PERIOD * periods, population_samples(problem) / 2) / drive.pieces))
 
@@ -52,7 +56,7 @@ def converged(
     with np.errstate(all="ignore"):  # The first passes may overflow, as where a filter rings far above the samples.
         for count, (old, last) in enumerate(itertools.pairwise(results)):
             is_hopeless = count >= _MOST_UNSTABLE and ranks.any(not math.isfinite(last.largest))
-            if is_hopeless or _has_converged(old, last, gain, ranks):
+            if is_hopeless or _has_converged(old, last, gain, share, ranks):
                 break
     # Decisions hang on these, and another kind of processor may round them otherwise.
     infidelity, figures, worst_state = ranks.broadcast((last.infidelity, last.figures, last.worst_state))
@@ -69,9 +73,11 @@ def _extrapolated(passes: Sequence[tuple[int, Playback]], orders: tuple[int, ...
     return passes[-1][1]._replace(final=final, populations=np.maximum(populations, 0), overlaps=overlaps)
 
 
-def _has_converged(old: Replay, new: Replay, gain: float, ranks: Ranks) -> bool:
+def _has_converged(old: Replay, new: Replay, gain: float, share: float, ranks: Ranks) -> bool:
     moved = ranks.sum(np.array([np.linalg.norm(new.playback.final - old.playback.final) ** 2]))[0] / new.misfit.shape[1]
-    allowed = np.clip(1e-3 * new.infidelity, 1e-13, _INFIDELITY_ERROR)
-    excess = largest_of(abs(new.infidelity - old.infidelity) / allowed, math.sqrt(moved) / _STATE_ERROR) / gain
+    allowed = max(np.clip(1e-3 * new.infidelity, 1e-13, _INFIDELITY_ERROR), share * new.infidelity)
+    excess = (
+        largest_of(abs(new.infidelity - old.infidelity) / allowed, math.sqrt(moved) / max(_STATE_ERROR, share)) / gain
+    )
     guard_change = abs(new.guard_population - old.guard_population)
     return not ranks.any(not (excess <= 1 and guard_change <= _GUARD_CHANGE * new.guard_population + _NEGLIGIBLE_GUARD))

@@ -28,6 +28,7 @@ from hpcqc.units import ComplexArray, IndexArray, RealArray
 _BATCH_NUMBERS, _BATCH = 8192, (8, 64)  # as many matrices at once as stay in the cache
 _BYTES_PER_DENSITY_ENTRY, _BYTES_PER_DISSIPATOR_ENTRY = 400, 150
 _STEPS_PER_PERIOD = 45  # of all the passes together, as a rule
+_DEAR_FLOPS, _DEAR_SHARE = 1e11, 1e-4  # A replay of many seconds stops at four digits, which halves it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +53,10 @@ class Open(Dynamics):
             guard = guard_population(playback, ranks)
             return Replay(infidelity, worst, guard, peaks, figures, None, misfit, closed.columns, playback, swept)
 
+        share = ranks.broadcast(_DEAR_SHARE if self.replay_flops(problem) > _DEAR_FLOPS else 0.0)
         # The method's damping is of fifth order. States are rid of it by their norm, and these by one more pass.
         return converged(
-            problem, drive, peaks, ranks, lambda player: _play(player, fixed, liouvillian, ranks), scored, (4, 5)
+            problem, drive, peaks, ranks, lambda player: _play(player, fixed, liouvillian, ranks), scored, (4, 5), share
         )
 
     def on(self, device: Device) -> Self:

@@ -89,7 +89,7 @@ class Truncation:
                 if figure > _HOPELESS * max(enough, self.played.largest):
                     break
         if added.any():
-            if figure > max(enough, self.played.largest):
+            if figure > enough:
                 return MoreLevels(figure, tuple(added.tolist()), False)
             figure = self._replay(self._larger(added)).largest
         is_lost = figure <= self.goal < figure + change

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcqc.job.cavity_reset import lossy_cavity
 from hpcqc.job.stage import Stage
 from hpcqc.search.remedies.remedy import Finding, Remedy
 
@@ -12,9 +13,12 @@ _NEGLIGIBLE = 0.1  # of the goal, or of the infidelity if that is larger
 
 class HigherLadders(Remedy):
     def correct(self, stage: Stage, finding: Finding) -> Stage:
-        """Add the levels that made a difference."""
+        """Add the levels that made a difference. A reset through a cavity may miss its goal for the want of them."""
         score = finding.score
-        if score is None or score.meets_more_levels(self.goal) or not any(score.needed_levels):
+        if score is None or not any(score.needed_levels):
+            return stage
+        is_cramped = score.largest > self.goal.max_infidelity and lossy_cavity(self.job.posed)
+        if score.meets_more_levels(self.goal) and not is_cramped:
             return stage
         return stage.with_levels(self.job.posed, tuple(np.add(stage.added_levels or 0, score.needed_levels).tolist()))
 
