@@ -46,7 +46,7 @@ def fresh_stage(job: Job) -> Stage:
     """With what an earlier search added. A chip gets a second guard level, and keeps only some states."""
     problem, added = job.posed, job.additions.levels
     stage = Stage(problem.steps, added_members=job.additions.members)
-    if lossy_cavity(problem) and job.settings.start.kind == "auto":
+    if lossy_cavity(problem) and job.settings.start.kind == "auto" and job.settings.optimizer.stop_at_goal:
         splines = first_splines(problem) if may_add(job, "pulse.splines") else 0
         stage = replace(stage, splines=splines, guard_scale=FIRST_GUARD_SCALE if job.has_default_guard_weights else 1.0)
     if problem.device and is_reducible(problem):
