@@ -15,7 +15,7 @@ from hpcqc.search.state import SearchState
 from hpcqc.units import RealArray, SingleArray
 
 _FIRST_DAMPING = 0.1  # of the mean eigenvalue
-_RETREAT, _MOST_RETREATS = 4.0, 6
+_RETREAT = 4.0
 _WORTH_CORRECTING = 0.7  # A correction that leaves more of the merit than this is the last.
 _LEAST_REMOVABLE, _NEAR = 0.2, 1e-3
 _PATIENCE = 5
@@ -26,10 +26,11 @@ class Manner(NamedTuple):
     least_gain: float  # Steps pay while `_PATIENCE` of them remove this share of the infidelity.
     momentum: float  # The damping draws a step towards this share of a slow one before it, and not towards zero.
     most_corrections: int
+    most_retreats: int  # to more damping, after a step that gains nothing
 
 
 # On a large problem the optimiser is slower still than slow steps are, and a Jacobian takes as long as many sweeps.
-_SMALL, _LARGE = Manner(0.2, 0.0, 2), Manner(0.02, 0.5, 5)
+_SMALL, _LARGE = Manner(0.2, 0.0, 2, 6), Manner(0.02, 0.5, 5, 10)
 
 
 class Move(NamedTuple):
@@ -103,7 +104,7 @@ class Newton:
             return None
         units = model.units.each()
         drawn = model._replace(slope=model.slope - self.basis.by_spline(drift) / np.where(units > 0, units, np.inf))
-        for retreat in _RETREAT ** np.arange(_MOST_RETREATS):
+        for retreat in _RETREAT ** np.arange(self._manner.most_retreats):
             if found := self._step(drawn if retreat == 1 else model, Damped(self._evaluator, model.gram, retreat)):
                 best, agreement = found
                 self._damping *= retreat * max(0.1, 1 - (2 * min(agreement, 1) - 1) ** 3)  # Nielsen's rule
