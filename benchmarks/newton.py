@@ -55,25 +55,37 @@ def _count(result: "hpcqc.Result") -> str:
 
 def jacobian() -> None:
     """one core's Jacobian of a SWAP, against the FMA peak in single precision"""
-    header("d", "D × R", "Jacobian, ms", "its sweep's share", "the rest, of the peak", "JᵀJ, ms", "of the peak")
+    header(
+        "d",
+        "D × R",
+        "Jacobian, ms",
+        "its sweep's share",
+        "the rest, of the peak",
+        "JᵀJ, ms",
+        "of the peak",
+        "a step's, ms",
+    )
     for d, duration in ((6, 425), (15, 600), (31, 2000)):
         job = swap_job(d, duration)
         problem, start, residuals = job.posed, job.start(), job.posed.dynamics.jacobian_cost(job.posed).residuals
-        linearization = Linearization(DiscreteObjective(problem, Ranks.alone()), Ranks.alone())
-        burn, whole, sweep, gram = best_of(
+        linearization = Linearization(
+            objective := DiscreteObjective(problem, Ranks.alone()), Ranks.alone(), is_whole=True
+        )
+        burn, whole, for_a_step, sweep, gram = best_of(
             5 if d > 20 else 30,
             peak.burn,
             functools.partial(linearization.move_to, start),
+            functools.partial(Linearization(objective, Ranks.alone()).move_to, start),
             _sweep_of(problem, start),
             functools.partial(linearization.gram, problem.basis.by_spline(np.ones(len(start)))),
         )
         rate = 2 * peak.FLOPS / burn
         products, squares = (
-            problem.dynamics.jacobian_cost(problem).flops / (whole - sweep) / rate,
+            problem.dynamics.jacobian_cost(problem, is_whole=True).flops / (whole - sweep) / rate,
             len(start) * residuals**2 / gram / rate,
         )
         cells = (f"{whole * 1e3:.1f}", f"{sweep / whole:.0%}", f"{products:.0%}", f"{gram * 1e3:.1f}", f"{squares:.0%}")
-        row(d, f"{len(start):,} × {residuals:,}", *cells)
+        row(d, f"{len(start):,} × {residuals:,}", *cells, f"{for_a_step * 1e3:.1f}")
 
 
 def _sweep_of(problem: Problem, start: RealArray) -> Callable[[], object]:

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import chain_job, distance
+from support import chain_job, distance, qudit_job
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
 from hpcqc.sweep import pairs
+from hpcqc.sweep.secular import secular
 from hpcqc.sweep.split_sweeper import SplitSweeper
 
 TRANSFER = {"target.gate": None, "target.on": None, "target.initial_state": 0, "target.final_state": "ghz"}
@@ -99,3 +100,16 @@ def test_a_few_costates_give_the_gradients_own_direction(changes):
     linearization.move_to(start)
     slopes = -linearization.preimage(linearization.residuals(start)).T.ravel()
     assert distance(slopes / np.linalg.norm(slopes), gradient / np.linalg.norm(gradient)) < 0.03
+
+
+def test_the_secular_jacobian_is_near_the_whole_one_and_is_kept_to_well_separated_tones():
+    job = qudit_job({"pulse.max_amplitude_mhz": 9, "pulse.splines": 8}, essential=24, duration=120)
+    objective, matrices = DiscreteObjective(job.posed, Ranks.alone()), []
+    for is_whole in (False, True):
+        (linearization := Linearization(objective, Ranks.alone(), is_whole)).move_to(job.start())
+        # The first and last splines end abruptly, and so reach every transition.
+        matrices.append(linearization.matrix().reshape(-1, 8, 24 * 26)[:, 2:-2])
+    assert secular(job.posed).steps < job.posed.steps / 10
+    assert distance(*matrices) < 0.1
+    for changes in ({"pulse.max_amplitude_mhz": 40}, {"pulse.splines": 30}, {"instrument.rate_ghz": 30}):
+        assert secular(job.updated(changes).posed) is None

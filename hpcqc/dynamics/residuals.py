@@ -13,6 +13,7 @@ from hpcqc.problem.problem import Problem
 from hpcqc.resources.warm_up import ensure_kernels
 from hpcqc.sweep.costates import CostateJacobian
 from hpcqc.sweep.jacobian import Jacobian, PropagatorJacobian, completed
+from hpcqc.sweep.secular import secular
 from hpcqc.sweep.sweeper import Sweeper
 from hpcqc.sweep.windows import Mapper, as_complex, as_real
 from hpcqc.units import ComplexArray, RealArray, SingleArray
@@ -153,10 +154,10 @@ class CostateResiduals(StateResiduals):
 
     _jacobians: list[CostateJacobian]
 
-    def __init__(self, ensemble: list[Problem], ranks: Ranks, costates: int) -> None:
+    def __init__(self, ensemble: list[Problem], ranks: Ranks, costates: int, is_whole: bool) -> None:
         ensure_kernels("the split scheme", ranks)
         own = ranks.share(ensemble[0].basis.splines)
-        super().__init__(ensemble, ranks, [CostateJacobian(one, own, costates) for one in ensemble])
+        super().__init__(ensemble, ranks, [CostateJacobian(one, own, costates, is_whole) for one in ensemble])
         self._costates, system = costates, ensemble[0].system
         # Beside a gate's misfit, the essential levels would add nothing.
         levels = system.essential[: costates * (ensemble[0].columns < len(system.essential))]
@@ -187,7 +188,7 @@ def state_residuals(ensemble: list[Problem], ranks: Ranks, is_whole: bool) -> St
     problem = ensemble[0]
     costates = _costate_count(problem, is_whole)
     if problem.scheme == "split" or costates < problem.system.levels:
-        return CostateResiduals(ensemble, ranks, costates)
+        return CostateResiduals(ensemble, ranks, costates, is_whole)
     return PropagatorResiduals(ensemble, ranks)
 
 
@@ -195,10 +196,13 @@ def state_jacobian_cost(problem: Problem, is_whole: bool) -> JacobianCost:
     """At each sample there are Φ†AΦ for each control, and its part for each carrier's splines."""
     levels, columns, costates = problem.system.levels, problem.columns, _costate_count(problem, is_whole)
     devices, carriers = 1 + len(problem.members), len(problem.basis.frequencies)
-    residuals, samples = devices * columns * (2 * costates - columns), problem.steps / quadrature_stride(problem)
+    seen = (problem.scheme == "split" and not is_whole and secular(problem)) or problem
+    residuals, samples = devices * columns * (2 * costates - columns), seen.steps / quadrature_stride(seen)
     # A forward sweep is a quarter of a gradient, and in single precision an eighth.
     gradients = costates / columns / 8 if problem.scheme == "split" else costates / max(columns, 4) / 4
-    flops = 8 * samples * residuals * (problem.basis.controls * levels + 3 * carriers)
+    flops = (
+        8 * samples * residuals * ((problem.basis.controls * levels if seen is problem else carriers) + 3 * carriers)
+    )
     return JacobianCost(
         residuals, gradients, flops, 24 * devices * samples * (carriers + levels) + 6400 * levels * costates
     )

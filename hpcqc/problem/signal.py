@@ -116,6 +116,11 @@ class Signal(ABC):
         """Those that a grid has to follow."""
         return self.spectrum.carriers[control]
 
+    @property
+    def by_carrier(self) -> "Signal | None":
+        """The same drive, with each carrier as a control of its own; unless something on its way mixes them."""
+        return None
+
     @abstractmethod
     def feed(self, problem: "Problem", steps: range) -> Feed: ...
 

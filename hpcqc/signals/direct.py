@@ -1,5 +1,7 @@
 """Splines reach the device as they are."""
 
+from dataclasses import replace
+
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.peak import Height, peak_amplitudes
 from hpcqc.model.pulse import Pulse, Recording
@@ -15,6 +17,11 @@ _ORDINARY_STRIDE = 8
 
 
 class Direct(Signal):
+    @property
+    def by_carrier(self) -> "Direct":
+        carriers = tuple((one,) for one in self.spectrum.frequencies.tolist())
+        return Direct(replace(self.shape, basis=replace(self.spectrum, carriers=carriers)), (0.0,) * len(carriers))
+
     def feed(self, problem: Problem, steps: range) -> SplineFeed:
         return SplineFeed(self.spectrum)
 

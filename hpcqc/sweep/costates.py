@@ -10,6 +10,7 @@ from hpcqc.problem.problem import Problem
 from hpcqc.sweep.jacobian import CHUNK_BYTES, Jacobian, Operator
 from hpcqc.sweep.pairs import register_numbers, register_signs
 from hpcqc.sweep.quadrature import GROUP, Singles
+from hpcqc.sweep.secular import secular
 from hpcqc.sweep.split_sweeper import CostateSweeper
 from hpcqc.units import ComplexArray, RealArray, SingleArray
 
@@ -19,9 +20,12 @@ _MOST_SEEN_BYTES, _MOST_GROUPS = 1 << 22, 8
 class CostateJacobian(Jacobian):
     """Its frame is Φ(T), in the interaction picture, whatever the problem's own scheme."""
 
-    def __init__(self, problem: Problem, splines: slice, costates: int) -> None:
-        super().__init__(problem := replace(problem, scheme="split"), splines, costates)
+    def __init__(self, problem: Problem, splines: slice, costates: int, is_whole: bool = True) -> None:
+        """Unless it `is_whole`, it may have only the secular terms."""
+        problem = replace(problem, scheme="split")
+        super().__init__((not is_whole and secular(problem)) or problem, splines, costates)
         self.end_phases = problem.end_phases[:, None]
+        self._swept_steps = np.rint(self._steps * (problem.steps / self._problem.steps)).astype(np.intp)
         self._sweeper = CostateSweeper(problem, costates)
         self._rows = [len(np.unique(operator.rows)) for operator in self._operators]
         self._signs = register_signs(register_numbers(np.float32), np.float32)
@@ -36,7 +40,8 @@ class CostateJacobian(Jacobian):
         self._sweeper.begin(frame)
         for first in reversed(range(0, len(self._steps), size)):
             steps = self._steps[first : first + size]
-            snapshots, phases = self._sweeper.visit(coefficients, steps[::-1]), self._level_phases(steps[::-1])
+            snapshots = self._sweeper.visit(coefficients, self._swept_steps[first : first + size][::-1])
+            phases = self._level_phases(steps[::-1])
             for start in range(0, len(steps), batch):
                 own = slice(start, min(start + batch, len(steps)))
                 for operator, rows, out in zip(self._operators, self._rows, seen, strict=True):
