@@ -14,6 +14,7 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
 from hpcqc.sweep import pairs
+from hpcqc.sweep.costates import CostateJacobian
 from hpcqc.sweep.secular import secular
 from hpcqc.sweep.split_sweeper import SplitSweeper
 
@@ -104,12 +105,11 @@ def test_a_few_costates_give_the_gradients_own_direction(changes):
 
 def test_the_secular_jacobian_is_near_the_whole_one_and_is_kept_to_well_separated_tones():
     job = qudit_job({"pulse.max_amplitude_mhz": 9, "pulse.splines": 8}, essential=24, duration=120)
-    objective, matrices = DiscreteObjective(job.posed, Ranks.alone()), []
-    for is_whole in (False, True):
-        (linearization := Linearization(objective, Ranks.alone(), is_whole)).move_to(job.start())
-        # The first and last splines end abruptly, and so reach every transition.
-        matrices.append(linearization.matrix().reshape(-1, 8, 24 * 26)[:, 2:-2])
+    frame, jacobians = np.eye(25, dtype=complex), np.empty((2, 8, 2 * 23, 24 * 26), np.float32)
+    for is_whole, out in zip((False, True), jacobians, strict=True):
+        CostateJacobian(job.posed, slice(0, 8), 25, is_whole).fill(job.start(), frame, out)
     assert secular(job.posed).steps < job.posed.steps / 10
-    assert distance(*matrices) < 0.1
+    # The first and last splines end abruptly, and so reach every transition.
+    assert distance(*jacobians[:, 2:-2]) < 0.1
     for changes in ({"pulse.max_amplitude_mhz": 40}, {"pulse.splines": 30}, {"instrument.rate_ghz": 30}):
         assert secular(job.updated(changes).posed) is None
