@@ -16,9 +16,10 @@ from benchmarks.harness import JOBS
 from hpcqc.cluster.ranks import Ranks
 
 _COLLECTIVES = {"Allreduce", "bcast", "gather", "allgather", "alltoall"}
+IN_WINDOWS = {"integrator.scheme": "interaction"}
 WORKS: dict[str, tuple[str, dict[str, Any], bool]] = {  # the job, its changes, and whether to search
-    "gradient, d = 31": ("swap31", {}, False),
-    "search, d = 31": ("swap31", {}, True),
+    "gradient, d = 31": ("swap31", IN_WINDOWS, False),
+    "search, d = 31": ("swap31", IN_WINDOWS, True),
     "gradient, d = 6, the paper's grid": ("swap6", {"integrator.scheme": "plain", "integrator.steps": 157_082}, False),
     "search, robust d = 6": ("robust-swap6", {}, True),
 }

@@ -8,7 +8,7 @@ from typing import Any
 
 import hpcqc
 from benchmarks.harness import JOBS, header, median_and_range, python, row
-from benchmarks.metered import WORKS
+from benchmarks.metered import IN_WINDOWS, WORKS
 from hpcqc.output.canvas import GUIDE, drawing
 from hpcqc.resources.layout import Layout
 
@@ -55,7 +55,7 @@ def _metered(count: int) -> Any:
 
 def _model(gradient_seconds: float) -> list[float]:
     """A gradient at d = 63: the layout's own cost, at the rate measured at d = 31, and three ring allreduces."""
-    measured, problem = (hpcqc.Job.load(JOBS / f"swap{d}.toml").posed for d in (31, 63))
+    measured, problem = (hpcqc.Job.load(JOBS / f"swap{d}.toml", IN_WINDOWS).posed for d in (31, 63))
     rate, times = gradient_seconds / Layout().time(measured), []
     print()
     header("ranks at d = 63", "layout", "computing, ms", "network, ms", "times as fast")
