@@ -17,6 +17,7 @@ from hpcqc.sweep import pairs
 from hpcqc.sweep.costates import CostateJacobian
 from hpcqc.sweep.secular import secular
 from hpcqc.sweep.split_sweeper import SplitSweeper
+from hpcqc.verification.replay import replay
 
 TRANSFER = {"target.gate": None, "target.on": None, "target.initial_state": 0, "target.final_state": "ghz"}
 
@@ -113,3 +114,13 @@ def test_the_secular_jacobian_is_near_the_whole_one_and_is_kept_to_well_separate
     assert distance(*jacobians[:, 2:-2]) < 0.1
     for changes in ({"pulse.max_amplitude_mhz": 40}, {"pulse.splines": 30}, {"instrument.rate_ghz": 30}):
         assert secular(job.updated(changes).posed) is None
+
+
+@pytest.mark.parametrize("noise", [{"on": "frequency", "qudit": 0, "one_over_f": 2e4}, {"on": "amplitude"}])
+def test_noise_on_a_chain_with_equal_detunings_costs_what_the_replay_says(noise):
+    """There two couplings are of one kind, which the noise splits."""
+    keys = {"system.frequency_ghz": [4.8, 4.9, 5.0], "system.coupling_ghz": [[0, 1, 0.01], [1, 2, 0.01]]}
+    keys |= {"noise": [{"one_over_f": 1e-3, "low_hz": 1, "high_hz": 1e8} | noise], "start.amplitude_mhz": 10}
+    job = chain_job(3, keys | {"target.duration_ns": 30})
+    loss = DiscreteObjective(job.posed, Ranks.alone()).terms(job.start()).loss
+    assert loss == pytest.approx(replay(job.posed, job.start(), Ranks.alone()).figures["noise_infidelity"], rel=0.02)

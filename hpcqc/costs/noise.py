@@ -29,6 +29,8 @@ from hpcqc.sweep.impulses import LEAST_STRIDE
 from hpcqc.sweep.kernels import make_sampled_sweeper
 from hpcqc.units import ComplexArray, RealArray
 
+# Of δ, in the first sweep too. δ may split a kind of entry, and two sweeps compare only if they have the same kinds.
+_TRACE = 1e-3
 _ANGLE = 1e-4  # by which the constant δ turns the states at most: small for first order, and far above round-off
 _PER_PERIOD, _INTERVALS, _MOST_NUMBERS = 8, (32, 1024), 1 << 22  # of the highest frequency; in all; in the snapshots
 _REPLAY_STEPS_PER_PERIOD = 32
@@ -107,13 +109,13 @@ class Noise(Cost):
         is_positive = np.interp(frequencies, self.frequencies, self.frequencies * self.densities > 0) == 1
         return np.where(is_positive, law, np.interp(frequencies, self.frequencies, self.densities))
 
-    def _shifted(self, problem: Problem) -> tuple[Problem, float]:
-        """With a small constant δ, and that δ."""
+    def _shifted(self, problem: Problem, share: float = 1.0) -> tuple[Problem, float]:
+        """With this share of a small constant δ, and that δ."""
         one, system = self.parameter, problem.system
         driven = (one.gains * problem.drive_sizes) @ np.abs(system.by_kind.symmetric + system.by_kind.antisymmetric)
         rate = max(np.abs(part).max(initial=1e-300) for part in (one.energies, one.entries.values, driven))
         size = _ANGLE / (rate * problem.basis.duration) if rate > 1e-300 else 1.0
-        return replace(problem, system=shifted(system, (one._replace(size=size),), (1.0,))), size
+        return replace(problem, system=shifted(system, (one._replace(size=size),), (share,))), size
 
 
 class _Response:
@@ -121,14 +123,15 @@ class _Response:
 
     def __init__(self, noise: Noise, problem: Problem) -> None:
         self._problem = problem = replace(problem, costs=())
-        other, self._size = noise._shifted(problem)
+        (first, _), (other, size) = (noise._shifted(problem, share) for share in (_TRACE, 1 + _TRACE))
+        self._size = size
         stride = max(problem.steps // noise.intervals(problem), LEAST_STRIDE)
         nodes = range(stride, problem.steps, stride)
         self._sweepers = (
-            make_sampled_sweeper(problem, _columns(problem), nodes),
+            make_sampled_sweeper(first, _columns(problem), nodes),
             make_sampled_sweeper(other, problem.initial, nodes),
         )
-        self._phases = problem.end_phases[:, None], other.end_phases[:, None]
+        self._phases = first.end_phases[:, None], other.end_phases[:, None]
         edges = np.array([0, *nodes, problem.steps]) * (problem.basis.duration / problem.steps)
         self._covariance = noise.covariance(tuple(edges))
 
