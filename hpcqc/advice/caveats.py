@@ -38,7 +38,7 @@ def warn_of_transmon(record: Record, ranks: Ranks) -> None:
     if record.status != "met" or record.score is None:
         return
     job = record.job
-    infidelity, obstacle = on_transmon(job, record.coefficients, record.score, ranks, record.stage.guard_quanta)
+    infidelity, obstacle = on_transmon(job, record.coefficients, record.score, ranks, record.stage)
     if ranks.is_root and obstacle:
         _log.warning("%s", obstacle, extra=NOTE)
     if ranks.is_root and job.device and infidelity is not None and infidelity > job.settings.target.max_infidelity:

@@ -3,13 +3,11 @@
 Its overlap with the gate is a product over the qudits, so from any other start there is next to no slope.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from hpcqc.cluster.ranks import Ranks
-from hpcqc.cluster.stopping import Stop
-from hpcqc.compiled.threads import one_thread
 from hpcqc.job.job import Job
 from hpcqc.job.patches import patches
 from hpcqc.job.stage import Stage
@@ -26,24 +24,28 @@ _FINE_ENOUGH = 1e-3  # The couplings that were cut cost more than this.
 _MOST_STEPS = 100
 
 
-def patchwork(job: Job, problem: Problem, ranks: Ranks, stop: Stop, journal: Journal) -> RealArray | None:
+# Collective. Runs a function on the root, with an evaluator of the job at that stage.
+Lead = Callable[[Job, Stage, Callable[[Evaluator], Pulse]], Pulse]
+
+
+def patchwork(job: Job, problem: Problem, lead: Lead) -> RealArray | None:
     """Collective. (D,) for the job's problem as it is swept, if that has patches."""
     if not (parts := patches(problem)):
         return None
-    pulses = [_solved(replace(job, posed=part), ranks, stop, journal) for part in parts]
+    pulses = [_solved(replace(job, posed=part), lead) for part in parts]
     basis = replace(pulses[0].basis, carriers=tuple(own for pulse in pulses for own in pulse.basis.carriers))
     joined = Pulse(basis, np.concatenate([pulse.coefficients for pulse in pulses]))
     return np.asarray(np.clip(problem.signal.fitted(joined), *problem.bounds))
 
 
-def _solved(job: Job, ranks: Ranks, stop: Stop, journal: Journal) -> Pulse:
+def _solved(job: Job, lead: Lead) -> Pulse:
     """The job poses a patch, and lends it only its goal and its seed."""
-    stage, start = Stage(job.posed.steps, is_newton=True), patchwork(job, job.posed, ranks, stop, journal)
+    stage, start = Stage(job.posed.steps, is_newton=True), patchwork(job, job.posed, lead)
     if start is None:
         start = automatic_start(job.posed, job.settings.start.seed, is_patch=True)
 
     def drive(evaluator: Evaluator) -> Pulse:
-        state = SearchState(job, stage, None, evaluator, Journal(None, "", ranks.size, None), start)
+        state = SearchState(job, stage, None, evaluator, Journal(None, "", evaluator.size(), None), start)
 
         def proceed(point: Point) -> bool:
             is_over = state.stop_requested or state.journal.iterations >= _MOST_STEPS
@@ -52,5 +54,4 @@ def _solved(job: Job, ranks: Ranks, stop: Stop, journal: Journal) -> Pulse:
         Newton(state).run(proceed)
         return Pulse(job.posed.basis, state.leader.coefficients)
 
-    with one_thread("search"), journal.timed("patches"):
-        return ranks.lead(Evaluator(job, stage, ranks, stop), drive)
+    return lead(job, stage, drive)

@@ -140,7 +140,8 @@ def _search(
     start, swept = None, evaluator.problems()[0]
     # A run that was stopped before its first iteration may not have finished its patches.
     if stage.is_newton and job.settings.start.kind == "auto" and not journal.iterations and is_chip(swept):
-        start = patchwork(job, swept, ranks, stop, journal)
+        with one_thread("search"), journal.timed("patches"):
+            start = patchwork(job, swept, lambda patch, own, work: ranks.lead(Evaluator(patch, own, ranks, stop), work))
 
     def drive(evaluator: Evaluator) -> Record:
         state, checkpoints = SearchState(job, stage, previous, evaluator, journal, start), Checkpoints(path)

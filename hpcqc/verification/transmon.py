@@ -1,5 +1,6 @@
 """What a pulse for plain ladders does on the transmons that have their spectrum."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.job.job import Job
+from hpcqc.job.stage import Stage
 from hpcqc.model.fitting import as_transmons, passes_for_transmon
+from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.problem.levels import reduced
 from hpcqc.units import MHZ, RealArray
 from hpcqc.verification.replay import replay
@@ -22,16 +25,25 @@ class OnTransmon(NamedTuple):
 
 
 def on_transmon(
-    job: Job, coefficients: RealArray, score: Score, ranks: Ranks, guard_quanta: int | None = None
+    job: Job, coefficients: RealArray, score: Score, ranks: Ranks, stage: Stage | None = None
 ) -> OnTransmon:
-    """Collective. `score` is the pulse's on the job's own model. For two digits, a search's own states will do."""
+    """Collective. `score` is the pulse's on the job's own model.
+
+    Given the last stage of its search, two sweeps of that will do for two digits, and spare a replay.
+    """
     device = job.device
     if device is None or job.settings.system.circuit or not any(map(passes_for_transmon, device.qudits)):
         return OnTransmon()
     try:
         with ranks.together():
-            problem = reduced(job.posed.on_device(as_transmons(device)), guard_quanta).fixed(score.figures())
+            problem = job.posed.on_device(as_transmons(device)).fixed(score.figures())
     except InputError as error:
         return OnTransmon(obstacle=str(error))
+    if stage and device.rotating_wave:  # In the laboratory frame, a transmon needs a finer grid than its ladder.
+        bare = (replace(one, members=(), costs=()).swept for one in (job.posed.fixed(score.figures()), problem))
+        ladder, transmon = (
+            DiscreteObjective(reduced(one, stage.guard_quanta), ranks).terms(coefficients).nominal for one in bare
+        )
+        return OnTransmon(score.largest + transmon - ladder)
     amplitudes = np.full(problem.basis.controls, MHZ * score.amplitude_mhz)
     return OnTransmon(replay(problem, coefficients, ranks, amplitudes=amplitudes).largest)
