@@ -194,6 +194,7 @@ def test_a_plain_ladder_is_shown_on_its_transmon(caplog):
     assert "the transmon with this spectrum" in hpcqc_command("assess", "ladder.h5").succeeds().stdout
 
     (warning,) = (message for message in caplog.messages if "loses the goal" in message)
+    assert float(warning.split("infidelity of ")[1].split()[0]) == pytest.approx(true, rel=0.05)
     pasted = tomllib.loads("[system]\n" + warning.split("[system]: ")[1])
     caplog.clear()
     again = hpcqc.optimize(result.request.updated(pasted))
