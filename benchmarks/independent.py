@@ -84,7 +84,8 @@ def infidelity(result: "hpcqc.Result") -> tuple[float, int]:
         return (matrix @ flat.reshape(initial.shape)).ravel()
 
     end = solve_ivp(slope, (0, duration), initial.ravel(), "DOP853", [duration], rtol=1e-6, atol=1e-7).y[:, 0]
-    frame = ladders.occupations @ rotations * (settings.target.frame == "rotating")
-    final = np.exp(-1j * (ladders.energies - frame) * duration)[:, None] * end.reshape(initial.shape)
-    overlap = np.vdot(states @ posed.target.final[posed.system.essential], final)
+    frame = ladders.occupations[ladders.essential] @ rotations * (settings.target.frame == "rotating")
+    final = np.exp(-1j * ladders.energies * duration)[:, None] * end.reshape(initial.shape)
+    wanted = np.exp(-1j * frame * duration)[:, None] * posed.target.final[posed.system.essential]
+    overlap = np.vdot(states @ wanted, final)
     return float(1 - abs(overlap) ** 2 / np.linalg.norm(final) ** 2 / final.shape[1]), len(ladders.energies)

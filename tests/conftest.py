@@ -42,7 +42,7 @@ def pytest_runtest_makereport(item, call):
 @pytest.fixture(scope="session", autouse=True)
 def compiled():
     """So that no test sees the note about compiling."""
-    for name in ("cnot", "two-qubit-cnot", "cavity-qft"):
+    for name in ("cnot", "two-qubit-cnot"):
         hpcqc.Objective(hpcqc.Job.load(JOBS / f"{name}.toml"))
 
 

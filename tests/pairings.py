@@ -42,7 +42,6 @@ SIGNALS = {
 }
 DYNAMICS = {
     "closed": {},
-    "split": {"integrator.scheme": "split"},
     "first order": {"system.t1_us": 5, "system.t2_us": 4, "objective.decoherence": "first-order"},
     "lindblad": {"system.t1_us": 0.1, "system.t2_us": 0.1, "objective.decoherence": "full"},
 }
@@ -50,11 +49,14 @@ DYNAMICS = {
 REFUSED = {
     ("free phases", "lindblad"): "target.free_phases",
     ("perfect entangler", "lindblad"): "target.gate",
-    **{("reset", dynamics): "target.initial_state" for dynamics in ("closed", "split")},
+    ("reset", "closed"): "target.initial_state",
     **{("fixed phase", dynamics): "target.phase" for dynamics in ("first order", "lindblad")},
     **{(target, "first order"): "objective.decoherence" for target in ("reset", "each phase", "observable")},
 }
 ENDS = [pair for pair in itertools.product(TARGETS, DYNAMICS) if pair not in REFUSED]
+# A scheme knows nothing of the target but its columns.
+DYNAMICS["split"] = {"integrator.scheme": "split"}
+ENDS += [("gate", "split"), ("transfer", "split")]
 
 
 def job(target, dynamics, cost="guard", signal="splines", **changes):

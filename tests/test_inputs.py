@@ -7,7 +7,7 @@ import pytest
 import qutip
 from scipy.linalg import expm
 from support import JOBS, distance, hpcqc_command, qudit_job
-from test_decoherence import gradient_error
+from test_lindblad import gradient_error
 from test_newton import jacobian_of, squared_changes
 
 import hpcqc

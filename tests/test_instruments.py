@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 from scipy.special import ndtr
 from support import JOBS, contents, distance, hpcqc_command, qudit_job
-from test_newton import jacobian_of, squared_changes
+from test_newton import jacobian_of
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
@@ -120,7 +120,7 @@ def test_the_gradient_and_the_jacobian_agree_with_differences(ladder, scheme, ch
         return sweeper.states
 
     images = directions @ jacobian_of(job, origin)
-    assert distance(images @ images.T, squared_changes(problem, final_at, origin, directions)) < 2e-3
+    assert distance(images @ images.T, dense.squared_changes(problem, final_at, origin, directions)) < 2e-3
     assert (
         distance(problem.end_phases[:, None] * final_at(origin), replay(problem, origin, Ranks()).playback.final.T)
         < 2e-3

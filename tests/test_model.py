@@ -107,7 +107,8 @@ def test_coupled_qudits_equal_qutips_operators():
     }
     weights = {"guard_weights": job.posed.guard_weights}
     same = hpcqc.Job.from_dict(tables | {"system": {"matrices": matrices}, "objective": weights})
-    assert same.settings.pulse.carriers_ghz == job.settings.pulse.carriers_ghz
+    assert same.posed.basis == job.bases.earlier.default  # Matrices do not tell that they are a chip.
+    job = job.in_basis(same.posed.basis)
     mine, theirs = (hpcqc.Objective(one).value_and_gradient(job.start()) for one in (job, same))
     assert max(map(distance, mine, theirs)) < 1e-11
 
