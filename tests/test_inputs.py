@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
+import dense
 import numpy as np
 import pytest
 import qutip
 from scipy.linalg import expm
 from support import JOBS, distance, hpcqc_command, qudit_job
 from test_lindblad import gradient_error
-from test_newton import jacobian_of, squared_changes
+from test_newton import jacobian_of
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
@@ -67,7 +68,7 @@ def test_complex_controls_in_every_kernel(levels):
     assert gradient_error(job) < 1e-7
     directions = 1e-5 * np.random.default_rng(1).normal(size=(3, job.posed.basis.size))
     images = directions @ jacobian_of(job, job.start())
-    expected = squared_changes(
+    expected = dense.squared_changes(
         job.posed, lambda a: replay(job.posed, a, Ranks()).playback.final, job.start(), directions
     )
     assert distance(images @ images.T, expected) < 2e-3
