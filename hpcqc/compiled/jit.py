@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.codegen import get_host_cpu_features
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.extending import overload
 
@@ -23,6 +24,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 _INTERNAL = {**_OPTIONS, "no_cpython_wrapper": True}
 
+# The modules whose code, constants or named tuples' layouts end up in the machine code. A test keeps the list whole.
+_SOURCES = ("compiled/*.py", "sweep/*.py", "replay/*.py", "problem/panels.py", "model/system.py")
+
 
 def cpu_features() -> set[str]:
     """The instruction sets that numba compiles for; NUMBA_CPU_FEATURES overrides the host's."""
@@ -31,17 +35,22 @@ def cpu_features() -> set[str]:
     return {feature[1:] for feature in listed.split(",") if feature.startswith("+")}
 
 
+def kernel_sources() -> list[Path]:
+    package = Path(__file__).parent.parent
+    return sorted(source for pattern in _SOURCES for source in package.glob(pattern))
+
+
 @functools.cache
 def cache_folder() -> Path | None:
     """A writable folder named after all that the machine code depends on, or None if there is none.
 
     Numba alone would miss an edit to a helper in another file, and would write into the install.
     """
-    package = Path(__file__).parent.parent
-    digest = hashlib.sha256(repr((sys.version, numba.__version__, sorted(cpu_features()))).encode())
-    for folder in ("compiled", "sweep", "replay"):
-        for source in sorted((package / folder).glob("*.py")):
-            digest.update(f"{source}{source.stat().st_mtime}".encode() + source.read_bytes())
+    # Numba files its code under this: the architecture, and the processor's name and features.
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    digest = hashlib.sha256(repr((sys.version, numba.__version__, processor)).encode())
+    for source in kernel_sources():
+        digest.update(f"{source}{source.stat().st_mtime}".encode() + source.read_bytes())
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
     for base in (
         Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache, "hpcqc"),
