@@ -15,6 +15,7 @@ from hpcqc.job.values import (
     BELOW_GHZ,
     Amplitude,
     ChargeRange,
+    ColumnNames,
     Count,
     Duration,
     Each,
@@ -202,6 +203,7 @@ class InstrumentTable(Table):
     bits: Annotated[int, Field(ge=2, le=32)] | None = None
     bandwidth_ghz: Each[PositiveFrequency] | None = None
     response: str | None = None
+    columns: ColumnNames | None = None
     delay_ns: Each[Annotated[float, plausible("ns", 1e4, {"seconds": 1e9}, smallest=1e-6)]] | None = None
     iq_gain: Each[IQGain] | None = None
     iq_phase_deg: Each[Annotated[float, Field(ge=-45, le=45)]] | None = None
@@ -232,6 +234,9 @@ class RobustTable(RangesTable):
 
 class CalibrateTable(RangesTable):
     readout: str | None = None
+    readout_columns: ColumnNames | None = None
+    count_columns: ColumnNames | None = None
+    waveform_columns: ColumnNames | None = None
 
 
 class OffsetsTable(Table):
@@ -250,6 +255,7 @@ class NoiseTable(Table):
     qudit: Count | None = None
     operator: str | None = None
     spectrum: str | None = None
+    columns: ColumnNames | None = None
     one_over_f: Annotated[float, Field(gt=0, le=1e9)] | None = None
     low_hz: Annotated[float, Field(ge=1e-12)] | None = None
     high_hz: Annotated[float, Field(le=1e12)] | None = None
@@ -295,6 +301,7 @@ class StartTable(Table):
     kind: Annotated[Literal["auto", "random", "file"], lower_case] | None = None
     amplitude_mhz: Each[Amplitude] | None = None
     file: str | None = None
+    columns: ColumnNames | None = None
     seed: Count = 0
 
     @property

@@ -46,6 +46,11 @@ def _as_lists(value: Any) -> Any:
     return value if isinstance(value, list) and any(isinstance(item, list) for item in value) else [_as_list(value)]
 
 
+def _as_names(value: Any) -> Any:
+    """On a command line, `time_us,p_ghz,q_ghz` needs no quotes."""
+    return [name.strip() for name in value.split(",")] if isinstance(value, str) else value
+
+
 def _as_pair(value: Any) -> Any:
     if not isinstance(value, list) or len(value) != 3:
         raise ValueError("each entry is [qudit, qudit, GHz]. Write the key like [[0, 1, 0.1]]")
@@ -78,6 +83,7 @@ _unwrapped = WrapSerializer(lambda value, dump: dump(value)[0] if len(value) == 
 Each = Annotated[list[Item], Field(min_length=1), BeforeValidator(_as_list), _unwrapped]
 ListEach = Annotated[list[Annotated[list[Item], Field(min_length=1)]], BeforeValidator(_as_lists), _unwrapped]
 
+ColumnNames = Annotated[list[str], Field(min_length=1), BeforeValidator(_as_names)]
 Count = Annotated[int, Field(ge=0, lt=2**63)]
 PositiveCount = Annotated[int, Field(ge=1, lt=2**63)]
 Weight = Annotated[float, Field(ge=0, le=1e12)]
