@@ -13,12 +13,14 @@ MAX_REPEATS = 1_000_000
 MAX_CASES = 100_000
 MAX_TEXT_BYTES = 64 * 2**20
 MAX_ARRAY_BYTES = 2 * 2**30
+_COUNTABLE = 1e15
 
 
 def require_at_most(count: float, limit: int, what: str, fix: str) -> None:
-    if not count <= limit:
-        shown = f"{count:,.0f}" if count < 1e15 else "far too many"
-        raise InputError(f"{shown} {what} are more than the limit of {limit:,}. {fix}")
+    if not count < _COUNTABLE:  # Callers may have stopped counting, or have overflowed.
+        raise InputError(f"the number of {what} is far above the limit of {limit:,}. {fix}")
+    if count > limit:
+        raise InputError(f"{count:,.0f} {what} are more than the limit of {limit:,}. {fix}")
 
 
 def describe_bytes(count: float) -> str:

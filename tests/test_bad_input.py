@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import JOBS, hpcqc_command, qudit_tables, script
+from support import JOBS, ROOT, hpcqc_command, qudit_tables, script
 
 import hpcqc
+from hpcqc.cli.commands import commands
 from hpcqc.errors import InputError
 from hpcqc.files.hdf5 import FORMAT_VERSION
 from hpcqc.job.validation import KEYS
@@ -52,10 +53,10 @@ def test_command_is_refused(case, ranks, tmp_path):
         ({"target.duration_ns": 4.25e-7}, "wrong unit. If that is in seconds, write 425"),
         ({"pulse.max_amplitude_mhz": 9e6}, "wrong unit. If that is in Hz, write 9"),
         ({"system.essential": 10**9}, "levels are more than the limit"),
-        ({"system.essential": [2] * 200}, "levels are more than the limit"),
+        ({"system.essential": [2] * 100}, "the number of levels is far above the limit"),
         ({"pulse.splines": 10**8}, "coefficients are more than the limit"),
         ({"integrator.steps": 10**12}, "time steps are more than the limit"),
-        ({"integrator.points_per_period": 1e300}, "time steps are more than the limit"),
+        ({"integrator.points_per_period": 1e300}, "the number of time steps is far above the limit"),
         ({"integrator.steps": 1000, "integrator.points_per_period": 9}, "exclude each other"),
         ({"system.essential": True}, "whole number"),
         ({"system.essential": [2, 2], "system.guard": [1, 1, 1]}, "system.essential: has 2 values for 3 qudits"),
@@ -126,16 +127,67 @@ def test_matrices_are_refused_by_name(name, spoil, message):
 @pytest.mark.parametrize("command", ["hessian", "show"])
 def test_a_file_that_is_no_whole_result_of_this_format_is_refused(command, swap3_path):
     Path("cut.h5").write_bytes(swap3_path.read_bytes()[:20_000])
+    Path("empty.h5").touch()
     h5py.File("foreign.h5", "w").close()
     with h5py.File(shutil.copy(swap3_path, "later.h5"), "r+") as file:
         file.attrs["format_version"] = FORMAT_VERSION + 1
     for name, word in (
-        (CNOT, "not an HDF5"),
+        ("empty.h5", "truncated"),
         ("cut.h5", "truncated"),
-        ("foreign.h5", "not from"),
+        ("foreign.h5", "from another program"),
         ("later.h5", f"version {FORMAT_VERSION + 1}"),
     ):
         hpcqc_command(command, name).is_refused(str(name), word)
+
+
+TAKES = {
+    "optimize {}": "job result",
+    "shortest {}": "job",
+    "evaluate {}": "job result",
+    "check {}": "job result campaign",
+    "campaign {} -o new": "campaign",
+    "hessian {}": "result",
+    "assess {}": "result",
+    "experiments {} -o new": "result",
+    "export {} --format csv -o new": "result",
+    "calibrate {} counts.csv": "result",
+    "calibrate result.h5 {}": "counts",
+    "show {}": "result study swaps",
+    "plot {} -o new.png": "result study swaps",
+    "submit -- shortest {}": "job",
+    "submit -- hessian {}": "result",
+    "submit -- calibrate {} counts.csv": "result",
+}
+
+
+def test_every_command_says_what_a_file_of_the_wrong_kind_is(swap3_path):
+    given = {
+        "job.toml": "a job",
+        "campaign.toml": "a campaign",
+        "result.h5": "a result",
+        "study.h5": "a Hessian study",
+        "swaps": "a campaign's folder",
+        "plain": "a folder",
+        "foreign.h5": "an HDF5 file from another program",
+        "counts.csv": "a table",
+        "pulse.npz": "a NumPy file",
+        "figure.png": "a picture",
+    }
+    shutil.copy(CNOT, "job.toml")
+    Path("campaign.toml").write_text('Job = "job.toml"')
+    hpcqc.hessian(hpcqc.Result.load(shutil.copy(swap3_path, "result.h5")), output="study.h5", method="gauss-newton")
+    shutil.copytree(ROOT / "tests/data/format-2/campaign", "swaps")
+    Path("plain").mkdir()
+    h5py.File("foreign.h5", "w").close()
+    Path("counts.csv").write_text("experiment,n0,n1\n1,5,5\n")
+    np.savez("pulse.npz", p=np.ones(3))
+    Path("figure.png").write_bytes(b"\x89PNG\r\n\x1a\n\0\0")
+    for line, taken in TAKES.items():
+        for name, kind in given.items():
+            if Path(name).stem not in taken.split():
+                with pytest.raises(InputError, match=rf"^{name}: this is {kind}\. Give a.* instead\."):
+                    commands.main(line.format(name).split(), standalone_mode=False)
+    assert {path.name for path in Path().iterdir()} == given.keys()
 
 
 def test_work_beyond_the_memory_at_hand_is_refused_before_it_is_allocated():

@@ -1,16 +1,21 @@
 import csv
+import io
+import shutil
 import signal
 from pathlib import Path
 
+import h5py
 import pytest
 import tomli_w
-from support import JOBS, finish, hpcqc_command, qudit_tables, rank_processes, script, slowed, start, wait_until
+from support import JOBS, ROOT, finish, hpcqc_command, qudit_tables, rank_processes, script, slowed, start, wait_until
 
 import hpcqc
+from hpcqc.cli.commands import commands
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.studies.campaign import run_campaign
 from hpcqc.studies.cases import Campaign
+from hpcqc.studies.folder import Folder
 
 OUT = Path("out")
 RUN = ("campaign", "campaign.toml", "-o", OUT, "--json")
@@ -125,6 +130,88 @@ def test_a_missed_case_continues_with_a_higher_limit_and_a_changed_one_is_refuse
     assert run_campaign(path, OUT, Ranks()).rows[0]["status"] == "met"
     with pytest.raises(InputError, match=r"target\.duration_ns"):
         run_campaign(path, OUT, Ranks(), {"target.duration_ns": 90})
+
+
+def one_small_case():
+    return write_campaign([{"name": "a", "system.essential": 2}])
+
+
+def without_its_coefficients(data):
+    with h5py.File(image := io.BytesIO(data), "r+") as file:
+        del file["coefficients"]
+    return image.getvalue()
+
+
+def test_a_case_whose_file_is_damaged_is_solved_again_and_the_file_is_kept():
+    path, result = one_small_case(), OUT / "a.h5"
+    run_campaign(path, OUT, Ranks())
+    spoilers = (lambda data: data[:-1], lambda data: data[:3], lambda data: b"", lambda data: bytes(len(data)))
+    for number, spoil in enumerate([*spoilers, without_its_coefficients], start=1):
+        damaged = spoil(result.read_bytes())
+        result.write_bytes(damaged)
+        (OUT / "campaign.json").write_bytes((OUT / "campaign.json").read_bytes()[: 12 * number])
+        assert run_campaign(path, OUT, Ranks()).rows[0]["status"] == "met"
+        assert hpcqc.Result.load(result).status == "met"
+        assert (OUT / f"a.h5.damaged-{number}").read_bytes() == damaged
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("summary.csv", b"name,status,error\xe9\nq0,good,0.1\n"),
+        ("summary.csv", b"name,status,error\nq0,good,0.1\n"),
+        ("campaign.json", b'{"format": "mine", "cases": []}'),
+        ("a.h5", b"my notes"),
+        ("a.failed", b"my notes"),
+    ],
+)
+def test_a_users_file_is_replaced_only_with_overwrite(name, content):
+    one_small_case()
+    OUT.mkdir()
+    (OUT / name).write_bytes(content)
+    for arguments in (RUN, ("submit", "--", *RUN)):
+        with pytest.raises(InputError, match=f"{name}: exists already.*--overwrite"):
+            commands.main(list(map(str, arguments)), standalone_mode=False)
+    assert {path.name: path.read_bytes() for path in OUT.iterdir()} == {name: content}
+    assert not commands.main([*map(str, RUN), "--overwrite"], standalone_mode=False)
+    before = stamps()
+    assert before.keys() == {"a.h5", "campaign.json", "summary.csv"}
+    assert not commands.main([*map(str, RUN), "--overwrite"], standalone_mode=False)
+    assert stamps() == before  # So a requeued job, or an array's other task, loses nothing by it.
+
+
+def test_what_a_user_adds_to_the_summary_is_kept_even_while_the_cases_run():
+    path, table = one_small_case(), OUT / "summary.csv"
+    run_campaign(path, OUT, Ranks())
+    ours = table.read_text()
+    header, row = ours.splitlines()
+    for edited in (f"{header},notes\n{row},the best\n", f"{ours}mean,0.1\n"):
+        table.write_text(ours)
+        with pytest.raises(InputError, match="--overwrite"):
+            run_campaign(path, OUT, Ranks(), progress=lambda *_, text=edited: table.write_text(text))
+        assert table.read_text() == edited
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_earlier_releases_files_are_known_for_ours(version):
+    shutil.copytree(ROOT / f"tests/data/format-{version}/campaign", OUT)
+    (OUT / "seed=1.failed").write_text("unsigned, as the first release wrote it\n")
+    folder = Folder(OUT)
+    folder.require_only_ours(folder.cases())
+    assert [row["name"] for row in folder.write_table(overwrite=False)] == ["seed=1"]
+
+
+def test_a_later_releases_files_are_kept_even_with_overwrite():
+    path = one_small_case()
+    run_campaign(path, OUT, Ranks())
+    with h5py.File(OUT / "a.h5", "r+") as file:
+        file.attrs["format_version"] = 99
+    before = stamps()["a.h5"]
+    assert "Upgrade" in run_campaign(path, OUT, Ranks(), overwrite=True).rows[0]["error"]
+    assert stamps()["a.h5"] == before
+    (OUT / "campaign.json").write_text('{"format": "hpcqc-campaign", "format_version": 99}')
+    with pytest.raises(InputError, match="Upgrade"):
+        run_campaign(path, OUT, Ranks(), overwrite=True)
 
 
 def test_names_stay_text_and_inside_the_folder(tmp_path):

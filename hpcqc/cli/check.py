@@ -24,12 +24,13 @@ _CASE_COLUMNS = ("name", "levels", "columns", "coefficients", "duration_ns", "st
 def check(path: Path, count: int | None, as_toml: bool, overrides: dict[str, Any], as_json: bool) -> None:
     """Validate a job and say what it will take; or validate every case of a campaign."""
     from hpcqc.cluster.ranks import Ranks
-    from hpcqc.studies.cases import is_campaign
+    from hpcqc.files.hdf5 import require_kind
+    from hpcqc.files.kinds import FileKind
 
     ranks = Ranks()
 
     def work() -> None:
-        if is_campaign(path):
+        if require_kind(path, FileKind.JOB, FileKind.CAMPAIGN, FileKind.RESULT) is FileKind.CAMPAIGN:
             _check_campaign(path, overrides, as_json)
         else:
             _check_job(job_or_record(path, overrides, as_requested=True)[0], count or ranks.size, as_toml, as_json)

@@ -14,6 +14,7 @@ from hpcqc.cli.common import (
     group_option,
     job_or_record,
     json_option,
+    load_job,
     output_option,
     resumable_options,
     set_option,
@@ -91,14 +92,15 @@ def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
 def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
     """Find the pulse for a job. A result may stand in for JOB: with --resume, or with --set and another -o."""
     from hpcqc.cluster.ranks import Ranks
-    from hpcqc.files.hdf5 import is_hdf5
+    from hpcqc.files.hdf5 import require_kind
+    from hpcqc.files.kinds import FileKind
     from hpcqc.job.job import Job
     from hpcqc.search.run import optimize
     from hpcqc.search.stall import seconds_to_goal
 
     ranks = Ranks()
     is_in_place = output is None or output.resolve() == path.resolve()
-    if not ranks.on_root(lambda: is_hdf5(path)):
+    if ranks.on_root(lambda: require_kind(path, FileKind.JOB, FileKind.RESULT)) is not FileKind.RESULT:
         job = ranks.on_root(lambda: Job.load(path, overrides))
         output = _distinct(output or default_output("optimize", path), path, ranks)
     elif is_in_place and options["resume"]:
@@ -133,11 +135,10 @@ def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json
 def shortest(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
     """Find the shortest duration that meets a job's goal."""
     from hpcqc.cluster.ranks import Ranks
-    from hpcqc.job.job import Job
     from hpcqc.studies.shortest import shortest
 
     ranks = Ranks()
-    job = ranks.on_root(lambda: Job.load(path, overrides))
+    job = ranks.on_root(lambda: load_job(path, overrides))
 
     def on_trial(trial: "Trial") -> None:
         _tell(ranks, f"{trial.duration_ns:g} ns: {'met' if trial.met else 'missed'}, infidelity {trial.infidelity:.2e}")
@@ -156,11 +157,14 @@ def shortest(path: Path, output: Path | None, overrides: dict[str, Any], as_json
 def calibrate(path: Path, counts: Path, output: Path | None, as_json: bool, **options: Any) -> Exit:
     """Fit the device to measured counts, and solve the result's job again for it."""
     from hpcqc.cluster.ranks import Ranks
+    from hpcqc.files.hdf5 import require_kind
+    from hpcqc.files.kinds import FileKind
     from hpcqc.results.result import Result
     from hpcqc.studies.calibration import calibrate
 
     ranks = Ranks()
     result = ranks.on_root(lambda: Result.load(path))
+    ranks.on_root(lambda: require_kind(counts, FileKind.TABLE))
     output = output or default_output("calibrate", path)
     with progress("iteration", show_time_left=False) as show:
 
@@ -207,6 +211,7 @@ def hessian(path: Path, output: Path | None, as_json: bool, **options: Any) -> E
 @output_option("DIR", "The folder for the results.", required=True)
 @group_option
 @click.option("--shard", metavar="I/N", help="Do only the I-th of N equal parts, as one task of a job array.")
+@click.option("--overwrite", is_flag=True, help="Replace files in the way that no campaign wrote. Results are kept.")
 @walltime_option
 @set_option
 @json_option

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from hpcqc.cli import report
-from hpcqc.cli.common import default_output, job_or_record, json_option
+from hpcqc.cli.common import default_output, job_or_record, json_option, load_job
 from hpcqc.cli.exits import Exit
 from hpcqc.errors import InputError
 
@@ -101,17 +101,33 @@ def _parse(context: click.Context, command: list[str]) -> dict[str, Any]:
 def _check_files(command: str, given: dict[str, Any], ranks: int) -> None:
     """A slip should show now, not after hours in the queue."""
     from hpcqc.results.store.claim import require_output
-    from hpcqc.studies.cases import Campaign
+    from hpcqc.results.store.result_file import load_record
 
     if command == "campaign":
-        campaign = Campaign.load(given["path"], given["overrides"])
-        for case in campaign.cases:
-            campaign.job(case)
-    elif command in ("optimize", "shortest", "hessian"):
-        job = job_or_record(given["path"], given.get("overrides", {}), as_requested=True)[0]
-        require_output(given["output"] or default_output(command, given["path"]), given["resume"] or given["overwrite"])
-        if command != "hessian" and ranks >= _FAR_MORE:
-            _warn_of_idle_ranks(job, ranks)
+        _check_campaign(given)
+    if command not in ("optimize", "shortest", "hessian", "calibrate"):
+        return
+    path = given["path"]
+    if command == "optimize":
+        job = job_or_record(path, given["overrides"], as_requested=True)[0]
+    elif command == "shortest":
+        job = load_job(path, given["overrides"])
+    else:
+        job = load_record(path).job
+    require_output(given["output"] or default_output(command, path), given["resume"] or given["overwrite"])
+    if command in ("optimize", "shortest") and ranks >= _FAR_MORE:
+        _warn_of_idle_ranks(job, ranks)
+
+
+def _check_campaign(given: dict[str, Any]) -> None:
+    from hpcqc.studies.cases import Campaign
+    from hpcqc.studies.folder import Folder
+
+    campaign = Campaign.load(given["path"], given["overrides"])
+    for case in campaign.cases:
+        campaign.job(case)
+    if not given["overwrite"]:
+        Folder(given["output"]).require_only_ours(campaign.cases)
 
 
 def _warn_of_idle_ranks(job: "Job", ranks: int) -> None:

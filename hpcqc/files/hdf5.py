@@ -14,14 +14,19 @@ from numpy.typing import NDArray
 
 from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import require_array_size
+from hpcqc.files.kinds import FileKind, plain_kind, wrong_kind
 from hpcqc.files.text import read_start
 
 FORMAT_VERSION = 2
 RESULT, HESSIAN = "hpcqc-result", "hpcqc-hessian"
 
-_NAMES = {RESULT: "a result of `hpcqc optimize`", HESSIAN: "a study of `hpcqc hessian`"}
+_KINDS = {RESULT: FileKind.RESULT, HESSIAN: FileKind.HESSIAN}
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _JLD2_OFFSET = 512
+
+
+class DamagedError(InputError):
+    """The file was cut short, or is spoilt inside."""
 
 
 def is_hdf5(path: Path) -> bool:
@@ -37,8 +42,7 @@ def is_hdf5(path: Path) -> bool:
 def reading(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
     """Open any HDF5 file, or one of our kinds. Damage found inside becomes a message too."""
     if not is_hdf5(path):
-        read_start(path, 0)
-        raise InputError(f"is not an HDF5 file. Give {_NAMES.get(kind or '', 'a result or a Hessian study')}.")
+        raise _why_not_hdf5(path, [_KINDS[kind]] if kind else list(_KINDS.values()))
     try:
         _flush_own_handles(path)
         # Writers replace the file or only fill it in, so a reader needs no lock, which Lustre may not have. Given a
@@ -51,7 +55,15 @@ def reading(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError) as error:
         if _is_being_written(path):
             raise InputError("is open for writing in some program, and is not whole yet. Close it there.") from None
-        raise InputError(f"is truncated or damaged ({error}). Copy or compute it again.") from None
+        raise DamagedError(f"is truncated or damaged ({error}). Copy or compute it again.") from None
+
+
+def _why_not_hdf5(path: Path, wanted: list[FileKind]) -> InputError:
+    found = plain_kind(path)
+    # A crash or a full disk can leave a file empty, or full of zeros.
+    if found is None and _SIGNATURE.startswith(read_start(path, _JLD2_OFFSET).rstrip(b"\0")):
+        return DamagedError("is empty or truncated. Copy or compute it again.")
+    return wrong_kind(found, *wanted)
 
 
 def _flush_own_handles(path: Path) -> None:
@@ -81,7 +93,24 @@ def opened(path: Path, kind: str | None = None) -> Iterator[h5py.File]:
 
 def kind_of(file: h5py.File) -> str | None:
     kind = str(file.attrs.get("format"))
-    return kind if kind in _NAMES else None
+    return kind if kind in _KINDS else None
+
+
+def _file_kind(file: h5py.File) -> FileKind:
+    return _KINDS.get(kind_of(file) or "", FileKind.OTHER_HDF5)
+
+
+def require_kind(path: Path, *wanted: FileKind) -> FileKind | None:
+    """Refuse a file that is plainly of another kind. One of no known kind is left to the reader that is tried."""
+    with located(path):
+        if is_hdf5(path):
+            with reading(path) as file:
+                found: FileKind | None = _file_kind(file)
+        else:
+            found = plain_kind(path)
+        if found is not None and found not in wanted:
+            raise wrong_kind(found, *wanted)
+    return found
 
 
 def require_known_version(kind: str, version: int) -> None:
@@ -96,7 +125,7 @@ def _check_marks(file: h5py.File, kind: str | None) -> None:
     if found := kind_of(file):
         require_known_version(found, int(file.attrs["format_version"]))
     if kind and found != kind:
-        raise InputError(f"is {_NAMES[found] if found else 'an HDF5 file, but not from hpcqc'}. Give {_NAMES[kind]}.")
+        raise wrong_kind(_file_kind(file), _KINDS[kind])
 
 
 @contextmanager

@@ -19,6 +19,8 @@ from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.cluster.tickets import SharedStop, Tickets, tickets
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
+from hpcqc.files.hdf5 import DamagedError
+from hpcqc.files.kinds import WrongKindError
 from hpcqc.job.job import Job
 from hpcqc.resources.footprint import relative_cost
 from hpcqc.resources.warm_up import ensure_kernels, kernel_kind
@@ -30,7 +32,6 @@ from hpcqc.search.run import solve
 from hpcqc.studies.cases import Campaign, Case, announce
 from hpcqc.studies.folder import Folder
 from hpcqc.studies.groups import group_size
-from hpcqc.version import RELEASE
 
 _log = logging.getLogger(__name__)
 
@@ -60,14 +61,21 @@ def run_campaign(
     shard: str | None = None,
     walltime: float | None = None,
     progress: Callable[[int, int], None] | None = None,
+    overwrite: bool = False,
 ) -> Outcome:
-    """Every rank calls this. `shard` is "I/N": with the cases sorted by cost, every N-th from the I-th."""
+    """Every rank calls this. `shard` is "I/N": with the cases sorted by cost, every N-th from the I-th.
+
+    `overwrite` replaces the files in the way that hpcqc did not write, and never a result.
+    """
     seconds = ranks.on_root(lambda: seconds_allowed(walltime))
     deadline, folder = time.monotonic() + seconds, Folder(output)
     index, shards = ranks.on_root(lambda: _parse_shard(shard or "0/1"))
     campaign = source if isinstance(source, Campaign) else ranks.on_root(lambda: Campaign.load(source, overrides or {}))
     with ranks.together():
-        part = [_survey(campaign, case, folder) for case in campaign.cases[ranks.share(len(campaign.cases))]]
+        share = campaign.cases[ranks.share(len(campaign.cases))]
+        if not overwrite:
+            folder.require_only_ours(share)
+        part = [_survey(campaign, case, folder) for case in share]
     surveys = [survey for part in ranks.allgather(part) for survey in part]
 
     own = sorted(range(len(surveys)), key=lambda number: -surveys[number].cost)[index::shards]
@@ -92,7 +100,7 @@ def run_campaign(
                     progress(len(own) - len(waiting) + desk.done, len(own))
 
             with ranks.abort_unless_shared():
-                runner = _Runner(campaign, folder, group, desk, stop, report)
+                runner = _Runner(campaign, folder, group, desk, stop, report, overwrite)
                 runner.work_through([campaign.cases[number] for number in waiting], first)
             while ranks.is_root and desk.done < len(waiting) and not stop.requested():
                 report()
@@ -100,7 +108,7 @@ def run_campaign(
         report()
         counted = ranks.broadcast(desk.done)
 
-    rows = ranks.on_root(folder.write_table)
+    rows = ranks.on_root(lambda: folder.write_table(overwrite))
     names = {campaign.cases[number].name for number in own}
     return Outcome(rows, [row for row in rows if row["name"] in names], stopped=counted < len(waiting))
 
@@ -118,7 +126,9 @@ def _survey(campaign: Campaign, case: Case, folder: Folder) -> _Survey:
     with campaign.located(case):
         expected_name(job.settings.optimizer)
     result = folder.result(case)
-    previous = previous_record(result, job) if _is_readable(result) else None
+    previous = None
+    with suppress(DamagedError):
+        previous = previous_record(result, job) if _is_readable(result) else None
     needs_tidying = atomic.OutputLock(result).has_file() or folder.failure(case).exists()
     is_done = previous is not None and is_finished(previous, job) and not needs_tidying
     problem, notes = job.posed, job.notes + (IDLE_OPTIONS,) * has_idle_options(job)
@@ -126,7 +136,7 @@ def _survey(campaign: Campaign, case: Case, folder: Folder) -> _Survey:
 
 
 def _is_readable(path: Path) -> bool:
-    """A damaged result is the failure of one case, not of the campaign."""
+    """If not, that concerns one case, and not the campaign."""
     with suppress(InputError):
         return path.exists() and bool(load_summary(path))
     return False
@@ -142,6 +152,7 @@ class _Runner:
     desk: Tickets
     stop: Stop
     report: Callable[[], None]
+    overwrite: bool
 
     def work_through(self, cases: list[Case], number: int) -> None:
         """From this case on. One that another run holds is put off and then waited for: that run may be killed."""
@@ -183,12 +194,22 @@ class _Runner:
         def prepare() -> tuple[Job, Record | None]:
             atomic.discard(self.folder.failure(case))
             job = self.campaign.job(case)
-            return job, previous_record(path, job)
+            return job, self._previous(case, job)
 
         return solve(*self.group.on_root(prepare), path, self.group, self.stop)
+
+    def _previous(self, case: Case, job: Job) -> Record | None:
+        try:
+            return previous_record(self.folder.result(case), job)
+        except DamagedError:
+            kept = self.folder.set_aside(case)
+            _log.warning("case %r is solved again, since its result was damaged. That is now %s", case.name, kept)
+        except WrongKindError:
+            if not self.overwrite:
+                raise
+        return None
 
     def _record_failure(self, case: Case, error: Exception) -> None:
         cause = str(error) if isinstance(error, InputError) else "".join(traceback.format_exception(error))
         _log.warning("case %r failed, and the rest go on: %s", case.name, cause.strip().splitlines()[-1])
-        with suppress(OSError):
-            self.folder.failure(case).write_text(f"{cause}\n({RELEASE})\n", errors="replace")
+        self.folder.record_failure(case, cause)

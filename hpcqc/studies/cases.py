@@ -9,15 +9,17 @@ import os
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
 from hpcqc.errors import InputError, label_of, located
+from hpcqc.files.hdf5 import require_kind
+from hpcqc.files.kinds import FileKind
 from hpcqc.files.text import read_toml
-from hpcqc.job.job import Job, load_tables, names_base_job
+from hpcqc.job.job import Job, load_tables
 from hpcqc.job.keys import dotted
 from hpcqc.job.tables import Tables
 from hpcqc.job.validation import nearest
@@ -52,10 +54,9 @@ class Campaign:
     @classmethod
     def load(cls, path: Path, overrides: Mapping[str, Any]) -> Self:
         """`overrides` apply to the base job. The cases' own jobs are checked when they are made."""
+        require_kind(path, FileKind.CAMPAIGN)
         with located(path):
             tables = {key.lower(): value for key, value in read_toml(path).items()}
-            if "job" not in tables and "system" in tables:
-                raise InputError("this is a job, not a campaign. Run it with `hpcqc optimize`.")
             for key in tables.keys() - set(_KEYS):
                 raise InputError(f"{key}: unknown key. {nearest(key, _KEYS)}")
             if not isinstance(tables.get("job"), str):
@@ -92,13 +93,6 @@ def announce(notes: Mapping[str, Case], most: int) -> None:
         _log.warning("case %r: %s", case.name, note, extra=label_of(note))
     if len(notes) > most:
         _log.warning("and %d more such notes, which `hpcqc check` shows", len(notes) - most)
-
-
-def is_campaign(path: Path) -> bool:
-    """False also for what cannot be read, which the reader that is tried instead will say."""
-    with suppress(InputError):
-        return names_base_job(read_toml(path))
-    return False
 
 
 def _plain(value: Any) -> Any:
