@@ -35,8 +35,8 @@ class RowSweeps:
                 for m in range(len(ensemble))[members]
             }
             is_seen = problem.target.support | ~problem.system.is_guard
-            for dressed in (one.measurement.states for one in ensemble if one.measurement.states is not None):
-                is_seen |= dressed.any(axis=1)
+            for member in ensemble:
+                is_seen[member.measurement.reached_levels] = True
             self._seen = np.flatnonzero(is_seen)
             numbers = Renumbering(np.where(is_seen, is_seen.cumsum() - 1, -1), len(self._seen) + 1)
             self._target = problem.target.embedded(numbers)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import tomli_w
 
+from hpcqc.cluster.ranks import Ranks
 from hpcqc.costs.guard import GuardLevels
 from hpcqc.errors import InputError, label_of, located
 from hpcqc.files.text import read_toml
@@ -210,6 +211,15 @@ class Job:
 
     def __repr__(self) -> str:
         return f"<Job {self.name}: {self.posed.system.levels} levels, {self.posed.basis.size} coefficients>"
+
+
+def as_job(given: object, function: str, ranks: Ranks) -> Job:
+    """Collective. The job itself, or the one in a file, which only the root reads."""
+    if isinstance(given, str | os.PathLike):
+        return ranks.on_root(lambda: Job.load(given))
+    if not isinstance(given, Job):
+        raise TypeError(f"{function} takes a Job, or the path of a job file. Make a Job of tables with Job.from_dict.")
+    return given
 
 
 def require_job(given: object, function: str) -> None:

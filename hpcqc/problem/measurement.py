@@ -33,6 +33,11 @@ class MeasurementBasis:
             phases = np.exp(-1j * duration * energies)[:, None]
         return type(self)(self.is_dressed, self.is_laboratory, labels, states, phases)
 
+    @property
+    def reached_levels(self) -> IndexArray:
+        """Those that it mixes with the target's own."""
+        return np.zeros(0, np.intp) if self.states is None else np.flatnonzero(self.states.any(axis=1))
+
     def renumbered(self, numbers: Renumbering) -> Self:
         """On levels among which are all that its dressed states reach."""
         states, phases = (None if one is None else numbers.states(one) for one in (self.states, self.phases))

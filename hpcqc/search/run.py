@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from hpcqc.advice.caveats import warn_of_approximations, warn_of_caveats
+from hpcqc.advice.caveats import warn_of_caveats
 from hpcqc.cluster.race import Entrant, Finish, race
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.cluster.tickets import SharedStop, tickets
 from hpcqc.compiled.threads import one_thread
 from hpcqc.files.atomic import followed
-from hpcqc.job.job import Job, require_job
+from hpcqc.job.job import Job, as_job
 from hpcqc.job.stage import Stage
 from hpcqc.model.pulse import Pulse
 from hpcqc.resources.layout import searching_ranks
@@ -39,7 +39,7 @@ from hpcqc.verification.replay import replay
 
 
 def optimize(
-    job: Job,
+    job: Job | str | os.PathLike[str],
     output: str | os.PathLike[str] | None = None,
     comm: Any = None,
     *,
@@ -48,14 +48,14 @@ def optimize(
     walltime: float | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Find the job's pulse. Every rank of `comm` calls this, and gets the result; see its `status`.
+    """Find the pulse of a job, or of a job file. Every rank of `comm` calls this, and gets the result.
 
     `output` is the result file, and the checkpoint while the run lasts; None writes nothing. `resume` continues
     from it if it exists. After `walltime` seconds the run stops and saves; in a Slurm job the default is the
     job's own. The root calls `progress` with the count and the row of each iteration.
     """
-    require_job(job, "optimize")
     ranks = Ranks(comm)
+    job = as_job(job, "optimize", ranks)
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
     path = None if output is None else followed(output)
     with claimed(path, ranks, resume or overwrite):
@@ -68,7 +68,6 @@ def optimize(
             record = solve(job, previous, path, ranks, stop, progress, is_alone=True)
     if ranks.is_root:
         warn_of_caveats(record)
-    warn_of_approximations(record, ranks)
     return Result(record, path)
 
 
