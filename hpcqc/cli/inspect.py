@@ -38,9 +38,10 @@ def evaluate(path: Path, file: Path | None, check_gradient: bool, overrides: dic
 @click.command()
 @click.argument("path", metavar="RESULT", type=PATH)
 @output_option("FIGURE", "Also draw the infidelity against each offset, as .png, .pdf or .svg.")
+@overwrite_option
 @set_option
 @json_option
-def assess(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool) -> None:
+def assess(path: Path, output: Path | None, overwrite: bool, overrides: dict[str, Any], as_json: bool) -> None:
     """Print what a result's pulse loses on a real device, cause by cause."""
     from hpcqc.cluster.ranks import Ranks
     from hpcqc.results.result import Result
@@ -48,17 +49,17 @@ def assess(path: Path, output: Path | None, overrides: dict[str, Any], as_json: 
 
     ranks = Ranks()
     if output:
-        from hpcqc.files.canvas import checked_format
+        from hpcqc.files.pictures import require_free
         from hpcqc.output.plot import plot
 
-        ranks.on_root(lambda: checked_format(output))
+        ranks.on_root(lambda: require_free(output, overwrite))
     result = ranks.on_root(lambda: Result.load(path))
     with progress("parameter") as show:
         assessment = assess(result, overrides, curves=bool(output), progress=lambda done, total: show(done, total, ""))
     if ranks.is_root:
         report.emit(assessment.summary(), as_json, text.assessment_text)
     if output:
-        ranks.on_root(lambda: plot(assessment).save(output))
+        ranks.on_root(lambda: plot(assessment).save(output, overwrite=overwrite))
 
 
 @click.command()
@@ -102,13 +103,14 @@ def show(path: Path, as_json: bool) -> None:
 @click.command()
 @click.argument("path", type=PATH)
 @output_option("FIGURE", "A .png, .pdf or .svg file.", required=True)
-def plot(path: Path, output: Path) -> None:
+@overwrite_option
+def plot(path: Path, output: Path, overwrite: bool) -> None:
     """Draw a result, a Hessian study or a campaign folder."""
     from hpcqc.cluster.ranks import Ranks
     from hpcqc.output.plot import plot
 
     def work() -> None:
-        plot(path, output)
+        plot(path, output, overwrite=overwrite)
 
     Ranks().on_root(work)
 

@@ -9,7 +9,7 @@ import math
 import os
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -22,6 +22,20 @@ LOCK_PATIENCE_SECONDS = 8.0
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # The last is the kernel's ENOTSUPP, from Cray's DVS.
 _STALE_TRIES = 20
 _held_here: set[str] = set()  # A POSIX lock does not keep out its own process.
+_REMEDIES = {
+    errno.ENOSPC: "Free some space",
+    errno.EDQUOT: "Free some of your quota",
+    errno.EFBIG: "Raise the limit on a file's size, which `ulimit -f` shows",
+    **dict.fromkeys((errno.EACCES, errno.EPERM), "Get the permission to write in its folder"),
+    errno.EROFS: "Have its file system mounted for writing",
+    errno.ENOENT: "Check that its folder exists and takes new files",
+    errno.ENOTDIR: "Check that each part of the path before its name is a folder",
+    **dict.fromkeys((errno.EEXIST, errno.EISDIR), "Move away what has that name"),
+    errno.ENAMETOOLONG: "Shorten its name",
+    errno.ELOOP: "Mend the links in its path, which form a loop",
+    **dict.fromkeys((errno.EMFILE, errno.ENFILE), "Raise the limit on open files, which `ulimit -n` shows"),
+    **dict.fromkeys((errno.EIO, errno.ESTALE), "Check the disk or the mount that it is on"),
+}
 
 
 def _hidden(path: Path, suffix: str) -> Path:
@@ -48,9 +62,9 @@ def writing(path: Path) -> Iterator[None]:
             raise
         cause = getattr(error, "strerror", None) or error
         kept = " The file that was there is kept." if os.path.isfile(path) else ""  # noqa: PTH113 (never raises)
-        raise InputError(
-            f"{path}: cannot be written ({cause}).{kept} Free some space, or choose another path."
-        ) from None
+        remedy = _REMEDIES.get(getattr(error, "errno", 0))
+        fix = f"{remedy}, or choose another path" if remedy else "Choose another path"
+        raise InputError(f"{path}: cannot be written ({cause}).{kept} {fix}.") from None
 
 
 def write_draft(path: Path, content: bytes | memoryview) -> Path:
@@ -92,6 +106,19 @@ def replace_file(path: Path, content: bytes | memoryview) -> None:
     publish(write_draft(path, content), path)
 
 
+def replace_files(contents: Mapping[Path, bytes]) -> None:
+    """For files that belong together: none is replaced until the disk has taken all."""
+    drafts: dict[Path, Path] = {}
+    try:
+        for path, content in contents.items():
+            drafts[path] = write_draft(path, content)
+        for path, draft in drafts.items():
+            publish(draft, path)
+    finally:
+        for draft in drafts.values():
+            discard(draft)
+
+
 def update_file(path: Path, make_content: Callable[[], bytes]) -> None:
     """For a file that several runs keep up: replace it under its lock, unless it holds this already."""
     lock = OutputLock(path)
@@ -112,7 +139,7 @@ def require_usable(path: Path, may_exist: bool, remedies: str) -> None:
             raise InputError(f"{path}: this is not a regular file. Name a file to write.")
         if not path.parent.is_dir():
             raise InputError(f"{path}: its folder does not exist. Create it, or choose another path.")
-        if path.exists() and not may_exist:
+        if os.path.lexists(path) and not may_exist:
             raise InputError(f"{path}: exists already. {remedies}")
     discard(write_draft(path, b"\0"))
 

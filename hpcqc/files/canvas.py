@@ -1,6 +1,7 @@
 """A figure that needs no display, in a style fit for a paper."""
 
 import io
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,12 +12,10 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from hpcqc.errors import InputError
-from hpcqc.files import atomic
+from hpcqc.files import pictures
 from hpcqc.units import RealArray
 from hpcqc.version import RELEASE
 
-_FORMATS = ("png", "pdf", "svg")
 _MOST_POINTS = 1500
 SAMPLES_PER_PERIOD = 16  # of a pulse that is drawn
 
@@ -38,15 +37,6 @@ _STYLE: Any = {
 }
 
 
-def checked_format(path: Path) -> str:
-    """That of a figure which can be written there."""
-    form = path.suffix.lower().removeprefix(".")
-    if form not in _FORMATS:
-        raise InputError(f"{path}: the figure's format is unknown. End its name with .png, .pdf or .svg.")
-    atomic.require_usable(path, may_exist=True, remedies="")
-    return form
-
-
 class Drawing(Figure):
     """A Matplotlib figure, which shows itself in a notebook."""
 
@@ -57,8 +47,10 @@ class Drawing(Figure):
             )
         return image.getvalue()
 
-    def save(self, path: Path) -> None:
-        atomic.replace_file(path, self.image(checked_format(path)))
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Without `overwrite`, it replaces only a picture that hpcqc drew and nobody has changed."""
+        target = Path(path)
+        pictures.write(target, self.image(pictures.format_of(target)), overwrite)
 
     def _repr_png_(self) -> bytes:
         return self.image("png")

@@ -78,6 +78,5 @@ def _write(plan: Plan, described: Result, folder: Path, overwrite: bool) -> tupl
         folder.mkdir(exist_ok=True)
     for path in contents:
         atomic.require_usable(path, overwrite, "Replace it with --overwrite, or choose another folder.")
-    for path, content in contents.items():
-        atomic.replace_file(path, content)
+    atomic.replace_files(contents)
     return (str(folder / _PLAN), *map(str, list(contents)[:-1]))

@@ -4,7 +4,8 @@ import os
 from pathlib import Path
 
 from hpcqc.errors import InputError
-from hpcqc.files.canvas import Drawing, checked_format
+from hpcqc.files import pictures
+from hpcqc.files.canvas import Drawing
 from hpcqc.output.plot_assessment import plot_assessment
 from hpcqc.output.plot_campaign import plot_campaign
 from hpcqc.output.plot_hessian import plot_hessian
@@ -19,14 +20,17 @@ from hpcqc.studies.saved import load
 def plot(
     subject: Result | HessianStudy | Folder | Assessment | str | os.PathLike[str],
     output: str | os.PathLike[str] | None = None,
+    *,
+    overwrite: bool = False,
 ) -> Drawing:
     """Draw a result, a Hessian study, a campaign or an assessment, or what is saved at a path.
 
-    Returns a Matplotlib figure. Given an `output` that ends in .png, .pdf or .svg, it also saves that. The caller
-    works alone, so one rank is enough.
+    Returns a Matplotlib figure. Given an `output` that ends in .png, .pdf or .svg, it also saves that. A file
+    there is replaced if hpcqc drew it and nobody has changed it, or with `overwrite`. The caller works alone, so one
+    rank is enough.
     """
     if output is not None:
-        checked_format(Path(output))
+        pictures.require_free(Path(output), overwrite)
     found = load(subject) if isinstance(subject, str | os.PathLike) else subject
     if isinstance(found, Result):
         figure = plot_result(found)
@@ -42,5 +46,5 @@ def plot(
         name = found.job.name if found is subject else subject
         raise InputError(f"{name}: the study is not finished. Wait for it, or continue it with --resume.")
     if output is not None:
-        figure.save(Path(output))
+        figure.save(output, overwrite=overwrite)
     return figure
