@@ -96,18 +96,22 @@ def kind_of(file: h5py.File) -> str | None:
     return kind if kind in _KINDS else None
 
 
-def _file_kind(file: h5py.File) -> FileKind:
+def _marked_kind(file: h5py.File) -> FileKind:
     return _KINDS.get(kind_of(file) or "", FileKind.OTHER_HDF5)
+
+
+def file_kind(path: Path) -> FileKind | None:
+    """Of any file or folder. None if it is not known."""
+    if not is_hdf5(path):
+        return plain_kind(path)
+    with reading(path) as file:
+        return _marked_kind(file)
 
 
 def require_kind(path: Path, *wanted: FileKind) -> FileKind | None:
     """Refuse a file that is plainly of another kind. One of no known kind is left to the reader that is tried."""
     with located(path):
-        if is_hdf5(path):
-            with reading(path) as file:
-                found: FileKind | None = _file_kind(file)
-        else:
-            found = plain_kind(path)
+        found = file_kind(path)
         if found is not None and found not in wanted:
             raise wrong_kind(found, *wanted)
     return found
@@ -125,7 +129,7 @@ def _check_marks(file: h5py.File, kind: str | None) -> None:
     if found := kind_of(file):
         require_known_version(found, int(file.attrs["format_version"]))
     if kind and found != kind:
-        raise wrong_kind(_file_kind(file), _KINDS[kind])
+        raise wrong_kind(_marked_kind(file), _KINDS[kind])
 
 
 @contextmanager
