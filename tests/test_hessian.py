@@ -12,6 +12,7 @@ from support import JOBS, contents, distance, finish, hasty, hpcqc_command, qudi
 
 import hpcqc
 from hpcqc.errors import InputError
+from hpcqc.results.hessian_study import Spectrum
 from hpcqc.results.store.hessian_file import load_done, load_study
 from hpcqc.studies.groups import group_size
 
@@ -110,6 +111,8 @@ def test_a_killed_or_stopped_study_resumes_with_only_the_missing_columns(cnot_pa
     done = load_done(STUDY)
     Path(f".{STUDY}.left.partial").symlink_to(STUDY)  # as a kill during a write would leave
     assert not done.all()
+    killed_seconds = load_study(STUDY).run["seconds"]
+    assert killed_seconds > 0.3
 
     # A column that was torn is not done, whatever its mark says.
     with h5py.File(STUDY, "r+") as file:
@@ -121,6 +124,7 @@ def test_a_killed_or_stopped_study_resumes_with_only_the_missing_columns(cnot_pa
     process.send_signal(signal.SIGUSR1)
     assert finish(process).status == 75
     before, computed, result = load_done(STUDY), [], hpcqc.Result.load(cnot_path)
+    assert load_study(STUDY).run["seconds"] > killed_seconds + 0.3
     assert (before >= done).all()
     module = sys.modules[hpcqc.hessian.__module__]
     column = module._column
@@ -129,6 +133,30 @@ def test_a_killed_or_stopped_study_resumes_with_only_the_missing_columns(cnot_pa
     assert computed == np.flatnonzero(~before).tolist() != []
     assert distance(study.matrix, cnot_study.matrix) < 1e-8
     assert list(Path().iterdir()) == [STUDY]
+
+
+def test_a_resumed_study_counts_the_seconds_of_all_its_runs(swap3_path):
+    result = hpcqc.Result.load(swap3_path)
+    hpcqc.hessian(result, output=STUDY, walltime=0)
+    with h5py.File(STUDY, "r+") as file:
+        file["summary"].attrs["seconds"] = 1000.0
+    for walltime in (0, None):
+        assert 1000 < hpcqc.hessian(result, output=STUDY, resume=True, walltime=walltime).summary()["seconds"] < 1500
+    assert load_study(STUDY).run["seconds"] > 1000
+
+
+@pytest.mark.parametrize(
+    ("parts", "gap"),
+    [
+        ([np.geomspace(1, 3e-6, 60), np.geomspace(2e-8, 1e-10, 9)], (60, 150)),  # a large gate's
+        ([np.geomspace(1, 1e-2, 15), [2e-4, 1e-4, 1e-7]], (15, 50)),  # with the drop of a second guard level
+        ([[1, 0.7, 0.2]], (3, 200)),  # with no guard level
+    ],
+)
+def test_the_gap_of_a_gauss_newton_spectrum(parts, gap):
+    values = 1e4 * np.concatenate([*parts, np.zeros(20)])
+    spectrum = Spectrum(np.zeros(0), np.zeros(0), values, np.ones(len(values), bool), values)
+    assert spectrum.largest_gap() == pytest.approx(gap)
 
 
 @pytest.mark.parametrize("epsilon", ["0", "-1e-6", "nan"])

@@ -14,7 +14,10 @@ from hpcqc.units import MaskArray, RealArray
 HessianMethod = Literal["differences", "gauss-newton"]
 LEFT_OUT = "the guard and other terms, any decoherence, and the final states' curvature, so no eigenvalue is negative"
 
-_QUADRATURE_NOISE = 1e-3  # of the largest eigenvalue: how far the Jacobian's error may move any
+ROUND_OFF = 1e-12  # of the largest eigenvalue: the square of single precision's
+
+_DEPTHS = np.geomspace(1e-3, ROUND_OFF, 10)  # likewise: how far down a Gauss-Newton spectrum is searched for its gap
+_CLEAR_DROP = 10.0
 _UNFINISHED = "the study is not finished; resume it first"
 _AT_BOUND = 1e-3  # of the box; an interior-point method never quite gets there
 
@@ -44,10 +47,27 @@ class Spectrum:
     def largest_gap(self) -> tuple[int, float]:
         """How many eigenvalues lie above the largest drop, and its ratio. The noise about zero is no drop."""
         values = self.eigenvalues
-        noise = min(self.antisymmetric_norms, default=_QUADRATURE_NOISE * values[0])
-        floor = max(-values[-1], noise, 1e-12 * values[0], 1e-300)
-        ratios = values[:-1] / np.maximum(values[1:], floor)
-        return int(ratios.argmax()) + 1, float(ratios.max())
+        if not self.antisymmetric_norms.size:
+            return _gauss_newton_gap(values)
+        return _largest_drop(values, max(-values[-1], self.antisymmetric_norms.min(), ROUND_OFF * values[0]))
+
+
+def _largest_drop(values: RealArray, floor: float) -> tuple[int, float]:
+    """With those below the floor raised to it."""
+    ratios = values[:-1] / np.maximum(values[1:], max(floor, 1e-300))
+    return int(ratios.argmax()) + 1, float(ratios.max())
+
+
+def _gauss_newton_gap(values: RealArray) -> tuple[int, float]:
+    """The terms that 2JJᵀ leaves out hide its smallest eigenvalues first, so the highest clear drop counts.
+
+    A large gate's spectrum falls smoothly through many decades before that comes.
+    """
+    for depth in _DEPTHS:
+        above, ratio = _largest_drop(values, depth * values[0])
+        if ratio >= _CLEAR_DROP:
+            break
+    return above, float(values[above - 1] / values[above]) if values[above] > 0 else ratio
 
 
 def free_coefficients(job: Job, coefficients: RealArray) -> MaskArray:

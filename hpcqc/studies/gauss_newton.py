@@ -11,10 +11,9 @@ from hpcqc.limits import require_memory
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
 from hpcqc.resources.footprint import jacobian_bytes
-from hpcqc.results.hessian_study import HessianStudy, Matrices, Spectrum, free_coefficients
+from hpcqc.results.hessian_study import ROUND_OFF, HessianStudy, Matrices, Spectrum, free_coefficients
 from hpcqc.units import RealArray, SingleArray
 
-_ROUND_OFF = 1e-12  # of the largest eigenvalue: the square of single precision's
 _CHUNK = 2048
 
 
@@ -48,7 +47,7 @@ def _eigenpairs(jacobian: SingleArray) -> tuple[RealArray, RealArray]:
         rows = jacobian[first : first + _CHUNK].astype(float)
         gram += rows.T @ rows
     squares, small = (part[..., ::-1] for part in np.linalg.eigh(gram))
-    rank = min(int(np.count_nonzero(squares > _ROUND_OFF * squares[0])), len(jacobian))
+    rank = min(int(np.count_nonzero(squares > ROUND_OFF * squares[0])), len(jacobian))
     vectors, scaled = np.empty((len(jacobian), rank)), small[:, :rank] / np.sqrt(squares[:rank])
     for first in range(0, len(jacobian), _CHUNK):
         vectors[first : first + _CHUNK] = jacobian[first : first + _CHUNK] @ scaled

@@ -84,6 +84,7 @@ def hessian(
             found = gauss_newton(study, ranks)
             return ranks.on_root(lambda: _conclude(study, path, found, began))
         if path and earlier:
+            began -= earlier.run["seconds"]
             study = replace(study, epsilons=earlier.epsilons)
             pending = np.flatnonzero(~ranks.on_root(lambda: hessian_file.load_done(path))).tolist()
         else:
@@ -95,7 +96,7 @@ def hessian(
         kept: dict[int, RealArray] = {}
         for columns in _rounds(study, pending, ranks, per_group, stop):
             if path is not None:
-                hessian_file.save_columns(path, ranks, columns)
+                hessian_file.save_columns(path, ranks, columns, time.monotonic() - began)
             else:
                 kept |= {row: column for part in ranks.gather(columns) for row, column in part.items()}
             if progress and ranks.is_root:

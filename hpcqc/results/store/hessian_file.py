@@ -59,8 +59,8 @@ def save_study(path: Path, study: HessianStudy, matrices: Matrices | None) -> No
     atomic.replace_file(path, image.getbuffer())
 
 
-def save_columns(path: Path, ranks: Ranks, columns: Mapping[int, RealArray]) -> None:
-    """Collective. Each rank gives the columns that it has, by row."""
+def save_columns(path: Path, ranks: Ranks, columns: Mapping[int, RealArray], seconds: float) -> None:
+    """Collective. Each rank gives the columns that it has, by row; and the root the seconds of all runs so far."""
     rows = sorted(columns)
     data = {
         "work/columns": np.array([columns[row] for row in rows]),
@@ -72,6 +72,13 @@ def save_columns(path: Path, ranks: Ranks, columns: Mapping[int, RealArray]) -> 
     finally:
         if ranks.is_root:
             atomic.discard(draft)
+    ranks.on_root(lambda: _save_seconds(path, seconds))
+
+
+def _save_seconds(path: Path, seconds: float) -> None:
+    """In its place, which changes none of the file's structure."""
+    with atomic.writing(path), path.open("r+b") as stream, h5py.File(stream, "r+") as file:
+        file["summary"].attrs.modify("seconds", seconds)
 
 
 def _done(file: h5py.File) -> MaskArray:
