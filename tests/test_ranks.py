@@ -158,11 +158,28 @@ def made():
     values[-1] = 7
     return values
 world = Ranks()
-last = world.allgather(int(world.on_root(made)[-1]))
+last = [int(world.on_root(made)[-1])]
+last += [int(world.exchange([[7], made()] if world.is_root else [None, None])[0][-1])]
+last = world.allgather(last)
 if world.is_root:
     print(last)
 """
 
 
 def test_a_value_of_over_two_gibibytes_reaches_every_rank():
-    assert script(OVER_TWO_GIBIBYTES, ranks=2).figures() == [7, 7]
+    assert script(OVER_TWO_GIBIBYTES, ranks=2).figures() == [[7, 7], [7, 7]]
+
+
+def test_what_is_too_large_for_a_plain_pickle_on_one_rank_goes_the_other_way_on_all():
+    source = """
+import hpcqc.cluster.ranks as module
+module._PLAIN_BYTES = 1000
+world = module.Ranks()
+class Server:
+    def sizes(self, data):
+        return [len(one) for one in world.allgather(data * world.rank)]
+sizes = world.lead(Server(), lambda led: [led.sizes(bytes(count)) for count in (5, 5000, 5)])
+if world.is_root:
+    print(sizes)
+"""
+    assert script(source, ranks=2).figures() == [[0, 5], [0, 5000], [0, 5]]

@@ -1,4 +1,4 @@
-"""Intel MPI, PBS, LSF, NFS and sites without MPI, each through a mock."""
+"""Intel MPI, Cray's PALS, PBS, LSF, NFS and sites without MPI, each through a mock."""
 
 import errno
 import fcntl
@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from stubs import path_of_only, stub
-from support import JOBS, ROOT, finish, hpcqc_command, start, wait_until
+from support import JOBS, ROOT, finish, hpcqc_command, script, start, wait_until
 
 from hpcqc.cluster import slurm
 from hpcqc.cluster.launcher import launching_advice
@@ -80,6 +80,50 @@ def test_intels_mpi_with_no_way_to_start_is_refused(intel):
     Path("bin/mpirun").unlink()
     with pytest.raises(InputError, match="I_MPI_PMI_LIBRARY"):
         slurm.Submission(["doctor"], []).script(75)
+
+
+@pytest.mark.parametrize("others", [{}, {"PALS_LOCAL_SIZE": "2"}, {"SLURM_STEP_NUM_TASKS": "2"}])
+def test_the_ranks_of_crays_pals_find_each_other(others):
+    """Python sees only what PALS would set, while the library still sees its own launcher."""
+    source = f"""
+import os
+rank = os.environ["OMPI_COMM_WORLD_RANK"]
+os.environ = {{name: value for name, value in os.environ.items() if not name.startswith(("OMPI", "PMI"))}}
+os.environ |= {{"PALS_RANKID": rank, **{others}}}
+from hpcqc.cluster.launcher import launched_rank
+from hpcqc.cluster.ranks import Ranks
+ranks = Ranks().allgather(launched_rank())
+if rank == "0":
+    print(ranks)
+"""
+    assert script(source, ranks=2).figures() == [0, 1]
+
+
+@pytest.mark.parametrize("others", [{"PALS_LOCAL_SIZE": "2"}, {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2"}])
+def test_pals_with_a_library_that_does_not_know_it_is_refused(others):
+    hpcqc_command("optimize", JOBS / "swap3.toml", env={"PALS_RANKID": "0", **others}).is_refused("2 processes")
+
+
+@pytest.mark.parametrize(("options", "job"), [([], "31"), (["--array=0-3"], "20_2")])
+def test_a_script_requeues_its_own_job_whatever_it_inherits(options, job):
+    stub("bin/scontrol", 'echo "$@"')
+    stub("bin/stopping", "exit 75")
+    Path("job").write_text(slurm.Submission(["campaign", "c.toml"], options, "stopping").script(75))
+    variables = {"SLURM_JOB_ID": "31", "SLURM_ARRAY_JOB_ID": "20", "SLURM_ARRAY_TASK_ID": "2"}
+    outcome = finish(start("job", python="bash", env={"PATH": path_of_only("bash"), **variables}))
+    assert outcome.succeeds(75).stdout == f"requeue {job}\n"
+
+
+@pytest.mark.parametrize("parent", [{"SLURM_JOB_ID": "7"}, {}])
+def test_sbatch_gets_the_users_settings_and_nothing_of_a_parent_job(parent, monkeypatch):
+    settings = {"SLURM_CONF", "SLURM_HINT", "SLURM_WAIT", "PMIX_MCA_gds", "PMI_MMAP_SYNC_WAIT_TIME"}
+    of_a_job = {"SLURM_CPU_BIND", "SLURM_MEM_PER_CPU", "SLURM_RESTART_COUNT", "SRUN_CPUS_PER_TASK", "PMI_FD"}
+    stub("bin/sbatch", "compgen -e >passed; echo 8")
+    for name, value in {"PATH": path_of_only("bash"), **dict.fromkeys(settings | of_a_job, "1"), **parent}.items():
+        monkeypatch.setenv(name, value)
+    slurm.submit("", slurm.Submission(["doctor"], []))
+    passed = set(Path("passed").read_text().split()) & {*settings, *of_a_job, *parent}
+    assert passed == (settings if parent else settings | of_a_job)
 
 
 def test_without_a_library_only_a_job_of_one_task_is_submitted(monkeypatch):

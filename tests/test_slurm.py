@@ -6,6 +6,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import h5py
 import pytest
 from support import ENDLESS, JOBS, ROOT, finish, hpcqc_command, start, wait_until
 from test_campaign import sized
@@ -71,6 +72,20 @@ def test_signal_requeue_and_resume_to_the_goal(cluster):
     result = hpcqc.Result.load("swap6.h5")
     assert result.status == "met"
     assert result.evaluations > stopped["evaluations"]
+
+
+def test_a_job_submitted_from_an_array_tasks_step_takes_nothing_from_it(cluster):
+    """The step's memory key excludes the new job's, and its three tasks are not the new job's."""
+    inner = ["-m", "hpcqc", "submit", "--json", "--mem=900", "--", "optimize", str(JOBS / "swap3.toml")]
+    step = shlex.join(["srun", "-n3", "--mpi=pmix", "--output=child.json", sys.executable, *inner])
+    parent = cluster.run("sbatch", "--parsable", "-n3", "--array=4", "--mem-per-cpu=400", "--wrap", step)
+    assert cluster.states_at_the_end(parent) == ["COMPLETED"], Path(f"slurm-{parent}_4.out").read_text()
+    child = json.loads(Path("child.json").read_text())["job_id"]
+    assert cluster.states_at_the_end(child) == ["COMPLETED"], logs()
+    with h5py.File("swap3.h5") as file:
+        provenance = dict(file["provenance"].attrs)
+    assert (provenance["slurm_job_id"], provenance["ranks"]) == (child, 1)
+    assert "slurm_array_job_id" not in provenance
 
 
 def test_a_cancelled_job_saves_and_is_not_requeued(cluster):

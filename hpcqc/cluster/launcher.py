@@ -6,8 +6,11 @@ from pathlib import Path
 
 # SLURM_NTASKS is no sign of a launcher: a plain command in a batch script sees it too.
 EXACT_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_SIZES = (*EXACT_SIZES, "MPI_LOCALNRANKS")
-_MANAGED_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "PMI_ID", "ALPS_APP_PE")
+_SIZES = (*EXACT_SIZES, "MPI_LOCALNRANKS", "PALS_LOCAL_SIZE")
+_RANKS_WITHOUT_SIZE = ("PMI_ID", "PALS_RANKID")  # of MPICH's -pmi-port, and of Cray's PALS
+_MANAGED_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "PMI_ID", "ALPS_APP_PE", "PALS_RANKID")
+# The component that Open MPI needs under an srun that gives only this rank.
+_OPEN_MPI_COMPONENTS = {"PMI_RANK": "mca:pmix:s2:", "PALS_RANKID": "mca:pmix:cray:"}
 _OF_MPIRUN = {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"}
 LIBRARY_ADVICE = "Load an MPI module, and on a Cray cray-mpich-abi; or name the library's file in MPI4PY_LIBMPI."
 
@@ -33,8 +36,8 @@ def _is_typed_in_a_step() -> bool:
 
 
 def launched_size() -> tuple[str | None, int]:
-    """The variable that claims the most processes, and how many. MPICH's -pmi-port gives a rank, and no size."""
-    sizes = _numbers(_SIZES) | {name: rank + 1 for name, rank in _numbers(("PMI_ID",)).items()}
+    """The variable that claims the most processes, and how many there are at least."""
+    sizes = _numbers(_SIZES) | {name: rank + 1 for name, rank in _numbers(_RANKS_WITHOUT_SIZE).items()}
     largest = max(sizes, key=sizes.__getitem__, default=None)
     return largest, sizes[largest] if largest else 1
 
@@ -45,14 +48,15 @@ def launched_with_process_manager() -> bool:
 
 
 def open_mpi_would_abort() -> bool:
-    """Whether this is `srun --mpi=pmi2` with an Open MPI built without it, which would end inside MPI_Init."""
-    if "SLURM_STEP_ID" not in os.environ or list(_numbers(_MANAGED_RANKS)) != ["PMI_RANK"]:
+    """Whether this is srun's pmi2 or cray_shasta with an Open MPI built without it, which would end in MPI_Init."""
+    offered = _numbers(_MANAGED_RANKS).keys()
+    if "SLURM_STEP_ID" not in os.environ or not offered or offered - _OPEN_MPI_COMPONENTS.keys():
         return False
     try:
         listing = subprocess.run(["ompi_info", "--parsable"], capture_output=True, text=True, timeout=30, check=True)
     except (OSError, subprocess.SubprocessError):
         return False
-    return "mca:pmix:s2:" not in listing.stdout
+    return not any(_OPEN_MPI_COMPONENTS[name] in listing.stdout for name in offered)
 
 
 def srun_plugin(library: str) -> str | None:

@@ -6,6 +6,7 @@ the remaining ranks waiting, so it aborts them all.
 
 import ctypes
 import functools
+import pickle
 import sys
 import time
 import traceback
@@ -35,6 +36,7 @@ Server = TypeVar("Server")
 Numbers = TypeVar("Numbers", RealArray, SingleArray, ComplexArray)
 Counts = Sequence[int]
 _STANDING_TAG = 1
+_PLAIN_BYTES = 2**30  # for a plain pickled collective, which is quicker for small values, but stops at 2 GiB in all
 
 
 @functools.cache
@@ -161,6 +163,11 @@ def _function_address(name: str) -> int:
 def _free(requests: list[Any], *_: object) -> None:
     for request in () if _library().Is_finalized() else requests:
         request.Free()
+
+
+def _pickled_within(value: object, limit: int) -> bytes | None:
+    pickled = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+    return pickled if len(pickled) <= limit else None
 
 
 def part(count: int, index: int, parts: int) -> slice:
@@ -330,12 +337,14 @@ class Ranks:
         """Give each rank its own of these, and get what each has for this one."""
         if self.size == 1:
             return values
-        received = self.comm.alltoall([None if rank == self.rank else one for rank, one in enumerate(values)])
+        received = self._large.alltoall([None if rank == self.rank else one for rank, one in enumerate(values)])
         return [*received[: self.rank], values[self.rank], *received[self.rank + 1 :]]  # Its own is not copied.
 
     def allgather(self, value: Value) -> list[Value]:
-        """Of small values."""
-        return [value] if self.size == 1 else list(self.comm.allgather(value))
+        if self.size == 1:
+            return [value]
+        pickles = self.comm.allgather(_pickled_within(value, _PLAIN_BYTES // self.size))
+        return list(self._large.allgather(value) if None in pickles else map(pickle.loads, pickles))
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -356,13 +365,10 @@ class Ranks:
         return cast(Value, self.broadcast(value))
 
     def lead(self, server: Server, drive: Callable[[Server], Value]) -> Value:
-        """Run `drive` on the root, while the other ranks repeat each method call that it makes on the server.
-
-        The calls are many, so their arguments go as plain pickles, and have to be under 2 GiB.
-        """
+        """Run `drive` on the root, while the other ranks repeat each method call that it makes on the server."""
         if self.size == 1:
             return drive(server)
-        while not self.is_root and (call := self.comm.bcast(None)) is not None:
+        while not self.is_root and (call := self._announce(None)) is not None:
             try:
                 self._serve(server, *call)
             except Exception:
@@ -374,12 +380,17 @@ class Ranks:
 
         class Relay:
             def __getattr__(self, method: str) -> Callable[..., Any]:
-                return lambda *arguments: ranks._serve(server, *ranks.comm.bcast((method, arguments)))
+                return lambda *arguments: ranks._serve(server, *ranks._announce((method, arguments)))
 
         try:
             return drive(cast(Server, Relay()))
         finally:
-            self.comm.bcast(None)
+            self._announce(None)
+
+    def _announce(self, call: tuple[str, tuple[Any, ...]] | None) -> Any:
+        """`broadcast`, for the root's calls, which are many and nearly always small."""
+        pickled = self.comm.bcast(_pickled_within(call, _PLAIN_BYTES))
+        return self.broadcast(call) if pickled is None else pickle.loads(pickled)
 
     def _serve(self, server: object, method: str, arguments: tuple[Any, ...]) -> Any:
         with self.abort_unless_shared():

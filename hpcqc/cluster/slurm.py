@@ -20,6 +20,14 @@ from hpcqc.version import RELEASE
 _DEFAULT_REQUEUES = 10
 _WARNING_SECONDS = 60
 _RESUMED_BY_FLAG = ("optimize", "hessian", "shortest", "calibrate")
+# What Slurm and the launchers tell a job about itself; and among those names, what a site or a user sets for all jobs.
+_OF_A_JOB = re.compile(
+    r"(SLURMD?|PMIX|PALS|OMPI_COMM_WORLD)_.*|PMI_(RANK|SIZE|FD|PORT|ID|JOBID|LOCAL_.*|CONTROL_PORT|SHARED_SECRET)"
+    r"|MPI_LOCAL(NRANKS|RANKID)|SRUN_CPUS_PER_TASK"
+)
+_FOR_ALL_JOBS = re.compile(
+    r"SLURM_(CONF|CONF_SERVER|CLUSTERS|JWT|SACK_.*|HINT|MPI_TYPE|WAIT|TIME_FORMAT|DEBUG_FLAGS)|PMIX_(MCA_.*|.*PREFIX)"
+)
 
 _SCRIPT = """\
 #!/bin/bash
@@ -47,7 +55,7 @@ done
 {correction}
 if [ "$status" = {stopped} ] && [ "$restarts" -lt {requeues} ]; then
   echo "stopped and saved; requeueing, $((restarts + 1)) of at most {requeues} times" >&2
-  scontrol requeue "${{SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}}${{SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}}"
+  scontrol requeue "{job}"
 fi
 exit "$status"
 """
@@ -89,6 +97,8 @@ class Submission:
             command=" ".join(map(_quoted, self.command)),
             adjustments="".join(f"{line}\n" for line in adjustments),
             stopped=int(stopped_status),
+            # A job that is no array's may inherit those of the task that submitted it.
+            job="${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if self._value("array") else "$SLURM_JOB_ID",
             requeues=_DEFAULT_REQUEUES if self.requeues is None else self.requeues,
         )
 
@@ -224,15 +234,23 @@ def submit(script: str, submission: Submission) -> tuple[str | None, Path, str]:
     if shutil.which("sbatch") is None:
         raise InputError("sbatch was not found. Run this on a Slurm login node, or see the script with --dry-run.")
     path = _save_under_new_name(script, submission.command[0])
-    # SBATCH_* variables override a script's lines, and only the command line overrides them. An array that the script
-    # knows nothing of would do the same work in every task.
+    # SBATCH_* variables override a script's lines, and only the command line overrides them.
     command = ["sbatch", "--parsable", *submission.all_options(), str(path)]
-    environment = {name: value for name, value in os.environ.items() if name != "SBATCH_ARRAY_INX"}
-    answer = subprocess.run(command, capture_output=True, text=True, check=False, env=environment)
+    answer = subprocess.run(command, capture_output=True, text=True, check=False, env=_environment())
     remarks = " ".join(answer.stderr.split())
     if answer.returncode:
         raise InputError(f"{path}: Slurm refused it ({remarks or answer.returncode}). Correct the Slurm options.")
     return answer.stdout.strip().partition(";")[0] or None, path, remarks
+
+
+def _environment() -> dict[str, str]:
+    """For sbatch, which passes all of it on. The new job's srun would take a parent job's variables for options."""
+    environment = dict(os.environ)
+    environment.pop("SBATCH_ARRAY_INX", None)  # An array that the script knows nothing of would repeat the work.
+    if "SLURM_JOB_ID" not in environment:
+        return environment
+    inherited = {name for name in environment if _OF_A_JOB.fullmatch(name) and not _FOR_ALL_JOBS.fullmatch(name)}
+    return {name: value for name, value in environment.items() if name not in inherited}
 
 
 def _save_under_new_name(script: str, name: str) -> Path:
