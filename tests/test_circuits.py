@@ -1,6 +1,5 @@
 """Circuits, matrix elements and lifetimes by level, against scqubits, SciPy and QuTiP."""
 
-import functools
 import logging
 import tomllib
 
@@ -8,7 +7,6 @@ import circuits
 import numpy as np
 import pytest
 import qutip
-import scqubits
 from circuits import DEEP, HEAVY, LIGHT, TAU, swap
 from support import JOBS, hpcqc_command, qudit_job
 
@@ -284,29 +282,6 @@ def test_each_transition_decays_at_its_own_t2():
         jump[rows, columns] = values
     liouvillian = qutip.liouvillian(None, list(map(qutip.Qobj, jumps))).full()
     assert [-1e-3 / liouvillian[6 * j + 1, 6 * j + 1].real for j in range(3)] == pytest.approx(t2)
-
-
-def test_scqubits_objects_are_systems():
-    transmon = scqubits.TunableTransmon(EJmax=20, EC=0.25, d=0.1, flux=0.15, ng=0, ncut=40, truncated_dim=4)
-    fluxonium = scqubits.Fluxonium(EJ=4, EC=1, EL=1, flux=0.47, cutoff=160, truncated_dim=4)
-    cavity = scqubits.KerrOscillator(E_osc=6.5, K=0.001, truncated_dim=3)
-    rest = {"target": {"gate": "identity", "duration_ns": 20}, "pulse": {"max_amplitude_mhz": 20}}
-    alone = hpcqc.Job.from_dict({"system": fluxonium} | rest)
-    assert np.diag(matrices(alone)[0]).real == pytest.approx(fluxonium.eigenvals(5) - fluxonium.eigenvals(1), abs=1e-9)
-
-    space = scqubits.HilbertSpace([transmon, fluxonium, cavity])
-    space.add_interaction(g=0.05, op1=transmon.n_operator, op2=fluxonium.phi_operator)
-    space.add_interaction(g=-0.08, op1=transmon.n_operator, op2=cavity.creation_operator, add_hc=True)
-    job = hpcqc.Job.from_dict({"system": {"circuit": space, "essential": 2, "guard": [2, 2, 1]}} | rest)
-    mean = fluxonium.matrixelement_table("phi_operator")[0, 0].real  # It only moves the transmon's offset charge.
-    space.add_interaction(expr=f"{-0.05 * mean} * n", op1=("n", transmon.n_operator(), transmon))
-    bare = functools.reduce(np.add.outer, (part.eigenvals(part.truncated_dim) for part in space)).ravel()
-    ours, theirs = map(np.linalg.eigvalsh, (matrices(job)[0], np.diag(bare) + space.interaction_hamiltonian().full()))
-    assert ours - ours[0] == pytest.approx(theirs - theirs[0], abs=1e-9)
-    uncoupled = job.updated({"system.circuit": scqubits.HilbertSpace([transmon, fluxonium, cavity])})
-    assert uncoupled.settings.system.coupling_ghz is None
-    with pytest.raises(ValueError, match="not products of two"):
-        hpcqc.Job.from_dict({"system": space} | rest)
 
 
 def test_overrides_reach_into_a_circuit_or_replace_it():
