@@ -18,7 +18,7 @@ from hpcqc.units import GHZ, MHZ
 
 @pytest.mark.parametrize(("rate", "ranks"), [(4, 1), (2.437, 3)])
 def test_an_exported_csv_propagated_by_expm_gives_the_printed_infidelity(rate, ranks, swap3_path):
-    arguments = ("export", swap3_path, "--format=csv", "-o", "pulse.csv", "--rate-ghz", rate, "--json")
+    arguments = ("export", swap3_path, "--format=csv", "-o", "pulse.csv", "--rate-ghz", rate, "--force", "--json")
     outcome = hpcqc_command(*arguments, ranks=ranks)
     lines = [line for line in Path("pulse.csv").read_text().splitlines() if not line.startswith("#")]
     assert lines[0] == "time_ns,p0_mhz,q0_mhz"
@@ -30,20 +30,20 @@ def test_an_exported_csv_propagated_by_expm_gives_the_printed_infidelity(rate, r
     assert outcome.figures()["infidelity"] == pytest.approx(
         1 - abs(np.trace(state[[3, 1, 2, 0], :4])) ** 2 / 16, abs=1e-8
     )
-    assert "misses the goal" in outcome.stderr
+    assert outcome.figures()["status"] == "missed"
+    assert outcome.stderr.count("misses the goal") == 1
     assert "too low" not in outcome.stderr
 
 
-def test_a_rate_too_low_for_a_carrier_is_named_and_the_default_keeps_the_goal(swap3_path, caplog):
+def test_a_rate_too_low_for_a_carrier_is_named_and_the_default_keeps_the_goal(swap3_path):
     result = hpcqc.Result.load(swap3_path)
     figures = export(result, "npz", Path("pulse.npz"), Ranks())
     assert figures["infidelity"] <= 2.7e-5
-    assert "too low" not in caplog.text
     with np.load("pulse.npz") as saved:
         middles = saved["time_ns"] + 0.5 / saved["rate_ghz"]
         assert distance(MHZ * (saved["p_mhz"] + 1j * saved["q_mhz"]), result.pulse(middles)) < 1e-12
-    export(result, "csv", Path("pulse.csv"), Ranks(), rate_ghz=0.8)
-    assert "too low for the carrier at 0.44 GHz" in caplog.text
+    with pytest.raises(InputError, match=r"too low for the carrier at 0\.44 GHz"):
+        export(result, "csv", Path("pulse.csv"), Ranks(), rate_ghz=0.8)
 
 
 @pytest.mark.parametrize(("form", "file"), [("coefficients", "out"), ("quandary", "out/params.dat"), ("npz", "out")])

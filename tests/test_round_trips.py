@@ -92,7 +92,7 @@ def test_a_result_comes_back_the_same(kind, seed):
 
     np.save("vector.npy", first.coefficients)
     for form in ("npz", "coefficients", "csv"):
-        export(loaded, form, Path(form), Ranks())
+        export(loaded, form, Path(form), Ranks(), force=first.status != "met")
     for name in ("x.h5", "vector.npy", "npz", "coefficients", "csv"):
         read, coefficients = read_coefficients(Path(name), job)
         started = job.updated({"start.file": name})

@@ -111,12 +111,18 @@ def export(
     *,
     rate_ghz: float | None = None,
     overwrite: bool = False,
+    force: bool = False,
+    sideband: str | None = None,
 ) -> dict[str, Any]:
     """Write the pulse in one of the formats of `hpcqc export`, such as "csv" or "qua".
 
-    Returns the names of the `files`, and where the pulse is sampled and held, its `infidelity` as such.
+    If what it would write misses the goal, it raises a `ValueError` and writes nothing. With `force` it writes it, and
+    says so in the file. "hdawg" needs the `sideband`, "upper" or "lower", in which your mixer puts the test tone.
+
+    Returns the names of the `files`, their `status`, any free `phases`, and where the pulse is sampled and held, its
+    `infidelity` as such.
     """
     require_result(result, "export")
     if (form := str(format).lower()) not in EXPORT_FORMATS:
         raise InputError(f"format: {format!r} is unknown. Choose from {', '.join(EXPORT_FORMATS)}.")
-    return exports.export(result, form, Path(output), Ranks(comm), rate_ghz, overwrite)
+    return exports.export(result, form, Path(output), Ranks(comm), rate_ghz, overwrite, force, sideband)

@@ -9,7 +9,7 @@ import click
 from hpcqc.cli import report
 from hpcqc.cli.common import PATH, job_or_record, json_option, output_option, overwrite_option, set_option
 from hpcqc.cli.progress import progress
-from hpcqc.output import EXPORT_FORMATS
+from hpcqc.output import EXPORT_FORMATS, SIDEBANDS
 from hpcqc.results import text
 
 
@@ -125,6 +125,8 @@ def plot(path: Path, output: Path, overwrite: bool) -> None:
 )
 @output_option("PATH", "The file; for quandary, a folder.", required=True)
 @click.option("--rate-ghz", type=float, metavar="R", help="Samples per ns [enough to keep the goal].")
+@click.option("--sideband", type=click.Choice(SIDEBANDS), help="For hdawg: where your mixer puts the test tone.")
+@click.option("--force", is_flag=True, help="Write it even if it misses the goal, and say so in the file.")
 @overwrite_option
 @json_option
 def export(path: Path, form: str, output: Path, as_json: bool, **options: Any) -> None:

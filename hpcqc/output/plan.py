@@ -21,6 +21,7 @@ from hpcqc.results.result import Result, require_result
 
 _PLAN = "plan.csv"
 _MOST_SHOTS = 10**9
+_RESET = "reset the carriers' phases before each shot, start all lines together, and let them run on between repeats"
 
 
 def experiments(
@@ -69,7 +70,7 @@ def _require_free(folder: Path, overwrite: bool) -> None:
 def _write(plan: Plan, described: Result, folder: Path, overwrite: bool) -> tuple[str, ...]:
     """The waveforms' headers state this result's frame and instrument. The plan comes last, once they are whole."""
     contents = {
-        folder / name: writers.csv(described, HeldDrive(one.values, one.period, one.duration))
+        folder / name: writers.csv(described, HeldDrive(one.values, one.period, one.duration), [_RESET])
         for name, one in plan.waveforms.items()
     }
     rows = [PLAN_COLUMNS, *plan.experiments]

@@ -12,9 +12,9 @@ import tomli_w
 
 from hpcqc.files.quandary_folder import QuandaryFolder, sealed
 from hpcqc.model.qudits import Device, Pair
-from hpcqc.output.writers import table_text
+from hpcqc.output.verdict import Verdict
+from hpcqc.output.writers import caveats, table_text
 from hpcqc.problem.grid import steps_for
-from hpcqc.replay.drives import HeldDrive
 from hpcqc.results.result import Result
 from hpcqc.units import GHZ
 from hpcqc.version import __version__
@@ -37,30 +37,30 @@ def pulse_names(result: Result) -> list[str]:
     return ["params.dat", *(f"control{control}.dat" for control in range(result.pulse.basis.controls))]
 
 
-def pulse_files(result: Result, held: HeldDrive | None) -> list[bytes]:
+def pulse_files(result: Result, verdict: Verdict) -> list[bytes]:
     """As in `pulse_names`. The control files hold the smooth pulse at points, and params.dat allows no header."""
-    basis, contents = result.pulse.basis, [table_text([], result.coefficients)]
+    basis, held, contents = result.pulse.basis, verdict.held, [table_text([], result.coefficients)]
     rotations = np.array(result.job.settings.system.rotation_ghz or [0.0] * basis.controls)
     fastest = max(
         np.abs(rotations[basis.owners] + basis.frequencies / GHZ).max(), basis.sample_count(1) / basis.duration
     )
     count = math.ceil(np.clip(_MOST_ROWS, *fastest * basis.duration * np.array(_ROWS_PER_PERIOD)))
     times = np.append(held.starts, basis.duration) if held else np.linspace(0, basis.duration, count + 1)
-    caveats = []
+    remarks = caveats(result, verdict)
     if held and 2 * fastest * held.period >= 1:
-        caveats.append(f"the laboratory column reaches {fastest:.3g} GHz, and is aliased at this rate")
-        _log.warning("%s. Play p and q, or leave out --rate-ghz", *caveats)
+        remarks.append(f"the laboratory column reaches {fastest:.3g} GHz, and is aliased at this rate")
+        _log.warning("%s. Play p and q, or leave out --rate-ghz", remarks[-1])
     for values, rotation in zip(result.pulse(times) / GHZ, rotations, strict=True):
         laboratory = 2 * (values * np.exp(1j * GHZ * rotation * times)).real
         header = (
             f"time (ns), then in GHz: p/2pi and q/2pi in the frame rotating at {rotation:.10g} GHz, laboratory f/2pi; "
             f"written by hpcqc {__version__}"
         )
-        contents.append(table_text([header, *caveats], np.column_stack([times, values.real, values.imag, laboratory])))
+        contents.append(table_text([header, *remarks], np.column_stack([times, values.real, values.imag, laboratory])))
     return contents
 
 
-def problem_files(result: Result, folder: QuandaryFolder) -> dict[Path, bytes]:
+def problem_files(result: Result, verdict: Verdict, folder: QuandaryFolder) -> dict[Path, bytes]:
     """The configurations, and the gate or the states that they name."""
     device, targets = _model(result), _targets(result)
     paths = {name: folder.place(name) for name in ("config.cfg", "config.toml", *targets)}
@@ -75,6 +75,9 @@ def problem_files(result: Result, folder: QuandaryFolder) -> dict[Path, bytes]:
     if lacking := [part for part, known in (("system", device), ("target", targets)) if not known]:
         lines.append(f"Add your {' and '.join(lacking)}, for which Quandary has no such keys.")
         _log.warning("the configurations lack the %s, which Quandary's keys cannot state", " and the ".join(lacking))
+    lines += caveats(result, verdict)
+    if result.phases and targets:
+        lines.append("The target that is named below has these phases in it.")
     header = "".join(f"# {line}\n" for line in lines)
     named = {paths[name]: content for name, content in targets.items()}
     texts = {paths["config.cfg"]: _cfg(settings), paths["config.toml"]: _toml(settings)}

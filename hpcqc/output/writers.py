@@ -1,17 +1,23 @@
 """Our own files of samples and of coefficients, each with a header that says what it holds."""
 
 import io
+import json
 from typing import Any
 
 import numpy as np
 
 from hpcqc.job.coefficients import pulse_arrays
+from hpcqc.output.verdict import Verdict
 from hpcqc.replay.drives import HeldDrive
 from hpcqc.results.result import Result
 from hpcqc.units import MHZ, RealArray
 from hpcqc.version import RELEASE, __version__
 
 _HAMILTONIAN = "H = drift + p*symmetric + i*q*antisymmetric for each control; for a qudit, p(a + a') + iq(a - a')"
+_PHASES = (
+    "the pulse makes diag(exp(i*theta))*gate, where a state's theta is the sum of its qudits' free phases; "
+    "undo [0, theta] on a qubit by multiplying p + iq of its later pulses by exp(-i*theta)"
+)
 
 
 def table_text(header: list[str], table: RealArray, delimiter: str = " ", names: str = "") -> bytes:
@@ -21,28 +27,36 @@ def table_text(header: list[str], table: RealArray, delimiter: str = " ", names:
     return text.getvalue()
 
 
-def csv(result: Result, held: HeldDrive) -> bytes:
+def csv(result: Result, held: HeldDrive, remarks: list[str]) -> bytes:
     header = [
         RELEASE,
         f"p/2pi and q/2pi in MHz, in the {_frame(result)}",
         _HAMILTONIAN,
         f"hold each row from its time until the next, and the last until {held.duration:.15g} ns",
         *made_for(result),
-        *synchronization(result),
+        *remarks,
     ]
     names = ["time_ns", *(f"{part}{control}_mhz" for control in range(len(held.values)) for part in "pq")]
     columns = [part / MHZ for values in held.values for part in (values.real, values.imag)]
     return table_text(header, np.column_stack([held.starts, *columns]), ",", ",".join(names))
 
 
-def npz(result: Result, held: HeldDrive) -> bytes:
-    archive, quanta = io.BytesIO(), _quanta(result)
+def npz(result: Result, verdict: Verdict) -> bytes:
+    held, archive, quanta = verdict.held, io.BytesIO(), _quanta(result)
+    assert held is not None
     more: dict[str, Any] = {"instrument": "; ".join(lines)} if (lines := made_for(result)) else {}
     if quanta is not None:
         more |= {
             "mhz_per_code": quanta / MHZ,
             "codes": np.rint([held.values.real, held.values.imag] / quanta[:, None]).astype(np.int64),
         }
+    if result.phases:
+        more |= {f"free_phases_{qudit}_rad": own for qudit, own in enumerate(result.phases)}
+        more["free_phases"] = _PHASES
+    if verdict.miss:
+        more["missed"] = verdict.miss.reason
+    if lines := synchronization(result):
+        more["synchronization"] = "; ".join(lines)
     more |= {f"basis_{name}": array for name, array in pulse_arrays(result.pulse).items() if name != "coefficients"}
     np.savez(
         archive,
@@ -62,7 +76,7 @@ def npz(result: Result, held: HeldDrive) -> bytes:
     return archive.getvalue()
 
 
-def coefficients(result: Result) -> bytes:
+def coefficients(result: Result, verdict: Verdict) -> bytes:
     basis, sizes = result.pulse.basis, result.job.figures()
     order = (
         "[control][p, q][sample], before rounding" if basis.is_held else "[control][carrier][real, imaginary][spline]"
@@ -73,6 +87,7 @@ def coefficients(result: Result) -> bytes:
         f"duration_ns = {basis.duration:.15g}, {'samples' if basis.is_held else 'splines'} = {basis.splines}",
         *([] if basis.is_held else [f"carriers_ghz = {sizes['carriers_ghz']}"]),
         *made_for(result),
+        *caveats(result, verdict),
         RELEASE,
     ]
     return table_text(header, result.coefficients)
@@ -90,10 +105,21 @@ def _quanta(result: Result) -> RealArray | None:
     return limits.quanta(bits) if limits and bits else None
 
 
+def caveats(result: Result, verdict: Verdict) -> list[str]:
+    """Why playing the pulse does not simply give the gate. Every export states these."""
+    lines = []
+    if verdict.miss:
+        lines.append(f"GOAL MISSED: written because of --force, although {verdict.miss.reason}")
+    if result.phases:
+        lines += [f"free phases (radians), by qudit and level: {json.dumps(result.phases)}", _PHASES]
+    return lines
+
+
 def synchronization(result: Result) -> list[str]:
     """A gate of several lines fails if their oscillators have run on since the last."""
-    line = "all lines start together, with their carriers' phases reset before each gate or experiment"
-    return [line] * (result.pulse.basis.controls > 1)
+    if result.pulse.basis.controls == 1:
+        return []
+    return ["all lines start together, with their carriers' phases reset before each gate"]
 
 
 def made_for(result: Result) -> list[str]:

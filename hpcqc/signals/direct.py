@@ -6,7 +6,7 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.peak import Height, peak_amplitudes
 from hpcqc.model.pulse import Pulse, Recording
 from hpcqc.problem.problem import Problem
-from hpcqc.problem.signal import Signal
+from hpcqc.problem.signal import Drive, Signal
 from hpcqc.replay.drives import SplineDrive
 from hpcqc.signals.refit import as_splines, refit, stretchable
 from hpcqc.sweep.feed import SplineFeed
@@ -32,7 +32,7 @@ class Direct(Signal):
         """A fine grid means a tight goal, which takes directions so weak that aliasing would hide them."""
         return max(1, min(widest, _ORDINARY_STRIDE), widest // 2)
 
-    def drive(self, coefficients: RealArray) -> SplineDrive:
+    def drive(self, coefficients: RealArray) -> Drive:
         return SplineDrive(self.received(coefficients))
 
     def peaks(self, coefficients: RealArray, ranks: Ranks, height: Height) -> RealArray:

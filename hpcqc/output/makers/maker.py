@@ -5,7 +5,6 @@ Q is q, over the full scale.
 """
 
 import json
-import logging
 import math
 import re
 from abc import ABC, abstractmethod
@@ -17,13 +16,13 @@ import numpy as np
 from hpcqc.advice.misses import command_for
 from hpcqc.errors import InputError
 from hpcqc.job.instrument import too_slow_for
-from hpcqc.output.writers import made_for, synchronization
+from hpcqc.output.verdict import Verdict
+from hpcqc.output.writers import caveats, made_for, synchronization
 from hpcqc.results.result import Result
-from hpcqc.units import GHZ, ComplexArray, RealArray
+from hpcqc.units import GHZ, MHZ, ComplexArray, RealArray
 from hpcqc.version import RELEASE
 
 _DIGITS = 10  # far more than any converter has
-_NEGLIGIBLE = 0.1  # of the goal
 
 
 class Maker(ABC):
@@ -32,10 +31,11 @@ class Maker(ABC):
     granularity, fewest, most = 1, 1, math.inf  # of the samples in a pulse
     bits: int | None = None  # of its converters, at the least
     has_file_per_control = False
+    has_oscillators = True  # whose phases a program can reset and shift
 
     @abstractmethod
-    def programs(self, result: Result, waves: ComplexArray) -> list[str]:
-        """The text of each file. `waves` (C, M) are I + iQ, as shares of the full scale."""
+    def programs(self, result: Result, waves: ComplexArray, caveats: list[str]) -> list[str]:
+        """The text of each file. `waves` (C, M) are I + iQ, as shares of the full scale. Each states the caveats."""
 
     def paths(self, path: Path, result: Result) -> list[Path]:
         controls = result.pulse.basis.controls
@@ -43,14 +43,16 @@ class Maker(ABC):
             return [path]
         return [path.parent / f"{path.stem}-{control}{path.suffix}" for control in range(controls)]
 
-    def files(self, result: Result) -> list[bytes]:
+    def files(self, result: Result, verdict: Verdict) -> list[bytes]:
         """Of a result that `require` has let pass."""
-        assert result.samples is not None
-        self._warn_of_rounding(result)
-        waves = result.samples / _full_scale(result)[:, None]
+        assert verdict.held is not None
+        lines = caveats(result, verdict)
+        if self.has_oscillators and (qubits := list(virtual_z_turns(result))):
+            lines.append(f"this program undoes them on the qubits {qubits}, by virtual Z gates after the pulse")
+        waves = verdict.held.values / (MHZ * np.array(full_scales_mhz(result)))[:, None]
         # Towards zero, so that no sample on the limit passes it.
         parts = np.trunc(np.array([waves.real, waves.imag]) * 10**_DIGITS) / 10**_DIGITS + 0.0
-        return [text.encode() for text in self.programs(result, parts[0] + 1j * parts[1])]
+        return [text.encode() for text in self.programs(result, parts[0] + 1j * parts[1], lines)]
 
     def require(self, result: Result, rate_ghz: float | None) -> None:
         """That the pulse was solved for this generator, at that rate if one is given."""
@@ -72,6 +74,8 @@ class Maker(ABC):
             changes["instrument.full_scale_mhz"] = "MHZ"
             blanks.append("MHZ is the drive p/2π at its full output")
         if reasons:
+            if self.bits and table.bits is None:
+                changes["instrument.bits"] = self.bits
             where = f", where {' and '.join(blanks)}" if blanks else ""
             command = command_for(result.saved, result.path, changes, self.form)
             raise InputError(
@@ -110,29 +114,12 @@ class Maker(ABC):
             changes["target.duration_ns"] = float(f"{whole / rate:.12g}")
         return [reason], changes
 
-    def _warn_of_rounding(self, result: Result) -> None:
-        """The errors of the samples add up as a random walk, on every level's transitions."""
-        table, problem = result.job.settings.instrument, result.job.posed
-        if self.bits is None or (table.bits and table.bits <= self.bits):
-            return
-        assert table.rate_ghz is not None
-        codes = _full_scale(result) / 2 ** (self.bits - 1)
-        levels = [qudit.essential for qudit in problem.device.qudits] if problem.device else problem.columns
-        loss = float(np.sum(codes**2 * levels)) / 6 * problem.basis.duration / table.rate_ghz
-        if loss > _NEGLIGIBLE * result.job.settings.target.max_infidelity:
-            logging.getLogger(__name__).warning(
-                "at this full scale, rounding to %d bits may cost %.0e, which the figures leave out. Attenuate the "
-                "line, or solve with the rounding: `%s`",
-                *(self.bits, loss, command_for(result.saved, result.path, {"instrument.bits": self.bits}, self.form)),
-            )
 
-
-def _full_scale(result: Result) -> RealArray:
-    """(C,) in rad/ns."""
-    limits = result.job.posed.amplitude_limits
-    assert limits is not None
-    assert limits.full_scale is not None
-    return limits.full_scale
+def full_scales_mhz(result: Result) -> list[float]:
+    """(C,)"""
+    stated = result.job.settings.instrument.full_scale_mhz
+    assert stated is not None
+    return list(np.broadcast_to(stated, result.pulse.basis.controls).tolist())
 
 
 def rotations_hz(result: Result) -> list[float]:
@@ -143,32 +130,45 @@ def rotations_hz(result: Result) -> list[float]:
     return [round(qudit.rotation / GHZ * 1e9, 3) for qudit in device.qudits]
 
 
+def q_signs(result: Result) -> RealArray:
+    """(C,) −1 where the job's mixer conjugates I + iQ, and with it any shift of the generator's phase."""
+    gains = result.job.settings.instrument.iq_gain or [1.0]
+    return np.broadcast_to(np.sign(gains), result.pulse.basis.controls)
+
+
+def virtual_z_turns(result: Result) -> dict[int, float]:
+    """By control: the shift of its oscillator's phase that undoes a qubit's free phase, in turns from 0 to 1.
+
+    After diag(1, e^{iθ}), later pulses need a factor e^{−iθ}. That would give level n of a qudit nθ, where the gate has
+    left a phase of its own on each, so only qubits have one.
+    """
+    if result.job.device is None or result.phases is None:
+        return {}
+    signs = q_signs(result)
+    return {k: float(-signs[k] * own[1] / math.tau % 1) for k, own in enumerate(result.phases) if len(own) == 2}
+
+
 def identifier(result: Result) -> str:
     """The job's name, as far as every language takes it for one. The prefix keeps it from being a keyword."""
     return "pulse_" + re.sub(r"[^A-Za-z0-9]+", "_", result.job.name).strip("_")[:40]
 
 
-def comments(result: Result, mark: str, *own: str) -> str:
+def comments(result: Result, mark: str, *own: str, is_flipped: bool = False) -> str:
     """A file's first lines. The name is quoted in ASCII, so that it cannot end its line, and comes after the second,
-    where Python would look for an encoding."""
-    table, controls = result.job.settings.instrument, range(result.pulse.basis.controls)
-    scales = np.broadcast_to(table.full_scale_mhz or [], len(controls))
+    where Python would look for an encoding. A file `is_flipped` if its Q is −q."""
+    table, scales = result.job.settings.instrument, full_scales_mhz(result)
     second = "iq_gain*Q*sin(2*pi*f*t + iq_phase)" if table.iq_gain or table.iq_phase_deg else "Q*sin(2*pi*f*t)"
+    sign = "+" if is_flipped else "-"
     lines = [
         RELEASE,
         *made_for(result),
-        f"job {json.dumps(result.job.name)}: {result.status}, with an infidelity of {result.infidelity:.1e}",
+        f"job {json.dumps(result.job.name)}: {result.status} as solved, with an infidelity of {result.infidelity:.1e}",
         *(
             f"control {k}: carrier at {hertz:.15g} Hz; the full output drives with p/2pi = {scales[k]:.10g} MHz"
             for k, hertz in enumerate(rotations_hz(result))
         ),
-        f"the output has to be I*cos(2*pi*f*t) - {second}, at the carrier's frequency f",
+        f"the output has to be I*cos(2*pi*f*t) {sign} {second}, at the carrier's frequency f",
         *synchronization(result),
-        *(
-            [f"the gate leaves these free phases to software, in rad: {json.dumps(result.phases)}"]
-            if result.phases
-            else []
-        ),
         *own,
     ]
     return "".join(f"{mark} {line}\n" for line in lines)
