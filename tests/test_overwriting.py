@@ -59,6 +59,13 @@ def test_the_commands_that_draw_need_overwrite_for_a_users_picture(command, swap
     assert Path("photo.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_file_is_no_folder_for_quandary(swap3_path):
+    Path("out").write_text("mine")
+    with pytest.raises(InputError, match="writes a folder"):
+        hpcqc.export(hpcqc.load(swap3_path), "quandary", "out", overwrite=True)
+    assert Path("out").read_text() == "mine"
+
+
 def test_a_link_that_leads_nowhere_is_the_users_too(swap3_path):
     Path("latest").symlink_to("unmounted/pulse.txt")
     with pytest.raises(InputError, match="exists already"):

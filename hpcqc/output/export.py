@@ -41,8 +41,10 @@ def export(
             maker.require(result, rate_ghz)
         if rate_ghz is not None:
             sampling.require_rate(result, rate_ghz)
-        is_new_folder = form == "quandary" and not os.path.lexists(path)
-        _require_free(result, [path] if is_new_folder else targets, overwrite)
+        if form == "quandary" and not os.path.isdir(path):  # noqa: PTH112 (never raises)
+            atomic.require_usable(path, False, "--format quandary writes a folder, so choose another path.")
+        else:
+            _require_free(result, targets, overwrite)
         if not force and (miss := miss_as_solved(result)):
             raise miss.refusal()
 

@@ -20,7 +20,7 @@ def add_to(config, elements, operation=OPERATION):
         raise ValueError(f"the pulse has {len(I)} controls. Give a list with an element for each")
     for element, i, q in zip(elements, I, Q):
         volts = 0.5 * max(map(abs, map(complex, i, q)))
-        # Its mixers compress above that. Scaling the samples down would make another gate.
+        # An Octave's mixers are calibrated at 0.125 V. Scaling the samples down would make another gate.
         if "RF_inputs" in config["elements"][element] and volts > 0.125 + 2**-16:
             limits = [scale / 4 for scale in FULL_SCALES_MHZ]
             raise ValueError(
