@@ -148,6 +148,43 @@ def test_named_gates_and_a_matrix_as_the_gate():
         assert np.array_equal(qudit_job(essential=2, gate=given).problem.target[:2], Y)
 
 
+def two_qudits(changes):
+    system = {"essential": [3, 2], "guard": 1, "frequency_ghz": [4.8, 5.1], "self_kerr_ghz": 0.2}
+    system |= {"circuit": "oscillator", "cross_kerr_ghz": [[0, 1, 0.01]]}
+    return hpcqc.Job.from_dict({"system": system, "target.duration_ns": 99, "pulse.max_amplitude_mhz": 9} | changes)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        lambda dims: {"target.gate": qutip.qeye(dims)},
+        lambda dims: {"target.gates": [{"gate": qutip.qeye(dims[::-1]), "on": [1, 0]}]},
+        lambda dims: {"target.initial_state": 0, "target.final_state": qutip.basis(dims).dag()},
+        lambda dims: {"target.initial_states": [qutip.basis(dims)], "target.final_states": [1]},
+        lambda dims: {"target.initial_state": 0, "target.observable": qutip.basis(dims).proj()},
+        lambda dims: {"target.gate": "x", "robust.terms": [1e-4 * qutip.basis(with_guards(dims)).proj()]},
+        lambda dims: {"target.gate": "x", "objective.forbidden": qutip.basis(with_guards(dims))},
+    ],
+)
+def test_a_qobjs_qudits_are_in_the_jobs_order(changes):
+    assert two_qudits(changes([3, 2])).differences(two_qudits(changes([6]))) == ([], [])
+    with pytest.raises(InputError, match=r"Qobj on qudits of \[\d, \d\] levels"):
+        two_qudits(changes([2, 3]))
+
+
+def with_guards(dims):
+    return [12] if dims == [6] else [size + 1 for size in dims]
+
+
+def test_a_qobjs_qudits_are_in_the_order_of_the_drifts():
+    matrices = {"drift": qutip.num(3) & qutip.sigmaz(), "controls": [qutip.qeye(3) & qutip.sigmax()]}
+    assert spin_job(matrices, {"target.gate": qutip.qeye([3, 2])}).posed.columns == 6
+    with pytest.raises(InputError, match=r"target\.file: is a Qobj on qudits of \[2, 3\]"):
+        spin_job(matrices, {"target.gate": qutip.qeye([2, 3])})
+    with pytest.raises(InputError, match=r"system\.matrices: is a Qobj on qudits of \[3, 2\]"):
+        spin_job(matrices, {"target.gate": "x", "system.essential": [2, 3]})
+
+
 @pytest.mark.parametrize(
     ("make", "words"),
     [

@@ -200,7 +200,7 @@ def test_a_swap_is_met_within_each_kind_of_limit(changes, limit, newton):
         ({"instrument.bandwidth_ghz": 0.005}, "leaves no room"),
         ({"instrument.response": [[0, 1], [200, 0]]}, "lasts 200 ns"),
         ({"instrument.response": [[0, 1], [2, 0], [1, 0]]}, "not in order"),
-        ({"instrument.response": [[0, 1], [1, -1]]}, "no area"),
+        ({"instrument.response": [[0, 0], [1, 1], [2, -1], [3, 0]]}, "no area"),
         ({"pulse.min_amplitude_mhz": 9}, "contradicts max_amplitude_mhz"),
         ({"pulse.min_amplitude_mhz": 4, "pulse.max_modulus_mhz": 5}, "contradicts max_modulus_mhz"),
         ({"pulse.min_amplitude_mhz": 1, "pulse.zero_ends": True}, "contradicts zero_ends"),
@@ -248,25 +248,26 @@ def test_samples_resume_and_are_stored_drawn_and_studied():
             export(result, form, Path("out"), Ranks(), **options)
 
 
-def test_the_advice_after_a_poor_export_is_a_command_that_cures_it(swap3_path, caplog):
+def test_the_advice_after_a_poor_export_is_a_command_that_cures_it(swap3_path):
     hpcqc.Result.load(swap3_path).save("-my swap.h5")
-    assert exported(hpcqc.Result.load("-my swap.h5"), rate_ghz=2.4)[2]["infidelity"] > 1e-3
-    command = shlex.split(re.search("`hpcqc (.*)`", caplog.text)[1])
+    with pytest.raises(InputError, match="misses the goal") as refusal:
+        exported(hpcqc.Result.load("-my swap.h5"), rate_ghz=2.4)
+    command = shlex.split(re.search("\n  hpcqc (.*)", str(refusal.value))[1])
     assert hpcqc_command(*command, "--json").figures()["status"] == "met"
     assert played(3, *exported(hpcqc.Result.load(command[-1]))[:2]) <= 2.7e-5
 
 
 def test_a_cut_last_sample_is_reported_as_played_whole(caplog):
     result = hpcqc.optimize(swap(3, 120.13, None, {}))
-    times, megahertz, figures = exported(result)
+    times, megahertz, figures = exported(result, rate_ghz=32, force=True)
     assert figures["infidelity"] <= 1e-4 < figures["whole_samples_infidelity"]
     assert figures["whole_samples_infidelity"] == pytest.approx(played(3, times, megahertz), abs=1e-8)
-    assert "whole ones" in caplog.text
+    assert "whole samples" in caplog.text
 
 
 def test_assess_plays_a_smooth_pulse_on_an_instrument(swap3_path, caplog):
     result = hpcqc.Result.load(swap3_path)
-    times, megahertz, _ = exported(result, rate_ghz=2.4)
+    times, megahertz, _ = exported(result, rate_ghz=2.4, force=True)
     figures = hpcqc.assess(result, {"instrument.rate_ghz": 2.4, "instrument.bandwidth_ghz": 0.5}).summary()
     assert figures["infidelity"] == pytest.approx(played(3, times, megahertz, gaussian_step), abs=1e-6)
     assert figures["infidelity_as_solved"] == result.infidelity

@@ -61,6 +61,33 @@ def test_a_spectrum_from_a_file_is_predicted_where_it_reaches_the_leakage_transi
     assert hpcqc.assess(result, {"noise": [table]}).summary()["noise_infidelity"] == pytest.approx(mean, rel=0.05)
 
 
+@pytest.mark.parametrize(
+    ("header", "columns", "per_hz", "written"),
+    [
+        ("# Qubit at 4.8 GHz, RBW in kHz\nf_hz,psd_hz2_per_hz", None, 1, lambda s: s),
+        ("f (MHz),S(f) [kHz²/Hz]", None, 1e-6, lambda s: s / 1e6),
+        ("Frequency,Noise\nkHz,Hz/sqrt(Hz)", None, 1e-3, np.sqrt),
+        ("f_khz,psd\nkHz,Hz^2/Hz", None, 1e-3, lambda s: s),
+        ("freq,ASD (kHz/√Hz)", None, 1, lambda s: np.sqrt(s) / 1e3),
+        ("ω (rad/ns),Two-sided PSD", None, 2e-9 * np.pi, lambda s: s / 2),
+        ("Unit,MHz\nPoints,2", "f_mhz,asd", 1e-6, np.sqrt),
+    ],
+)
+def test_a_spectrum_is_in_the_units_that_it_names(header, columns, per_hz, written):
+    spectrum = np.array([[1e3, 4e4], [1e6, 25]])
+    np.savetxt(
+        "psd.csv",
+        np.c_[per_hz * spectrum[:, 0], written(spectrum[:, 1])],
+        "%.17g",
+        ",",
+        header=header,
+        comments="",
+        encoding="utf-8",
+    )
+    job = qudit_job({"noise": [{"on": "frequency", "spectrum": "psd.csv", "columns": columns}]})
+    assert job.inputs["noise0_spectrum"] == pytest.approx(spectrum, rel=1e-12)
+
+
 def test_white_frequency_noise_is_pure_dephasing():
     result = hpcqc.optimize(qudit_job(essential=2, gate="x", duration=30))
     white = hpcqc.assess(result, {"noise.on": "frequency", "noise.spectrum": [[0, 1e3], [1e11, 1e3]]}).summary()
@@ -82,8 +109,15 @@ def test_a_goal_that_the_noise_forbids_is_missed_and_any_table_can_be_set():
         ({"spectrum": "psd.csv"}, "", "acts on nothing"),
         ({"on": "frequency", "one_over_f": 1e4, "low_hz": 10, "high_hz": 1}, "", "a higher high_hz"),
         ({"on": "frequency", "qudit": 1, "spectrum": "psd.csv"}, "1,1\n2,1", "no qudit 1"),
-        ({"on": "frequency", "spectrum": "psd.csv"}, "f (MHz),S\n1,1\n2,1", "names `mhz`"),
-        ({"on": "frequency", "spectrum": "psd.csv"}, "f,S (Hz/sqrt(Hz))\n1,1\n2,1", "names `sqrt`"),
+        ({"on": "frequency", "spectrum": "psd.csv"}, "f,L (dBc/Hz)\n1,1\n2,1", r"`L \(dBc/Hz\)` .* noise.0.columns"),
+        ({"on": "amplitude", "spectrum": "psd.csv"}, "f,S (Hz^2/Hz)\n1,1\n2,1", "is no name"),
+        ({"on": "frequency", "spectrum": "psd.csv"}, "f (1/s),S\n1,1\n2,1", "is no name"),
+        ({"on": "frequency", "spectrum": "psd.csv"}, "f (mHz),S\n1,1\n2,1", "millihertz"),
+        ({"on": "frequency", "spectrum": "psd.csv"}, "f,frequency noise\n1,1\n2,1", "has no unit"),
+        ({"on": "frequency", "spectrum": "psd.csv"}, "f,S (Φ0²/Hz)\n1,1\n2,1", "needs a flux line"),
+        ({"on": "frequency", "spectrum": "psd.csv"}, "# Unit: kHz\n1,1\n2,1", "title has `khz`"),
+        ({"on": "frequency", "spectrum": "psd.csv"}, "Unit;kHz\nPoints;2\n1;1\n2;1", "`Points` is no name"),
+        ({"on": "frequency", "spectrum": "psd.csv"}, "# Double-sided\nf_hz,psd_hz2_per_hz\n1,1\n2,1", "Double-sided"),
         ({"on": "frequency", "spectrum": "psd.csv"}, "1,-80\n2,-90", "decibels"),
         ({"on": "frequency", "spectrum": "psd.csv"}, "-1,1\n2,1", "one-sided"),
         ({"on": "frequency", "spectra": "psd.csv"}, "", "Did you mean spectrum"),

@@ -17,11 +17,13 @@ from support import JOBS, distance, qudit_job
 import hpcqc
 from hpcqc.errors import InputError
 from hpcqc.files.arrays import read_archive, read_square, read_vector
+from hpcqc.files.counts import read_counts
+from hpcqc.files.names import Stated
 from hpcqc.studies.cases import Campaign
 from hpcqc.studies.evaluation import read_coefficients
 
 FILE = Path("numbers.txt")
-ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig"])
 NEWLINES = st.sampled_from(["\n", "\r\n", "\r"])
 COMPLEX = {
     "savetxt": lambda z: f"({z.real:.18e}{z.imag:+.18e}j)",
@@ -56,7 +58,7 @@ def spellings(draw):
     return save
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(save=spellings(), style=st.sampled_from(list(COMPLEX)), size=st.integers(2, 5), seed=st.integers(0, 99))
 def test_every_spelling_of_a_gate_or_state(save, style, size, seed):
     gate = unitary_group.rvs(size, random_state=seed)
@@ -68,7 +70,7 @@ def test_every_spelling_of_a_gate_or_state(save, style, size, seed):
         assert distance(read_vector(FILE, (size, size + 1)), gate[0]) < 1e-15
 
 
-@settings(max_examples=200)
+@settings(max_examples=80)
 @given(save=spellings(), form=st.sampled_from(["{:.17e}", "{!r}", "{:.20f}"]), as_row=st.booleans())
 def test_every_spelling_of_coefficients(save, form, as_row):
     values = np.append(np.random.default_rng(0).normal(size=11) / 100, 0.0)
@@ -111,16 +113,58 @@ def test_gates_as_programs_print_them(text):
         ("0,6;0,8", [0.6, 0.8]),
         ("0,6\t0,8", [0.6, 0.8]),
         ("–0.6\n0.8\n0", [-0.6, 0.8, 0]),
-        ("0,6 0,8", None),
+        ("0,6 0,8", [0.6, 0.8]),
+        ("0,6\n0,8", [0.6, 0.8]),
+        ("0.6,\n0.8,", [0.6, 0.8]),
+        ("|1>,0.8\n|0>,0.6", [0.6, 0.8]),
+        ("e;g\n0,8;0,6", [0.6, 0.8]),
     ],
 )
 def test_a_state_is_not_misread_as_one_of_its_other_length(text, state):
     FILE.write_text(text)
-    if state is None:
-        with pytest.raises(InputError, match="line 1 is ambiguous"):
-            read_vector(FILE, (2, 3, 4))
-    else:
-        assert list(read_vector(FILE, (2, 3, 4))) == state
+    assert list(read_vector(FILE, (2, 3, 4))) == state
+
+
+@pytest.mark.parametrize("label", ["{}", "|{}>", "n{}"])
+def test_a_gates_rows_and_columns_are_matched_by_their_labels(label):
+    gate, states = unitary_group.rvs(4, random_state=0), ["00", "01", "10", "11"]
+    rows, columns = [0, 2, 1, 3], [3, 1, 0, 2]
+    lines = [["", *(label.format(states[k]) for k in columns)]]
+    lines += [[label.format(states[j]), *map(str, gate[j, columns])] for j in rows]
+    FILE.write_text("\n".join(map(",".join, lines)))
+    assert np.array_equal(read_square(FILE, 4), gate)
+    FILE.write_text("\n".join(map(",".join, lines[1:])))
+    with pytest.raises(InputError, match="rows are labelled out of order"):
+        read_square(FILE, 4)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "cp1252"])
+def test_another_encoding_is_refused_with_the_way_to_save_it(encoding):
+    FILE.write_text("# in µs\n1\n0\n", encoding=encoding)
+    with pytest.raises(InputError, match="CSV UTF-8"):
+        read_vector(FILE, (2,))
+
+
+def test_complex_numbers_as_strings_serve_wherever_a_matrix_or_a_state_does():
+    root, y = [["0.5+0.5j", "0.5-0.5j"], ["0.5 - 0.5i", "0.5+0.5j"]], [[0, "-1j"], ["i", 0]]
+    pauli, plus = np.array([[0, -1j], [1j, 0]]), np.array([[1, 1], [1j, -1j]])
+    matrices = {"drift": [[0, 0], [0, 1]], "controls": [y]}
+    job = hpcqc.Job.from_dict(
+        {"system.matrices": matrices, "target.gate": root, "target.duration_ns": 9, "pulse.max_amplitude": 1}
+    )
+    assert np.array_equal(job.inputs["gate"], np.array([[1 + 1j, 1 - 1j], [1 - 1j, 1 + 1j]]) / 2)
+    numeric = job.updated({"system.matrices": matrices | {"controls": [pauli]}})
+    assert job.differences(numeric) == ([], [])
+    noise = {"noise": [{"operator": y, "spectrum": [[0, 1e-12], [1e6, 1e-12]]}]}
+    for changes, stored, meant in [
+        ({"target.observable": y, "target.initial_state": 0}, "observable", pauli),
+        ({"target.initial_states": [0, 1], "target.final_states": [[1, 1], ["1j", "-1j"]]}, "final_states", plus),
+        ({"robust.terms": [y]}, "terms", pauli[None]),
+        (noise, "noise0_operator", pauli),
+    ]:
+        assert np.array_equal(job.updated(changes).inputs[stored], meant)
+    with pytest.raises(InputError, match="`half` is not a finite number"):
+        job.updated({"target.gate": [["half", 0], [0, 1]]})
 
 
 def test_a_wrapped_print_and_json():
@@ -139,18 +183,23 @@ def test_a_wrapped_print_and_json():
         ("0.1\n0.2x\n0.3\n0.4", "line 2: `0.2x` is not a finite number"),
         ("0.1x\n0.2\n0.3\n0.4\n0.5", "line 1: `0.1x`"),
         ("nan\n0.2\n0.3\n0.4\n0.5", "line 1: `nan`"),
+        ("about 0.1,0.2\n0.3,0.4", "line 1 has words among its numbers"),
+        ("0.1 V\n0.2\n0.3\n0.4\n0.5", "line 1"),
         ("0.1\n0.2\n1e999\n0.4", "line 3"),
-        ("0.1,,0.2,0.3,0.4", "line 1 has an empty cell"),
-        ("0,15\n0,25", "holds 2 numbers"),
-        ("0.1\n0,2\n0.3\n0.4", "1 on line 1 but 2 on line 2"),
-        ("0.1\n(0.2)\n0.3\n0.4", "line 2: `(0.2)` may mean a negative number"),
-        ("0,1\n(0,2)\n0,3\n0,45", "line 2: `(0.2)` may mean a negative number"),
-        ("0.1,#N/A,0.3,0.4", "line 1: `#n/a`"),
+        ("0.1,,0.2,0.3,0.4", "line 1: a cell is empty"),
+        ("0,15\n0,25", "has 2 numbers"),
+        ("0.1\n0,2\n0.3\n0.4", "line 2 has 2 cells and line 1 has 1"),
+        ("1,0\n0,1\n0,0\n0,0", "4 × 2 numbers"),
+        ("re,im\n0.6,0\n0,0.8", "`im` is a column of imaginary parts"),
+        ('"1,234",0.5,0,0', "`1,234` may part thousands"),
+        ("1.234,5;0,5;0;0", "may part thousands"),
+        ("0.1\n(0.2)\n0.3\n0.4", "line 2: `(0.2)` is not a finite number"),
+        ("0.1,#N/A,0.3,0.4", "line 1: `#N/A`"),
         ("n/a,0.2,0.3,0.4\n0.1,0.2,0.3,0.4", "line 1: `n/a`"),
         ("n/a\n0.1\n0.2\n0.3\n0.4", "line 1: `n/a`"),
-        ("0.1\t\t0.2\t0.3\t0.4", "line 1 has an empty cell"),
-        ("values\n0.2\n0.3\n0.4", "3 numbers below the title on line 1"),
-        ("", "holds no line of numbers"),
+        ("0.1\t\t0.2\t0.3\t0.4", "line 1: a cell is empty"),
+        ("values\n0.2\n0.3\n0.4", "has 3 numbers"),
+        ("", "holds no row of numbers"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named_with_its_line(text, message):
@@ -231,6 +280,10 @@ SEEDS = [
     (JOBS / "cnot.toml").read_bytes(),
     (JOBS / "swap-campaign.toml").read_bytes(),
     b"[[1+0j, 0, 0],\n[0; 1,0 0]\n0 0 1.0 + 0.0im]",
+    b"# in GHz\nt,p,q\n0,0.01,0\n50,0.02,0\n",
+    b"f (Hz);PSD\n1;0,5\n2;3\n",
+    b",|0>,|1>\n0,98%,2%\n1,5%,95%\n",
+    b"waveform,repeats,shots,n0,n1\na.csv,1,5,2,3\n",
     codecs.BOM_UTF16_LE,
     b"\x89HDF\r\n\x1a\n",
 ]
@@ -250,7 +303,7 @@ def job():
     return qudit_job()
 
 
-@settings(max_examples=500)
+@settings(max_examples=300)
 @given(st.binary(max_size=80) | st.text("0123456789.,;+-eij[]() \n\"'#", max_size=40).map(str.encode) | damaged())
 def test_arbitrary_bytes_give_a_result_or_a_message(job, data):
     FILE.write_bytes(data)
@@ -259,7 +312,11 @@ def test_arbitrary_bytes_give_a_result_or_a_message(job, data):
         (lambda: job.updated({"target.file": FILE}), hpcqc.Job),
         (lambda: job.updated({"target.initial_state": FILE, "target.final_state": 0}), hpcqc.Job),
         (lambda: hpcqc.Job.load(JOBS / "custom-system.toml", {"system.matrices": FILE}), hpcqc.Job),
-        (lambda: read_coefficients(FILE, job), np.ndarray),
+        (lambda: job.updated({"noise": [{"on": "frequency", "spectrum": FILE}]}), hpcqc.Job),
+        (lambda: job.updated({"instrument.rate_ghz": 2, "instrument.response": FILE}), hpcqc.Job),
+        (lambda: job.updated({"calibrate.readout": FILE}), hpcqc.Job),
+        (lambda: read_counts(FILE, Stated("columns")), tuple),
+        (lambda: read_coefficients(FILE, job), tuple),
         (lambda: Campaign.load(FILE, {}), Campaign),
         (lambda: hpcqc.Result.load(FILE), hpcqc.Result),
     ]

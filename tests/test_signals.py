@@ -13,6 +13,7 @@ from support import JOBS, distance, figures_of, qudit_job
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
+from hpcqc.files.touchstone import read_transmission
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.objective.linearization import Linearization
 from hpcqc.output.export import export
@@ -233,11 +234,64 @@ def test_touchstone_is_read_in_each_of_its_forms():
     plain = line_job(touchstone()).inputs["response"]
     touchstone(name="LINE.S2P", options="Hz S DB R 50", scale=1e9)
     Path("windows.txt").write_bytes(
-        ("! µ\n" + Path("line.s2p").read_text().replace(".", ",")).replace("\n", "\r\n").encode("utf-16")
+        ("! µ\n" + Path("line.s2p").read_text().replace(".", ",")).replace("\n", "\r\n").encode("utf-8-sig")
     )
     for name in ("LINE.S2P", "windows.txt"):
         read = line_job(name).inputs["response"]
         assert max(distance(read[key], plain[key]) for key in plain) < 1e-7
+
+
+VERSION_2 = "[Version] 2.1\n# {options}\n[Number of Ports] 2\n[Two-Port Data Order] {order}\n{more}[Network Data]"
+INFORMATION = "[Begin Information]\n[Cable] 7 m, # 3\n[End Information]\n"
+
+
+@pytest.mark.parametrize(
+    ("options", "order", "more", "entries"),
+    [
+        ("RI R 75 GHz", None, "", "11 21 12 22"),
+        ("ri y ghz r 75", None, "", "11 21 12 22"),
+        ("Z RI R 75", None, "", "11 21 12 22"),
+        ("GHz H RI R 75", None, "", "11 21 12 22"),
+        ("GHz Y RI R 75", "12_21", INFORMATION, "11 12 21 22"),
+        ("R 75 Z RI", "21_12", "", "11 21 12 22"),
+        ("GHz S RI R 75", "21_12", "[Matrix Format] Lower\n", "11 21 22"),
+        ("GHz S RI R 75", "21_12", "[Matrix Format] Upper\n", "11 21 22"),
+    ],
+)
+def test_touchstones_parameters_orders_and_versions_give_one_transmission(options, order, more, entries):
+    ghz, one = np.linspace(3, 7, 201), np.eye(2)
+    s = np.array([[0.1 + 0 * ghz, 0.3 * s21(ghz)], [s21(ghz), -0.2j + 0 * ghz]]).transpose(2, 0, 1)
+    z = (one + s) @ np.linalg.inv(one - s) * (75 if order else 1)
+    h = np.array([[np.linalg.det(z), z[:, 0, 1]], [-z[:, 1, 0], 1 + 0 * ghz]]) / z[:, 1, 1]
+    kinds = {"Z": z, "Y": np.linalg.inv(z), "H": h.transpose(2, 0, 1)}
+    matrices = next((kinds[word] for word in options.upper().split() if word in kinds), s)
+    columns = np.column_stack([matrices[:, int(row) - 1, int(column) - 1] for row, column in entries.split()])
+    header = VERSION_2.format(options=options, order=order, more=more) if order else f"# {options}"
+    np.savetxt("line.s2p", np.c_[ghz, columns.view(float)], header=header, comments="")
+    read = read_transmission(Path("line.s2p"), Path("line.s2p").read_text())
+    assert distance(read["frequency_ghz"], ghz) < 1e-14
+    assert distance(read["s21"], s21(ghz)) < 1e-10
+
+
+@pytest.mark.parametrize("delay_ns", [17, 50, 333])
+@pytest.mark.parametrize(
+    "ghz",
+    [np.linspace(3, 7, 401), np.geomspace(2, 8, 301), np.r_[np.linspace(3, 4.7, 75), np.linspace(4.7, 7, 331)]],
+    ids=["even", "logarithmic", "segments"],
+)
+def test_a_coarse_sweep_gives_the_line_that_a_fine_one_does(ghz, delay_ns):
+    fine = np.linspace(3, 7, 2001)
+    gains = []
+    for name, own, delay in (("fine.s2p", fine, 5), ("coarse.s2p", ghz, delay_ns)):
+        values = np.exp(-2j * np.pi * own * delay) * (1 + 0.08 * np.exp(-2j * np.pi * own * 2.3))
+        (response,) = line_job(touchstone(own, values, name)).posed.signal.origin.instrument.responses
+        times = np.linspace(*response.reach, 4000)
+        gains.append(np.exp(-2j * np.pi * np.outer([-0.3, -0.1, 0.2], times[1:])) @ np.diff(response.step(times)))
+    # The mean delay depends a little on where the points lie, and only moves the gate.
+    ratios = gains[1] / gains[0]
+    slope = np.angle(ratios[-1]) / 0.2
+    assert abs(slope) < 0.2
+    assert distance(ratios, np.exp(1j * slope * np.array([-0.3, -0.1, 0.2]))) < 1e-3
 
 
 def test_a_complex_response_is_read_in_each_of_its_forms():
@@ -268,6 +322,10 @@ def written(name, text):
         (lambda: touchstone(np.linspace(7, 3, 801)), "do not ascend"),
         (lambda: touchstone(ghz := np.linspace(3, 7, 1601), s21(ghz, echo_ns=90)), "late echo"),
         (lambda: touchstone(ghz := np.linspace(3, 7, 801), s21(ghz) * (ghz > 5)), "next to nothing"),
+        (lambda: touchstone(ghz := np.geomspace(2, 8, 301), np.exp(-2j * np.pi * ghz * 3000)), "too coarse"),
+        (lambda: touchstone(np.sort(np.r_[5, 3:7:801j]), (-1.0) ** np.arange(802)), "two different values at 5"),
+        (lambda: touchstone(options="GHz S RI R 50 ! f S11 S12 S21 S22"), "lists S12 before S21"),
+        (lambda: touchstone(options="GHz S XY R 50"), "has `xy`"),
         (lambda: written("a.s1p", "# GHz S RI R 50\n4 1 0\n5 1 0\n"), "is for 1 port"),
         (lambda: written("a.s2p", "# GHz S RI R 50\n4 1 0 one\n"), "cannot be read"),
         (lambda: written("a.s2p", "# GHz S RI R 50\n"), "no rows"),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcqc.errors import InputError
-from hpcqc.files.arrays import as_numbers
+from hpcqc.files.numbers import as_numbers
 from hpcqc.model.pulse import Recording
 from hpcqc.results.text import plan_text
 from hpcqc.units import IndexArray, RealArray

@@ -10,12 +10,11 @@ import numpy as np
 
 from hpcqc.calibration.experiment import Experiment, Measurements
 from hpcqc.errors import InputError, located
-from hpcqc.files.arrays import read_numpy
-from hpcqc.files.columns import Columns
+from hpcqc.files.arrays import read_numpy, read_table
 from hpcqc.files.counts import read_counts
-from hpcqc.files.quadratures import Channels
-from hpcqc.files.text import read_text
-from hpcqc.files.waveforms import from_columns, notes_on, waveform_columns
+from hpcqc.files.names import Stated
+from hpcqc.files.waveforms import is_waveform_name, notes_on, read_waveform
+from hpcqc.job.coefficients import waveform_table
 from hpcqc.job.job import Job
 from hpcqc.job.start import channels_of, require_sane_peak
 from hpcqc.model.pulse import Recording
@@ -33,7 +32,7 @@ _PRINTED = 1e-4  # how far times that were rounded for printing may put the rate
 def read_measurements(path: Path, job: Job) -> Measurements:
     waveforms: dict[str, Recording] = {}
     with located(path):
-        rows, notes = read_counts(path)
+        rows, notes = read_counts(path, Stated("calibrate.count_columns", job.settings.calibrate.count_columns))
         for row in rows:
             if row.waveform not in waveforms:
                 with located(f"line {row.line}: {row.waveform}"):
@@ -55,12 +54,15 @@ def _found(name: str, folder: Path) -> Path:
 
 def _waveform(path: Path, job: Job) -> tuple[Recording, list[str]]:
     """As held samples, and what the user should be told."""
-    gate, given = channels_of(job.bases, job.settings.pulse), read_numpy(path)
-    columns = waveform_columns(read_text(path), gate) if given is None else Columns.from_object(given)
-    _require_frame(columns.header, job)
-    arrays = from_columns(columns, _of_any_length(gate, columns), path)
+    given, rate = read_numpy(path), job.settings.instrument.rate_ghz
+    table = read_table(path, is_waveform_name) if given is None else waveform_table(given)
+    _require_frame("\n".join(table.title).lower(), job)
+    channels = channels_of(job.bases, job.settings.pulse)._replace(duration=None, period=1 / rate if rate else None)
+    stated = Stated("calibrate.waveform_columns", job.settings.calibrate.waveform_columns)
+    arrays = read_waveform(table, channels, stated, path)
     notes = notes_on(arrays) + require_sane_peak(arrays["samples"], job.posed)
-    period, rate = float(arrays["period"]), job.settings.instrument.rate_ghz
+    period = float(arrays["period"])
+    _require_sane_period(period, job)
     period = 1 / rate if rate and math.isclose(period * rate, 1, rel_tol=_PRINTED) else period
     recording = Recording(arrays["samples"], period, bool(arrays["is_held"]))
     if recording.is_staircase:
@@ -71,19 +73,13 @@ def _waveform(path: Path, job: Job) -> tuple[Recording, list[str]]:
     return Recording(recording.means(period, max(round(recording.duration / period), 1)), period, True), notes
 
 
-def _of_any_length(gate: Channels, columns: Columns) -> Channels:
-    """An experiment's length has nothing to do with the gate's, so only that of a sample betrays a wrong unit.
-
-    Nor does a last row that happens to lie on the gate's end make the rows points of a curve.
-    """
-    times = columns.times()
-    span = float(times[-1] - times[0])
-    if not _PERIODS[0] < 1000 * span / (len(times) - 1) / gate.duration < _PERIODS[1]:
+def _require_sane_period(period: float, job: Job) -> None:
+    """An experiment's length has nothing to do with the gate's, so only that of a sample betrays a wrong unit."""
+    if not _PERIODS[0] < 1000 * period / job.bases.default.duration < _PERIODS[1]:
         raise InputError(
-            f"a sample lasts {span / (len(times) - 1):.3g} ns, which looks like a wrong unit. "
+            f"a sample lasts {period:.3g} ns, which looks like a wrong unit. "
             "Give the times in ns, or name their unit in the header, as in time_us."
         )
-    return gate._replace(duration=3 * span)
 
 
 def _require_frame(header: str, job: Job) -> None:

@@ -2,10 +2,11 @@
 
 import math
 import os
+import re
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -14,38 +15,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.errors import InputError, located
-from hpcqc.files.numbers import Sheet, parse_table
+from hpcqc.files.labels import has_row_labels, label_of, matched, state_order, with_numeric_header
+from hpcqc.files.numbers import as_numbers as as_numbers
+from hpcqc.files.sheet import Sheet, parse_sheet
+from hpcqc.files.table import DataTable
 from hpcqc.files.text import read_start, read_text
 from hpcqc.limits import MAX_ARRAY_BYTES, describe_bytes, require_memory
 from hpcqc.units import ComplexArray
 
 _NPY, _ZIP = b"\x93NUMPY", b"PK"
 _SHEETS = (".xlsx", ".ods")
+_COMMA_NUMBER = re.compile(r"(?i)[-+]?\d+(,\d+)?(e[-+]?\d+)?")
+_IMAGINARY_PART = re.compile(r"(?i)im(ag|aginary)?([\W\d_].*)?")
+_DECIMAL = re.compile(r"-?\d+[.,]\d+")
 _TYPED = 5e-3  # how far typing to two decimals moves an entry
-
-
-def as_numbers(value: Any) -> NDArray[Any]:
-    """A finite array from an array, nested lists, a SciPy sparse matrix or a QuTiP Qobj."""
-    for method in ("full", "toarray"):
-        if hasattr(value, method):
-            value = getattr(value, method)()
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise InputError("has rows of different lengths. Give a rectangular array.") from None
-    if array.dtype.kind not in "biufc":
-        raise InputError(f"holds {array.dtype.name} values. Give real or complex numbers.")
-    with np.errstate(all="ignore"):
-        array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
-        if not (np.abs(array) < 1e100).all():
-            raise InputError("holds NaN, infinite or enormous values. Give finite numbers.")
-    return array
 
 
 def as_vector(value: Any, lengths: tuple[int, ...]) -> ComplexArray:
     array = as_numbers(value)
     if array.size not in lengths or array.size != max(array.shape, default=1):
-        raise InputError(f"has {_describe(array)}, but the job needs {_counts(lengths)}. Check it and the job.")
+        raise InputError(
+            f"has {_describe(array)}, but the job needs {_counts(lengths)} in one row or one column. Check both."
+        )
     return array.ravel().astype(complex)
 
 
@@ -95,7 +86,8 @@ def _density_error() -> InputError:
 
 
 def _describe(array: NDArray[Any]) -> str:
-    return f"{' × '.join(map(str, array.shape or (1,)))} numbers"
+    sizes = [size for size in array.shape if size != 1] or [1]
+    return f"{' × '.join(map(str, sizes))} numbers"
 
 
 def _squares(sizes: tuple[int, ...]) -> str:
@@ -109,53 +101,85 @@ def _counts(lengths: tuple[int, ...]) -> str:
 
 def read_vector(path: Path, lengths: tuple[int, ...]) -> ComplexArray:
     """A row or a column of one of these lengths."""
-
-    def fit(table: Sheet) -> list[complex] | None:
-        if {len(row) for row in table.rows} == {len(table.rows)}:  # A wrapped row may look just like one.
-            _refuse_density(np.array(table.rows))
-        return _as_line(table, lengths)
-
     array = _read_binary(path)
-    return as_ket(parse_table(read_text(path), fit, _in_line(lengths)) if array is None else array, lengths)
-
-
-def parse_vector(text: str, lengths: tuple[int, ...]) -> list[complex]:
-    return parse_table(text, lambda table: _as_line(table, lengths), _in_line(lengths))
-
-
-def _as_line(table: Sheet, lengths: tuple[int, ...]) -> list[complex] | None:
-    values = [value for row in table.rows for value in row]
-    widths = [len(row) for row in table.rows]
-    # Two columns could be half as many numbers with decimal commas, or real and imaginary parts.
-    is_wrapped = widths[0] > 2 and len(set(widths[:-1])) <= 1
-    is_line = len(widths) == 1 or max(widths) == 1 or is_wrapped
-    return values if is_line and len(values) in lengths else None
-
-
-def _in_line(lengths: tuple[int, ...]) -> str:
-    return f"{_counts(lengths)} in one row or one column"
+    return as_ket(parse_array(read_text(path)) if array is None else array, lengths)
 
 
 def read_square(path: Path, *sizes: int) -> ComplexArray:
     """A matrix, or Quandary's one column: the real parts column by column, then the imaginary parts."""
-
-    def fit(table: Sheet) -> Any:
-        widths = [len(row) for row in table.rows]
-        for size in (size for size in sizes if widths == [1] * (2 * size**2)):
-            real, imaginary = np.array(table.rows).reshape(2, size, size)
-            return (real + 1j * imaginary).T
-        return table.rows if len(widths) in sizes and set(widths) == {len(widths)} else None
-
     array = _read_binary(path)
-    return as_square(parse_table(read_text(path), fit, _squares(sizes)) if array is None else array, *sizes)
+    if array is None:
+        array = parse_array(read_text(path), wraps=False)
+        size = math.isqrt(array.size // 2)
+        if size in sizes and array.shape == (2 * size**2, 1):
+            real, imaginary = array.reshape(2, size, size)
+            array = (real + 1j * imaginary).T
+    return as_square(array, *sizes)
 
 
-def read_columns(path: Path, lengths: tuple[int, ...]) -> ComplexArray:
-    def fit(table: Sheet) -> Any:
-        return table.rows if len(table.rows) in lengths and len(set(map(len, table.rows))) == 1 else None
+def read_kets(path: Path, lengths: tuple[int, ...]) -> ComplexArray:
+    array = _read_binary(path)
+    if array is None:
+        array, rows, _ = _labelled(_sheet(read_text(path)))
+        array = array[state_order(rows)] if rows else array
+    return as_columns(array, lengths)
 
-    array, wanted = _read_binary(path), f"{_counts(lengths)} rows of one length"
-    return as_columns(parse_table(read_text(path), fit, wanted) if array is None else array, lengths)
+
+def parse_array(text: str, wraps: bool = True) -> NDArray[Any]:
+    """(rows, columns) in the order of any labels. If it `wraps`, all the lines between two brackets are one row."""
+    sheet = _sheet(text)
+    if wraps and sheet.may_wrap:
+        cells = [cell for row in sheet.rows for cell in row.cells]
+        sheet = sheet._replace(rows=[sheet.rows[0]._replace(cells=cells)])
+    values, rows, columns = _labelled(sheet)
+    if 1 not in values.shape:
+        return matched(values, rows, columns)
+    states = rows if len(values) > 1 else columns
+    return values.ravel()[state_order(states)].reshape(values.shape) if len(states) > 1 else values
+
+
+def is_vector(sheet: Sheet) -> bool:
+    """Whether it is one row, which may be wrapped, or one column."""
+    widths = {sum(map(bool, row.cells)) for row in sheet.rows}
+    return len(sheet.rows) == 1 or widths == {1} or sheet.may_wrap or _is_comma_column(sheet)
+
+
+def _sheet(text: str) -> Sheet:
+    sheet = parse_sheet(text)
+    return parse_sheet(text, ";") if _is_comma_column(sheet) else with_numeric_header(sheet)
+
+
+def _is_comma_column(sheet: Sheet) -> bool:
+    """Whether rows such as `0,25` are one number each. As two they would be whole, yet neither times nor 0 and ±1."""
+    rows = [row.cells for row in sheet.rows]
+    if sheet.separator != "," or len(rows) < 2 or not all(_COMMA_NUMBER.fullmatch(",".join(row)) for row in rows):
+        return False
+    is_timed = (np.diff([float(row[0]) for row in rows]) > 0).all()
+    return not is_timed and bool({cell for row in rows for cell in row} - {"0", "1", "-1"})
+
+
+def _labelled(sheet: Sheet) -> tuple[NDArray[Any], list[str], list[str]]:
+    """The numbers, and the states that label the rows and the columns. Words that are no labels are a title."""
+    last = sheet.above[-1].cells if sheet.above else []
+    if parts := [heading for heading in last if _IMAGINARY_PART.fullmatch(heading)]:
+        raise InputError(f"`{parts[0]}` is a column of imaginary parts. Write each number whole, like 0.5+0.5j.")
+    if len(last) == len(sheet.rows[0].cells) and not sheet.above[-1].is_comment and any(map(_DECIMAL.fullmatch, last)):
+        raise InputError(f"line {sheet.above[-1].line} has words among its numbers. Remove them, or begin it with #.")
+    is_header = len(last) == len(sheet.rows[0].cells) and all(map(label_of, last[1:]))
+    table = DataTable.from_sheet(sheet._replace(above=sheet.above[-1:] if is_header else []), lambda heading: False)
+    first = 1 if has_row_labels(table) else 0
+    rows = [label.state for cell in table.columns[0] if first and (label := label_of(cell))]
+    columns = [label.state for heading in table.headings[first:] if (label := label_of(heading))]
+    values = np.column_stack([table.numbers(place) for place in range(first, len(table.columns))])
+    return values, rows, columns if len(columns) == values.shape[1] else []
+
+
+def read_table(source: Path | Any, is_name: Callable[[str], bool]) -> DataTable:
+    """From a file of text or of NumPy's, an array, or a mapping of names to arrays."""
+    given = read_numpy(source) if isinstance(source, Path) else source
+    return (
+        DataTable.from_sheet(parse_sheet(read_text(source)), is_name) if given is None else DataTable.from_object(given)
+    )
 
 
 def read_archive(path: Path) -> dict[str, NDArray[Any]]:

@@ -1,88 +1,121 @@
 """A readout's confusion matrix: row j is what is read when the level is j."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcqc.errors import InputError
-from hpcqc.files.arrays import as_numbers, read_numpy
-from hpcqc.files.columns import Columns
+from hpcqc.files.arrays import read_numpy
+from hpcqc.files.labels import has_row_labels, label_of, matched, with_numeric_header
+from hpcqc.files.names import SKIPPED, Stated, plain
+from hpcqc.files.numbers import as_numbers
+from hpcqc.files.sheet import Sheet, parse_sheet
+from hpcqc.files.table import DataTable
 from hpcqc.files.text import read_text
-from hpcqc.limits import MAX_FITTED_LEVELS
 from hpcqc.units import RealArray
 
+# The words before a state, or over a column of states: whether those were prepared, were read, or do not say.
+WORDS = {"prepared": "prepared", "level": "prepared", "measured": "read", "read": "read", "n": "read"}
+WORDS |= {"": "", "state": "", "prepared state": "prepared", "measured state": "read"}
+_SKIPPED = (*SKIPPED.names, "shots", "total", "sum")
+_EXAMPLE = '["prepared", "n0", "n1"]'
+_PERCENT = re.compile(r"(?<=\d) ?%")
+_WHOLE = re.compile(r"(?i)([.,]0*)?(e\+?0+)?$")  # as in 1.0, a state that was saved like the other numbers
 _ROUNDED = 0.021  # how far from 1 a row that was typed to two decimals may add up
 _FEWEST_COUNTS = 50  # in a row, for it to be taken as counts
-_LEVEL_NAMES = {"level", "state", "prepared", "prep", "initial", "input", "index"}
-_TOTAL_NAMES = {"shots", "total", "sum"}
-_LETTERS = str.maketrans("gefh", "0123")
-_ROW_LABEL = re.compile(r'(?m)^ *"?\|?(?:(?P<digits>\d+)(?=[>⟩])|(?P<letters>[gefh]+))[>⟩]?"?(?=[,;\t ]+"?[\d.])')
-_BARE_HEADER = re.compile(r"(?m)^[A-Za-z]*(?P<readings>[,;\t]0+[,;\t]0*1(?:[,;\t]\d+)*)$")
 
 
-def read_confusion(path: Path) -> RealArray:
-    if (array := read_numpy(path)) is not None:
-        return as_confusion(array)
-    text = _with_plain_labels(_without_percent_signs(read_text(path)))
-    columns = Columns.from_text(text, range(2, MAX_FITTED_LEVELS + 4), "a row of one length for each level")
-    labels, values, lines = columns.labels, columns.values, np.array(columns.lines)
-    levels = [k for k, label in enumerate(labels) if _LEVEL_NAMES & set(label.words) and label.number is None]
-    readings = [k for k, label in enumerate(labels) if label.number is not None]
-    if len(readings) > 1 and columns.are_numbered(readings):
-        readings = columns.in_order(readings)
-    else:
-        readings = [k for k, label in enumerate(labels) if k not in levels and not _TOTAL_NAMES & set(label.words)]
-    rows = np.argsort(values[:, levels[0]], kind="stable") if levels else np.arange(len(values))
-    return as_confusion(values[rows][:, readings], lines[rows].tolist())
-
-
-def _with_plain_labels(text: str) -> str:
-    """A row's label such as |01> or ge as its digits, and pandas' header over its index with names."""
-
-    def digits(found: re.Match[str]) -> str:
-        return (found["digits"] or found["letters"]).translate(_LETTERS)
-
-    def named(found: re.Match[str]) -> str:
-        return "level" + re.sub(r"\d+", r"n\g<0>", found["readings"])
-
-    return _BARE_HEADER.sub(named, _ROW_LABEL.sub(digits, text), count=1)
-
-
-def _without_percent_signs(text: str) -> str:
-    """To the parser, they begin comments."""
-    return "\n".join(line if line.lstrip().startswith("%") else line.replace("%", "") for line in text.split("\n"))
-
-
-def as_confusion(given: Any, lines: list[int] | None = None) -> RealArray:
+def read_confusion(source: Path | Any, stated: Stated) -> RealArray:
     """From probabilities, percentages or counts. Its rows add up to 1."""
-    matrix = as_numbers(given)
+    given = read_numpy(source) if isinstance(source, Path) else source
+    if given is not None:
+        return _normalised(as_numbers(given), may_be_counts=True, is_oriented=False)
+    text = read_text(source)
+    sheet = _with_bare_header(with_numeric_header(parse_sheet(_PERCENT.sub("", text))))
+    table = DataTable.from_sheet(sheet, _is_name)
+    if stated.names and len(stated.names) != len(table.columns):
+        raise InputError(f"has {len(table.columns)} columns, and {stated.key} names {len(stated.names)}. Name each.")
+    matrix, is_oriented = _by_labels(replace(table, headings=stated.names or table.headings), stated)
+    has_percent = any("%" in line for line in text.split("\n")[sheet.rows[0].line - 1 :][:1])
+    return _normalised(matrix, not has_percent, is_oriented)
+
+
+def _is_name(heading: str) -> bool:
+    if label := label_of(heading):
+        return label.word in WORDS
+    return bool(heading) and set(_corner_words(heading)) <= {*WORDS, *_SKIPPED}
+
+
+def _corner_words(heading: str) -> list[str]:
+    """Of `prepared/measured` or `prepared\\measured`. The first is the rows'."""
+    return [word.strip() for word in re.split(r" per |\\", plain(heading))]
+
+
+def _with_bare_header(sheet: Sheet) -> Sheet:
+    """A first row of 0, 1, 2 is a header. So is 0, 1, unless the rows below it are such as well."""
+    first, *rows = sheet.rows
+    is_counting = first.cells == [str(k) for k in range(len(first.cells))]
+    if is_counting and len(rows) > 1 and any(set(row.cells) - {"0", "1"} for row in rows):
+        is_headed = any(all(map(_is_name, row.cells[1:])) and len(row.cells) > 1 for row in sheet.above)
+        return sheet if is_headed else sheet._replace(above=[*sheet.above, first], rows=rows)
+    return sheet
+
+
+def _by_labels(table: DataTable, stated: Stated) -> tuple[RealArray, bool]:
+    """The matrix with a row for each prepared state, and whether the labels say that it is so."""
+    places = range(len(table.columns))
+    if unknown := [heading for heading in table.headings if heading and not _is_name(heading)]:
+        raise InputError(f"`{unknown[0]}` is no label that is known here. Rename it, or {stated.advice(_EXAMPLE)}.")
+    headings = dict(enumerate(table.headings))
+    columns = {place: label for place, heading in headings.items() if (label := label_of(heading))}
+    corners = [place for place in headings if place not in columns and plain(headings[place]) not in _SKIPPED]
+    is_counting = len(places) > 2 and list(table.columns[0]) == [str(k) for k in range(len(table.columns[0]))]
+    if not headings and (has_row_labels(table) or is_counting):
+        corners = [0]
+    if len(corners) > 1 or (headings and not columns):
+        raise InputError(f"its header does not label each reading. Do so there, or {stated.advice(_EXAMPLE)}.")
+
+    rows, row_words = [], set()
+    for corner in corners:
+        row_words.add(_corner_words(headings.get(corner, ""))[0])
+        for row, cell in enumerate(table.columns[corner]):
+            if not ((label := label_of(_WHOLE.sub("", cell))) and label.word in WORDS):
+                raise InputError(f"{table.place(row)}: `{cell}` is no state. Label the rows 0, 1 and so on.")
+            rows.append(label.state)
+            row_words.add(label.word)
+    row_kinds = {WORDS.get(word, "") for word in row_words} - {""}
+    column_kinds = {WORDS[label.word] for label in columns.values()} - {""}
+    if row_kinds & column_kinds or len(row_kinds) > 1 or len(column_kinds) > 1:
+        raise InputError(
+            f"its labels do not tell the prepared states from those read. Do so, or {stated.advice(_EXAMPLE)}."
+        )
+
+    values = np.column_stack([table.numbers(place) for place in columns or places if place not in corners])
+    matrix = matched(values, rows, [label.state for label in columns.values()])
+    is_transposed = "read" in row_kinds or "prepared" in column_kinds
+    return matrix.T if is_transposed else matrix, bool(row_kinds or column_kinds)
+
+
+def _normalised(matrix: RealArray, may_be_counts: bool, is_oriented: bool) -> RealArray:
     if matrix.ndim != 2 or min(matrix.shape) < 2 or matrix.imag.any() or (matrix.real < 0).any():
         raise InputError("is no table of probabilities. Give a row for each level, with a column for each reading.")
     matrix = matrix.real
-    places = [f"line {line}" for line in lines] if lines else [f"row {row}" for row in range(len(matrix))]
-    # A first row of 0, 1 could be level 0's, if that were always read as 1. Level 2 would hardly be so too.
-    if len(matrix) > 2 and _are_labels(matrix[0]) and (matrix.shape[1] > 2 or matrix[2, 1] > matrix[2, 0]):
-        matrix, places = matrix[1:], places[1:]
-    if matrix.shape[1] > 2 and _are_labels(matrix[:, 0]):
-        matrix = matrix[:, 1:]
-    sums = matrix.sum(axis=1)
-    if not (np.array_equal(matrix, np.rint(matrix)) and sums.min() >= _FEWEST_COUNTS):
-        whole = 100 if np.median(sums) > 10 else 1
-        gaps, column_gaps = np.abs(sums / whole - 1), np.abs(matrix.sum(axis=0) / whole - 1)
-        if column_gaps.max() < min(_ROUNDED, gaps.max() / 4) and gaps.max() > 1e-3:
-            raise InputError(
-                f"its columns add up to {whole}, and its rows do not. Transpose it: row j is what is read of level j."
-            )
-        for row in np.flatnonzero(gaps > _ROUNDED):
-            raise InputError(
-                f"{places[row]} adds up to {sums[row]:.4g}, not to {whole}. Give the probability of every reading."
-            )
+    sums, column_sums = matrix.sum(axis=1), matrix.sum(axis=0)
+    unevenness = np.ptp(sums)
+    if not is_oriented and unevenness > 1e-3 * sums.max() and np.ptp(column_sums) < unevenness / 4:
+        raise InputError(
+            f"its columns add up alike, to {column_sums[0]:.4g}, and its rows do not. Transpose it, so that row j is "
+            "what is read of level j, or head its columns `prepared 0`, `prepared 1` and so on."
+        )
+    is_counts = may_be_counts and np.array_equal(matrix, np.rint(matrix)) and sums.min() >= _FEWEST_COUNTS
+    whole = 100 if np.median(sums) > 10 else 1
+    gaps = np.abs(sums / whole - 1)
+    if not is_counts and gaps.max() > _ROUNDED:
+        raise InputError(
+            f"the readings of state {gaps.argmax()} add up to {sums[gaps.argmax()]:.4g}, not to {whole}. "
+            "Give the probability of every reading."
+        )
     return np.asarray(matrix / sums[:, None])
-
-
-def _are_labels(numbers: RealArray) -> bool:
-    """As 0, 1, 2 are, or 00, 01, 10, 11."""
-    is_whole = np.array_equal(numbers, np.rint(numbers))
-    return is_whole and numbers[:2].tolist() == [0, 1] and bool((np.diff(numbers) > 0).all())

@@ -1,7 +1,5 @@
-"""An instrument's measured response: against time, or as a Touchstone file."""
+"""A line's response against time: to an impulse, to a step, or as a filter's taps."""
 
-import re
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,78 +7,91 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.errors import InputError
-from hpcqc.files.arrays import as_numbers, read_numpy
-from hpcqc.files.columns import AGAINST_FREQUENCY, Columns
-from hpcqc.files.labels import Role
+from hpcqc.files.arrays import read_numpy
+from hpcqc.files.columns import Columns, read_columns
+from hpcqc.files.names import ANGLES, TIMES, Quantity, Stated, Vocabulary
+from hpcqc.files.sheet import parse_sheet
+from hpcqc.files.table import DataTable
 from hpcqc.files.text import read_text
 from hpcqc.files.touchstone import is_touchstone, read_transmission
+from hpcqc.units import RealArray
 
-_ANALYSER = re.compile(r"(?im)^\W*(freq\w*[^:=\n]*$|[kmg]?hz +s\b)")  # the header of a network analyser's file
+_KINDS = {
+    "impulse": ("impulse", "impulse response"),
+    "step": ("step", "step response"),
+    "taps": ("tap", "taps", "fir tap", "fir taps"),
+    "unsaid": ("h", "response", "value"),  # An impulse response, unless it could well be one of the others.
+}
+_PARTS = {"re": ("re", "real"), "im": ("im", "imag"), "mag": ("mag", "amp", "amplitude"), "phase": ("phase",)}
+_ANY_SCALE = {"": 1.0, "v": 1.0, "mv": 1e-3, "1 per ns": 1.0, "1 per s": 1.0}
+_OTHER_KINDS = r"\b(step|taps?|fir|frequency response|transfer function|s21)\b"
+_SAME_TIME = 0.02  # of a period
 
 
-def read_response(path: Path, controls: int) -> NDArray[Any] | dict[str, NDArray[Any]]:
-    """As `as_response`, or as `read_transmission`."""
-    given = read_numpy(path)
+def _quantities(kind: str) -> list[Quantity]:
+    names, doubted_by = _KINDS[kind], _OTHER_KINDS if kind == "unsaid" else ""
+    quantities = [Quantity(f"{kind} re", names, _ANY_SCALE, "", True, doubted_by)]
+    for part, words in _PARTS.items():
+        own = words if kind == "unsaid" else tuple(f"{name} {word}" for name in names for word in words)
+        units, default = (ANGLES, None) if part == "phase" else (_ANY_SCALE, "")
+        quantities.append(Quantity(f"{kind} {part}", own, units, default, True, doubted_by))
+    return quantities
+
+
+VOCABULARY = Vocabulary(
+    [
+        Quantity("time", ("t", "time", "tau", "delay"), TIMES, "ns"),
+        Quantity("sample", ("sample",)),
+        *(quantity for kind in _KINDS for quantity in _quantities(kind)),
+    ],
+    '["time_ns", "impulse"], or with "step" or "tap"',
+    {r"^f(req|\b|_)|hz\b|\bs_?21": "is against frequency. Give the response against time, or as a .s2p file."},
+)
+
+
+def read_response(source: Path | Any, period: float, stated: Stated) -> NDArray[Any] | dict[str, NDArray[Any]]:
+    """An impulse response as (points, 1 + lines), real or complex, with the time first, in ns.
+
+    Taps or a step response are such an array under the name `taps` or `step`. A Touchstone file gives what
+    `read_transmission` does. `period` is that of the generator's samples.
+    """
+    given = read_numpy(source) if isinstance(source, Path) else source
     if given is not None:
-        return as_response(given)
-    text, wanted = read_text(path), "rows of a time and a value" + f", or {controls} values" * (controls > 1)
-    if is_touchstone(path, text):
-        return read_transmission(path, text)
-    try:
-        columns = Columns.from_text(text, range(2, 3 + 2 * controls), wanted)
-    except InputError:
-        if _ANALYSER.search(text[:5000]):
-            raise InputError(AGAINST_FREQUENCY) from None
-        raise
-    return _response(columns)
+        table = DataTable.from_object(given)
+    elif is_touchstone(source, text := read_text(source)):
+        return read_transmission(source, text)
+    else:
+        table = DataTable.from_sheet(parse_sheet(text), VOCABULARY.knows)
+    columns = read_columns(table, VOCABULARY, stated, ["time", *(f"h{k}" for k in range(len(table.columns) - 1))])
+    kinds = [kind for kind in _KINDS if any(columns.having(f"{kind} {part}") for part in _PARTS)]
+    if len(kinds) != 1:
+        raise InputError(f"has {len(kinds) or 'no'} kinds of response. Give one, and {columns.advice}.")
+    kind = kinds[0]
+    values = np.column_stack(columns.complex_values(*(f"{kind} {part}" for part in _PARTS)))
+    times = _tap_times(columns, len(values), period) if kind == "taps" else columns.ascending("time")
+    if kind == "unsaid":
+        _require_impulse(times, values, period, columns.advice)
+    response = np.column_stack([times, values])
+    return {kind: response} if kind in ("taps", "step") else response
 
 
-def as_response(given: Any) -> NDArray[Any]:
-    """(points, 1 + responses) real or complex, with the time first, in ns."""
-    if isinstance(given, Mapping):
-        return _response(Columns.from_object(dict(_real_columns(given))))
-    values = as_numbers(given)
-    real = _response(Columns.from_object(values.real))
-    if not values.imag.any():
-        return real
-    if values[:, 0].imag.any():
-        raise InputError("has complex times. Give a row for each time, with the time first.")
-    return values
+def _tap_times(columns: Columns, count: int, period: float) -> RealArray:
+    """Without times, they are one sample apart. Times that were rounded for printing go back onto the samples."""
+    if columns.having("time"):
+        samples = columns.ascending("time") / period
+    elif columns.having("sample"):
+        samples = columns.ascending("sample")
+    else:
+        samples = np.arange(count, dtype=float)
+    is_rounded = np.abs(samples - np.rint(samples)).max() < _SAME_TIME and len(set(np.rint(samples))) == count
+    return period * (np.rint(samples) if is_rounded else samples)
 
 
-def _real_columns(given: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
-    for name, value in given.items():
-        if np.iscomplexobj(value):
-            yield from ((f"re {name}", np.real(value)), (f"im {name}", np.imag(value)))
-        else:
-            yield name, value
-
-
-def _response(columns: Columns) -> NDArray[Any]:
-    """A lone column of values may have any name."""
-    times, data = columns.times(), columns.data
-    if logarithmic := [k for k in data if {"db", "dbm"} & set(columns.labels[k].words)]:
-        raise InputError(f"{columns.quoted(logarithmic)} is in decibels, which have no sign. Give linear values.")
-    if columns.having("phase") or (columns.having("p") and columns.having("q")):
-        return np.column_stack([times, *_complex_columns(columns)])
-    if len(data) > 1 and not (columns.are_unnamed(data) or columns.are_numbered(data)):
-        raise InputError(f"{columns.quoted(data)} do not say which control each is for. Name them h0, h1 and so on.")
-    return np.column_stack([times, columns.values[:, columns.in_order(data)]])
-
-
-def _complex_columns(columns: Columns) -> list[NDArray[Any]]:
-    """From real and imaginary parts, or from magnitudes and phases."""
-    seconds = columns.having("phase") or columns.having("q")
-    firsts = columns.in_order([k for k in columns.data if k not in seconds])
-    role: Role = "amplitude" if columns.having("phase") else "p"
-    numbers = [[columns.labels[k].number for k in own] for own in (firsts, seconds)]
-    if firsts != columns.having(role) or numbers[0] != numbers[1] or len(set(numbers[0])) < len(firsts):
-        raise InputError(
-            f"{columns.quoted(columns.data)} are no pairs. Name them re0, im0, re1, im1 and so on, or mag0, phase0_deg."
-        )
-    if role == "p":
-        return [columns.values[:, re] + 1j * columns.values[:, im] for re, im in zip(firsts, seconds, strict=True)]
-    angles, doubts = zip(*map(columns.angles, seconds), strict=True)
-    if any(doubts):
-        raise InputError(f"{columns.quoted(seconds)} has no unit. Name it phase_rad or phase_deg.")
-    return [columns.values[:, size] * np.exp(1j * angle) for size, angle in zip(firsts, angles, strict=True)]
+def _require_impulse(times: RealArray, values: NDArray[Any], period: float, advice: str) -> None:
+    if np.allclose(np.diff(times), period, rtol=_SAME_TIME, atol=0):
+        doubt = "has a row for each of the generator's samples, so it may be a filter's taps"
+    elif (np.abs(values[-1]) > np.abs(values).max(axis=0) / 2).any():
+        doubt = "ends high, so it may be the response to a step"
+    else:
+        return
+    raise InputError(f"{doubt}, or an impulse response. Say which in the header, or {advice}.")

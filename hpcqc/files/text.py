@@ -1,6 +1,5 @@
-"""Files as bytes and as text, in whatever encoding an editor or a spreadsheet chose."""
+"""Files as bytes and as text."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
@@ -9,15 +8,13 @@ from typing import Any
 from hpcqc.errors import InputError
 from hpcqc.limits import MAX_TEXT_BYTES, describe_bytes
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 # What word processors make of spaces and minus signs, and the marks that leave no trace on the screen.
 _TYPOGRAPHY = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
+_NOT_UTF_8 = (
+    'is not text in UTF-8. If it is the file that you meant, save it in that encoding, which spreadsheets call "CSV '
+    'UTF-8".'
+)
 
 
 def unreadable(error: OSError | ValueError) -> InputError:
@@ -38,25 +35,18 @@ def read_start(path: Path, count: int) -> bytes:
 
 def read_text(path: Path) -> str:
     """The file's text, with newlines as \\n."""
-    data = read_start(path, MAX_TEXT_BYTES + 1)
-    if len(data) > MAX_TEXT_BYTES:
+    try:
+        with path.open(encoding="utf-8-sig") as file:
+            text = file.read(MAX_TEXT_BYTES + 1)
+    except UnicodeDecodeError:
+        raise InputError(_NOT_UTF_8) from None
+    except (OSError, ValueError) as error:
+        raise unreadable(error) from None
+    if len(text) > MAX_TEXT_BYTES:
         raise InputError(f"is larger than the limit for text, {describe_bytes(MAX_TEXT_BYTES)}. Save arrays as .npy.")
-    text = _decode(data)
-    if text is None or _CONTROL_CHARACTERS.search(text):
-        raise InputError("is not text in UTF-8, UTF-16 or Windows-1252. Check that it is the file that you meant.")
-    return re.sub(r"\r+\n?", "\n", text.translate(_TYPOGRAPHY))
-
-
-def _decode(data: bytes) -> str | None:
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
-    if not encodings and b"\0" in data:
-        encodings = ["utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return None
+    if _CONTROL_CHARACTERS.search(text):
+        raise InputError(_NOT_UTF_8)
+    return text.translate(_TYPOGRAPHY)
 
 
 def read_toml(path: Path) -> dict[str, Any]:

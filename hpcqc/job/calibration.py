@@ -1,10 +1,12 @@
 """[calibrate] as the unknowns of a fit, and [offsets] as the device that one found."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcqc.files.confusion import as_confusion, read_confusion
+from hpcqc.files.confusion import read_confusion
+from hpcqc.files.names import Stated
 from hpcqc.job.fit import Fit
 from hpcqc.job.inputs import Reader
 from hpcqc.job.robust import build_parameters
@@ -52,7 +54,9 @@ def build_calibration(settings: Settings, problem: Problem, reader: Reader) -> C
         parameters = _by_transitions_alone(parameters, problem.device, reader.notes)
     keys, confusion, fit = {one.key for one in parameters if one.size}, None, None
     if settings.calibrate.readout is not None:
-        with reader.content("calibrate.readout", read_confusion, as_confusion) as content:
+        stated = Stated("calibrate.readout_columns", settings.calibrate.readout_columns)
+        read = functools.partial(read_confusion, stated=stated)
+        with reader.content("calibrate.readout", read, read) as content:
             confusion = content
     if settings.offsets.fit is not None:
         with reader.content("offsets.fit", lambda path: None, lambda given: given) as content:

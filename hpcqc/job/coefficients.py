@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -14,10 +15,13 @@ from numpy.typing import NDArray
 
 from hpcqc.errors import InputError
 from hpcqc.files import hdf5
-from hpcqc.files.arrays import as_vector, parse_vector, read_numpy
-from hpcqc.files.quadratures import Channels
+from hpcqc.files.arrays import as_vector, is_vector, parse_array, read_numpy
+from hpcqc.files.names import Stated
+from hpcqc.files.numbers import as_numbers
+from hpcqc.files.sheet import parse_sheet
+from hpcqc.files.table import DataTable
 from hpcqc.files.text import read_text
-from hpcqc.files.waveforms import as_recording, from_columns, is_table, waveform_columns
+from hpcqc.files.waveforms import Channels, is_waveform_name, read_waveform
 from hpcqc.model.bases import Bases
 from hpcqc.model.pulse import Pulse, PulseBasis, Recording
 from hpcqc.problem.problem import Problem
@@ -61,13 +65,13 @@ def put_pulse(file: h5py.File, pulse: Pulse) -> None:
         hdf5.put(file, f"basis/{name}", arrays[name], units)
 
 
-def read_saved(path: Path, bases: Bases, channels: Channels) -> Saved:
+def read_saved(path: Path, bases: Bases, channels: Channels, stated: Stated) -> Saved:
     """The caller names the file in any complaint."""
     if not hdf5.is_hdf5(path):
         given = read_numpy(path)
         if given is None:
-            return _from_text(read_text(path), bases, channels, path)
-        return _from_numpy(given, bases, channels)
+            return _from_text(path, bases, channels, stated)
+        return as_saved(given, bases, channels, stated)
     with hdf5.reading(path) as file:
         if hdf5.kind_of(file):
             arrays = {name: hdf5.get(file, f"basis/{name}") for name in _BASIS_UNITS if name in file["basis"]}
@@ -77,51 +81,55 @@ def read_saved(path: Path, bases: Bases, channels: Channels) -> Saved:
         return hdf5.get(file, "pcof")
 
 
-def _from_numpy(given: Saved, bases: Bases, channels: Channels) -> Saved:
-    if not isinstance(given, dict):
-        return as_recording(given, channels) if is_table(given, channels) else as_vector(given, tuple(bases.by_size))
-    if "coefficients" not in given:
-        return as_recording(given, channels)
-    if "p_mhz" not in given:
-        return as_vector(given["coefficients"], tuple(bases.by_size))
-    # Our own export holds both the coefficients and the samples. The first serve only splines that they fit.
+def as_saved(given: Any, bases: Bases, channels: Channels, stated: Stated) -> Saved:
+    """From an array, or from arrays by name. An array is a waveform if it is as wide as one."""
+    if not isinstance(given, Mapping):
+        array = as_numbers(given)
+        if array.ndim != 2 or len(array) == 1 or not (array.shape[1] in channels.widths or stated.names):
+            return as_vector(array, tuple(bases.by_size))
+    elif "coefficients" in given:
+        if "p_mhz" not in given:
+            return as_vector(given["coefficients"], tuple(bases.by_size))
+        if (saved := _exported_coefficients(given, bases)) is not None:
+            return saved
+    return read_waveform(waveform_table(given), channels, stated)
+
+
+def waveform_table(given: Any) -> DataTable:
+    """Of an array or of arrays by name. Our own export holds much beside its samples."""
+    if isinstance(given, Mapping) and "coefficients" in given:
+        given = {name: given[name] for name in ("time_ns", "p_mhz", "q_mhz", "duration_ns", "frame") if name in given}
+    return DataTable.from_object(given)
+
+
+def _exported_coefficients(given: Mapping[str, Any], bases: Bases) -> Saved | None:
+    """Our own export holds both the coefficients and the samples. The first serve only splines that they fit."""
     if bases.default.is_held:
-        return as_recording(given, channels)
+        return None
     stated = {name: given[f"basis_{name}"] for name in _BASIS_UNITS if f"basis_{name}" in given}
     pulse = as_pulse({"coefficients": given["coefficients"], **stated}) if len(stated) == len(_BASIS_UNITS) else None
     if pulse and bases.admits(pulse.basis):
         return pulse_arrays(pulse)
-    is_same_length = math.isclose(float(given.get("duration_ns", 0)), channels.duration, rel_tol=1e-12)
+    is_same_length = math.isclose(float(given.get("duration_ns", 0)), bases.default.duration, rel_tol=1e-12)
     sizes = bases.by_size if is_same_length and not pulse else [bases.default.size]
     if given["coefficients"].size in sizes and "instrument" not in given:
         return as_vector(given["coefficients"], tuple(sizes))
-    return as_recording(given, channels)
+    return None
 
 
-def _from_text(text: str, bases: Bases, channels: Channels, path: Path) -> Saved:
-    """A waveform is tried first, since a table may happen to have as many numbers as the job has coefficients."""
+def _from_text(path: Path, bases: Bases, channels: Channels, stated: Stated) -> Saved:
+    """One row or one column holds coefficients, and any other table a waveform."""
+    text = read_text(path)
     if ("[spline]" if bases.default.is_held else "[p, q][sample]") in text[:200]:
         raise InputError("holds the coefficients of the other pulse.shape. Give the result itself, or its CSV.")
-    if (stated := _stated_basis(text, channels.controls)) and bases.admits(stated):
-        return pulse_arrays(Pulse(stated, as_coefficients(np.array(parse_vector(text, (stated.size,))), stated)))
-    columns, sizes = None, tuple(bases.by_size)
-    with suppress(InputError):
-        columns = waveform_columns(text, channels)
-        return from_columns(columns, channels, path)
-    try:
-        if columns is None or not columns.having("time"):
-            return as_vector(parse_vector(text, sizes), sizes)
-    except InputError:
-        # Which complaint helps depends on which of the two was meant.
-        is_timed = columns is not None and (any(one.name for one in columns.labels) or _ascends(columns.values[:, 0]))
-        if not is_timed and not re.search(r"(?im)^\W*(t|time)(?![a-z])", text[:2000]):
-            raise
-    return from_columns(columns or waveform_columns(text, channels), channels, path)
-
-
-def _ascends(values: RealArray) -> bool:
-    """Mostly, since rows may be out of order."""
-    return bool(np.mean(np.diff(values) > 0) > 0.75)
+    if not is_vector(sheet := parse_sheet(text)):
+        return read_waveform(DataTable.from_sheet(sheet, is_waveform_name), channels, stated, path)
+    if sheet.above and any(map(is_waveform_name, sheet.above[-1].cells[:1])) and not sheet.above[-1].is_comment:
+        raise InputError("is a waveform with only one row or one column. Give it times, and two rows or more.")
+    values = parse_array(text)
+    if (basis := _stated_basis(text, channels.controls)) and bases.admits(basis):
+        return pulse_arrays(Pulse(basis, as_coefficients(values, basis)))
+    return as_vector(values, tuple(bases.by_size))
 
 
 def _stated_basis(text: str, controls: int) -> PulseBasis | None:
@@ -163,7 +171,8 @@ def for_problem(saved: Saved, problem: Problem) -> tuple[RealArray, list[str]]:
     if isinstance(source, Recording) and not (basis.is_held and abs(source.duration - basis.duration) < source.period):
         source = _with_idle_q(source, problem)
     own = "samples" if basis.is_held else "splines, carriers"
-    return problem.signal.fitted(source), [f"the pulse was refitted to this job's {own} and duration"] * (not is_same)
+    notes = [] if is_same else [f"the pulse was refitted to this job's {own} and duration"]
+    return problem.signal.fitted(source), notes
 
 
 def _with_idle_q(recording: Recording, problem: Problem) -> Recording:

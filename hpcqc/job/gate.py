@@ -7,6 +7,7 @@ import numpy as np
 from hpcqc.errors import InputError, located
 from hpcqc.files.arrays import as_square, read_square
 from hpcqc.job.inputs import Reader
+from hpcqc.job.qobjs import require_qudits
 from hpcqc.job.schema import GateTable, TargetTable
 from hpcqc.model.gates import Sizes, named_gate, side_by_side
 from hpcqc.units import ComplexArray
@@ -45,6 +46,8 @@ def nearest_orthonormal(columns: ComplexArray) -> ComplexArray:
 def _matrix(place: str, part: GateTable, sizes: Sizes, reader: Reader) -> ComplexArray:
     size = math.prod(sizes)
     if part.gate is None:
+        with located(f"{place}.file"):
+            require_qudits(reader.sources[f"{place}.file"], sizes)
         return _read(f"{place}.file", size, part.on, reader)
     if part.gate in ("x", "z") and len(part.on or ()) > 1:
         reader.notes.append(
@@ -60,7 +63,9 @@ def _read(key: str, size: int, on: list[int] | None, reader: Reader) -> ComplexA
         with reader.content(key, lambda path: read_square(path, size), lambda x: as_square(x, size)) as given:
             gate = as_square(given, size)
     except InputError as error:
-        raise InputError(f"{error}" + f" With on = {on}, the gate is {size} × {size}." * bool(on)) from None
+        if not on:
+            raise
+        raise InputError(f"{error} With on = {on}, the gate is {size} × {size}.") from None
     unitary = nearest_orthonormal(gate)
     distance = np.abs(gate - unitary).max()
     if distance <= EXACT:

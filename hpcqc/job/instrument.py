@@ -1,22 +1,26 @@
 """[instrument] as a waveform generator."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hpcqc.errors import InputError
-from hpcqc.files.responses import as_response, read_response
-from hpcqc.job.inputs import Reader, for_each
+from hpcqc.files.names import Stated
+from hpcqc.files.responses import read_response
+from hpcqc.job.inputs import Reader, Stored, for_each
 from hpcqc.job.schema import InstrumentTable, Settings
 from hpcqc.job.transmission import fitted_responses
 from hpcqc.limits import MAX_COEFFICIENTS, require_at_most
-from hpcqc.model.instrument import Delayed, Gaussian, Instrument, Measured, Response, Unfiltered
+from hpcqc.model.instrument import Delayed, Gaussian, Instrument, Measured, MeasuredStep, Response, Taps, Unfiltered
 from hpcqc.model.qudits import Device
 from hpcqc.problem.problem import Problem
 from hpcqc.signals.generator import Generated
-from hpcqc.units import GHZ
+from hpcqc.units import GHZ, RealArray
 
 _ROUND_OFF = 1e-9
 _BRIEFEST = 0.01  # of a period
@@ -116,22 +120,34 @@ def _responses(settings: Settings, controls: int, device: Device | None, reader:
     if table.response is None:
         widths = for_each("instrument.bandwidth_ghz", table.bandwidth_ghz or [0.0], controls, "controls")
         return tuple(Gaussian(GHZ * width) if width else Unfiltered() for width in widths)
-    with reader.content("instrument.response", lambda path: read_response(path, controls), as_response) as given:
-        if isinstance(given, dict):
-            return fitted_responses(given, settings, device, reader.notes)
-        times, columns = given[:, 0].real, list(given.T[1:])
-        responses = [Measured(times, column) for column in for_each("its columns", columns, controls, "controls")]
-        if np.ptp(times) * (table.rate_ghz or 0) < _BRIEFEST:
+    period = 1 / (table.rate_ghz or 1)
+    read = functools.partial(read_response, period=period, stated=Stated("instrument.columns", table.columns))
+    is_stored = isinstance(reader.sources["instrument.response"], Stored)
+    with reader.content("instrument.response", read, read) as given:
+        if isinstance(given, dict) and "s21" in given:
+            return fitted_responses(given, settings, device, reader.notes, is_stored)
+        kind, rows = next(iter(given.items())) if isinstance(given, dict) else ("impulse", given)
+        times, columns = rows[:, 0].real, for_each("its columns", list(rows.T[1:]), controls, "controls")
+        if len(times) > 1 and np.ptp(times) < _BRIEFEST * period:
             raise InputError(
                 f"lasts {np.ptp(times):.3g} ns, far less than a sample, which looks like a wrong unit. "
                 "Give the times in ns, or name their unit in the header, as in time_s."
             )
-        for one in responses:
-            if not abs(one.areas[-1]) > 1e-3 * np.abs(one.values).max() * np.diff(times).min():
-                raise InputError("has no area, so a constant would not pass. Give the response of the envelope.")
-    if any(abs(one.values[-1]) > 0.5 * np.abs(one.values).max() > abs(one.values[0]) for one in responses):
-        reader.notes.append("instrument.response: ends high, like a step's response. If it is one, give its derivative")
-    return tuple(responses)
+        return tuple(_tabulated(kind, times, column) for column in columns)
+
+
+def _tabulated(kind: str, times: RealArray, values: NDArray[Any]) -> Response:
+    response: Response
+    if kind == "taps":
+        response, gain = Taps(times[values != 0], values[values != 0]), values.sum()
+    elif kind == "step":
+        response, gain = MeasuredStep(times, values), values[-1]
+    else:
+        response = Measured(times, values)
+        gain = response.areas[-1] / np.diff(times).min()
+    if not abs(gain) > 1e-3 * np.abs(values).max():
+        raise InputError("has no area, so a constant would not pass. Give the response of the envelope.")
+    return response
 
 
 def instrument_doubts(instrument: Instrument | None, problem: Problem) -> Iterator[str]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from hpcqc.errors import InputError, located
-from hpcqc.files.arrays import as_numbers, read_archive
+from hpcqc.files.arrays import read_archive
+from hpcqc.files.numbers import as_numbers
 from hpcqc.job.inputs import Arrays, Reader
 from hpcqc.job.validation import nearest
 from hpcqc.limits import MAX_LEVELS, require_at_most, require_memory

@@ -1,17 +1,15 @@
 """[start] as coefficients."""
 
 import functools
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcqc.errors import InputError, located
-from hpcqc.files.arrays import as_numbers
-from hpcqc.files.quadratures import Channels
-from hpcqc.files.waveforms import as_recording, is_table, notes_on
-from hpcqc.job.coefficients import Saved, as_pulse, for_problem, pulse_arrays, read_saved
+from hpcqc.files.names import Stated
+from hpcqc.files.waveforms import Channels, notes_on
+from hpcqc.job.coefficients import Saved, as_pulse, as_saved, for_problem, pulse_arrays, read_saved
 from hpcqc.job.inputs import Reader
 from hpcqc.job.pulse import per_control
 from hpcqc.job.schema import PulseTable, StartTable
@@ -26,20 +24,18 @@ _FAR_ABOVE, _FAR_BELOW = 50.0, 1e-2  # times the limit; rad/ns that are read as 
 
 def channels_of(bases: Bases, table: PulseTable) -> Channels:
     has_q = tuple(bool(has_q or any(bases.oscillators)) for has_q in bases.system.has_q)
-    return Channels(bases.default.duration, has_q, 1.0 if table.max_amplitude else MHZ)
+    basis = bases.default
+    unit = "rad per ns" if table.max_amplitude else "mhz"
+    return Channels(has_q, unit, basis.duration, basis.knot_spacing if basis.is_held else None)
 
 
-def read_pulse(source: Any, bases: Bases, table: PulseTable) -> Saved:
+def read_pulse(source: Any, bases: Bases, table: PulseTable, columns: list[str] | None = None) -> Saved:
     """From a file or an object. A Result stands for its pulse, and a table or named columns for a waveform."""
-    channels = channels_of(bases, table)
+    channels, stated = channels_of(bases, table), Stated("start.columns", columns)
     if isinstance(source, Path):
-        return read_saved(source, bases, channels)
+        return read_saved(source, bases, channels, stated)
     source = getattr(source, "pulse", source)
-    if isinstance(source, Pulse):
-        return pulse_arrays(source)
-    if isinstance(source, Mapping) or is_table(as_numbers(source), channels):
-        return as_recording(source, channels)
-    return as_numbers(source)
+    return pulse_arrays(source) if isinstance(source, Pulse) else as_saved(source, bases, channels, stated)
 
 
 def basis_of(saved: Saved, bases: Bases) -> PulseBasis:
@@ -49,11 +45,11 @@ def basis_of(saved: Saved, bases: Bases) -> PulseBasis:
     return bases.default if isinstance(saved, dict) else bases.by_size.get(saved.size, bases.default)
 
 
-def starting_basis(bases: Bases, table: PulseTable, reader: Reader) -> PulseBasis:
+def starting_basis(bases: Bases, table: PulseTable, reader: Reader, columns: list[str] | None = None) -> PulseBasis:
     """Reads any `start.file`."""
     if "start.file" not in reader.sources:
         return bases.default
-    read = functools.partial(read_pulse, bases=bases, table=table)
+    read = functools.partial(read_pulse, bases=bases, table=table, columns=columns)
     with reader.content("start.file", read, read) as saved:
         basis = basis_of(saved, bases)
     if basis.size != bases.default.size and not isinstance(saved, dict):
@@ -107,11 +103,11 @@ def require_sane_peak(samples: ComplexArray, problem: Problem) -> list[str]:
     found = f"a peak of {largest / limit:.3g} times the limit looks like a wrong unit"
     fix = (
         "A waveform is in the unit of the job's limit, and Quandary's in GHz, unless its header says otherwise, "
-        "as in p_ghz or `# in rad/ns`"
+        "as in p_ghz or p_rad_per_ns"
     )
     if largest > _FAR_ABOVE * limit:
         raise InputError(f"{found}. {fix}.")
-    return [f"{found}. {fix}"] * bool(0 < largest < _FAR_BELOW * limit)
+    return [f"{found}. {fix}"] if 0 < largest < _FAR_BELOW * limit else []
 
 
 def _require_sane_size(coefficients: RealArray, problem: Problem) -> None:

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from hpcqc.errors import InputError, located
-from hpcqc.files.arrays import as_columns, as_ket, as_square, as_vector, read_columns, read_square, read_vector
-from hpcqc.files.numbers import parse_number
+from hpcqc.files.arrays import as_columns, as_ket, as_square, as_vector, read_kets, read_square, read_vector
+from hpcqc.files.numbers import as_number
 from hpcqc.job.gate import EXACT, ROUNDED, build_gate, nearest_orthonormal
 from hpcqc.job.inputs import Reader
+from hpcqc.job.qobjs import qudit_sizes, require_qudits
 from hpcqc.job.schema import Settings, TargetTable
 from hpcqc.job.tables import ANY, GHZ_STATE
 from hpcqc.limits import require_memory
@@ -30,6 +31,7 @@ from hpcqc.units import ComplexArray
 def build_target(settings: Settings, system: System, device: Device | None, is_open: bool, reader: Reader) -> Target:
     """With E columns, or one for each pair of states."""
     table, sizes = settings.target, _sizes(settings, system, device)
+    _require_qudits(sizes, device, reader)
     essential, size = system.subspace, len(system.essential)
     is_whole = table.initial_states is None and table.initial_state in (None, ANY)
     if is_whole and (needed := 80 * system.levels * size) > 1e8:
@@ -111,6 +113,18 @@ def _sizes(settings: Settings, system: System, device: Device | None) -> Sizes:
     return sizes
 
 
+def _require_qudits(sizes: Sizes, device: Device | None, reader: Reader) -> None:
+    """Of every Qobj in the job but the gates, which may act on some qudits alone."""
+    if device:
+        levels = [qudit.levels for qudit in device.qudits]
+    else:
+        levels = max(qudit_sizes(reader.sources["system.matrices"]), key=len, default=[])
+    for key, source in reader.sources.items():
+        if not key.endswith(".file") or (key == "target.file" and not device):
+            with located(key):
+                require_qudits(source, sizes, levels)
+
+
 def _state(key: str, value: Any, essential: Subspace, sizes: Sizes, reader: Reader) -> ComplexArray:
     """(N, 1) from an essential state's number, from a name, or from amplitudes of the essential states or of all."""
     _, size = lengths = essential.shape
@@ -122,7 +136,7 @@ def _state(key: str, value: Any, essential: Subspace, sizes: Sizes, reader: Read
             state = ghz_state(sizes)
     elif isinstance(value, list):
         with located(key):
-            state = as_vector([_amplitude(item) for item in value], lengths)
+            state = as_vector([as_number(str(item)) for item in value], lengths)
     elif type(value) is int and 0 <= value < size:
         state = essential.units([value])[:, 0]
     else:
@@ -145,7 +159,7 @@ def build_states(key: str, value: Any, essential: Subspace, reader: Reader) -> C
     """(N, K) from essential states' numbers, or from columns of amplitudes."""
     lengths, size = essential.shape, essential.shape[1]
     if key in reader.sources:
-        with reader.content(key, lambda path: read_columns(path, lengths), lambda x: as_columns(x, lengths)) as given:
+        with reader.content(key, lambda path: read_kets(path, lengths), lambda x: as_columns(x, lengths)) as given:
             return _normalised(key, as_columns(list(given.T), lengths), essential, reader)
     if not (isinstance(value, list) and value and all(type(item) is int and 0 <= item < size for item in value)):
         raise InputError(
@@ -182,10 +196,3 @@ def _joined(initial: ComplexArray, target: ComplexArray, reader: Reader) -> tupl
     rank = int(np.count_nonzero(np.linalg.eigvalsh(before) > ROUNDED))
     spanning = np.linalg.eigh(before)[1][:, -rank:] if rank < len(before) else np.eye(rank)
     return nearest_orthonormal(initial @ spanning), nearest_orthonormal(target @ spanning), True
-
-
-def _amplitude(item: Any) -> complex:
-    number = parse_number(str(item)) if isinstance(item, int | float | str) else None
-    if number is None:
-        raise InputError(f'{item!r} is not a finite number. Write amplitudes like 0.5, or "0.5+0.5j".')
-    return number

@@ -9,7 +9,7 @@ from hpcqc.job.inputs import Arrays
 from hpcqc.job.schema import Settings
 from hpcqc.model.instrument import Measured
 from hpcqc.model.qudits import Device
-from hpcqc.model.transmission import TOLERANCE, Transmission, impulse_response
+from hpcqc.model.transmission import TOLERANCE, Transmission, group_delay, impulse_response
 from hpcqc.units import GHZ
 
 # Beyond the essential transitions. It takes in the next one, and does not grow as a search adds guard levels.
@@ -21,8 +21,9 @@ _NARROW = 0.3 * GHZ
 
 
 def fitted_responses(
-    given: Arrays, settings: Settings, device: Device | None, notes: list[str]
+    given: Arrays, settings: Settings, device: Device | None, notes: list[str], is_stored: bool
 ) -> tuple[Measured, ...]:
+    """A sweep that a result has stored is not refused for being coarse, since the result has to open."""
     if device is None:
         raise InputError("is against frequency, but matrices have no rotation_ghz. Give the response against time.")
     frequencies, s21 = GHZ * given["frequency_ghz"], given["s21"]
@@ -47,7 +48,12 @@ def fitted_responses(
             )
         offsets, band = tuple(frequencies - rotation), (low - rotation, high - rotation)
         sizes = 1 / (settings.instrument.rate_ghz or 1), settings.target.duration_ns / 2
-        response, error = _fitted(offsets, tuple(s21), band, *sizes)
+        response, error, (delay, rival) = _fitted(offsets, tuple(s21), band, *sizes)
+        if rival is not None and not is_stored:
+            raise InputError(
+                f"its sweep is too coarse for the line's delay, which may be {delay:.4g} or {rival:.4g} ns. "
+                f"{wider}, in even steps."
+            )
         if error > TOLERANCE and _LOSS * error**2 > goal:
             raise InputError(
                 f"no response that is short enough for the gate matches S21 to better than {error:.2%}, which would "
@@ -62,5 +68,8 @@ def fitted_responses(
 @functools.lru_cache(maxsize=16)  # A search states its job anew at each stage.
 def _fitted(
     offsets: tuple[float, ...], s21: tuple[complex, ...], band: tuple[float, float], period: float, longest: float
-) -> tuple[Measured, float]:
-    return impulse_response(Transmission(np.array(offsets), np.array(s21), band), period, longest)
+) -> tuple[Measured, float, tuple[float, float | None]]:
+    """The response, its error, and what `group_delay` gives."""
+    measured = Transmission(np.array(offsets), np.array(s21), band)
+    delays = group_delay(measured)
+    return *impulse_response(measured, delays[0], period, longest), delays

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hpcqc.errors import InputError
-from hpcqc.files.numbers import parse_number
+from hpcqc.errors import InputError, located
+from hpcqc.files.numbers import as_numbers
 from hpcqc.job.inputs import for_each
 from hpcqc.job.schema import InstrumentTable
 from hpcqc.model.qudits import Device
@@ -31,12 +31,15 @@ def wired(signal: Signal, table: InstrumentTable, device: Device | None, is_play
 def _matrix(rows: list[list[float | str]], controls: int) -> ComplexArray:
     if len(rows) != controls:
         raise InputError(f"instrument.crosstalk: has {len(rows)} rows for {controls} controls. Give one for each.")
-    matrix = np.array([[parse_number(str(item)) for item in row] for row in rows], complex)
-    for row, line in np.argwhere(np.abs(matrix) > _STRONGEST):
+    with located("instrument.crosstalk"):
+        matrix = as_numbers(rows).astype(complex)
+    row, line = np.unravel_index(np.abs(matrix).argmax(), matrix.shape)
+    if abs(matrix[row, line]) > _STRONGEST:
         raise InputError(
             f"instrument.crosstalk: {rows[row][line]} in row {row} looks like percent or decibels. "
             "Give ratios of amplitudes, such as 0.05 for 5% or −26 dB."
         )
-    for row in np.flatnonzero(matrix.diagonal() == 0):
+    if not matrix.diagonal().all():
+        row = np.abs(matrix.diagonal()).argmin()
         raise InputError(f"instrument.crosstalk: row {row} has 0 for its own line. Put 1 on the diagonal.")
     return matrix

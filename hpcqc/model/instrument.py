@@ -73,15 +73,21 @@ class Gaussian(Response):
 
 
 @dataclass(frozen=True, eq=False)
-class Measured(Response):
-    """An impulse response: straight between its points, and zero beyond them."""
-
+class Tabulated(Response):
     times: RealArray  # ascending
     values: NDArray[Any]  # in any unit
 
     @property
     def reach(self) -> tuple[float, float]:
         return float(self.times[0]), float(self.times[-1])
+
+    @property
+    def conjugate(self) -> Self:
+        return replace(self, values=self.values.conj()) if np.iscomplexobj(self.values) else self
+
+
+class Measured(Tabulated):
+    """An impulse response: straight between its points, and zero beyond them."""
 
     @cached_property
     def areas(self) -> NDArray[Any]:
@@ -94,9 +100,29 @@ class Measured(Response):
         mean = (self.values[before] + np.interp(times, self.times, self.values)) / 2
         return np.asarray((self.areas[before] + mean * (times - self.times[before])) / self.areas[-1])
 
-    @property
-    def conjugate(self) -> Self:
-        return replace(self, values=self.values.conj()) if np.iscomplexobj(self.values) else self
+
+class Taps(Tabulated):
+    """Copies of the signal, each with a delay and a weight: h(t) = Σ w_k·δ(t − t_k)."""
+
+    def step(self, times: RealArray) -> NDArray[Any]:
+        return np.asarray(Unfiltered().step(np.subtract.outer(times, self.times)) @ self.values / self.values.sum())
+
+    def step_over(self, starts: RealArray, length: float) -> NDArray[Any]:
+        each = Unfiltered().step_over(np.subtract.outer(starts, self.times), length)
+        return np.asarray(self.values @ each / self.values.sum())
+
+
+class MeasuredStep(Tabulated):
+    """What arrives of a step: zero before its points, straight between them, and constant after them."""
+
+    def step(self, times: RealArray) -> NDArray[Any]:
+        return np.asarray(np.interp(times, self.times, self.values, left=0) / self.values[-1])
+
+    def step_over(self, starts: RealArray, length: float) -> NDArray[Any]:
+        """It may begin with a jump."""
+        smooth = np.interp(np.add.outer(starts, [0, length / 2, length]), self.times, self.values - self.values[0])
+        jump = self.values[0] * Unfiltered().step_over(starts - self.times[0], length)
+        return np.asarray((jump + smooth) / self.values[-1])
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,10 @@ _ABOVE_NOISE = 1.3  # of the longest response's error, below which a shorter one
 _BESIDE, _UNMEASURED = 1e-2, 1e-3  # the weights of an error outside the band
 _PER_PERIOD = 6, 16  # points of the response, in a period of the band's farthest edge
 _MOST_POINTS, _MOST_TAPS = 2000, 600
+_DELAYS = -100.0, 1000.0  # ns, between which the group delay is sought. The last is 200 m of cable
+_MOST_PEAKS = 64
+_SAME_RIPPLE, _SAME_LINE = 1e-9, 1e-5  # shares of the power in the band
+_AS_FLAT = 2.0  # times the least ripple
 
 
 class Transmission(NamedTuple):
@@ -29,15 +33,43 @@ class Transmission(NamedTuple):
         kept = (self.offsets >= low) & (self.offsets <= high)
         return Transmission(self.offsets[kept], self.values[kept], self.band)
 
-    @property
-    def delay(self) -> float:
-        """The mean group delay in the band."""
-        offsets, values, _ = self.within(*self.band)
-        return -float(np.polyfit(offsets, np.unwrap(np.angle(values)), 1, w=np.abs(values))[0])
+
+def group_delay(measured: Transmission) -> tuple[float, float | None]:
+    """The mean group delay in the band, in ns; and another that suits the points as well, but means another line.
+
+    Between the points of a coarse sweep the phase turns many times. So it is unwrapped about each delay τ at which
+    |Σ S21·exp(iωτ)| peaks, and the one is taken that leaves the flattest transmission. On an even sweep, delays that
+    differ by whole turns between two points leave the same one, and the shortest is taken.
+    """
+    offsets, values, _ = measured.within(*measured.band)
+    weights = np.gradient(offsets)
+    delays = []
+    for peak in [0.0, *_peak_delays(offsets, weights * values)]:
+        phases = np.unwrap(np.angle(values * np.exp(1j * offsets * peak)))
+        delays.append(peak - float(np.polyfit(offsets, phases, 1, w=np.abs(values))[0]))
+    left = values * np.exp(1j * np.outer(delays, offsets))
+    power = weights @ np.abs(values) ** 2
+    ripples = 1 - np.abs(left @ weights) ** 2 / (power * weights.sum())
+    best = int(np.argmax(ripples <= ripples.min() + _SAME_RIPPLE))
+    differences = 1 - np.abs(left @ (weights * left[best].conj())) ** 2 / power**2
+    is_alias = np.abs(np.subtract(delays, delays[best])) > math.pi / np.diff(offsets).max()
+    is_rival = is_alias & (ripples < _AS_FLAT * ripples[best] + _SAME_RIPPLE) & (differences > _SAME_LINE)
+    return delays[best], delays[int(np.argmax(is_rival))] if is_rival.any() else None
 
 
-def impulse_response(measured: Transmission, period: float, longest: float) -> tuple[Measured, float]:
-    """Without the group delay, for samples of this period; and its relative error in the band."""
+def _peak_delays(offsets: RealArray, terms: ComplexArray) -> list[float]:
+    """The delays of the highest peaks of |Σ terms·exp(i·offsets·τ)|, with the shortest first."""
+    step = math.pi / 2 / np.ptp(offsets)
+    side = math.isqrt(int((_DELAYS[1] - _DELAYS[0]) / step)) + 1
+    fine, coarse = step * np.arange(side), _DELAYS[0] + side * step * np.arange(side)
+    sums = (terms * np.exp(1j * np.outer(coarse, offsets))) @ np.exp(1j * np.outer(offsets, fine))
+    heights, delays = np.abs(sums).ravel(), np.add.outer(coarse, fine).ravel()
+    peaks = 1 + np.flatnonzero((heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:]))
+    return sorted(delays[peaks[np.argsort(-heights[peaks])[:_MOST_PEAKS]]].tolist(), key=abs)
+
+
+def impulse_response(measured: Transmission, delay: float, period: float, longest: float) -> tuple[Measured, float]:
+    """Without this delay, for samples of this period; and its relative error in the band."""
     from scipy.linalg import solve_toeplitz
 
     edge = 2 * math.pi / max(map(abs, measured.band))
@@ -45,7 +77,7 @@ def impulse_response(measured: Transmission, period: float, longest: float) -> t
     # Points that lie so far apart cannot tell a later echo from an earlier one.
     longest = min(longest, math.pi / np.diff(measured.within(*measured.band).offsets).max())
     most = int(np.clip(longest / spacing, 4, _MOST_TAPS))
-    offsets, values, weights, in_band = _points(measured, math.pi / spacing, most)
+    offsets, values, weights, in_band = _points(measured, delay, math.pi / spacing, most)
     # The response is straight between its points, so each is a triangle.
     triangle = np.sinc(offsets * spacing / (2 * math.pi)) ** 2
     waves = triangle[:, None] * np.exp(-1j * spacing * np.outer(offsets, np.arange(-most, most + 1)))
@@ -67,7 +99,9 @@ def impulse_response(measured: Transmission, period: float, longest: float) -> t
     return Measured(spacing * np.arange(-early - 1.0, late + 2), np.pad(taps, 1)), error
 
 
-def _points(measured: Transmission, reach: float, taps: int) -> tuple[RealArray, ComplexArray, RealArray, slice]:
+def _points(
+    measured: Transmission, delay: float, reach: float, taps: int
+) -> tuple[RealArray, ComplexArray, RealArray, slice]:
     """Offsets out to ± reach, the values without the delay, their weights, and which of them lie in the band.
 
     Beyond the measurement, its ends are held.
@@ -76,7 +110,7 @@ def _points(measured: Transmission, reach: float, taps: int) -> tuple[RealArray,
     stride = math.ceil(len(measured.within(*band).offsets) / _MOST_POINTS)
     inside = (offsets >= band[0]) & (offsets <= band[1])
     kept = np.arange(len(offsets)) % np.where(inside, stride, math.ceil(len(offsets) / _MOST_POINTS)) == 0
-    offsets, values = offsets[kept], (values * np.exp(1j * offsets * measured.delay))[kept]
+    offsets, values = offsets[kept], (values * np.exp(1j * offsets * delay))[kept]
     even = np.linspace(-reach, reach, 2 * taps + 1)
     every = np.sort(np.concatenate([offsets, even[(even < offsets[0]) | (even > offsets[-1])]]))
     in_band = slice(

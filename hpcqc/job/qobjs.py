@@ -1,0 +1,32 @@
+"""A QuTiP Qobj knows the sizes of its qudits, and those have to be the job's."""
+
+import itertools
+import math
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from hpcqc.errors import InputError
+
+
+def qudit_sizes(given: Any) -> Iterator[list[int]]:
+    """The `dims` of a Qobj's rows and columns, or of each Qobj in a list or a mapping."""
+    if isinstance(given, Mapping):
+        given = list(given.values())
+    if isinstance(given, list | tuple):
+        for item in given:
+            yield from qudit_sizes(item)
+    elif getattr(given, "type", None) in ("ket", "bra", "oper"):
+        yield from given.dims
+
+
+def require_qudits(given: Any, *allowed: Sequence[int]) -> None:
+    """One may take neighbouring qudits together, as [4, 3] does [2, 2, 3]. The caller refuses another total."""
+    for dims in qudit_sizes(given):
+        for sizes in allowed:
+            theirs, ours = (set(itertools.accumulate(one, operator.mul)) - {1} for one in (dims, sizes))
+            if math.prod(dims) == math.prod(sizes) and not (theirs <= ours or ours <= theirs):
+                raise InputError(
+                    f"is a Qobj on qudits of {dims} levels, and the job's have {list(sizes)}. "
+                    "Put them in the same order, with Qobj.permute or in the job."
+                )
