@@ -28,12 +28,8 @@ from support import (
 )
 
 import hpcqc
-from hpcqc.cluster.stopping import Stop
 from hpcqc.compiled.jit import cpu_features
 from hpcqc.files.atomic import OutputLock
-from hpcqc.objective.discrete import DiscreteObjective
-from hpcqc.replay.runge_kutta import Integrator
-from hpcqc.sweep.jacobian import Jacobian
 
 PYTHON = (sys.executable, "-m", "hpcqc")
 COMMANDS = [
@@ -177,16 +173,3 @@ main()
     outcome = script(source, *arguments, ranks=2)
     assert (outcome.figures()["optimizer"], "parallel MUMPS" in outcome.stderr) == ("lbfgsb", True)
     script(source, *arguments, "--set=optimizer.method=ipopt", ranks=2).is_refused("parallel MUMPS")
-
-
-def test_what_there_is_no_time_for_is_not_begun(monkeypatch):
-    """With a second left, and sweeps that seem to take a minute."""
-    with monkeypatch.context() as patch:
-        patch.setattr(Stop, "seconds_left", lambda self: 1.0)
-        patch.setattr(DiscreteObjective, "sweep_seconds", property(lambda self: 60.0, lambda *_: None), raising=False)
-        for owner, name in ((Jacobian, "fill"), (Integrator, "run")):
-            patch.setattr(owner, name, lambda *_: pytest.fail("there was no time for this"))
-        stopped = hpcqc.optimize(qudit_job(), "x.h5")
-        assert (stopped.status, "infidelity" in stopped.saved.summary()) == ("stopped", False)
-    assert stopped.infidelity == hpcqc.Result.load("x.h5").infidelity
-    assert hpcqc.optimize(qudit_job(), "x.h5", resume=True).status == "met"

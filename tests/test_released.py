@@ -69,16 +69,23 @@ def test_the_box_bounds_each_coefficient():
 def test_a_stopped_campaign_has_the_replays_figures_in_its_json(monkeypatch):
     Path("campaign.toml").write_text(f'job = "{JOBS}/swap3.toml"')
     hpcqc_command("campaign", "campaign.toml", "-o", "out").succeeds()
-    monkeypatch.setattr("hpcqc.search.schedule.Schedule._allows", lambda *_: False)
-    stopped = hpcqc.optimize(hpcqc.Job.load(JOBS / "swap3.toml"), "out/swap3.h5", overwrite=True, walltime=1000)
+    monkeypatch.setattr("hpcqc.cluster.overdue.GRACE_SECONDS", 0)
+    stopped = hpcqc.optimize(hpcqc.Job.load(JOBS / "swap3.toml"), "out/swap3.h5", overwrite=True, walltime=0)
     assert (stopped.status, stopped.saved.score) == ("stopped", None)
     (case,) = hpcqc_command("show", "out", "--json").figures()["cases"]
     assert case["infidelity"] == pytest.approx(stopped.infidelity, rel=1e-9)
 
 
 def test_a_stopped_run_has_them_though_it_had_no_time_for_a_replay():
-    hasty = "import hpcqc.search.schedule as s; s.Schedule._allows = lambda *_: False; import hpcqc.__main__"
-    command = ("-c", hasty, "optimize", JOBS / "swap3.toml", "--walltime", "1:0:0", "--json")
+    hasty = """
+from hpcqc.cluster.overdue import Abandoned
+from hpcqc.search.search import Search
+def abandon(self):
+    raise Abandoned
+Search._leave = abandon
+import hpcqc.__main__
+"""
+    command = ("-c", hasty, "optimize", JOBS / "swap3.toml", "--walltime", "0", "--json")
     figures = finish(start(*command, ranks=2)).figures(status=75)
     assert figures["infidelity"] == pytest.approx(hpcqc.Result.load("swap3.h5").infidelity, rel=1e-9)
     assert {"guard_population", "amplitude_mhz"} <= figures.keys()

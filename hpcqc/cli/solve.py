@@ -2,6 +2,7 @@
 
 import sys
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ from hpcqc.cli.common import (
 )
 from hpcqc.cli.exits import Exit
 from hpcqc.cli.progress import clock, progress
+from hpcqc.cluster.stopping import Stop, has_caught_signal
 from hpcqc.errors import InputError, located
 from hpcqc.results import text
 
@@ -37,6 +39,12 @@ _WORTH_TELLING = 5.0  # seconds
 def _tell(ranks: "Ranks", message: str) -> None:
     if ranks.is_root:
         print(message, file=sys.stderr, flush=True)
+
+
+def _tell_of_stop(ranks: "Ranks", path: Path | None, advice: str = "Continue with --resume.") -> None:
+    """Collective, since a signal may have come to one rank alone."""
+    cause = "A signal asked for that." if ranks.any(has_caught_signal()) else "The wall time ran out."
+    _tell(ranks, f"stopped, and saved in {path}. {cause} {advice}")
 
 
 def _distinct(output: Path, source: Path, ranks: "Ranks") -> Path:
@@ -67,14 +75,14 @@ def _continued(path: Path, overrides: dict[str, Any], output: Path, options: dic
 
 def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
     from hpcqc.advice.misses import missed_advice
-    from hpcqc.results.result import with_replay
+    from hpcqc.search.run import with_quick_replay
 
     # Programs count on the replay's keys. The pulse is saved by now, so being killed meanwhile loses nothing.
-    record = with_replay(result.saved, ranks) if as_json else result.saved
+    record = with_quick_replay(result.saved, ranks) if as_json else result.saved
     if ranks.is_root:
         report.emit(record.summary(), as_json, text.pulse_text)
     if result.status == "stopped":
-        _tell(ranks, f"stopped, and saved in {result.path}. Continue with --resume.")
+        _tell_of_stop(ranks, result.path)
         return Exit.STOPPED
     if result.status == "missed":
         _tell(ranks, missed_advice(result.record, result.path))
@@ -201,9 +209,11 @@ def hessian(path: Path, output: Path | None, as_json: bool, **options: Any) -> E
         study = hessian(result, output=output, progress=lambda done, total: show(done, total, ""), **options)
     if ranks.is_root:
         report.emit(study.summary(), as_json, text.hessian_text)
-    is_done = study.status == "done"
-    _tell(ranks, f"saved in {output}" if is_done else f"stopped, and saved in {output}. Continue with --resume.")
-    return Exit.DONE if is_done else Exit.STOPPED
+    if study.status != "done":
+        _tell_of_stop(ranks, output)
+        return Exit.STOPPED
+    _tell(ranks, f"saved in {output}")
+    return Exit.DONE
 
 
 @click.command()
@@ -217,6 +227,7 @@ def hessian(path: Path, output: Path | None, as_json: bool, **options: Any) -> E
 @json_option
 def campaign(path: Path, output: Path, as_json: bool, **options: Any) -> Exit:
     """Run many jobs. Run again, it continues."""
+    from hpcqc.cluster.overdue import Abandoned, abandonable
     from hpcqc.cluster.ranks import Ranks
     from hpcqc.studies.campaign import run_campaign
     from hpcqc.studies.folder import Folder
@@ -225,11 +236,13 @@ def campaign(path: Path, output: Path, as_json: bool, **options: Any) -> Exit:
     with progress("case", show_time_left=False) as show:
         outcome = run_campaign(path, output, ranks, progress=lambda done, total: show(done, total, ""), **options)
     if ranks.is_root:
-        report.emit(
-            {"cases": Folder(output).replayed(outcome.rows) if as_json else outcome.rows}, as_json, text.campaign_text
-        )
+        rows = outcome.rows
+        if as_json:
+            with suppress(Abandoned), abandonable(Stop(0)):  # The stopped cases' figures, if they come within moments.
+                rows = Folder(output).replayed(rows)
+        report.emit({"cases": rows}, as_json, text.campaign_text)
     if outcome.stopped:
-        _tell(ranks, f"stopped, and saved in {output}. Run the same command again to continue.")
+        _tell_of_stop(ranks, output, "Run the same command again to continue.")
         return Exit.STOPPED
     counts = Counter(row["status"] for row in outcome.own)
     if counts["failed"]:

@@ -1,5 +1,6 @@
 """Why a run should stop and save: a signal, or the wall time."""
 
+import contextvars
 import math
 import os
 import re
@@ -45,13 +46,13 @@ def end_on_interrupt() -> None:
 
 
 class Interrupted(Exception):
-    """A signal came during work that cannot stop, and that work is still running in its thread."""
+    """Work was given up for a stop. Work that cannot stop is then still running in its thread."""
 
 
 def run_abandonable(work: Callable[[], None]) -> None:
     """Do long work that has no place to ask for a stop. Raises Interrupted as soon as a signal is caught."""
     if signal.getsignal(signal.SIGUSR1) is not _note:
-        return work()
+        return contextvars.Context().run(work)  # As in a thread of its own, it is never overdue.
     running = ThreadPoolExecutor(1).submit(work)
     while wait([running], _POLL_SECONDS).not_done:
         if _received:
@@ -71,6 +72,13 @@ class Stop:
     def seconds_left(self) -> float:
         """After a signal, as long as a user or a scheduler will wait."""
         return min(self._deadline - time.monotonic(), _PATIENCE_SECONDS if _received else math.inf)
+
+    def is_out_of_time(self) -> bool:
+        return self.seconds_left() <= 0
+
+
+def has_caught_signal() -> bool:
+    return bool(_received)
 
 
 def seconds_allowed(walltime: float | None) -> float:

@@ -6,6 +6,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from hpcqc.cluster.overdue import abandon_if_overdue
 from hpcqc.cluster.ranks import Ranks, part
 from hpcqc.dynamics.chain import Chain
 from hpcqc.dynamics.closed_replay import replay_states
@@ -80,6 +81,7 @@ class StateSweeps:
         """
         problem, began = self._problem, time.monotonic()
         states, guard_penalties = self._forward(coefficients)
+        abandon_if_overdue(self._ranks)
         seconds, finals = time.monotonic() - began, self._phases * states
         moments, costs = self._moments(), defaultdict(float, {GUARD: float(guard_penalties.mean())})
         for cost, own in zip(self._costs, moments, strict=True):

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcqc.cluster.overdue import Abandoned, is_overdue
 from hpcqc.cluster.ranks import Ranks, part
 from hpcqc.dynamics.extrapolation import converged, guard_population
 from hpcqc.problem.dynamics import Playback, Replay, largest_of
@@ -71,6 +72,8 @@ def _in_pieces(players: list[Player], problem: Problem, pieces: list[Piece], ran
     with ranks.together():
         for number, first, end in pieces:
             own = players[number].play(problem.initial[:, first:end], slice(0, players[number].intervals))
+            if is_overdue():  # Collecting the traces of a large system takes seconds.
+                raise Abandoned
             traces = own.states().T, own.populations(), own.guard_peaks()
             for share, parcel in zip(shares, sent, strict=True):
                 if (start := max(first, share.start)) < (stop := min(end, share.stop)):

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from hpcqc.cluster.overdue import is_overdue
 from hpcqc.cluster.ranks import Ranks, part
 from hpcqc.dynamics.neighbours import Neighbours
 from hpcqc.model.decoherence import Decoherence, hermitian_matrices
@@ -63,6 +64,8 @@ class DensityPasses:
         size = 8 * (int(np.clip(_BATCH_NUMBERS // levels**2, *_BATCH)) // 8)
         with ranks.together(), self._neighbours.ranks.abort_unless_shared():
             for batch in (self._own[first : first + size] for first in range(0, len(self._own), size)):
+                if is_overdue(self._equation.summed):
+                    break
                 initial, measures = zip(*replayed_pairs(problem, batch), strict=True)
                 packed = np.array([panels.packed(one) for one in initial]).T
                 played = player.play(packed, slice(0, player.intervals), self._equation)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcqc.cluster.overdue import abandon_if_overdue
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.problem.dynamics import Playback, Replay, largest_of
 from hpcqc.problem.problem import Problem
@@ -53,7 +54,9 @@ def converged(
             batch = list(itertools.islice(counts, size))
             with ranks.together():
                 players = [Player(problem, drive, parts, count) for count in batch]
-            yield from zip(batch, play(players), strict=True)
+            playbacks = play(players)
+            abandon_if_overdue(ranks)
+            yield from zip(batch, playbacks, strict=True)
 
     passes = played()
     latest = deque(itertools.islice(passes, len(orders)), len(orders) + 1)

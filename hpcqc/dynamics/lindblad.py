@@ -1,10 +1,12 @@
 """The search sweeps density matrices. The infidelity is linear in them, so each goes there and back alone."""
 
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from hpcqc.cluster.overdue import abandon_if_overdue, is_overdue
 from hpcqc.cluster.ranks import Ranks, part
 from hpcqc.dynamics.density_replay import channel_infidelities, replayed_pairs
 from hpcqc.dynamics.neighbours import Neighbours
@@ -83,18 +85,22 @@ class _Sweepers:
         ensure_kernels("Lindblad's equation", ranks)
         self._time, self._steps = layout.sharing_time(ranks), problems[0].steps
         neighbours = Neighbours(problems[0], layout.sharing_rows(ranks))
+        self._rows = neighbours.ranks
         own = part(len(problems), ranks.rank // (layout.ranks // layout.members), layout.members)
         with ranks.together():
             self.by_member = {
                 m: LindbladSweeper(problems[m], decoherence, neighbours.panels) for m in range(len(problems))[own]
             }
         for sweeper in self.by_member.values():
-            sweeper.connect(neighbours.connect)
+            sweeper.connect(neighbours.connect, neighbours.ranks.sum)
         self._column = ranks.rank // layout.rows % layout.columns, layout.columns
 
-    def share(self, count: int) -> range:
-        """Its own of so many matrices."""
-        return range(count)[part(count, *self._column)]
+    def share(self, count: int) -> Iterator[int]:
+        """Its own of so many matrices, until the work is overdue for any rank that sweeps them too."""
+        for number in range(count)[part(count, *self._column)]:
+            if is_overdue(lambda flag: self._time.sum(self._rows.sum(flag))):
+                return
+            yield number
 
     def figures(self, sweeper: LindbladSweeper, probe: Probe) -> tuple[float, float]:
         """The probe's overlap and its guard term. Away from the state, each takes a costate of its own."""
@@ -172,4 +178,5 @@ def swept_largest(problem: Problem, coefficients: RealArray, ranks: Ranks) -> fl
                 overlaps[number] = np.vdot(costate, sweeper.packed(probe.initial))
             else:
                 overlaps[number] = sweepers.figures(sweeper, probe)[0]
+    abandon_if_overdue(ranks)
     return largest_of(*channel_infidelities(problem, ranks.sum(overlaps)))

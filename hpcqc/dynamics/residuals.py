@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpcqc.cluster.overdue import abandon_if_overdue
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.dynamics.window_ends import MOST_LONE, WindowEnds
 from hpcqc.problem.dynamics import JacobianCost, Swept
@@ -56,6 +57,7 @@ class StateResiduals:
 
     def jacobian(self, coefficients: RealArray, swept: Swept) -> SingleArray:
         self._frames = self._swept_frames(coefficients, swept)
+        abandon_if_overdue(self._ranks)
         self._free = self._free_directions()
         touched = np.flatnonzero(np.abs(self._free).max(axis=0, initial=0) > _ROUND_OFF)
         free = self._free[:, touched].astype(np.float32)

@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 
+from hpcqc.cluster.overdue import abandon_if_overdue
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.dynamics.matching import in_systems, matched
 from hpcqc.model.embedding import Renumbering
@@ -43,7 +44,7 @@ class RowSweeps:
             self._measurements = [one.measurement.renumbered(numbers) for one in ensemble]
             self._places = {m: numbers.places[sweeper.levels] for m, sweeper in self._sweepers.items()}
         for sweeper in self._sweepers.values():
-            sweeper.connect(sharing.standing_messages)
+            sweeper.connect(sharing.standing_messages, sharing.sum)
         energies = np.array([np.append(one.system.energies[self._seen], 0) for one in ensemble])
         self._phases = np.exp(-1j * energies * problem.basis.duration)[..., None]
 
@@ -55,6 +56,7 @@ class RowSweeps:
             own[m] = states = sweeper.states
             shared[m, places[places >= 0], self._columns] = states[places >= 0]
             shared[m, -2, self._columns] = np.square(np.abs(states[places < 0])).sum(axis=0)
+        abandon_if_overdue(self._ranks)
         shared = self._ranks.sum(shared)
         shared[:, -2], costs = np.sqrt(shared[:, -2]), {GUARD: float(shared[:, -1, 0].real.mean())}
         seconds, finals = time.monotonic() - began, self._phases * shared[:, :-1]

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from hpcqc.cluster.overdue import abandon_if_overdue
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.decoherence import saturated
 from hpcqc.problem.cost import GUARD, LOSS
@@ -68,6 +69,7 @@ class DiscreteObjective:
     def __init__(self, problem: Problem, ranks: Ranks, for_gradients: bool = True) -> None:
         """The work is split as suits gradients, or else the objective alone."""
         self.problem, self.ensemble = problem, problem.ensemble()
+        self._ranks = ranks
         self.layout = Layout.of(problem, ranks, for_gradients)
         with ranks.together():
             require_rank_memory(problem, ranks.size, self.layout.columns, self.layout.rows)
@@ -106,6 +108,7 @@ class DiscreteObjective:
             for name, term in self._others:
                 value, gradient = term(coefficients, with_gradient)
                 costs[name], total = costs.get(name, 0.0) + value, total + gradient
+        abandon_if_overdue(self._ranks)
         terms = Terms(swept.infidelity, costs, tuple(swept.by_member.tolist()), swept.margin)
         self._last, self.sweep_seconds = (coefficients.copy(), terms, swept), swept.seconds
         return terms, total

@@ -4,11 +4,11 @@ Only one triangle of each stage is worked out, and is then mirrored.
 """
 
 import cmath
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from hpcqc.cluster.overdue import Summed, step_products
 from hpcqc.compiled.halo import Connect, Halo, receive, send
 from hpcqc.compiled.jit import inlined, kernel
 from hpcqc.compiled.lanes import Lanes, Records, aligned_zeros, filled, load, load_at, store, store_at
@@ -16,6 +16,7 @@ from hpcqc.problem.panels import Panels
 from hpcqc.problem.problem import Problem
 from hpcqc.replay.liouvillian import Liouvillian
 from hpcqc.replay.runge_kutta import (
+    STAGES,
     Hamiltonian,
     Integrator,
     Trace,
@@ -34,7 +35,7 @@ class MasterEquation(NamedTuple):
     wanted: IndexArray  # by its halo
     panels: Panels
     connect: Connect
-    summed: Callable[[RealArray], RealArray]  # over the parts
+    summed: Summed  # over the parts
 
 
 class _Watch(NamedTuple):
@@ -58,6 +59,9 @@ class DensityIntegrator(Integrator):
         self._equation, self._halo = equation, equation.connect(equation.wanted, panels.span, 2 * width)
         self._diagonal = levels, diagonal = panels.among(levels, levels)
         super().__init__(problem, np.pad(initial, ((0, len(equation.wanted)), (0, 0))), width, stride, samples)
+        self.summed = equation.summed
+        columns = problem.system.levels * self._columns
+        self._step_products = STAGES * step_products(problem.system, columns, len(panels.cut.heights))
         watched = np.array(panels.among(self._trace.watched.columns, self._trace.watched.rows))
         self._watch = _Watch(levels, diagonal, diagonal[problem.system.is_guard[levels]], watched)
 
@@ -70,7 +74,9 @@ class DensityIntegrator(Integrator):
         trace, equation, done = self._trace, self._equation, self._steps_done
         guarded = aligned_zeros((len(drive) + 1, len(trace.states)), trace.guard_peaks.dtype)
         tables = self._hamiltonian, equation.liouvillian, self._halo, self._watch
-        _integrate(*tables, trace, start, step, np.ascontiguousarray(drive), done, guarded)
+        drive = np.ascontiguousarray(drive)
+        for steps in self._stretches(drive):
+            _integrate(*tables, trace, start, step, drive, done, steps, guarded)
         guarded["lanes"] = equation.summed(guarded["lanes"])
         note_guards(trace, guarded, done)
         self._steps_done += len(drive)
@@ -169,15 +175,17 @@ def _integrate(
     h: float,
     drive: ComplexArray,
     steps_done: int,
+    steps: tuple[int, int],
     guarded: Records,
 ) -> None:
     """Also sets `guarded` (steps + 1, blocks) to the part's guard population."""
-    set_phases(hamiltonian.gaps, hamiltonian.phases, start, h)
-    set_phases(liouvillian.gaps, liouvillian.phases, start, h)
+    if steps[0] == 0:
+        set_phases(hamiltonian.gaps, hamiltonian.phases, start, h)
+        set_phases(liouvillian.gaps, liouvillian.phases, start, h)
+        for block in range(len(trace.states)):
+            store(guarded[0, block], _guarded(trace, watch, trace.states[block], start))
     x, y, z = trace.stages[0], trace.stages[1], trace.stages[2]
-    for block in range(len(trace.states)):
-        store(guarded[0, block], _guarded(trace, watch, trace.states[block], start))
-    for n in range(len(drive)):
+    for n in range(steps[0], steps[1]):
         set_values(hamiltonian, drive[n])
         _set_kinds(liouvillian, hamiltonian)
         sample = (steps_done + n) // trace.stride + 1

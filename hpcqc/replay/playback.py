@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from hpcqc.cluster.overdue import Abandoned, is_overdue
 from hpcqc.compiled.lanes import best_width
 from hpcqc.limits import MAX_STEPS, require_at_most
 from hpcqc.problem.dynamics import Playback
@@ -62,13 +63,18 @@ class Player:
         per_piece, steps = self._steps_per_piece, self._steps_of(intervals)
         pieces = slice(steps.start // per_piece, math.ceil(steps.stop / per_piece))
         for whole in self._drive.chunks(per_piece, pieces) if steps else ():
+            if is_overdue(integrator.summed):
+                break
             if len((chunk := _within(whole, steps)).values):
                 integrator.run(chunk.start, chunk.step, _upconverted(chunk, self._problem.signal.oscillators))
 
     def trajectory(self, initial: ComplexArray) -> ComplexArray:
-        """(samples, N, columns) in the system's frame."""
+        """(samples, N, columns) in the system's frame. This rank works alone, and raises `Abandoned` alone."""
+        played = self.play(initial, slice(0, self.intervals))
+        if is_overdue():
+            raise Abandoned
         phases = np.exp(-1j * np.outer(self.times, self._problem.system.energies))[..., None]
-        return np.asarray(phases * self.play(initial, slice(0, self.intervals)).amplitudes())
+        return np.asarray(phases * played.amplitudes())
 
     def playback(
         self, final: ComplexArray, populations: RealArray, guard_peaks: RealArray, levels: slice = slice(None)

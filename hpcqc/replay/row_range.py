@@ -1,11 +1,11 @@
 """The replay of a range of the rows. Before each stage it gets its *halo*: the other levels that its entries reach."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from hpcqc.cluster.overdue import Summed, step_products
 from hpcqc.compiled.halo import Standing, swap
 from hpcqc.compiled.jit import inlined, kernel
 from hpcqc.compiled.lanes import Records, aligned_zeros, row_type, store
@@ -13,6 +13,7 @@ from hpcqc.model.places import Places
 from hpcqc.model.system import System
 from hpcqc.problem.problem import Problem
 from hpcqc.replay.runge_kutta import (
+    STAGES,
     Hamiltonian,
     Integrator,
     Trace,
@@ -27,9 +28,7 @@ from hpcqc.replay.runge_kutta import (
     take_last_stage,
     take_stage,
 )
-from hpcqc.units import ComplexArray, IndexArray, RealArray
-
-_STAGES = 4
+from hpcqc.units import ComplexArray, IndexArray
 
 
 class RangeHalo(NamedTuple):
@@ -50,9 +49,10 @@ class RowRange:
         edges: IndexArray,
         number: int,
         standing: Standing,
-        summed: Callable[[RealArray], RealArray],
+        summed: Summed,
     ) -> None:
         self.levels, self.standing, self.summed = slice(*edges[number : number + 2].tolist()), standing, summed
+        self.count = len(edges) - 1
         own = np.arange(self.levels.start, self.levels.stop)
         entries = system.around(own).places.listed
         below, above = (
@@ -84,8 +84,10 @@ class RangeIntegrator(Integrator):
     ) -> None:
         super().__init__(replace(problem, system=rows.alone, device=None, costs=()), initial, width, stride, samples)
         (blocks, levels), state_type = self._trace.states.shape, self._trace.states.dtype
-        self._trace = self._trace._replace(stages=aligned_zeros(((_STAGES - 1) * blocks, levels), state_type))
+        self._trace = self._trace._replace(stages=aligned_zeros(((STAGES - 1) * blocks, levels), state_type))
         self._rows, self._hamiltonian, self._width = rows, rows.hamiltonian, width
+        self.summed = rows.summed
+        self._step_products = STAGES * step_products(problem.system, self._columns, rows.count)
         sent, received = (np.zeros((own.sum(), self._columns), np.complex128) for own in (rows.sent, rows.received))
         sources = aligned_zeros((blocks, levels + len(received)), state_type)
         leaving, arriving = ((2 * self._columns * own).tolist() for own in (rows.sent, rows.received))
@@ -95,7 +97,8 @@ class RangeIntegrator(Integrator):
     def run(self, start: float, step: float, drive: ComplexArray) -> None:
         trace, drive = self._trace, np.ascontiguousarray(drive)
         guarded = aligned_zeros((len(drive) + 1, len(trace.states)), row_type(self._width))
-        _integrate(self._hamiltonian, trace, self._halo, start, step, drive, self._steps_done, guarded)
+        for steps in self._stretches(drive):
+            _integrate(self._hamiltonian, trace, self._halo, start, step, drive, self._steps_done, steps, guarded)
         guarded["lanes"] = self._rows.summed(np.ascontiguousarray(guarded["lanes"]))
         note_guards(trace, guarded, self._steps_done)
         self._steps_done += len(drive)
@@ -131,22 +134,24 @@ def _integrate(
     h: float,
     drive: ComplexArray,
     steps_done: int,
+    steps: tuple[int, int],
     guarded: Records,
 ) -> None:
     """`guarded` (steps + 1, blocks) gets the range's guard population before the steps, and after each."""
-    set_phases(hamiltonian.gaps, hamiltonian.phases, start, h)
-    for block in range(len(trace.states)):
-        store(guarded[0, block], guard_total(trace, trace.states[block], start))
-    for n in range(len(drive)):
+    if steps[0] == 0:
+        set_phases(hamiltonian.gaps, hamiltonian.phases, start, h)
+        for block in range(len(trace.states)):
+            store(guarded[0, block], guard_total(trace, trace.states[block], start))
+    for n in range(steps[0], steps[1]):
         set_values(hamiltonian, drive[n])
         set_stages(hamiltonian.values, h, hamiltonian.stages)
-        for stage in range(_STAGES):
+        for stage in range(STAGES):
             swap(halo.calls)
             for block in range(len(trace.states)):
-                phi, source, stages = trace.states[block], halo.sources[block], trace.stages[(_STAGES - 1) * block :]
-                before, after = stages[stage - 1] if stage else phi, stages[stage] if stage < _STAGES - 1 else phi
+                phi, source, stages = trace.states[block], halo.sources[block], trace.stages[(STAGES - 1) * block :]
+                before, after = stages[stage - 1] if stage else phi, stages[stage] if stage < STAGES - 1 else phi
                 _gather(halo, block, before)
-                if stage < _STAGES - 1:
+                if stage < STAGES - 1:
                     take_stage(hamiltonian, hamiltonian.stages[stage], phi, source, after)
                 else:
                     take_last_stage(hamiltonian, phi, stages[0], stages[1], before, source)

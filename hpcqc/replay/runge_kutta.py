@@ -1,11 +1,13 @@
 """Classical Runge-Kutta for φ' = −i·H_I(t)·φ, in the interaction picture of the drift's diagonal."""
 
 import cmath
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcqc.cluster.overdue import Summed, step_products, stretches
 from hpcqc.compiled.jit import inlined, kernel
 from hpcqc.compiled.lanes import (
     Lanes,
@@ -25,6 +27,7 @@ from hpcqc.model.system import Drives, Pattern, System, Triplets
 from hpcqc.problem.problem import Problem
 from hpcqc.units import ComplexArray, IndexArray, RealArray
 
+STAGES = 4
 _TINY = 1e-100
 
 
@@ -75,6 +78,8 @@ class Trace(NamedTuple):
 class Integrator:
     """Steps some columns through one chunk of time after another."""
 
+    summed: Summed | None = None  # over the parts of its states, if they are cut
+
     def __init__(
         self, problem: Problem, initial: ComplexArray, width: int, stride: int, samples: int, keeps_states: bool = False
     ) -> None:
@@ -82,6 +87,7 @@ class Integrator:
         (rows, columns, values) = Triplets.joined([cost.watched() for cost in problem.costs])
         energies = system.energies - problem.frame_energies
         self._steps_done = 0
+        self._step_products = STAGES * step_products(system, self._columns)
         self._hamiltonian = make_hamiltonian(system)
         blocks = into_blocks(initial, width)
         state_type = row_type(width, "real", "imaginary")
@@ -107,8 +113,15 @@ class Integrator:
 
     def run(self, start: float, step: float, drive: ComplexArray) -> None:
         """`drive` (steps, 3, C) is p + iq at the start, middle and end of each step."""
-        _integrate(self._hamiltonian, self._trace, start, step, np.ascontiguousarray(drive), self._steps_done)
+        drive = np.ascontiguousarray(drive)
+        for steps in self._stretches(drive):
+            _integrate(self._hamiltonian, self._trace, start, step, drive, self._steps_done, steps)
         self._steps_done += len(drive)
+
+    def _stretches(self, drive: ComplexArray) -> Iterator[tuple[int, int]]:
+        """The first step and the end of each. The kernels' phases go on from one to the next."""
+        for steps in stretches(range(len(drive)), self._step_products, self.summed):
+            yield steps.start, steps.stop
 
     def states(self) -> ComplexArray:
         """(N, columns) φ"""
@@ -282,14 +295,22 @@ def set_phases(gaps: RealArray, phases: ComplexArray, start: float, h: float) ->
 
 @kernel
 def _integrate(
-    hamiltonian: Hamiltonian, trace: Trace, start: float, h: float, drive: ComplexArray, steps_done: int
+    hamiltonian: Hamiltonian,
+    trace: Trace,
+    start: float,
+    h: float,
+    drive: ComplexArray,
+    steps_done: int,
+    steps: tuple[int, int],
 ) -> None:
-    set_phases(hamiltonian.gaps, hamiltonian.phases, start, h)
+    """Through range(*steps) of a chunk, which begins after `steps_done` others."""
+    if steps[0] == 0:
+        set_phases(hamiltonian.gaps, hamiltonian.phases, start, h)
     stages = hamiltonian.stages
     x, y, z = trace.stages[0], trace.stages[1], trace.stages[2]
-    for block in range(len(trace.states) if steps_done == 0 else 0):
+    for block in range(len(trace.states) if steps_done + steps[0] == 0 else 0):
         begin_guard(trace, block, guard_total(trace, trace.states[block], start))
-    for n in range(len(drive)):
+    for n in range(steps[0], steps[1]):
         set_values(hamiltonian, drive[n])
         set_stages(hamiltonian.values, h, stages)
         sample = (steps_done + n) // trace.stride + 1

@@ -1,12 +1,11 @@
 """How much memory a rank needs, and how long a gradient takes relative to another, without allocating."""
 
 import math
-from dataclasses import replace
 
 from hpcqc.limits import require_memory
 from hpcqc.model.qudits import Device
-from hpcqc.problem.grid import STARTING_POINTS_PER_PERIOD, population_samples, steps_for
-from hpcqc.problem.problem import Problem, Scheme
+from hpcqc.problem.grid import population_samples
+from hpcqc.problem.problem import Problem
 
 # Estimates, rounded up.
 _PROCESS_BYTES = 220e6  # Python with numba, MPI and the optimiser loaded
@@ -22,8 +21,7 @@ _SHARED_SPLINES = 3  # that a window of time reaches beyond its share
 CHEAP_COST = 3e8  # a `relative_cost` whose sweep takes well under a second
 _PRODUCT_FLOPS_PER_COST = 150  # what matrix products get done in the time of one unit of `relative_cost`
 
-_SWEEPS_PER_REPLAY, REPLAYS_PER_RANGE = 25, 15
-_FORWARD_FLOPS_PER_COST = 19
+REPLAYS_PER_RANGE = 15
 
 
 def is_compressed(residuals: int, coefficients: int) -> bool:
@@ -56,17 +54,6 @@ def _cost_in_lanes(problem: Problem) -> float:
     """Störmer-Verlet's lanes go across the columns, so fewer than four take as long as four."""
     columns = problem.dynamics.swept_columns(problem) * problem.dynamics.column_width(problem)
     return relative_cost(problem) * (1 if problem.scheme == "split" else max(4 / columns, 1))
-
-
-def sweeps_in_a_check(problem: Problem) -> float:
-    """About how many forward sweeps take as long as all the replays of one pulse, and its sweeps with more levels."""
-    scheme: Scheme = "split" if problem.scheme == "split" else "interaction"
-    first_steps = steps_for(replace(problem, scheme=scheme), STARTING_POINTS_PER_PERIOD[scheme])
-    replays = 1.3 + REPLAYS_PER_RANGE * len(problem.box_of_devices)
-    closed = _SWEEPS_PER_REPLAY * replays * first_steps / problem.steps / _devices(problem)
-    # Dynamics that the sweeps leave out are replayed only on the nominal device and the worst.
-    others = problem.dynamics.replay_flops(problem) * 2 * (replays if problem.dynamics.swept is problem.dynamics else 1)
-    return closed + others / (_FORWARD_FLOPS_PER_COST * relative_cost(problem))
 
 
 def working_bytes(problem: Problem, ranks: int, columns: int, rows: int = 1) -> float:

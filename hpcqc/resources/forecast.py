@@ -118,16 +118,7 @@ class Forecast:
         return gram + cholesky + moved / BANDWIDTH * (ranks > 1)
 
     def check(self, ranks: int) -> float:
-        """The replay, the models with more levels, and the box of devices."""
-        problem = replace(self.whole, members=())
-        devices, models = REPLAYS_PER_RANGE * len(problem.box_of_devices), len(probes(problem))
-        seconds = _CHECK_SECONDS + _LEVEL_SECONDS * problem.system.levels * 2 * (1 + models) + _replay(problem, ranks)
-        if devices:
-            seconds += math.ceil(devices / ranks) * _replay(problem.swept, max(ranks // devices, 1))
-        if models:
-            size = ranks_for_each(self.swept, 1 + models, ranks, with_gradient=False)
-            seconds += math.ceil((1 + models) / (ranks // size)) * _LARGER_MODEL * _sweep(problem, size)
-        return seconds
+        return check_seconds(self.swept, self.whole, ranks)
 
     def bytes(self, ranks: int) -> float:
         """The most that any one of them holds."""
@@ -141,6 +132,19 @@ class Forecast:
         """Columns and rows. The checks have every state, and may cut them where the search does not."""
         checked = Layout.best(replace(self.whole, members=()), ranks)
         return (checked.columns, checked.rows) if checked.rows > 1 else (Layout.best(self.swept, ranks).columns, 1)
+
+
+def check_seconds(swept: Problem, whole: Problem, ranks: int) -> float:
+    """The replay, the models with more levels, and the box of devices."""
+    problem = replace(whole, members=())
+    devices, models = REPLAYS_PER_RANGE * len(problem.box_of_devices), len(probes(problem))
+    seconds = _CHECK_SECONDS + _LEVEL_SECONDS * problem.system.levels * 2 * (1 + models) + _replay(problem, ranks)
+    if devices:
+        seconds += math.ceil(devices / ranks) * _replay(problem.swept, max(ranks // devices, 1))
+    if models:
+        size = ranks_for_each(swept, 1 + models, ranks, with_gradient=False)
+        seconds += math.ceil((1 + models) / (ranks // size)) * _LARGER_MODEL * _sweep(problem, size)
+    return seconds
 
 
 def lindblad_replay_seconds(problem: Problem, ranks: int) -> float:

@@ -55,5 +55,7 @@ class Journal:
     def timed(self, activity: str) -> Iterator[None]:
         """Charge the time to the activity, less what was charged to others meanwhile."""
         started = time.monotonic() - sum(self.timings.values())
-        yield
-        self.timings[activity] += time.monotonic() - sum(self.timings.values()) - started
+        try:
+            yield
+        finally:
+            self.timings[activity] += time.monotonic() - sum(self.timings.values()) - started

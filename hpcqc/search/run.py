@@ -1,6 +1,7 @@
 """`optimize`: claim the output, pick up where an earlier run left off, search, and save."""
 
 import functools
+import math
 import os
 import time
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcqc.advice.caveats import warn_of_caveats
+from hpcqc.cluster.overdue import Abandoned, abandonable
 from hpcqc.cluster.race import Entrant, Finish, race
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
@@ -21,7 +23,7 @@ from hpcqc.model.pulse import Pulse
 from hpcqc.resources.layout import searching_ranks
 from hpcqc.resources.warm_up import ensure_compiled
 from hpcqc.results.record import Record
-from hpcqc.results.result import Result, has_every_figure, with_every_figure
+from hpcqc.results.result import Result, has_every_figure, with_every_figure, with_replay
 from hpcqc.results.store.claim import claimed
 from hpcqc.results.store.result_file import save_result
 from hpcqc.search.checkpoints import Checkpoints
@@ -33,9 +35,12 @@ from hpcqc.search.patchwork import Drive, patchwork
 from hpcqc.search.resuming import is_finished, previous_record
 from hpcqc.search.search import Search
 from hpcqc.search.state import SearchState
+from hpcqc.search.stops import NOT_SWEPT, Standing, carried, note_lack_of_time
 from hpcqc.search.tactics import Racing, Tactics
+from hpcqc.units import RealArray
 from hpcqc.verification.checks import Checks
 from hpcqc.verification.replay import replay
+from hpcqc.verification.score import Score
 
 
 def optimize(
@@ -71,6 +76,15 @@ def optimize(
     return Result(record, path)
 
 
+def with_quick_replay(record: Record, ranks: Ranks) -> Record:
+    """Collective. A stopped run's record with the replay's figures, which are NaN unless they come within moments."""
+    try:
+        with abandonable(Stop(0)):
+            return with_replay(record, ranks)
+    except Abandoned:
+        return replace(record, score=Score(math.nan, math.nan, math.nan))
+
+
 def _raced(job: Job, starts: int, path: Path | None, ranks: Ranks, stop: Stop, progress: Progress | None) -> Record:
     """Several seeds at once. The checkpoints and the progress are the job's own, which a resumed run goes on with."""
 
@@ -86,7 +100,20 @@ def _raced(job: Job, starts: int, path: Path | None, ranks: Ranks, stop: Stop, p
     record = replace(record, request=job, ranks=ranks.size, seconds=ranks.broadcast(time.monotonic() - began))
     if path and record.status != "stopped":
         ranks.on_root(lambda: Checkpoints(path).save(lambda: replace(record, status="running", score=None)))
-        save_result(path, record, replay(record.job.posed, record.coefficients, ranks), ranks)
+        return _saved_with_replay(path, record, ranks, stop)
+    return record
+
+
+def _saved_with_replay(path: Path, record: Record, ranks: Ranks, stop: Stop) -> Record:
+    """The file has the pulse already. If there is no time for the replay, that is all that it keeps."""
+    try:
+        with abandonable(stop):
+            played = replay(record.job.posed, record.coefficients, ranks)
+    except Abandoned:
+        stopped = replace(record, status="stopped", score=None)
+        ranks.on_root(lambda: Checkpoints(path).save(lambda: stopped))
+        return stopped
+    save_result(path, record, played, ranks)
     return record
 
 
@@ -106,7 +133,11 @@ def solve(
     """
     job = job.with_basis_of(previous.request) if previous else job
     if previous is not None and previous.status == "met" and not has_every_figure(previous):
-        previous = with_every_figure(previous, ranks)
+        try:
+            with abandonable(stop):
+                previous = with_every_figure(previous, ranks)
+        except Abandoned:
+            return replace(previous, status="stopped")
         if path is not None and is_finished(previous, job):
             save_result(path, previous, Checks.of(previous.job, previous.coefficients, ranks).played, ranks)
     if previous is not None and is_finished(previous, job):
@@ -152,23 +183,49 @@ def _search(
         stage = first_stage(job, previous, ranks.size, is_silent=not ranks.is_root)
     stage = ranks.broadcast(stage if previous else tactics.opening(stage))
     journal, evaluator = Journal(previous, optimizer, launched, progress), Evaluator(job, stage, ranks, stop)
-    start, swept = None, evaluator.problems()[0]
-    # A run that was stopped before its first iteration may not have finished its patches.
-    if stage.is_newton and not journal.iterations and may_start_from_patches(job, swept):
-        with one_thread("search"), journal.timed("patches"):
-            start = patchwork(job, swept, _Team(ranks, stop))
+    start: RealArray | None = None
+    swept = evaluator.problems()[0]
+    earlier_iterations = journal.iterations
 
     def drive(evaluator: Evaluator) -> Record:
         state, checkpoints = SearchState(job, stage, previous, evaluator, journal, start), Checkpoints(path)
         if is_alone:
             checkpoints.save(state.record)
-        record = Search(state, checkpoints, stop, tactics).run()
+        search = Search(state, checkpoints, tactics)
+        record = search.run()
+        if record.status == "stopped" and stop.is_out_of_time():
+            has_advanced = record.stage != stage or journal.iterations > earlier_iterations
+            note_lack_of_time(job, search.unfinished_check(), is_stuck=is_alone and not has_advanced)
         if is_alone and record.status != "stopped":  # The disk may have room for this, and not for the whole file.
             checkpoints.save(lambda: replace(record, status="running", score=None))
         return record
 
-    with one_thread("search"):
-        record = ranks.lead(evaluator, drive)
+    try:
+        with one_thread("search"), abandonable(stop):
+            # A run that was stopped before its first iteration may not have finished its patches.
+            if stage.is_newton and not journal.iterations and may_start_from_patches(job, swept):
+                with journal.timed("patches"):
+                    start = patchwork(job, swept, _Team(ranks, stop))
+            record = ranks.lead(evaluator, drive)
+    except Abandoned:  # before the first evaluation was over
+        if ranks.is_root and stop.is_out_of_time():
+            note_lack_of_time(job, None, is_stuck=is_alone)
+        if previous is not None:
+            return replace(previous, status="stopped", score=None)
+        return ranks.lead(evaluator, lambda own: _saved_start(job, stage, start, own, journal, path))
     if path and tactics.saves_result and record.score is not None:  # A stop may leave no time for a score.
         save_result(path, record, evaluator.checks(record.coefficients).played, ranks)
+    return record
+
+
+def _saved_start(
+    job: Job, stage: Stage, start: RealArray | None, evaluator: Evaluator, journal: Journal, path: Path | None
+) -> Record:
+    """The record of a run that has no figures yet."""
+    swept, whole = evaluator.problems()
+    if start is None:
+        start = carried(Pulse(job.posed.basis, job.start()), swept)
+    standing = Standing(stage, swept, whole, evaluator.within_limits(start)[0], NOT_SWEPT, start)
+    record = standing.record(job, journal, evaluator.layout())
+    Checkpoints(path).save(lambda: record)
     return record

@@ -1,41 +1,75 @@
 """The way to the goal, as the root sees it: descend, judge by the replay, change the stage, descend again."""
 
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
-from hpcqc.cluster.stopping import Stop
+from hpcqc.cluster.overdue import Abandoned
+from hpcqc.cluster.stopping import Interrupted
 from hpcqc.job.stage import Stage
 from hpcqc.objective.discrete import Terms
+from hpcqc.resources.forecast import check_seconds
 from hpcqc.results.record import Record, Status, is_gaining
 from hpcqc.search.checkpoints import Checkpoints
 from hpcqc.search.descents.newton import Newton
 from hpcqc.search.descents.quasi_newton import QuasiNewton
 from hpcqc.search.evaluator import Point
 from hpcqc.search.judge import Judge
-from hpcqc.search.schedule import Schedule
 from hpcqc.search.settling import may_settle, settled_goal
 from hpcqc.search.stall import Pace
 from hpcqc.search.state import SearchState
+from hpcqc.search.stops import NOT_SWEPT, Standing, UnfinishedCheck
 from hpcqc.search.tactics import Tactics
 from hpcqc.verification.score import agreeing_steps
+
+_QUICK_SECONDS = 0.5  # A check that is forecast to take less is not worth a checkpoint.
 
 
 class Search:
     """A run is a row of legs. Each descends in one stage, and ends in the next stage or in the run's status."""
 
-    def __init__(self, state: SearchState, checkpoints: Checkpoints, stop: Stop, tactics: Tactics) -> None:
-        self._state, self._checkpoints, self._stop, self._tactics = state, checkpoints, stop, tactics
+    def __init__(self, state: SearchState, checkpoints: Checkpoints, tactics: Tactics) -> None:
+        self._state, self._checkpoints, self._tactics = state, checkpoints, tactics
         self._newton, self._quasi_newton = Newton(state), QuasiNewton(state)
         self._goal, self._effort = state.job.pursued, state.job.settings.optimizer
         self._judge = Judge(state)
         self._has_descended = False
+        self._left_behind: Standing | None = None  # while the state is between two stages
+        self._check_began: float | None = None  # while a check is running
 
     def run(self) -> Record:
+        try:
+            return self._run()
+        except Interrupted as interruption:
+            record = self._standing().record(self._state.job, self._state.journal, self._state.evaluator.layout())
+            self._checkpoints.save(lambda: record)
+            if not isinstance(interruption, Abandoned):
+                raise  # The compiler is still at work, so the process has to end.
+            return record
+
+    def unfinished_check(self) -> UnfinishedCheck | None:
+        """The one that a stop has cut short, if it has."""
+        if self._check_began is None:
+            return None
+        return UnfinishedCheck(self._check_seconds(), time.monotonic() - self._check_began)
+
+    def _run(self) -> Record:
         while isinstance(outcome := self._decide(self._state.leader) or self._descend(), Stage):
-            self._state.go_on(outcome)
-            self._judge.wake()
+            self._go_on(outcome)
         if outcome == "running":
             return self._state.record()
-        return self._conclude() if outcome == "met" or (outcome == "missed" and self._may_check()) else self._leave()
+        if outcome == "stopped":
+            return self._leave()
+        with self._checking():
+            return self._conclude()
+
+    def _go_on(self, stage: Stage) -> None:
+        self._state.best.settle()
+        self._left_behind = self._standing()
+        self._state.go_on(stage)
+        self._left_behind = None
+        self._judge.wake()
 
     def _decide(self, point: Point) -> Status | Stage | None:
         """Whether the leg ends at this point."""
@@ -46,17 +80,26 @@ class Search:
             return "running"
         if journal.iterations >= self._effort.max_iterations or self._tactics.gives_up(journal.history, point.terms):
             return "missed"  # unless the last replay says otherwise
-        if self._judge.is_due(point) and (outcome := self._rule(point, is_stuck=False)):
-            return outcome
-        schedule = Schedule(self._state.solved, self._stop)
-        return None if schedule.allows_iteration(point.sweep_seconds, self._state.stage.is_newton) else "stopped"
+        return self._rule(point, is_stuck=False) if self._judge.is_due(point) else None
 
     def _rule(self, point: Point, is_stuck: bool) -> Status | Stage | None:
-        return self._judge.rule(point, is_stuck) if self._may_check() else "stopped"
+        with self._checking():
+            return self._judge.rule(point, is_stuck)
 
-    def _may_check(self) -> bool:
+    @contextmanager
+    def _checking(self) -> Iterator[None]:
+        """A check may take far longer than the search did, so the pulse is saved first."""
+        with ExitStack() as stack:
+            if self._checkpoints.path and self._check_seconds() > _QUICK_SECONDS:
+                with self._state.journal.timed("checkpoints"):
+                    stack.enter_context(self._checkpoints.saved_before_check(self._state.record))
+            self._check_began = time.monotonic()
+            yield
+            self._check_began = None
+
+    def _check_seconds(self) -> float:
         state = self._state
-        return Schedule(state.solved, self._stop).allows_check(state.leader.sweep_seconds, state.whole)
+        return check_seconds(state.solved, state.whole, state.evaluator.size())
 
     def _descend(self) -> Status | Stage:
         state, pace = self._state, Pace(self._state.leader)
@@ -97,12 +140,27 @@ class Search:
         return self._judge.last_resort(leader, is_settling or goes_on) or (stage if goes_on else "missed")
 
     def _leave(self) -> Record:
-        """A launcher may kill us within a second, so save first, and replay only if there is time."""
+        """A launcher may kill us within a second, so save first. The replay is abandoned unless it is quick."""
         record = self._state.record("stopped")
         self._checkpoints.save(lambda: record)
-        return (
-            replace(record, score=self._state.evaluator.replayed(record.coefficients)) if self._may_check() else record
-        )
+        try:
+            return replace(record, score=self._state.evaluator.replayed(record.coefficients))
+        except Abandoned:
+            return record
+
+    def _standing(self) -> Standing:
+        if self._left_behind is not None:
+            return self._left_behind
+        state = self._state
+        best, leader = state.best, state.leader
+        try:
+            best.settle()
+            is_stale = False
+        except Abandoned:  # A better point passes the limits, and there is no time to sweep it once it is mended.
+            is_stale = leader.merit < best.terms.objective
+        coefficients = state.evaluator.within_limits(leader.coefficients)[0] if is_stale else best.coefficients
+        terms = NOT_SWEPT if is_stale else best.terms
+        return Standing(state.stage, state.solved, state.whole, coefficients, terms, leader.coefficients)
 
     def _conclude(self) -> Record:
         state = self._state
@@ -118,8 +176,7 @@ class Search:
         with state.journal.timed("replays"):
             score = state.best.conclude()
         # The grid is left fine enough for whoever evaluates the result, or studies its Hessian.
-        if self._may_check():
-            agreeing_steps(state.job, state.stage.steps, whole_terms(), score, terms_on)
+        agreeing_steps(state.job, state.stage.steps, whole_terms(), score, terms_on)
         is_cut_short = state.journal.iterations >= self._effort.max_iterations and is_gaining(state.journal.history)
         if not is_cut_short and (goal := settled_goal(state.best.terms, score, self._goal)):
             state.enter(replace(state.stage, settled_goal=goal))

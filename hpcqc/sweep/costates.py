@@ -4,15 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcqc.cluster.overdue import is_overdue, stretches
 from hpcqc.problem.problem import Problem
-from hpcqc.sweep.jacobian import Jacobian
+from hpcqc.sweep.jacobian import Jacobian, Operator
 from hpcqc.sweep.overlaps import find_overlaps, make_workspace
 from hpcqc.sweep.quadrature import GROUP, Singles
 from hpcqc.sweep.secular import secular
 from hpcqc.sweep.split_sweeper import CostateSweeper
-from hpcqc.units import ComplexArray, RealArray
+from hpcqc.units import ComplexArray, RealArray, SingleArray
 
 _MOST_BYTES, _MOST_GROUPS = 1 << 22, 8  # of a chunk's frames, and of its overlaps
+_OVERLAP_SPEED = 8  # of their dense products in single precision, against the sweeps' sparse ones
 
 
 def _chunk_samples(entries: int, residuals: int) -> int:
@@ -47,5 +49,17 @@ class CostateJacobian(Jacobian):
             frames = self._sweeper.visit(coefficients, self._swept_steps[samples][::-1])
             phases, own = self._level_phases(self._steps[samples][::-1]), seen[: len(frames)]
             for control, operators in enumerate(zip(self._operators, self._adjoints, strict=True)):
-                find_overlaps(*operators, frames.reshape(len(own), -1), phases, self._workspace, own.view(np.float32))
+                self._find_overlaps(operators, frames.reshape(len(own), -1), phases, own.view(np.float32))
+                if is_overdue():
+                    return
                 self._quadrature.add(control, samples, own, sums)
+
+    def _find_overlaps(
+        self, operators: tuple[Operator, Operator], frames: SingleArray, phases: Singles, out: SingleArray
+    ) -> None:
+        """As `find_overlaps`, some samples at a time."""
+        products = self._problem.system.levels * self.residual_count / _OVERLAP_SPEED
+        for some in stretches(range(len(out)), products):
+            given = slice(some.start, some.stop)
+            mirrored = slice(len(out) - some.stop, len(out) - some.start)
+            find_overlaps(*operators, frames[given], phases[given], self._workspace, out[mirrored])

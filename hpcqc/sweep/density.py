@@ -162,16 +162,23 @@ def _add_guard(slots: Slots, x: int, guard: Guard) -> None:
 
 @kernel
 def step_alone(
-    generator: Generator, drive: ComplexArray, h: float, slots: Slots, stride: int, read: Guard, added: Guard
+    generator: Generator,
+    drive: ComplexArray,
+    h: float,
+    slots: Slots,
+    stride: int,
+    read: Guard,
+    added: Guard,
+    steps: tuple[int, int],
+    penalty: float,
 ) -> float:
-    """Take matrix STATE through the steps of the drive (half steps, C), which a costate gets in reverse.
+    """Take matrix STATE through range(*steps) of the drive (half steps, C), which a costate gets in reverse.
 
-    Returns Σ tr(Wx) before each for the W that is read, and the other is added after each. With a stride of STAGES
-    every stage is kept, and with 0 each step ends where it began.
+    Returns the penalty plus Σ tr(Wx) before each for the W that is read, and the other is added after each. With a
+    stride of STAGES every stage is kept, and with 0 each step ends where it began.
     """
-    penalty = 0.0
-    set_values(generator.product, drive[0])
-    for n in range(len(drive) // 2):
+    set_values(generator.product, drive[2 * steps[0]])
+    for n in range(steps[0], steps[1]):
         x = STATE + n * stride
         for g in range(len(read.levels)):
             penalty += read.weights[g] * slots.memory[start(slots, x) + read.levels[g]]

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcqc.cluster.overdue import is_overdue
 from hpcqc.compiled.jit import kernel
 from hpcqc.problem.problem import Problem
 from hpcqc.sweep.quadrature import GROUP, Singles, phases
@@ -110,6 +111,8 @@ class PropagatorJacobian(Jacobian):
         self._sweeper.states = frame
         size = max(_CHUNK_BYTES // (8 * sums.shape[2]), _FEWEST_IN_CHUNK) // GROUP * GROUP
         for samples in (slice(first, first + size) for first in range(0, len(self._steps), size)):
+            if is_overdue():
+                break
             snapshots = self._sweeper.visit(coefficients, self._steps[samples])["lanes"]
             conjugate, moved = np.empty((2, len(snapshots), *frame.shape), np.complex64)
             _unpack(snapshots, self._phases[samples], conjugate.view(np.float32))

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from hpcqc.cluster.overdue import Summed, is_overdue, step_products, stretches
 from hpcqc.compiled.halo import Connect
 from hpcqc.compiled.jit import kernel
 from hpcqc.compiled.lanes import SIDE, aligned_zeros
@@ -71,6 +72,8 @@ class LindbladSweeper:
         self._tables = [
             make_generator(problem.system, decoherence, panels, self._h, is_adjoint) for is_adjoint in (False, True)
         ]
+        self._step_products = STAGES * step_products(problem.system, problem.system.levels, len(panels.cut.heights))
+        self._summed: Summed | None = None
         self._generators = [generator for generator, _ in self._tables]
         self.recursion = length, leaf, _ = Recursion.of(panels.cut, problem.steps)
         margin = SIDE * panels.cut.pitch
@@ -85,8 +88,9 @@ class LindbladSweeper:
         self._weights, self.has_guard = _packed_weights(weights, panels, length), bool(weights.values.any())
         self._drive, self._by_drive = np.zeros((2, 2 * problem.steps + STRIDE, problem.basis.controls), complex)
 
-    def connect(self, connect: Connect) -> None:
+    def connect(self, connect: Connect, summed: Summed) -> None:
         """With the other parts' sweepers, which do the same."""
+        self._summed = summed
         cut = self._panels.cut
         self._generators = [
             generator._replace(border=generator.border._replace(halo=connect(wanted, cut.height, 2 * cut.pitch)))
@@ -191,8 +195,13 @@ class LindbladSweeper:
 
     def _step(self, generator: Generator, drive: ComplexArray, stride: int, read: Guard, added: Guard) -> float:
         penalty, most = 0.0, 2 * _MOST_KEPT
-        for first in range(0, len(drive) - 1, most):  # Signals are heard between the calls.
-            penalty += step_alone(generator, drive[first : first + most + 1], self._h, self._slots, stride, read, added)
+        for first in range(0, len(drive) - 1, most):  # Summing in parts keeps the round-off small.
+            part = drive[first : first + most + 1]
+            own = 0.0
+            for steps in stretches(range(len(part) // 2), self._step_products, self._summed):
+                ends = steps.start, steps.stop
+                own = step_alone(generator, part, self._h, self._slots, stride, read, added, ends, own)
+            penalty += own
         return penalty
 
     def _room(self, depth: int, count: int) -> RealArray:
@@ -203,6 +212,8 @@ class LindbladSweeper:
 
     def _reverse(self, steps: range, guard: Guard, depth: int) -> tuple[RealArray, float]:
         """Take the costate back through these steps. Returns the state at their end, and their guard term."""
+        if is_overdue(self._summed):
+            return self._matrices[STATE], 0.0
         if len(steps) <= self.recursion.leaf:
             penalty, points = self._advance(steps, guard, STAGES), slice(2 * steps.start, 2 * steps.stop + 1)
             step_back(self._generators[1], self._drive[points], self._h, self._slots, guard, self._by_drive[points])

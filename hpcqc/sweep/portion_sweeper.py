@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcqc.cluster.overdue import Summed, step_products, stretches
 from hpcqc.compiled.halo import NO_CALLS, Standing, swap
 from hpcqc.compiled.jit import inlined, kernel
 from hpcqc.compiled.lanes import Records, aligned_zeros, load_at, store_at, total
@@ -18,7 +19,7 @@ from hpcqc.sweep.portions import Portion
 from hpcqc.sweep.rotations import Rotations, contract_rotations, make_rotations, set_rotations
 from hpcqc.sweep.split_sweeper import ColumnBlocks
 from hpcqc.sweep.splitting import add_guard_forcing, guard_population, half_step, half_step_back
-from hpcqc.sweep.waveform import STRIDE, tile_count
+from hpcqc.sweep.waveform import STRIDE, tiles_of
 from hpcqc.units import ComplexArray, IndexArray, RealArray
 
 Indices = NDArray[np.uint32]
@@ -77,14 +78,17 @@ def _sweep(
     blocks: RealArray,
     parcels: RealArray,
     gradient: RealArray,
+    tiles: tuple[int, int],
+    penalty: float,
 ) -> float:
-    """Take the states through so many rounds of every half step, and return their part of the guard term.
+    """Take the states through so many rounds of every half step in some tiles.
 
+    Returns 2M times their part of the guard term, counted on from `penalty`.
     Given a gradient (F, 2, splines) to add to, their adjoints follow them among the blocks, and both go back.
     """
-    last, tiles, is_back = rotations.waveform.last_point, tile_count(rotations.waveform), len(gradient) > 0
-    penalty, forcing, sense = 0.0, is_back * 2 / last, 1 - 2 * is_back
-    for index in range((tiles - 1) * is_back, -1 if is_back else tiles, sense):
+    last, is_back = rotations.waveform.last_point, len(gradient) > 0
+    forcing, sense = is_back * 2 / last, 1 - 2 * is_back
+    for index in range(tiles[0], tiles[1], sense):
         set_rotations(rotations, index, coefficients)
         lanes = min(STRIDE, last + 1 - index * STRIDE)
         for lane in range(lanes if is_back else 1, 0 if is_back else lanes + 1, sense):
@@ -101,7 +105,7 @@ def _sweep(
                     swap(own.moves[ahead])
         if is_back:
             contract_rotations(rotations, index, gradient)
-    return penalty / last
+    return penalty
 
 
 class PortionSweeper:
@@ -112,6 +116,8 @@ class PortionSweeper:
         assert problem.system.rounds is not None
         self._feed = problem.signal.feed(problem, range(problem.steps))
         self._rotations = make_rotations(problem, self._feed)
+        self._last = 2 * problem.steps
+        self._tile_products = STRIDE * step_products(problem.system, initial.shape[1], count)
         indices = range(len(problem.system.rounds.slabs))
         portions = [Portion(problem.system, index, number, count) for index in indices]
         self._blocks = blocks = ColumnBlocks(
@@ -137,8 +143,9 @@ class PortionSweeper:
         padded = np.pad(weights, (0, self._blocks.floats - len(weights))) if len(weights) else weights
         return Round(portion.pairs(width), padded, (places(index - 1), places(index + 1)))
 
-    def connect(self, standing: Standing) -> None:
+    def connect(self, standing: Standing, summed: Summed | None = None) -> None:
         """With the other portions' sweepers, which do the same."""
+        self._summed = summed
 
         def move(index: int, other: int, blocks: int) -> IndexArray:
             if (index, other) not in self._counts:
@@ -163,14 +170,24 @@ class PortionSweeper:
     def forward(self, coefficients: RealArray) -> float:
         self._put(states := self._vectors[: self._blocks.count], self._initial)
         table = self._feed.table(coefficients)
-        return _sweep(self._forwards, len(self._rounds), self._rotations, table, states, self._parcels, table[:0])
+        return self._through(tiles_of(0, self._last + 1), self._forwards, table, states, table[:0])
 
     def backward(self, coefficients: RealArray, sensitivity: ComplexArray) -> RealArray:
         """From the derivatives (levels, columns) by the states at the end."""
         self._put(self._vectors[self._blocks.count :], sensitivity)
         gradient = np.zeros_like(table := self._feed.table(coefficients))
-        _sweep(self._backwards, len(self._rounds), self._rotations, table, self._vectors, self._parcels, gradient)
+        self._through(tiles_of(0, self._last + 1)[::-1], self._backwards, table, self._vectors, gradient)
         return self._feed.gradient(gradient)
+
+    def _through(
+        self, all_tiles: range, rounds: tuple[Round, ...], table: RealArray, blocks: RealArray, gradient: RealArray
+    ) -> float:
+        count = len(self._rounds)
+        penalty = 0.0
+        for tiles in stretches(all_tiles, self._tile_products, self._summed):
+            ends = tiles.start, tiles.stop
+            penalty = _sweep(rounds, count, self._rotations, table, blocks, self._parcels, gradient, ends, penalty)
+        return penalty / self._last
 
     def _put(self, blocks: RealArray, matrix: ComplexArray) -> None:
         blocks[:], width = 0, self._blocks.width

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 from hpcqc.compiled.jit import implements, inlined, kernel
 from hpcqc.compiled.lanes import Records, filled, load, store, total
 from hpcqc.sweep.tile import Tile, contract, fill
-from hpcqc.sweep.waveform import STRIDE, tile_count
+from hpcqc.sweep.waveform import STRIDE
 from hpcqc.units import IndexArray, RealArray
 
 
@@ -106,14 +106,17 @@ def forward(
     states: Records,
     span: tuple[int, int],
     snapshots: Snapshots,
-) -> float:
-    """Take states (blocks, 2, N + 1) through the half steps m in range(*span), and return their part of J₂.
+    tiles: tuple[int, int],
+    so_far: tuple[float, int],
+) -> tuple[float, int]:
+    """Take states (blocks, 2, N + 1) through those half steps m of range(*span) that lie in range(*tiles).
 
+    Returns M·J₂ and the count of the snapshots taken, both counted on from `so_far`.
     Slot m mod 2 holds x_m, so the whole span, range(2M + 1), leads from (u⁰, v⁰) to (u^M, v^M).
     """
     last = tile.waveform.last_point
-    penalty, kept = 0.0, 0
-    for index in range(span[0] // STRIDE, (span[1] - 1) // STRIDE + 1):
+    penalty, kept = so_far
+    for index in range(tiles[0], tiles[1]):
         fill(tile, index, coefficients)
         prepare(matrices, tile)
         first, kept_before = index * STRIDE, kept
@@ -137,7 +140,7 @@ def forward(
                     _keep(snapshots.states[kept, block], x, neighbour, 1 - share)
                     kept += 1
             penalty += total(population)
-    return penalty * 2 / last
+    return penalty, kept
 
 
 @kernel
@@ -149,14 +152,15 @@ def backward(
     states: Records,
     adjoints: Records,
     gradient: RealArray,
+    tiles: tuple[int, int],
 ) -> None:
-    """Take the states back to the start, and add the objective's gradient to (F, 2, splines).
+    """Take the states back through range(*tiles, −1), and add the objective's gradient to (F, 2, splines).
 
     Slot m mod 3 of adjoints (blocks, 3, N + 1) holds λ_m. They start as λ_2M = ∂J₁/∂v^M and, as the first
     half of the last level's forcing, λ_2M+1 = −½ ∂J₁/∂u^M.
     """
     last = tile.waveform.last_point
-    for index in range(tile_count(tile.waveform) - 1, -1, -1):
+    for index in range(tiles[0], tiles[1], -1):
         fill(tile, index, coefficients)
         prepare(matrices, tile)
         first = index * STRIDE

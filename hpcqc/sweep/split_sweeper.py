@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcqc.cluster.overdue import is_overdue, step_products, stretches
 from hpcqc.compiled.lanes import aligned_zeros
 from hpcqc.problem.problem import Problem
+from hpcqc.problem.signal import Feed
 from hpcqc.sweep.pairs import make_pairs, register_numbers
 from hpcqc.sweep.rotations import make_rotations
 from hpcqc.sweep.splitting import Floats, GuardRows, Nodes, turn_back, turn_states
-from hpcqc.sweep.waveform import STRIDE
+from hpcqc.sweep.waveform import STRIDE, tiles_of
 from hpcqc.units import ComplexArray, IndexArray, RealArray
 
 _BLOCK_BYTES = 24_000  # about what the first cache holds
@@ -51,6 +53,39 @@ class ColumnBlocks:
         return np.array(by_level.reshape(*by_level.shape[:-2], self.count * self.width)[..., : self.columns])
 
 
+class _Turner:
+    """Calls the kernels on some columns, a stretch of tiles at a time."""
+
+    def __init__(self, problem: Problem, feed: Feed, blocks: ColumnBlocks, element: type) -> None:
+        self._tables = make_pairs(problem.system, blocks.width, element), make_rotations(problem, feed)
+        self._last = 2 * problem.steps
+        self._tile_products = STRIDE * step_products(problem.system, blocks.columns)
+
+    def turn(
+        self, weights: Floats, table: RealArray, states: Floats, span: range, nodes: Nodes, rows: GuardRows
+    ) -> float:
+        """Through these half steps, in either sense. Returns their part of the guard term."""
+        ascending = span[:: span.step]
+        all_tiles = tiles_of(ascending.start, ascending.stop)[:: span.step]
+        half_steps = span.start, span.stop, span.step
+        so_far = 0.0, 0
+        for tiles in stretches(all_tiles, self._tile_products):
+            ends = tiles.start, tiles.stop
+            so_far = turn_states(*self._tables, weights, table, states, half_steps, nodes, rows, ends, so_far)
+        return so_far[0] / self._last
+
+    def turn_back(
+        self, weights: Floats, table: RealArray, states: Floats, adjoints: Floats, span: tuple[int, int], nodes: Nodes
+    ) -> RealArray:
+        """Returns the gradient by the table."""
+        gradient = np.zeros_like(table)
+        kept = 0
+        for tiles in stretches(tiles_of(*span)[::-1], self._tile_products):
+            ends = tiles.start, tiles.stop
+            kept = turn_back(*self._tables, weights, table, states, adjoints, span, nodes, gradient, ends, kept)
+        return gradient
+
+
 class SplitSweeper:
     """As `SampledSweeper`, with or without nodes. Its memory grows as the system's entries do."""
 
@@ -65,7 +100,7 @@ class SplitSweeper:
         )
         self._span = 2 * own.start, 2 * own.stop + (own.stop == problem.steps)
         self.blocks = blocks = ColumnBlocks(len(initial), initial.shape[1], np.float64)
-        self._kernel = make_pairs(problem.system, blocks.width, np.float64), make_rotations(problem, self._feed)
+        self._turner = _Turner(problem, self._feed, blocks, np.float64)
         self._initial, self._states = blocks.packed(initial), blocks.zeros()
         weights = np.repeat(problem.guard_weights, 2 * blocks.width)
         self._weights = np.pad(weights, (0, blocks.floats - len(weights))) if weights.any() else np.zeros(0)
@@ -86,9 +121,7 @@ class SplitSweeper:
             Nodes(np.append(self._points, -1), self.blocks.zeros(len(self._points))),
             self._feed.table(coefficients),
         )
-        penalty = turn_states(
-            *self._kernel, self._weights, table, self._states, (*self._span, 1), nodes, _no_rows(np.float64)
-        )
+        penalty = self._turner.turn(self._weights, table, self._states, range(*self._span), nodes, _no_rows(np.float64))
         self.seen = self._phases * self.blocks.unpacked(nodes.values).swapaxes(0, 1)
         return penalty
 
@@ -103,8 +136,10 @@ class SplitSweeper:
         rows = GuardRows(levels, np.empty((length, len(levels), blocks.count, 2 * blocks.width)))
         form, nodes = np.zeros((padded, padded), complex, "F"), Nodes(np.array([-1]), blocks.zeros(0))
         for first in range(self._span[0] // length * length, self._span[1], length):
+            if is_overdue():
+                break
             start, stop = max(first, self._span[0]), min(first + length, self._span[1])
-            turn_states(*self._kernel, np.zeros(0), table, self._states, (start, stop, 1), nodes, rows)
+            self._turner.turn(np.zeros(0), table, self._states, range(start, stop), nodes, rows)
             if (weighted := rows.values[: min(stop, last) - start]).size:
                 weighted *= np.sqrt(weights[levels] / last)[:, None, None]
                 form = zherk(1.0, weighted.view(complex).reshape(-1, padded).T, 1.0, form, overwrite_c=True)
@@ -113,8 +148,8 @@ class SplitSweeper:
     def backward(self, coefficients: RealArray, sensitivity: ComplexArray) -> RealArray:
         slopes = self.blocks.packed((self.slopes * self._phases.conj()).swapaxes(0, 1)[::-1])
         table, nodes = self._feed.table(coefficients), Nodes(np.append(self._points[::-1], -1), slopes)
-        gradient, adjoints = np.zeros_like(table), self.blocks.packed(sensitivity)
-        turn_back(*self._kernel, self._weights, table, self._states, adjoints, self._span, nodes, gradient)
+        adjoints = self.blocks.packed(sensitivity)
+        gradient = self._turner.turn_back(self._weights, table, self._states, adjoints, self._span, nodes)
         return self._feed.gradient(gradient)
 
 
@@ -126,7 +161,7 @@ class CostateSweeper:
         self.blocks = blocks = ColumnBlocks(
             problem.system.levels, max(columns, register_numbers(np.float32)), np.float32
         )
-        self._kernel = make_pairs(problem.system, blocks.width, np.float32), make_rotations(problem, self._feed)
+        self._turner = _Turner(problem, self._feed, blocks, np.float32)
         self._visited = blocks.zeros(0)
 
     def begin(self, states: ComplexArray, step: int) -> None:
@@ -152,8 +187,10 @@ class CostateSweeper:
 
     def _go_back(self, coefficients: RealArray, step: int, nodes: Nodes) -> None:
         if 2 * step <= self._point:
-            span, self._point, table = (self._point, 2 * step - 1, -1), 2 * step - 1, self._feed.table(coefficients)
-            turn_states(*self._kernel, np.zeros(0, np.float32), table, self._states, span, nodes, _no_rows(np.float32))
+            span = range(self._point, 2 * step - 1, -1)
+            self._point = span.stop
+            table = self._feed.table(coefficients)
+            self._turner.turn(np.zeros(0, np.float32), table, self._states, span, nodes, _no_rows(np.float32))
 
 
 def _no_rows(element: type) -> GuardRows:

@@ -156,14 +156,17 @@ def turn_states(
     span: tuple[int, int, int],
     nodes: Nodes,
     rows: GuardRows,
-) -> float:
-    """Take states (blocks, floats) through the half steps in range(*span), whose stride is 1 or −1.
+    tiles: tuple[int, int],
+    so_far: tuple[float, int],
+) -> tuple[float, int]:
+    """Take states (blocks, floats) through the half steps of range(*span), whose stride is 1 or −1, in some tiles.
 
-    Returns their part of the guard term, for W on each float of a block, or on none.
+    Returns 2M times the guard term, for W on each float of a block or on none, and the count of the nodes passed. Both
+    are counted on from `so_far`.
     """
     (start, stop, sense), last, like = span, rotations.waveform.last_point, pairs.wide[0].lanes
-    penalty, kept = 0.0, 0
-    for index in range(start // STRIDE, (stop - sense) // STRIDE + sense, sense):
+    penalty, kept = so_far
+    for index in range(tiles[0], tiles[1], sense):
         set_rotations(rotations, index, coefficients)
         first, kept_before = index * STRIDE, kept
         entry, leave = (max(first, start), min(first + STRIDE, stop))
@@ -187,7 +190,7 @@ def turn_states(
                 if m < last:
                     population += guard_population(like, weights, state)
             penalty += total(population)
-    return penalty / last
+    return penalty, kept
 
 
 @kernel
@@ -201,10 +204,15 @@ def turn_back(
     span: tuple[int, int],
     nodes: Nodes,
     gradient: RealArray,
-) -> None:
-    """Take the states and their adjoints back through range(*span), and add the gradient to (F, 2, splines)."""
-    last, like, kept = rotations.waveform.last_point, pairs.wide[0].lanes, 0
-    for index in range((span[1] - 1) // STRIDE, span[0] // STRIDE - 1, -1):
+    tiles: tuple[int, int],
+    kept: int,
+) -> int:
+    """Take the states and their adjoints back through the half steps of range(*span) in range(*tiles, −1).
+
+    Adds the gradient to (F, 2, splines), and returns the count of the nodes passed, on from `kept`.
+    """
+    last, like = rotations.waveform.last_point, pairs.wide[0].lanes
+    for index in range(tiles[0], tiles[1], -1):
         set_rotations(rotations, index, coefficients)
         first, kept_before = index * STRIDE, kept
         for block in range(len(states)):
@@ -220,3 +228,4 @@ def turn_back(
                     _add(like, adjoint, 0.5, nodes.values[kept, block])
                     kept += 1
         contract_rotations(rotations, index, gradient)
+    return kept

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from hpcqc.cluster.overdue import is_overdue, step_products, stretches
 from hpcqc.compiled.lanes import Records, aligned_zeros, best_width, from_blocks, into_blocks, row_type
 from hpcqc.problem.problem import Problem
 from hpcqc.sweep.ladder import Tridiagonal
 from hpcqc.sweep.scheme import Guard, Snapshots, backward, forward
 from hpcqc.sweep.sparse import Sparse, make_sparse
 from hpcqc.sweep.tile import make_tile
+from hpcqc.sweep.waveform import STRIDE, tiles_of
 from hpcqc.units import ComplexArray, IndexArray, RealArray
 
 _CHUNK_NUMBERS = 1 << 16
@@ -41,6 +43,7 @@ class Sweeper:
         self._states, self._adjoints = (
             aligned_zeros((len(self._initial), slots, system.levels + 1), row_type(self.width)) for slots in (2, 3)
         )
+        self._tile_products = STRIDE * step_products(system, self._columns)
         self._point = 0  # the next half step
         self._no_snapshots = self._snapshots(np.zeros(0, np.intp))
         self._advance(np.zeros(problem.basis.size), 1, self._no_snapshots)  # loads the kernel, so that no sweep does
@@ -67,6 +70,8 @@ class Sweeper:
         form, length = np.zeros((padded, padded)), max(_CHUNK_NUMBERS // max(len(roots) * padded, 1), 1)
         rows = aligned_zeros((min(length, self._last + 1), len(roots), len(self._states)), self._states.dtype)
         for first in range(0, self._last + 1, length):
+            if is_overdue():
+                break
             count = min(length, self._last + 1 - first)
             self._advance(coefficients, first + count, self._no_snapshots._replace(guard_rows=rows))
             weighted = rows["lanes"][:count].reshape(count, len(roots), padded)
@@ -98,7 +103,11 @@ class Sweeper:
     def _advance(self, coefficients: RealArray, end: int, snapshots: Snapshots) -> float:
         span, self._point = (self._point, end), end
         table = self._feed.table(coefficients)
-        return forward(self.matrices, self._tile, self._guard, table, self._states, span, snapshots)
+        so_far = 0.0, 0
+        for tiles in stretches(tiles_of(*span), self._tile_products):
+            ends = tiles.start, tiles.stop
+            so_far = forward(self.matrices, self._tile, self._guard, table, self._states, span, snapshots, ends, so_far)
+        return so_far[0] * 2 / self._last
 
     def backward(self, coefficients: RealArray, sensitivity: ComplexArray) -> RealArray:
         """After `forward`, step the states back again, and return these columns' part of the gradient (D,).
@@ -111,7 +120,10 @@ class Sweeper:
         lanes[:, self._last % 3], lanes[:, (self._last + 1) % 3] = -blocks.imag, -blocks.real / 2
         table = self._feed.table(coefficients)
         gradient = np.zeros_like(table)
-        backward(self.matrices, self._tile, self._running_cost(), table, self._states, self._adjoints, gradient)
+        cost = self._running_cost()
+        for tiles in stretches(tiles_of(0, self._last + 1)[::-1], self._tile_products):
+            ends = tiles.start, tiles.stop
+            backward(self.matrices, self._tile, cost, table, self._states, self._adjoints, gradient, ends)
         return self._feed.gradient(gradient)
 
     def _running_cost(self) -> tuple[Any, ...]:

@@ -89,6 +89,11 @@ def make_waveform(
     return waveform, others
 
 
+def tiles_of(first: int, end: int) -> range:
+    """Those that hold the half steps of range(first, end)."""
+    return range(first // STRIDE, (end - 1) // STRIDE + 1)
+
+
 @inlined
 def tile_count(waveform: Waveform) -> int:
     return waveform.last_point // STRIDE + 1
