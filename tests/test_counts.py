@@ -104,6 +104,8 @@ def test_a_confusions_rows_and_columns_are_each_matched_by_their_labels():
 def test_the_job_may_state_the_columns():
     confusion = read(read_confusion, "gelesen,eins,null\n0,50,970\n1,950,30", ["read", "prepared_1", "prepared_0"])
     assert confusion == pytest.approx(np.array([[0.97, 0.03], [0.05, 0.95]]))
+    transposed = read_confusion(confusion.T, Stated("the.key", ["prepared_0", "prepared_1"]))
+    assert transposed == pytest.approx(confusion)
     text, columns = "Datei,Mal,Zahl,hell,dunkel\na.csv,1,5,2,3", ["waveform", "repeats", "shots", "n1", "n0"]
     assert read(read_counts, text, columns)[0][0].counts == (3, 2)
 
@@ -117,6 +119,8 @@ def test_the_job_may_state_the_columns():
         ("0.97,0.03\n0.05,0.85\n", "state 1 add up to 0.9"),
         ("97%,3%\n5%,85%\n", "state 1 add up to 90"),
         ("bright,dark\n0.97,0.03\n0.05,0.95\n", "`bright` is no label .* the.key"),
+        ("1,50,950\n0,980,20\n", "rows are labelled out of order"),
+        (",prepared,prepared\n,0,1\n0,980,50\n1,20,1900\n", "do not tell the prepared"),
         ("|1>,|0>\n0.95,0.05\n0.03,0.97\n", "columns are labelled out of order"),
         ("prepared,prepared 0,prepared 1\n0,97,3\n1,5,95\n", "do not tell the prepared"),
         (",0,1\n0,0.97,0.03\n0,0.05,0.95\n", "with each once"),

@@ -65,8 +65,7 @@ def test_an_export_read_back_begins_within_twice_its_infidelity(solved, rate, st
         lambda: table("t,p,q,Remarks", TIMES, P, Q, P),
         lambda: table("Time Us,uy,ux", TIMES / 1e3, Q, P),
         lambda: table("tau,ch2,ch1", TIMES, Q, P),
-        lambda: table("# The optimised pulse shape", TIMES, P, Q, separator=" "),
-        lambda: table("Run seven,,", TIMES, P, Q),
+        lambda: table("Run seven,,\n# t q p\n# on a Monday", TIMES, Q, P, separator=" "),
         lambda: table("time,I,Q\n[us],[GHz],[GHz]", TIMES / 1e3, P / 1e3, Q / 1e3),
         lambda: table("t;I;Q\n(µs);(rad/ns);(rad/ns)", TIMES / 1e3, P * MHZ, Q * MHZ, separator=";"),
         lambda: table("t,I,Q\nns,2pi MHz,2pi MHz", TIMES, P, Q),
@@ -152,6 +151,7 @@ def test_quandarys_drive_is_in_ghz_whatever_its_file_is_called(header):
     ("make", "words"),
     [
         (lambda: table("t,p,q", TIMES[[0, 2, 1, *range(3, 12)]], P, Q), "not in order: .* on line 4"),
+        (lambda: table("", abs(P), Q), "has no column for the time"),
         (lambda: table("##TITLE= a shape", abs(P), Q), "has no column for the time"),
         (lambda: table("index,I,Q", range(12), P, Q), "has no columns for the time"),
         (lambda: table("t,p,q", TIMES / 1e9, P, Q), "wrong unit"),
@@ -173,9 +173,13 @@ def test_quandarys_drive_is_in_ghz_whatever_its_file_is_called(header):
         (lambda: table("t,p,", TIMES, P, Q), "3 cells under 2 names"),
         (lambda: table("t,p,q", TIMES, P), "line 2: a cell is empty"),
         (lambda: table("freq_ghz,re,im", TIMES, P, Q), "against frequency"),
-        (lambda: table("# Its amplitude and its phase", TIMES, P, Q), "title has `phase`"),
+        (
+            lambda: table("# Its amplitude and its phase", TIMES, P, Q),
+            "above its numbers: `Its amplitude and its phase` is no name",
+        ),
         (lambda: table("Unit: GHz\nt,p,q", TIMES, P, Q), "title has `ghz`"),
-        (lambda: table("Twice the Rabi frequency\nt,p,q", TIMES, P, Q), "title has `rabi`"),
+        (lambda: table("# in V\nt,p,q", TIMES, P, Q), "title has `v`"),
+        (lambda: table("Zeit,B,A\n# a remark", TIMES, P, Q), "above its numbers"),
         (lambda: table("", TIMES, P), "needs the time, and p and q"),
         (lambda: table("t,p0,q0,p1,q1", TIMES, P, Q, P, Q), "has 5 columns"),
         (
@@ -197,12 +201,12 @@ def test_a_bad_waveform_is_refused(make, words):
         ("sample,h", [range(12), abs(Q)], "no columns for the time"),
         ("t,h", [TIMES, abs(Q)], "may be a filter's taps.* instrument.columns"),
         ("", [TIMES / 5, 1 - np.exp(-TIMES)], "may be the response to a step"),
-        ("Step response", [TIMES / 5, abs(Q)], "title has `step`"),
+        ("Step", [TIMES / 5, abs(Q)], "has a title, but no header"),
         ("t,step,impulse", [TIMES / 5, abs(P), abs(Q)], "2 kinds of response"),
         ("t,step", [TIMES / 5, TIMES[::-1]], "no area"),
         ("freq_ghz,s21", [TIMES, abs(P)], "against frequency"),
         ("GHz,dB", [TIMES, abs(P)], "against frequency"),
-        ("# Frequency response of the line", [TIMES, abs(P)], "title has `frequency response`"),
+        ("# Frequency response of the line", [TIMES, abs(P)], "against frequency"),
         ("offset,gain", [TIMES, abs(P)], "`offset` is no name"),
         ("t,h\n#DIV/0!,1", [TIMES / 5, abs(P)], "line 2"),
         ("t,h\n0,one", [1 + TIMES / 5, abs(P)], "line 2"),
@@ -220,7 +224,7 @@ def test_a_responses_columns_go_by_their_names():
     assert np.allclose(job.inputs["response"], np.c_[TIMES / 5, abs(P), abs(Q)])
 
 
-@pytest.mark.parametrize("header", ["", "Impulse response", "tau,h", "delay (ns),Impulse response", "t,h (V)"])
+@pytest.mark.parametrize("header", ["", "Impulse response\nt,h", "tau,h", "delay (ns),Impulse response", "t,h (V)"])
 def test_a_response_is_read_however_it_is_labelled(header):
     job = qudit_job(HELD | {"instrument.response": table(header, TIMES / 5, abs(Q))})
     assert np.allclose(job.inputs["response"], np.c_[TIMES / 5, abs(Q)])

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 from hpcqc.errors import InputError, located
 from hpcqc.files.names import SKIPPED, Name, Quantity, Stated, Vocabulary, plain
-from hpcqc.files.table import UNIT_LINE, DataTable
+from hpcqc.files.sheet import split_cells
+from hpcqc.files.table import DataTable
 from hpcqc.units import RealArray
 
-_UNCONVERTIBLE = ("mv", "volts", "db", "dbm", "dbc", "percent", "codes")
+_UNIT_LINE = re.compile(r"(?i)\s*(?:amplitudes |times |phases )?in (\S+?)[\s,;]*")  # as in `# in rad/ns`
+_UNCONVERTIBLE = ("v", "mv", "volts", "db", "dbm", "dbc", "percent", "codes")
 
 
 class Column(NamedTuple):
@@ -91,6 +93,9 @@ class Columns(NamedTuple):
 def read_columns(table: DataTable, vocabulary: Vocabulary, stated: Stated, by_place: Sequence[str] = ()) -> Columns:
     """`by_place` are the names of a table that has none."""
     advice = stated.advice(vocabulary.example)
+    is_named = bool(stated.names or table.headings)
+    if not is_named:
+        _require_no_text(table, vocabulary, stated)
     headings = stated.names or table.headings or list(by_place)
     if len(headings) != len(table.columns):
         source = f"{stated.key} names {len(headings)}" if stated.names else "no header"
@@ -109,7 +114,16 @@ def read_columns(table: DataTable, vocabulary: Vocabulary, stated: Stated, by_pl
         column = Column(place, heading, name.quantity.role, name.number, unit, name.quantity.units[unit])
         if (twin := listed.setdefault((column.role, int(column.number or 0)), column)) is not column:
             raise InputError(f"`{twin.heading}` and `{heading}` mean the same. Remove one, or {advice}.")
-    return Columns(table, list(listed.values()), advice, bool(stated.names or table.headings))
+    return Columns(table, list(listed.values()), advice, is_named)
+
+
+def _require_no_text(table: DataTable, vocabulary: Vocabulary, stated: Stated) -> None:
+    """Above columns without known names, nothing tells a title from a header in other words."""
+    if lines := [line for line in table.title if not _UNIT_LINE.fullmatch(line)]:
+        with located("above its numbers"):
+            for heading in filter(None, split_cells(lines[-1], table.separator)):
+                vocabulary.name(heading, stated)
+        raise InputError(f"has a title, but no header. Add one, or {stated.advice(vocabulary.example)}.")
 
 
 def _require_agreement(name: Name, own: Name | None, heading: str, stated: Stated) -> None:
@@ -120,7 +134,7 @@ def _require_agreement(name: Name, own: Name | None, heading: str, stated: State
 
 def _unnamed_unit(heading: str, quantity: Quantity, title: list[str], advice: str) -> str:
     """That of a line such as `# in GHz`; or the default, unless the title speaks of another."""
-    given = {plain(found[1]) for line in title if (found := UNIT_LINE.fullmatch(line))} & quantity.units.keys()
+    given = {plain(found[1]) for line in title if (found := _UNIT_LINE.fullmatch(line))} & quantity.units.keys()
     if len(given) == 1:
         return given.pop()
     if quantity.default is None:
@@ -128,8 +142,6 @@ def _unnamed_unit(heading: str, quantity: Quantity, title: list[str], advice: st
     others = [unit for unit in quantity.units if unit != quantity.default and len(unit) > 1]
     # A unit with a number, as in `carrier 5 GHz` or `rate_ghz = 2`, is that number's.
     pattern = rf"(?<!\d )\b({'|'.join(map(re.escape, [*others, *_UNCONVERTIBLE]))})\b(?! ?=)"
-    if quantity.doubted_by:
-        pattern += f"|{quantity.doubted_by}"
     for line in map(plain, title):
         if found := re.search(pattern, line):
             raise InputError(

@@ -11,8 +11,7 @@ from hpcqc.errors import InputError
 from hpcqc.files.arrays import read_numpy
 from hpcqc.files.labels import has_row_labels, label_of, matched, with_numeric_header
 from hpcqc.files.names import SKIPPED, Stated, plain
-from hpcqc.files.numbers import as_numbers
-from hpcqc.files.sheet import Sheet, parse_sheet
+from hpcqc.files.sheet import Sheet, parse_sheet, split_cells
 from hpcqc.files.table import DataTable
 from hpcqc.files.text import read_text
 from hpcqc.units import RealArray
@@ -31,16 +30,18 @@ _FEWEST_COUNTS = 50  # in a row, for it to be taken as counts
 def read_confusion(source: Path | Any, stated: Stated) -> RealArray:
     """From probabilities, percentages or counts. Its rows add up to 1."""
     given = read_numpy(source) if isinstance(source, Path) else source
+    may_be_counts = True
     if given is not None:
-        return _normalised(as_numbers(given), may_be_counts=True, is_oriented=False)
-    text = read_text(source)
-    sheet = _with_bare_header(with_numeric_header(parse_sheet(_PERCENT.sub("", text))))
-    table = DataTable.from_sheet(sheet, _is_name)
+        table = DataTable.from_object(given)
+    else:
+        text = read_text(source)
+        sheet = _with_bare_header(with_numeric_header(parse_sheet(_PERCENT.sub("", text))))
+        table = DataTable.from_sheet(sheet, _is_name)
+        may_be_counts = not _PERCENT.search(text.split("\n")[sheet.rows[0].line - 1])
     if stated.names and len(stated.names) != len(table.columns):
         raise InputError(f"has {len(table.columns)} columns, and {stated.key} names {len(stated.names)}. Name each.")
     matrix, is_oriented = _by_labels(replace(table, headings=stated.names or table.headings), stated)
-    has_percent = any("%" in line for line in text.split("\n")[sheet.rows[0].line - 1 :][:1])
-    return _normalised(matrix, not has_percent, is_oriented)
+    return _normalised(matrix, may_be_counts, is_oriented)
 
 
 def _is_name(heading: str) -> bool:
@@ -67,13 +68,15 @@ def _with_bare_header(sheet: Sheet) -> Sheet:
 def _by_labels(table: DataTable, stated: Stated) -> tuple[RealArray, bool]:
     """The matrix with a row for each prepared state, and whether the labels say that it is so."""
     places = range(len(table.columns))
-    if unknown := [heading for heading in table.headings if heading and not _is_name(heading)]:
-        raise InputError(f"`{unknown[0]}` is no label that is known here. Rename it, or {stated.advice(_EXAMPLE)}.")
+    above = table.headings or (split_cells(table.title[-1], table.separator) if table.title else [])
+    if unknown := [heading for heading in above if heading and not _is_name(heading)]:
+        raise InputError(
+            f"`{unknown[0]}` is no label that is known here. Label the columns, or {stated.advice(_EXAMPLE)}."
+        )
     headings = dict(enumerate(table.headings))
     columns = {place: label for place, heading in headings.items() if (label := label_of(heading))}
     corners = [place for place in headings if place not in columns and plain(headings[place]) not in _SKIPPED]
-    is_counting = len(places) > 2 and list(table.columns[0]) == [str(k) for k in range(len(table.columns[0]))]
-    if not headings and (has_row_labels(table) or is_counting):
+    if table.lines and not headings and (has_row_labels(table) or _has_numbered_rows(table)):
         corners = [0]
     if len(corners) > 1 or (headings and not columns):
         raise InputError(f"its header does not label each reading. Do so there, or {stated.advice(_EXAMPLE)}.")
@@ -82,13 +85,14 @@ def _by_labels(table: DataTable, stated: Stated) -> tuple[RealArray, bool]:
     for corner in corners:
         row_words.add(_corner_words(headings.get(corner, ""))[0])
         for row, cell in enumerate(table.columns[corner]):
-            if not ((label := label_of(_WHOLE.sub("", cell))) and label.word in WORDS):
+            if not ((label := label_of(_WHOLE.sub("", str(cell)))) and label.word in WORDS):
                 raise InputError(f"{table.place(row)}: `{cell}` is no state. Label the rows 0, 1 and so on.")
             rows.append(label.state)
             row_words.add(label.word)
     row_kinds = {WORDS.get(word, "") for word in row_words} - {""}
     column_kinds = {WORDS[label.word] for label in columns.values()} - {""}
-    if row_kinds & column_kinds or len(row_kinds) > 1 or len(column_kinds) > 1:
+    is_in_title = not (row_kinds or column_kinds) and re.search(r"(?i)prepared", " ".join(table.title))
+    if is_in_title or row_kinds & column_kinds or len(row_kinds) > 1 or len(column_kinds) > 1:
         raise InputError(
             f"its labels do not tell the prepared states from those read. Do so, or {stated.advice(_EXAMPLE)}."
         )
@@ -99,8 +103,19 @@ def _by_labels(table: DataTable, stated: Stated) -> tuple[RealArray, bool]:
     return matrix.T if is_transposed else matrix, bool(row_kinds or column_kinds)
 
 
+def _has_numbered_rows(table: DataTable) -> bool:
+    """A first column of 1, 0 holds probabilities, if the rest of the row with the 1 is zero."""
+    first, *others = table.columns
+    is_counted = sorted(first) == sorted(map(str, range(len(first))))
+    return (
+        is_counted
+        and min(len(first), len(others)) > 1
+        and any(table.numbers(1 + k)[first.index("1")] for k in range(len(others)))
+    )
+
+
 def _normalised(matrix: RealArray, may_be_counts: bool, is_oriented: bool) -> RealArray:
-    if matrix.ndim != 2 or min(matrix.shape) < 2 or matrix.imag.any() or (matrix.real < 0).any():
+    if min(matrix.shape) < 2 or matrix.imag.any() or (matrix.real < 0).any():
         raise InputError("is no table of probabilities. Give a row for each level, with a column for each reading.")
     matrix = matrix.real
     sums, column_sums = matrix.sum(axis=1), matrix.sum(axis=0)

@@ -22,7 +22,6 @@ class Quantity(NamedTuple):
     units: Mapping[str, float] = {"": 1.0}  # each in the package's own
     default: str | None = ""  # the unit where none is named; None if one has to be
     is_numbered: bool = False
-    doubted_by: str = ""  # a pattern for the words of a title, under which the default unit is not taken on trust
 
 
 SKIPPED = Quantity("skip", ("skip", "index", "date", "note", "notes", "remark", "remarks", "comment", "comments"))
@@ -71,7 +70,7 @@ class Vocabulary(NamedTuple):
         if name := self.find(heading):
             return name
         raise InputError(
-            f"`{heading}` is no name and unit that is known here. Rename that column, or "
+            f"`{heading}` is no name and unit that is known here. Name the columns in a header, or "
             f'{stated.advice(self.example)}. A column called "skip" is left out.'
         )
 

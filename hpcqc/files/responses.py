@@ -24,17 +24,16 @@ _KINDS = {
 }
 _PARTS = {"re": ("re", "real"), "im": ("im", "imag"), "mag": ("mag", "amp", "amplitude"), "phase": ("phase",)}
 _ANY_SCALE = {"": 1.0, "v": 1.0, "mv": 1e-3, "1 per ns": 1.0, "1 per s": 1.0}
-_OTHER_KINDS = r"\b(step|taps?|fir|frequency response|transfer function|s21)\b"
 _SAME_TIME = 0.02  # of a period
 
 
 def _quantities(kind: str) -> list[Quantity]:
-    names, doubted_by = _KINDS[kind], _OTHER_KINDS if kind == "unsaid" else ""
-    quantities = [Quantity(f"{kind} re", names, _ANY_SCALE, "", True, doubted_by)]
+    names = _KINDS[kind]
+    quantities = [Quantity(f"{kind} re", names, _ANY_SCALE, "", True)]
     for part, words in _PARTS.items():
         own = words if kind == "unsaid" else tuple(f"{name} {word}" for name in names for word in words)
         units, default = (ANGLES, None) if part == "phase" else (_ANY_SCALE, "")
-        quantities.append(Quantity(f"{kind} {part}", own, units, default, True, doubted_by))
+        quantities.append(Quantity(f"{kind} {part}", own, units, default, True))
     return quantities
 
 

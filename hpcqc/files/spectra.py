@@ -36,11 +36,9 @@ def vocabulary(is_relative: bool) -> Vocabulary:
     power, root = next(iter(powers)), next(iter(roots))
     doubled = {unit: 2 * factor for unit, factor in powers.items()}
     quantities = [
-        Quantity("frequency", ("f", "freq", "frequency"), _HERTZ | _ANGULAR, "hz", doubted_by=r"angular|omega|ω"),
+        Quantity("frequency", ("f", "freq", "frequency"), _HERTZ | _ANGULAR, "hz"),
         Quantity("frequency", ("omega", "ω", "angular frequency"), _ANGULAR | _INVERSE_TIMES, None),
-        Quantity(
-            "density", ("psd", "s", "density", "one sided psd"), powers | roots, power, doubted_by=r"sqrt|\basd\b"
-        ),
+        Quantity("density", ("psd", "s", "density", "one sided psd"), powers | roots, power),
         Quantity("density", ("asd",), roots, root),
         Quantity("density", noise, powers | roots, None),
         Quantity("two-sided density", ("two sided psd",), doubled, power),

@@ -13,9 +13,7 @@ from numpy.typing import NDArray
 from hpcqc.errors import InputError, located
 from hpcqc.files.names import plain
 from hpcqc.files.numbers import as_number, as_numbers, parse_number
-from hpcqc.files.sheet import SEPARATORS, Row, Sheet, is_numeric, split_cells
-
-UNIT_LINE = re.compile(r"(?i)\s*(?:amplitudes |times |phases )?in (\S+?)[\s,;]*")  # as in `# in rad/ns`
+from hpcqc.files.sheet import SEPARATORS, Sheet, is_numeric, split_cells
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -35,14 +33,13 @@ class DataTable:
         title = [row.text for row in sheet.above[:place]]
         early = []
         for row in sheet.above[place + 1 :]:
-            if row.numbers and not row.is_comment:
-                early.append(row)
-            elif _may_be_header(row) and len(units := _as_headings(row.text, sheet.separator, len(headings))) == len(
-                headings
-            ):
-                headings = list(map(_with_unit, headings, units))
-            else:
+            units = _as_headings(row.text, sheet.separator, len(headings))
+            if row.is_comment or not (row.numbers or len(units) == len(headings)):
                 title.append(row.text)
+            elif row.numbers:
+                early.append(row)
+            else:
+                headings = list(map(_with_unit, headings, units))
         rows = early + sheet.rows
         width = len(headings or rows[0].cells)
         if long := next((row for row in rows if len(row.cells) > width), None):
@@ -126,29 +123,15 @@ def _array(value: Any) -> NDArray[Any]:
 
 
 def _header(sheet: Sheet, is_name: Callable[[str], bool]) -> tuple[int, list[str]]:
-    """Its place among the lines above the numbers, and its headings.
-
-    It is the last line of mostly known names, or else the last line of all if that has a heading for each column.
-    """
+    """The last line of mostly known names: its place among those above the numbers, and its headings."""
     width = len(sheet.rows[0].cells)
-    above = [(place, row) for place, row in enumerate(sheet.above) if width == 1 or not is_name(row.text)]
-    for place, row in reversed(above):
+    for place in reversed(range(len(sheet.above))):
         for separator in sheet.separator + SEPARATORS:
-            headings = _as_headings(row.text, separator, width)
+            headings = _as_headings(sheet.above[place].text, separator, width)
             filled = list(filter(None, headings))
             if len(filled) >= min(width, 2) and 2 * sum(map(is_name, filled)) > len(filled):
                 return place, headings
-    if above and _may_be_header(above[-1][1]):
-        headings = _as_headings(above[-1][1].text, sheet.separator, width)
-        is_wide_enough = len(headings) == width or (len(headings) > width and sheet.separator != " ")
-        if is_wide_enough and sum(map(bool, headings)) > 1:
-            return above[-1][0], headings
     return len(sheet.above), []
-
-
-def _may_be_header(row: Row) -> bool:
-    """A comment such as `# Source: lab 2` is none, however many words it has."""
-    return not (UNIT_LINE.fullmatch(row.text) or (row.is_comment and re.search("[:=]", row.text)))
 
 
 def _as_headings(text: str, separator: str, width: int) -> list[str]:

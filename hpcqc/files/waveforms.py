@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,12 +52,12 @@ def vocabulary(unit: str) -> Vocabulary:
     halves = {name: factor / 2 for name, factor in _RATES.items()}
     quantities = [
         Quantity("time", ("t", "time", "tau", "tlist"), TIMES, "ns"),
-        Quantity("p", ("p", "i", "re", "real", "x", "ux", *_QUANDARY_P), _RATES, unit, True, r"\brabi\b"),
+        Quantity("p", ("p", "i", "re", "real", "x", "ux", *_QUANDARY_P), _RATES, unit, True),
         Quantity("q", ("q", "im", "imag", "y", "uy", *_QUANDARY_Q), _RATES, unit, True),
-        Quantity("amplitude", ("amp", "amplitude", "mag", "magnitude", "abs", "r"), _RATES, unit, True, r"\brabi\b"),
+        Quantity("amplitude", ("amp", "amplitude", "mag", "magnitude", "abs", "r"), _RATES, unit, True),
         Quantity("amplitude", ("rabi", "rabi frequency"), halves, unit, True),
         Quantity("phase", ("phase", "phi", "theta", "angle", "φ", "θ"), ANGLES, None, True),
-        Quantity("channel", ("u", "ch", "control", "amps"), _RATES, unit, True, r"\b(rabi|phases?|polar)\b"),
+        Quantity("channel", ("u", "ch", "control", "amps"), _RATES, unit, True),
         Quantity("laboratory drive", ("f labframe",)),
         Quantity("flux", ("flux",), {"": 1.0, "ghz": 1.0}),
     ]
@@ -75,6 +76,8 @@ def read_waveform(table: DataTable, channels: Channels, stated: Stated, path: Pa
         recording = as_recording(times, samples, channels.duration, channels.period, is_held=False)
     else:
         by_place = ["time", *(f"u{k}" for k in range(len(table.columns) - 1))]
+        if not (stated.names or table.headings):  # To have no times is a graver fault than any in its title.
+            read_columns(replace(table, title=[]), vocabulary(channels.unit), stated, by_place).ascending("time")
         columns = read_columns(table, vocabulary(channels.unit), stated, by_place)
         times = columns.ascending("time")
         samples = _samples(columns, channels)
@@ -163,12 +166,13 @@ def _quandary_samples(table: DataTable, path: Path, controls: int, stated: State
 
 
 def _quandary_control(table: DataTable, stated: Stated) -> tuple[RealArray, ComplexArray]:
-    by_place = ["time_ns", "p_ghz", "q_ghz"] if _is_our_export(table) else ["time", "p", "q"]
-    by_place += [SKIPPED.role] * (len(table.columns) - 3)
+    by_place = ["time", "p", "q", SKIPPED.role][: len(table.columns)]
+    if is_our_export := _is_our_export(table):
+        table = replace(table, title=[])
     columns = read_columns(table, vocabulary("ghz"), stated, by_place)
     times, samples = columns.ascending("time"), _samples(columns, Channels((True,), "ghz", None, None))
     steps = np.diff(times)
     # Our export at a given rate ends with a row on the gate's end, however soon that comes.
-    if _is_our_export(table) and len(times) > 2 and not math.isclose(steps[-1], steps[0], rel_tol=0.02):
+    if is_our_export and len(times) > 2 and not math.isclose(steps[-1], steps[0], rel_tol=0.02):
         return times[:-1], samples[:, :-1]
     return times, samples

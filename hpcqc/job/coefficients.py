@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 
 from hpcqc.errors import InputError
 from hpcqc.files import hdf5
-from hpcqc.files.arrays import as_vector, is_vector, parse_array, read_numpy
+from hpcqc.files.arrays import as_vector, read_numpy
 from hpcqc.files.names import Stated
 from hpcqc.files.numbers import as_numbers
 from hpcqc.files.sheet import parse_sheet
 from hpcqc.files.table import DataTable
 from hpcqc.files.text import read_text
+from hpcqc.files.text_arrays import is_vector, parse_array
 from hpcqc.files.waveforms import Channels, is_waveform_name, read_waveform
 from hpcqc.model.bases import Bases
 from hpcqc.model.pulse import Pulse, PulseBasis, Recording
