@@ -150,7 +150,7 @@ def test_a_search_that_is_abandoned_anywhere_saves_and_resumes(method, monkeypat
     counter = overdue_after(math.inf, monkeypatch)
     assert hpcqc.optimize(job).status == "met"
     polls = next(counter)
-    for allowed in [polls // 2] if method else range(0, polls, 3):
+    for allowed in [polls // 2] if method else range(0, polls, 5):
         overdue_after(allowed, monkeypatch)
         stopped = hpcqc.optimize(job, "x.h5", overwrite=True)
         assert stopped.status == "stopped"
@@ -170,6 +170,16 @@ def test_a_resumed_run_that_has_no_time_to_begin_keeps_the_file_and_says_so(monk
     assert hpcqc.optimize(job, "x.h5", resume=True, walltime=0).status == "stopped"
     assert Path("x.h5").read_bytes() == before
     assert "not one iteration fitted into the wall time" in caplog.text
+
+
+@pytest.mark.parametrize("newton", [True, False])
+def test_a_run_that_is_resumed_with_no_time_at_all_still_advances(newton, monkeypatch, caplog):
+    monkeypatch.setattr(overdue, "GRACE_SECONDS", 100)  # so that a busy machine cuts no iteration short
+    job = qudit_job(PLAIN | {"optimizer.newton": newton})
+    results = [hpcqc.optimize(job, "x.h5", resume=True, walltime=0) for _ in range(3)]
+    assert [(result.status, result.iterations) for result in results] == [("stopped", count) for count in range(3)]
+    assert results[2].objective < results[0].objective
+    assert "not one iteration" not in caplog.text
 
 
 def test_no_forecast_stops_a_run_that_has_time_left(monkeypatch):

@@ -191,11 +191,12 @@ def _search(
         state, checkpoints = SearchState(job, stage, previous, evaluator, journal, start), Checkpoints(path)
         if is_alone:
             checkpoints.save(state.record)
-        search = Search(state, checkpoints, tactics)
+        search = Search(state, checkpoints, tactics, is_resumed=previous is not None)
         record = search.run()
         if record.status == "stopped" and stop.is_out_of_time():
             has_advanced = record.stage != stage or journal.iterations > earlier_iterations
-            note_lack_of_time(job, search.unfinished_check(), is_stuck=is_alone and not has_advanced)
+            is_quick = previous is None and record.score is not None  # Then a resumed run has time for an iteration.
+            note_lack_of_time(job, search.unfinished_check(), is_stuck=is_alone and not (has_advanced or is_quick))
         if is_alone and record.status != "stopped":  # The disk may have room for this, and not for the whole file.
             checkpoints.save(lambda: replace(record, status="running", score=None))
         return record

@@ -29,12 +29,14 @@ _QUICK_SECONDS = 0.5  # A check that is forecast to take less is not worth a che
 class Search:
     """A run is a row of legs. Each descends in one stage, and ends in the next stage or in the run's status."""
 
-    def __init__(self, state: SearchState, checkpoints: Checkpoints, tactics: Tactics) -> None:
+    def __init__(self, state: SearchState, checkpoints: Checkpoints, tactics: Tactics, is_resumed: bool) -> None:
         self._state, self._checkpoints, self._tactics = state, checkpoints, tactics
         self._newton, self._quasi_newton = Newton(state), QuasiNewton(state)
         self._goal, self._effort = state.job.pursued, state.job.settings.optimizer
         self._judge = Judge(state)
         self._has_descended = False
+        # However little time a resumed run has, it tries for one iteration more.
+        self._fewest_iterations = state.journal.iterations + 1 if is_resumed else 0
         self._left_behind: Standing | None = None  # while the state is between two stages
         self._check_began: float | None = None  # while a check is running
 
@@ -73,9 +75,9 @@ class Search:
 
     def _decide(self, point: Point) -> Status | Stage | None:
         """Whether the leg ends at this point."""
-        if self._state.stop_requested:
-            return "stopped"
         journal = self._state.journal
+        if self._state.stop_requested and journal.iterations >= self._fewest_iterations:
+            return "stopped"
         if self._tactics.is_overtaken(journal.history):
             return "running"
         if journal.iterations >= self._effort.max_iterations or self._tactics.gives_up(journal.history, point.terms):
