@@ -162,6 +162,20 @@ def test_a_search_that_is_abandoned_anywhere_saves_and_resumes(method, monkeypat
         assert resumed.record.history[: stopped.iterations] == stopped.saved.history
 
 
+def test_a_better_point_that_passes_the_limits_is_mended_though_there_is_no_time_to_sweep_it(monkeypatch):
+    job = qudit_job(PLAIN | {"optimizer.newton": False, "optimizer.method": "lbfgsb", "pulse.max_amplitude_mhz": 5})
+
+    def progress(count, row):
+        if count >= 15 and row.amplitude_penalty > 0:
+            overdue_after(0, monkeypatch)
+
+    stopped = hpcqc.optimize(job, progress=progress)
+    assert stopped.status == "stopped"
+    assert math.isnan(stopped.objective)
+    assert stopped.amplitude_mhz <= 5
+    assert stopped.infidelity < hpcqc.optimize(job, walltime=0).infidelity
+
+
 def test_a_resumed_run_that_has_no_time_to_begin_keeps_the_file_and_says_so(monkeypatch, caplog):
     job = qudit_job(PLAIN)
     hpcqc.optimize(job.updated({"optimizer.max_iterations": 1}), "x.h5")

@@ -42,8 +42,8 @@ def dressed_states(system: System, labels: IndexArray) -> ComplexArray:
         is_dense = len(levels) <= max(_DENSE_LEVELS, _DENSE_LEVELS_PER_LABEL * len(own))
         solve = _by_diagonalizing if is_dense else _by_iterating
         vectors = solve(upper[levels][:, levels], system.energies[levels], places, labels[own])
-        for column, place, vector in zip(own, places, vectors.T, strict=True):
-            states[levels, column] = vector * abs(vector[place]) / vector[place]
+        amplitudes = vectors[places, np.arange(len(own))]
+        states[np.ix_(levels, own)] = vectors * np.hypot(amplitudes.real, amplitudes.imag) / amplitudes
     return states
 
 

@@ -138,9 +138,11 @@ def check_seconds(swept: Problem, whole: Problem, ranks: int) -> float:
     """The replay, the models with more levels, and the box of devices."""
     problem = replace(whole, members=())
     devices, models = REPLAYS_PER_RANGE * len(problem.box_of_devices), len(probes(problem))
-    seconds = _CHECK_SECONDS + _LEVEL_SECONDS * problem.system.levels * 2 * (1 + models) + _replay(problem, ranks)
+    seconds = (
+        _CHECK_SECONDS + _LEVEL_SECONDS * problem.system.levels * 2 * (1 + models) + replay_seconds(problem, ranks)
+    )
     if devices:
-        seconds += math.ceil(devices / ranks) * _replay(problem.swept, max(ranks // devices, 1))
+        seconds += math.ceil(devices / ranks) * replay_seconds(problem.swept, max(ranks // devices, 1))
     if models:
         size = ranks_for_each(swept, 1 + models, ranks, with_gradient=False)
         seconds += math.ceil((1 + models) / (ranks // size)) * _LARGER_MODEL * _sweep(problem, size)
@@ -155,7 +157,7 @@ def _sweep(problem: Problem, ranks: int, with_gradient: bool = False) -> float:
     return _SWEEP_SECONDS * Layout.best(problem, ranks, with_gradient).time(problem, with_gradient)
 
 
-def _replay(problem: Problem, ranks: int) -> float:
+def replay_seconds(problem: Problem, ranks: int) -> float:
     layout = Layout.best(problem, ranks)
     time = (
         ReplayPlan.best(problem, 1).time / layout.gain(problem)

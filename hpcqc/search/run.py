@@ -5,6 +5,7 @@ import math
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,7 @@ from hpcqc.search.patchwork import Drive, patchwork
 from hpcqc.search.resuming import is_finished, previous_record
 from hpcqc.search.search import Search
 from hpcqc.search.state import SearchState
-from hpcqc.search.stops import NOT_SWEPT, Standing, carried, note_lack_of_time
+from hpcqc.search.stops import NOT_SWEPT, Standing, carried, is_worth_replaying, note_lack_of_time
 from hpcqc.search.tactics import Racing, Tactics
 from hpcqc.units import RealArray
 from hpcqc.verification.checks import Checks
@@ -78,11 +79,12 @@ def optimize(
 
 def with_quick_replay(record: Record, ranks: Ranks) -> Record:
     """Collective. A stopped run's record with the replay's figures, which are NaN unless they come within moments."""
-    try:
-        with abandonable(Stop(0)):
+    if record.score is not None:
+        return record
+    if ranks.on_root(lambda: is_worth_replaying(record.job.posed, ranks.size)):
+        with suppress(Abandoned), abandonable(Stop(0)):
             return with_replay(record, ranks)
-    except Abandoned:
-        return replace(record, score=Score(math.nan, math.nan, math.nan))
+    return replace(record, score=Score(math.nan, math.nan, math.nan))
 
 
 def _raced(job: Job, starts: int, path: Path | None, ranks: Ranks, stop: Stop, progress: Progress | None) -> Record:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 
 from hpcqc.cluster.overdue import Abandoned
@@ -19,7 +19,7 @@ from hpcqc.search.judge import Judge
 from hpcqc.search.settling import may_settle, settled_goal
 from hpcqc.search.stall import Pace
 from hpcqc.search.state import SearchState
-from hpcqc.search.stops import NOT_SWEPT, Standing, UnfinishedCheck
+from hpcqc.search.stops import NOT_SWEPT, Standing, UnfinishedCheck, is_worth_replaying
 from hpcqc.search.tactics import Tactics
 from hpcqc.verification.score import agreeing_steps
 
@@ -44,7 +44,7 @@ class Search:
         try:
             return self._run()
         except Interrupted as interruption:
-            record = self._standing().record(self._state.job, self._state.journal, self._state.evaluator.layout())
+            record = self._interrupted_record()
             self._checkpoints.save(lambda: record)
             if not isinstance(interruption, Abandoned):
                 raise  # The compiler is still at work, so the process has to end.
@@ -145,24 +145,30 @@ class Search:
         """A launcher may kill us within a second, so save first. The replay is abandoned unless it is quick."""
         record = self._state.record("stopped")
         self._checkpoints.save(lambda: record)
-        try:
-            return replace(record, score=self._state.evaluator.replayed(record.coefficients))
-        except Abandoned:
-            return record
+        if is_worth_replaying(self._state.whole, self._state.evaluator.size()):
+            with suppress(Abandoned):
+                return replace(record, score=self._state.evaluator.replayed(record.coefficients))
+        return record
 
     def _standing(self) -> Standing:
-        if self._left_behind is not None:
-            return self._left_behind
         state = self._state
-        best, leader = state.best, state.leader
-        try:
-            best.settle()
-            is_stale = False
-        except Abandoned:  # A better point passes the limits, and there is no time to sweep it once it is mended.
-            is_stale = leader.merit < best.terms.objective
-        coefficients = state.evaluator.within_limits(leader.coefficients)[0] if is_stale else best.coefficients
-        terms = NOT_SWEPT if is_stale else best.terms
-        return Standing(state.stage, state.solved, state.whole, coefficients, terms, leader.coefficients)
+        best = state.best
+        return Standing(
+            state.stage, state.solved, state.whole, best.coefficients, best.terms, state.leader.coefficients
+        )
+
+    def _interrupted_record(self) -> Record:
+        """What can be saved without another sweep."""
+        state, standing = self._state, self._left_behind
+        if standing is None:
+            with suppress(Abandoned):
+                return state.record("stopped")
+            # A candidate for the best point passes the limits, and there was no time to sweep it once it was mended.
+            standing = self._standing()
+            if state.leader.merit < standing.terms.objective:
+                mended = state.evaluator.within_limits(standing.iterate)[0]
+                standing = standing._replace(coefficients=mended, terms=NOT_SWEPT)
+        return standing.record(state.job, state.journal, state.evaluator.layout())
 
     def _conclude(self) -> Record:
         state = self._state

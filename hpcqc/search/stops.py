@@ -13,6 +13,7 @@ from hpcqc.job.stage import Stage
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import Terms
 from hpcqc.problem.problem import Problem
+from hpcqc.resources.forecast import replay_seconds
 from hpcqc.resources.layout import Layout
 from hpcqc.results.record import Record
 from hpcqc.search.journal import Journal
@@ -22,6 +23,7 @@ _log = logging.getLogger(__name__)
 
 NOT_SWEPT = Terms(math.nan)
 _START_SECONDS = 60.0  # for a resumed run to get to its check
+_HOPELESS_SECONDS = 60.0  # as forecast, which may be ten times too much
 
 
 class Standing(NamedTuple):
@@ -53,6 +55,11 @@ class Standing(NamedTuple):
             layout=layout,
             timings=dict(journal.timings),
         )
+
+
+def is_worth_replaying(problem: Problem, ranks: int) -> bool:
+    """After a stop. On a large system, only to set up a replay that cannot end in time would take seconds."""
+    return replay_seconds(problem, ranks) < _HOPELESS_SECONDS
 
 
 def carried(pulse: Pulse, problem: Problem) -> RealArray:
