@@ -13,7 +13,9 @@ from benchmarks import (
     chips,
     circuits,
     commands,
+    cores,
     decoherence,
+    defaults,
     grape,
     kernels,
     newton,
@@ -33,6 +35,8 @@ SECTIONS = {
     "chips": chips.searches,
     "jacobian": newton.jacobian,
     "ranks": scaling.two_cores,
+    "cores": cores.searches,
+    "core-studies": cores.studies,
     "path": scaling.searches,
     "gradients": scaling.gradients,
     "rows": scaling.memory,
@@ -43,6 +47,8 @@ SECTIONS = {
     "latest": commands.latest_release,
     "newton": newton.iterations,
     "large": newton.large,
+    "datasheets": defaults.datasheets,
+    "defaults": defaults.cost,
     "levels": robust.levels,
     "robust": robust.gates,
     "circuit": circuits.transmon,
@@ -59,19 +65,19 @@ SECTIONS = {
     "samples": grape.samples,
     "grape": grape.compare,
 }
-SCALING = ["ranks", "path", "gradients", "rows", "model"]
+SCALING = ["ranks", "cores", "core-studies", "path", "gradients", "rows", "model"]
 
 
 def main() -> None:
     listing = "\n".join(
-        f"  {name:<12}{section.__doc__}" for name, section in {**SECTIONS, "problems": problems.solve}.items()
+        f"  {name:<14}{section.__doc__}" for name, section in {**SECTIONS, "problems": problems.solve}.items()
     )
-    listing += f"\n  {'scaling':<12}{', '.join(SCALING)}"
+    listing += f"\n  {'scaling':<14}{', '.join(SCALING)}"
     parser = argparse.ArgumentParser("tools/bench", epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("words", nargs="*", metavar="SECTION|JOBS", help="JOBS are files or folders")
-    parser.add_argument("--seed", type=int, default=0, help="for `problems` and `chips`")
+    parser.add_argument("--seed", type=int, default=0, help="for `problems`, `chips` and `datasheets`")
     parser.add_argument("--against", choices=released.RELEASES, help="for `problems`: also run this release")
-    parser.add_argument("--rounds", type=int, default=5, help="for `ranks`")
+    parser.add_argument("--rounds", type=int, default=5, help="for `ranks`, `cores` and `core-studies`")
     given = parser.parse_intermixed_args()
     given.words = [name for word in given.words for name in (SCALING if word == "scaling" else [word])]
     sections: dict[str, Callable[..., None]] = {**SECTIONS, "problems": problems.solve}
@@ -84,8 +90,13 @@ def main() -> None:
         paths += found
     if "problems" in chosen and not paths:
         parser.error("`problems` needs jobs, or a folder that holds some")
-    arguments = {"problems": (paths, given.seed, given.against), "chips": (paths, given.seed)}
-    arguments |= {"ranks": (paths, given.rounds), **dict.fromkeys(("path", "gradients", "model"), (paths,))}
+    arguments = {
+        "problems": (paths, given.seed, given.against),
+        "chips": (paths, given.seed),
+        "datasheets": (given.seed,),
+    }
+    arguments |= dict.fromkeys(("ranks", "cores"), (paths, given.rounds)) | {"core-studies": (given.rounds,)}
+    arguments |= dict.fromkeys(("path", "gradients", "model"), (paths,))
     logging.getLogger("hpcqc").setLevel(logging.ERROR)
     described = subprocess.run(["lscpu"], capture_output=True, text=True, check=True).stdout.splitlines()
     model = [line.partition(":")[2].strip() for line in described if line.startswith("Model name")]

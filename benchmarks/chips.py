@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import hpcqc
-from benchmarks import independent, peak
+from benchmarks import datasheet, independent, peak
 from benchmarks.gradient import chain_job
 from benchmarks.harness import JOBS, best_of, command, header, python, row
 from benchmarks.kernels import gradient_of
@@ -40,16 +40,28 @@ def one_column() -> None:
 
 
 def searches(paths: Sequence[Path] = (), seed: int = 0) -> None:
-    """the shipped chips and cavities, or JOBS, as whole commands on two ranks; and by SciPy, with more states"""
-    header("job", "status", "N", "states", "iterations", "command, s", "MB a rank", "guard", "infidelity", "by SciPy")
+    """the shipped chips and cavities, or JOBS, as whole commands on two ranks; and by an independent simulation"""
+    header(
+        "job", "status", "N", "states", "iterations", "command, s", "MB a rank", "guard", "infidelity", "independently"
+    )
     for path in paths or [JOBS / f"{name}.toml" for name in _SHIPPED]:
         with tempfile.TemporaryDirectory() as folder:
             run = command(2, "optimize", path, "-o", output := Path(folder, "result.h5"), f"--set=start.seed={seed}")
             result, figures = hpcqc.Result.load(output), run.figures
             is_plain = "decoherence" not in figures and figures["status"] == "met"
-            confirmed = "{:.2e} on {:,}".format(*independent.infidelity(result)) if is_plain else ""
+            confirmed = f"{_independently(result):.2e}" if is_plain else ""
         row(
             *(path.stem, figures["status"], f"{result.job.posed.system.levels:,}", figures["states"]),
             *(figures["iterations"], f"{run.seconds:.1f}", f"{run.megabytes:,.0f}"),
             *(f"{figures['guard_population']:.2g}", f"{figures['infidelity']:.2e}", confirmed),
         )
+
+
+def _independently(result: "hpcqc.Result") -> float:
+    """With more levels: of Kerr oscillators under the rotating-wave approximation, or else in the laboratory frame."""
+    if result.job.settings.system.rotating_wave:
+        return independent.infidelity(result)
+    problem, essential = result.job.posed, result.job.posed.system.essential
+    charges = [[0.25] * problem.basis.controls]
+    final, initial = problem.target.final[essential], problem.target.initial[essential]
+    return float(datasheet.infidelities(result, final, charges, more=1, initial=initial)[0])

@@ -9,11 +9,13 @@ _SEEDS = 7
 
 
 def transmon() -> None:
-    """the SWAP of d = 10 on the deep transmon, against the ladder with its spectrum, on one rank"""
-    circuit = hpcqc.Job.load(JOBS / "transmon-swap10.toml")
+    """the SWAP of d = 10 on the deep transmon at one offset charge, against the ladder with its spectrum"""
+    circuit = hpcqc.Job.load(
+        JOBS / "transmon-swap10.toml", {"system.circuit.offset_charge": 0.25, "system.rotating_wave": True}
+    )
     assert circuit.device is not None
     spectrum = circuit.device.qudits[0].ladder.listed_ghz(circuit.posed.system.levels + 1)
-    ladder = circuit.updated({"system.circuit": None, "system.transitions_ghz": spectrum})
+    ladder = circuit.updated({"system.circuit": "oscillator", "system.transitions_ghz": spectrum})
     laboratory = circuit.updated({"system.rotating_wave": False})
     hpcqc.optimize(circuit)
     rounds = [

@@ -20,6 +20,8 @@ _FLOPS_PER_ENTRY = 17.5  # of the triangle, in the mean stage: M + M†, the sum
 _CAVITY = {
     "system.essential": [3, 20],
     "system.guard": 0,
+    "system.circuit": "oscillator",
+    "system.rotating_wave": True,
     "system.frequency_ghz": [4.41666, 6.840815],
     "system.self_kerr_ghz": [0.23056, 0],
     "system.cross_kerr_ghz": [[0, 1, 0.001176]],

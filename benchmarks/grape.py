@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from qutip_qtrl import pulseoptim
 import hpcqc
 from benchmarks.harness import JOBS, command, header, median_and_range, row, seconds_of, swap_job
 from hpcqc.cluster.ranks import Ranks
+from hpcqc.output.sampling import Staircase
 from hpcqc.replay.drives import HeldDrive
 from hpcqc.units import MHZ
 from hpcqc.verification.replay import replay
@@ -88,7 +90,8 @@ def compare() -> None:
         duration, slots, _ = _CASES[d]
         job = swap_job(d, duration, {"target.max_infidelity": _GOAL})
         signal, their_seconds, iterations = _grape(job, slots)
-        theirs = replay(job.posed, job.start(), Ranks.alone(), signal)
+        played = Staircase(job.posed.signal.shape, job.posed.signal.oscillators, signal)
+        theirs = replay(replace(job.posed, signal=played), job.start(), Ranks.alone())
         figures = f"{theirs.infidelity:.1e}", f"{theirs.guard_population:.1e}"
         row(d, "GRAPE", f"{their_seconds:.1f}", iterations, *figures, "")
         for name, changes in (("splines", {}), ("the same slots", _as_samples(d, _GOAL))):

@@ -54,8 +54,8 @@ class Ladders:
         return vectors * np.sign(vectors[self.essential].diagonal())
 
 
-def infidelity(result: "hpcqc.Result") -> tuple[float, int]:
-    """And the number of states. For a closed system of plain ladders, with splines and a gate or states to reach."""
+def infidelity(result: "hpcqc.Result") -> float:
+    """For a closed system of plain ladders, with splines and a gate or states to reach."""
     settings, posed = result.job.settings, result.job.posed
     ladders, duration, count = Ladders(settings.system), settings.target.duration_ns, settings.pulse.splines
     rotations, listed = _TAU * np.array(settings.system.rotation_ghz), settings.pulse.carriers_ghz
@@ -88,4 +88,4 @@ def infidelity(result: "hpcqc.Result") -> tuple[float, int]:
     final = np.exp(-1j * ladders.energies * duration)[:, None] * end.reshape(initial.shape)
     wanted = np.exp(-1j * frame * duration)[:, None] * posed.target.final[posed.system.essential]
     overlap = np.vdot(states @ wanted, final)
-    return float(1 - abs(overlap) ** 2 / np.linalg.norm(final) ** 2 / final.shape[1]), len(ladders.energies)
+    return float(1 - abs(overlap) ** 2 / np.linalg.norm(final) ** 2 / final.shape[1])

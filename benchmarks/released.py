@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks.harness import ROOT
 
-RELEASES = ("473dd7a", "bfaf1f3")  # the oldest first
+RELEASES = ("473dd7a", "bfaf1f3", "afd3a5c")  # the oldest first
 
 
 def released_tree(commit: str) -> Path:

@@ -10,7 +10,7 @@ from benchmarks.kernels import gradient_of
 
 _ROUNDS = 3
 _TINY_JOB = """
-system = { essential = 2, frequency_ghz = 4.8, self_kerr_ghz = 0.22 }
+system = { essential = 2, frequency_ghz = 4.8, self_kerr_ghz = 0.22, circuit = "oscillator", rotating_wave = true }
 target = { gate = "x", duration_ns = 40, max_infidelity = 1e-2 }
 pulse = { max_amplitude_mhz = 20 }
 """

@@ -98,4 +98,4 @@ PICTURES = (qutrit, chip, hessian, concepts, robust, scaling)
 
 if __name__ == "__main__":
     for draw in PICTURES:
-        draw().save(DOCS / f"{draw.__name__}.png")
+        draw().save(DOCS / f"{draw.__name__}.png", overwrite=True)

@@ -24,6 +24,11 @@ TIMEOUT = 400  # for a hang. On a busy machine, a test that compiles every kerne
 # By the number of ranks: an environment in which they all work, where a small job would leave all but one asleep.
 BUSY = {ranks: {"HPCQC_LAYOUT": f"1,1,{ranks}"} for ranks in range(1, 9)}
 
+# The paper's model, for which dense.py has the formulas: as keys of [system], as overrides, and as options.
+KERR = {"circuit": "oscillator", "rotating_wave": True}
+PAPER_MODEL = {"system.circuit": "oscillator", "system.rotating_wave": True, "target.basis": "bare"}
+AS_PAPER = [word for key, value in PAPER_MODEL.items() for word in ("--set", f"{key}={str(value).lower()}")]
+
 # Keeps an optimisation of jobs/swap6.toml busy for minutes, on one grid and with one objective.
 ENDLESS = [
     *("--set", "optimizer.stop_at_goal=false"),
@@ -149,8 +154,8 @@ def distance(first, second):
 
 def qudit_tables(essential=3, guard=1, gate="swap", duration=60.0):
     return {
-        "system": {"essential": essential, "guard": guard, "frequency_ghz": 4.8, "self_kerr_ghz": 0.22},
-        "target": {"gate": gate, "duration_ns": duration},
+        "system": {"essential": essential, "guard": guard, "frequency_ghz": 4.8, "self_kerr_ghz": 0.22} | KERR,
+        "target": {"gate": gate, "duration_ns": duration, "basis": "bare"},
         "pulse": {"max_amplitude_mhz": 20},
     }
 
@@ -160,13 +165,13 @@ def qudit_job(changes=None, **sizes):
 
 
 def chain_job(count, changes=None):
-    """A CNOT on the last two of so many coupled transmons."""
+    """A CNOT on the last two of so many coupled Kerr oscillators."""
     system = {
         "essential": [2] * count,
         "frequency_ghz": [4.82, 4.96, 4.87, 5.04, 4.91, 4.79][:count],
         "self_kerr_ghz": 0.28,
         "coupling_ghz": [[k, k + 1, 0.002 + 0.003 * (k == count - 2)] for k in range(count - 1)],
-    }
+    } | KERR
     target = {"gate": "cnot", "on": [count - 2, count - 1], "duration_ns": 200, "max_infidelity": 1e-3}
-    tables = {"system": system, "target": target, "pulse": {"max_amplitude_mhz": 30}}
+    tables = {"system": system, "target": target | {"basis": "bare"}, "pulse": {"max_amplitude_mhz": 30}}
     return hpcqc.Job.from_dict(tables).updated(changes or {})

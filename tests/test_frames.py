@@ -158,7 +158,7 @@ def test_a_frame_for_each_qudit_holds_the_pulse_the_target_the_saved_states_and_
     result = hpcqc.optimize(job.updated({"target.file": gate}), "x.h5")
     assert distance(contents("x.h5")["states/final"].T, final) < 1e-5
     assert result.infidelity == pytest.approx(1 - abs(np.vdot(gate, final[[0, 1, 3, 4]])) ** 2 / 16, abs=1e-7)
-    export(result, "quandary", tmp_path / "quandary", Ranks())
+    export(result, "quandary", tmp_path / "quandary", Ranks(), force=True)
     real, imaginary = np.loadtxt(tmp_path / "quandary/gate.dat").reshape(2, 4, 4)
     assert distance((real + 1j * imaginary).T, gate) < 1e-9
 

@@ -110,7 +110,7 @@ def test_every_file_names_this_release():
         with h5py.File(name) as file:
             assert file["provenance"].attrs["hpcqc"] == hpcqc.__version__
     for form in ("csv", "coefficients", "npz"):
-        hpcqc_command("export", result, "--format", form, "-o", form, "--rate-ghz", 1).succeeds()
+        hpcqc_command("export", result, "--format", form, "-o", form, "--rate-ghz", 1, "--force").succeeds()
     for form in ("png", "pdf", "svg"):
         hpcqc_command("plot", result, "-o", f"x.{form}").succeeds()
     assert np.load("npz")["hpcqc"] == json.loads(Path("out/campaign.json").read_text())["hpcqc"] == hpcqc.__version__

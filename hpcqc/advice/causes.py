@@ -8,7 +8,9 @@ import numpy as np
 
 from hpcqc.job.dynamics import floor_loss
 from hpcqc.job.patches import entangling_ns
+from hpcqc.job.robust import untunable_charges
 from hpcqc.job.schema import LIMIT_KEYS, Settings
+from hpcqc.model.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.model.pulse import Pulse
 from hpcqc.results.record import Record, is_gaining
 from hpcqc.units import MHZ
@@ -94,6 +96,31 @@ def _levels(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
         )
 
 
+def _offset_charge(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    """Where the job states none, and the nominal device does far better than the worst."""
+    problem, allowed = record.job.posed, score.allowed(given.target)
+    is_to_blame = not score.meets_box(given.target) and score.largest < max(allowed, score.highest / 2)
+    if not (is_to_blame and problem.device and problem.box_of_devices) or any(given.robust.offset_charge or ()):
+        return
+    if any(one.key != "offset_charge" for one in problem.box_of_devices) and not untunable_charges(problem):
+        return
+    device, circuits = problem.device, [one.model_dump(exclude_none=True) for one in given.system.circuit or ()]
+    indices = [device.transmons[one.number] for one in problem.box_of_devices if one.key == "offset_charge"]
+    shift, index = max((abs(device.qudits[k].charge_shifts[device.qudits[k].essential - 1]), k) for k in indices)
+    whose = f" of qudit {index}" if len(device.qudits) > 1 else ""
+    evidence = (
+        f"The offset charge moves level {device.qudits[index].essential - 1}{whose} by ±{shift / MHZ:.3g} MHz, and "
+        "the goal has to hold at every charge. Use fewer levels or a deeper transmon; or if you know the charge"
+    )
+    for circuit in circuits:
+        if circuit["kind"] == "transmon":
+            circuit.setdefault("offset_charge", DEFAULT_OFFSET_CHARGE)
+    changes = (
+        {"system.circuit.offset_charge": DEFAULT_OFFSET_CHARGE} if len(circuits) == 1 else {"system.circuit": circuits}
+    )
+    yield Advice(3, evidence, changes)
+
+
 def _ranges(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
     ranges = {key: values for key, values in given.robust if key not in ("terms", "members") and any(values or ())}
     if ranges and score.held_share and not score.meets_box(given.target):
@@ -128,17 +155,22 @@ def _splines(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
 
 
 def _iterations(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
-    if len(record.history) >= (limit := given.optimizer.max_iterations) and is_gaining(record.history):
-        more = {"optimizer.max_iterations": max(3 * limit, 1000)}
-        halfway = record.history[len(record.history) // 2].discrete_infidelity
-        is_crawling = len(record.history) >= _ENOUGH_TO_TELL and score.infidelity > max(_CRAWL * halfway, _FAR)
-        yield Advice(1 if is_crawling else 3, "The infidelity was still falling when the iterations ran out", more)
+    history, limit = record.history, given.optimizer.max_iterations
+    if len(history) < limit or not is_gaining(history):
+        return
+    more = {"optimizer.max_iterations": max(3 * limit, 1000)}
+    if not history:
+        yield Advice(3, "The job allows no iteration, so this is its start", more)
+        return
+    halfway = history[len(history) // 2].discrete_infidelity
+    is_crawling = len(history) >= _ENOUGH_TO_TELL and score.infidelity > max(_CRAWL * halfway, _FAR)
+    yield Advice(1 if is_crawling else 3, "The infidelity was still falling when the iterations ran out", more)
 
 
 def _start(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
     longer = {"target.duration_ns": _scaled([given.target.duration_ns], _LONGER), "start.kind": "auto"}
     floor = floor_loss(record.job.posed)  # An automatic goal follows it.
-    has_time = floor is None or given.target.settle or _LONGER * floor < given.target.max_infidelity
+    has_time = floor is None or record.request.has_automatic_goal or _LONGER * floor < given.target.max_infidelity
     if has_time or not score.meets_guard(given.target):
         is_guess = score.meets_box(given.target) and score.infidelity < _FAR
         yield Advice(1 if is_guess else 2, "With more time, a weaker pulse would do", longer)
@@ -149,6 +181,7 @@ def _start(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
 # The order decides between pieces of advice that are equally strong.
 CAUSES = (
     _rounding,
+    _offset_charge,
     _coupling,
     _limit,
     _grid,

@@ -1,18 +1,15 @@
 """What the user should know of a pulse's figures, and of what a search has done."""
 
-import json
 import logging
 from collections.abc import Iterator
 
-from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import NOTE
 from hpcqc.job.job import Job
 from hpcqc.job.stage import Stage
-from hpcqc.model.fitting import passes_for_transmon
+from hpcqc.model.fitting import is_anharmonic
+from hpcqc.model.ladders import MeasuredLadder
 from hpcqc.objective.discrete import Terms
-from hpcqc.problem.levels import truncated_qudits
 from hpcqc.results.record import Record
-from hpcqc.verification.approximations import on_transmon, without_rotating_wave
 from hpcqc.verification.score import Score
 
 _FILLED, _MUCH = 0.01, 0.1
@@ -25,37 +22,14 @@ def warn_of_caveats(record: Record) -> None:
         return
     request, stage = record.request, record.stage
     coarse = grid_warning(request, record.job.posed.steps, record.terms, record.score)
-    for warning in filter(None, [record.status != "stopped" and coarse, level_caveat(request, record.score)]):
-        _log.warning("%s", warning)
+    if coarse and record.status != "stopped":  # The verdict is the replay's, so a pulse that is met needs no mending.
+        _log.warning("%s", coarse, extra=NOTE if record.status == "met" else None)
+    if caveat := level_caveat(request, record.score):
+        _log.warning("%s", caveat)
     for note in (*_rival(record), *_notes(request, stage), *_leakage(request, record.score)):
         _log.warning("%s", note, extra=NOTE)
     if has_idle_options(request) and record.status != "stopped" and all(row.newton for row in record.history):
         _log.warning("Newton steps left the optimiser nothing to do, and %s", IDLE_OPTIONS, extra=NOTE)
-
-
-def warn_of_approximations(record: Record, ranks: Ranks) -> None:
-    """Collective. Where a pulse meets its goal only on a plain ladder, or only without the counter-rotating terms."""
-    if record.status != "met" or record.score is None:
-        return
-    job = record.job
-    infidelity = without_rotating_wave(job, record.coefficients, record.score, ranks)
-    if ranks.is_root and infidelity is not None and infidelity > job.settings.target.max_infidelity:
-        _log.warning(
-            "the job takes the rotating-wave approximation. With the counter-rotating terms, the pulse has an "
-            "infidelity of %.1e and loses the goal. To solve for that, add to [system]: rotating_wave = false",
-            infidelity,
-        )
-    infidelity, obstacle = on_transmon(job, record.coefficients, record.score, ranks, record.stage)
-    if ranks.is_root and obstacle:
-        _log.warning("%s", obstacle, extra=NOTE)
-    if ranks.is_root and job.device and infidelity is not None and infidelity > job.settings.target.max_infidelity:
-        kinds = ["transmon" if passes_for_transmon(qudit) else "oscillator" for qudit in job.device.qudits]
-        _log.warning(
-            "the job takes its qudits for Kerr oscillators. On a transmon with this spectrum, the pulse "
-            "has an infidelity of %.1e and loses the goal. To solve for that, add to [system]: circuit = %s",
-            infidelity,
-            json.dumps(kinds if len(set(kinds)) > 1 else kinds[0]),
-        )
 
 
 def has_idle_options(job: Job) -> bool:
@@ -71,7 +45,7 @@ def _rival(record: Record) -> Iterator[str]:
 def _leakage(request: Job, score: Score) -> Iterator[str]:
     """A cavity, and the transmon that serves it, are meant to leave their essential levels."""
     qudits = request.device.qudits if request.device else ()
-    is_unwanted = qudits and all(one.essential > 1 and passes_for_transmon(one) for one in qudits)
+    is_unwanted = qudits and all(one.essential > 1 and is_anharmonic(one.ladder) for one in qudits)
     if is_unwanted and score.guard_population > _MUCH and request.settings.target.max_guard_population is None:
         yield (
             f"the guard levels fill to {score.guard_population:.0%} on the way, so the pulse relies on their "
@@ -90,11 +64,14 @@ def _notes(request: Job, stage: Stage) -> Iterator[str]:
     if stage.is_lindblad:
         yield "the first-order estimate of decoherence was poor, so the search went on with the full equation"
     if stage.settled_goal:
-        yield f"the job gave no goal, so the best that the search could reach, {stage.settled_goal:g}, counts as met"
+        yield f"target.settle is on, so the best that the search could reach, {stage.settled_goal:g}, counts as met"
+    if stage.is_laboratory:
+        yield "the counter-rotating terms spoiled the goal, so the search went on in the laboratory frame"
     if any(stage.added_levels):
         added = ", ".join(f"{more} to qudit {k}" for k, more in enumerate(stage.added_levels) if more)
         yield f"the truncation was too low for this pulse, so the search added guard levels: {added}"
-    if (system := request.settings.system).transitions_ghz and not system.circuit and truncated_qudits(request.posed):
+    qudits = request.device.qudits if request.device else ()
+    if any(qudit.is_truncated and isinstance(qudit.ladder, MeasuredLadder) for qudit in qudits):
         yield "levels above the measured transitions were extrapolated, with the anharmonicity of the last two"
 
 

@@ -16,16 +16,25 @@ from hpcqc.verification.score import Score
 _UNSAVED = Path("RESULT.h5")
 
 
-def _shortfall(job: Job, score: Score) -> str:
+def shortfall(job: Job, score: Score) -> str:
     goal = job.settings.target
     above = f"above {goal.max_infidelity:g}"
+    if (
+        score.highest <= goal.max_infidelity
+        and not score.meets_infidelity(goal)
+        and score.levels_converged is not False
+    ):
+        coherent = score.highest - score.losses
+        return f"without losses the infidelity reaches {coherent:.2e}, above {goal.max_coherent_infidelity:g}"
     if not score.is_finite:
         return "the replay gives no finite figure"
-    if not score.meets_box(goal):
-        box = job.posed.described((score.held_share or 0.0,) * len(job.posed.box_of_devices))
-        held = f"{score.held_share:.0%} of each range: {described(box)}" if score.held_share else ""
-        nominal = f"no range at all: the nominal device has {score.infidelity:.2e}"
-        return f"the worst device has {score.worst_infidelity:.2e}, {above}. The goal holds over {held or nominal}"
+    has_ranges = any(value for key, value in job.settings.robust if key != "members")
+    if not score.meets_box(goal) and (has_ranges or score.largest <= goal.max_infidelity):
+        found = f"the worst device has {score.worst_infidelity:.2e}, {above}"
+        if not score.held_share:
+            return f"{found}. The goal holds over no range at all: the nominal device has {score.infidelity:.2e}"
+        box = job.posed.described((score.held_share,) * len(job.posed.box_of_devices))
+        return f"{found}. The goal holds over {score.held_share:.0%} of each range: {described(box)}"
     if score.infidelity > goal.max_infidelity:
         more = "" if score.infidelity_more_levels is None else f" ({score.infidelity_more_levels:.2e} with more levels)"
         return f"the infidelity is {score.infidelity:.2e}{more}, {above}"
@@ -35,7 +44,8 @@ def _shortfall(job: Job, score: Score) -> str:
         verdict = above if score.levels_converged else "and has not converged"
         infidelity = max(score.infidelity_more_levels or 0.0, score.worst_more_levels or 0.0)
         return f"with more levels the infidelity is {infidelity:.2e}, {verdict}"
-    return f"the guard population is {score.guard_population:.2e}, above {goal.max_guard_population:g}"
+    where = "" if score.worst_guard_population is None else " within the ranges"
+    return f"the guard population{where} reaches {score.peak_guard_population:.2e}, above {goal.max_guard_population:g}"
 
 
 def missed_advice(record: Record, path: Path | None) -> str:
@@ -50,7 +60,23 @@ def missed_advice(record: Record, path: Path | None) -> str:
     if pieces and pieces[0].strength > 1:
         pieces = [piece for piece in pieces if piece.strength > 1]
     lines = [f"{piece.evidence}:\n  {command_for(record, path, piece.changes)}" for piece in pieces]
-    return "\n".join([f"{lead}: {_shortfall(record.job, score)}. The best pulse is saved.", *lines])
+    return "\n".join([f"{lead}: {shortfall(record.job, score)}. The best pulse is saved.", *lines])
+
+
+def _as_toml(value: Any) -> str:
+    """On one line. A string by itself needs no quotes after `--set`."""
+
+    def inline(item: Any) -> str:
+        if isinstance(item, dict):
+            return "{" + ",".join(f"{key}={inline(one)}" for key, one in item.items()) + "}"
+        return "[" + ",".join(map(inline, item)) + "]" if isinstance(item, list | tuple) else json.dumps(item)
+
+    return value if isinstance(value, str) else inline(value)
+
+
+def set_options(changes: Mapping[str, Any]) -> list[str]:
+    """The words of a command line that make these changes."""
+    return [word for key, value in changes.items() for word in ("--set", f"{key}={_as_toml(value)}")]
 
 
 def command_for(record: Record, path: Path | None, changes: Mapping[str, Any], suffix: str = "next") -> str:
@@ -59,9 +85,6 @@ def command_for(record: Record, path: Path | None, changes: Mapping[str, Any], s
     names = (source.with_stem(f"{source.stem}-{suffix}{number or ''}") for number in itertools.count())
     output = next(name for name in names if not name.exists())
     named, new = (f"./{one}" if str(one).startswith("-") else str(one) for one in (source, output))
-    texts = (
-        value if isinstance(value, str) else json.dumps(value, separators=(",", ":")) for value in changes.values()
-    )
-    sets = [word for key, text in zip(changes, texts, strict=True) for word in ("--set", f"{key}={text}")]
+    sets = set_options(changes)
     is_resumed = record.origin is None and all(key.startswith("optimizer.") for key in changes)
     return shlex.join(["hpcqc", "optimize", named, *sets, *(["--resume"] if is_resumed else ["-o", new])])

@@ -15,7 +15,7 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError, located
 from hpcqc.job.coefficients import as_coefficients
 from hpcqc.job.examples import example_file
-from hpcqc.job.job import Job, require_job
+from hpcqc.job.job import Job, as_job
 from hpcqc.output import EXPORT_FORMATS
 from hpcqc.output import export as exports
 from hpcqc.results.record import Trial
@@ -32,23 +32,27 @@ def example(name: str, overrides: Mapping[str, Any] | None = None) -> Job:
     return Job.load(example_file(name), overrides)
 
 
-def check(job: Job, ranks: int = 1) -> dict[str, Any]:
+def check(job: Job | str | os.PathLike[str], ranks: int = 1) -> dict[str, Any]:
     """The job's sizes, and its rough time and memory on so many ranks, as `hpcqc check --json` prints them."""
-    require_job(job, "check")
+    job = as_job(job, "check", Ranks.alone())
     if ranks < 1:
         raise InputError(f"ranks: {ranks} is not allowed. Give 1 or more.")
     return sizes.checked(job, ranks)
 
 
 def evaluate(
-    subject: Job | Result, coefficients: ArrayLike | None = None, comm: Any = None, *, check_gradient: bool = False
+    subject: Job | Result | str | os.PathLike[str],
+    coefficients: ArrayLike | None = None,
+    comm: Any = None,
+    *,
+    check_gradient: bool = False,
 ) -> dict[str, Any]:
     """The objective, its gradient and the replayed figures, as `hpcqc evaluate --json` prints them.
 
     They are at `coefficients` (D,) in rad/ns, or else at the result's own or the job's start.
     """
-    job, ranks = subject.job if isinstance(subject, Result) else subject, Ranks(comm)
-    require_job(job, "evaluate")
+    ranks = Ranks(comm)
+    job = subject.job if isinstance(subject, Result) else as_job(subject, "evaluate", ranks)
     if coefficients is None:
         coefficients = subject.coefficients if isinstance(subject, Result) else ranks.on_root(job.start)
     with ranks.together(), located("coefficients"):
@@ -58,7 +62,7 @@ def evaluate(
 
 
 def shortest(
-    job: Job,
+    job: Job | str | os.PathLike[str],
     output: str | os.PathLike[str] | None = None,
     comm: Any = None,
     *,
@@ -71,9 +75,8 @@ def shortest(
 
     The root calls `progress` after each duration. The other arguments are those of `optimize`.
     """
-    require_job(job, "shortest")
-    path = None if output is None else Path(output)
-    return durations.shortest(job, path, Ranks(comm), resume, overwrite, walltime, progress)
+    ranks, path = Ranks(comm), None if output is None else Path(output)
+    return durations.shortest(as_job(job, "shortest", ranks), path, ranks, resume, overwrite, walltime, progress)
 
 
 def campaign(
@@ -88,18 +91,20 @@ def campaign(
     shard: str | None = None,
     walltime: float | None = None,
     progress: Callable[[int, int], None] | None = None,
+    overwrite: bool = False,
 ) -> Folder:
     """Solve many variations of a job into the folder `output`. Called again, it goes on.
 
     `base` is a campaign file, or a job with the `cases` and the `grid` that such a file would have. `overrides` change
     the base job, and `shard` is "I/N". The root calls `progress` with the number of cases done and of all.
+    `overwrite` replaces the files in the way that hpcqc did not write, and never a result.
     """
     ranks = Ranks(comm)
     with ranks.together():
         if not isinstance(base, Job) and (cases is not None or grid is not None):
             raise InputError(f"{base}: a campaign file has its own cases and grid. To give them here, pass a Job.")
         source = Campaign.of(base.updated(overrides or {}), cases, grid) if isinstance(base, Job) else Path(base)
-    run_campaign(source, Path(output), ranks, overrides, ranks_per_group, shard, walltime, progress)
+    run_campaign(source, Path(output), ranks, overrides, ranks_per_group, shard, walltime, progress, overwrite)
     return Folder(Path(output))
 
 

@@ -55,15 +55,6 @@ def default_output(command: str, source: Path) -> Path:
     return Path(source.stem + (".h5" if command == "optimize" else f"-{command}.h5"))
 
 
-def load_job(path: Path, overrides: dict[str, Any]) -> "Job":
-    from hpcqc.files.hdf5 import require_kind
-    from hpcqc.files.kinds import FileKind
-    from hpcqc.job.job import Job
-
-    require_kind(path, FileKind.JOB)
-    return Job.load(path, overrides)
-
-
 def job_or_record(path: Path, overrides: dict[str, Any], as_requested: bool) -> "tuple[Job, Record | None]":
     """From a job file, or from a result: its job as the user requested it, or as it was solved."""
     from hpcqc.files.hdf5 import require_kind

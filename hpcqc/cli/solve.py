@@ -15,7 +15,6 @@ from hpcqc.cli.common import (
     group_option,
     job_or_record,
     json_option,
-    load_job,
     output_option,
     resumable_options,
     set_option,
@@ -143,10 +142,11 @@ def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json
 def shortest(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
     """Find the shortest duration that meets a job's goal."""
     from hpcqc.cluster.ranks import Ranks
+    from hpcqc.job.job import Job
     from hpcqc.studies.shortest import shortest
 
     ranks = Ranks()
-    job = ranks.on_root(lambda: load_job(path, overrides))
+    job = ranks.on_root(lambda: Job.load(path, overrides))
 
     def on_trial(trial: "Trial") -> None:
         _tell(ranks, f"{trial.duration_ns:g} ns: {'met' if trial.met else 'missed'}, infidelity {trial.infidelity:.2e}")

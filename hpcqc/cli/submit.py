@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from hpcqc.cli import report
-from hpcqc.cli.common import default_output, job_or_record, json_option, load_job
+from hpcqc.cli.common import default_output, job_or_record, json_option
 from hpcqc.cli.exits import Exit
 from hpcqc.errors import InputError
 
@@ -100,6 +100,7 @@ def _parse(context: click.Context, command: list[str]) -> dict[str, Any]:
 
 def _check_files(command: str, given: dict[str, Any], ranks: int) -> None:
     """A slip should show now, not after hours in the queue."""
+    from hpcqc.job.job import Job
     from hpcqc.results.store.claim import require_output
     from hpcqc.results.store.result_file import load_record
 
@@ -111,7 +112,7 @@ def _check_files(command: str, given: dict[str, Any], ranks: int) -> None:
     if command == "optimize":
         job = job_or_record(path, given["overrides"], as_requested=True)[0]
     elif command == "shortest":
-        job = load_job(path, given["overrides"])
+        job = Job.load(path, given["overrides"])
     else:
         job = load_record(path).job
     require_output(given["output"] or default_output(command, path), given["resume"] or given["overwrite"])

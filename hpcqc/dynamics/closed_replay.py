@@ -35,7 +35,7 @@ def replay_states(problem: Problem, drive: Drive, peaks: RealArray, ranks: Ranks
         own, levels = playback.final, problem.system.levels
         final = ranks.joined(own.T, levels) if rows else ranks.joined(own, problem.columns).T
         final = final * (math.sqrt(problem.columns) / np.linalg.norm(final))  # which cancels the slight damping
-        infidelity, worst, misfit, choices = _judged(problem, final)
+        infidelity, worst, misfit, choices = judged(problem, final)
         guard = guard_population(playback, ranks)
         return Replay(infidelity, worst, guard, peaks, choices, final, misfit, columns, playback)
 
@@ -54,7 +54,7 @@ def _row_range(problem: Problem, ranks: Ranks) -> RowRange | None:
         return RowRange(problem.system, edges, ranks.rank, ranks.standing_messages, ranks.sum)
 
 
-def _judged(problem: Problem, final: ComplexArray) -> tuple[float, float | None, ComplexArray, dict[str, object]]:
+def judged(problem: Problem, final: ComplexArray) -> tuple[float, float | None, ComplexArray, dict[str, object]]:
     """Of states (N, E) whose mean norm is 1: the infidelity, the worst state's, the misfit and the target's choices."""
     if not np.isfinite(final).all():
         return math.nan, None, final, {}

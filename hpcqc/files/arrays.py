@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.errors import InputError, located
-from hpcqc.files.numbers import as_numbers as as_numbers
+from hpcqc.files.numbers import as_numbers
 from hpcqc.files.sheet import parse_sheet
 from hpcqc.files.table import DataTable
 from hpcqc.files.text import read_start, read_text

@@ -17,7 +17,7 @@ from hpcqc.files.arrays import require_array_size
 from hpcqc.files.kinds import FileKind, plain_kind, wrong_kind
 from hpcqc.files.text import read_start
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RESULT, HESSIAN = "hpcqc-result", "hpcqc-hessian"
 
 _KINDS = {RESULT: FileKind.RESULT, HESSIAN: FileKind.HESSIAN}

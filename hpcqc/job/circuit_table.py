@@ -13,7 +13,7 @@ JosephsonEnergy = Annotated[float, Field(gt=0), plausible("GHz", 500, _OTHER_UNI
 # For each kind: the keys that define it, and those that it may have too.
 _KEYS = {
     "transmon": (("ej_ghz", "ec_ghz"), ("offset_charge",)),
-    "fluxonium": (("ej_ghz", "ec_ghz", "el_ghz"), ("flux", "drive")),
+    "fluxonium": (("ej_ghz", "ec_ghz", "el_ghz"), ("flux", "drive", "centred")),
     "oscillator": (("frequency_ghz",), ("self_kerr_ghz",)),
 }
 
@@ -26,6 +26,7 @@ class CircuitTable(Table):
     offset_charge: Annotated[float, Field(ge=-1, le=1)] | None = None
     flux: Annotated[float, Field(ge=-1, le=1)] | None = None
     drive: Annotated[Literal["charge", "flux"], lower_case] | None = None
+    centred: bool | None = None
     frequency_ghz: PositiveFrequency | None = None
     self_kerr_ghz: Shift | None = None
 
@@ -39,9 +40,7 @@ class CircuitTable(Table):
     def _known(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return {"kind": given}
-        table = {str(key).lower(): value for key, value in given.items()}
-        if "kind" not in table:
-            raise ValueError(f"kind is missing. Give one of {', '.join(_KEYS)}")
+        table = {"kind": "transmon"} | {str(key).lower(): value for key, value in given.items()}
         if keys := _KEYS.get(kind := str(table["kind"]).strip().lower()):
             for key in sorted(table.keys() - {"kind", *keys[0], *keys[1]}):
                 raise ValueError(f'kind = "{kind}" has no key {key}. Choose from {", ".join(keys[0] + keys[1])}')

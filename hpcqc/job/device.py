@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 from hpcqc.errors import InputError, located
-from hpcqc.job.circuits import build_circuit, circuit_notes, require_levels, with_defaults
+from hpcqc.job.circuit_table import CircuitTable
+from hpcqc.job.circuits import build_circuit, circuit_notes, default_circuit, require_levels, with_defaults
 from hpcqc.job.inputs import for_each
 from hpcqc.job.lifetimes import build_lifetimes
 from hpcqc.job.schema import SystemTable
@@ -26,7 +27,7 @@ ByQudit = dict[str, list[Any]]
 
 
 def build_device(table: SystemTable, notes: list[str]) -> tuple[Device, SystemTable]:
-    """The device, and the table with its defaults filled in."""
+    """The device, and the table with its defaults filled in. Only `rotating_wave` may still be open."""
     table = table.model_copy(update=_defaults(table, notes))
     given = {key: values for key in _PER_QUDIT if (values := getattr(table, key))}
     count = max(map(len, given.values()))
@@ -35,10 +36,11 @@ def build_device(table: SystemTable, notes: list[str]) -> tuple[Device, SystemTa
     levels = [essential + guard for essential, guard in zip(each["essential"], each["guard"], strict=True)]
     if min(levels) < 2:
         raise InputError("system.essential: a qudit of one level has nothing to drive. Give it two or more.")
-    fix = "Lower system.essential or system.guard."
+    fix = "Use fewer qudits, or lower system.essential or system.guard."
     require_at_most(math.prod(levels[:64]), MAX_LEVELS, "levels", fix)
 
-    ladders = [_ladder(each, k, size, table.rotating_wave) for k, size in enumerate(levels)]
+    circuits = each.get("circuit") or [_default_circuit(each, k, count) for k in range(count)]
+    ladders = [_ladder(circuits, each, k, size, table.rotating_wave is True) for k, size in enumerate(levels)]
     rotations, lifetimes = _rotations(table, each, ladders), build_lifetimes(table, each["essential"])
     qudits = tuple(
         Qudit(
@@ -53,42 +55,46 @@ def build_device(table: SystemTable, notes: list[str]) -> tuple[Device, SystemTa
         for k, (essential, size) in enumerate(zip(each["essential"], levels, strict=True))
     )
     for k, circuit in enumerate(each.get("circuit", ())):
-        notes += [type(note)(f"{_circuit_key(k, count)}: {note}") for note in circuit_notes(circuit, qudits[k])]
+        notes += [type(note)(f"{_circuit_key(k, count)}: {note}") for note in circuit_notes(circuit, ladders[k])]
     device = Device(
         qudits=qudits,
         cross_kerr=_pairs("system.cross_kerr_ghz", table.cross_kerr_ghz, count),
         exchange=_pairs("system.coupling_ghz", table.coupling_ghz, count),
-        rotating_wave=table.rotating_wave,
+        rotating_wave=table.rotating_wave is not False,
     )
     require_room(device, fix)
-    circuits = table.circuit and list(map(with_defaults, table.circuit))
-    return device, table.model_copy(update={"rotation_ghz": rotations, "circuit": circuits})
+    listed = table.circuit or (circuits[:1] if len(set(circuits)) == 1 else circuits)
+    return device, table.model_copy(update={"rotation_ghz": rotations, "circuit": list(map(with_defaults, listed))})
 
 
 def _defaults(table: SystemTable, notes: list[str]) -> dict[str, Any]:
-    if not (table.self_kerr_ghz or table.transitions_ghz or table.circuit):
+    if not (table.self_kerr_ghz or table.transitions_ghz) and table.names_no_circuit:
         if table.guard is None:
             notes.append("system: with no self_kerr_ghz, each qudit has just two levels, which a transmon does not")
         return {"guard": [0], "self_kerr_ghz": [0.0]}
     fluxoniums = [circuit.kind == "fluxonium" for circuit in table.circuit or ()] or [False]
-    guard = table.guard or [_FLUXONIUM_GUARD_LEVELS if one else _DEFAULT_GUARD_LEVELS for one in fluxoniums]
-    is_laboratory = any(fluxoniums) and "rotating_wave" not in table.model_fields_set
-    return {"guard": guard} | ({"rotating_wave": False} if is_laboratory else {})
+    return {"guard": table.guard or [_FLUXONIUM_GUARD_LEVELS if one else _DEFAULT_GUARD_LEVELS for one in fluxoniums]}
 
 
 def _circuit_key(index: int, count: int) -> str:
-    return "system.circuit" + f" of qudit {index}" * (count > 1)
+    return f"system.circuit of qudit {index}" if count > 1 else "system.circuit"
 
 
-def _ladder(each: ByQudit, index: int, levels: int, rotating_wave: bool) -> Ladder:
-    if "circuit" not in each:
-        return _plain_ladder(each, index, levels)
-    table, plain = each["circuit"][index], None
+def _default_circuit(each: ByQudit, index: int, count: int) -> CircuitTable:
+    plain = _plain_ladder(each, index, 2)
+    with located(_circuit_key(index, count)):
+        return default_circuit(plain)
+
+
+def _ladder(
+    circuits: list[CircuitTable], each: ByQudit, index: int, levels: int, is_rotating_wave_stated: bool
+) -> Ladder:
+    table, plain = circuits[index], None
     if not table.is_complete:  # A fitted transmon supplies the transitions that were not measured.
         plain = _plain_ladder(each, index, 2 if table.kind == "transmon" else levels)
-    with located(_circuit_key(index, len(each["circuit"]))):
+    with located(_circuit_key(index, len(circuits))):
         ladder = build_circuit(table, plain)
-        require_levels(ladder, each["essential"][index], levels, rotating_wave)
+        require_levels(ladder, each["essential"][index], levels, is_rotating_wave_stated)
     return ladder
 
 

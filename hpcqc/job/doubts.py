@@ -1,14 +1,10 @@
 """What is valid in a job, but likely not what the user meant."""
 
-import itertools
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from hpcqc.job.circuits import charge_dispersion_ghz
 from hpcqc.job.schema import LIFETIME_KEYS, Settings
-from hpcqc.model.qudits import Qudit
 from hpcqc.problem.problem import Problem
 from hpcqc.units import GHZ, MHZ
 
@@ -36,24 +32,10 @@ def doubts(settings: Settings, problem: Problem) -> Iterator[str]:
             )
     if device is None:
         return
-    has_laboratory = min(qudit.transitions[0] for qudit in device.qudits) > 0  # or else it is a model of spins
-    if device.rotating_wave and has_laboratory and (reason := device.rotating_wave_doubt(problem.drive_sizes)):
-        yield (
-            f"the rotating-wave approximation is in doubt: {reason}. `hpcqc assess` shows what it costs, and "
-            "system.rotating_wave = false does without it"
-        )
     for key in LIFETIME_KEYS:
         least = min(map(np.min, getattr(settings.system, key) or [0]))
         if _SUSPECT_LIFETIMES_US[0] <= least <= _SUSPECT_LIFETIMES_US[1]:
             yield f"system.{key}: {least:g} µs looks like a wrong unit. If that is in ns, write {least / 1000:g}"
-    if min(settings.system.self_kerr_ghz or [0]) < 0:
-        yield "system.self_kerr_ghz: is negative. For a transmon, whose 1-2 transition is the lower, it is positive"
-    spread = max(map(charge_dispersion_ghz, _with_open_charge(settings, problem)), default=0.0)
-    if (math.pi * spread * problem.basis.duration) ** 2 > len(problem.system.essential) * goal:
-        yield (
-            f"system.circuit: the offset charge moves an essential level by up to {1e3 * spread:.3g} MHz, which may "
-            "lose the goal. Give the circuit its offset_charge, or set robust.offset_charge = 0.25 for all of them"
-        )
     if len(device.qudits) > 1 and not (device.cross_kerr or device.exchange):
         yield "system: the qudits are not coupled, so no pulse can entangle them. See cross_kerr_ghz and coupling_ghz"
     for qudit, carriers in zip(device.qudits, problem.smooth_basis.carriers, strict=True):
@@ -62,7 +44,7 @@ def doubts(settings: Settings, problem: Problem) -> Iterator[str]:
         distances = np.abs(np.subtract.outer(carriers, driven - qudit.rotation)).min(axis=1)
         if (
             settings.pulse.carriers_ghz
-            and has_laboratory
+            and device.has_laboratory_frame
             and any(carriers)
             and distances.max() > qudit.transitions[:2].max() / 2
         ):
@@ -70,15 +52,3 @@ def doubts(settings: Settings, problem: Problem) -> Iterator[str]:
                 f"pulse.carriers_ghz: {carriers[distances.argmax()] / GHZ:g} is far from every transition. "
                 f"Carriers are in GHz, and relative to the rotation at {qudit.rotation / GHZ:g} GHz"
             )
-
-
-def _with_open_charge(settings: Settings, problem: Problem) -> list[Qudit]:
-    """The transmons that have neither an offset charge nor a range for it."""
-    qudits, circuits = problem.device.qudits if problem.device else (), settings.system.circuit or ()
-    transmons = [pair for pair in zip(qudits, itertools.cycle(circuits), strict=False) if pair[1].kind == "transmon"]
-    ranges = [one.size for one in problem.parameters if one.key == "offset_charge"]
-    return [
-        qudit
-        for (qudit, table), size in zip(transmons, ranges, strict=True)
-        if table.offset_charge is None and not size
-    ]

@@ -9,16 +9,19 @@ from hpcqc.dynamics.first_order import FirstOrder
 from hpcqc.dynamics.lindblad import Lindblad
 from hpcqc.dynamics.open import Open
 from hpcqc.errors import InputError
+from hpcqc.job.gate import ROUNDED
 from hpcqc.job.schema import Settings, TargetTable
-from hpcqc.model.decoherence import Decoherence, least_saturated, saturated
+from hpcqc.model.decoherence import WEAK_DECAY, Decoherence, least_saturated, saturated
 from hpcqc.problem.cost import LOSS
 from hpcqc.problem.dynamics import Dynamics
 from hpcqc.problem.problem import Problem
+from hpcqc.problem.target import Target
 from hpcqc.targets.gate import Gate
 
-_WEAK = 0.5  # the fastest rate times the duration
 _ABOVE_FLOOR = 1.05  # A pulse visits guard levels, which decay faster, and the floor is only of first order.
 _RUINOUS = 0.5  # a loss beside which a goal could no longer tell a good pulse from a bad one
+_LOOSEST_GOAL = 1e-2  # that is chosen unasked
+_LOSSLESS_GOAL: float = TargetTable.model_fields["max_infidelity"].default
 
 
 def floor_loss(problem: Problem) -> float | None:
@@ -48,22 +51,46 @@ def build_dynamics(settings: Settings, problem: Problem, decoherence: Decoherenc
             key = "free_phases" if settings.target.free_phases else "gate"
             raise InputError(f"target.{key}: does not go with the full Lindblad equation in the search. Remove one.")
         return FirstOrder(decoherence)
-    is_weak = decoherence.rates.max() * problem.basis.duration <= _WEAK or _floor(problem, decoherence) is not None
+    is_weak = decoherence.rates.max() * problem.basis.duration <= WEAK_DECAY or _floor(problem, decoherence) is not None
     if asked == "first-order" or (asked == "auto" and is_gate and is_weak):
         return FirstOrder(decoherence, may_give_way=asked == "auto")
     return Lindblad(decoherence)
 
 
 def is_lossy(problem: Problem) -> bool:
-    return isinstance(problem.dynamics, Open) or any(cost.name == LOSS for cost in problem.costs)
+    return isinstance(problem.dynamics, Open) or _has_noise(problem)
+
+
+def _has_noise(problem: Problem) -> bool:
+    return any(cost.name == LOSS for cost in problem.costs)
+
+
+def has_known_floor(problem: Problem) -> bool:
+    """Noise has none, since a pulse can echo it away."""
+    return floor_loss(problem) is not None and not _has_noise(problem)
+
+
+def goal_above_floor(problem: Problem) -> float:
+    """The usual goal, on top of what decoherence is known to cost."""
+    return rounded_up(_LOSSLESS_GOAL + _ABOVE_FLOOR * saturated(floor_loss(problem) or 0.0))
 
 
 def with_goal(target: TargetTable, problem: Problem) -> TargetTable:
-    """Where a job with losses gives none: one just above any known floor, which the search may raise."""
+    """Where a job with losses gives none: just above their floor, or else a loose one beside one without the losses."""
     if not is_lossy(problem) or "max_infidelity" in target.model_fields_set:
         return target
-    goal = rounded_up(target.max_infidelity + _ABOVE_FLOOR * saturated(floor_loss(problem) or 0.0))
-    return target.model_copy(update={"max_infidelity": goal, "settle": target.settle is not False})
+    if target.settle:
+        return target.model_copy(update={"max_infidelity": goal_above_floor(problem)})
+    if has_known_floor(problem):
+        return target.model_copy(update={"max_infidelity": min(goal_above_floor(problem), _LOOSEST_GOAL)})
+    coherent = target.max_coherent_infidelity or (_LOSSLESS_GOAL if _keeps_overlaps(problem.target) else None)
+    return target.model_copy(update={"max_infidelity": _LOOSEST_GOAL, "max_coherent_infidelity": coherent})
+
+
+def _keeps_overlaps(target: Target) -> bool:
+    """Whether it could be reached without losses, as a reset cannot."""
+    before, after = (np.abs(states.conj().T @ states) for states in (target.initial, target.final))
+    return bool(np.abs(before - after).max() <= ROUNDED)
 
 
 def rounded_up(infidelity: float) -> float:
@@ -80,9 +107,14 @@ def require_above_floor(target: TargetTable, problem: Problem) -> None:
             f"above {least_saturated(loss):.2g}, so no goal is chosen for it. Check the lifetimes, or shorten the gate."
         )
     if loss is not None and goal < least_saturated(loss):
-        allowed = problem.basis.duration * -np.log1p(-goal) / (_ABOVE_FLOOR * loss)
         raise InputError(
             f"target.max_infidelity: {goal:g} is below the floor of about {saturated(loss):.3g} that decoherence sets "
-            f"for any such gate in {problem.basis.duration:g} ns. It would take a duration under {allowed:.3g} ns. "
-            'Shorten the gate, or raise the goal; max_infidelity = "auto" chooses one.'
+            f"for any such gate in {problem.basis.duration:g} ns. It would take a duration under "
+            f"{longest_duration(goal, problem):.3g} ns. Shorten the gate, or give a higher goal."
         )
+
+
+def longest_duration(goal: float, problem: Problem) -> float:
+    """In ns, beyond which a known floor leaves this goal no room."""
+    loss = floor_loss(problem)
+    return problem.basis.duration * -math.log1p(-goal) / (_ABOVE_FLOOR * loss) if loss and goal < 1 else math.inf

@@ -15,10 +15,12 @@ import tomli_w
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.costs.guard import GuardLevels
-from hpcqc.errors import InputError, label_of, located
+from hpcqc.errors import label_of, located
+from hpcqc.files.hdf5 import file_kind
+from hpcqc.files.kinds import FileKind, wrong_kind
 from hpcqc.files.text import read_toml
 from hpcqc.job.calibration import Calibration
-from hpcqc.job.dynamics import is_lossy
+from hpcqc.job.dynamics import goal_above_floor, is_lossy
 from hpcqc.job.inputs import Reader, Stored
 from hpcqc.job.keys import flatten
 from hpcqc.job.pulse import basis_keys
@@ -37,8 +39,9 @@ from hpcqc.units import RealArray
 
 _HERE = Path()
 _BASIS_KEYS, _SCHEME = ("pulse.splines", "pulse.carriers_ghz"), "integrator.scheme"
+_GOALS = {"max_infidelity", "max_coherent_infidelity"}
 # What a resumed run may change: how hard it tries, not what it solves.
-_EFFORT = ("optimizer.", "target.max_infidelity", "target.max_guard_population", "target.settle")
+_EFFORT = ("optimizer.", "target.max_", "target.settle")
 
 
 class Additions(NamedTuple):
@@ -61,6 +64,7 @@ class Job:
     _tables: Tables = field(repr=False)
     _start: RealArray | None = field(repr=False)
     additions: Additions = field(default_factory=Additions)
+    start_error: float | None = None  # of a start that met the goal before it was refitted, without losses
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Self:
@@ -168,16 +172,26 @@ class Job:
         is_default = any(isinstance(cost, GuardLevels) and cost.is_default for cost in self.posed.costs)
         return is_default and self.settings.objective.forbidden_weight is None
 
+    @property
+    def has_automatic_goal(self) -> bool:
+        return "target.max_infidelity" not in self._tables.given().values
+
     @cached_property
     def pursued(self) -> TargetTable:
         """The goal that a search works for. Only the job's own decides the verdict."""
         goal, wishes = self.settings.target, [cost.population_goal for cost in self.posed.costs]
         most = goal.max_guard_population or min(filter(None, wishes), default=None)
-        return goal.model_copy(update={"max_guard_population": most})
+        infidelity = goal.max_infidelity
+        if self.has_automatic_goal:  # One that is loose for the want of a floor is no reason to stop lowering the loss.
+            infidelity = min(infidelity, goal_above_floor(self.posed))
+        coherent = min(filter(None, [goal.max_coherent_infidelity, self.start_error]), default=None)
+        wished = {"max_guard_population": most, "max_infidelity": infidelity, "max_coherent_infidelity": coherent}
+        return goal.model_copy(update=wished)
 
     def figures(self) -> dict[str, Any]:
         """The resolved sizes, by their JSON keys."""
         problem, basis, rate = self.posed, self.posed.basis, self.settings.instrument.rate_ghz
+        goals = self.settings.target.model_dump(include=_GOALS, exclude_none=True)
         splines = {"splines": basis.splines, "carriers_ghz": self.settings.pulse.model_dump()["carriers_ghz"]}
         return {
             "steps": problem.steps,
@@ -185,7 +199,7 @@ class Job:
             "duration_ns": basis.duration,
             **({"rate_ghz": rate, "samples": round(rate * basis.duration)} if rate else {}),
             **{key.removeprefix("objective."): value for key, value in problem.dynamics.stated().items()},
-            **({"max_infidelity": self.settings.target.max_infidelity} if is_lossy(problem) else {}),
+            **(goals if is_lossy(problem) else {}),
         }
 
     def announce(self) -> None:
@@ -222,21 +236,10 @@ def as_job(given: object, function: str, ranks: Ranks) -> Job:
     return given
 
 
-def require_job(given: object, function: str) -> None:
-    if not isinstance(given, Job):
-        raise TypeError(f"{function} takes a Job. Make one with Job.load or Job.from_dict.")
-
-
-def names_base_job(tables: Mapping[str, Any]) -> bool:
-    """Which is the mark of a campaign."""
-    return any(key.lower() == "job" and isinstance(value, str) for key, value in tables.items())
-
-
 def load_tables(path: Path) -> Tables:
-    tables = read_toml(path)
-    if names_base_job(tables):
-        raise InputError("this is a campaign, not a job. Run it with `hpcqc campaign`.")
-    return Tables().overridden(tables, path.parent)
+    if (found := file_kind(path)) not in (None, FileKind.JOB):
+        raise wrong_kind(found, FileKind.JOB)
+    return Tables().overridden(read_toml(path), path.parent)
 
 
 def _same(first: Any, second: Any) -> bool:

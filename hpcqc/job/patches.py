@@ -70,7 +70,7 @@ def _patch(problem: Problem, whole: Device, own: range, gate: ComplexArray) -> P
     patch = Problem(
         system=system,
         device=device,
-        measurement=problem.measurement.on(system, device, target.support, basis.duration),
+        measurement=problem.ending_with(None).measurement.on(system, device, target.support, basis.duration),
         target=target,
         costs=(GuardLevels(device.guard_weights(), is_default=True),),
         signal=Direct(Splines(replace(basis, carriers=carriers)), device.oscillators),

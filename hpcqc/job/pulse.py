@@ -31,7 +31,7 @@ def build_splines(
 ) -> Bases:
     """The job's own, and what it leaves open of them. The system and the device are in the rotating frame."""
     oscillators = device.oscillators if device else (0.0,) * system.controls
-    sizes = np.min([limit for limit in _limits(table, system.controls) if limit is not None], axis=0)
+    sizes = least_limits(table, system.controls)
 
     def splines(rule: Callable[..., int], knots: float, carriers: Carriers) -> int:
         return rule(knots, len(system.essential), columns, sum(map(len, carriers)), ranges)
@@ -81,12 +81,17 @@ def _limits(table: PulseTable, controls: int) -> list[RealArray | None]:
     return [rest[0] if bare is None else bare / MHZ, *rest[1:]]
 
 
+def least_limits(table: PulseTable, controls: int) -> RealArray:
+    """(C,) the smallest of each control's limits."""
+    return np.asarray(np.min([limit for limit in _limits(table, controls) if limit is not None], axis=0))
+
+
 def with_driven(system: System, table: PulseTable) -> System:
     """A control with a limit of 0 keeps its place, and does nothing."""
-    is_driven = np.all([limit > 0 for limit in _limits(table, system.controls) if limit is not None], axis=0)
+    is_driven = least_limits(table, system.controls) > 0
     if not is_driven.any():
         raise InputError("pulse: every control has some limit of 0, so nothing is driven. Raise one.")
-    return system.with_only(np.asarray(is_driven))
+    return system.with_only(is_driven)
 
 
 def build_limits(

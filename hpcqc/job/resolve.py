@@ -1,6 +1,7 @@
 """From valid settings to a problem, with every default filled in and every size within its limit."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +16,18 @@ from hpcqc.job.dynamics import build_dynamics, with_goal
 from hpcqc.job.inputs import Reader
 from hpcqc.job.instrument import build_instrument, instrument_doubts, with_whole_samples
 from hpcqc.job.matrices import build_system
-from hpcqc.job.pulse import basis_keys, build_limits, build_splines, per_control, with_driven
-from hpcqc.job.robust import build_members, build_parameters
-from hpcqc.job.schema import IntegratorTable, Settings
+from hpcqc.job.pulse import basis_keys, build_limits, build_splines, least_limits, per_control, with_driven
+from hpcqc.job.robust import build_box
+from hpcqc.job.schema import IntegratorTable, PulseTable, Settings, SystemTable
 from hpcqc.job.start import build_start, starting_basis
 from hpcqc.job.target import build_target
 from hpcqc.job.wiring import wired
 from hpcqc.limits import MAX_STEPS, require_at_most
 from hpcqc.model.bases import Bases
+from hpcqc.model.counter_rotating import CounterRotating
 from hpcqc.model.decoherence import Decoherence
 from hpcqc.model.pulse import PulseBasis
+from hpcqc.model.qudits import Device
 from hpcqc.problem import grid
 from hpcqc.problem.measurement import MeasurementBasis
 from hpcqc.problem.problem import Problem
@@ -47,6 +50,7 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
     settings = with_whole_samples(settings, reader)
     if settings.system.matrices is None:
         device, system_table = build_device(settings.system, reader.notes)
+        device, system_table = _with_frame(device, system_table, settings.pulse)
         system, decoherence = device.system(), device.decoherence()
     else:
         device, system_table, (system, collapse) = None, settings.system, build_system(reader)
@@ -55,27 +59,27 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
     whole = system
     system, duration = with_driven(system, settings.pulse), settings.target.duration_ns
     target = build_target(settings, system, device, bool(decoherence.operators), reader)
+    target_basis = settings.target.basis or ("dressed" if device and device.exchange else "bare")
     with located("target.basis"):
-        measurement = MeasurementBasis(settings.target.basis == "dressed", settings.target.frame == "lab")
+        measurement = MeasurementBasis(target_basis == "dressed", settings.target.frame == "lab", _correction(reader))
         measurement = measurement.on(system, device, target.support, duration)
-    parameters = build_parameters("robust", settings.robust, system, device, reader)
-    ranges = sum(parameter.size > 0 for parameter in parameters)
+    box = build_box(settings, system_table, system, device, reader)
 
     # Carriers are stated in the rotating frame, and found there if they can be.
     oscillators = device.oscillators if device else (0.0,) * system.controls
     rotating, likeness = system, device and device.in_rotating_frame
     if device and likeness and likeness.rotating_wave != device.rotating_wave:
         rotating = with_driven(likeness.system(), settings.pulse)
-    bases = build_splines(settings.pulse, rotating, likeness, duration, target.initial.shape[1], ranges)
+    bases = build_splines(settings.pulse, rotating, likeness, duration, target.initial.shape[1], box.hard_ranges)
     instrument, splines = build_instrument(settings, system.controls, device, reader), bases.default
     if instrument and settings.pulse.shape == "samples":
         bases = Bases(PulseBasis.of_samples(duration, instrument.count, system.controls), rotating)
-    basis = starting_basis(bases, settings.pulse, reader)
+    basis = starting_basis(bases, settings.pulse, reader, settings.start.columns)
     pulse_table = basis_keys(settings.pulse, splines if basis.is_held else basis)
     carriers = tuple(tuple(GHZ * one for one in own) for own in pulse_table.carriers_ghz or ())  # to the last bit
     shape = Samples(basis, splines) if basis.is_held else Splines(PulseBasis(duration, basis.splines, carriers))
     full_scale = per_control("instrument.full_scale_mhz", settings.instrument.full_scale_mhz, system.controls)
-    limits, box = build_limits(pulse_table, system, shape.basis, instrument, full_scale)
+    limits, coefficient_limits = build_limits(pulse_table, system, shape.basis, instrument, full_scale)
     origin = Generated(shape, oscillators, instrument, limits) if instrument else Direct(shape, oscillators)
     signal = wired(origin, settings.instrument, device, system.is_driven)
     if signal.silent:  # A qudit without a pulse of its own still hears the others'.
@@ -90,12 +94,13 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         signal=signal,
         dynamics=Closed(),
         amplitude_limits=limits,
-        coefficient_limits=box,
+        coefficient_limits=coefficient_limits,
         zero_ends=pulse_table.zero_ends,
         has_units=not pulse_table.max_amplitude,
-        parameters=tuple(parameters),
-        members=build_members(settings.robust, ranges),
+        parameters=box.parameters,
+        members=box.members,
         corrections=corrections,
+        counts_counter_rotating=bool(device and device.has_laboratory_frame and system_table.rotating_wave is None),
     )
     problem = replace(problem, dynamics=build_dynamics(settings, problem, decoherence))
     problem = replace(problem, scheme=settings.integrator.scheme or problem.dynamics.swept.default_scheme(problem))
@@ -107,7 +112,7 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
     reader.notes += dict.fromkeys([*doubts(settings, problem), *instrument_doubts(instrument, problem)])
     resolved = {
         "system": system_table,
-        "target": with_goal(settings.target, problem),
+        "target": with_goal(settings.target, problem).model_copy(update={"basis": target_basis}),
         "pulse": pulse_table,
         "objective": settings.objective.model_copy(update={"guard_weights": _listed(problem.guard_weights)}),
         "integrator": settings.integrator.model_copy(update={"scheme": problem.scheme}),
@@ -115,6 +120,28 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
     }
     start, calibration = build_start(settings.start, problem, reader), build_calibration(settings, problem, reader)
     return Resolved(settings.model_copy(update=resolved), problem, start, bases, calibration)
+
+
+def _with_frame(device: Device, table: SystemTable, pulse: PulseTable) -> tuple[Device, SystemTable]:
+    """Where the job leaves it open: in the laboratory frame, unless a small correction can stand in for that."""
+    if table.rotating_wave is not None or not device.has_laboratory_frame:
+        return device, table
+    if device.is_nearly_rotating_wave(least_limits(pulse, len(device.qudits))):
+        return device, table
+    return device.in_laboratory, table.model_copy(update={"rotating_wave": False})
+
+
+def _correction(reader: Reader) -> CounterRotating | None:
+    """That of a result's job, so that its objective is the one that was solved."""
+    key = "system.counter_rotating"
+    if key not in reader.sources:
+        return None
+
+    def refuse(path: Path) -> None:
+        raise InputError("only a result holds this correction. Remove the key, and the search finds it anew.")
+
+    with reader.content(key, refuse, lambda arrays: arrays) as arrays:
+        return CounterRotating.from_arrays(arrays)
 
 
 def _listed(weights: RealArray) -> list[float]:

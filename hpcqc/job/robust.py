@@ -1,18 +1,24 @@
 """[robust] as a box of devices, and the members that stand for it at first. Two more tables have its keys."""
 
+import math
 from collections import Counter
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcqc.errors import InputError
-from hpcqc.files.arrays import as_numbers, read_archive
+from hpcqc.files.arrays import read_archive
+from hpcqc.files.numbers import as_numbers
 from hpcqc.job.inputs import Reader, for_each
-from hpcqc.job.schema import OffsetsTable, RangesTable, RobustTable
+from hpcqc.job.pulse import least_limits
+from hpcqc.job.schema import OffsetsTable, RangesTable, RobustTable, Settings, SystemTable
 from hpcqc.limits import MAX_PARAMETERS, require_at_most
+from hpcqc.model.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.model.parameters import Offsets, Parameter, first_corners, parameters_of, transition_counts, transitions_of
-from hpcqc.model.qudits import Device
+from hpcqc.model.qudits import Device, Qudit
 from hpcqc.model.system import System
+from hpcqc.problem.problem import Problem
 from hpcqc.units import ComplexArray
 
 _OWNERS = {
@@ -22,8 +28,91 @@ _OWNERS = {
     "amplitude_percent": "controls",
     "coupling_percent": "coupled pairs",
 }
-_FIXES = {"offset_charge": 'Add system.circuit = "transmon", or remove it'}
 _LARGEST_TERM = 100.0  # rad/ns
+_MANY_TURNS = 20.0  # rad
+
+
+class Box(NamedTuple):
+    parameters: tuple[Parameter, ...]  # all that may differ on a device, with a range or not
+    members: tuple[Offsets, ...]  # the first ensemble, beside the nominal device
+    hard_ranges: int  # how many of the ranges the pulse has to be shaped for
+
+
+def build_box(settings: Settings, table: SystemTable, system: System, device: Device | None, reader: Reader) -> Box:
+    """The ranges of [robust], and every offset charge of each transmon that has none stated.
+
+    Such a charge is in the first ensemble only if it would cost the goal, and a pulse has a chance against it.
+    Otherwise the checks add it, if need be.
+    """
+    stated = build_parameters("robust", settings.robust, system, device, reader)
+    drifting = _drifting_transmons(settings, table, device) if device else {}
+    duration = settings.target.duration_ns
+    parameters, is_stated, is_hard = [], [], []
+    for parameter in stated:
+        if parameter.size:
+            is_stated.append(True)
+            is_hard.append(True)
+        elif parameter.key == "offset_charge" and parameter.number in drifting:
+            qudit, limit = drifting[parameter.number]
+            parameter = parameter._replace(size=DEFAULT_OFFSET_CHARGE)
+            is_stated.append(False)
+            is_costly = _idle_error(qudit, duration) > settings.target.max_infidelity
+            is_hard.append(is_costly and not _outruns_drive(qudit, limit, duration))
+        parameters.append(parameter)
+    return Box(tuple(parameters), _members(settings.robust, is_stated, is_hard), sum(is_hard))
+
+
+def _drifting_transmons(settings: Settings, table: SystemTable, device: Device) -> dict[int, tuple[Qudit, float]]:
+    """By their number among the transmons: those whose charge is neither stated nor calibrated, with their limits."""
+    circuits = for_each("system.circuit", table.circuit or [], len(device.qudits), "qudits")
+    limits = least_limits(settings.pulse, len(device.qudits))
+    fitted = np.broadcast_to(settings.offsets.offset_charge or 0.0, len(device.transmons)) if device.transmons else ()
+    return {
+        number: (device.qudits[index], limits[index])
+        for number, index in enumerate(device.transmons)
+        if circuits[index].offset_charge is None and not fitted[number]
+    }
+
+
+def untunable_charges(problem: Problem) -> list[int]:
+    """The qudits whose every offset charge is in the box, and moves them further than their drive can follow."""
+    device, duration = problem.device, problem.basis.duration
+    if device is None:
+        return []
+    whole = (one for one in problem.box_of_devices if one.key == "offset_charge" and one.size >= DEFAULT_OFFSET_CHARGE)
+    indices = (device.transmons[one.number] for one in whole)
+    return [k for k in indices if _outruns_drive(device.qudits[k], problem.drive_sizes[k], duration)]
+
+
+def _outruns_drive(qudit: Qudit, limit: float, duration: float) -> bool:
+    """Whether its top essential level moves by more than the Rabi frequency of its transition, and by many turns."""
+    top = qudit.essential - 1
+    shift = abs(qudit.charge_shifts[top])
+    return bool(top and shift > 2 * limit * qudit.lowering.values[top - 1] and shift * duration > _MANY_TURNS)
+
+
+def _idle_error(qudit: Qudit, duration: float) -> float:
+    """The infidelity that the farthest offset charge causes in so long, where no pulse echoes it away."""
+    phases = duration * qudit.charge_shifts[: qudit.essential]
+    return -math.expm1(-float(np.var(phases)))
+
+
+def _members(table: RobustTable, is_stated: list[bool], is_hard: list[bool]) -> tuple[Offsets, ...]:
+    """A job lists shares of the ranges that it states; a result's job, of all."""
+
+    def placed(shares: Sequence[float], places: list[bool]) -> Offsets:
+        offsets = np.zeros(len(places))
+        offsets[np.array(places, bool)] = shares
+        return tuple(offsets.tolist())
+
+    if table.members is None:
+        return tuple(placed(corner, is_hard) for corner in first_corners(sum(is_hard)))
+    if any(len(member) not in (sum(is_stated), len(is_stated)) for member in table.members):
+        raise InputError(
+            f"robust.members: each needs {sum(is_stated)} numbers, one for each range that is not zero. "
+            "Correct them, or remove the key for the default."
+        )
+    return tuple(tuple(one) if len(one) == len(is_stated) else placed(one, is_stated) for one in table.members)
 
 
 def build_parameters(
@@ -40,7 +129,7 @@ def build_parameters(
     for key, owners in _OWNERS.items():
         given = getattr(table, key) or [0.0]
         if any(given) and not counts[key]:
-            fix = _FIXES.get(key, "Remove it") if device else f"Give the error's matrix in {name}.terms"
+            fix = "Remove it" if device else f"Give the error's matrix in {name}.terms"
             raise InputError(f"{name}.{key}: the system has no {owners}. {fix}.")
         ranges[key] = iter(for_each(f"{name}.{key}", given, counts[key], owners) if counts[key] else ())
     if table.transitions_khz:
@@ -62,17 +151,6 @@ def by_transition(key: str, given: list[list[float]], device: Device) -> list[fl
         is_short = 1 < len(own) == qudit.essential - 1
         found += for_each(key, own + [0.0] * (count - len(own)) * is_short, count, "transitions")
     return found
-
-
-def build_members(table: RobustTable, dimensions: int) -> tuple[Offsets, ...]:
-    if table.members is None:
-        return first_corners(dimensions)
-    if any(len(member) != dimensions for member in table.members):
-        raise InputError(
-            f"robust.members: each needs {dimensions} numbers, one for each range that is not zero. "
-            "Correct them, or remove the key for the default."
-        )
-    return tuple(map(tuple, table.members))
 
 
 def _terms(key: str, reader: Reader, levels: int) -> ComplexArray:

@@ -78,7 +78,8 @@ class SystemTable(Table):
     coupling_ghz: list[Pair] | None = None
     matrices: str | None = None
     more_levels: bool = True
-    rotating_wave: bool = True
+    rotating_wave: bool | None = None
+    counter_rotating: str | None = None  # a search's last correction for those terms, which no user sets
     t1_us: Each[Lifetime] | None = None
     t2_us: Each[Lifetime] | None = None
     level_t1_us: ListEach[Lifetime] | None = None
@@ -89,13 +90,18 @@ class SystemTable(Table):
         """Whether the job can be read as one of two-level systems."""
         return max(self.essential or [0]) <= 2 and not any(self.guard or ())
 
+    @property
+    def names_no_circuit(self) -> bool:
+        """Whether it has none but the bare "oscillator", which leaves a ladder as it is."""
+        return all(circuit.kind == "oscillator" and not circuit.is_complete for circuit in self.circuit or ())
+
     @model_validator(mode="after")
     def _complete(self) -> Self:
         frequencies = (key for key in type(self).model_fields if key.endswith("_ghz"))
         self._exclude("matrices", "guard", "circuit", "matrix_elements", *frequencies)
         self._exclude("t1_us", "level_t1_us")
         self._exclude("t2_us", "level_t2_us")
-        if self.matrices is not None and not self.rotating_wave:
+        if self.matrices is not None and self.rotating_wave is False:
             raise ValueError("custom matrices are taken as they are, with no terms dropped. Remove rotating_wave")
         if self.matrices is not None and (lifetimes := self._given(*LIFETIME_KEYS)):
             raise ValueError(f"custom matrices have no qudits for {lifetimes[0]}. Add an array `collapse` to them")
@@ -104,7 +110,7 @@ class SystemTable(Table):
         if self.circuit and all(circuit.is_complete for circuit in self.circuit):
             self._exclude("circuit", "frequency_ghz", "self_kerr_ghz", "transitions_ghz")
             needed = ["essential"]
-        elif self.has_only_spins and not (self.transitions_ghz or self.circuit):
+        elif self.has_only_spins and not self.transitions_ghz and self.names_no_circuit:
             needed.remove("self_kerr_ghz")
         if self.matrices is None and (missing := [key for key in needed if not self._given(key)]):
             raise ValueError(
@@ -147,10 +153,11 @@ class TargetTable(GateTable):
     observable: str | None = None
     duration_ns: Duration
     frame: Annotated[Literal["rotating", "lab"], lower_case] = "rotating"
-    basis: Annotated[Literal["bare", "dressed"], lower_case] = "bare"
+    basis: Annotated[Literal["bare", "dressed"], lower_case] | None = None
     free_phases: bool = False
     phase: Annotated[Literal["global", "fixed", "each"], lower_case] | None = None
     max_infidelity: Fraction = 1e-4
+    max_coherent_infidelity: Fraction | None = None
     max_guard_population: Fraction | None = None
     settle: bool | None = None
 

@@ -19,6 +19,10 @@ def as_solved(job: Job, stage: Stage, problem: Problem) -> Job:
     changes["robust.members"] = problem.members if problem.box_of_devices else None
     for cost in problem.costs:
         changes |= cost.stated()
+    correction = problem.measurement.counter_rotating
+    changes["system.counter_rotating"] = correction and correction.arrays()
+    if job.device and problem.device and problem.device.rotating_wave != job.device.rotating_wave:
+        changes["system.rotating_wave"] = problem.device.rotating_wave
     if any(stage.added_levels):
         changes |= _larger_device(job, problem) | problem.target.stated()
     if any(stage.added_levels) or stage.is_lindblad:
@@ -36,8 +40,6 @@ def _larger_device(job: Job, problem: Problem) -> dict[str, Any]:
     assert problem.device is not None
     settings, qudits, embedding = job.settings, problem.device.qudits, Embedding(job.device, problem.device)
     changes: dict[str, Any] = {"system.guard": [qudit.levels - qudit.essential for qudit in qudits]}
-    if problem.device.rotating_wave != job.device.rotating_wave:
-        changes["system.rotating_wave"] = problem.device.rotating_wave
     if measured := settings.system.transitions_ghz:  # Those that a circuit is fitted to have to stay as they are.
         pairs = zip(qudits, measured * (len(qudits) // len(measured)), strict=True)
         changes["system.transitions_ghz"] = [

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
+from hpcqc.model.counter_rotating import CounterRotating
 from hpcqc.model.parameters import Offsets
 from hpcqc.problem.cost import GUARD
 from hpcqc.problem.grid import on_first_grid
@@ -31,11 +32,21 @@ class Stage:
     is_lindblad: bool = False  # whether the full equation has taken the first-order loss's place
     settled_goal: float = 0.0  # in place of an automatic one that could not be reached
     guard_quanta: int | None = None  # the most that the sweeps' states have; the checks have every state
+    counter_rotating: CounterRotating | None = None  # the correction of an earlier pulse, by which the search aims off
+    is_laboratory: bool = False  # whether the laboratory frame has taken that correction's place
 
     def with_levels(self, problem: Problem, added: Added) -> Self:
-        """So many in all, and as many steps as they need for the grid to stay as fine."""
-        old, new = (on_first_grid(_model(problem, one, None)).steps for one in (self.added_levels, added))
-        return replace(self, added_levels=added, steps=math.ceil(self.steps * new / old))
+        """So many in all."""
+        return self._as_fine(problem, replace(self, added_levels=added))
+
+    def in_laboratory(self, problem: Problem) -> Self:
+        return self._as_fine(problem, replace(self, is_laboratory=True, counter_rotating=None))
+
+    def _as_fine(self, problem: Problem, other: Self) -> Self:
+        """The other, with as many steps as its model needs for the grid to stay as fine."""
+        models = (_model(problem, one.added_levels, one.is_laboratory, None) for one in (self, other))
+        old, new = (on_first_grid(model).steps for model in models)
+        return replace(other, steps=math.ceil(self.steps * new / old))
 
     @property
     def is_refined(self) -> bool:
@@ -43,7 +54,9 @@ class Stage:
 
     def applied_to(self, problem: Problem, is_reduced: bool = False) -> Problem:
         """The problem as it is solved at this stage; or as it is swept, if that `is_reduced`."""
-        problem = _model(problem, self.added_levels, self.guard_quanta if is_reduced else None)
+        problem = _model(problem, self.added_levels, self.is_laboratory, self.guard_quanta if is_reduced else None)
+        if self.counter_rotating is not None:
+            problem = problem.ending_with(self.counter_rotating)
         if self.is_refined:
             basis = problem.basis.with_carriers([(control, GHZ * ghz) for control, ghz in self.added_carriers])
             problem = problem.in_basis(replace(basis, splines=self.splines or basis.splines))
@@ -60,12 +73,14 @@ class Stage:
         whole = self.applied_to(problem)
         return whole, self.applied_to(problem, is_reduced=True) if self.guard_quanta else whole
 
+    def has_checks_of(self, other: "Stage") -> bool:
+        """Whether a pulse gets the same verdict in both."""
+        names = ("added_levels", "added_members", "splines", "added_carriers", "is_lindblad", "is_laboratory")
+        return all(getattr(self, name) == getattr(other, name) for name in names)
+
     def has_model_of(self, other: "Stage") -> bool:
-        mine, theirs = (
-            (one.added_levels, one.added_members, one.splines, one.added_carriers, one.is_lindblad, one.guard_quanta)
-            for one in (self, other)
-        )
-        return mine == theirs
+        is_swept_alike = (self.guard_quanta, self.counter_rotating) == (other.guard_quanta, other.counter_rotating)
+        return is_swept_alike and self.has_checks_of(other)
 
     def has_objective_of(self, other: "Stage") -> bool:
         """Whether the problem as solved is the same in both."""
@@ -74,5 +89,10 @@ class Stage:
 
 # A search asks for its two, the whole and the reduced, at every change of stage.
 @functools.lru_cache(maxsize=2)
-def _model(problem: Problem, added: Added, guard_quanta: int | None) -> Problem:
-    return reduced(problem, guard_quanta, problem.device.with_levels(added) if problem.device and any(added) else None)
+def _model(problem: Problem, added: Added, is_laboratory: bool, guard_quanta: int | None) -> Problem:
+    device = problem.device
+    if device and any(added):
+        device = device.with_levels(added)
+    if device and is_laboratory:
+        device = device.in_laboratory
+    return reduced(problem, guard_quanta, device)

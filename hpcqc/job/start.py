@@ -29,7 +29,7 @@ def channels_of(bases: Bases, table: PulseTable) -> Channels:
     return Channels(has_q, unit, basis.duration, basis.knot_spacing if basis.is_held else None)
 
 
-def read_pulse(source: Any, bases: Bases, table: PulseTable, columns: list[str] | None = None) -> Saved:
+def read_pulse(source: Any, bases: Bases, table: PulseTable, columns: list[str] | None) -> Saved:
     """From a file or an object. A Result stands for its pulse, and a table or named columns for a waveform."""
     channels, stated = channels_of(bases, table), Stated("start.columns", columns)
     if isinstance(source, Path):
@@ -45,7 +45,7 @@ def basis_of(saved: Saved, bases: Bases) -> PulseBasis:
     return bases.default if isinstance(saved, dict) else bases.by_size.get(saved.size, bases.default)
 
 
-def starting_basis(bases: Bases, table: PulseTable, reader: Reader, columns: list[str] | None = None) -> PulseBasis:
+def starting_basis(bases: Bases, table: PulseTable, reader: Reader, columns: list[str] | None) -> PulseBasis:
     """Reads any `start.file`."""
     if "start.file" not in reader.sources:
         return bases.default

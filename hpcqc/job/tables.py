@@ -14,6 +14,7 @@ from hpcqc.limits import MAX_PARAMETERS
 # The keys that may name a file, and the name under which what it held is stored in a result.
 FILE_KEYS = {
     "system.matrices": "matrices",
+    "system.counter_rotating": "counter_rotating",
     "target.file": "gate",
     "target.initial_state": "initial_state",
     "target.final_state": "final_state",
@@ -86,7 +87,7 @@ class Tables:
         if "start.amplitude_mhz" in flat:
             removed.add("start.kind")
         if "target.max_infidelity" in flat:
-            removed.add("target.settle")
+            removed |= {"target.settle", "target.max_coherent_infidelity"}
         if str(flat.get("start.kind")).lower() == "auto":
             removed.add("start.amplitude_mhz")
         removed |= {key for key, value in flat.items() if value is None}

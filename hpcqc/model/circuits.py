@@ -1,5 +1,6 @@
 """Transmons and fluxoniums, from the energies of their circuits. Every energy is in GHz."""
 
+import functools
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -23,6 +24,7 @@ _TAILS = 1.3, 8  # how far a basis reaches beyond the classical turning point: a
 class Eigensystem(NamedTuple):
     energies: RealArray  # (CIRCUIT_LEVELS,)
     operator: NDArray[Any]  # between those levels, whose phases are such that ⟨j|operator|j+1⟩ is positive
+    mean: float = 0.0  # what was taken off the operator's diagonal
 
     @classmethod
     def of(cls, energies: RealArray, operator: NDArray[Any]) -> Self:
@@ -77,9 +79,13 @@ class Transmon(Circuit):
         return np.diag(4 * self.ec_ghz * charges**2) - self.ej_ghz * cosine, charges.astype(float)
 
     def _solve(self) -> Eigensystem:
-        hamiltonian, charges = self.hamiltonian(CIRCUIT_LEVELS)
-        energies, states = (part[..., :CIRCUIT_LEVELS] for part in np.linalg.eigh(hamiltonian))
-        return Eigensystem.of(energies, states.T @ (charges[:, None] * states))
+        return _transmon_eigensystem(Transmon(self.ej_ghz, self.ec_ghz, self.offset_charge + self.drift))
+
+    @property
+    def charge_dispersions_ghz(self) -> RealArray:
+        """How far each level moves from an offset charge of 0 to one of a half."""
+        low, high = (Transmon(self.ej_ghz, self.ec_ghz, charge).eigensystem.energies for charge in (0.0, 0.5))
+        return high - low
 
     @cached_property
     def _nominal(self) -> Self:
@@ -105,6 +111,13 @@ class Transmon(Circuit):
         return int(np.count_nonzero(self.eigensystem.energies < self.ej_ghz))
 
 
+@functools.lru_cache(maxsize=512)  # The checks of a pulse come back to the same few offset charges.
+def _transmon_eigensystem(transmon: Transmon) -> Eigensystem:
+    hamiltonian, charges = transmon.hamiltonian(CIRCUIT_LEVELS)
+    energies, states = (part[..., :CIRCUIT_LEVELS] for part in np.linalg.eigh(hamiltonian))
+    return Eigensystem.of(energies, states.T @ (charges[:, None] * states))
+
+
 @dataclass(frozen=True)
 class Fluxonium(Circuit):
     """4·E_C·n² − E_J·cos(φ + 2π·flux) + E_L·φ²/2, driven through n or through φ."""
@@ -114,6 +127,7 @@ class Fluxonium(Circuit):
     el_ghz: float
     flux: float
     is_flux_driven: bool
+    is_centred: bool = False  # whether its couplings too multiply φ − ⟨0|φ|0⟩
 
     @property
     def grid(self) -> tuple[int, float]:
@@ -134,8 +148,16 @@ class Fluxonium(Circuit):
         energies, states = (part[..., :CIRCUIT_LEVELS] for part in np.linalg.eigh(hamiltonian))
         phase = states.T @ (phases[:, None] * states)
         charge = 1j * np.subtract.outer(energies, energies) * phase / (8 * self.ec_ghz)  # [H, φ] = −8i·E_C·n
-        # The mean of φ only turns the global phase.
-        return Eigensystem.of(energies, phase - phase[0, 0] * np.eye(CIRCUIT_LEVELS) if self.is_flux_driven else charge)
+        if not self.is_flux_driven:
+            return Eigensystem.of(energies, charge)
+        # Under a drive, the mean of φ only turns the global phase.
+        mean = float(phase[0, 0])
+        return Eigensystem.of(energies, phase - mean * np.eye(CIRCUIT_LEVELS))._replace(mean=mean)
+
+    @property
+    def mean(self) -> float:
+        mean = self.eigensystem.mean / self.unit
+        return 0.0 if self.is_centred or abs(mean) <= _FAINTEST else mean
 
     @property
     def rotating_levels(self) -> int:

@@ -10,6 +10,8 @@ import numpy as np
 from hpcqc.model.system import Triplets
 from hpcqc.units import ComplexArray, IndexArray, MaskArray, RealArray
 
+WEAK_DECAY = 0.5  # the fastest rate times the duration, below which the evolution is nearly unitary
+
 
 class Transitions(NamedTuple):
     """Each adds value·ρ_km to ρ'_ij. No two have the same four levels."""

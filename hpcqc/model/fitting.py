@@ -1,19 +1,20 @@
 """The transmon that has a measured spectrum, and the transmons that a device's plain ladders stand for."""
 
-from collections.abc import Sequence
+import functools
 from dataclasses import replace
 
 import numpy as np
 
 from hpcqc.errors import InputError
 from hpcqc.model.circuits import CIRCUIT_LEVELS, DEFAULT_OFFSET_CHARGE, Circuit, Transmon
-from hpcqc.model.ladders import Ladder
+from hpcqc.model.ladders import Ladder, MeasuredLadder
 from hpcqc.model.qudits import Device, Qudit
 from hpcqc.units import RealArray
 
 LEAST_RATIO = 20  # of E_J to E_C. Below it, even the 0-1 frequency moves with the offset charge.
 MOST_RATIO = 1e5  # The charge basis grows with it, and a fit to a harmonic ladder would raise it without end.
 _LEAST_ANHARMONICITY = 2e-3  # of the frequency. It is that of E_J/E_C = 30,000; a cavity's is smaller still.
+_LEAST_ANHARMONICITY_GHZ = 1e-3  # A nuclear spin's is smaller still, though its frequency is low too.
 _ITERATIONS, _CONVERGED, _LONGEST_STEP = 30, 1e-11, 0.5
 
 
@@ -22,7 +23,16 @@ def measured_ghz(ladder: Ladder) -> tuple[float, ...]:
     return tuple(ladder.listed_ghz(2))
 
 
-def fitted_transmon(measured: Sequence[float], offset_charge: float = DEFAULT_OFFSET_CHARGE) -> Transmon:
+def is_anharmonic(ladder: Ladder) -> bool:
+    """Whether a plain ladder stands for a transmon, and not for a cavity, a spin or a model of two levels."""
+    if isinstance(ladder, MeasuredLadder) and len(ladder.transitions_ghz) < 2:
+        return False
+    first, second = ladder.listed_ghz(2)[:2]
+    return first > 0 and abs(first - second) >= max(_LEAST_ANHARMONICITY * first, _LEAST_ANHARMONICITY_GHZ)
+
+
+@functools.lru_cache(maxsize=256)  # A job is resolved again for each change of its keys.
+def fitted_transmon(measured: tuple[float, ...], offset_charge: float = DEFAULT_OFFSET_CHARGE) -> Transmon:
     """By least squares on two or more transitions. An InputError says why there is none."""
     frequency, anharmonicity = measured[0], measured[0] - measured[1]
     if not _LEAST_ANHARMONICITY * frequency <= anharmonicity < frequency:
@@ -36,7 +46,7 @@ def fitted_transmon(measured: Sequence[float], offset_charge: float = DEFAULT_OF
             ej, ec = np.exp(logarithms).tolist()
             if ej > MOST_RATIO * ec:
                 break
-            transmon = Transmon(ej, ec, offset_charge, tuple(measured))
+            transmon = Transmon(ej, ec, offset_charge, measured)
             transitions, slopes = _transitions(transmon, len(measured))
             step = np.linalg.lstsq(slopes, measured - transitions)[0]
             if (length := np.abs(step).max()) < _CONVERGED:
@@ -55,10 +65,7 @@ def _transitions(transmon: Transmon, count: int) -> tuple[RealArray, RealArray]:
 
 def passes_for_transmon(qudit: Qudit) -> bool:
     """Whether it is a plain ladder, and neither a spin nor a cavity."""
-    if isinstance(qudit.ladder, Circuit) or qudit.matrix_elements or qudit.levels < 3:
-        return False
-    first, second = qudit.transitions[:2]
-    return bool(abs(first - second) >= _LEAST_ANHARMONICITY * first)
+    return not isinstance(qudit.ladder, Circuit) and qudit.levels > 2 and is_anharmonic(qudit.ladder)
 
 
 def as_transmons(device: Device) -> Device:

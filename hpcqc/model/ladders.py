@@ -23,6 +23,11 @@ class Ladder(ABC):
         return Triplets(upper - 1, upper, np.sqrt(upper))
 
     @property
+    def mean(self) -> float:
+        """The multiple of the identity that `drive` leaves out of D. A drive does not feel it, but a coupling does."""
+        return 0.0
+
+    @property
     def rotating_levels(self) -> float:
         """Among so many levels only neighbours come near a resonance, as the rotating-wave approximation needs."""
         return math.inf

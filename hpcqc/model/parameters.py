@@ -56,8 +56,7 @@ def parameters_of(
     if device is not None:
         for key, change in (("frequency_khz", _frequency), ("self_kerr_khz", _self_kerr)):
             found += [plain._replace(key=key, drift=partial(change, device, k)) for k in range(len(device.qudits))]
-        transmons = [k for k, qudit in enumerate(device.qudits) if isinstance(qudit.ladder, Transmon)]
-        found += [plain._replace(key="offset_charge", varied=partial(_with_charge, k)) for k in transmons]
+        found += [plain._replace(key="offset_charge", varied=partial(_with_charge, k)) for k in device.transmons]
     found += [plain._replace(key="amplitude_percent", gains=_PERCENT * gains) for gains in np.eye(controls)]
     if device is not None:
         found += [plain._replace(key="coupling_percent", drift=partial(_coupling, device, one)) for one in device.pairs]

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.limits import MAX_LEVELS
+from hpcqc.model.circuits import Transmon
 from hpcqc.model.decoherence import Decoherence
 from hpcqc.model.ladders import Ladder
 from hpcqc.model.lifetimes import Lifetimes
@@ -22,7 +23,7 @@ from hpcqc.units import GHZ, IndexArray, RealArray
 Pair = tuple[int, int, float]
 
 # Drive strength over the counter-rotating frequency; the dropped terms cost about its square in infidelity.
-_DOUBTFUL_DRIVE_RATIO = 0.02
+_MOST_DRIVE_RATIO = 0.02
 _FEWEST_ON_A_CHIP = 3
 _MOST_LISTED = 16_384  # levels. The cache holds no more, and a larger system is turned in rounds.
 
@@ -36,22 +37,37 @@ class Qudit:
     is_truncated: bool = False  # whether the model cuts the ladder off, rather than ends it
     lifetimes: Lifetimes = field(default_factory=Lifetimes)
     matrix_elements: tuple[float, ...] = ()  # ⟨j|D|j+1⟩, in place of the ladder's
+    faintest: float = 0.0  # of the elements of D that count, beside those
 
     @cached_property
     def transitions(self) -> RealArray:
         """(levels − 1,) laboratory frequencies of 0-1, 1-2, ..."""
         return np.multiply(GHZ, self.ladder.listed_ghz(self.levels - 1)[: self.levels - 1], dtype=float)
 
+    @property
+    def charge_shifts(self) -> RealArray:
+        """(levels,) of a transmon: how far each moves from the middle of the offset charge's range to its end."""
+        assert isinstance(self.ladder, Transmon)
+        return GHZ * self.ladder.charge_dispersions_ghz[: self.levels] / 2
+
     @cached_property
     def drive(self) -> Triplets:
         """The upper triangle of D. Above the given elements, the ladder's go on from the last of them."""
         drive, given = self.ladder.drive(self.levels), self.matrix_elements[: self.levels - 1]
+        drive = drive.where((np.abs(drive.values) >= self.faintest) | (drive.columns == drive.rows + 1))
         if not given:
             return drive
         is_step, upper = drive.columns == drive.rows + 1, np.arange(1, self.levels)
         steps = np.bincount(drive.rows[is_step], drive.values[is_step].real, self.levels - 1)
         steps = np.r_[given, steps[len(given) :] * (given[-1] / steps[len(given) - 1])]
         return Triplets.joined([Triplets(upper - 1, upper, steps), drive.where(~is_step)])
+
+    @property
+    def coupled(self) -> Triplets:
+        """The upper triangle of D with its mean, as a coupling multiplies it."""
+        if not self.ladder.mean:
+            return self.drive
+        return Triplets.joined([self.drive, Triplets.diagonal(np.full(self.levels, self.ladder.mean))])
 
     @property
     def lowering(self) -> Triplets:
@@ -75,6 +91,11 @@ class Device:
     @property
     def sizes(self) -> list[int]:
         return [qudit.levels for qudit in self.qudits]
+
+    @property
+    def transmons(self) -> list[int]:
+        """The qudits that have an offset charge."""
+        return [k for k, qudit in enumerate(self.qudits) if isinstance(qudit.ladder, Transmon)]
 
     @property
     def levels(self) -> int:
@@ -233,7 +254,9 @@ class Device:
         return np.asarray(shifts - kerr * self.occupation(k) * self.occupation(m), float), hop.where(rows < columns)
 
     def _hop(self, k: int, m: int) -> dict[int, Triplets]:
-        return {k: self._drive(k), m: self._drive(m).adjoint() if self.rotating_wave else self._drive(m).hermitian()}
+        if self.rotating_wave:
+            return {k: self.qudits[k].lowering, m: self.qudits[m].lowering.adjoint()}
+        return {k: self.qudits[k].coupled, m: self.qudits[m].coupled.hermitian()}
 
     def _drive(self, index: int) -> Triplets:
         return self.qudits[index].lowering if self.rotating_wave else self.qudits[index].drive
@@ -261,20 +284,25 @@ class Device:
         """(N,) each state's largest weight on any qudit."""
         return self.combined(np.maximum, (ladder_guard_weights(one.levels, one.essential) for one in self.qudits))
 
-    def rotating_wave_doubt(self, amplitudes: RealArray) -> str | None:
-        """Why the rotating-wave approximation may fail with drives of these sizes (C,), if it may."""
+    def is_nearly_rotating_wave(self, amplitudes: RealArray) -> bool:
+        """Whether the counter-rotating terms are a small correction, with drives of these sizes (C,).
+
+        The levels have to be ladders, the terms faster than all that is kept, and far faster than they are strong.
+        """
         for index, (qudit, amplitude) in enumerate(zip(self.qudits, amplitudes, strict=True)):
-            level = int(qudit.transitions.argmin())
-            lowest = qudit.transitions[level]
-            place = f"transition {level}-{level + 1}" + (f" of qudit {index}" if len(self.qudits) > 1 else "")
-            found = f"{place} lies at {lowest / GHZ:.3g} GHz in the laboratory"
-            if not qudit.ladder.rotating_levels and qudit.levels > 2:
-                return f"{found}, and a fluxonium's levels are no ladder, so it drops strong elements such as 0-3"
-            if 2 * lowest <= np.ptp(qudit.transitions):
-                return f"{found}, so the terms that it drops are no faster than some that it keeps"
-            if amplitude * np.abs(qudit.lowering.values).max() > _DOUBTFUL_DRIVE_RATIO * 2 * lowest:
-                return f"{found}, which is not far above the strength of the drive"
-        return None
+            slowest = 2 * qudit.transitions.min()
+            couplings = [abs(rate) for k, m, rate in self.exchange if index in (k, m)]
+            strongest = max([amplitude, *couplings]) * np.abs(qudit.lowering.values).max()
+            if qudit.levels > qudit.ladder.rotating_levels or slowest <= np.ptp(qudit.transitions):
+                return False
+            if strongest > _MOST_DRIVE_RATIO * slowest:
+                return False
+        return True
+
+    @property
+    def has_laboratory_frame(self) -> bool:
+        """A model of spins may give detunings for its frequencies, of either sign."""
+        return all(qudit.transitions[0] > 0 for qudit in self.qudits)
 
 
 def ladder_guard_weights(levels: int, essential: int) -> RealArray:

@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from hpcqc.advice.misses import _shortfall, command_for, missed_advice
+from hpcqc.advice.misses import command_for, missed_advice, shortfall
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.job.job import Job
@@ -60,7 +60,7 @@ def miss_as_played(result: Result, score: Score, how: str, advice: str) -> Miss 
 
 def _figure_at_fault(job: Job, score: Score) -> str:
     """Without the share of the ranges that holds, which a verdict does not seek."""
-    return _shortfall(job, score).partition(". ")[0]
+    return shortfall(job, score).partition(". ")[0]
 
 
 def score_as_played(result: Result, job: Job, origin: Signal, ranks: Ranks) -> Score:

@@ -50,7 +50,7 @@ def on_first_grid(problem: Problem) -> Problem:
 
 def population_samples(problem: Problem) -> int:
     """At how many times after 0, at most, the replay records the populations."""
-    return int(np.clip(_POPULATION_BUDGET // problem.initial.size, *_POPULATION_SAMPLES))
+    return int(np.clip(_POPULATION_BUDGET // (problem.system.levels * problem.columns), *_POPULATION_SAMPLES))
 
 
 def quadrature_stride(problem: Problem) -> int:

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from hpcqc.model.counter_rotating import CounterRotating, EndUnitary
 from hpcqc.model.dressing import dressed_states
 from hpcqc.model.dyads import Dyads
 from hpcqc.model.embedding import Renumbering
@@ -19,37 +20,47 @@ class MeasurementBasis:
 
     is_dressed: bool = False
     is_laboratory: bool = False
+    counter_rotating: CounterRotating | None = None  # which a system with the rotating-wave approximation ends with
     labels: IndexArray | None = None  # of the dressed states that are known
     states: ComplexArray | None = None  # (N, labels)
     phases: ComplexArray | None = None  # (N, 1) at the gate's end, from its frame to the system's
+    end: EndUnitary | None = None  # `counter_rotating` among the system's levels
 
     def on(self, system: System, device: Device | None, support: MaskArray, duration: float) -> Self:
-        """With the essential states, and any others on these levels (N,)."""
+        """With the states of these levels (N,)."""
         labels = states = phases = None
         if self.is_dressed:
-            labels = np.union1d(system.essential, np.flatnonzero(support))
+            labels = np.flatnonzero(support)
             states = dressed_states(system, labels)
         if device and (energies := device.frame_energies(self.is_laboratory)).any():
             phases = np.exp(-1j * duration * energies)[:, None]
-        return type(self)(self.is_dressed, self.is_laboratory, labels, states, phases)
+        return replace(self, labels=labels, states=states, phases=phases).ending_with(self.counter_rotating, device)
+
+    def ending_with(self, counter_rotating: CounterRotating | None, device: Device | None) -> Self:
+        """A device in the laboratory frame has those terms in its Hamiltonian, and needs no correction."""
+        if counter_rotating is None or device is None or not device.rotating_wave:
+            return replace(self, counter_rotating=None, end=None)
+        return replace(self, counter_rotating=counter_rotating, end=counter_rotating.on(device))
 
     @property
     def reached_levels(self) -> IndexArray:
         """Those that it mixes with the target's own."""
-        return np.zeros(0, np.intp) if self.states is None else np.flatnonzero(self.states.any(axis=1))
+        dressed = np.zeros(0, np.intp) if self.states is None else np.flatnonzero(self.states.any(axis=1))
+        return dressed if self.end is None else np.union1d(dressed, self.end.levels)
 
     def renumbered(self, numbers: Renumbering) -> Self:
-        """On levels among which are all that its dressed states reach."""
+        """On levels among which are all that it reaches."""
         states, phases = (None if one is None else numbers.states(one) for one in (self.states, self.phases))
         labels = None if self.labels is None else numbers.places[self.labels]
-        return replace(self, labels=labels, states=states, phases=phases)
+        return replace(self, labels=labels, states=states, phases=phases, end=self.end and self.end.renumbered(numbers))
 
     def at_start(self, amplitudes: ComplexArray) -> ComplexArray:
         """The system's states."""
         return amplitudes if self.states is None else self.states @ amplitudes[..., self.labels, :]
 
     def at_end(self, amplitudes: ComplexArray) -> ComplexArray:
-        return self.at_start(amplitudes if self.phases is None else self.phases * amplitudes)
+        states = self.at_start(amplitudes if self.phases is None else self.phases * amplitudes)
+        return states if self.end is None else self.end.undo(states)
 
     def operators(self, matrices: ComplexArray) -> ComplexArray:
         """(..., N, N) as `at_end`, on both sides."""
@@ -61,6 +72,8 @@ class MeasurementBasis:
 
     def amplitudes(self, finals: ComplexArray) -> ComplexArray:
         """The adjoint of `at_end`. What lies in dressed states with no label is left out."""
+        if self.end is not None:
+            finals = self.end.apply(finals)
         if self.states is not None:
             finals, given = np.zeros_like(finals), finals
             finals[..., self.labels, :] = self.states.conj().T @ given

@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from hpcqc.model.amplitudes import AmplitudeLimits
+from hpcqc.model.counter_rotating import CounterRotating
 from hpcqc.model.embedding import Embedding
 from hpcqc.model.parameters import Offsets, Parameter, by_key, corrected, shifted, varied
 from hpcqc.model.pulse import PulseBasis
@@ -43,6 +44,7 @@ class Problem:
     parameters: tuple[Parameter, ...] = ()  # all that may differ on a device, with a range or not
     members: tuple[Offsets, ...] = ()  # the ensemble, beside the nominal device
     corrections: tuple[Parameter, ...] = ()  # which `system` has, and `device` has not
+    counts_counter_rotating: bool = False  # whether the verdict has those terms, where the device has not
 
     @property
     def basis(self) -> PulseBasis:
@@ -104,6 +106,14 @@ class Problem:
         """With what the target leaves open as these figures report it."""
         return replace(self, target=self.target.fixed(figures))
 
+    @property
+    def lacks_counter_rotating(self) -> bool:
+        """Whether its Hamiltonian leaves out terms that the verdict has to have."""
+        return self.counts_counter_rotating and self.device is not None and self.device.rotating_wave
+
+    def ending_with(self, counter_rotating: CounterRotating | None) -> Self:
+        return replace(self, measurement=self.measurement.ending_with(counter_rotating, self.device))
+
     def in_basis(self, basis: PulseBasis) -> Self:
         return replace(self, signal=replace(self.signal, shape=replace(self.signal.shape, basis=basis)))
 
@@ -141,6 +151,17 @@ class Problem:
         if self.device and (device := varied(self.device, box, offsets)) is not self.device:
             system = corrected(device.system(), self.corrections).with_only(system.is_driven)
         return replace(self, parameters=(), members=()).on_system(shifted(system, box, offsets))
+
+    def centred_on(self, offsets: Offsets) -> Self:
+        """As `member`, but that device becomes the nominal one, so its offsets carry over to other models of it."""
+        gains = 1 + sum((one.size * one.gains for one in self.corrections), np.zeros(self.system.controls))
+        added = []
+        for offset, one in zip(offsets, self.box_of_devices, strict=True):
+            if offset and not one.varied:
+                scale = gains[one.number] if one.gains.any() else 1.0  # Corrections add up, where gains multiply.
+                added.append(one._replace(size=scale * offset * one.size))
+        device = self.device and varied(self.device, self.box_of_devices, offsets)
+        return replace(self.member(offsets), device=device, corrections=(*self.corrections, *added))
 
     def described(self, offsets: Offsets) -> dict[str, object]:
         """A device of the box, by the keys and in the units of [robust]."""

@@ -161,10 +161,6 @@ class Signal(ABC):
         """(C, M) what a generator is to play, if one is part of it."""
         return None
 
-    def passed(self, drive: Drive) -> Drive:
-        """What the device receives, if this drive leaves the `origin` in place of its own."""
-        return drive
-
     @property
     def origin(self) -> "Signal":
         """The first of the chain, which makes the pulse."""

@@ -26,6 +26,7 @@ _SCALAPACK_SHARES = 0.15, 5.0  # of the root's time alone: what is left on any n
 # What is usual.
 _AFTER_PATCHES, _NEWTON_ITERATIONS, _GRADIENT_ITERATIONS, _SWEEPS_IN_A_STEP = 3, 8, 200, 3
 _LARGER_MODEL = 1.5
+_LABORATORY_SWEEPS, _SWEEPS_PER_CHARGE = 60, 3  # of the search's own, which take as long
 # From a blind start, on cavities and large Fourier transforms, the quickest of n seeds takes about 30 + 30/n steps.
 _LUCKIEST, _UNLUCKY = 30, 30
 FEWEST_IN_A_GROUP, _WORTH_RACING = 2, 3.0  # ranks for each start; seconds on one rank
@@ -135,12 +136,17 @@ class Forecast:
 
 
 def check_seconds(swept: Problem, whole: Problem, ranks: int) -> float:
-    """The replay, the models with more levels, and the box of devices."""
+    """The replay, the counter-rotating terms, the models with more levels, and the box of devices."""
     problem = replace(whole, members=())
-    devices, models = REPLAYS_PER_RANGE * len(problem.box_of_devices), len(probes(problem))
+    ranges, models = len(problem.box_of_devices), len(probes(problem))
+    is_swept = not whole.members and all(one.varied for one in problem.box_of_devices)  # as weak offset charges are
+    devices = 0 if is_swept else REPLAYS_PER_RANGE * ranges
     seconds = (
         _CHECK_SECONDS + _LEVEL_SECONDS * problem.system.levels * 2 * (1 + models) + replay_seconds(problem, ranks)
     )
+    sweeps = _LABORATORY_SWEEPS * problem.lacks_counter_rotating + _SWEEPS_PER_CHARGE * ranges * is_swept
+    if sweeps:
+        seconds += sweeps * _sweep(replace(swept, members=()), ranks)
     if devices:
         seconds += math.ceil(devices / ranks) * replay_seconds(problem.swept, max(ranks // devices, 1))
     if models:

@@ -85,6 +85,11 @@ class Record:
         tables = {key.partition(".")[0] for key in changes}
         released: dict[str, Any] = {"robust.members": None} if "robust" in tables else {}
         if "system" in tables:
+            released["system.counter_rotating"] = None
+            if any(key.startswith("system.circuit") for key in changes):  # The offset charges may be other ranges now.
+                released["robust.members"] = None
+            elif any(key.startswith("system.circuit") for key in self.request.derived):
+                released["system.circuit"] = None
             if self.request.settings.integrator.is_automatic:
                 released["integrator.steps"] = None
             if self.request.has_default_guard_weights:

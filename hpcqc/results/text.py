@@ -12,7 +12,8 @@ _LINES = {
     "infidelity": ("infidelity", "{:.6e}  by an independent simulation"),
     "max_infidelity": ("  the goal", "{:g}"),
     "worst_state_infidelity": ("  from the worst state", "{:.3e}"),
-    "coherent_infidelity": ("  without decoherence", "{:.3e}"),
+    "coherent_infidelity": ("  without losses", "{:.3e}"),
+    "max_coherent_infidelity": ("  the goal for that", "{:g}"),
     "noise_infidelity": ("  of which noise", "{:.3e}"),
     "infidelity_unrounded": ("  before rounding", "{:.3e}"),
     "infidelity_more_levels": ("  with more levels", "{:.3e}"),
@@ -26,6 +27,7 @@ _LINES = {
     "smooth_infidelity": ("  of the smooth pulse", "{:.6e}"),
     "whole_samples_infidelity": ("  as whole samples", "{:.6e}"),
     "guard_population": ("guard population", "{:.3e}  the peak leakage on the way"),
+    "worst_guard_population": ("  within the ranges", "{:.3e}"),
     "amplitude_mhz": ("amplitude", "{:.4f} MHz"),
     "amplitude": ("  without a unit", "{:.6g}"),
     "modulus_mhz": ("modulus", "{:.4f} MHz"),
@@ -138,7 +140,7 @@ def assessment_text(figures: Figures) -> str:
         "infidelity_as_solved": "none: the model as solved",
         "infidelity": "what --set adds" if "infidelity_as_solved" in figures else "none: the model as solved",
         "infidelity_unrounded": "the same, before rounding",
-        "coherent_infidelity": "the same, without decoherence",
+        "coherent_infidelity": "the same, without losses",
         "noise_infidelity": "the noise alone",
         "infidelity_t1": "T1 alone",
         "infidelity_t2": "T2's pure dephasing alone",
@@ -164,7 +166,7 @@ def assessment_text(figures: Figures) -> str:
     columns = {"cause": "{}", "infidelity": "{:.3e}", "the goal": "{}", "is lost at": "{}"}
     remark = f"\nNote: {figures['no_transmon']}." if "no_transmon" in figures else ""
     if figures.get("infidelity_without_rwa", 0) > figures["max_infidelity"] and figures["status"] == "met":
-        remark += "\nTo hold it with the counter-rotating terms too, solve again with system.rotating_wave = false."
+        remark += "\nTo hold it with the counter-rotating terms too, solve again without system.rotating_wave."
     remark += "".join(f"\n{doubt}" for doubt in figures.get("fit", {}).get("doubts", ()))
     return f"{table(rows, columns)}\n\nThe goal is {figures['max_infidelity']:g}, and is {figures['status']}.{remark}"
 

@@ -16,14 +16,20 @@ class Best:
     """
 
     def __init__(self, job: Job, evaluator: Evaluator, coefficients: RealArray) -> None:
-        self._goal, self._evaluator = job.pursued, evaluator
+        self._goal, self._pursued, self._evaluator = job.settings.target, job.pursued, evaluator
         self._waiting: dict[bool, Point] = {}  # the best that the penalty touches, and the best that it does not
-        self._proven: tuple[RealArray, Score] | None = None  # of those with the infidelity, the least leaky
+        self._proven: tuple[RealArray, Score] | None = None  # of those with the infidelity, the nearest to the rest
         self.take(self._evaluator.within_limits(coefficients)[0])
 
     @property
     def has_met_goal(self) -> bool:
-        return self._proven is not None and self._proven[1].meets(self._goal)
+        """With all that the search pursues beyond it."""
+        return self._proven is not None and self._proven[1].meets(self._pursued)
+
+    @property
+    def passable(self) -> RealArray | None:
+        """A point that the verdict would accept, if there has been one."""
+        return self._proven[0] if self._proven is not None and self._proven[1].meets(self._goal) else None
 
     def take(self, coefficients: RealArray) -> None:
         """Also for the same point again, after the grid or the weights have changed."""
@@ -45,8 +51,11 @@ class Best:
             self._iterate = point
 
     def note(self, coefficients: RealArray, score: Score) -> None:
-        is_tighter = self._proven is None or score.guard_population < self._proven[1].guard_population
-        if score.meets_infidelity(self._goal) and is_tighter:
+        def shortfall(one: Score) -> float:
+            return one.largest if self._pursued.max_guard_population is None else one.peak_guard_population
+
+        is_nearer = self._proven is None or shortfall(score) < shortfall(self._proven[1])
+        if score.meets_infidelity(self._goal) and is_nearer:
             self._proven = coefficients, score
 
     def settle(self) -> None:
@@ -63,7 +72,7 @@ class Best:
         """Decide by the replay, for the last time."""
         self.settle()
         score = self._evaluator.score(self.coefficients)
-        if not score.meets(self._goal):
+        if not score.meets(self._pursued):
             self.note(self.coefficients, score)
             if self._proven is not None:
                 self.take(self._proven[0])

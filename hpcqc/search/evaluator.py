@@ -30,7 +30,6 @@ class Point(NamedTuple):
     amplitude_penalty: float
     merit_gradient: RealArray | None  # Newton steps need none, and no penalty either
     stop_requested: bool
-    sweep_seconds: float
 
     @property
     def merit(self) -> float:
@@ -47,7 +46,7 @@ class Evaluator:
 
     def enter(self, stage: Stage) -> None:
         before, self._stage = self._stage, stage
-        if not stage.has_model_of(before):
+        if not stage.has_checks_of(before):
             self._checks = None
         if not stage.has_objective_of(before):
             self._pose()
@@ -83,16 +82,14 @@ class Evaluator:
     def evaluate(self, coefficients: RealArray) -> Point:
         if self._stage.is_newton:
             terms, is_stopping = self.terms(coefficients), self._ranks.any(self._stop.requested())
-            return Point(coefficients, terms, 0.0, None, is_stopping, self._objective.sweep_seconds)
+            return Point(coefficients, terms, 0.0, None, is_stopping)
         terms, gradient = self._objective.terms_and_gradient(coefficients)
         shared = np.zeros(len(gradient) + 2)
         shared[1], shared[2:] = self._limiter.penalty(coefficients, self._stage.amplitude_threshold)
         shared *= self._stage.amplitude_weight
         shared[0] = self._stop.requested()
         shared = self._ranks.sum(shared)
-        return Point(
-            coefficients, terms, float(shared[1]), gradient + shared[2:], bool(shared[0]), self._objective.sweep_seconds
-        )
+        return Point(coefficients, terms, float(shared[1]), gradient + shared[2:], bool(shared[0]))
 
     def size(self) -> int:
         return self._ranks.size
@@ -142,10 +139,15 @@ class Evaluator:
         return Score.of(self.checks(coefficients).played)
 
     def verdict(self, coefficients: RealArray, is_stuck: bool) -> Score:
-        return self.checks(coefficients).verdict(is_stuck)
+        return self._as_swept(self.checks(coefficients).verdict(is_stuck))
 
     def score(self, coefficients: RealArray) -> Score:
-        return self.checks(coefficients).whole()
+        return self._as_swept(self.checks(coefficients).whole())
+
+    def _as_swept(self, score: Score) -> Score:
+        """The checks outlast the stage's taking up their correction, after which the sweeps lack nothing of it."""
+        is_taken_up = score.counter_rotating is not None and score.counter_rotating == self._stage.counter_rotating
+        return replace(score, counter_rotating_change=0.0) if is_taken_up else score
 
     def checks(self, coefficients: RealArray) -> Checks:
         if self._checks is None or not np.array_equal(coefficients, self._checks.coefficients):

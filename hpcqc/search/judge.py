@@ -2,10 +2,12 @@
 
 from hpcqc.job.stage import Stage
 from hpcqc.results.record import Status
+from hpcqc.search.dead_ends import is_dead_end
 from hpcqc.search.evaluator import Point
 from hpcqc.search.remedies import remedies_for
 from hpcqc.search.remedies.remedy import Finding, Impasse
 from hpcqc.search.state import SearchState
+from hpcqc.verification.score import room
 
 _MARGIN = 0.9  # of the goal, which leaves room for the grid's error
 _WORST_MARGIN = 0.98  # likewise, for the worst state, once a replay has shown how far that is above the mean
@@ -31,7 +33,7 @@ class Judge:
     def _has_cause(self, point: Point) -> bool:
         stage, iterations = self._state.stage, self._state.journal.iterations
         distance = point.terms.largest + point.terms.margin * stage.is_newton  # Newton steps get where they head for.
-        is_promising = distance <= self._margin * point.terms.room(self._goal.max_infidelity)
+        is_promising = distance <= self._margin * room(point.terms, self._goal)
         return is_promising or any(remedy.wants_finding(stage, iterations) for remedy in self._remedies)
 
     def _may_be_solved(self, point: Point) -> bool:
@@ -53,15 +55,26 @@ class Judge:
             finding = self._examine(point, is_stuck)
         if (score := finding.score) and score.infidelity <= self._goal.max_infidelity < score.largest:
             self._margin = min(_MARGIN, _WORST_MARGIN * score.infidelity / score.largest)  # The sweeps see the mean.
-        # What is only pursued is given up once the optimiser can do no more for it.
-        goal = state.job.settings.target if is_stuck and not state.stage.is_newton else self._goal
-        if finding.score and finding.score.meets(goal) and state.job.settings.optimizer.stop_at_goal:
+        stops_at_goal, goal = state.job.settings.optimizer.stop_at_goal, self._goal
+        # A wish for little leakage ends where the optimiser does, and one for a lower infidelity where the remedies do.
+        is_spent = is_stuck and not state.stage.is_newton and stops_at_goal
+        if is_spent:
+            goal = goal.model_copy(update={"max_guard_population": state.job.settings.target.max_guard_population})
+        if finding.score and finding.score.meets(goal) and stops_at_goal:
             state.best.take(finding.coefficients)
             return "met"
+        if finding.score and stops_at_goal and is_dead_end(state.job, state.stage, finding.score):
+            state.best.take(finding.coefficients)
+            return "missed"
         stage = state.stage
         for remedy in self._remedies if has_cause else ():
             stage = remedy.correct(stage, finding)
-        return None if stage == state.stage else stage
+        if stage != state.stage:
+            return stage
+        if is_spent and state.best.passable is not None:
+            state.best.take(state.best.passable)
+            return "met"
+        return None
 
     def last_resort(self, point: Point, may_go_on: bool) -> Stage | None:
         stage, impasse = self._state.stage, Impasse(self._state.solved, point.coefficients, point.terms, may_go_on)

@@ -1,9 +1,13 @@
 """What an earlier run left in the output: whether it is of this job, and whether anything is left to do."""
 
+import shlex
 from pathlib import Path
 
+from hpcqc.advice.misses import set_options
 from hpcqc.errors import InputError
+from hpcqc.job.earlier import CHANGED_DEFAULTS
 from hpcqc.job.job import Job
+from hpcqc.job.keys import flatten, is_within
 from hpcqc.results.record import Record
 from hpcqc.results.result import has_every_figure
 from hpcqc.results.store.result_file import load_record
@@ -18,10 +22,20 @@ def previous_record(path: Path, job: Job) -> Record | None:
         raise InputError(f"{path}: was written by `shortest`. Continue it with that, or name it as a job's start.file.")
     if changed := job.with_basis_of(record.request).differences(record.request)[0]:
         raise InputError(
-            f"{path}: was made from a job with another {changed[0]}, which alters the problem. Undo that change, "
-            "or write to another path, with start.file naming this result if it should be the start."
+            f"{path}: was made from a job with another {changed[0]}, which alters the problem. "
+            f"{_how_to_match(record.request, changed)}, or write to another path, with start.file naming this result "
+            "if it should be the start."
         )
     return record
+
+
+def _how_to_match(stored: Job, changed: list[str]) -> str:
+    """A job that names no model has changed its meaning, if an earlier release solved it."""
+    values = flatten(stored.settings.tables())
+    model = {key: value for key, value in values.items() if is_within(key, *CHANGED_DEFAULTS)}
+    if changed[0] not in model and not is_within(changed[0], "system.circuit"):
+        return "Undo that change"
+    return f"To go on with its model, add {shlex.join(set_options(model))}"
 
 
 def is_finished(previous: Record, job: Job) -> bool:

@@ -40,6 +40,7 @@ from hpcqc.search.stops import NOT_SWEPT, Standing, carried, is_worth_replaying,
 from hpcqc.search.tactics import Racing, Tactics
 from hpcqc.units import RealArray
 from hpcqc.verification.checks import Checks
+from hpcqc.verification.given_start import with_start_error
 from hpcqc.verification.replay import replay
 from hpcqc.verification.score import Score
 
@@ -102,11 +103,11 @@ def _raced(job: Job, starts: int, path: Path | None, ranks: Ranks, stop: Stop, p
     record = replace(record, request=job, ranks=ranks.size, seconds=ranks.broadcast(time.monotonic() - began))
     if path and record.status != "stopped":
         ranks.on_root(lambda: Checkpoints(path).save(lambda: replace(record, status="running", score=None)))
-        return _saved_with_replay(path, record, ranks, stop)
+        return saved_with_replay(path, record, ranks, stop)
     return record
 
 
-def _saved_with_replay(path: Path, record: Record, ranks: Ranks, stop: Stop) -> Record:
+def saved_with_replay(path: Path, record: Record, ranks: Ranks, stop: Stop) -> Record:
     """The file has the pulse already. If there is no time for the replay, that is all that it keeps."""
     try:
         with abandonable(stop):
@@ -205,6 +206,7 @@ def _search(
 
     try:
         with one_thread("search"), abandonable(stop):
+            job = with_start_error(job, ranks)
             # A run that was stopped before its first iteration may not have finished its patches.
             if stage.is_newton and not journal.iterations and may_start_from_patches(job, swept):
                 with journal.timed("patches"):

@@ -182,7 +182,7 @@ class Search:
             return whole_terms()
 
         with state.journal.timed("replays"):
-            score = state.best.conclude()
+            score = state.conclude()
         # The grid is left fine enough for whoever evaluates the result, or studies its Hessian.
         agreeing_steps(state.job, state.stage.steps, whole_terms(), score, terms_on)
         is_cut_short = state.journal.iterations >= self._effort.max_iterations and is_gaining(state.journal.history)

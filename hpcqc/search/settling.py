@@ -1,9 +1,8 @@
-"""Where nobody knows what decoherence allows, the goal becomes what the search reaches, if that is a working pulse."""
+"""With `settle`, the goal becomes what the search reaches, if that is a working pulse."""
 
 from hpcqc.job.dynamics import rounded_up
 from hpcqc.job.schema import TargetTable
 from hpcqc.objective.discrete import Terms
-from hpcqc.problem.dynamics import largest_of
 from hpcqc.verification.score import Score
 
 _WORST = 0.05  # Nobody would call a worse pulse a working one. Or twice the goal, where a floor has put that higher
@@ -17,6 +16,6 @@ def may_settle(terms: Terms, goal: TargetTable) -> bool:
 
 def settled_goal(terms: Terms, score: Score, goal: TargetTable) -> float:
     """Zero if there is no cause or no excuse for one."""
-    reached = largest_of(score.largest, score.infidelity_more_levels, score.worst_infidelity, score.worst_more_levels)
+    reached = score.highest
     is_due = may_settle(terms, goal) and goal.max_infidelity < reached <= max(_WORST, 2 * goal.max_infidelity)
     return rounded_up(reached * (1 + 1e-6)) if is_due else 0.0

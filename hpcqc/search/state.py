@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from hpcqc.job.job import Job
 from hpcqc.job.solved import as_solved
 from hpcqc.job.stage import Stage
@@ -15,6 +13,7 @@ from hpcqc.search.best import Best
 from hpcqc.search.evaluator import Evaluator, Point
 from hpcqc.search.journal import Journal
 from hpcqc.search.opening import takes_jacobians
+from hpcqc.search.stops import carried
 from hpcqc.units import RealArray
 from hpcqc.verification.score import Score
 
@@ -36,7 +35,7 @@ class SearchState:
         self._stated: Job | None = None
         self.solved, self.whole = evaluator.problems()
         if start is None:
-            start = previous.iterate if previous else self._carried(Pulse(job.posed.basis, job.start()))
+            start = previous.iterate if previous else carried(Pulse(job.posed.basis, job.start()), self.solved)
         self.best = Best(job, evaluator, previous.coefficients if previous else start)
         self.leader = self.evaluate(start)  # the iterate of least merit in this stage
         if not self.leader.terms.is_stable:
@@ -72,7 +71,7 @@ class SearchState:
         if is_restart:  # Noise on finer splines would turn the states less.
             coarse = replace(stage, splines=0, added_carriers=()).applied_to(self.job.posed)
             leader = Pulse(coarse.basis, automatic_start(coarse, self.job.settings.start.seed, stage.attempt))
-        self.leader = self.evaluate(self._carried(leader))
+        self.leader = self.evaluate(carried(leader, self.solved))
 
     def enter(self, stage: Stage) -> None:
         self.best.settle()
@@ -86,16 +85,15 @@ class SearchState:
             if best.basis == self.solved.basis:
                 self.best.take(best.coefficients)
             else:
-                self.best = Best(self.job, self.evaluator, self._carried(best))
+                self.best = Best(self.job, self.evaluator, carried(best, self.solved))
 
-    def _carried(self, pulse: Pulse) -> RealArray:
-        """A refined basis holds every pulse of the one before."""
-        problem = self.solved
-        return (
-            pulse.coefficients
-            if pulse.basis == problem.basis
-            else np.clip(problem.signal.fitted(pulse), *problem.bounds)
-        )
+    def conclude(self) -> Score:
+        """The best point's figures. The result's job ends with that point's own correction, if it needs one."""
+        score = self.best.conclude()
+        if score.counter_rotating is None:
+            return score
+        self.enter(replace(self.stage, counter_rotating=score.counter_rotating))
+        return self.evaluator.score(self.best.coefficients)
 
     def whole_terms(self, coefficients: RealArray, terms: Terms) -> Terms:
         """With every state, of coefficients that have these terms in the stage's own."""

@@ -13,7 +13,7 @@ from hpcqc.cluster.ranks import Ranks
 from hpcqc.model.peak import Height
 from hpcqc.model.pulse import Pulse, Recording
 from hpcqc.problem.problem import Problem
-from hpcqc.problem.signal import Drive, Signal
+from hpcqc.problem.signal import Signal
 from hpcqc.replay.drives import MixedDrive
 from hpcqc.sweep.mixing import MixedFeed, MixedQuadrature, Route
 from hpcqc.units import ComplexArray, IndexArray, RealArray
@@ -58,9 +58,6 @@ class Mixed(Signal):
 
     def drive(self, coefficients: RealArray) -> MixedDrive:
         return MixedDrive([source.drive(coefficients) for source in self.sources], self.mix)
-
-    def passed(self, drive: Drive) -> MixedDrive:
-        return MixedDrive([source.passed(drive) for source in self.sources], self.mix)
 
     def received(self, coefficients: RealArray) -> Callable[[ArrayLike], ComplexArray]:
         return _Reception([source.received(coefficients) for source in self.sources], self.mix)

@@ -28,6 +28,7 @@ from hpcqc.verification.score import Score
 _OFFSETS = {
     "frequency_khz": (100.0, 1e6),
     "self_kerr_khz": (10.0, 1e6),
+    "transitions_khz": (100.0, 1e6),
     "offset_charge": (0.25, 0.5),
     "amplitude_percent": (1.0, 99.0),
     "coupling_percent": (1.0, 99.0),
@@ -120,8 +121,9 @@ def assess(
         job, coefficients = _varied(result, flatten(overrides or {}))
     for caveat in job.posed.signal.caveats(coefficients) if ranks.is_root else ():
         logging.getLogger(__name__).warning("%s", caveat)
-    problem, checks = job.posed, Checks.of(job, coefficients, ranks)
-    score, played = _with_finer_levels(problem, checks), checks.played
+    checks = Checks.of(job, coefficients, ranks)
+    score = _with_finer_levels(checks)
+    problem, played = checks.problem, checks.played  # with this pulse's own correction for the counter-rotating terms
     is_weak = played.swept is not None and played.largest < _WEAK
     closed = played.swept if is_weak and problem.dynamics.replay_flops(problem) > _DEAR_FLOPS else None
 
@@ -141,20 +143,21 @@ def assess(
         if progress and ranks.is_root:
             progress(len(drifts), len(problem.parameters))
     if device := problem.device:
-        without_rwa = on(lambda one: one.on_device(device.in_laboratory))
+        has_them = problem.counts_counter_rotating or not device.rotating_wave
+        without_rwa = score.largest if has_them else on(lambda one: one.on_device(device.in_laboratory))
         alone = {
             key: replace(problem, dynamics=one, costs=()) for key, one in problem.dynamics.by_cause(device).items()
         }
         causes = {key: checks.replay(one).largest for key, one in alone.items()}
-    transmon = on_transmon(job, coefficients, score, ranks)
+    transmon = on_transmon(checks, ranks)
     causes |= {} if transmon.infidelity is None else {"infidelity_transmon": transmon.infidelity}
     causes |= {"infidelity_as_solved": result.infidelity} if overrides else {}
     return Assessment(job, score, without_rwa, tuple(drifts), causes, transmon.obstacle)
 
 
-def _with_finer_levels(problem: Problem, checks: Checks) -> Score:
+def _with_finer_levels(checks: Checks) -> Score:
     """Levels above a transmon's well would bring the counter-rotating terms along, which have a row of their own."""
-    score = checks.whole()
+    score, problem = checks.whole(), checks.problem
     if score.levels_converged is None or problem.device is None:
         return score
     more = checks.with_more_levels(precision=_LEVELS_PRECISION)

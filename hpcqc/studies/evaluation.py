@@ -27,7 +27,7 @@ _ANGLE = 1e-4  # about how far a difference's step turns the state, in radians
 def read_coefficients(path: Path, job: Job) -> tuple[Job, RealArray]:
     """The job in the basis of any file that could serve as its start, and that file's coefficients (D,)."""
     with located(path):
-        saved = read_pulse(path, job.bases, job.settings.pulse)
+        saved = read_pulse(path, job.bases, job.settings.pulse, job.settings.start.columns)
         job = job.in_basis(basis_of(saved, job.bases))
         coefficients, notes = checked_coefficients(saved, job.posed)
     is_guessed = len(coefficients) != job.bases.default.size and not isinstance(saved, dict)

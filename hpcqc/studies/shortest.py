@@ -10,12 +10,12 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from hpcqc.advice.caveats import warn_of_approximations, warn_of_caveats
+from hpcqc.advice.caveats import warn_of_caveats
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.cluster.stopping import Stop, seconds_allowed
 from hpcqc.errors import InputError
 from hpcqc.files import atomic
-from hpcqc.job.dynamics import floor_loss, is_lossy, require_above_floor
+from hpcqc.job.dynamics import floor_loss, has_known_floor, is_lossy, longest_duration, require_above_floor
 from hpcqc.job.instrument import playable_duration
 from hpcqc.job.job import Job
 from hpcqc.job.keys import flatten
@@ -25,17 +25,17 @@ from hpcqc.model.decoherence import saturated
 from hpcqc.results.record import Record, Status, Trial
 from hpcqc.results.result import Result, with_every_figure
 from hpcqc.results.store.claim import claimed
-from hpcqc.results.store.result_file import load_record, save_checkpoint, save_result
+from hpcqc.results.store.result_file import load_record, save_checkpoint
 from hpcqc.search.checkpoints import Checkpoints
 from hpcqc.search.resuming import previous_record
-from hpcqc.search.run import solve
+from hpcqc.search.run import saved_with_replay, solve
 from hpcqc.studies.attempts import Attempt, at_the_limit, is_worth_another, squeezed, unaided
-from hpcqc.verification.replay import replay
 
 _SHRINK, _GROW = 0.75, 1.5
 _MOST_GROWTHS = 6
 _MOST_SHRINKS = 20  # The identity takes no time at all.
 _RESOLUTION = 0.01
+_BELOW_LONGEST = 0.9  # of the duration at which decoherence alone would take the whole goal
 _FIRST_STEP = 0.019  # If it misses, one halving reaches the resolution.
 
 
@@ -54,9 +54,8 @@ def shortest(
     """
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
     with ranks.together():
-        if job.settings.target.settle and floor_loss(job.posed) is None:
+        if job.has_automatic_goal and is_lossy(job.posed) and not has_known_floor(job.posed):
             raise InputError("target.max_infidelity: `shortest` knows no floor for these losses. Give a goal.")
-        require_above_floor(job.settings.target, job.posed)
     request = job  # Only it still tells an automatic goal from a given one.
     job = job.updated({"optimizer.stop_at_goal": True, "target.settle": False if is_lossy(job.posed) else None})
     path = path and atomic.followed(path)
@@ -103,10 +102,9 @@ def shortest(
         if path and is_stopped:  # There may be no time for a replay.
             ranks.on_root(functools.partial(save_checkpoint, path, best))
         elif path:
-            save_result(path, best, replay(best.job.posed, best.coefficients, ranks), ranks)
+            best = saved_with_replay(path, best, ranks, stop)
     if ranks.is_root:
         warn_of_caveats(best)
-    warn_of_approximations(best, ranks)
     return Result(best, path)
 
 
@@ -136,7 +134,7 @@ def _is_better(record: Record, best: Record) -> bool:
 
 def _next_duration(job: Job, trials: list[Trial]) -> float | None:
     if not trials:
-        return job.posed.basis.duration
+        return _first_duration(job)
     met = [trial.duration_ns for trial in trials if trial.met]
     if not met:
         longer = playable_duration(job.settings.instrument, job.posed, trials[-1].duration_ns * _GROW)
@@ -153,6 +151,15 @@ def _next_duration(job: Job, trials: list[Trial]) -> float | None:
     # A miss may have been the fault of a distant start, so it stands only once it has had the nearest.
     latest = next(trial for trial in reversed(trials) if trial.duration_ns in (min(met), max(missed)))
     return max(missed) if latest.met else None
+
+
+def _first_duration(job: Job) -> float:
+    """The job's own, unless decoherence leaves the goal no room there."""
+    own = job.posed.basis.duration
+    if _is_above_floor(job, own):
+        return own
+    longest = _BELOW_LONGEST * longest_duration(job.settings.target.max_infidelity, job.posed)
+    return playable_duration(job.settings.instrument, job.posed, max(longest - _grain(job), _grain(job)))
 
 
 def _shrinkage(trials: list[Trial]) -> float:

@@ -5,7 +5,6 @@ one grid, which has nearly the same error in both, show what that changes. Where
 added to the replay. Elsewhere the levels stay, the larger model is replayed, and the question is asked again.
 """
 
-import functools
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,23 +14,17 @@ import numpy as np
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.dynamics.lindblad import swept_largest
 from hpcqc.errors import located
-from hpcqc.model.amplitudes import AmplitudeLimits
-from hpcqc.model.embedding import Embedding
 from hpcqc.model.qudits import Device
-from hpcqc.objective.discrete import DiscreteObjective
-from hpcqc.problem import grid
-from hpcqc.problem.dynamics import Replay, largest_of
-from hpcqc.problem.levels import PROBE_LEVELS, Added, can_add, is_reducible, probes, reduced, with_levels
-from hpcqc.problem.problem import Problem, Scheme
+from hpcqc.problem.dynamics import Replay
+from hpcqc.problem.levels import PROBE_LEVELS, Added, can_add, probes, with_levels
+from hpcqc.problem.problem import Problem
 from hpcqc.resources.footprint import CHEAP_COST, relative_cost
-from hpcqc.resources.layout import ranks_for_each
-from hpcqc.units import ComplexArray, IndexArray, RealArray
+from hpcqc.units import IndexArray, RealArray
+from hpcqc.verification.counter_rotating import find_correction
+from hpcqc.verification.differences import DENSITY_POINTS, FinalStates, misfit_changes, steps_for
 from hpcqc.verification.replay import replay_like
 
-# At which a change of the states is good to a few percent.
-_POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 14, "split": 3}
-_DENSITY_POINTS = 7  # likewise, for density matrices
-_DOUBT = 0.25  # of such a change: its error on the grid, and what yet more levels would add
+_DOUBT = 0.25  # of a change of the states: its error on the grid, and what yet more levels would add
 # A change is negligible under this share of the misfit, or of the goal's, since its doubt is then a tenth of that.
 # It is also taken as linear, which holds only while it is small outright.
 _NEGLIGIBLE, _MOST_NEGLIGIBLE = 0.4, 0.02
@@ -48,6 +41,7 @@ class MoreLevels(NamedTuple):
     infidelity: float
     added: Added  # the levels that made a difference
     has_converged: bool
+    final: FinalStates | None = None  # without any losses; None if the sweeps are of density matrices
 
 
 def levels_asked(below: float, top: float, empty: float, guard: int) -> int:
@@ -100,9 +94,7 @@ class Truncation:
 
     def _channel_change(self, model: Problem, larger: Problem) -> float:
         model, larger = (replace(one, scheme="interaction", members=(), costs=()) for one in (model, larger))
-        steps = self.ranks.broadcast(
-            int(max(grid.steps_for(larger, _DENSITY_POINTS), grid.fewest_stable_steps(larger)))
-        )
+        steps = self.ranks.broadcast(steps_for(larger, DENSITY_POINTS))
         before, after = (
             swept_largest(replace(one, steps=steps), self.coefficients, self.ranks) for one in (model, larger)
         )
@@ -112,13 +104,16 @@ class Truncation:
         steps, model, played = np.array(probes(self.problem)), self.problem, self.played
         added = 0 * steps[0]
         while all(can_add(self.problem, added + step) for step in steps):
-            infidelity, is_needed = self._probed(model, played, [self._device(added + step) for step in steps])
+            final, is_needed = self._probed(model, played, [self._device(added + step) for step in steps])
             if not is_needed.any():
-                return MoreLevels(infidelity, tuple(added.tolist()), True)
+                return MoreLevels(self.ranks.broadcast(final.infidelity), tuple(added.tolist()), True, final)
             grown = added + is_needed @ np.maximum(steps, (steps > 0) * self._asked(model, played))
             if not self._is_within_reach(grown) and not self._is_within_reach(grown := added + is_needed @ steps):
                 break
             added, model = grown, self._larger(grown)
+            if model.measurement.counter_rotating is not None:  # The pulse takes another way through the new levels.
+                arguments = self.coefficients, played.amplitudes, self.goal, self.ranks
+                model = model.ending_with(find_correction(model, *arguments))
             if not (played := self._replay(model)).largest <= enough:
                 break
         return MoreLevels(played.largest, tuple(added.tolist()), False)
@@ -135,69 +130,20 @@ class Truncation:
             asked.append(levels_asked(below, top, _EMPTY * self.goal, qudit.levels - qudit.essential))
         return np.array(asked)
 
-    def _probed(self, model: Problem, played: Replay, larger: list[Device]) -> tuple[float, IndexArray]:
-        """The infidelity with the changes that all those devices make; and which of them make too much for that."""
+    def _probed(self, model: Problem, played: Replay, larger: list[Device]) -> tuple[FinalStates, IndexArray]:
+        """The states with the changes that all those devices make; and which of them make too much for that."""
         assert played.final is not None
-        changes, strays = self._changes(model, larger)
-        final, target = played.final - changes.sum(axis=0), model.target.fixed(self.played.figures)
-        norm = (np.linalg.norm(final) ** 2 + strays.sum()) / model.columns
-        amplitudes = np.nan_to_num(model.measurement.amplitudes(final) / np.sqrt(norm))
-        fidelities = target.match(amplitudes[None]).fidelities[0], target.worst_fidelity(amplitudes)
-        infidelity = largest_of(*(1 - one for one in fidelities if one is not None))
+        assert model.device is not None
+        quanta = PROBE_LEVELS + max(one.levels - one.essential for one in model.device.qudits)
+        model = model.fixed(self.played.figures)
+        with located("with more levels"):
+            changes, strays = misfit_changes(model, larger, self.coefficients, played.amplitudes, quanta, self.ranks)
+        final = FinalStates(model, played.final).changed(changes.sum(axis=0), strays.sum())
 
-        squares = (np.square(np.abs(changes)).sum(axis=(1, 2)) + strays) / model.columns
+        infidelity, squares = final.infidelity, (np.square(np.abs(changes)).sum(axis=(1, 2)) + strays) / model.columns
         is_close = abs(math.sqrt(infidelity) - math.sqrt(self.goal)) < _DOUBT * math.sqrt(squares.sum())
         allowed = min(_NEGLIGIBLE * math.sqrt(max(infidelity, self.goal)) * _CLOSE**is_close, _MOST_NEGLIGIBLE)
-        return self.ranks.broadcast((infidelity, ~(squares * len(larger) <= (self.precision * allowed) ** 2) + 0))
-
-    def _changes(self, model: Problem, larger: list[Device]) -> tuple[ComplexArray, RealArray]:
-        """For each larger device: how the misfit (N, E) changes on the model's own levels, and its square on the new.
-
-        Only the ranks that sweep a model build it, since on a chip that takes a third as long.
-        """
-        assert model.device is not None
-        device, limits = model.device, AmplitudeLimits.symmetric(self.played.amplitudes)
-        devices = [device, *larger]
-        if changes_frame := len({one.oscillators for one in devices}) > 1:
-            devices = [one.in_laboratory for one in devices]
-        scheme: Scheme = "interaction" if model.scheme == "plain" else model.scheme
-        alone = replace(model.fixed(self.played.figures), members=(), costs=())
-        guard = max(one.levels - one.essential for one in device.qudits)
-        quanta = PROBE_LEVELS + guard if is_reducible(model) else None
-
-        @functools.cache
-        def posed(number: int) -> Problem:
-            with located("with more levels"):
-                one = reduced(alone, quanta, devices[number])
-            return replace(one, scheme=scheme, amplitude_limits=limits, coefficient_limits=None)
-
-        def needed_steps(number: int, group: Ranks) -> float:
-            with group.together():
-                one = posed(number)
-            return max(grid.steps_for(one, _POINTS_PER_PERIOD[scheme]), grid.fewest_stable_steps(one))
-
-        def swept(number: int, group: Ranks) -> tuple[ComplexArray, float]:
-            one = replace(posed(number), steps=steps)
-            assert one.device is not None
-            misfit = DiscreteObjective(one, group, for_gradients=False).misfits(self.coefficients)[0]
-            places = Embedding(device, one.device).places
-            stray = float(np.linalg.norm(np.delete(misfit, places[places >= 0], 0)) ** 2)
-            return misfit[places] * (places >= 0)[:, None], stray
-
-        numbers = range(len(devices))
-
-        def group_size() -> int:
-            typical = posed(numbers[-1]) if model.system.rounds else alone  # Such a large one has to fit, too.
-            return ranks_for_each(typical, len(numbers), self.ranks.size, with_gradient=False)
-
-        size = self.ranks.on_root(group_size)
-        steps = int(max(self.ranks.spread(needed_steps, numbers, size)[1:]))
-        moved, strays = zip(*self.ranks.spread(swept, numbers, size), strict=True)
-        changes = np.array(moved[1:]) - moved[0]
-        if changes_frame:  # Both sweeps dropped nothing, so that only the levels make the difference.
-            energies = model.device.in_laboratory.frame_energies(is_laboratory=False) - model.frame_energies
-            changes *= np.exp(1j * model.basis.duration * energies)[:, None]
-        return changes, np.array(strays[1:])
+        return final, self.ranks.broadcast(~(squares * len(larger) <= (self.precision * allowed) ** 2) + 0)
 
     def _device(self, added: IndexArray) -> Device:
         assert self.problem.device is not None

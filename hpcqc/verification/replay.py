@@ -11,15 +11,9 @@ from hpcqc.problem.signal import Drive
 from hpcqc.units import RealArray
 
 
-def replay(
-    problem: Problem,
-    coefficients: RealArray,
-    ranks: Ranks,
-    drive: Drive | None = None,
-    amplitudes: RealArray | None = None,
-) -> Replay:
-    """Collective. Of the pulse, or of a drive that is made from it. Its amplitudes are dear to find again."""
-    drive = problem.signal.passed(drive) if drive else problem.signal.drive(coefficients)
+def replay(problem: Problem, coefficients: RealArray, ranks: Ranks, amplitudes: RealArray | None = None) -> Replay:
+    """Collective. The pulse's amplitudes (C,) are dear to find again."""
+    drive = problem.signal.drive(coefficients)
     peaks = problem.signal.peaks(coefficients, ranks, larger_part) if amplitudes is None else amplitudes
     played = problem.dynamics.replay(problem, drive, peaks, ranks)
     if any(cost.reports for cost in problem.costs):
@@ -29,7 +23,7 @@ def replay(
             played,
             infidelity=played.infidelity + total,
             worst_state=None if worst is None else worst + total,
-            figures=played.figures | losses,
+            figures={"coherent_infidelity": played.infidelity} | played.figures | losses,
             swept=played.swept or played,
         )
     return replace(played, figures=played.figures | problem.target.restated(played.infidelity))

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from hpcqc.job.job import Job
 from hpcqc.job.schema import TargetTable
 from hpcqc.limits import MAX_STEPS
+from hpcqc.model.counter_rotating import CounterRotating
 from hpcqc.model.parameters import Offsets
 from hpcqc.objective.discrete import Terms
 from hpcqc.problem.dynamics import Replay, largest_of
@@ -32,17 +33,20 @@ class Score:
     worst_infidelity: float | None = None
     worst_case: dict[str, object] | None = None
     worst_more_levels: float | None = None  # of that same device
+    worst_guard_population: float | None = None  # over the ranges, where there is a goal for it
     held_share: float | None = None  # of every range, if the goal does not hold over the whole
     infidelity_unrounded: float | None = None  # without the converter's bits
     modulus_mhz: float | None = None
     amplitude: float | None = None  # in the matrices' own unit, where the limit is
-    coherent_infidelity: float | None = None  # without the decoherence
+    coherent_infidelity: float | None = None  # without the decoherence and the noise
     worst_state_infidelity: float | None = None  # where the states merge, and `infidelity` is their mean
     swept_infidelity: float | None = None  # of what the sweeps model, where they leave out rounding or decoherence
     further: Mapping[str, Any] = field(default_factory=dict, compare=False)  # what the target and the costs report
     # For the remedies, and not reported.
     needed_levels: Added = field(default=(), compare=False)
     worst_offsets: Offsets = field(default=(), compare=False)
+    counter_rotating: CounterRotating | None = field(default=None, compare=False)  # this pulse's own correction
+    counter_rotating_change: float = field(default=0.0, compare=False)  # what the sweeps lack of those terms' effect
 
     @classmethod
     def of(cls, replay: Replay) -> Self:
@@ -68,26 +72,54 @@ class Score:
     @property
     def modelled(self) -> float:
         """What the sweeps would give on a perfect grid."""
-        return self.infidelity if self.swept_infidelity is None else self.swept_infidelity
+        swept = self.infidelity if self.swept_infidelity is None else self.swept_infidelity
+        return swept - self.counter_rotating_change
+
+    @property
+    def peak_guard_population(self) -> float:
+        """Over all the devices that were tried."""
+        return largest_of(self.guard_population, self.worst_guard_population)
+
+    def raised_by(self, change: float) -> Self:
+        """With what the counter-rotating terms add to the replay's infidelities, where they have no correction."""
+        names = ("infidelity", "worst_state_infidelity", "infidelity_unrounded", "swept_infidelity")
+        raised: dict[str, Any] = {name: value + change for name, value in self.figures().items() if name in names}
+        return replace(self, **raised, counter_rotating_change=change)
 
     def figures(self) -> dict[str, Any]:
         """By their JSON keys."""
         values = {own.name: getattr(self, own.name) for own in fields(self) if own.compare} | dict(self.further)
         return {key: value for key, value in values.items() if value is not None}
 
+    @property
+    def highest(self) -> float:
+        """Of all the infidelities that have to be within the goal."""
+        return largest_of(self.largest, self.infidelity_more_levels, self.worst_infidelity, self.worst_more_levels)
+
+    @property
+    def losses(self) -> float:
+        """What decoherence and noise add."""
+        return 0.0 if self.coherent_infidelity is None else max(self.largest - self.coherent_infidelity, 0.0)
+
+    def allowed(self, target: TargetTable) -> float:
+        """The most that each infidelity may be: the goal, or less if the part without losses has a goal too."""
+        if target.max_coherent_infidelity is None:
+            return target.max_infidelity
+        return min(target.max_infidelity, target.max_coherent_infidelity + self.losses)
+
     def meets_more_levels(self, target: TargetTable) -> bool:
         on_worst = self.worst_more_levels if self.meets_box(target) else None  # Otherwise the box is to blame.
         infidelity = largest_of(self.infidelity_more_levels, on_worst)
-        return infidelity <= target.max_infidelity and self.levels_converged is not False
+        return infidelity <= self.allowed(target) and self.levels_converged is not False
 
     def meets_box(self, target: TargetTable) -> bool:
-        return (self.worst_infidelity or 0.0) <= target.max_infidelity
+        return (self.worst_infidelity or 0.0) <= self.allowed(target)
 
     def meets_infidelity(self, target: TargetTable) -> bool:
-        return self.largest <= target.max_infidelity and self.meets_more_levels(target) and self.meets_box(target)
+        return self.largest <= self.allowed(target) and self.meets_more_levels(target) and self.meets_box(target)
 
     def meets_guard(self, target: TargetTable) -> bool:
-        return target.max_guard_population is None or self.guard_population <= target.max_guard_population
+        return target.max_guard_population is None or self.peak_guard_population <= target.max_guard_population
 
     def meets(self, target: TargetTable) -> bool:
         return self.is_finite and self.meets_infidelity(target) and self.meets_guard(target)
@@ -96,8 +128,13 @@ class Score:
         """How far the grid's infidelity is from the true one. Above 1, the grid is too coarse."""
         if not (math.isfinite(self.modelled) and terms.is_stable):
             return math.inf if math.isfinite(self.modelled) else 0.0
-        allowed = max(_AGREEMENT * max(terms.room(target.max_infidelity), 0.01 * terms.loss, self.modelled), _ROUND_OFF)
+        allowed = max(_AGREEMENT * max(room(terms, target), 0.01 * terms.loss, self.modelled), _ROUND_OFF)
         return abs(self.modelled - terms.nominal) / allowed
+
+
+def room(terms: Terms, target: TargetTable) -> float:
+    """How much the goals leave for the sweeps' infidelity."""
+    return min(terms.room(target.max_infidelity), target.max_coherent_infidelity or 1.0)
 
 
 def refined_steps(steps: int, disagreement: float) -> int:

@@ -9,46 +9,57 @@ has made those small wherever it has been. A range that turns the states further
 """
 
 import itertools
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import located
+from hpcqc.model.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.model.parameters import Offsets, Parameter
 from hpcqc.problem.dynamics import Replay
 from hpcqc.problem.problem import Problem
 from hpcqc.units import ComplexArray, IndexArray, RealArray
+from hpcqc.verification.offset_charges import charge_angles
 from hpcqc.verification.replay import replay_like
 
 _FIRST_STEPS, _STEPS = 2, 8  # from the nominal device to the edge of a range: those replayed outright, and all
 _SMOOTH_ANGLE = 3.0  # radians over that way, for which so many steps are enough
 _MOST_FINENESS = 16  # times as many
+_MOST_CHARGE_FINENESS = 128  # A transmon's guard levels move by hundreds of MHz, through narrow resonances.
 _LENGTH, _NOISE = 1.5, 1e-8  # of the process, in ranges and relative to its variance
 _CONFIDENCE = 2.0  # standard deviations, beyond which a worse device is too unlikely to be worth a replay
 _SLACK = 1.005  # on the misfit's norm: a device that is under 1% worse is not sought
 _RANDOM_STARTS, _ASCENTS = 32, 3
 _MOST_REPLAYS = 30, 30  # outright, and for each dimension
+_RUINED = 0.5  # an infidelity beside which a worse one would tell nothing new
+_BATCH = 4  # replays between two looks at whether to go on
 
 
 class WorstCase(NamedTuple):
     infidelity: float
     offsets: Offsets
+    guard_populations: dict[Offsets, float]  # of every device that was replayed
 
 
 def worst_case(
-    problem: Problem, coefficients: RealArray, nominal: Replay, ranks: Ranks, share: float = 1.0
+    problem: Problem,
+    coefficients: RealArray,
+    nominal: Replay,
+    ranks: Ranks,
+    share: float = 1.0,
+    enough: float = _RUINED,
 ) -> WorstCase:
-    """Collective. Over this share of the box, with the target's choices held at the nominal device's."""
+    """Collective. Over this share of the box, with the target's choices held at the nominal device's.
+
+    It ends early at a device whose infidelity is above `enough`.
+    """
     dimensions = len(problem.box_of_devices)
     seen = {(0.0,) * dimensions: nominal.largest}
-    misfits = [nominal.misfit.ravel()]
-    with ranks.together(), located("robust: inside the ranges"):
-        angles = np.array(
-            [_angle(problem, one._replace(size=share * one.size), nominal) for one in problem.box_of_devices]
-        )
-    fineness = ranks.broadcast(np.clip(np.ceil(np.nan_to_num(angles) / _SMOOTH_ANGLE), 1, _MOST_FINENESS).astype(int))
+    misfits, guard_populations = [nominal.misfit.ravel()], dict.fromkeys(seen, nominal.guard_population)
+    angles = _turning_angles(problem, nominal, ranks, share)
+    most = [_MOST_CHARGE_FINENESS if one.varied else _MOST_FINENESS for one in problem.box_of_devices]
+    fineness = np.clip(np.ceil(angles / _SMOOTH_ANGLE), 1, most).astype(int)
     axes = (
         tuple(level * axis)
         for axis, fine in zip(np.eye(dimensions), fineness, strict=True)
@@ -56,39 +67,60 @@ def worst_case(
     )
     waiting: list[Offsets] = list(dict.fromkeys([*problem.members, *axes]))
 
-    def played(offsets: Offsets, group: Ranks) -> tuple[float, ComplexArray]:
+    def played(offsets: Offsets, group: Ranks) -> tuple[float, ComplexArray, float]:
         with group.together(), located("robust: inside the ranges"):
             device = problem.member(tuple(share * offset for offset in offsets))
         found = replay_like(nominal, device, coefficients, group)
-        return found.largest, found.misfit.ravel()
+        return found.largest, found.misfit.ravel(), found.guard_population
 
     while waiting := [offsets for offsets in waiting if offsets not in seen]:
-        for offsets, (infidelity, misfit) in zip(waiting, ranks.spread(played, waiting), strict=True):
+        batch = waiting[: max(_BATCH, ranks.size)]
+        for offsets, (infidelity, misfit, guard_population) in zip(batch, ranks.spread(played, batch), strict=True):
             seen[offsets] = infidelity
+            guard_populations[offsets] = guard_population
             misfits.append(misfit)
-        if not np.isfinite(list(seen.values())).all():
+        if not np.max(list(seen.values())) <= enough:  # or NaN
             break
+        if len(batch) < len(waiting):
+            continue
         is_spent = len(seen) >= _MOST_REPLAYS[0] + _MOST_REPLAYS[1] * fineness.sum()
         waiting = (
             [] if is_spent else ranks.on_root(lambda: _suspects(np.array(list(seen)), np.array(misfits), fineness))
         )
     worst = list(seen)[np.argmax(list(seen.values()))]  # which is any NaN
-    return WorstCase(seen[worst], tuple(share * float(offset) + 0.0 for offset in worst))
+    return WorstCase(seen[worst], tuple(share * float(offset) + 0.0 for offset in worst), guard_populations)
+
+
+def leakiest_corner(guard_populations: dict[Offsets, float]) -> Offsets:
+    """The device that has each parameter where it leaks most on its own axis. Leakage hardly ripples over a range."""
+    points, leakage = np.array(list(guard_populations)), np.array(list(guard_populations.values()))
+    is_on_axis = np.count_nonzero(points, axis=1)[:, None] == (points != 0)
+    leakiest = np.where(is_on_axis, leakage[:, None], -np.inf).argmax(axis=0)
+    return tuple(points[leakiest, np.arange(points.shape[1])].tolist())
 
 
 def _levels(steps: int) -> RealArray:
     return np.arange(-steps, steps + 1) / steps
 
 
+def _turning_angles(problem: Problem, nominal: Replay, ranks: Ranks, share: float) -> RealArray:
+    """Collective. (K,) the most that the states can turn against each other, over this share of each range."""
+    box = [one._replace(size=share * one.size) for one in problem.box_of_devices]
+    charges = charge_angles(problem, nominal, ranks) if any(one.varied for one in box) else []
+    with ranks.together():
+        angles = [
+            one.size / DEFAULT_OFFSET_CHARGE * charges[one.number].rippling
+            if one.varied
+            else _angle(problem, one, nominal)
+            for one in box
+        ]
+    return ranks.broadcast(np.nan_to_num(angles))
+
+
 def _angle(problem: Problem, parameter: Parameter, nominal: Replay) -> float:
-    """The most that the states can turn against each other, for each share of this range."""
-    system, alone = problem.system, replace(problem, parameters=(parameter,))
-    slopes = parameter.size * parameter.energies[None]
-    if parameter.varied:
-        energies = [alone.member((offset,)).system.energies for offset in _levels(_STEPS // 2)]
-        slopes = _STEPS // 2 * np.diff(energies, axis=0)
-    slopes = slopes - slopes[:, system.essential[:1]]
-    shifts = np.ptp(slopes * np.where(system.is_guard, nominal.guard_population, 1), axis=1).max()
+    system = problem.system
+    slopes = parameter.size * (parameter.energies - parameter.energies[system.essential[0]])
+    shifts = np.ptp(slopes * np.where(system.is_guard, nominal.guard_population, 1))
     driven = system.row_sums(np.abs(parameter.gains) * nominal.amplitudes @ system.by_kind.control_sizes)
     rows, columns, values = parameter.entries
     coupled = np.bincount(np.r_[rows, columns], np.abs(np.r_[values, values]), system.levels)
@@ -114,6 +146,8 @@ def _suspects(points: RealArray, misfits: np.ndarray, fineness: IndexArray) -> l
     trials = np.concatenate([points[np.argsort(-np.diag(products))[:count]], random])
     for _, axis in itertools.product(range(_ASCENTS if dimensions > 1 else 1), range(dimensions)):
         levels = _levels(_STEPS * fineness[axis])
+        trials[:, axis] = 0
+        trials = np.unique(trials, axis=0)  # Those that differ only along this axis lie on one line.
         lines = np.repeat(trials[:, None], len(levels), axis=1)
         lines[..., axis] = levels
         best = room(lines.reshape(-1, dimensions)).reshape(len(trials), -1).argmax(axis=1)

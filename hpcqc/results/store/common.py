@@ -11,6 +11,7 @@ from typing import Any
 import h5py
 
 from hpcqc.files import hdf5
+from hpcqc.job.earlier import migrated, still_defaults
 from hpcqc.job.job import Job
 from hpcqc.version import __version__
 
@@ -49,7 +50,13 @@ def get_job(file: h5py.File, dataset: str = "job", defaulted: Iterable[str] = ()
         name: {part: hdf5.get(item, part) for part in item} if isinstance(item, h5py.Group) else item[()]
         for name, item in file[dataset].parent.get("inputs", file["inputs"]).items()
     }
-    return Job.restore(hdf5.get_text(file, dataset), inputs, str(file["job"].attrs["name"]), defaulted)
+    defaulted = still_defaults(defaulted, int(file.attrs["format_version"]))
+    return Job.restore(get_job_text(file, dataset), inputs, str(file["job"].attrs["name"]), defaulted)
+
+
+def get_job_text(file: h5py.File, dataset: str) -> str:
+    """In TOML, with the meaning that it had in the file's format."""
+    return migrated(hdf5.get_text(file, dataset), int(file.attrs["format_version"]))
 
 
 def printable(text: str) -> str:

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,12 +17,12 @@ from hpcqc.job.stage import Stage
 from hpcqc.job.tables import FILE_KEYS
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import ALWAYS_REPORTED, Terms
-from hpcqc.problem.dynamics import Playback, Replay
+from hpcqc.problem.dynamics import Replay
 from hpcqc.problem.problem import Problem
 from hpcqc.resources.layout import Layout
 from hpcqc.results.record import Iteration, Record, Trial
 from hpcqc.results.store.collective import lay_out, write_rows
-from hpcqc.results.store.common import get_job, put_inputs, put_job, put_provenance
+from hpcqc.results.store.common import get_job, get_job_text, put_inputs, put_job, put_provenance
 from hpcqc.results.store.image import SparseImage
 from hpcqc.units import ComplexArray, RealArray
 from hpcqc.verification.score import Score
@@ -51,7 +50,7 @@ def save_result(path: Path, record: Record, replay: Replay, ranks: Ranks) -> Non
     draft = ranks.on_root(lambda: _image(record, replay).write_draft(path))
     playback, columns = replay.playback, range(replay.columns.start, replay.columns.stop)
     by_level = {
-        _final_name(replay): _in_rotating_frame(playback, record.job.posed),
+        _final_name(replay): _in_rotating_frame(replay, record.job.posed),
         "states/populations": playback.populations,
     }
     guard = {"states/guard_population": playback.guard_peaks}
@@ -67,9 +66,14 @@ def save_result(path: Path, record: Record, replay: Replay, ranks: Ranks) -> Non
             atomic.discard(draft)
 
 
-def _in_rotating_frame(playback: Playback, problem: Problem) -> ComplexArray:
-    """States (columns, N), or density matrices (columns, N, N)."""
+def _in_rotating_frame(replay: Replay, problem: Problem) -> ComplexArray:
+    """States (columns, N), or density matrices (columns, N, N), with any correction for the counter-rotating terms."""
+    playback, end = replay.playback, problem.measurement.end
     finals, phases = playback.final, np.exp(1j * problem.frame_energies[playback.levels] * problem.basis.duration)
+    if end is not None and replay.final is not None:
+        finals = end.apply(replay.final)[playback.levels, replay.columns].T
+    elif end is not None:
+        finals = end.apply(end.apply(finals).conj().swapaxes(1, 2))
     return np.asarray(finals * (phases if finals.ndim == 2 else np.outer(phases, phases.conj())))
 
 
@@ -91,7 +95,7 @@ def _image(record: Record, replay: Replay | None) -> SparseImage:
         hdf5.put_attributes(file, "summary", summary | ragged)
         timings = {f"seconds_in_{activity}": seconds for activity, seconds in record.timings.items()}
         put_provenance(file, record.job, record.ranks, optimizer=record.optimizer, **timings)
-        hdf5.put_attributes(file, "resume", asdict(record.stage))
+        hdf5.put_attributes(file, "resume", vars(record.stage) | {"counter_rotating": None})  # That is the job's.
         hdf5.put(file, "resume/request", record.request.request_toml(), "TOML")
         file["resume/request"].attrs.update(
             defaulted=" ".join(record.request.defaulted), derived=" ".join(record.request.derived)
@@ -169,6 +173,7 @@ def load_record(path: Path) -> Record:
         problem, by_member = job.posed, tuple(map(float, file.get("resume/member_infidelities", ())))
         names = (*ALWAYS_REPORTED, *(cost.name for cost in problem.all_costs))
         reported = (*problem.target.reports, *(key for cost in problem.costs for key in cost.reports))
+        stage = {key: _frozen(value) for key, value in hdf5.get_attributes(file, "resume").items()}
         return Record(
             request=_get_request(file),
             job=job,
@@ -176,7 +181,7 @@ def load_record(path: Path) -> Record:
             coefficients=as_coefficients(hdf5.get(file, "coefficients"), job.posed.basis),
             terms=Terms(summary["discrete_infidelity"], {name: summary.get(name, 0.0) for name in names}, by_member),
             score=Score.from_figures(summary, reported) if "infidelity" in summary else None,
-            stage=Stage(**{key: _frozen(value) for key, value in hdf5.get_attributes(file, "resume").items()}),
+            stage=Stage(**stage, counter_rotating=problem.measurement.counter_rotating),
             iterate=as_coefficients(hdf5.get(file, "resume/iterate"), job.posed.basis),
             history=_get_rows(file, "history", Iteration),
             evaluations=summary["evaluations"],
@@ -188,7 +193,7 @@ def load_record(path: Path) -> Record:
             if "layout" in summary
             else None,
             trials=_get_rows(file, "shortest", Trial),
-            origin=hdf5.get_text(file, "shortest/request") if "shortest" in file else None,
+            origin=get_job_text(file, "shortest/request") if "shortest" in file else None,
         )
 
 

@@ -85,7 +85,7 @@ class Newton:
 
     def _is_paying(self, distances: list[float], point: Point) -> bool:
         """Far from the target, it is the overlap's growth that counts."""
-        terms, goal = point.terms, self._state.job.settings.target.max_infidelity
+        terms, goal = point.terms, self._state.job.pursued.max_infidelity
         if terms.room(goal) <= 0 and terms.largest < _DWARFED * terms.loss:
             return False  # Only a lower loss would help, and the steps may well raise it.
         if len(distances) <= _PATIENCE:
@@ -155,7 +155,7 @@ class Newton:
 
     def _corrected(self, best: Move, move: Callable[[RealArray], Move | None]) -> Move:
         """Aim off by what the model missed, which follows a curved valley at the price of a sweep."""
-        goal = self._state.job.settings.target.max_infidelity
+        goal = self._state.job.pursued.max_infidelity
         for _ in range(self._manner.most_corrections):
             if not best.point.terms.room(goal) / 2 < best.point.terms.largest < math.inf or self._state.stop_requested:
                 break

@@ -3,6 +3,7 @@
 from hpcqc.job.job import Job
 from hpcqc.search.remedies import (
     basis,
+    counter_rotating,
     ensemble,
     grid,
     guard,
@@ -21,6 +22,7 @@ _KINDS = (
     lindblad.FullEquation,
     levels.HigherLadders,
     levels.MoreStates,
+    counter_rotating.AimOff,
     ensemble.WorstDevice,
     guard.GuardWeights,
     hand_over.HandOver,

@@ -10,6 +10,7 @@ from hpcqc.model.defaults import MOST_DOUBLINGS
 from hpcqc.model.pulse import in_ghz
 from hpcqc.problem.grid import on_first_grid
 from hpcqc.search.remedies.remedy import Impasse, Remedy
+from hpcqc.verification.score import room
 
 _STEPS_PER_KNOT = 3
 _PAYING = 0.9  # of the infidelity: a doubling that leaves more is the last
@@ -29,7 +30,7 @@ class _Refinement(Remedy):
         basis, terms = impasse.solved.basis, impasse.terms
         if not may_add(self.job, self.key) or 3 * basis.size > MAX_COEFFICIENTS:
             return stage
-        if not 0 < terms.room(self.goal.max_infidelity) < terms.largest < (1 if stage.attempt else _NO_FOOTHOLD):
+        if not 0 < room(terms, self.goal) < terms.largest < (1 if stage.attempt else _NO_FOOTHOLD):
             return stage
         return self._refined(stage, impasse)
 

@@ -3,9 +3,14 @@
 from dataclasses import replace
 
 from hpcqc.job.stage import Stage
+from hpcqc.problem.problem import Problem
 from hpcqc.search.remedies.remedy import Finding, Remedy
 
 _MOST_ADDED = 8, 4  # outright, and for each dimension
+
+
+def is_full(stage: Stage, problem: Problem) -> bool:
+    return len(stage.added_members) >= _MOST_ADDED[0] + _MOST_ADDED[1] * len(problem.box_of_devices)
 
 
 class WorstDevice(Remedy):
@@ -13,7 +18,6 @@ class WorstDevice(Remedy):
         score, problem = finding.score, self.job.posed
         if score is None or score.meets_box(self.goal) or not any(score.worst_offsets):
             return stage
-        is_full = len(stage.added_members) >= _MOST_ADDED[0] + _MOST_ADDED[1] * len(problem.box_of_devices)
-        if is_full or score.worst_offsets in problem.members + stage.added_members:
+        if is_full(stage, problem) or score.worst_offsets in problem.members + stage.added_members:
             return stage
         return replace(stage, added_members=(*stage.added_members, score.worst_offsets))

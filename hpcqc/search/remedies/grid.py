@@ -26,10 +26,11 @@ class FinerGrid(Remedy):
         self._checked = finding.iterations
         if finding.score is None or not self.job.settings.integrator.is_automatic:
             return stage
-        disagreement = finding.score.disagreement(finding.terms, self.goal)
+        disagreement = finding.score.disagreement(finding.terms, self.job.pursued)
         if disagreement <= 1:
             return stage
         if stage.is_newton and finding.score.modelled > 2 * finding.terms.nominal:
             # The grid is all that stands in the way, and the steps will soon need one that is good for the goal.
-            disagreement *= max(finding.score.modelled / self.goal.max_infidelity, 1)
+            goal = min(self.job.pursued.max_infidelity, self.goal.max_coherent_infidelity or 1.0)
+            disagreement *= max(finding.score.modelled / goal, 1)
         return replace(stage, steps=refined_steps(stage.steps, disagreement))

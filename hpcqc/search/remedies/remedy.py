@@ -37,7 +37,10 @@ class Remedy:
     """A remedy overrides what it needs. Where it does not apply, it returns the stage that it was given."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.goal = job, job.settings.target
+        self.job = job
+        self.goal = job.settings.target.model_copy(
+            update={"max_coherent_infidelity": job.pursued.max_coherent_infidelity}
+        )
 
     def wants_finding(self, stage: Stage, iterations: int) -> bool:
         """Whether to judge this iterate, although its infidelity does not call for that."""
