@@ -20,7 +20,7 @@ def solved(circuit, levels):
         n, lowering = np.arange(levels), np.diag(np.arange(1, levels) ** 0.5, 1)
         return circuit["frequency_ghz"] * n - circuit.get("self_kerr_ghz", 0) * n * (n - 1) / 2, lowering + lowering.T
     if circuit["kind"] == "transmon":  # in the charge basis
-        qubit = scqubits.Transmon(circuit["ej_ghz"], circuit["ec_ghz"], circuit["offset_charge"], ncut=60)
+        qubit = scqubits.Transmon(circuit["ej_ghz"], circuit["ec_ghz"], circuit.get("offset_charge", 0.25), ncut=60)
     else:
         qubit = scqubits.Fluxonium(*(circuit[key] for key in ("ej_ghz", "ec_ghz", "el_ghz", "flux")), cutoff=260)
     energies, states = qubit.eigensys(levels)
@@ -31,11 +31,11 @@ def solved(circuit, levels):
     return energies - energies[0], phases.conj()[:, None] * operator * phases / abs(operator[0, 1])
 
 
-def infidelity(result, gate, more=2, rotating_wave=None, circuits=None):
-    """On the job's circuits with more levels, or on others."""
+def infidelity(result, gate, more=2, circuits=None):
+    """On the job's circuits with more levels, or on others. An open offset charge is in the middle of its range."""
     system, target = result.job.settings.system, result.job.settings.target
     count, duration = len(system.rotation_ghz), target.duration_ns
-    rotating_wave = system.rotating_wave if rotating_wave is None else rotating_wave
+    rotating_wave = system.rotating_wave is True
 
     def each(values):
         return list(values) * (count // len(values))

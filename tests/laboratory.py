@@ -1,4 +1,4 @@
-"""A job's qudits from Kronecker products, integrated by SciPy. It reads the job's keys, and none of hpcqc's model."""
+"""A job's Kerr oscillators, integrated by SciPy. It reads the job's keys, and none of hpcqc's model."""
 
 import cmath
 import itertools
@@ -19,6 +19,7 @@ def infidelities(result, gate, more=0, rotating_wave=True, offsets=({},), coupli
     """
     system, target = result.job.settings.system, result.job.settings.target
     count, duration = len(system.rotation_ghz), target.duration_ns
+    assert all(circuit.kind == "oscillator" for circuit in system.circuit)
 
     def each(values):
         return list(values) * (count // len(values))

@@ -1,8 +1,5 @@
 """Circuits, matrix elements and lifetimes by level, against scqubits, SciPy and QuTiP."""
 
-import logging
-import tomllib
-
 import circuits
 import numpy as np
 import pytest
@@ -19,7 +16,8 @@ from hpcqc.verification.checks import Checks
 X, CZ = np.eye(2)[::-1], np.diag([1, 1, 1, -1])
 SHALLOW = {"kind": "transmon", "ej_ghz": 9.0, "ec_ghz": 0.3, "offset_charge": 0.1}
 CAVITY = {"kind": "oscillator", "frequency_ghz": 5.6}
-DRESSED_CZ = {"target.gate": "cz", "target.basis": "dressed", "target.free_phases": True}
+ROTATING = {"system.rotating_wave": True}
+DRESSED_CZ = {"target.gate": "cz", "target.free_phases": True}
 MEASURED = np.diff(circuits.solved(DEEP, 8)[0]).tolist()
 
 
@@ -101,7 +99,7 @@ def test_a_cz_between_coupled_circuits_works_in_the_dressed_basis():
 
 
 def test_levels_above_the_well_are_taken_with_every_element():
-    job = job_of(SHALLOW, {"system.guard": 1, "pulse.max_amplitude_mhz": 120}, essential=4, gate="swap", duration=15)
+    job = job_of(SHALLOW, ROTATING | {"system.guard": 1, "pulse.max_amplitude_mhz": 120}, 4, "swap", 15)
     result = hpcqc.optimize(job, "out.h5")
     solved = hpcqc.Result.load("out.h5").job.settings.system
     assert (job.settings.system.rotating_wave, solved.rotating_wave, result.status) == (True, False, "met")
@@ -109,7 +107,7 @@ def test_levels_above_the_well_are_taken_with_every_element():
 
 
 def test_a_probe_in_the_laboratory_frame_finds_the_levels_change_alone(monkeypatch):
-    job = job_of(DEEP, {"system.more_levels": False, "target.max_infidelity": 1e-3}, 3, "swap", 90)
+    job = job_of(DEEP, ROTATING | {"system.more_levels": False, "target.max_infidelity": 1e-3}, 3, "swap", 90)
     result, changes = hpcqc.optimize(job), {"system.more_levels": True, "target.max_infidelity": 0.1}
 
     def change():
@@ -125,7 +123,8 @@ def test_a_probe_in_the_laboratory_frame_finds_the_levels_change_alone(monkeypat
 def test_a_robust_pulse_holds_at_every_offset_charge():
     circuit = {"kind": "transmon", "ej_ghz": 13.0, "ec_ghz": 0.24, "offset_charge": 0.25}
     plain, robust = (
-        hpcqc.optimize(job_of(circuit, {"robust.offset_charge": size}, 3, "swap", 150)) for size in (0.0, 0.25)
+        hpcqc.optimize(job_of(circuit, ROTATING | {"robust.offset_charge": size}, 3, "swap", 150))
+        for size in (0.0, 0.25)
     )
 
     def worst(result, charges):
@@ -156,63 +155,57 @@ def test_a_fit_to_any_ladder_ends_with_a_transmon_or_a_reason():
     for count in generator.integers(2, 7, 25):
         measured = np.r_[5, 5 - generator.uniform(0.02, 0.4), generator.uniform(4, 5.5, count - 2)]
         try:
-            outcomes.add(1 < (found := fitted_transmon(measured)).ej_ghz / found.ec_ghz < 1e5)
+            outcomes.add(1 < (found := fitted_transmon(tuple(measured))).ej_ghz / found.ec_ghz < 1e5)
         except ValueError as error:
             outcomes.add(str(error).split(":")[0])
     assert outcomes == {True, "no transmon has this ladder"}
 
 
 def test_a_circuit_has_more_levels_even_with_no_guard():
-    result = hpcqc.optimize(job_of(DEEP, {"system.guard": 0}, 3, "swap", 100))
+    result = hpcqc.optimize(job_of(DEEP, ROTATING | {"system.guard": 0}, 3, "swap", 100))
     assert result.status == "met"
     assert circuits.infidelity(result, swap(2)) < 1e-4
 
 
 @pytest.mark.parametrize(
-    ("charges", "ranges", "is_doubted"),
-    [((None, 0), None, True), ((None, None), [0, 0.25], True), ((0, None), None, False), ((None, 0), [0.25, 0], False)],
+    ("charges", "ranges", "box"),
+    [
+        ((None, 0), None, {0: 0.25}),
+        ((None, None), [0, 0.1], {0: 0.25, 1: 0.1}),
+        ((0, None), None, {1: 0.25}),
+        ((0, 0), None, {}),
+    ],
 )
-def test_each_open_offset_charge_is_doubted(charges, ranges, is_doubted):
+def test_each_open_offset_charge_has_its_whole_range(charges, ranges, box):
     pair = [one | {"offset_charge": charge} for one, charge in zip((SHALLOW, DEEP), charges, strict=True)]
     job = job_of(pair, {"robust.offset_charge": ranges}, essential=[3, 2], gate="identity")
-    assert any("offset charge moves" in note for note in job.notes) == is_doubted
+    assert {one.number: one.size for one in job.posed.box_of_devices} == box
 
 
 def test_default_carriers_are_never_doubted():
     assert job_of([LIGHT, CAVITY], {"system.coupling_ghz": [[0, 1, 0.02]]}, gate="cz").notes == ()
 
 
-def test_a_plain_ladder_is_shown_on_its_transmon(caplog):
-    ladder = {"system.circuit": None, "system.transitions_ghz": MEASURED}
-    with caplog.at_level(logging.WARNING):
-        result = hpcqc.optimize(deep_swap(3, 140, ladder), "ladder.h5")
+def test_a_ladder_is_solved_as_its_transmon_and_an_oscillator_is_assessed_on_it():
+    job = deep_swap(3, 140, ROTATING | {"system.circuit": "oscillator", "system.transitions_ghz": MEASURED})
+    result = hpcqc.optimize(job, "ladder.h5")
     figures, true = hpcqc.assess(result).summary(), circuits.infidelity(result, swap(3), 0, circuits=[DEEP])
     assert result.status == "met"
     assert 1e-4 < true == pytest.approx(figures["infidelity_transmon"], rel=1e-3)
     assert "the transmon with this spectrum" in hpcqc_command("assess", "ladder.h5").succeeds().stdout
-
-    (warning,) = (message for message in caplog.messages if "loses the goal" in message)
-    assert float(warning.split("infidelity of ")[1].split()[0]) == pytest.approx(true, rel=0.05)
-    pasted = tomllib.loads("[system]\n" + warning.split("[system]: ")[1])
-    caplog.clear()
-    again = hpcqc.optimize(result.request.updated(pasted))
-    assert circuits.infidelity(again, swap(3), circuits=[DEEP]) < 1e-4
-    assert "loses the goal" not in caplog.text
+    unsaid = hpcqc.optimize(job.updated({"system.circuit": None}))
+    assert circuits.infidelity(unsaid, swap(3), circuits=[DEEP]) < 1e-4
 
 
-def test_a_circuits_pulse_is_shown_with_the_counter_rotating_terms(caplog):
-    result = hpcqc.optimize(job_of(DEEP, {"pulse.max_amplitude_mhz": 100}, 3, "swap", 20))
-    assessment = hpcqc.assess(result)
-    (warning,) = (message for message in caplog.messages if "loses the goal" in message)
-    assert result.status == assessment.status == "met"
-    assert float(warning.split("infidelity of ")[1].split()[0]) == pytest.approx(
-        assessment.infidelity_without_rwa, rel=0.1
-    )
-    assert "system.rotating_wave = false" in repr(assessment)
-    caplog.clear()
-    again = hpcqc.optimize(result.request.updated(tomllib.loads("[system]\n" + warning.split("[system]: ")[1])))
-    assert circuits.infidelity(again, swap(2)) < 1e-4
-    assert "loses the goal" not in caplog.text
+def test_the_counter_rotating_terms_count_unless_the_job_drops_them():
+    job = job_of(DEEP, {"pulse.max_amplitude_mhz": 100}, 3, "swap", 20)
+    result = hpcqc.optimize(job)
+    assert result.status == "met"
+    assert circuits.infidelity(result, swap(2)) < 1e-4
+    assessment = hpcqc.assess(hpcqc.optimize(job.updated(ROTATING)))
+    assert assessment.status == "met"
+    assert assessment.infidelity_without_rwa > 1e-4
+    assert "system.rotating_wave" in repr(assessment)
 
 
 @pytest.mark.parametrize("anharmonicity", [0.2, 0.32])
@@ -225,11 +218,12 @@ def test_assess_has_the_searchs_figure_with_more_levels_however_shallow_the_well
     assert assessment.infidelity_more_levels == pytest.approx(result.record.score.infidelity_more_levels, abs=2e-5)
 
 
-def test_a_ladder_that_no_transmon_has_is_said_to_be_one(caplog):
+def test_a_ladder_that_no_transmon_has_is_said_to_be_one():
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / "qft8.toml"), "out.h5")
-    assert "no transmon has this ladder" in caplog.text
     assert "holds 8 levels in its well" in hpcqc_command("assess", "out.h5").succeeds().stdout
     assert result.status == "met"
+    with pytest.raises(ValueError, match='Lower system.essential, or give circuit = "oscillator"'):
+        result.request.updated({"system.circuit": None, "system.essential": 9})
 
 
 def test_a_spin_has_its_own_matrix_elements(caplog):
@@ -247,10 +241,12 @@ def test_added_levels_go_on_from_the_given_elements():
     assert elements[1:] == pytest.approx(1.3 * np.sqrt(np.arange(2, len(elements) + 1) / 2))
 
 
-@pytest.mark.parametrize(("circuit", "duration"), [(DEEP, 120), (LIGHT, 20)])
-def test_lifetimes_by_level_agree_with_mesolve(circuit, duration):
+@pytest.mark.parametrize(
+    ("circuit", "frame", "duration"), [(DEEP, ROTATING, 120), (LIGHT | {"flux": 0.5, "drive": "charge"}, {}, 20)]
+)
+def test_lifetimes_by_level_agree_with_mesolve(circuit, frame, duration):
     t1, t2 = np.array([6.0, 3.2, 2.1]), np.array([7.0, 4.0, 2.5])
-    closed = hpcqc.optimize(job_of(circuit, {"system.guard": 1, "system.more_levels": False}, 2, "x", duration))
+    closed = hpcqc.optimize(job_of(circuit, frame | {"system.guard": 1, "system.more_levels": False}, 2, "x", duration))
     lifetimes = {"system.level_t1_us": t1, "system.level_t2_us": t2}
     figures, system = hpcqc.assess(closed, lifetimes).summary(), closed.job.settings.system
     energies, drive = circuits.solved(closed.job.settings.tables()["system"]["circuit"], 3)
@@ -292,16 +288,17 @@ def test_overrides_reach_into_a_circuit_or_replace_it():
     assert circuit(job.updated({"system.circuit.EJ_GHz": 30})) == DEEP | {"ej_ghz": 30}
     assert circuit(job.updated({"system.circuit": LIGHT})) == LIGHT | {"flux": 0.5, "drive": "charge"}
     assert circuit(qudit_job({"system.circuit": [DEEP]})) == DEEP
-    assert "circuit" not in qudit_job({"system.circuit": "transmon"}).updated({"system.circuit": None}).to_toml()
+    assert circuit(qudit_job({"system.circuit": None})) == {"kind": "transmon"}
+    assert circuit(job_of({"ej_ghz": 30, "ec_ghz": 0.1})) == {"kind": "transmon", "ej_ghz": 30, "ec_ghz": 0.1}
 
 
 @pytest.mark.parametrize(
     ("circuit", "changes", "message"),
     [
         (DEEP, {"system.essential": 17}, "holds 16 levels, and 17 are essential. Lower system.essential"),
-        (DEEP, {"system.guard": 15}, "the model has 17.*set system.rotating_wave = false"),
+        (DEEP, ROTATING | {"system.guard": 15}, "the model has 17.*remove system.rotating_wave"),
         (LIGHT, {"system.guard": 70}, "at most 64 levels"),
-        (DEEP | {"ej_ghz": 1.5, "offset_charge": None}, {}, "charge regime.*Give offset_charge"),
+        (DEEP | {"ej_ghz": 1.5, "offset_charge": None}, {}, "charge regime.*Give the circuit its offset_charge"),
         (DEEP | {"ej_ghz": 32191}, {}, "circuit.ej_ghz: .*If that is in MHz, write 32.191"),
         (DEEP | {"ec_ghz": 99}, {}, "circuit.ec_ghz: .*If that is in MHz, write 0.099"),
         (DEEP | {"ej_ghz": 2.133e-23}, {}, "If that is in joules, write 32.19"),
@@ -309,7 +306,6 @@ def test_overrides_reach_into_a_circuit_or_replace_it():
         (HEAVY | {"flux": 3.14}, {}, "circuit.flux: 3.14 is not allowed"),
         (DEEP | {"el_ghz": 1}, {}, "has no key el_ghz"),
         (DEEP | {"ec_ghz": None}, {}, "ec_ghz is missing"),
-        ({"ej_ghz": 30, "ec_ghz": 0.1}, {}, "kind is missing"),
         ("transmonn", {}, "circuit.kind: 'transmonn' is not allowed here. Give one of"),
         ("fluxonium", {}, "ej_ghz is missing"),
         ("transmon", {}, "frequency_ghz is missing"),

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
-from support import JOBS, contents, distance, figures_of, hpcqc_command, qudit_job
+from support import JOBS, KERR, PAPER_MODEL, contents, distance, figures_of, hpcqc_command, qudit_job
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
@@ -20,6 +20,7 @@ from hpcqc.targets.free_phases import best_phases
 
 SLOW = {"system.frequency_ghz": 0.35, "system.self_kerr_ghz": -0.4, "pulse.max_amplitude_mhz": 40}
 PAIR = {"system.frequency_ghz": [1.12, 1.0], "system.coupling_ghz": [[0, 1, 0.015]], "target.duration_ns": 70}
+PAIR |= PAPER_MODEL | {"target.basis": "dressed"}
 OBJECTIVES = {
     "laboratory": {"system.rotating_wave": False, "target.basis": "bare", "target.free_phases": False},
     "dressed": {"target.free_phases": False},
@@ -29,12 +30,11 @@ OBJECTIVES = {
 }
 
 
-def test_a_slow_qudit_misses_its_goal_in_the_laboratory_unless_it_is_solved_there(tmp_path):
+def test_a_slow_qudit_is_solved_in_the_laboratory_unless_the_job_states_the_approximation(tmp_path):
     job = qudit_job(SLOW, gate="qft", duration=30)
-    assert "rotating_wave = false" in job.notes[0]
     assert laboratory.infidelity(hpcqc.optimize(job), rotating_wave=False) > 1e-4
-    result = hpcqc.optimize(job.updated({"system.rotating_wave": False}), "x.h5")
-    assert result.status == "met"
+    result = hpcqc.optimize(job.updated({"system.rotating_wave": None}), "x.h5")
+    assert (result.status, result.job.settings.system.rotating_wave) == ("met", False)
     assert laboratory.infidelity(result, rotating_wave=False) == pytest.approx(result.infidelity, abs=1e-8)
     assert laboratory.infidelity(result, rotating_wave=False, more=6) <= 1e-4
     # The saved states, and the exported samples, are in the rotating frame all the same.
@@ -124,10 +124,10 @@ def test_ambiguous_labels_are_refused():
 
 # Off the qudits' own frequencies, and with no whole number of turns between the frames.
 OWN_FRAMES = {
-    "system": {"essential": 2, "frequency_ghz": [1.12, 1.0], "self_kerr_ghz": 0.3, "more_levels": False},
+    "system": {"essential": 2, "frequency_ghz": [1.12, 1.0], "self_kerr_ghz": 0.3, "more_levels": False} | KERR,
     "system.coupling_ghz": [[0, 1, 0.015]],
     "system.rotation_ghz": [1.11, 1.017],
-    "target": {"gate": "cnot", "duration_ns": 13},
+    "target": {"gate": "cnot", "duration_ns": 13, "basis": "bare"},
     "pulse": {"max_amplitude_mhz": 40, "splines": 6},
     "integrator.steps": 1500,
     "start.amplitude_mhz": 8,

@@ -12,14 +12,15 @@ import pytest
 import tomli_w
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import JOBS, hpcqc_command, qudit_job
+from support import JOBS, KERR, PAPER_MODEL, hpcqc_command, qudit_job
 
 import hpcqc
 from hpcqc.errors import InputError
 
 CAVITY = {
     "system": {"essential": [2, 2], "frequency_ghz": [5.2, 6.5], "self_kerr_ghz": [0.25, 1e-5]}
-    | {"cross_kerr_ghz": [[0, 1, 0.006]]},
+    | {"cross_kerr_ghz": [[0, 1, 0.006]]}
+    | KERR,
     "target": {"initial_state": 0, "final_state": 1, "duration_ns": 250, "max_infidelity": 1e-3},
     "pulse": {"max_amplitude_mhz": [15, 8]},
 }
@@ -33,11 +34,9 @@ def mirrored_path(tmp_path_factory):
     return path
 
 
-@pytest.mark.parametrize(
-    "name", ["swap3", "qft8", "measured-qudit", "state-transfer", "two-qubit-cnot", "exchange-cnot", "dressed-cz"]
-)
-def test_a_shipped_job_holds_with_six_more_levels(name):
-    result = hpcqc.optimize(hpcqc.Job.load(JOBS / f"{name}.toml"))
+@pytest.mark.parametrize("name", ["swap3", "qft8", "measured-qudit", "state-transfer", "two-qubit-cnot", "dressed-cz"])
+def test_a_shipped_job_holds_on_oscillators_with_six_more_levels(name):
+    result = hpcqc.optimize(hpcqc.Job.load(JOBS / f"{name}.toml", PAPER_MODEL | {"target.basis": None}))
     true = laboratory.infidelity(result, more=6)
     assert result.status == "met"
     assert true <= result.job.settings.target.max_infidelity
@@ -66,13 +65,26 @@ def test_a_cavity_gets_the_levels_that_it_needs(caplog):
 )
 def test_met_always_holds_with_more_levels(seed, kerr, limit, coupling):
     count = 2 if coupling else 1
-    system = {"essential": [2] * count, "frequency_ghz": [5.0, 5.2][:count], "self_kerr_ghz": kerr, **coupling}
-    target = {"gate": "qft", "duration_ns": 20 * count**1.5, "max_infidelity": 2e-3}
+    system = {"essential": [2] * count, "frequency_ghz": [5.0, 5.2][:count], "self_kerr_ghz": kerr, **coupling} | KERR
+    target = {"gate": "qft", "duration_ns": 20 * count**1.5, "max_infidelity": 2e-3, "basis": "bare"}
     tables = {"system": system, "target": target, "pulse": {"max_amplitude_mhz": limit}, "start": {"seed": seed}}
     result = hpcqc.optimize(hpcqc.Job.from_dict(tables).updated({"optimizer.max_iterations": 50}))
     true = laboratory.infidelity(result, more=5)
     assert result.status == "missed" or true <= 2e-3
     assert result.infidelity_more_levels == pytest.approx(true, rel=0.1, abs=2e-5)
+
+
+@pytest.mark.parametrize("guard", [0, 1])
+def test_a_result_keeps_the_frame_that_it_was_solved_in_when_levels_are_added(guard):
+    """The drive is small beside the counter-rotating frequency for the job's own levels, but not for the added ones."""
+    changes = {"system.circuit": None, "system.rotating_wave": None, "pulse.max_amplitude_mhz": 120}
+    job = qudit_job(changes | {"target.max_infidelity": 1e-3}, essential=2, guard=guard, gate="x", duration=5)
+    result = hpcqc.optimize(job, "x.h5")
+    saved = hpcqc.Result.load("x.h5").job
+    assert (result.status, saved.settings.system.guard[0] > 1) == ("met", True)
+    assert job.device.rotating_wave
+    assert saved.device.rotating_wave
+    assert hpcqc.Objective(saved).value(result.coefficients) == pytest.approx(result.objective, rel=1e-9)
 
 
 def test_the_levels_given_are_exact_if_the_job_says_so(mirrored_path):
@@ -132,7 +144,7 @@ def test_extrapolated_transitions_and_filled_custom_levels_are_mentioned(caplog)
         hpcqc.optimize(custom := hpcqc.Job.load(JOBS / "custom-system.toml"))
         assert caplog.text == ""
         hpcqc.optimize(custom.updated({"system.more_levels": True}))
-        hpcqc.optimize(hpcqc.Job.load(JOBS / "measured-qudit.toml"))
+        hpcqc.optimize(qudit_job({"system.transitions_ghz": [4.8, 4.58]}, essential=2))
     assert "custom matrices cannot be extended" in caplog.text
     assert "were extrapolated" in caplog.text
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tomli_w
 from scipy.stats import unitary_group
-from support import distance
+from support import KERR, distance
 
 import hpcqc
 from hpcqc.studies.cases import Campaign
@@ -21,7 +21,7 @@ LAYER = [{"gate": "x", "on": [2]}, {"file": RANDOM[6], "on": [3, 1]}]
 def tables(sizes=SIZES, **target):
     system = {"essential": list(sizes), "guard": 0, "frequency_ghz": [5, 5.1, 4.9, 5.2][: len(sizes)]}
     return {
-        "system": system | {"self_kerr_ghz": 0.3},
+        "system": system | {"self_kerr_ghz": 0.3} | KERR,
         "target": {"duration_ns": 30, **target},
         "pulse": {"max_amplitude_mhz": 40},
     }

@@ -160,14 +160,20 @@ def test_the_swap_start_already_exchanges_the_levels_and_follows_the_seed():
     assert abs(hpcqc.Job.load(JOBS / "cnot.toml").start()).max() == pytest.approx(0.01, rel=0.05)
 
 
-def test_rotating_wave_warning():
-    def warns(name, changes=None):
-        return any("rotating-wave" in note for note in hpcqc.Job.load(JOBS / f"{name}.toml", changes).notes)
-
-    assert warns("swap31")
-    assert warns("swap3", {"pulse.max_amplitude_mhz": 500})
-    assert not warns("swap6")
-    assert not warns("two-qubit-cnot")
+@pytest.mark.parametrize(
+    ("name", "changes", "is_small"),
+    [
+        ("swap31", {}, False),
+        ("swap3", {"pulse.max_amplitude_mhz": 500}, False),
+        ("swap6", {}, True),
+        ("two-qubit-cnot", {}, True),
+    ],
+)
+def test_the_search_is_in_the_laboratory_frame_unless_the_counter_rotating_terms_are_small(name, changes, is_small):
+    job = hpcqc.Job.load(JOBS / f"{name}.toml", changes | {"system.rotating_wave": None})
+    assert (job.device.rotating_wave, job.posed.lacks_counter_rotating) == (is_small, is_small)
+    stated = job.updated({"system.rotating_wave": True})
+    assert (stated.device.rotating_wave, stated.posed.lacks_counter_rotating) == (True, False)
 
 
 def test_a_limit_for_each_control():

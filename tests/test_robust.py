@@ -9,7 +9,7 @@ import laboratory
 import matplotlib.image
 import numpy as np
 import pytest
-from support import JOBS, distance, hpcqc_command, qudit_job
+from support import JOBS, PAPER_MODEL, distance, hpcqc_command, qudit_job
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
@@ -24,11 +24,11 @@ from hpcqc.verification.checks import Checks
 QUBIT = {"system.essential": 2, "target.gate": "x", "target.duration_ns": 40, "pulse.max_amplitude_mhz": 30}
 BOTH = {"robust.frequency_khz": 100, "robust.amplitude_percent": 1}
 SHORT_CZ = {"system.frequency_ghz": [2.12, 2.0], "system.coupling_ghz": [[0, 1, 0.015]], "target.duration_ns": 70}
+SHORT_CZ |= PAPER_MODEL | {"target.basis": "dressed"}
 GATES = {
     "qubit": QUBIT | {"robust.frequency_khz": 1000, "robust.amplitude_percent": 2},
-    "swap3": BOTH | {"system.essential": 4, "target.duration_ns": 300},
     "swap6": {},
-    "swap6 in two ranges": BOTH | {"target.max_infidelity": 2e-4},
+    "swap3 in two ranges": BOTH | {"system.essential": 4, "target.duration_ns": 300},
     "three ranges": BOTH | {"system.essential": 3, "target.duration_ns": 200, "robust.self_kerr_khz": 100},
 }
 
@@ -70,7 +70,7 @@ def test_many_ranges_take_few_members():
     assert np.array_equal(corners.T @ corners, 32 * np.eye(20))
     ranges = {f"robust.{key}": 0.1 for key in ("amplitude_percent", "coupling_percent")}
     ranges |= {"robust.frequency_khz": 50, "robust.self_kerr_khz": 50, "target.max_infidelity": 1e-3}
-    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "two-qubit-cnot.toml", ranges))
+    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "two-qubit-cnot.toml", PAPER_MODEL | ranges))
     assert (result.status, len(result.job.posed.box_of_devices)) == ("met", 7)
     assert len(result.job.posed.members) < 20
     keys = {"frequency_khz": 50, "self_kerr_khz": 50, "amplitude_percent": 0.1}

@@ -42,7 +42,7 @@ def test_a_qubit_is_a_system_and_an_uncoupled_space_has_no_couplings():
     qubit = fluxonium(0.47)
     job = hpcqc.Job.from_dict({"system": qubit} | REST)
     assert spectrum(job, 5) == pytest.approx(qubit.eigenvals(5)[1:] - qubit.eigenvals(1), abs=1e-9)
-    coupled = {"system.circuit": [qubit, qubit], "system.coupling_ghz": [[0, 1, 0.01]]}
+    coupled = {"system.circuit": [qubit, fluxonium(0.45)], "system.coupling_ghz": [[0, 1, 0.01]]}
     space = scqubits.HilbertSpace([qubit, fluxonium(0.5)])
     assert job.updated(coupled).updated({"system.circuit": space}).settings.system.coupling_ghz is None
 

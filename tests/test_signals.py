@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import wires
-from support import JOBS, distance, figures_of, qudit_job
+from support import JOBS, PAPER_MODEL, distance, figures_of, qudit_job
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
@@ -54,7 +54,7 @@ WAYS = {
 
 
 def pair(changes=None):
-    return hpcqc.Job.load(JOBS / "crosstalk-xx.toml", changes)
+    return hpcqc.Job.load(JOBS / "crosstalk-xx.toml", PAPER_MODEL | (changes or {}))
 
 
 def on_pair(result, lines, leaks=LEAKS, gate=None):

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm, polar
 from scipy.stats import unitary_group
-from support import JOBS, contents, hpcqc_command, qudit_job
+from support import JOBS, PAPER_MODEL, contents, hpcqc_command, qudit_job
 
 import hpcqc
 from hpcqc.errors import InputError
@@ -93,7 +93,8 @@ def test_the_reported_gate_is_the_nearest_perfect_entangler(seed, size):
 
 
 def test_a_perfect_entangler_is_met_where_a_cnot_is_not():
-    job = hpcqc.Job.load(JOBS / "exchange-cnot.toml", {"target.duration_ns": 55, "optimizer.max_iterations": 300})
+    changes = {"target.duration_ns": 55, "optimizer.max_iterations": 300}
+    job = hpcqc.Job.load(JOBS / "exchange-cnot.toml", PAPER_MODEL | changes)
     assert hpcqc.optimize(job).infidelity > 1e-3
     result = hpcqc.optimize(job.updated({"target.gate": "perfect_entangler", "optimizer.max_iterations": 4000}))
     gate = np.array(result.summary()["gate"]) @ [1, 1j]

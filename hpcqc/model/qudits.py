@@ -288,14 +288,16 @@ class Device:
         """Whether the counter-rotating terms are a small correction, with drives of these sizes (C,).
 
         The levels have to be ladders, the terms faster than all that is kept, and far faster than they are strong.
+        Only the first guard level counts for their rates, so that a job keeps its frame when a search adds levels.
         """
-        for index, (qudit, amplitude) in enumerate(zip(self.qudits, amplitudes, strict=True)):
+        for index, (whole, amplitude) in enumerate(zip(self.qudits, amplitudes, strict=True)):
+            if whole.levels > whole.ladder.rotating_levels:
+                return False
+            qudit = replace(whole, levels=whole.essential + 1) if whole.is_truncated else whole
             slowest = 2 * qudit.transitions.min()
             couplings = [abs(rate) for k, m, rate in self.exchange if index in (k, m)]
             strongest = max([amplitude, *couplings]) * np.abs(qudit.lowering.values).max()
-            if qudit.levels > qudit.ladder.rotating_levels or slowest <= np.ptp(qudit.transitions):
-                return False
-            if strongest > _MOST_DRIVE_RATIO * slowest:
+            if slowest <= np.ptp(qudit.transitions) or strongest > _MOST_DRIVE_RATIO * slowest:
                 return False
         return True
 
