@@ -38,7 +38,7 @@ def fitted(frequency: float, self_kerr: float) -> tuple[float, float]:
     def mismatch(energies: Any) -> Any:
         return np.diff(transmon(energies[0], energies[1], _MIDDLE, 3)[0]) - [frequency, frequency - self_kerr]
 
-    ej, ec = fsolve(mismatch, [(frequency + self_kerr) ** 2 / 8 / self_kerr, self_kerr], xtol=1e-12)
+    ej, ec = fsolve(mismatch, [(frequency + self_kerr) ** 2 / 8 / self_kerr, self_kerr], xtol=1e-10)
     return ej, ec
 
 
@@ -61,7 +61,7 @@ class _Device:
         keys = (np.broadcast_to(one, len(sizes)) for one in (kinds, system.frequency_ghz, system.self_kerr_ghz))
         ladders, operators = zip(*map(_qudit, *keys, offset_charges, sizes), strict=True)
         eigenvalues, self._bases = zip(*map(np.linalg.eigh, operators), strict=True)
-        self.energies = _TAU * sum(ladder[own] for ladder, own in zip(ladders, levels, strict=True))
+        self.energies: Any = _TAU * sum(ladder[own] for ladder, own in zip(ladders, levels, strict=True))
         for j, k, strength in system.cross_kerr_ghz or ():
             self.energies -= _TAU * strength * levels[j] * levels[k]
         self.charges = np.array([values[own] for values, own in zip(eigenvalues, levels, strict=True)])

@@ -11,6 +11,7 @@ import hpcqc
 from benchmarks import datasheet
 from benchmarks.harness import ROOT, header, median_and_range, python, row
 from benchmarks.released import RELEASES, released_tree
+from hpcqc.errors import InputError
 
 _JOBS, _SECONDS = 100, 90
 _ROUNDS = 9
@@ -27,7 +28,7 @@ def datasheets(seed: int = 0) -> None:
         essential = tables["system"]["essential"]
         try:
             result = hpcqc.optimize(hpcqc.Job.from_dict(tables), walltime=_SECONDS)
-        except hpcqc.InputError:
+        except InputError:
             statuses["refused"] += 1
             row(number, essential, "refused", "", "", "")
             continue
@@ -39,9 +40,8 @@ def datasheets(seed: int = 0) -> None:
             figures = [f"{result.score.highest:.2e}", f"{true:.2e}"]
         row(number, essential, result.status, f"{result.seconds:.1f}", *figures)
     print("\n" + ", ".join(f"{count} {status}" for status, count in statuses.items()))
-    print(
-        f"{sum(ratio > 1 for ratio in ratios)} of those that are met lose the goal. The worst has {max(ratios):.1%} of it"
-    )
+    lost = sum(ratio > 1 for ratio in ratios)
+    print(f"{lost} of those that are met lose the goal. The worst has {max(ratios):.1%} of it")
 
 
 def cost() -> None:

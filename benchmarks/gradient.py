@@ -4,9 +4,9 @@ import sys
 from typing import Any
 
 import hpcqc
-
-PAPER_MODEL = {"circuit": "oscillator", "rotating_wave": True}
 from benchmarks.harness import seconds_of, swap_job
+
+_PAPER_MODEL = {"circuit": "oscillator", "rotating_wave": True}
 
 
 def qudits_job(count: int, levels: int, steps: int) -> "hpcqc.Job":
@@ -15,7 +15,7 @@ def qudits_job(count: int, levels: int, steps: int) -> "hpcqc.Job":
         "system": {
             "essential": [2] * count,
             "guard": levels - 2,
-            **PAPER_MODEL,
+            **_PAPER_MODEL,
             "frequency_ghz": [4.1 + 0.3 * k for k in range(count)],
             "self_kerr_ghz": 0.22,
             "cross_kerr_ghz": [[k, k + 1, 0.1] for k in range(count - 1)],
@@ -38,7 +38,7 @@ def chain_job(count: int, levels: int, steps: int, target: dict[str, Any]) -> "h
         "system": {
             "essential": [2] * count,
             "guard": levels - 2,
-            **PAPER_MODEL,
+            **_PAPER_MODEL,
             "frequency_ghz": [4.9 + 0.11 * (k % 3) + 0.013 * k for k in range(count)],
             "self_kerr_ghz": 0.28,
             "coupling_ghz": [[k, k + 1, 0.003] for k in range(count - 1)],

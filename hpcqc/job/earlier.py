@@ -8,8 +8,10 @@ from typing import Any
 import tomli_w
 
 from hpcqc.errors import InputError
+from hpcqc.job.circuit_table import CircuitTable
 from hpcqc.job.job import Job
 from hpcqc.job.keys import is_within
+from hpcqc.model.circuits import DEFAULT_OFFSET_CHARGE
 
 _FIRST_WITH_DEVICE_DEFAULTS = 3  # the format
 # Their defaults were other ones before that, so an earlier job has to count as having given them.
@@ -27,16 +29,23 @@ def migrated(text: str, version: int) -> str:
         system.pop("rotating_wave", None)
     else:
         system.setdefault("rotating_wave", True)
-        circuits = system.setdefault("circuit", {"kind": "oscillator"})
-        for circuit in circuits if isinstance(circuits, list) else [circuits]:
-            if system.get("coupling_ghz") and _has_mean_phase(circuit):
-                circuit["centred"] = True
+        circuits, is_coupled = system.get("circuit", "oscillator"), bool(system.get("coupling_ghz"))
+        if isinstance(circuits, list):
+            system["circuit"] = [_migrated_circuit(one, is_coupled) for one in circuits]
+        else:
+            system["circuit"] = _migrated_circuit(circuits, is_coupled)
     return tomli_w.dumps(tables)
 
 
-def _has_mean_phase(circuit: dict[str, Any]) -> bool:
-    """Off its sweet spots, a fluxonium's φ has a mean, which couplings used to leave out."""
-    return circuit.get("drive") == "flux" and 2 * circuit["flux"] % 1 != 0
+def _migrated_circuit(stored: Any, is_coupled: bool) -> dict[str, Any]:
+    """A request has a list of circuits as the user wrote it, without their defaults."""
+    circuit = CircuitTable.model_validate(stored).model_dump(exclude_none=True)
+    if circuit["kind"] == "transmon":
+        circuit.setdefault("offset_charge", DEFAULT_OFFSET_CHARGE)
+    # Off its sweet spots, a fluxonium's φ has a mean, which couplings used to leave out.
+    if is_coupled and circuit.get("drive") == "flux" and 2 * circuit.get("flux", 0.5) % 1 != 0:
+        circuit["centred"] = True
+    return circuit
 
 
 def still_defaults(keys: Iterable[str], version: int) -> list[str]:

@@ -40,7 +40,6 @@ def find_correction(
         laboratory = _in_laboratory(rotating)
     device = rotating.device
     assert device is not None
-    is_small = relative_cost(replace(laboratory, steps=steps_for(laboratory, _AMPLE_POINTS))) <= _SMALL_COST
 
     def finals(points: float) -> tuple[ComplexArray, ComplexArray]:
         steps = ranks.broadcast(steps_for(laboratory, points))
@@ -50,7 +49,7 @@ def find_correction(
         leaked = to_rotating_frame(rotating) * (within - laboratory.measurement.at_end(measured))
         return without, leaked + rotating.measurement.at_end(measured - rotating.measurement.amplitudes(leaked))
 
-    points = ranks.broadcast(_AMPLE_POINTS if is_small else _FEWEST_POINTS)
+    points = ranks.broadcast(_AMPLE_POINTS if _is_small(laboratory) else _FEWEST_POINTS)
     before, after = finals(points)
     change = math.sqrt(max(1 - abs(np.vdot(before, after) / problem.columns) ** 2, 0.0))
     needed = ranks.broadcast((_ERROR_FACTOR * change / (_ALLOWED_ERROR * math.sqrt(goal))) ** 0.25)
@@ -81,13 +80,17 @@ def change_under_losses(problem: Problem, coefficients: RealArray, amplitudes: R
     with ranks.together():
         rotating = for_sweeps(problem, amplitudes, "interaction")
         laboratory = _in_laboratory(rotating)
-    fine = steps_for(laboratory, DENSITY_POINTS)
+    fine = steps_for(laboratory, DENSITY_POINTS * (2 if _is_small(laboratory) else 1))
     # The rotating frame has only the slow part of the error, which a grid this fine has lost already.
     coarse = min(fine, steps_for(rotating, _CONVERGED_POINTS))
     coarse, fine = ranks.broadcast((coarse, fine))
     without = swept_largest(replace(rotating, steps=coarse), coefficients, ranks)
     within = swept_largest(replace(laboratory, steps=fine), coefficients, ranks)
     return ranks.broadcast(within - without)
+
+
+def _is_small(laboratory: Problem) -> bool:
+    return relative_cost(replace(laboratory, steps=steps_for(laboratory, _AMPLE_POINTS))) <= _SMALL_COST
 
 
 def _with_one_more_level(problem: Problem) -> Device | None:
