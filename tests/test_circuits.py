@@ -222,7 +222,7 @@ def test_a_ladder_that_no_transmon_has_is_said_to_be_one():
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / "qft8.toml"), "out.h5")
     assert "holds 8 levels in its well" in hpcqc_command("assess", "out.h5").succeeds().stdout
     assert result.status == "met"
-    with pytest.raises(ValueError, match='Lower system.essential, or give circuit = "oscillator"'):
+    with pytest.raises(ValueError, match=r'Lower system\.essential, or give circuit = "oscillator"'):
         result.request.updated({"system.circuit": None, "system.essential": 9})
 
 

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from support import JOBS, KERR, PAPER_MODEL, hpcqc_command, qudit_job
 
 import hpcqc
+from benchmarks import datasheet
 from hpcqc.errors import InputError
 
 CAVITY = {
@@ -34,13 +35,28 @@ def mirrored_path(tmp_path_factory):
     return path
 
 
-@pytest.mark.parametrize("name", ["swap3", "qft8", "measured-qudit", "state-transfer", "two-qubit-cnot", "dressed-cz"])
+@pytest.mark.parametrize("name", ["swap3", "qft8", "measured-qudit"])
 def test_a_shipped_job_holds_on_oscillators_with_six_more_levels(name):
-    result = hpcqc.optimize(hpcqc.Job.load(JOBS / f"{name}.toml", PAPER_MODEL | {"target.basis": None}))
+    result = hpcqc.optimize(hpcqc.Job.load(JOBS / f"{name}.toml", PAPER_MODEL))
     true = laboratory.infidelity(result, more=6)
     assert result.status == "met"
     assert true <= result.job.settings.target.max_infidelity
     assert result.infidelity_more_levels == pytest.approx(true, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "initial", "final"),
+    [
+        ("state-transfer", np.eye(5)[:, :1], np.array([[1, 0, 0, 0, 1j]]).T / 2**0.5),
+        ("two-qubit-cnot", None, np.eye(4)[[0, 1, 3, 2]]),
+        ("dressed-cz", None, np.diag([1, 1, 1, -1])),
+    ],
+)
+def test_a_shipped_job_holds_on_transmons_with_more_levels_at_both_ends_of_the_offset_charge(name, initial, final):
+    result = hpcqc.optimize(hpcqc.Job.load(JOBS / f"{name}.toml"))
+    charges = np.outer([0, 0.5], np.ones(len(result.job.device.qudits)))
+    assert result.status == "met"
+    assert datasheet.infidelities(result, final, charges, initial=initial).max() <= 1e-4
 
 
 def test_a_cavity_gets_the_levels_that_it_needs(caplog):
