@@ -10,7 +10,6 @@ import pytest
 from support import PAPER_MODEL, contents, distance, hpcqc_command
 
 import hpcqc
-from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.job.tables import parse_overrides
 from hpcqc.output.plot import plot
