@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcqc.job.job import Job
+from hpcqc.model.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.results.text import Figures, aligned
 from hpcqc.units import GHZ
 
@@ -30,13 +31,15 @@ def _problem(job: Job, tables: dict[str, Any], sizes: Figures) -> Iterator[tuple
     if job.device:
         each = [f"{one.essential} + {one.levels - one.essential}" for one in job.device.qudits]
         yield "levels", f"{levels}; essential + guard: {', '.join(each)}"
+        yield "model", _model(job)
         yield "rotating frame", f"{_listed(system['rotation_ghz'])} GHz"
     else:
         yield "levels", f"{levels}, of which {len(job.posed.system.essential):,} are essential"
     yield "target", f"{_target(target, sizes['columns'])} in {sizes['duration_ns']:g} ns"
     guard = f", and a guard population of {most:g}" if (most := target.get("max_guard_population")) else ""
     reach = ", or else the best that decoherence and noise allow" * bool(target.get("settle"))
-    yield "goal", f"an infidelity of {target['max_infidelity']:g}{reach}{guard}"
+    coherent = f", and of {most:g} without losses" if (most := target.get("max_coherent_infidelity")) else ""
+    yield "goal", f"an infidelity of {target['max_infidelity']:g}{coherent}{reach}{guard}"
     yield "limits", "; ".join(form.format(_listed(pulse[key])) for key, form in _LIMITS.items() if key in pulse)
     if strongest := pulse.get("max_modulus_mhz") or pulse.get("max_amplitude_mhz"):
         yield "  Rabi frequency", f"{_listed((2 * np.array(strongest)).tolist())} MHz at that limit"
@@ -57,6 +60,19 @@ def _problem(job: Job, tables: dict[str, Any], sizes: Figures) -> Iterator[tuple
         yield "decoherence", f"{sizes['decoherence']} in the search, and Lindblad's equation in the replay"
     if noises := tables.get("noise"):
         yield "noise", f"{len(noises)} source" + "s" * (len(noises) > 1)
+
+
+def _model(job: Job) -> str:
+    """What the verdict takes the qudits for."""
+    system, problem = job.settings.system, job.posed
+    parts = [_listed([circuit.kind for circuit in system.circuit or ()])]
+    if any(one.varied and one.size >= DEFAULT_OFFSET_CHARGE for one in problem.box_of_devices):
+        parts.append("every offset charge")
+    has_terms = problem.counts_counter_rotating or system.rotating_wave is False
+    parts.append("counter-rotating terms" if has_terms else "rotating-wave approximation")
+    if system.coupling_ghz:
+        parts.append(f"{job.settings.target.basis} basis")
+    return "; ".join(parts)
 
 
 def _target(table: dict[str, Any], columns: int) -> str:
