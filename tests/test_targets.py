@@ -160,8 +160,9 @@ def test_a_part_works_with_an_ensemble_an_instrument_more_levels_and_every_comma
     rest = {"robust.amplitude_percent": 0.1, "instrument.rate_ghz": 4, "target.max_infidelity": 1e-3}
     job = qudit_job(NEW_PARTS[name] | rest | {"pulse.splines": 12, "pulse.max_amplitude_mhz": 30})
     job = type(job)(**vars(job) | {"additions": job.additions._replace(levels=(1,))})
-    assert hpcqc.optimize(job.updated({"optimizer.max_iterations": 0}), "x.h5").status == "missed"
-    result = hpcqc.optimize(job, "x.h5", resume=True)
+    assert hpcqc.optimize(job.updated({"optimizer.max_iterations": 0}), "short.h5").status == "missed"
+    assert hpcqc.optimize(job, "short.h5", resume=True).status == "met"
+    result = hpcqc.optimize(job, "x.h5")
     saved = hpcqc.Result.load("x.h5")
     assert (result.status, saved.job.settings.system.guard, saved.summary()) == ("met", [2], result.summary())
     assert hpcqc.Objective(saved.job).value(saved.coefficients) == pytest.approx(result.objective, rel=1e-8)
