@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from support import PAPER_MODEL
 
 import hpcqc
 
@@ -46,6 +47,19 @@ DYNAMICS = {
     "first order": {"system.t1_us": 5, "system.t2_us": 4, "objective.decoherence": "first-order"},
     "lindblad": {"system.t1_us": 0.1, "system.t2_us": 0.1, "objective.decoherence": "full"},
 }
+UNSTATED = dict.fromkeys(PAPER_MODEL)
+TRANSMONS = {
+    "a shallow transmon": UNSTATED,  # in the laboratory frame, and at three offset charges
+    "a dressed pair": UNSTATED
+    | {
+        "system.essential": [2, 2],
+        "system.frequency_ghz": [4.8, 5.3],
+        "system.self_kerr_ghz": 0.25,
+        "system.coupling_ghz": [[0, 1, 0.02]],
+        "pulse.max_amplitude_mhz": 40,
+        "objective.guard_weights": None,
+    },
+}
 # The pairings that have no meaning, and the key that the refusal has to name.
 REFUSED = {
     ("free phases", "lindblad"): "target.free_phases",
@@ -61,13 +75,23 @@ ENDS += [("gate", "split"), ("transfer", "split")]
 
 
 def job(target, dynamics, cost="guard", signal="splines", **changes):
-    keys = TARGETS[target] | COSTS[cost] | SIGNALS[signal] | DYNAMICS[dynamics] | changes
+    keys = PAPER_MODEL | TARGETS[target] | COSTS[cost] | SIGNALS[signal] | DYNAMICS[dynamics] | changes
     return hpcqc.Job.from_dict({f"{table}.{key}": one for table in BASE for key, one in BASE[table].items()} | keys)
 
 
+def parts(target, dynamics):
+    """A gate has every pair of a cost and a signal. Other targets have each cost and each signal, paired in turn."""
+    if target == "gate":
+        return itertools.product(COSTS, SIGNALS)
+    signals = itertools.islice(itertools.cycle(SIGNALS), ENDS.index((target, dynamics)), None)
+    return itertools.islice(zip(itertools.cycle(COSTS), signals), max(len(COSTS), len(SIGNALS)))
+
+
 def jobs(target, dynamics):
-    for cost, signal in itertools.product(COSTS, SIGNALS):
+    for cost, signal in parts(target, dynamics):
         yield f"{target}, {cost}, {signal}, {dynamics}", job(target, dynamics, cost, signal)
+    for name, keys in TRANSMONS.items():
+        yield f"{target}, {dynamics}, on {name}", job(target, dynamics, "tikhonov", **keys)
 
 
 def objectives(comm=None):

@@ -12,7 +12,7 @@ from hpcqc.cli.main import main
 from hpcqc.job.validation import KEYS
 
 JOB = """
-system = { essential = 2, frequency_ghz = 4.8, self_kerr_ghz = 0.22 }
+system = { essential = 2, frequency_ghz = 4.8, self_kerr_ghz = 0.22, rotating_wave = true }
 target = { gate = "x", duration_ns = 40, max_infidelity = 0.05 }
 pulse = { max_amplitude_mhz = 20 }
 optimizer = { max_iterations = 15 }

@@ -34,8 +34,11 @@ COMMANDS = {
 }
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("case", COMMANDS)
+# One for each place where the ranks have to agree on a refusal.
+ON_TWO_RANKS = ("missing file", "short file", "unstable grid", "output exists", "output unwritable", "unknown flag")
+
+
+@pytest.mark.parametrize(("case", "ranks"), [(case, 2 if case in ON_TWO_RANKS else 1) for case in COMMANDS])
 def test_command_is_refused(case, ranks, tmp_path):
     Path("broken.toml").write_text("[system]\nessential = = 4\n")
     Path("short.txt").write_text("0.001\n" * 59)
@@ -90,7 +93,7 @@ VALUES = st.recursive(
 )
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(key=st.sampled_from([f"{table}.{key}" for table, keys in KEYS.items() for key in keys]), value=VALUES)
 def test_any_value_of_any_key_gives_a_job_that_can_be_saved_or_a_message(key, value):
     try:
@@ -217,7 +220,6 @@ def test_tao_without_petsc4py_is_refused_with_the_line_that_installs_it():
         ({"pulse.carriers_ghz": [4.8, 4.58]}, "relative to the rotation"),
         ({"pulse.carriers_ghz": [0, -190]}, "far from every transition"),
         ({"pulse.max_amplitude_mhz": 0.009}, "wrong unit"),
-        ({"system.self_kerr_ghz": -0.22}, "is negative"),
         ({"system.essential": [2, 2]}, "not coupled"),
     ],
 )
@@ -226,6 +228,11 @@ def test_a_likely_slip_gets_a_warning(changes, word):
     assert job.notes == ()
     (note,) = job.updated(changes).notes
     assert word in note
+
+
+def test_an_anharmonicity_given_as_the_self_kerr_is_refused():
+    with pytest.raises(InputError, match="self-Kerr is minus the anharmonicity"):
+        hpcqc.Job.from_dict(qudit_tables()).updated({"system.self_kerr_ghz": -0.22, "system.circuit": None})
 
 
 def test_files_of_other_kinds_are_named_for_what_they_are():

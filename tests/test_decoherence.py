@@ -58,12 +58,25 @@ def test_the_first_order_loss_is_what_the_replay_adds():
     assert result.record.terms.loss == pytest.approx(result.infidelity - result.coherent_infidelity, rel=0.02)
 
 
+LOSSY_TRANSFER = {"system.t1_us": 5, "target.initial_state": 0, "target.final_state": 1}
+
+
 def test_a_search_that_was_cut_short_does_not_settle():
-    job = qudit_job({"system.t1_us": 5, "target.initial_state": 0, "target.final_state": 1})
-    assert [hpcqc.optimize(job.updated({"optimizer.max_iterations": count})).status for count in (4, 300)] == [
-        "missed",
-        "met",
-    ]
+    job = qudit_job(LOSSY_TRANSFER | {"target.settle": True})
+    statuses = [hpcqc.optimize(job.updated({"optimizer.max_iterations": count})).status for count in (4, 300)]
+    assert statuses == ["missed", "met"]
+
+
+def test_without_a_known_floor_the_goal_is_fixed_and_the_pulse_has_to_work_without_losses():
+    job = qudit_job(LOSSY_TRANSFER | {"optimizer.max_iterations": 4})
+    result = hpcqc.optimize(job)
+    goal = result.job.settings.target
+    assert (result.status, goal.max_infidelity, goal.max_coherent_infidelity) == ("met", 1e-2, 1e-4)
+    assert result.coherent_infidelity <= 1e-4
+    weak = {"start.file": 0.98 * result.coefficients, "optimizer.max_iterations": 0}
+    result = hpcqc.optimize(job.updated(weak))
+    assert result.status == "missed"
+    assert 1e-4 < result.coherent_infidelity < result.infidelity < 1e-2
 
 
 def test_a_lossy_gate_gets_a_goal_just_above_its_floor():
@@ -80,8 +93,11 @@ def test_a_goal_below_the_floor_is_answered_with_a_duration_that_allows_it():
         hpcqc.optimize(job)
     duration = float(re.search(r"under (\S+) ns", str(refusal.value))[1])
     assert hpcqc.optimize(job.updated({"target.duration_ns": duration})).status == "met"
+    ruined = job.updated({"target.max_infidelity": "auto", "system.t1_us": 0.02})
+    with pytest.raises(InputError, match=r"0\.01 is below the floor of about 0\.9"):
+        hpcqc.optimize(ruined)
     with pytest.raises(InputError, match="ruins any such gate"):
-        hpcqc.optimize(job.updated({"target.max_infidelity": "auto", "system.t1_us": 0.02}))
+        hpcqc.optimize(ruined.updated({"target.settle": True}))
 
 
 def test_a_goal_that_nobody_gave_follows_the_changes_to_a_result():
@@ -108,7 +124,8 @@ def test_a_misleading_first_order_gives_way_to_the_full_equation():
 @pytest.mark.parametrize("model", ["first-order", "full"])
 def test_open_systems_with_ensembles_more_levels_resume_and_hessians(model):
     changes = {"system.t1_us": 20, "system.t2_us": 15, "robust.amplitude_percent": 1, "objective.decoherence": model}
-    job = qudit_job(changes | {"pulse.max_amplitude_mhz": 60, "pulse.splines": 8}, essential=2, gate="x", duration=20)
+    changes |= {"target.settle": True, "pulse.max_amplitude_mhz": 60, "pulse.splines": 8}
+    job = qudit_job(changes, essential=2, gate="x", duration=20)
     hpcqc.optimize(job.updated({"optimizer.max_iterations": 1}), "x.h5")
     result = hpcqc.optimize(job, "x.h5", resume=True)
     assert result.status == "met"

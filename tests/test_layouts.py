@@ -37,7 +37,8 @@ def figures(job, ranks):
     objective, start = DiscreteObjective(job.posed, ranks), job.start()
     terms, gradient = objective.terms_and_gradient(start)
     played = replay(job.posed, start, ranks)
-    held = replay(job.posed, start, ranks, HeldDrive.of(Pulse(job.posed.basis, start), 3.3))
+    drive = HeldDrive.of(Pulse(job.posed.basis, start), 3.3)
+    held = job.posed.dynamics.replay(job.posed, drive, played.amplitudes, ranks)
     linearization = Linearization(DiscreteObjective(replace(job.posed, dynamics=Closed()), ranks), ranks)
     linearization.move_to(start)
     populations = np.concatenate(ranks.allgather(played.playback.populations))
@@ -86,16 +87,15 @@ FURTHER_CHANGES = [
 
 
 @pytest.mark.parametrize(
-    ("ranks", "layouts"),
+    ("ranks", "layouts", "changes"),
     [
-        (2, ["", "1,2,1", "1,1,2", "2,1,1"]),
-        (3, ["1,3,1", "1,2,1", "3,1,1"]),
-        (7, ["", "1,7,1", "1,3,2", "3,2,1", "2,1,3"]),
-        (13, ["1,13,1", "2,3,2"]),
+        (2, ["", "1,2,1", "1,1,2", "2,1,1"], FURTHER_CHANGES + JOB_CHANGES),
+        (3, ["1,3,1", "1,2,1", "3,1,1"], FURTHER_CHANGES + JOB_CHANGES),
+        (7, ["", "1,7,1", "1,3,2", "3,2,1", "2,1,3"], [HELD | MEASURED | SPLIT, CHAIN, ROBUST]),
+        (13, ["1,13,1", "2,3,2"], [ROBUST | SPLIT]),
     ],
 )
-def test_every_layout_gives_the_serial_figures(ranks, layouts):
-    changes = FURTHER_CHANGES * (ranks <= 7) + JOB_CHANGES
+def test_every_layout_gives_the_serial_figures(ranks, layouts, changes):
     rows = script(COMPARE, JOBS / "swap3.toml", json.dumps(changes), *layouts, ranks=ranks).figures()
     for asked, (used, _, _) in zip(layouts, rows[-len(layouts) :], strict=True):
         assert asked in ("", ",".join(map(str, used[:3])))

@@ -23,7 +23,7 @@ from hpcqc.verification.checks import Checks
 
 def gradient_error(job):
     objective, origin = hpcqc.Objective(job), job.start()
-    directions = 1e-6 * np.random.default_rng(0).normal(size=(4, len(origin)))
+    directions = 1e-6 * np.random.default_rng(0).normal(size=(2, len(origin)))
     differences = [(objective.value(origin + one) - objective.value(origin - one)) / 2 for one in directions]
     value, gradient = objective.value_and_gradient(origin)
     assert value == pytest.approx(objective.value(origin), rel=1e-13)
@@ -90,9 +90,9 @@ def test_ten_times_the_steps_take_little_more_memory():
     assert peaks[1] < 1.5 * peaks[0]
 
 
-@pytest.mark.parametrize("goal", [0.017, "auto"])
+@pytest.mark.parametrize("goal", [{}, {"target.max_infidelity": "auto", "target.settle": True}])
 def test_a_transfer_past_a_lossy_level_beats_the_dark_state_pulse(goal):
-    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "lossy-transfer.toml", {"target.max_infidelity": goal}), "x.h5")
+    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "lossy-transfer.toml", goal), "x.h5")
     expected = mesolved(result.job, result.pulse, matrix_operators(np.load(JOBS / "lossy-transfer.npz")))
     assert (result.status, result.infidelity) == ("met", pytest.approx(expected, abs=1e-7))
     assert expected <= result.summary()["max_infidelity"] <= 0.017

@@ -139,7 +139,8 @@ def test_without_locks_a_run_goes_on_and_leaves_others_drafts_alone(number, monk
     "variables", [{"PMI_ID": "0", "MPI_LOCALNRANKS": "2"}, {"PMI_ID": "1", "MPI_LOCALNRANKS": "1"}]
 )
 def test_mpichs_launcher_is_refused_when_it_gives_a_port(variables):
-    outcome = hpcqc_command("optimize", JOBS / "swap3.toml", env={"PMI_PORT": "localhost:1", **variables})
+    source = "import hpcqc.cli.main as cli; cli._GATHERING_SECONDS = 0; cli.main()"  # There is nobody to wait for.
+    outcome = script(source, "optimize", JOBS / "swap3.toml", env={"PMI_PORT": "localhost:1", **variables})
     assert outcome.status == 2
     assert ("2 processes" in outcome.stderr) == (variables["PMI_ID"] == "0")
     assert not list(Path().iterdir())

@@ -25,14 +25,13 @@ from hpcqc.results.store.result_file import load_record
 from hpcqc.search import checkpoints
 from hpcqc.verification.replay import replay
 
-PLAIN = {"system.circuit": "oscillator", "system.rotating_wave": True, "target.basis": "bare"}
 KINDS = {
-    "ladder": lambda: pairings.job("gate", "closed", **PLAIN),
-    "forbidden": lambda: pairings.job("gate", "closed", "forbidden", **PLAIN),
-    "split, noise": lambda: pairings.job("gate", "split", "frequency noise", **PLAIN),
-    "split": lambda: pairings.job("gate", "split", **PLAIN),
-    "lindblad": lambda: pairings.job("transfer", "lindblad", **PLAIN),
-    "sparse": lambda: chain_job(2, PLAIN | {"target.duration_ns": 20}),
+    "ladder": lambda: pairings.job("gate", "closed"),
+    "forbidden": lambda: pairings.job("gate", "closed", "forbidden"),
+    "split, noise": lambda: pairings.job("gate", "split", "frequency noise"),
+    "split": lambda: pairings.job("gate", "split"),
+    "lindblad": lambda: pairings.job("transfer", "lindblad"),
+    "sparse": lambda: chain_job(2, {"target.duration_ns": 20}),
 }
 
 # Three lossy qubits: a search of a second, and then a check of minutes.
@@ -100,7 +99,7 @@ def compare_cuts(job, ranks):
 def compare_layouts():
     """On two ranks."""
     qudits._MOST_LISTED = 0
-    rows = chain_job(3, PLAIN | {"target.duration_ns": 6, "integrator.scheme": "split", "pulse.splines": 4})
+    rows = chain_job(3, {"target.duration_ns": 6, "integrator.scheme": "split", "pulse.splines": 4})
     cases = [(KINDS[name](), layout) for name in ("ladder", "split", "lindblad") for layout in ("1,2,1", "1,1,2")]
     cases += [(KINDS["lindblad"](), "1,1,1,2"), (rows, "1,1,1,2")]
     ranks, outcomes = Ranks(), []
@@ -133,7 +132,7 @@ def test_nor_on_two_ranks_of_which_only_one_is_overdue():
     ids=["sparse", "split", "lindblad"],
 )
 def test_a_sweep_of_minutes_is_left_within_moments(changes, monkeypatch):
-    job = chain_job(3, PLAIN | {"system.guard": 2} | changes)
+    job = chain_job(3, {"system.guard": 2} | changes)
     objective = DiscreteObjective(job.posed, Ranks.alone())
     monkeypatch.setattr(overdue, "GRACE_SECONDS", 0.05)
     began = time.process_time()
@@ -146,7 +145,7 @@ def test_a_sweep_of_minutes_is_left_within_moments(changes, monkeypatch):
 def test_a_search_that_is_abandoned_anywhere_saves_and_resumes(method, monkeypatch):
     pytest.importorskip({"ipopt": "cyipopt", "tao": "petsc4py"}.get(method, "scipy"))
     # The grid is refined on the way, so some stops fall between two stages.
-    job = qudit_job(PLAIN | {"optimizer.method": method, "target.max_infidelity": 1e-5, "system.guard": 2})
+    job = qudit_job({"optimizer.method": method, "target.max_infidelity": 1e-5, "system.guard": 2})
     counter = overdue_after(math.inf, monkeypatch)
     assert hpcqc.optimize(job).status == "met"
     polls = next(counter)
@@ -163,7 +162,7 @@ def test_a_search_that_is_abandoned_anywhere_saves_and_resumes(method, monkeypat
 
 
 def test_a_better_point_that_passes_the_limits_is_mended_though_there_is_no_time_to_sweep_it(monkeypatch):
-    job = qudit_job(PLAIN | {"optimizer.newton": False, "optimizer.method": "lbfgsb", "pulse.max_amplitude_mhz": 5})
+    job = qudit_job({"optimizer.newton": False, "optimizer.method": "lbfgsb", "pulse.max_amplitude_mhz": 5})
 
     def progress(count, row):
         if count >= 15 and row.amplitude_penalty > 0:
@@ -177,7 +176,7 @@ def test_a_better_point_that_passes_the_limits_is_mended_though_there_is_no_time
 
 
 def test_a_resumed_run_that_has_no_time_to_begin_keeps_the_file_and_says_so(monkeypatch, caplog):
-    job = qudit_job(PLAIN)
+    job = qudit_job()
     hpcqc.optimize(job.updated({"optimizer.max_iterations": 1}), "x.h5")
     before = Path("x.h5").read_bytes()
     monkeypatch.setattr(overdue, "GRACE_SECONDS", 0)
@@ -189,7 +188,7 @@ def test_a_resumed_run_that_has_no_time_to_begin_keeps_the_file_and_says_so(monk
 @pytest.mark.parametrize("newton", [True, False])
 def test_a_run_that_is_resumed_with_no_time_at_all_still_advances(newton, monkeypatch, caplog):
     monkeypatch.setattr(overdue, "GRACE_SECONDS", 100)  # so that a busy machine cuts no iteration short
-    job = qudit_job(PLAIN | {"optimizer.newton": newton})
+    job = qudit_job({"optimizer.newton": newton})
     results = [hpcqc.optimize(job, "x.h5", resume=True, walltime=0) for _ in range(3)]
     assert [(result.status, result.iterations) for result in results] == [("stopped", count) for count in range(3)]
     assert results[2].objective < results[0].objective
@@ -198,7 +197,7 @@ def test_a_run_that_is_resumed_with_no_time_at_all_still_advances(newton, monkey
 
 def test_no_forecast_stops_a_run_that_has_time_left(monkeypatch):
     monkeypatch.setattr("hpcqc.search.search.check_seconds", lambda *_: 1e6)
-    job = qudit_job(PLAIN | {"system.t1_us": 100})
+    job = qudit_job({"system.t1_us": 100})
     assert np.array_equal(hpcqc.optimize(job, "x.h5", walltime=300).coefficients, hpcqc.optimize(job).coefficients)
     assert load_record(Path("x.h5")).status == "met"
 

@@ -1,4 +1,4 @@
-"""Every Target × Cost × Signal × Dynamics that pairings.py lists."""
+"""The pairings of a target, a cost, a signal and dynamics that pairings.py lists."""
 
 from pathlib import Path
 
@@ -26,7 +26,7 @@ def test_the_gradient_agrees_with_differences_and_the_sweep_with_the_replay(targ
 
         played = replay(job.posed, start, Ranks())
         swept = played.swept or played
-        assert terms.discrete_infidelity == pytest.approx(swept.infidelity, abs=1e-3), name
+        assert terms.nominal == pytest.approx(swept.infidelity, abs=1e-3), name
         noise = played.figures.get("noise_infidelity", 0.0)
         if dynamics != "first order":
             assert terms.loss == pytest.approx(noise, rel=0.01), name

@@ -97,8 +97,23 @@ def test_bad_input_names_its_fix_and_writes_nothing(swap3_path, tmp_path, call, 
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("name", ["optimize", "check", "evaluate", "shortest", "assess", "hessian", "experiments"])
-def test_a_path_in_place_of_a_job_or_a_result_is_told_how_to_get_one(name):
+def test_functions_take_the_path_of_a_job():
+    job = qudit_job({"optimizer.max_iterations": 5}, essential=2, guard=0, gate="x")
+    Path("job.toml").write_text(job.request_toml())
+    assert np.array_equal(hpcqc.optimize("job.toml").coefficients, hpcqc.optimize(job).coefficients)
+    assert hpcqc.evaluate(Path("job.toml"))["infidelity"] == hpcqc.evaluate(job)["infidelity"]
+    assert hpcqc.check("job.toml")["steps"] == job.posed.steps
+    assert hpcqc.shortest("job.toml").pulse.basis.duration < job.posed.basis.duration
+
+
+@pytest.mark.parametrize("name", ["optimize", "check", "evaluate", "shortest"])
+def test_tables_in_place_of_a_job_are_told_how_to_get_one(name):
+    with pytest.raises(TypeError, match=f"{name} takes a Job.*from_dict"):
+        getattr(hpcqc, name)({"system.essential": 2})
+
+
+@pytest.mark.parametrize("name", ["assess", "hessian", "experiments"])
+def test_a_path_in_place_of_a_result_is_told_how_to_get_one(name):
     with pytest.raises(TypeError, match=f"{name} takes a .*load"):
         getattr(hpcqc, name)("swap3.h5")
 

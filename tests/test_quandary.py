@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import JOBS, distance, qudit_job
+from support import JOBS, PAPER_MODEL, distance, qudit_job
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
@@ -29,7 +29,9 @@ def exported(result, **options):
 
 @pytest.fixture(scope="module")
 def quandary(tmp_path_factory):
-    folder, result = tmp_path_factory.mktemp("quandary"), hpcqc.optimize(hpcqc.Job.load(JOBS / "two-qubit-cnot.toml"))
+    """In the model that Quandary has keys for."""
+    folder = tmp_path_factory.mktemp("quandary")
+    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "two-qubit-cnot.toml", PAPER_MODEL))
     export(result, "quandary", folder, Ranks())
     return folder, result
 
@@ -38,6 +40,13 @@ def test_quandarys_control_files_give_the_pulse_back(quandary):
     folder, result = quandary
     job = result.job.updated({"start.file": folder / "control0.dat"})
     assert replay(job.posed, job.start(), Ranks()).infidelity == pytest.approx(result.infidelity, rel=0.01)
+
+
+def test_a_transmon_is_not_passed_off_as_quandarys_oscillator(caplog):
+    result = hpcqc.optimize(qudit_job(dict.fromkeys(PAPER_MODEL), essential=2, gate="x"))
+    assert exported(result) == {"params.dat", "control0.dat", "config.cfg", "config.toml"}
+    assert b"selfkerr" not in contents()["config.cfg"] + contents()["config.toml"]
+    assert "lack the system and the target" in caplog.text
 
 
 def test_the_laboratory_column_drives_the_gate(swap3_path):
@@ -79,7 +88,7 @@ def test_quandarys_configuration_states_the_same_problem(quandary):
         ],
         "start.file": folder / keys["control_initialization0"][1],
     }
-    job = hpcqc.Job.from_dict(tables)
+    job = hpcqc.Job.from_dict(tables | PAPER_MODEL)
     assert replay(job.posed, job.start(), Ranks()).infidelity == pytest.approx(result.infidelity, abs=1e-9)
 
 
@@ -90,7 +99,8 @@ def test_the_toml_states_the_same_problem(quandary):
     assert control["zero_boundary_condition"] is False
     assert system["ntime"] * system["dt"] == pytest.approx(system["total_time"])
     job = hpcqc.Job.from_dict(
-        {
+        PAPER_MODEL
+        | {
             "system.essential": system["nessential"],
             "system.guard": np.subtract(system["nlevels"], system["nessential"]),
             "system.frequency_ghz": system["transition_frequency"],
@@ -117,22 +127,14 @@ ROTATING = '"time"         "p(t) (rotating)"          "q(t) (rotating)"'
 
 
 @pytest.mark.parametrize(
-    ("name", "header", "width"),
-    [
-        ("control{}.dat", ROTATING, 3),
-        ("control{}.dat", "", 3),
-        ("control{}_pulse1.dat", ROTATING, 3),
-        ("control{}.dat", ROTATING + '         "flux(t)"', 4),
-    ],
+    ("name", "header"), [("control{}.dat", ROTATING), ("control{}.dat", ""), ("control{}_pulse1.dat", ROTATING)]
 )
-def test_control_files_without_the_laboratory_drive(name, header, width, quandary, caplog):
+def test_control_files_without_the_laboratory_drive(name, header, quandary):
     folder, result = quandary
     for control in (0, 1):
-        np.savetxt(name.format(control), np.loadtxt(folder / f"control{control}.dat")[::50, :width], header=header)
-    job = result.job.updated({"start.file": name.format(0), "optimizer.max_iterations": 1})
+        np.savetxt(name.format(control), np.loadtxt(folder / f"control{control}.dat")[::50, :3], header=header)
+    job = result.job.updated({"start.file": name.format(0)})
     assert replay(job.posed, job.start(), Ranks()).infidelity < 2 * result.infidelity
-    hpcqc.optimize(job)
-    assert ("flux was left out" in caplog.text) == (width == 4)
 
 
 @pytest.mark.parametrize(("header", "unit"), [(ROTATING, 1), ("t p_mhz q_mhz", 1e3), ("amplitudes in MHz", 1e3)])

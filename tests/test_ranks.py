@@ -81,6 +81,7 @@ INJECT = """
 import pkgutil, sys
 from hpcqc.cluster.launcher import launched_rank
 from hpcqc.cli.main import main
+sys.modules[main.__module__]._GATHERING_SECONDS = 0.3  # for which the failing rank waits for the others
 where, rank, after = sys.argv.pop(1), int(sys.argv.pop(1)), [int(sys.argv.pop(1))]
 owner, _, name = where.rpartition(".")
 original = getattr(pkgutil.resolve_name(owner), name)

@@ -211,7 +211,8 @@ def test_what_is_wrong_or_ambiguous_is_named_with_its_line(text, message):
 
 @given(encoding=ENCODINGS, newline=NEWLINES, case=st.sampled_from([str.lower, str.upper, str.title]))
 def test_every_spelling_of_a_job(encoding, newline, case):
-    text = case("# café\n" + (JOBS / "cnot.toml").read_text()).replace(case("false"), "false")
+    text = case("# café\n" + (JOBS / "cnot.toml").read_text())
+    text = text.replace(case("false"), "false").replace(case("true"), "true")  # TOML has one spelling of these.
     Path("job.toml").write_bytes(text.replace("\n", newline).encode(encoding))
     assert hpcqc.Job.load("job.toml").to_toml() == hpcqc.Job.load(JOBS / "cnot.toml").to_toml()
 

@@ -1,4 +1,7 @@
-"""A program written against a release keeps working. data/released/ has what surface.py and pulses.py left."""
+"""A program written against a release keeps working. data/released/ has what surface.py and pulses.py left.
+
+Its job files name no model, so they are read with the upgrade step: the keys of the paper's model.
+"""
 
 import functools
 import json
@@ -8,7 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import JOBS, distance, finish, hpcqc_command, qudit_job, start
+from support import AS_PAPER, JOBS, PAPER_MODEL, distance, finish, hpcqc_command, qudit_job, start
 
 import hpcqc
 from hpcqc.cli.exits import Exit
@@ -39,12 +42,12 @@ def test_exit_codes():
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: "-".join(path.parts[-3:-1]))
 def test_a_stored_pulse_is_the_same_pulse_to_the_job_that_made_it(path):
-    job, folder = hpcqc.Job.load(path), path.parent
+    job, folder = hpcqc.Job.load(path, PAPER_MODEL), path.parent
     then, vector = json.loads((folder / "figures.json").read_text()), np.load(folder / "vector.npy")
     assert len(vector) != job.posed.basis.size
     for name in ("result.h5", "export.npz", "export.txt", "vector.npy"):
         assert np.array_equal(job.updated({"start.file": folder / name}).start(), vector)
-        figures = hpcqc_command("evaluate", path, "--coefficients", folder / name, "--json").figures()
+        figures = hpcqc_command("evaluate", path, *AS_PAPER, "--coefficients", folder / name, "--json").figures()
         assert figures["infidelity"] == pytest.approx(then["infidelity"], abs=1e-8)
     weights = hpcqc.Result.load(folder / "result.h5").job.posed.guard_weights
     objective = hpcqc.Objective(job.updated({"integrator.steps": then["steps"], "objective.guard_weights": weights}))
@@ -56,7 +59,7 @@ def test_a_stored_pulse_is_the_same_pulse_to_the_job_that_made_it(path):
 def test_the_defaults_in_an_earlier_result_follow_a_change_and_its_goal_stays(path):
     changes = {"system.guard": 2, "system.frequency_ghz": 5.5, "system.self_kerr_ghz": 0.3, "target.duration_ns": 90}
     record = hpcqc.Result.load(path.with_name("result.h5")).saved
-    assert record.requested(changes).differences(hpcqc.Job.load(path, changes)) == ([], [])
+    assert record.requested(changes).differences(hpcqc.Job.load(path, PAPER_MODEL | changes)) == ([], [])
     assert record.requested({"system.t1_us": 5}).settings.target.max_infidelity == 1e-4
 
 
@@ -102,9 +105,9 @@ def test_every_file_names_this_release():
     assert hpcqc.__version__ != "0.1.0"
     release = f"hpcqc {hpcqc.__version__}"
     assert hpcqc.__version__ in hpcqc_command("--version").stdout
-    Path("campaign.toml").write_text(f'job = "{JOBS}/state-transfer.toml"')
+    Path("campaign.toml").write_text(f'job = "{JOBS}/swap3.toml"')
     hpcqc_command("campaign", "campaign.toml", "-o", "out").succeeds()
-    result = shutil.copy("out/state-transfer.h5", "x.h5")
+    result = shutil.copy("out/swap3.h5", "x.h5")
     hpcqc.hessian(hpcqc.Result.load(result), output="study.h5", method="gauss-newton")
     for name in (result, "study.h5"):
         with h5py.File(name) as file:

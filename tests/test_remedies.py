@@ -195,7 +195,7 @@ def test_the_grid_is_checked_during_a_long_descent():
     ],
 )
 def test_a_plateau_that_the_search_is_leaving_is_no_stall(curve, is_stalled, is_slow):
-    first, *later = (Point(np.zeros(1), Terms(curve(k)), 0.0, None, False, 0.0) for k in range(41))
+    first, *later = (Point(np.zeros(1), Terms(curve(k)), 0.0, None, False) for k in range(41))
     pace = Pace(first)
     for point in later:
         pace.add(point)

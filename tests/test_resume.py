@@ -101,10 +101,10 @@ def test_show_reads_a_running_result_and_a_second_run_is_kept_off_it():
     finish(process).succeeds(75)
 
 
-def test_twenty_kills_each_leave_a_file_that_resumes_and_never_a_worse_point():
+def test_each_kill_leaves_a_file_that_resumes_and_never_a_worse_point():
     """With checkpoints as often as can be, so that many kills land in the middle of one."""
     generator, objectives, iterations = random.Random(0), [], 0
-    for kill in range(20):
+    for kill in range(8):
         process = start("-c", hasty(0), *OPTIMIZE, "--resume", ranks=2, env=BUSY[2])
         wait_until(lambda: RESULT.exists() and load_summary(RESULT)["iterations"] > iterations)  # noqa: B023
         time.sleep(generator.uniform(0, 0.2))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import JOBS, distance, hpcqc_command, qudit_tables
+from support import JOBS, PAPER_MODEL, distance, hpcqc_command, qudit_tables
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
@@ -20,6 +20,7 @@ PAIR = {
     "target.max_infidelity": 1e-2,
 }
 TRANSFER = {"target.initial_state": 0, "target.final_state": [0, 0.6, "0.8j"]}
+LOSSY_TRANSFER = TRANSFER | {"system.t1_us": 5, "pulse.splines": 8, "target.duration_ns": 40}
 KINDS = {
     "gate": {},
     "measured": {"system.transitions_ghz": [4.8, 4.6, 4.37], "pulse.zero_ends": True},
@@ -36,7 +37,9 @@ KINDS = {
     "held splines": X | {"instrument.rate_ghz": 2.4, "instrument.bits": 12, "target.duration_ns": 30.1},
     "samples": X | {"instrument.rate_ghz": 1, "instrument.bandwidth_ghz": 0.4, "pulse.shape": "samples"},
     "first-order loss": X | {"system.t1_us": 20, "system.t2_us": 15},
-    "settled": TRANSFER | {"system.t1_us": 5, "pulse.splines": 8, "target.duration_ns": 40},
+    "settled": LOSSY_TRANSFER | {"target.settle": True},
+    "no known floor": LOSSY_TRANSFER | {"optimizer.max_iterations": 30},
+    "no model stated": X | dict.fromkeys(PAPER_MODEL),
     "full equation": X | {"system.t1_us": 5, "objective.decoherence": "full"},
     "fixed phase": {"target.phase": "fixed"},
     "each phase": {"target.phase": "each"},
@@ -111,5 +114,11 @@ def test_a_result_comes_back_the_same(kind, seed):
     unchanged = f"--set=target.duration_ns={job.request_toml().partition('duration_ns = ')[2].split()[0]}"
     hpcqc_command("optimize", "x.h5", unchanged, "-o", "y.h5").succeeds(0 if first.status == "met" else 3)
     assert is_the_same(hpcqc.Result.load("y.h5"))
-    if first.status == "met" and not first.saved.stage.settled_goal:  # More patience changes nothing that is met.
-        assert is_the_same(hpcqc.optimize(loaded.saved.continued({"optimizer.max_iterations": 2000})))
+    if first.status == "met" and not first.saved.stage.settled_goal:
+        is_pursuing = first.infidelity > job.pursued.max_infidelity
+        patient = hpcqc.optimize(loaded.saved.continued({"optimizer.max_iterations": 60 if is_pursuing else 2000}))
+        if is_pursuing:  # Where no floor is known, the search goes on lowering the loss.
+            assert (patient.status, patient.job.settings.target.max_infidelity) == ("met", goal)
+            assert patient.infidelity <= first.infidelity
+        else:  # More patience changes nothing that is met.
+            assert is_the_same(patient)

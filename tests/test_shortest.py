@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
-from support import JOBS, hpcqc_command, qudit_job
+from support import JOBS, PAPER_MODEL, hpcqc_command, qudit_job
 
 import hpcqc
 from hpcqc.cluster.ranks import Ranks
@@ -47,7 +47,7 @@ def test_a_qubits_speed_limit_is_found_from_below_in_runs_shorter_than_a_trial(m
     ("name", "changes", "longest", "most_evaluations"),
     [
         ("swap15", {"system.essential": 4, "target.duration_ns": 140}, 86.13, 6500),
-        ("state-transfer", {}, 52.73, 9000),
+        ("state-transfer", PAPER_MODEL | {"target.duration_ns": 100}, 52.73, 9000),
     ],
 )
 def test_misses_are_given_up_early_and_the_pulse_is_no_longer_for_it(
@@ -89,8 +89,17 @@ def test_an_automatic_goal_does_not_rise_until_any_pulse_meets_it():
     """This gate needs over 100 ns, which are two lifetimes."""
     job = qubit_job({"system.t1_us": 0.05, "pulse.max_amplitude_mhz": 1, "optimizer.max_iterations": 15})
     assert shortest(job, PATH, Ranks()).status == "missed"
-    with pytest.raises(InputError, match="ruins any such gate"):
-        shortest(job.updated({"target.duration_ns": 120}), Path("long.h5"), Ranks())
+    result = shortest(job.updated({"target.duration_ns": 120}), Path("long.h5"), Ranks())
+    assert result.status == "missed"
+    assert result.job.settings.target.max_infidelity <= 1e-2
+
+
+def test_a_duration_at_which_decoherence_takes_the_whole_goal_is_not_tried():
+    """The floor is T/(2·T1), which reaches the goal at 40 ns."""
+    changes = {"system.t1_us": 20, "target.max_infidelity": 1e-3, "optimizer.max_iterations": 15}
+    result = shortest(qubit_job(changes | {"target.duration_ns": 200}), PATH, Ranks())
+    assert result.status == "met"
+    assert 30 < result.record.trials[0].duration_ns < 40
 
 
 def test_a_fixed_grid_and_a_start_of_bare_coefficients_follow_the_duration():

@@ -124,7 +124,9 @@ def test_a_task_counts_on_its_share_of_the_jobs_memory(cluster, memory):
 
 @pytest.mark.parametrize("plugin", ["none", "pmi2"])
 def test_an_srun_that_does_not_match_the_library_is_refused(cluster, plugin):
-    outcome = under_srun(["-n3", f"--mpi={plugin}", "--quiet", "-K0"], "-m", "hpcqc", "optimize", JOBS / "swap3.toml")
+    # With -K0 no task ends the others, so none need wait for the first to speak.
+    source = "import hpcqc.cli.main as cli; cli._GATHERING_SECONDS = 0; cli.main()"
+    outcome = under_srun(["-n3", f"--mpi={plugin}", "--quiet", "-K0"], "-c", source, "optimize", JOBS / "swap3.toml")
     assert outcome.status == 2, outcome.stderr
     assert outcome.stderr.count("srun --mpi=pmix") == 1
 

@@ -10,7 +10,6 @@ import hpcqc
 from hpcqc.calibration.measured import read_measurements
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
-from hpcqc.job.start import read_pulse
 from hpcqc.model.pulse import Pulse
 from hpcqc.objective.discrete import DiscreteObjective
 from hpcqc.output.export import export
@@ -97,8 +96,7 @@ def test_decimal_commas_in_a_windows_file():
 
 
 def stated_samples(source, columns):
-    job = qudit_job(HELD, duration=5)
-    return read_pulse(Path(source), job.bases, job.settings.pulse, columns)["samples"][0]
+    return qudit_job(HELD | {"start.file": source, "start.columns": columns}, duration=5).inputs["start"]["samples"][0]
 
 
 @pytest.mark.parametrize("header", ["", "Zeit,Winkel,Marke,Betrag", "# in kHz\nt,a,b,p"])
