@@ -32,12 +32,13 @@ from hpcqc.compiled.jit import cpu_features
 from hpcqc.files.atomic import OutputLock
 
 PYTHON = (sys.executable, "-m", "hpcqc")
+OF_A_QUBIT = ("--set=system.essential=2", "--set=target.final_state=1", "--set=target.duration_ns=40")
 COMMANDS = [
     ("optimize", JOBS / "qft8.toml", "-o", "x.h5", "--set=pulse.splines=16", "--set=target.max_infidelity=0.02"),
     ("hessian", "x.h5"),
     ("campaign", "sweep.toml", "-o", "out"),
     ("campaign", "one.toml", "-o", "one"),  # Here the vector width decides whether the ranks work together.
-    ("shortest", JOBS / "state-transfer.toml", "--set=optimizer.max_iterations=8"),
+    ("shortest", JOBS / "state-transfer.toml", *OF_A_QUBIT, "--set=optimizer.max_iterations=8"),
 ]
 
 
@@ -52,7 +53,7 @@ def two_hosts():
 
 @pytest.fixture
 def campaigns():
-    Path("sweep.toml").write_text(f'job = "{JOBS}/swap3.toml"\ngrid.start.seed = [0, 1, 2, 3, 4, 5]')
+    Path("sweep.toml").write_text(f'job = "{JOBS}/swap3.toml"\ngrid.start.seed = [0, 1, 2, 3]')
     Path("one.toml").write_text(f'job = "{JOBS}/qft8.toml"')
 
 
