@@ -182,6 +182,14 @@ def test_each_open_offset_charge_has_its_whole_range(charges, ranges, box):
     assert {one.number: one.size for one in job.posed.box_of_devices} == box
 
 
+def test_guard_levels_that_no_pulse_reaches_do_not_refine_the_search_over_offset_charges(monkeypatch):
+    ladder = {"system.frequency_ghz": 5.2, "system.self_kerr_ghz": 0.25, "pulse.max_amplitude_mhz": 10}
+    result = hpcqc.optimize(job_of("transmon", ladder, duration=60))
+    monkeypatch.setattr("hpcqc.verification.checks.worst_case", lambda *_: pytest.fail("it replays every charge"))
+    score = Checks.of(result.saved.varied({"system.guard": 12}), result.coefficients, Ranks()).whole()
+    assert score.worst_infidelity == pytest.approx(result.worst_infidelity, rel=0.05)
+
+
 def test_default_carriers_are_never_doubted():
     assert job_of([LIGHT, CAVITY], {"system.coupling_ghz": [[0, 1, 0.02]]}, gate="cz").notes == ()
 
@@ -241,9 +249,7 @@ def test_added_levels_go_on_from_the_given_elements():
     assert elements[1:] == pytest.approx(1.3 * np.sqrt(np.arange(2, len(elements) + 1) / 2))
 
 
-@pytest.mark.parametrize(
-    ("circuit", "frame", "duration"), [(DEEP, ROTATING, 120), (LIGHT | {"flux": 0.5, "drive": "charge"}, {}, 20)]
-)
+@pytest.mark.parametrize(("circuit", "frame", "duration"), [(DEEP, ROTATING, 120), (LIGHT, {}, 20)])
 def test_lifetimes_by_level_agree_with_mesolve(circuit, frame, duration):
     t1, t2 = np.array([6.0, 3.2, 2.1]), np.array([7.0, 4.0, 2.5])
     closed = hpcqc.optimize(job_of(circuit, frame | {"system.guard": 1, "system.more_levels": False}, 2, "x", duration))

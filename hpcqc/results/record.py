@@ -88,8 +88,10 @@ class Record:
             released["system.counter_rotating"] = None
             if any(key.startswith("system.circuit") for key in changes):  # The offset charges may be other ranges now.
                 released["robust.members"] = None
-            elif any(key.startswith("system.circuit") for key in self.request.derived):
+            elif not any(key.startswith("system.circuit") for key in self.request.given_tables.values):
                 released["system.circuit"] = None
+            if "target.basis" in self.request.derived:  # It follows the couplings.
+                released["target.basis"] = None
             if self.request.settings.integrator.is_automatic:
                 released["integrator.steps"] = None
             if self.request.has_default_guard_weights:

@@ -26,6 +26,7 @@ from hpcqc.verification.differences import DENSITY_POINTS, FinalStates, for_swee
 _LEFT_OUT = 0.05  # of the misfit at the goal: the most that the orders which are left out may add
 _FAIR_SHARE = 0.02  # of the infidelity
 _WITHIN_REACH = 0.1  # of a guard level's detuning from the tones of the top essential transition
+_FARTHEST_STEP = 3  # levels, that a transmon's charge joins by an element that counts
 _SMOOTH_RIPPLE = 1.0  # rad, up to which a part that is within the goal anyway is as good as quadratic
 _MOST_POINTS, _MOST_ON_AN_AXIS = 20_000, 9  # at which the quadratic is evaluated
 _CANDIDATES = 8  # the points of the largest misfit, among which the target's own figure decides
@@ -42,7 +43,7 @@ def charge_angles(problem: Problem, nominal: Replay, ranks: Ranks) -> list[Charg
     """Collective. For each transmon.
 
     Leakage into a level is the pulse's spectrum at a frequency that moves with that level. That matters for the first
-    guard level, for any that holds a fair share of the error at the end, and for any that can move into a resonance.
+    guard level, for any that holds a fair share of the error at the end, and for any that a resonance could fill.
     """
     device, playback = problem.device, nominal.playback
     assert device is not None
@@ -55,14 +56,27 @@ def charge_angles(problem: Problem, nominal: Replay, ranks: Ranks) -> list[Charg
     for index in device.transmons:
         qudit, occupation = device.qudits[index], device.occupation(index)
         top, shifts = qudit.essential - 1, np.abs(qudit.charge_shifts)
-        filled, leaked = (np.bincount(occupation, one, qudit.levels)[top + 1 :] for one in (on_the_way, at_the_end))
+        peaks = np.asarray(np.bincount(occupation, on_the_way, qudit.levels), float)
+        filled, leaked = peaks[top + 1 :], np.bincount(occupation, at_the_end, qudit.levels)[top + 1 :]
         whole = np.ptp(qudit.charge_shifts[: top + 1]) + shifts[top + 1 :] @ np.minimum(filled, 1)
         detunings = np.cumsum(qudit.transitions[max(top - 1, 0)] - qudit.transitions[top:])
-        matters = (leaked > _FAIR_SHARE * nominal.largest) | (shifts[top + 1 :] > _WITHIN_REACH * np.abs(detunings))
+        can_resonate = shifts[top + 1 :] > _WITHIN_REACH * np.abs(detunings)
+        rates = 2 * nominal.amplitudes[index] + sum(abs(rate) for *pair, rate in device.exchange if index in pair)
+        resonant = _resonant_leakage(peaks, problem.basis.duration * rates * qudit.lowering.values)[top:]
+        matters = np.maximum(leaked, can_resonate * resonant) > _FAIR_SHARE * nominal.largest
         matters[:1] = True
         rippling = max(whole, shifts[top + 1 :][matters].max(initial=0))
         angles.append(ChargeAngles(problem.basis.duration * whole, problem.basis.duration * rippling))
     return ranks.broadcast(angles)
+
+
+def _resonant_leakage(peaks: RealArray, angles: RealArray) -> RealArray:
+    """(levels − 1,) about the most that each level from 1 up could take from those below it, if it were resonant.
+
+    `peaks` (levels,) are the populations, and `angles` (levels − 1,) how far each transition is driven over the gate.
+    """
+    below = np.array([peaks[max(level - _FARTHEST_STEP, 0) : level].max() for level in range(1, len(peaks))])
+    return np.asarray(below * np.square(angles))
 
 
 def has_only_whole_charges(problem: Problem) -> bool:
