@@ -13,14 +13,14 @@ from benchmarks.harness import ROOT, header, median_and_range, python, row
 from benchmarks.released import RELEASES, released_tree
 from hpcqc.errors import InputError
 
-_JOBS, _SECONDS = 100, 90
+_JOBS, _SECONDS = 100, 60
 _ROUNDS = 9
 # The essential levels, the gate, its duration in ns and the limit in MHz.
 _GATES = [(2, "x", 40, 30), (3, "qft", 100, 15), (4, "swap", 140, 9), (5, "swap", 215, 9)]
 
 
 def datasheets(seed: int = 0) -> None:
-    """100 random jobs of one to three transmons with default settings, each within 90 s; and independently"""
+    """100 random jobs of one to three transmons with default settings, each within 60 s; and independently"""
     header("seed", "levels", "status", "search, s", "our worst figure", "the independent one")
     statuses, ratios = Counter[str](), []
     for number in range(seed * _JOBS, (seed + 1) * _JOBS):

@@ -110,6 +110,12 @@ def test_a_ladder_that_no_transmon_has_is_refused_with_both_ways_out(system, way
     job_with({"system": system | {"circuit": "oscillator"}})
 
 
+def test_two_levels_have_to_be_asked_for():
+    with pytest.raises(InputError, match=r"self_kerr_ghz is missing.*guard = 0"):
+        job_with({"system.self_kerr_ghz": None})
+    assert job_with({"system.self_kerr_ghz": None, "system.circuit": "oscillator"}).posed.system.levels == 2
+
+
 def test_a_transmon_without_a_guard_level_is_checked_with_more():
     changes = {"system.guard": 0, "target.duration_ns": 12, "pulse.max_amplitude_mhz": 45}
     assert datasheet.infidelities(hpcqc.optimize(job_with(changes)), X, [[0.25]]) <= 1e-4
@@ -242,6 +248,16 @@ def test_noise_is_lowered_though_the_goal_is_loose():
     assert (result.status, result.job.settings.target.max_infidelity) == ("met", 1e-2)
     assert result.coherent_infidelity <= 1e-4
     assert result.infidelity < 0.7 * hpcqc.assess(plain, {"noise": [noise]}).infidelity
+
+
+def test_noise_that_the_verdict_would_leave_out_is_refused_if_it_could_matter():
+    def job(density):
+        noise = {"on": "frequency", "spectrum": np.array([[1, density], [1e9, density]])}
+        return job_with({"noise": [noise], "target.duration_ns": 20_000, "target.max_infidelity": 0.1})
+
+    assert hpcqc.check(job(1.0))
+    with pytest.raises(InputError, match=r"resolved up to 5\.1e\+07 Hz, and what lies above may cost 0\.04"):
+        hpcqc.check(job(100.0))
 
 
 def test_no_automatic_goal_is_above_a_hundredth():

@@ -134,7 +134,6 @@ def test_a_spin_chain_needs_no_self_kerr_and_takes_negative_frequencies():
     assert job.notes == ()
     assert np.allclose(job.posed.system.energies, 2 * np.pi * np.array([0, 0, -0.1, -0.1]))
     assert hpcqc.optimize(job).status == "met"
-    assert "just two levels" in job.updated({"system.guard": None}).notes[0]
 
 
 def test_named_gates_and_a_matrix_as_the_gate():

@@ -87,6 +87,23 @@ class Noise(Cost):
         wanted = _PER_PERIOD * problem.basis.duration * _NS * self.frequencies[-1]
         return int(np.clip(min(wanted, _MOST_NUMBERS / problem.system.levels**2), *_INTERVALS))
 
+    def reach_hz(self, problem: Problem) -> float:
+        """The frequency above which the replay leaves the spectrum out."""
+        return self.intervals(problem) / (problem.basis.duration * _NS)
+
+    def unresolved_loss(self, problem: Problem) -> float:
+        """About the most that the spectrum above that reach could cost: that of white noise of its largest density."""
+        reach, fastest = self.reach_hz(problem), interaction_rate(problem, problem.drive_sizes) / (2 * math.pi * _NS)
+        if reach >= (highest := min(self.frequencies[-1], fastest)):
+            return 0.0
+        between = self.frequencies[(self.frequencies > reach) & (self.frequencies < highest)]
+        density = self._density(np.array([reach, *between, highest])).max()
+        system, parameter = problem.system, self.parameter
+        driven = system.row_sums(np.abs(parameter.gains) * problem.drive_sizes @ system.by_kind.control_sizes)
+        size = (np.abs(parameter.energies) + driven)[system.essential].max()
+        size += np.abs(parameter.entries.values).max(initial=0)
+        return float((size / _NS) ** 2 * density * problem.basis.duration * _NS / 2)
+
     @functools.lru_cache(maxsize=4)  # noqa: B019 (four matrices at most)
     def covariance(self, edges: tuple[float, ...]) -> RealArray:
         """K, for intervals of one length but for the last. Frequencies above their Nyquist limit are left out."""

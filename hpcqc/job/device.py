@@ -28,7 +28,7 @@ ByQudit = dict[str, list[Any]]
 
 def build_device(table: SystemTable, notes: list[str]) -> tuple[Device, SystemTable]:
     """The device, and the table with its defaults filled in. Only `rotating_wave` may still be open."""
-    table = table.model_copy(update=_defaults(table, notes))
+    table = table.model_copy(update=_defaults(table))
     given = {key: values for key in _PER_QUDIT if (values := getattr(table, key))}
     count = max(map(len, given.values()))
     each = {key: for_each(f"system.{key}", values, count, "qudits") for key, values in given.items()}
@@ -67,10 +67,13 @@ def build_device(table: SystemTable, notes: list[str]) -> tuple[Device, SystemTa
     return device, table.model_copy(update={"rotation_ghz": rotations, "circuit": list(map(with_defaults, listed))})
 
 
-def _defaults(table: SystemTable, notes: list[str]) -> dict[str, Any]:
+def _defaults(table: SystemTable) -> dict[str, Any]:
     if not (table.self_kerr_ghz or table.transitions_ghz) and table.names_no_circuit:
-        if table.guard is None:
-            notes.append("system: with no self_kerr_ghz, each qudit has just two levels, which a transmon does not")
+        if table.guard is None and table.circuit is None:
+            raise InputError(
+                "system: self_kerr_ghz is missing, and a transmon's gate depends on it. Give it; or for a system of "
+                "just two levels, give guard = 0."
+            )
         return {"guard": [0], "self_kerr_ghz": [0.0]}
     fluxoniums = [circuit.kind == "fluxonium" for circuit in table.circuit or ()] or [False]
     return {"guard": table.guard or [_FLUXONIUM_GUARD_LEVELS if one else _DEFAULT_GUARD_LEVELS for one in fluxoniums]}

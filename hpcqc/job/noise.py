@@ -1,7 +1,6 @@
 """[[noise]] as costs."""
 
 import functools
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,12 +14,13 @@ from hpcqc.job.inputs import Reader
 from hpcqc.job.robust import require_hermitian
 from hpcqc.job.schema import NoiseTable
 from hpcqc.model.parameters import Parameter, parameters_of
-from hpcqc.problem.grid import interaction_rate
 from hpcqc.problem.problem import Problem
 from hpcqc.units import RealArray
 
 # The key of [robust] that each moves, and how many of its units are in a Hz, or in 1.
 _PARAMETERS = {"frequency": ("frequency_khz", 1e-3), "amplitude": ("amplitude_percent", 100.0)}
+_NEGLIGIBLE = 0.02  # of the goal
+_UNNOTICED = 1e-9  # an infidelity that no figure resolves
 
 
 def build_noise(name: str, table: NoiseTable, problem: Problem, reader: Reader) -> Iterator[Noise]:
@@ -35,10 +35,21 @@ def build_noise(name: str, table: NoiseTable, problem: Problem, reader: Reader) 
         lacks = "qudit" if table.qudit is None else f"qudit {table.qudit}"
         raise InputError(f"{name}: the system has no {lacks}. Number qudits from 0; for matrices, give an operator.")
     noises = [Noise(one, frequencies, unit**2 * densities, key) for one in parameters]
-    reach = 1e9 * noises[0].intervals(problem) / problem.basis.duration
-    if reach < min(frequencies[-1], 1e9 * interaction_rate(problem, problem.drive_sizes) / (2 * math.pi)):
+    if noises[0].unresolved_loss(problem) > _UNNOTICED:
+        reach = noises[0].reach_hz(problem)
         reader.notes.append(f"{name}: the spectrum is left out above {reach:.2g} Hz, where this gate may still feel it")
     yield from noises
+
+
+def require_resolved_noise(goal: float, problem: Problem) -> None:
+    """A verdict must not rest on a part of the spectrum that it leaves out."""
+    noises = [cost for cost in problem.costs if isinstance(cost, Noise)]
+    if (loss := sum(noise.unresolved_loss(problem) for noise in noises)) > _NEGLIGIBLE * goal:
+        reach = min(noise.reach_hz(problem) for noise in noises)
+        raise InputError(
+            f"noise: on a gate of this length and size, a spectrum is resolved up to {reach:.2g} Hz, and what lies "
+            f"above may cost {loss:.1g}. End the spectrum there, and give its white part as system.t2_us."
+        )
 
 
 def _operator(key: str, problem: Problem, reader: Reader) -> list[Parameter]:

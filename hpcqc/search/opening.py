@@ -8,6 +8,7 @@ from hpcqc.errors import NOTE, InputError
 from hpcqc.job.cavity_reset import FIRST_GUARD_SCALE, first_splines, lossy_cavity
 from hpcqc.job.dynamics import require_above_floor
 from hpcqc.job.job import Job
+from hpcqc.job.noise import require_resolved_noise
 from hpcqc.job.patches import patches
 from hpcqc.job.stage import Stage
 from hpcqc.job.starts import is_blind
@@ -97,6 +98,7 @@ def may_start_from_patches(job: Job, swept: Problem) -> bool:
 def require_checkable(job: Job) -> None:
     """Refuse now a job whose goal could never count as met."""
     require_above_floor(job.settings.target, job.posed)
+    require_resolved_noise(job.settings.target.max_infidelity, job.posed)
     problem = job.posed
     if problem.device and (added := probes(problem)) and is_large(problem):
         largest = max(map(problem.device.with_levels, added), key=lambda device: device.levels)
