@@ -11,11 +11,13 @@ from support import JOBS, figures_of, hpcqc_command
 import hpcqc
 from benchmarks import datasheet
 from hpcqc.advice.misses import missed_advice
+from hpcqc.calibration.simulator import with_static_shifts
 from hpcqc.cluster.ranks import Ranks
 from hpcqc.errors import InputError
 from hpcqc.model.circuits import Transmon
 from hpcqc.verification.checks import Checks
 from hpcqc.verification.replay import replay
+from hpcqc.verification.score import Score
 
 X, CZ = np.eye(2)[::-1], np.diag([1.0, 1, 1, -1])
 PAIR = {
@@ -148,6 +150,13 @@ def test_a_guard_level_that_the_charge_moves_through_a_resonance_is_found(monkey
     assert Checks.of(result.job, result.coefficients, Ranks()).verdict(is_stuck=False).worst_infidelity > 0.98 * worst
 
 
+def test_so_is_a_peak_from_a_level_above_the_model():
+    tables, gate = datasheet.random_job(42)
+    result = hpcqc.optimize(hpcqc.Job.from_dict(tables))
+    worst = datasheet.infidelities(result, gate, np.linspace(0, 0.5, 26)[:, None]).max()
+    assert result.worst_infidelity < 0.95 * worst < result.score.highest
+
+
 def test_levels_that_no_pulse_can_follow_are_a_quick_miss_whose_advice_works():
     changes = {"system.essential": 7, "target.gate": "swap", "target.duration_ns": 350, "pulse.max_amplitude_mhz": 9}
     job = job_with(changes | {"system.frequency_ghz": 4.8, "system.self_kerr_ghz": 0.22})
@@ -222,6 +231,27 @@ def test_the_full_equation_has_those_terms_under_weak_and_strong_decay(t1_us, go
     assert abs(result.infidelity - exact) < 0.05 * abs(without - exact)
 
 
+def test_a_calibration_has_the_static_shifts_of_those_terms():
+    problem = job_with(PAIR).posed
+    models = problem.on_device(problem.device.in_laboratory), with_static_shifts(problem), problem
+
+    def spectrum(model):
+        system, quanta = model.system, problem.device.occupations().sum(axis=0)
+        energies = system.energies + quanta * model.device.system_rotations[0]
+        return np.diff(np.linalg.eigvalsh(system.dense(energies, system.coupling))[:3])
+
+    laboratory, shifted, plain = map(spectrum, models)
+    assert abs(shifted - laboratory).max() < 0.02 * abs(plain - laboratory).max()
+
+
+def test_a_result_takes_changes_that_alter_its_ranges_or_its_frame():
+    result = hpcqc.optimize(job_with({"system.essential": 4, "target.duration_ns": 70}))
+    assert result.job.posed.members
+    for change in ({"offsets.offset_charge": 0.1}, {"system.self_kerr_ghz": 0}):
+        assert result.record.varied(change).posed.members == ()
+    assert not result.record.varied({"pulse.max_amplitude_mhz": 200}).device.rotating_wave
+
+
 def test_dressed_states_without_clear_labels_are_refused_with_the_way_out():
     with pytest.raises(InputError, match='basis = "bare"'):
         job_with(PAIR | {"system.frequency_ghz": [5, 5]})
@@ -258,6 +288,13 @@ def test_noise_that_the_verdict_would_leave_out_is_refused_if_it_could_matter():
     assert hpcqc.check(job(1.0))
     with pytest.raises(InputError, match=r"resolved up to 5\.1e\+07 Hz, and what lies above may cost 0\.04"):
         hpcqc.check(job(100.0))
+
+
+def test_a_stated_goal_without_losses_outlasts_another_goal_and_has_the_counter_rotating_terms():
+    job = job_with({"system.t1_us": 5, "target.max_coherent_infidelity": 1e-6}).updated({"target.max_infidelity": 0.02})
+    assert job.settings.target.max_coherent_infidelity == 1e-6
+    score = Score(3e-3, 0, 1, coherent_infidelity=5e-7)
+    assert (score.meets(job.settings.target), score.raised_by(1e-5).meets(job.settings.target)) == (True, False)
 
 
 def test_no_automatic_goal_is_above_a_hundredth():

@@ -15,7 +15,7 @@ from hpcqc.errors import InputError, located
 from hpcqc.job.job import Job
 from hpcqc.limits import MAX_FITTED_LEVELS, MAX_FITTED_OPEN_LEVELS, require_at_most
 from hpcqc.model.decoherence import Decoherence
-from hpcqc.model.parameters import Offsets
+from hpcqc.model.parameters import Offsets, corrected, parameters_of
 from hpcqc.model.system import System
 from hpcqc.problem.levels import Added, truncated_qudits
 from hpcqc.problem.problem import Problem
@@ -41,6 +41,15 @@ def solved_problem(job: Job, added: Added) -> Problem:
     with located("calibrate"):
         require_at_most(problem.system.levels, most, what, "Calibrate each qudit or pair with a job of its own.")
     return problem
+
+
+def with_static_shifts(problem: Problem) -> Problem:
+    """Those of the counter-rotating terms, which a fit would put into the frequencies and the verdict add again."""
+    if not (problem.lacks_counter_rotating and problem.device and problem.device.exchange):
+        return problem
+    term = np.diag(problem.device.counter_rotating_shifts()).astype(complex)
+    shifts = parameters_of(problem.system.levels, problem.system.controls, None, term[None])[-1]
+    return replace(problem, corrections=(*problem.corrections, shifts)).on_system(corrected(problem.system, (shifts,)))
 
 
 def with_spare_level(problem: Problem) -> Problem:

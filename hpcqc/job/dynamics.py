@@ -10,7 +10,7 @@ from hpcqc.dynamics.lindblad import Lindblad
 from hpcqc.dynamics.open import Open
 from hpcqc.errors import InputError
 from hpcqc.job.gate import ROUNDED
-from hpcqc.job.schema import Settings, TargetTable
+from hpcqc.job.schema import LOSSLESS_GOAL, Settings, TargetTable
 from hpcqc.model.decoherence import WEAK_DECAY, Decoherence, least_saturated, saturated
 from hpcqc.problem.cost import LOSS
 from hpcqc.problem.dynamics import Dynamics
@@ -21,7 +21,6 @@ from hpcqc.targets.gate import Gate
 _ABOVE_FLOOR = 1.05  # A pulse visits guard levels, which decay faster, and the floor is only of first order.
 _RUINOUS = 0.5  # a loss beside which a goal could no longer tell a good pulse from a bad one
 _LOOSEST_GOAL = 1e-2  # that is chosen unasked
-_LOSSLESS_GOAL: float = TargetTable.model_fields["max_infidelity"].default
 
 
 def floor_loss(problem: Problem) -> float | None:
@@ -72,7 +71,7 @@ def has_known_floor(problem: Problem) -> bool:
 
 def goal_above_floor(problem: Problem) -> float:
     """The usual goal, on top of what decoherence is known to cost."""
-    return rounded_up(_LOSSLESS_GOAL + _ABOVE_FLOOR * saturated(floor_loss(problem) or 0.0))
+    return rounded_up(LOSSLESS_GOAL + _ABOVE_FLOOR * saturated(floor_loss(problem) or 0.0))
 
 
 def with_goal(target: TargetTable, problem: Problem) -> TargetTable:
@@ -83,7 +82,7 @@ def with_goal(target: TargetTable, problem: Problem) -> TargetTable:
         return target.model_copy(update={"max_infidelity": goal_above_floor(problem)})
     if has_known_floor(problem):
         return target.model_copy(update={"max_infidelity": min(goal_above_floor(problem), _LOOSEST_GOAL)})
-    coherent = target.max_coherent_infidelity or (_LOSSLESS_GOAL if _keeps_overlaps(problem.target) else None)
+    coherent = target.max_coherent_infidelity or (LOSSLESS_GOAL if _keeps_overlaps(problem.target) else None)
     return target.model_copy(update={"max_infidelity": _LOOSEST_GOAL, "max_coherent_infidelity": coherent})
 
 

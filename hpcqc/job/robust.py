@@ -12,7 +12,7 @@ from hpcqc.files.arrays import read_archive
 from hpcqc.files.numbers import as_numbers
 from hpcqc.job.inputs import Reader, for_each
 from hpcqc.job.pulse import least_limits
-from hpcqc.job.schema import OffsetsTable, RangesTable, RobustTable, Settings, SystemTable
+from hpcqc.job.schema import LIFETIME_KEYS, LOSSLESS_GOAL, OffsetsTable, RangesTable, RobustTable, Settings, SystemTable
 from hpcqc.limits import MAX_PARAMETERS, require_at_most
 from hpcqc.model.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.model.parameters import Offsets, Parameter, first_corners, parameters_of, transition_counts, transitions_of
@@ -46,7 +46,9 @@ def build_box(settings: Settings, table: SystemTable, system: System, device: De
     """
     stated = build_parameters("robust", settings.robust, system, device, reader)
     drifting = _drifting_transmons(settings, table, device) if device else {}
-    duration = settings.target.duration_ns
+    duration, goal = settings.target.duration_ns, settings.target.max_infidelity
+    if settings.noise or any(getattr(table, key) for key in LIFETIME_KEYS):  # The losses take all but this of any goal.
+        goal = LOSSLESS_GOAL
     parameters, is_stated, is_hard = [], [], []
     for parameter in stated:
         if parameter.size:
@@ -56,7 +58,7 @@ def build_box(settings: Settings, table: SystemTable, system: System, device: De
             qudit, limit = drifting[parameter.number]
             parameter = parameter._replace(size=DEFAULT_OFFSET_CHARGE)
             is_stated.append(False)
-            is_costly = _idle_error(qudit, duration) > settings.target.max_infidelity
+            is_costly = _idle_error(qudit, duration) > goal
             is_hard.append(is_costly and not _outruns_drive(qudit, limit, duration))
         parameters.append(parameter)
     return Box(tuple(parameters), _members(settings.robust, is_stated, is_hard), sum(is_hard))

@@ -42,6 +42,7 @@ from hpcqc.job.values import (
 from hpcqc.model.gates import GATE_NAMES
 from hpcqc.problem.problem import Scheme
 
+LOSSLESS_GOAL = 1e-4
 LIFETIME_KEYS = ("t1_us", "t2_us", "level_t1_us", "level_t2_us")
 LIMIT_KEYS = ("max_amplitude", "max_amplitude_mhz", "max_modulus_mhz", "max_coefficient_mhz")
 Method = Literal["auto", "ipopt", "tao", "lbfgsb"]
@@ -156,7 +157,7 @@ class TargetTable(GateTable):
     basis: Annotated[Literal["bare", "dressed"], lower_case] | None = None
     free_phases: bool = False
     phase: Annotated[Literal["global", "fixed", "each"], lower_case] | None = None
-    max_infidelity: Fraction = 1e-4
+    max_infidelity: Fraction = LOSSLESS_GOAL
     max_coherent_infidelity: Fraction | None = None
     max_guard_population: Fraction | None = None
     settle: bool | None = None

@@ -27,7 +27,7 @@ def as_solved(job: Job, stage: Stage, problem: Problem) -> Job:
         changes |= _larger_device(job, problem) | problem.target.stated()
     if any(stage.added_levels) or stage.is_lindblad:
         changes |= problem.dynamics.stated()
-    if any(stage.added_levels) or stage.is_refined:
+    if any(stage.added_levels) or stage.is_refined or stage.settled_goal:  # The default basis follows all three.
         table = basis_keys(job.settings.pulse, problem.smooth_basis)
         changes |= {"pulse.splines": table.splines, "pulse.carriers_ghz": table.carriers_ghz}
     if stage.settled_goal:

@@ -87,7 +87,7 @@ class Tables:
         if "start.amplitude_mhz" in flat:
             removed.add("start.kind")
         if "target.max_infidelity" in flat:
-            removed |= {"target.settle", "target.max_coherent_infidelity"}
+            removed |= {"target.settle"} | (self.defaulted & {"target.max_coherent_infidelity"})
         if str(flat.get("start.kind")).lower() == "auto":
             removed.add("start.amplitude_mhz")
         removed |= {key for key, value in flat.items() if value is None}

@@ -301,6 +301,14 @@ class Device:
                 return False
         return True
 
+    def counter_rotating_shifts(self) -> RealArray:
+        """(N,) what the couplings' counter-rotating terms V add to each level j: Σ_k |V_jk|²/(E_j − E_k)."""
+        system, quanta = self.in_laboratory.system(), self.occupations().sum(axis=0)
+        coupling = system.matrix(system.by_kind.coupling)
+        rows, columns, values = coupling.where(quanta[coupling.rows] != quanta[coupling.columns])
+        shifts = np.abs(values) ** 2 / (system.energies[rows] - system.energies[columns])
+        return np.asarray(np.bincount(rows, shifts, self.levels) - np.bincount(columns, shifts, self.levels), float)
+
     @property
     def has_laboratory_frame(self) -> bool:
         """A model of spins may give detunings for its frequencies, of either sign."""

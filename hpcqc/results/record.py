@@ -83,10 +83,21 @@ class Record:
         """The job as solved, with some keys changed. What the search chose for its own system or box is chosen anew."""
         changes = flatten(overrides)
         tables = {key.partition(".")[0] for key in changes}
-        released: dict[str, Any] = {"robust.members": None} if "robust" in tables else {}
+        released: dict[str, Any] = {}
+        # With another system or other offsets, other offset charges may be among the ranges.
+        if "robust" in tables or (tables & {"system", "offsets"} and self._has_open_charges):
+            released["robust.members"] = None
+        if "target.max_infidelity" in changes and "target.max_coherent_infidelity" in self.request.derived:
+            released["target.max_coherent_infidelity"] = None
+        if (
+            "pulse" in tables
+            and self.job.posed.counts_counter_rotating
+            and self.request.settings.integrator.is_automatic
+        ):
+            released["integrator.steps"] = None  # A stronger drive may take it to the laboratory frame.
         if "system" in tables:
             released["system.counter_rotating"] = None
-            if any(key.startswith("system.circuit") for key in changes):  # The offset charges may be other ranges now.
+            if any(key.startswith("system.circuit") for key in changes):
                 released["robust.members"] = None
             elif not any(key.startswith("system.circuit") for key in self.request.given_tables.values):
                 released["system.circuit"] = None
@@ -100,6 +111,11 @@ class Record:
                 released |= dict.fromkeys({"system.guard", "system.self_kerr_ghz"} & set(self.request.derived))
         # With its defaults filled in, so that the pulse keeps its splines, carriers and frame.
         return Job.restore(self.job.to_toml(), self.job.inputs, self.job.name).updated(released | changes)
+
+    @property
+    def _has_open_charges(self) -> bool:
+        circuits = self.job.settings.system.circuit or ()
+        return any(circuit.kind == "transmon" and circuit.offset_charge is None for circuit in circuits)
 
     def requested(self, overrides: Mapping[str, Any]) -> Job:
         """The job as the user gave it, with some keys changed. Every default follows them."""
@@ -131,7 +147,7 @@ class Record:
         changed = {key.partition(".")[0] for key in job.differences(before)[0]}
         additions = Additions(
             levels=() if "system" in changed else self.stage.added_levels,
-            members=() if changed & {"system", "robust"} else self.stage.added_members,
+            members=() if changed & {"system", "robust", "offsets"} else self.stage.added_members,
         )
         return replace(job.updated({"start.file": pulse}).in_basis(new), additions=additions)
 

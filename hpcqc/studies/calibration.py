@@ -10,7 +10,7 @@ from typing import Any
 from hpcqc.calibration.experiment import Measurements
 from hpcqc.calibration.measured import read_measurements
 from hpcqc.calibration.readout import readout_matrix
-from hpcqc.calibration.simulator import Simulator, solved_problem, with_spare_level
+from hpcqc.calibration.simulator import Simulator, solved_problem, with_spare_level, with_static_shifts
 from hpcqc.calibration.update import fitted_keys, keeping_frame
 from hpcqc.calibration.verdict import fit_counts
 from hpcqc.cluster.ranks import Ranks
@@ -71,7 +71,7 @@ def fit_device(job: Job, added: tuple[int, ...], counts: str | os.PathLike[str] 
     """Collective. On the job with these levels added."""
     with ranks.together():
         solved = solved_problem(job, added)
-        model = with_spare_level(solved)
+        model = with_static_shifts(with_spare_level(solved))
     measured = (
         counts if isinstance(counts, Measurements) else ranks.on_root(lambda: read_measurements(Path(counts), job))
     )

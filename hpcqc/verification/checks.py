@@ -12,10 +12,10 @@ from hpcqc.model.decoherence import WEAK_DECAY
 from hpcqc.model.parameters import Offsets
 from hpcqc.model.peak import modulus
 from hpcqc.problem.dynamics import Replay, largest_of
-from hpcqc.problem.levels import probes
+from hpcqc.problem.levels import PROBE_LEVELS, can_add, probes, with_levels
 from hpcqc.problem.problem import Problem
 from hpcqc.resources.warm_up import ensure_compiled
-from hpcqc.units import MHZ, RealArray
+from hpcqc.units import MHZ, IndexArray, RealArray
 from hpcqc.verification.counter_rotating import change_under_losses, find_correction, judged_anew
 from hpcqc.verification.differences import FinalStates
 from hpcqc.verification.more_levels import MoreLevels, Truncation
@@ -161,6 +161,7 @@ class Checks:
         if self._charges is None:
             found = worst_case(self._weakly_lossless, self.coefficients, self._closed, self._ranks)
             self._check_device(offsets := found.offsets)
+            self._scan_with_more_levels(found.fineness)
             if self._goal.max_guard_population is not None:
                 self._add_worst_leakage(found.guard_populations)
         else:
@@ -215,6 +216,24 @@ class Checks:
             self._score = replace(
                 self._score, worst_more_levels=found.infidelity, needed_levels=found.added if is_lost else needed
             )
+
+    def _scan_with_more_levels(self, fineness: IndexArray) -> None:
+        """Where one transmon's guard levels ripple over the charges, those above them may have peaks of their own."""
+        score, device = self._score, self.problem.device
+        ripples = any(one.varied and fine > 1 for one, fine in zip(self.problem.box_of_devices, fineness, strict=True))
+        if not (ripples and device and len(device.qudits) == 1 and score.levels_converged):
+            return
+        added = (score.needed_levels[0] + PROBE_LEVELS,)
+        if not (score.meets_infidelity(self._goal) and can_add(self.problem, added)):
+            return
+        with self._ranks.together(), located("with more levels"):
+            larger = with_levels(self._weakly_lossless, added)
+        losses, allowed = score.largest - self._closed.largest, score.allowed(self._goal)
+        found = worst_case(larger, self.coefficients, self.replay(larger), self._ranks, 1.0, allowed - losses, fineness)
+        worst = largest_of(found.infidelity + losses, score.worst_more_levels)
+        self._score = replace(
+            score, worst_more_levels=worst, needed_levels=added if worst > allowed else score.needed_levels
+        )
 
     def _add_worst_leakage(self, guard_populations: dict[Offsets, float]) -> None:
         found = list(guard_populations.values())

@@ -82,7 +82,13 @@ class Score:
 
     def raised_by(self, change: float) -> Self:
         """With what the counter-rotating terms add to the replay's infidelities, where they have no correction."""
-        names = ("infidelity", "worst_state_infidelity", "infidelity_unrounded", "swept_infidelity")
+        names = (
+            "infidelity",
+            "worst_state_infidelity",
+            "infidelity_unrounded",
+            "swept_infidelity",
+            "coherent_infidelity",
+        )
         raised: dict[str, Any] = {name: value + change for name, value in self.figures().items() if name in names}
         return replace(self, **raised, counter_rotating_change=change)
 

@@ -40,6 +40,7 @@ class WorstCase(NamedTuple):
     infidelity: float
     offsets: Offsets
     guard_populations: dict[Offsets, float]  # of every device that was replayed
+    fineness: IndexArray  # (K,) how many times as finely as a smooth one each range was sampled
 
 
 def worst_case(
@@ -49,17 +50,17 @@ def worst_case(
     ranks: Ranks,
     share: float = 1.0,
     enough: float = _RUINED,
+    fineness: IndexArray | None = None,
 ) -> WorstCase:
     """Collective. Over this share of the box, with the target's choices held at the nominal device's.
 
-    It ends early at a device whose infidelity is above `enough`.
+    It ends early at a device whose infidelity is above `enough`. `fineness` (K,) is that of an earlier search.
     """
     dimensions = len(problem.box_of_devices)
     seen = {(0.0,) * dimensions: nominal.largest}
     misfits, guard_populations = [nominal.misfit.ravel()], dict.fromkeys(seen, nominal.guard_population)
-    angles = _turning_angles(problem, nominal, ranks, share)
-    most = [_MOST_CHARGE_FINENESS if one.varied else _MOST_FINENESS for one in problem.box_of_devices]
-    fineness = np.clip(np.ceil(angles / _SMOOTH_ANGLE), 1, most).astype(int)
+    if fineness is None:
+        fineness = _fineness(problem, nominal, ranks, share)
     axes = (
         tuple(level * axis)
         for axis, fine in zip(np.eye(dimensions), fineness, strict=True)
@@ -88,7 +89,7 @@ def worst_case(
             [] if is_spent else ranks.on_root(lambda: _suspects(np.array(list(seen)), np.array(misfits), fineness))
         )
     worst = list(seen)[np.argmax(list(seen.values()))]  # which is any NaN
-    return WorstCase(seen[worst], tuple(share * float(offset) + 0.0 for offset in worst), guard_populations)
+    return WorstCase(seen[worst], tuple(share * float(offset) + 0.0 for offset in worst), guard_populations, fineness)
 
 
 def leakiest_corner(guard_populations: dict[Offsets, float]) -> Offsets:
@@ -101,6 +102,12 @@ def leakiest_corner(guard_populations: dict[Offsets, float]) -> Offsets:
 
 def _levels(steps: int) -> RealArray:
     return np.arange(-steps, steps + 1) / steps
+
+
+def _fineness(problem: Problem, nominal: Replay, ranks: Ranks, share: float) -> IndexArray:
+    angles = _turning_angles(problem, nominal, ranks, share)
+    most = [_MOST_CHARGE_FINENESS if one.varied else _MOST_FINENESS for one in problem.box_of_devices]
+    return np.asarray(np.clip(np.ceil(angles / _SMOOTH_ANGLE), 1, most).astype(int))
 
 
 def _turning_angles(problem: Problem, nominal: Replay, ranks: Ranks, share: float) -> RealArray:
