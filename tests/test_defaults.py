@@ -150,11 +150,14 @@ def test_a_guard_level_that_the_charge_moves_through_a_resonance_is_found(monkey
     assert Checks.of(result.job, result.coefficients, Ranks()).verdict(is_stuck=False).worst_infidelity > 0.98 * worst
 
 
-def test_so_is_a_peak_from_a_level_above_the_model():
+def test_so_is_a_peak_from_a_level_above_the_model(monkeypatch):
     tables, gate = datasheet.random_job(42)
-    result = hpcqc.optimize(hpcqc.Job.from_dict(tables))
-    worst = datasheet.infidelities(result, gate, np.linspace(0, 0.5, 26)[:, None]).max()
-    assert result.worst_infidelity < 0.95 * worst < result.score.highest
+    with monkeypatch.context() as patch:
+        patch.setattr(Checks, "_scan_with_more_levels", lambda *_: None)
+        result = hpcqc.optimize(hpcqc.Job.from_dict(tables))
+    worst = datasheet.infidelities(result, gate).max()
+    assert result.score.highest < 0.9 * worst
+    assert Checks.of(result.job, result.coefficients, Ranks()).verdict(is_stuck=False).highest > 0.97 * worst
 
 
 def test_levels_that_no_pulse_can_follow_are_a_quick_miss_whose_advice_works():
