@@ -39,10 +39,14 @@ def is_like(shown, printed, free):
     return all(place in free or high <= max(10 * low, 1e-3) for place, (low, high) in enumerate(pairs))
 
 
-def missing_lines(shown, printed):
-    """Those that do not come in this order. A job's number and a campaign's times may be any."""
+def missing_lines(shown, printed, stderr=""):
+    """Those that do not come in this order. A job's number and a campaign's times may be any.
+
+    A line of stderr may come anywhere, since mpirun keeps no order between the two streams.
+    """
     lines, free = iter(printed.splitlines()), [-2] * (" seconds  iterations" in shown) + [0] * ("batch job" in shown)
     wanted = (line for line in shown.splitlines() if line.strip(". "))
+    wanted = (line for line in wanted if not any(is_like(line, other, free) for other in stderr.splitlines()))
     return [line for line in wanted if not any(is_like(line, other, free) for other in lines)]
 
 
@@ -76,20 +80,20 @@ def test_examples_run(page, request):
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     }
-    names, printed = {}, ""
+    names, done = {}, None
     for language, text in examples(page):
         if language == "toml":
             Path(text.splitlines()[0].removeprefix("# ")).write_text(text)
         elif language == "python":
             exec(text, names)
         elif language == "text":
-            assert missing_lines(text, printed) == [], printed
+            assert missing_lines(text, done.stdout, done.stderr) == [], done.stdout + done.stderr
         else:
             assert language == "bash"
-            streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-            done = subprocess.run(["bash", "-ec", text], env=environment, text=True, timeout=TIMEOUT, **streams)
-            printed = done.stdout
-            assert done.returncode == 0, printed
+            done = subprocess.run(
+                ["bash", "-ec", text], env=environment, text=True, timeout=TIMEOUT, capture_output=True
+            )
+            assert done.returncode == 0, done.stdout + done.stderr
             for job in re.findall(r"Submitted batch job (\d+)", done.stdout):
                 assert set(request.getfixturevalue("cluster").states_at_the_end(job)) == {"COMPLETED"}
 

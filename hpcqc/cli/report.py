@@ -17,7 +17,7 @@ def emit(figures: Figures, as_json: bool, as_text: Callable[[Figures], str]) -> 
     # Open MPI 5 forwards a long text in pieces, and mislays one if a line on stderr overtakes the next.
     pause = _DRAIN_SECONDS if launched_size()[1] > 1 and len(text.encode(errors="replace")) > _PIECE_BYTES else 0
     time.sleep(pause)
-    print(text, flush=True)
+    print(f"{text}\n", end="", flush=True)  # In one write, or mpirun may put a line of stderr before the newline.
     time.sleep(pause)
 
 
