@@ -8,24 +8,14 @@ import subprocess
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import (
-    calibration,
-    chips,
-    circuits,
-    commands,
-    cores,
-    decoherence,
-    defaults,
-    grape,
-    kernels,
-    newton,
-    problems,
-    released,
-    robust,
-    scaling,
-    searches,
-    studies,
-)
+from benchmarks import released
+from benchmarks.commands import whole as commands
+from benchmarks.kernels import chips
+from benchmarks.kernels import sweeps as kernels
+from benchmarks.search import circuits, defaults, grape, newton, problems, robust, searches
+from benchmarks.simulation import cores, decoherence, scaling
+from benchmarks.studies import calibration
+from benchmarks.studies import parallel as studies
 
 SECTIONS = {
     "kernel": kernels.ladder,
@@ -95,7 +85,7 @@ def main() -> None:
         "chips": (paths, given.seed),
         "datasheets": (given.seed,),
     }
-    arguments |= dict.fromkeys(("ranks", "cores"), (paths, given.rounds)) | {"core-studies": (given.rounds,)}
+    arguments |= dict.fromkeys(("ranks", "cores"), (paths, given.term_groups)) | {"core-studies": (given.term_groups,)}
     arguments |= dict.fromkeys(("path", "gradients", "model"), (paths,))
     logging.getLogger("hpcqc").setLevel(logging.ERROR)
     described = subprocess.run(["lscpu"], capture_output=True, text=True, check=True).stdout.splitlines()

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 import hpcqc
-from hpcqc.files.canvas import BLUE, GREEN, GREY, GUIDE, ORANGE, corner_legend, drawing, trace
+from hpcqc.runtime.files.canvas import BLUE, GREEN, GREY, GUIDE, ORANGE, corner_legend, drawing, trace
+from hpcqc.runtime.units import GHZ, MHZ
 from hpcqc.search.opening import forecast_of
-from hpcqc.units import GHZ, MHZ
 
 DOCS = Path(__file__).parent
 RANKS = 2 ** np.arange(11)

@@ -3,19 +3,19 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from hpcqc.version import __version__ as __version__
+from hpcqc.runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from hpcqc.api.commands import campaign, check, evaluate, example, export, shortest
+    from hpcqc.commands.experiments import experiments
+    from hpcqc.commands.functions import campaign, check, evaluate, example, export, shortest
+    from hpcqc.commands.objective import Objective
+    from hpcqc.commands.plots.plot import plot
     from hpcqc.job.job import Job
-    from hpcqc.objective.public import Objective
-    from hpcqc.output.plan import experiments
-    from hpcqc.output.plot import plot
-    from hpcqc.results.result import Result
-    from hpcqc.search.run import optimize
+    from hpcqc.search.results.result import Result
+    from hpcqc.search.run.optimize import optimize
     from hpcqc.studies.assessment import assess
-    from hpcqc.studies.calibration import calibrate
-    from hpcqc.studies.hessian import hessian
+    from hpcqc.studies.calibration.calibrate import calibrate
+    from hpcqc.studies.hessian.differences import hessian
     from hpcqc.studies.saved import load
 
 __all__ = [
@@ -40,16 +40,16 @@ __all__ = [
 # Importing everything takes a second, which `hpcqc --help` should not wait for.
 _HOMES = {
     "Job": "job.job",
-    "Objective": "objective.public",
-    "Result": "results.result",
+    "Objective": "commands.objective",
+    "Result": "search.results.result",
     "assess": "studies.assessment",
-    "calibrate": "studies.calibration",
-    "experiments": "output.plan",
-    "hessian": "studies.hessian",
+    "calibrate": "studies.calibration.calibrate",
+    "experiments": "commands.experiments",
+    "hessian": "studies.hessian.differences",
     "load": "studies.saved",
-    "optimize": "search.run",
-    "plot": "output.plot",
-    **dict.fromkeys(("campaign", "check", "evaluate", "example", "export", "shortest"), "api.commands"),
+    "optimize": "search.run.optimize",
+    "plot": "commands.plots.plot",
+    **dict.fromkeys(("campaign", "check", "evaluate", "example", "export", "shortest"), "commands.functions"),
 }
 
 

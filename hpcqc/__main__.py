@@ -1,5 +1,5 @@
 """`python -m hpcqc` is the `hpcqc` command."""
 
-from hpcqc.cli.main import main
+from hpcqc.commands.cli.main import main
 
 main()

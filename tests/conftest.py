@@ -6,12 +6,12 @@ import subprocess
 import tempfile
 
 import pytest
-import warm
 from hypothesis import HealthCheck, settings
-from local_cluster import Cluster
-from support import JOBS, hpcqc_command
 
 import hpcqc
+from helpers import warm
+from helpers.local_cluster import Cluster
+from helpers.support import JOBS, hpcqc_command
 
 settings.register_profile(
     "quick",

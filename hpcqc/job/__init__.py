@@ -1,1 +1,1 @@
-"""The job file: its schema, and how it becomes a problem."""
+"""From a user's files to a problem."""

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from hpcqc.errors import InputError
+from hpcqc.runtime.errors import InputError
 
 
 def examples() -> dict[str, Path]:

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from hpcqc.errors import InputError
 from hpcqc.job.inputs import Arrays
-from hpcqc.units import IndexArray, RealArray
+from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.units import IndexArray, RealArray
 
 _TEXTS = ("keys", "waveforms", "doubts")
 

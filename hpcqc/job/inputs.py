@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
-from hpcqc.errors import InputError, located
+from hpcqc.runtime.errors import InputError, located
 
 Item = TypeVar("Item")
 Arrays = dict[str, NDArray[Any]]

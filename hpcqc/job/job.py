@@ -13,29 +13,29 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import tomli_w
 
-from hpcqc.cluster.ranks import Ranks
-from hpcqc.costs.guard import GuardLevels
-from hpcqc.errors import label_of, located
-from hpcqc.files.hdf5 import file_kind
-from hpcqc.files.kinds import FileKind, wrong_kind
-from hpcqc.files.text import read_toml
-from hpcqc.job.calibration import Calibration
-from hpcqc.job.dynamics import goal_above_floor, is_lossy
+from hpcqc.job.build.bases import Bases
+from hpcqc.job.build.calibration import Calibration
+from hpcqc.job.build.dynamics import goal_above_floor, is_lossy
+from hpcqc.job.build.pulse import basis_keys
 from hpcqc.job.inputs import Reader, Stored
-from hpcqc.job.keys import flatten
-from hpcqc.job.pulse import basis_keys
-from hpcqc.job.released import ReleasedProblem
 from hpcqc.job.resolve import resolve
-from hpcqc.job.schema import Settings, TargetTable
-from hpcqc.job.starts import automatic_start
-from hpcqc.job.tables import FILE_KEYS, Tables
-from hpcqc.job.validation import validate
-from hpcqc.model.bases import Bases
-from hpcqc.model.parameters import Offsets
-from hpcqc.model.pulse import Pulse, PulseBasis
-from hpcqc.model.qudits import Device
+from hpcqc.job.schema.keys import flatten
+from hpcqc.job.schema.settings import Settings
+from hpcqc.job.schema.tables import FILE_KEYS, Tables
+from hpcqc.job.schema.target import TargetTable
+from hpcqc.job.schema.validation import validate
+from hpcqc.job.starts.guesses import automatic_start
+from hpcqc.model.device.parameters import Offsets
+from hpcqc.model.device.qudits import Device
+from hpcqc.model.pulse.splines import Pulse, PulseBasis
 from hpcqc.problem.problem import Problem
-from hpcqc.units import RealArray
+from hpcqc.runtime.errors import label_of, located
+from hpcqc.runtime.files.hdf5 import file_kind
+from hpcqc.runtime.files.kinds import FileKind, wrong_kind
+from hpcqc.runtime.files.text import read_toml
+from hpcqc.runtime.mpi.ranks import Ranks
+from hpcqc.runtime.units import RealArray
+from hpcqc.simulation.costs.guard import GuardLevels
 
 _HERE = Path()
 _BASIS_KEYS, _SCHEME = ("pulse.splines", "pulse.carriers_ghz"), "integrator.scheme"
@@ -57,7 +57,7 @@ class Job:
 
     name: str
     settings: Settings  # with every default filled in
-    posed: Problem
+    problem: Problem
     notes: tuple[str, ...]  # what the user should be told before the work starts
     bases: Bases  # that its coefficients may be in
     calibration: Calibration
@@ -93,13 +93,9 @@ class Job:
         return cls.from_tables(Tables(flatten(tomllib.loads(text)), sources, frozenset(defaulted)), name)
 
     @property
-    def problem(self) -> ReleasedProblem:
-        return ReleasedProblem(self.posed)
-
-    @property
     def device(self) -> Device | None:
         """None for custom matrices."""
-        return self.posed.device
+        return self.problem.device
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
         """A copy with these keys changed, and with the defaults that depend on them derived anew."""
@@ -126,11 +122,11 @@ class Job:
 
     def may_refine(self, key: str) -> bool:
         """Samples have no basis to refine."""
-        return key in self.defaulted and not self.posed.basis.is_held
+        return key in self.defaulted and not self.problem.basis.is_held
 
     def with_basis_of(self, other: "Job") -> Self:
         """With those keys and an open scheme as the other has them, by an earlier release's choice or a search's."""
-        mine, theirs = self.posed, other.posed
+        mine, theirs = self.problem, other.problem
         keys = self.defaulted * (
             mine.basis.controls == theirs.basis.controls and mine.smooth_basis != theirs.smooth_basis
         )
@@ -139,7 +135,7 @@ class Job:
 
     def in_basis(self, basis: PulseBasis) -> Self:
         """With one that its `bases` admit."""
-        if basis == self.posed.basis:
+        if basis == self.problem.basis:
             return self
         keys = basis_keys(self.settings.pulse.model_copy(update={"carriers_ghz": None}), basis)
         return self.rebased({key: getattr(keys, key.removeprefix("pulse.")) for key in self.defaulted})
@@ -149,7 +145,7 @@ class Job:
         if self.settings.start.kind == "file" and not isinstance(self.inputs["start"], dict):
             own = flatten(self.settings.tables())
             if not all(_same(own[key], changes[key]) for key in _BASIS_KEYS if key in changes):
-                changes = {**changes, "start.file": Pulse(self.posed.basis, self.start())}
+                changes = {**changes, "start.file": Pulse(self.problem.basis, self.start())}
         tables = self._tables.overridden(changes, _HERE)
         tables = replace(tables, defaulted=tables.defaulted | {*self.defaulted, *{_SCHEME} & set(self.derived)})
         return self.from_tables(tables, self.name)
@@ -169,7 +165,7 @@ class Job:
 
     @property
     def has_default_guard_weights(self) -> bool:
-        is_default = any(isinstance(cost, GuardLevels) and cost.is_default for cost in self.posed.costs)
+        is_default = any(isinstance(cost, GuardLevels) and cost.is_default for cost in self.problem.costs)
         return is_default and self.settings.objective.forbidden_weight is None
 
     @property
@@ -179,18 +175,18 @@ class Job:
     @cached_property
     def pursued(self) -> TargetTable:
         """The goal that a search works for. Only the job's own decides the verdict."""
-        goal, wishes = self.settings.target, [cost.population_goal for cost in self.posed.costs]
+        goal, wishes = self.settings.target, [cost.population_goal for cost in self.problem.costs]
         most = goal.max_guard_population or min(filter(None, wishes), default=None)
         infidelity = goal.max_infidelity
         if self.has_automatic_goal:  # One that is loose for the want of a floor is no reason to stop lowering the loss.
-            infidelity = min(infidelity, goal_above_floor(self.posed))
+            infidelity = min(infidelity, goal_above_floor(self.problem))
         coherent = min(filter(None, [goal.max_coherent_infidelity, self.start_error]), default=None)
         wished = {"max_guard_population": most, "max_infidelity": infidelity, "max_coherent_infidelity": coherent}
         return goal.model_copy(update=wished)
 
     def figures(self) -> dict[str, Any]:
         """The resolved sizes, by their JSON keys."""
-        problem, basis, rate = self.posed, self.posed.basis, self.settings.instrument.rate_ghz
+        problem, basis, rate = self.problem, self.problem.basis, self.settings.instrument.rate_ghz
         goals = self.settings.target.model_dump(include=_GOALS, exclude_none=True)
         splines = {"splines": basis.splines, "carriers_ghz": self.settings.pulse.model_dump()["carriers_ghz"]}
         return {
@@ -209,7 +205,7 @@ class Job:
     def start(self, attempt: int = 0) -> RealArray:
         """(D,) rad/ns. Only an automatic start differs from one attempt to the next."""
         return (
-            automatic_start(self.posed, self.settings.start.seed, attempt)
+            automatic_start(self.problem, self.settings.start.seed, attempt)
             if self._start is None
             else self._start.copy()
         )
@@ -224,7 +220,7 @@ class Job:
         return {key: source.content for key, source in self._tables.sources.items()}
 
     def __repr__(self) -> str:
-        return f"<Job {self.name}: {self.posed.system.levels} levels, {self.posed.basis.size} coefficients>"
+        return f"<Job {self.name}: {self.problem.system.levels} levels, {self.problem.basis.size} coefficients>"
 
 
 def as_job(given: object, function: str, ranks: Ranks) -> Job:

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from hpcqc.errors import InputError
+from hpcqc.runtime.errors import InputError
 
 
 def qudit_sizes(given: Any) -> Iterator[list[int]]:

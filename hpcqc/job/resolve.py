@@ -6,36 +6,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.dynamics.closed import Closed
-from hpcqc.errors import InputError, located
-from hpcqc.job.calibration import Calibration, build_calibration, with_offsets
-from hpcqc.job.costs import build_costs
-from hpcqc.job.device import build_device
-from hpcqc.job.doubts import doubts
-from hpcqc.job.dynamics import build_dynamics, with_goal
+from hpcqc.job.build.bases import Bases
+from hpcqc.job.build.calibration import Calibration, build_calibration, with_offsets
+from hpcqc.job.build.costs import build_costs
+from hpcqc.job.build.doubts import doubts
+from hpcqc.job.build.dynamics import build_dynamics, with_goal
+from hpcqc.job.build.instrument import build_instrument, instrument_doubts, with_whole_samples
+from hpcqc.job.build.pulse import basis_keys, build_limits, build_splines, least_limits, per_control, with_driven
+from hpcqc.job.build.robust import build_box
+from hpcqc.job.build.target import build_target
+from hpcqc.job.build.wiring import wired
 from hpcqc.job.inputs import Reader
-from hpcqc.job.instrument import build_instrument, instrument_doubts, with_whole_samples
-from hpcqc.job.matrices import build_system
-from hpcqc.job.pulse import basis_keys, build_limits, build_splines, least_limits, per_control, with_driven
-from hpcqc.job.robust import build_box
-from hpcqc.job.schema import IntegratorTable, PulseTable, Settings, SystemTable
-from hpcqc.job.start import build_start, starting_basis
-from hpcqc.job.target import build_target
-from hpcqc.job.wiring import wired
-from hpcqc.limits import MAX_STEPS, require_at_most
-from hpcqc.model.bases import Bases
-from hpcqc.model.counter_rotating import CounterRotating
-from hpcqc.model.decoherence import Decoherence
-from hpcqc.model.pulse import PulseBasis
-from hpcqc.model.qudits import Device
+from hpcqc.job.schema.pulse import PulseTable
+from hpcqc.job.schema.settings import IntegratorTable, Settings
+from hpcqc.job.schema.system import SystemTable
+from hpcqc.job.starts.start import build_start, starting_basis
+from hpcqc.job.system.device import build_device
+from hpcqc.job.system.matrices import build_system
+from hpcqc.model.device.counter_rotating import CounterRotating
+from hpcqc.model.device.qudits import Device
+from hpcqc.model.operators.decoherence import Decoherence
+from hpcqc.model.pulse.splines import PulseBasis
 from hpcqc.problem import grid
 from hpcqc.problem.measurement import MeasurementBasis
 from hpcqc.problem.problem import Problem
-from hpcqc.signals.direct import Direct
-from hpcqc.signals.generator import Generated
-from hpcqc.signals.samples import Samples
-from hpcqc.signals.splines import Splines
-from hpcqc.units import GHZ, RealArray
+from hpcqc.runtime.errors import InputError, located
+from hpcqc.runtime.limits import MAX_STEPS, require_at_most
+from hpcqc.runtime.units import GHZ, RealArray
+from hpcqc.simulation.closed.dynamics import Closed
+from hpcqc.simulation.signals.direct import Direct
+from hpcqc.simulation.signals.generator import Generated
+from hpcqc.simulation.signals.samples import Samples
+from hpcqc.simulation.signals.splines import Splines
 
 
 class Resolved(NamedTuple):

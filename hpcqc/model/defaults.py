@@ -5,11 +5,11 @@ import math
 
 import numpy as np
 
-from hpcqc.model.decoherence import Decoherence
-from hpcqc.model.pulse import PulseBasis
-from hpcqc.model.qudits import Device, ladder_guard_weights
-from hpcqc.model.system import System
-from hpcqc.units import ComplexArray, IndexArray, MaskArray, RealArray
+from hpcqc.model.device.qudits import Device, ladder_guard_weights
+from hpcqc.model.operators.decoherence import Decoherence
+from hpcqc.model.operators.system import System
+from hpcqc.model.pulse.splines import PulseBasis
+from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 MOST_DOUBLINGS = 3  # of the knots, by a search
 FORMER_KNOT_SPACING = 7.0  # of the first release, whose files of bare coefficients have to stay readable
@@ -73,7 +73,7 @@ def missing_carriers(system: System, basis: PulseBasis, oscillators: tuple[float
 @functools.lru_cache(maxsize=1)
 def _eigenstates(system: System) -> tuple[RealArray, ComplexArray | None, MaskArray, MaskArray]:
     """The drift's energies; its states, or None for the bare ones; the most essential; and those that are at all."""
-    if not system.by_kind.coupling.any() or system.levels > _LARGEST_DRESSED_LEVELS:
+    if not system.elements.coupling.any() or system.levels > _LARGEST_DRESSED_LEVELS:
         return system.energies, None, ~system.is_guard, ~system.is_guard
     drift = system.dense(system.energies, system.coupling)
     energies, states = np.linalg.eigh(drift if drift.imag.any() or system.levels < _FEWEST_WORTH_REAL else drift.real)
@@ -97,7 +97,7 @@ def _transitions(
         (j, k), values = np.indices(matrix.shape).reshape(2, -1), (states.conj().T @ matrix @ states).ravel()
     # A real control cannot tell a carrier from its negative.
     kept = slice(None) if system.has_q[control] else j <= k
-    strengths, (_, _, by_p, by_q) = np.abs(values[kept]), system.by_kind
+    strengths, (_, _, by_p, by_q) = np.abs(values[kept]), system.elements
     bare = np.abs([by_p[control] + by_q[control], by_p[control] - by_q[control]]) / 2
     return j[kept], k[kept], strengths, float((bare if states is None else strengths).max(initial=0))
 
@@ -126,7 +126,7 @@ def spline_rate(system: System, sizes: RealArray) -> float:
 
 def drive_strengths(system: System) -> RealArray:
     """(C,) how fast a unit of p or q turns an essential state, in the root mean square."""
-    squares = np.maximum(np.abs(system.by_kind.symmetric), np.abs(system.by_kind.antisymmetric)) ** 2
+    squares = np.maximum(np.abs(system.elements.symmetric), np.abs(system.elements.antisymmetric)) ** 2
     return np.sqrt([system.row_sums(own)[system.essential].mean() for own in squares])
 
 

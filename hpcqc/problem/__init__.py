@@ -1,1 +1,1 @@
-"""A control problem, and the interfaces of its four kinds of part: Target, Cost, Signal and Dynamics."""
+"""An optimal control problem, and its parts' interfaces."""

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from hpcqc.cluster.ranks import Ranks
-from hpcqc.model.embedding import Embedding
-from hpcqc.model.system import Triplets
+from hpcqc.model.device.embedding import Embedding
+from hpcqc.model.operators.system import Triplets
 from hpcqc.problem.signal import Drive
-from hpcqc.units import ComplexArray, RealArray
+from hpcqc.runtime.mpi.ranks import Ranks
+from hpcqc.runtime.units import ComplexArray, RealArray
 
 if TYPE_CHECKING:
     from hpcqc.problem.problem import Problem

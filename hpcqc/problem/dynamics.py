@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from hpcqc.cluster.ranks import Ranks
-from hpcqc.model.qudits import Device
+from hpcqc.model.device.qudits import Device
 from hpcqc.problem.cost import Cost
 from hpcqc.problem.signal import Drive
-from hpcqc.units import ComplexArray, RealArray, SingleArray
+from hpcqc.runtime.mpi.ranks import Ranks
+from hpcqc.runtime.units import ComplexArray, RealArray, SingleArray
 
 if TYPE_CHECKING:
     from hpcqc.problem.problem import Problem, Scheme

@@ -6,9 +6,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from hpcqc.model.system import System
+from hpcqc.model.operators.system import System
 from hpcqc.problem.problem import Problem, Scheme
-from hpcqc.units import RealArray
+from hpcqc.runtime.units import RealArray
 
 # Where an automatic grid starts. The plain scheme has the drift's phases to resolve; the others have not.
 STARTING_POINTS_PER_PERIOD: dict[Scheme, float] = {"split": 3.0, "interaction": 6.0, "plain": 40.0}
@@ -64,7 +64,7 @@ def quadrature_stride(problem: Problem) -> int:
 def interaction_rate(problem: Problem, drive_sizes: RealArray) -> float:
     """The fastest rate in the interaction picture: a detuning, the drive's strength, or the splines' own."""
     system, basis = problem.system, problem.signal.spectrum
-    gaps, coupling, *controls = system.by_kind
+    gaps, coupling, *controls = system.elements
     coupled = np.abs(gaps) * _resolutions(problem, np.abs(coupling))
     rates = [basis.bandwidth, problem.dynamics.fastest_decay, coupled.max(initial=0)]
     for control, (symmetric, antisymmetric) in enumerate(zip(*controls, strict=True)):
@@ -106,4 +106,6 @@ def _frozen_radius(system: System, diagonal: RealArray, drive_sizes: RealArray) 
     frozen = [system.frozen(drive, drive) for drive in (drive_sizes, -drive_sizes)]
     if system.levels > _LARGEST_DENSE_LEVELS:
         return float(max((np.abs(diagonal) + system.row_sums(np.abs(own))).max() for own in frozen))
-    return float(max(np.abs(np.linalg.eigvalsh(system.dense(diagonal, own[system.kinds]))).max() for own in frozen))
+    return float(
+        max(np.abs(np.linalg.eigvalsh(system.dense(diagonal, own[system.element_ids]))).max() for own in frozen)
+    )

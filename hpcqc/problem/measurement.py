@@ -5,13 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from hpcqc.model.counter_rotating import CounterRotating, EndUnitary
-from hpcqc.model.dressing import dressed_states
-from hpcqc.model.dyads import Dyads
-from hpcqc.model.embedding import Renumbering
-from hpcqc.model.qudits import Device
-from hpcqc.model.system import System
-from hpcqc.units import ComplexArray, IndexArray, MaskArray
+from hpcqc.model.device.counter_rotating import CounterRotating, EndUnitary
+from hpcqc.model.device.embedding import Renumbering
+from hpcqc.model.device.qudits import Device
+from hpcqc.model.operators.dressing import dressed_states
+from hpcqc.model.operators.dyads import Dyads
+from hpcqc.model.operators.system import System
+from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,19 +7,19 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from hpcqc.model.amplitudes import AmplitudeLimits
-from hpcqc.model.counter_rotating import CounterRotating
-from hpcqc.model.embedding import Embedding
-from hpcqc.model.parameters import Offsets, Parameter, by_key, corrected, shifted, varied
-from hpcqc.model.pulse import PulseBasis
-from hpcqc.model.qudits import Device
-from hpcqc.model.system import System
+from hpcqc.model.device.counter_rotating import CounterRotating
+from hpcqc.model.device.embedding import Embedding
+from hpcqc.model.device.parameters import Offsets, Parameter, by_key, corrected, shifted, varied
+from hpcqc.model.device.qudits import Device
+from hpcqc.model.operators.system import System
+from hpcqc.model.pulse.amplitudes import AmplitudeLimits
+from hpcqc.model.pulse.splines import PulseBasis
 from hpcqc.problem.cost import LOSS, Cost, RunningCost
 from hpcqc.problem.dynamics import Dynamics
 from hpcqc.problem.measurement import MeasurementBasis
 from hpcqc.problem.signal import Signal
 from hpcqc.problem.target import Target
-from hpcqc.units import ComplexArray, MaskArray, RealArray
+from hpcqc.runtime.units import ComplexArray, MaskArray, RealArray
 
 Scheme = Literal["split", "interaction", "plain"]
 

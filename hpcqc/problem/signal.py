@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hpcqc.cluster.ranks import Ranks
-from hpcqc.constraints.damped import LimitedSteps, Linearized
-from hpcqc.model.peak import Height
-from hpcqc.model.pulse import Pulse, PulseBasis, Recording
-from hpcqc.units import ComplexArray, IndexArray, RealArray
+from hpcqc.model.pulse.peak import Height
+from hpcqc.model.pulse.splines import Pulse, PulseBasis, Recording
+from hpcqc.problem.constraints.damped import LimitedSteps, Linearized
+from hpcqc.runtime.mpi.ranks import Ranks
+from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
 
 if TYPE_CHECKING:
     from hpcqc.problem.problem import Problem
 
 
-class Feed(Protocol):
+class DriveMap(Protocol):
     """For the sweeps."""
 
     basis: PulseBasis  # the waves that the kernels multiply the table by
@@ -128,7 +128,7 @@ class Signal(ABC):
         return None
 
     @abstractmethod
-    def feed(self, problem: "Problem", steps: range) -> Feed: ...
+    def drive_map(self, problem: "Problem", steps: range) -> DriveMap: ...
 
     @abstractmethod
     def quadrature(self, problem: "Problem", window: int, windows: int, transposed: IndexArray) -> Quadrature:

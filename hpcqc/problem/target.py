@@ -8,10 +8,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from hpcqc.model.decoherence import hermitian_matrices
-from hpcqc.model.dyads import Dyads
-from hpcqc.model.embedding import Renumbering
-from hpcqc.units import ComplexArray, MaskArray, RealArray
+from hpcqc.model.device.embedding import Renumbering
+from hpcqc.model.operators.decoherence import hermitian_matrices
+from hpcqc.model.operators.dyads import Dyads
+from hpcqc.runtime.units import ComplexArray, MaskArray, RealArray
 
 
 class Match(NamedTuple):

@@ -1,1 +1,1 @@
-"""The optimisation: the root steers an optimiser towards the goal, and every rank evaluates."""
+"""The way to the goal, and the verdict."""

@@ -3,10 +3,10 @@
 import numpy as np
 
 from hpcqc.job.job import Job
-from hpcqc.objective.discrete import Terms
+from hpcqc.runtime.units import RealArray
 from hpcqc.search.evaluator import Evaluator, Point
-from hpcqc.units import RealArray
-from hpcqc.verification.score import Score
+from hpcqc.search.verification.score import Score
+from hpcqc.simulation.objective import Terms
 
 
 class Best:

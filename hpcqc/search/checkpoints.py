@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from hpcqc.errors import NOTE, InputError
-from hpcqc.results.record import Record
-from hpcqc.results.store.result_file import save_checkpoint
+from hpcqc.runtime.errors import NOTE, InputError
+from hpcqc.search.results.record import Record
+from hpcqc.search.results.store.result_file import save_checkpoint
 
 _log = logging.getLogger(__name__)
 

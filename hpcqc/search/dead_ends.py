@@ -1,11 +1,11 @@
 """Verdicts after which no further search can help, since what spoils the goal is not the pulse."""
 
+from hpcqc.job.build.robust import untunable_charges
 from hpcqc.job.job import Job
-from hpcqc.job.robust import untunable_charges
-from hpcqc.job.stage import Stage
+from hpcqc.problem.stage import Stage
 from hpcqc.search.remedies.ensemble import is_full
-from hpcqc.verification.offset_charges import has_only_whole_charges
-from hpcqc.verification.score import Score
+from hpcqc.search.verification.offset_charges import has_only_whole_charges
+from hpcqc.search.verification.score import Score
 
 _BEYOND_LUCK = 1.5  # times the goal. What rounding costs differs by some 30% from one pulse to the next.
 
@@ -25,7 +25,7 @@ def _rounding_spoils(job: Job, score: Score) -> bool:
 
 def _charge_spoils(job: Job, stage: Stage, score: Score) -> bool:
     """At some offset charges the pulse's tones cannot follow, or the ensemble has no room for all that matter."""
-    problem = job.posed
+    problem = job.problem
     if score.meets_box(job.settings.target):
         return False
     is_left_out = is_full(stage, problem) and score.worst_offsets not in problem.members + stage.added_members

@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.cluster.ranks import Ranks
-from hpcqc.cluster.stopping import Stop
-from hpcqc.constraints.cuts import Cuts, Peaks, find_peaks
 from hpcqc.job.job import Job
-from hpcqc.job.stage import Stage
-from hpcqc.objective.discrete import DiscreteObjective, Terms
-from hpcqc.objective.linearization import Linearization
+from hpcqc.problem.constraints.cuts import Cuts, Peaks, find_peaks
 from hpcqc.problem.levels import is_large
 from hpcqc.problem.problem import Problem
-from hpcqc.resources.layout import Layout
-from hpcqc.units import IndexArray, RealArray, SingleArray
-from hpcqc.verification.checks import Checks
-from hpcqc.verification.score import Score
+from hpcqc.problem.stage import Stage
+from hpcqc.runtime.mpi.ranks import Ranks
+from hpcqc.runtime.mpi.stopping import Stop
+from hpcqc.runtime.units import IndexArray, RealArray, SingleArray
+from hpcqc.search.verification.checks import Checks
+from hpcqc.search.verification.score import Score
+from hpcqc.simulation.linearization import Linearization
+from hpcqc.simulation.objective import DiscreteObjective, Terms
+from hpcqc.simulation.resources.layout import Layout
 
 
 class Point(NamedTuple):
@@ -56,7 +56,7 @@ class Evaluator:
     def _pose(self) -> None:
         vars(self).pop("_whole_objective", None)
         with self._ranks.together():
-            self._whole, swept = self._stage.whole_and_swept(self._request.posed)
+            self._whole, swept = self._stage.whole_and_swept(self._request.problem)
             self._problem = replace(swept, target=swept.target.along_geodesics()) if is_large(swept) else swept
         self._limiter = self._problem.signal.shape.limiter(self._problem, self._ranks)
         self._divide()

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from hpcqc.job.stage import Stage
-from hpcqc.results.record import Iteration, Record
+from hpcqc.problem.stage import Stage
 from hpcqc.search.evaluator import Point
+from hpcqc.search.results.record import Iteration, Record
 
 Progress = Callable[[int, Iteration], None]
 

@@ -1,13 +1,13 @@
 """The check of the goal: when a point is worth a replay, and what the replay then shows."""
 
-from hpcqc.job.stage import Stage
-from hpcqc.results.record import Status
+from hpcqc.problem.stage import Stage
 from hpcqc.search.dead_ends import is_dead_end
 from hpcqc.search.evaluator import Point
 from hpcqc.search.remedies import remedies_for
 from hpcqc.search.remedies.remedy import Finding, Impasse
+from hpcqc.search.results.record import Status
 from hpcqc.search.state import SearchState
-from hpcqc.verification.score import room
+from hpcqc.search.verification.score import room
 
 _MARGIN = 0.9  # of the goal, which leaves room for the grid's error
 _WORST_MARGIN = 0.98  # likewise, for the worst state, once a replay has shown how far that is above the mean

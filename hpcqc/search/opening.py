@@ -3,16 +3,12 @@
 import logging
 from dataclasses import replace
 
-from hpcqc.allowance import available_memory
-from hpcqc.errors import NOTE, InputError
-from hpcqc.job.cavity_reset import FIRST_GUARD_SCALE, first_splines, lossy_cavity
-from hpcqc.job.dynamics import require_above_floor
+from hpcqc.job.build.dynamics import require_above_floor
+from hpcqc.job.build.noise import require_resolved_noise
 from hpcqc.job.job import Job
-from hpcqc.job.noise import require_resolved_noise
-from hpcqc.job.patches import patches
-from hpcqc.job.stage import Stage
-from hpcqc.job.starts import is_blind
-from hpcqc.limits import MAX_LEVELS, describe_bytes
+from hpcqc.job.starts.cavity_reset import FIRST_GUARD_SCALE, first_splines, lossy_cavity
+from hpcqc.job.starts.guesses import is_blind
+from hpcqc.job.starts.patches import patches
 from hpcqc.problem.levels import (
     FIRST_GUARD_QUANTA,
     PROBE_LEVELS,
@@ -24,11 +20,15 @@ from hpcqc.problem.levels import (
     truncated_qudits,
 )
 from hpcqc.problem.problem import Problem
-from hpcqc.resources.footprint import gradients_in_a_step, jacobian_bytes, require_room
-from hpcqc.resources.forecast import FEWEST_IN_A_GROUP, Forecast
-from hpcqc.resources.layout import searching_ranks
-from hpcqc.results.record import Record
+from hpcqc.problem.stage import Stage
+from hpcqc.runtime.errors import NOTE, InputError
+from hpcqc.runtime.limits import MAX_LEVELS, describe_bytes
+from hpcqc.runtime.memory import available_memory
 from hpcqc.search.remedies.basis import may_add
+from hpcqc.search.results.record import Record
+from hpcqc.simulation.resources.footprint import gradients_in_a_step, jacobian_bytes, require_room
+from hpcqc.simulation.resources.forecast import FEWEST_IN_A_GROUP, Forecast
+from hpcqc.simulation.resources.layout import searching_ranks
 
 _log = logging.getLogger(__name__)
 
@@ -45,14 +45,14 @@ def first_stage(job: Job, previous: Record | None, ranks: int, is_silent: bool =
     is_open = previous is None or stage.is_newton or previous.status == "met"
     if not (is_open and job.settings.optimizer.wants_newton):
         return replace(stage, is_newton=False)
-    if (obstacle := _obstacle(job, stage.applied_to(job.posed, is_reduced=True), ranks)) and not is_silent:
+    if (obstacle := _obstacle(job, stage.applied_to(job.problem, is_reduced=True), ranks)) and not is_silent:
         _log.warning("Newton steps are skipped, since %s", obstacle, extra=NOTE)
     return replace(stage, is_newton=obstacle is None)
 
 
 def fresh_stage(job: Job) -> Stage:
     """With what an earlier search added. A chip gets a second guard level, and keeps only some states."""
-    problem, added = job.posed, job.additions.levels
+    problem, added = job.problem, job.additions.levels
     stage = Stage(problem.steps, added_members=job.additions.members)
     if lossy_cavity(problem) and job.settings.start.kind == "auto" and job.settings.optimizer.stop_at_goal:
         splines = first_splines(problem) if may_add(job, "pulse.splines") else 0
@@ -66,8 +66,8 @@ def fresh_stage(job: Job) -> Stage:
 
 def forecast_of(job: Job, ranks: int) -> Forecast:
     """With Newton steps if so many ranks would take them."""
-    whole, swept = fresh_stage(job).whole_and_swept(job.posed)
-    is_newton = takes_jacobians(job, swept, searching_ranks(job.posed, ranks))
+    whole, swept = fresh_stage(job).whole_and_swept(job.problem)
+    is_newton = takes_jacobians(job, swept, searching_ranks(job.problem, ranks))
     has_patches = is_newton and may_start_from_patches(job, swept) and bool(patches(swept))
     return Forecast(swept, whole, is_newton, has_patches, is_newton and _depends_on_luck(job))
 
@@ -77,7 +77,7 @@ def rival_starts(job: Job, ranks: int) -> int:
     if ranks < 2 * FEWEST_IN_A_GROUP or not _depends_on_luck(job):
         return 1
     starts = (forecast := forecast_of(job, ranks)).starts(ranks)
-    return starts if takes_jacobians(job, forecast.swept, searching_ranks(job.posed, ranks // starts)) else 1
+    return starts if takes_jacobians(job, forecast.swept, searching_ranks(job.problem, ranks // starts)) else 1
 
 
 def rival_of(job: Job, number: int) -> Job:
@@ -87,7 +87,7 @@ def rival_of(job: Job, number: int) -> Job:
 
 def _depends_on_luck(job: Job) -> bool:
     """Whether one seed may take several times the iterations of another to reach the goal."""
-    settings, problem = job.settings, job.posed
+    settings, problem = job.settings, job.problem
     return settings.start.kind == "auto" and settings.optimizer.stop_at_goal and is_large(problem) and is_blind(problem)
 
 
@@ -97,15 +97,15 @@ def may_start_from_patches(job: Job, swept: Problem) -> bool:
 
 def require_checkable(job: Job) -> None:
     """Refuse now a job whose goal could never count as met."""
-    require_above_floor(job.settings.target, job.posed)
-    require_resolved_noise(job.settings.target.max_infidelity, job.posed)
-    problem = job.posed
+    require_above_floor(job.settings.target, job.problem)
+    require_resolved_noise(job.settings.target.max_infidelity, job.problem)
+    problem = job.problem
     if problem.device and (added := probes(problem)) and is_large(problem):
         largest = max(map(problem.device.with_levels, added), key=lambda device: device.levels)
         fix = "Make the model smaller, or set system.more_levels = false to trust the levels given."
         require_room(largest, fix)
-    for k, probe in zip(truncated_qudits(job.posed), probes(job.posed), strict=True):
-        if not can_add(job.posed, probe):
+    for k, probe in zip(truncated_qudits(job.problem), probes(job.problem), strict=True):
+        if not can_add(job.problem, probe):
             raise InputError(
                 f"system.more_levels: with {PROBE_LEVELS} more levels on qudit {k}, the model would outgrow the limit "
                 f"of {MAX_LEVELS:,} levels, or run out of transitions, so no goal could be checked. Make the model "

@@ -5,23 +5,23 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 
-from hpcqc.cluster.overdue import Abandoned
-from hpcqc.cluster.stopping import Interrupted
-from hpcqc.job.stage import Stage
-from hpcqc.objective.discrete import Terms
-from hpcqc.resources.forecast import check_seconds
-from hpcqc.results.record import Record, Status, is_gaining
+from hpcqc.problem.stage import Stage
+from hpcqc.runtime.mpi.overdue import Abandoned
+from hpcqc.runtime.mpi.stopping import Interrupted
 from hpcqc.search.checkpoints import Checkpoints
 from hpcqc.search.descents.newton import Newton
 from hpcqc.search.descents.quasi_newton import QuasiNewton
 from hpcqc.search.evaluator import Point
 from hpcqc.search.judge import Judge
+from hpcqc.search.results.record import Record, Status, is_gaining
 from hpcqc.search.settling import may_settle, settled_goal
 from hpcqc.search.stall import Pace
 from hpcqc.search.state import SearchState
 from hpcqc.search.stops import NOT_SWEPT, Standing, UnfinishedCheck, is_worth_replaying
 from hpcqc.search.tactics import Tactics
-from hpcqc.verification.score import agreeing_steps
+from hpcqc.search.verification.score import agreeing_steps
+from hpcqc.simulation.objective import Terms
+from hpcqc.simulation.resources.forecast import check_seconds
 
 _QUICK_SECONDS = 0.5  # A check that is forecast to take less is not worth a checkpoint.
 

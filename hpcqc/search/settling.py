@@ -1,9 +1,9 @@
 """With `settle`, the goal becomes what the search reaches, if that is a working pulse."""
 
-from hpcqc.job.dynamics import rounded_up
-from hpcqc.job.schema import TargetTable
-from hpcqc.objective.discrete import Terms
-from hpcqc.verification.score import Score
+from hpcqc.job.build.dynamics import rounded_up
+from hpcqc.job.schema.target import TargetTable
+from hpcqc.search.verification.score import Score
+from hpcqc.simulation.objective import Terms
 
 _WORST = 0.05  # Nobody would call a worse pulse a working one. Or twice the goal, where a floor has put that higher
 

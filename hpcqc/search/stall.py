@@ -4,10 +4,11 @@ import math
 from collections import deque
 from collections.abc import Sequence
 
-from hpcqc.job.schema import OptimizerTable, TargetTable
-from hpcqc.objective.discrete import Terms
-from hpcqc.results.record import LEAST_GAIN, PATIENCE, Iteration
+from hpcqc.job.schema.settings import OptimizerTable
+from hpcqc.job.schema.target import TargetTable
 from hpcqc.search.evaluator import Point
+from hpcqc.search.results.record import LEAST_GAIN, PATIENCE, Iteration
+from hpcqc.simulation.objective import Terms
 
 _FAR_FROM_GOAL = 20.0  # times the goal
 _DWARFING = 10.0

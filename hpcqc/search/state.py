@@ -3,19 +3,19 @@
 from dataclasses import replace
 
 from hpcqc.job.job import Job
-from hpcqc.job.solved import as_solved
-from hpcqc.job.stage import Stage
-from hpcqc.job.starts import automatic_start
-from hpcqc.model.pulse import Pulse
-from hpcqc.objective.discrete import Terms
-from hpcqc.results.record import Record, Status
+from hpcqc.job.starts.guesses import automatic_start
+from hpcqc.model.pulse.splines import Pulse
+from hpcqc.problem.stage import Stage
+from hpcqc.runtime.units import RealArray
 from hpcqc.search.best import Best
 from hpcqc.search.evaluator import Evaluator, Point
 from hpcqc.search.journal import Journal
 from hpcqc.search.opening import takes_jacobians
+from hpcqc.search.results.record import Record, Status
+from hpcqc.search.results.solved import as_solved
 from hpcqc.search.stops import carried
-from hpcqc.units import RealArray
-from hpcqc.verification.score import Score
+from hpcqc.search.verification.score import Score
+from hpcqc.simulation.objective import Terms
 
 
 class SearchState:
@@ -35,7 +35,7 @@ class SearchState:
         self._stated: Job | None = None
         self.solved, self.whole = evaluator.problems()
         if start is None:
-            start = previous.iterate if previous else carried(Pulse(job.posed.basis, job.start()), self.solved)
+            start = previous.iterate if previous else carried(Pulse(job.problem.basis, job.start()), self.solved)
         self.best = Best(job, evaluator, previous.coefficients if previous else start)
         self.leader = self.evaluate(start)  # the iterate of least merit in this stage
         if not self.leader.terms.is_stable:
@@ -69,7 +69,7 @@ class SearchState:
         if is_new_model or (is_restart and stage.attempt % 2 == 0):
             self.enter(replace(stage, is_newton=takes_jacobians(self.job, self.solved, self.evaluator.size())))
         if is_restart:  # Noise on finer splines would turn the states less.
-            coarse = replace(stage, splines=0, added_carriers=()).applied_to(self.job.posed)
+            coarse = replace(stage, splines=0, added_carriers=()).applied_to(self.job.problem)
             leader = Pulse(coarse.basis, automatic_start(coarse, self.job.settings.start.seed, stage.attempt))
         self.leader = self.evaluate(carried(leader, self.solved))
 

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.errors import NOTE
 from hpcqc.job.job import Job
-from hpcqc.job.solved import as_solved
-from hpcqc.job.stage import Stage
-from hpcqc.model.pulse import Pulse
-from hpcqc.objective.discrete import Terms
+from hpcqc.model.pulse.splines import Pulse
 from hpcqc.problem.problem import Problem
-from hpcqc.resources.forecast import replay_seconds
-from hpcqc.resources.layout import Layout
-from hpcqc.results.record import Record
+from hpcqc.problem.stage import Stage
+from hpcqc.runtime.errors import NOTE
+from hpcqc.runtime.units import RealArray
 from hpcqc.search.journal import Journal
-from hpcqc.units import RealArray
+from hpcqc.search.results.record import Record
+from hpcqc.search.results.solved import as_solved
+from hpcqc.simulation.objective import Terms
+from hpcqc.simulation.resources.forecast import replay_seconds
+from hpcqc.simulation.resources.layout import Layout
 
 _log = logging.getLogger(__name__)
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from hpcqc.job.stage import Stage
-from hpcqc.objective.discrete import Terms
-from hpcqc.results.record import Iteration
+from hpcqc.problem.stage import Stage
+from hpcqc.search.results.record import Iteration
+from hpcqc.simulation.objective import Terms
 
 
 class Tactics:

@@ -1,1 +1,1 @@
-"""Work made of many evaluations or optimisations: Hessians, campaigns, the shortest duration."""
+"""Many solves or evaluations."""

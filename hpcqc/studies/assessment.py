@@ -9,20 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqc.cluster.ranks import Ranks
-from hpcqc.errors import InputError
 from hpcqc.job.job import Job
-from hpcqc.job.keys import flatten
-from hpcqc.job.playing import on_instrument
-from hpcqc.model.parameters import Parameter, by_key
+from hpcqc.job.schema.keys import flatten
+from hpcqc.model.device.parameters import Parameter, by_key
 from hpcqc.problem.dynamics import largest_of
 from hpcqc.problem.problem import Problem
-from hpcqc.results.result import Result, require_result
-from hpcqc.results.text import assessment_text
-from hpcqc.units import RealArray
-from hpcqc.verification.approximations import on_transmon
-from hpcqc.verification.checks import Checks
-from hpcqc.verification.score import Score
+from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.mpi.ranks import Ranks
+from hpcqc.runtime.units import RealArray
+from hpcqc.search.results.result import Result, require_result
+from hpcqc.search.results.text import assessment_text
+from hpcqc.search.verification.approximations import on_transmon
+from hpcqc.search.verification.checks import Checks
+from hpcqc.search.verification.score import Score
+from hpcqc.studies.playing import on_instrument
 
 # For each key: the offset that is shown where the job gives no range, and the farthest that is tried.
 _OFFSETS = {
@@ -79,7 +79,7 @@ class Assessment:
     @property
     def tolerances(self) -> dict[str, Any]:
         """By the keys of [robust]: the offsets at which the goal is lost."""
-        return by_key(self.job.posed.parameters, [drift.tolerance for drift in self.drifts])
+        return by_key(self.job.problem.parameters, [drift.tolerance for drift in self.drifts])
 
     def __repr__(self) -> str:
         return assessment_text(self.summary())
@@ -119,7 +119,7 @@ def assess(
     ranks = Ranks(comm)
     with ranks.together():
         job, coefficients = _varied(result, flatten(overrides or {}))
-    for caveat in job.posed.signal.caveats(coefficients) if ranks.is_root else ():
+    for caveat in job.problem.signal.caveats(coefficients) if ranks.is_root else ():
         logging.getLogger(__name__).warning("%s", caveat)
     checks = Checks.of(job, coefficients, ranks)
     score = _with_finer_levels(checks)
@@ -169,9 +169,9 @@ def _varied(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArray]:
     """The job with these changes, and the result's pulse in it."""
     plays = {key: value for key, value in changes.items() if key.startswith("instrument.")}
     job = result.saved.varied({key: value for key, value in changes.items() if key not in plays})
-    if job.posed.basis != result.pulse.basis:
+    if job.problem.basis != result.pulse.basis:
         raise InputError("--set: that changes the pulse's own splines, carriers or duration. Use `evaluate`.")
-    return on_instrument(job, plays, result.pulse, result.job.posed.signal) if plays else (job, result.coefficients)
+    return on_instrument(job, plays, result.pulse, result.job.problem.signal) if plays else (job, result.coefficients)
 
 
 class _Curve(dict[float, float]):

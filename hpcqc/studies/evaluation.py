@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from hpcqc.advice.caveats import grid_warning, level_caveat
-from hpcqc.cluster.ranks import Ranks
-from hpcqc.errors import InputError, located
 from hpcqc.job.job import Job
-from hpcqc.job.start import basis_of, checked_coefficients, guessed, read_pulse
-from hpcqc.objective.discrete import DiscreteObjective, Terms
-from hpcqc.units import RealArray
-from hpcqc.verification.checks import Checks
-from hpcqc.verification.score import agreeing_steps
+from hpcqc.job.starts.start import basis_of, checked_coefficients, guessed, read_pulse
+from hpcqc.runtime.errors import InputError, located
+from hpcqc.runtime.mpi.ranks import Ranks
+from hpcqc.runtime.units import RealArray
+from hpcqc.search.advice.caveats import grid_warning, level_caveat
+from hpcqc.search.verification.checks import Checks
+from hpcqc.search.verification.score import agreeing_steps
+from hpcqc.simulation.objective import DiscreteObjective, Terms
 
 _log = logging.getLogger(__name__)
 
@@ -29,36 +29,36 @@ def read_coefficients(path: Path, job: Job) -> tuple[Job, RealArray]:
     with located(path):
         saved = read_pulse(path, job.bases, job.settings.pulse, job.settings.start.columns)
         job = job.in_basis(basis_of(saved, job.bases))
-        coefficients, notes = checked_coefficients(saved, job.posed)
+        coefficients, notes = checked_coefficients(saved, job.problem)
     is_guessed = len(coefficients) != job.bases.default.size and not isinstance(saved, dict)
-    for note in notes + [guessed(job.posed.basis)] * is_guessed:
+    for note in notes + [guessed(job.problem.basis)] * is_guessed:
         _log.warning("%s: %s", path, note)
     return job, coefficients
 
 
 def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bool = False) -> dict[str, Any]:
     """The figures by their JSON keys."""
-    objective = DiscreteObjective(job.posed, ranks)
+    objective = DiscreteObjective(job.problem, ranks)
     score = Checks.of(job, coefficients, ranks).whole()
     terms, gradient = objective.terms_and_gradient(coefficients)
 
     def terms_on(steps: int) -> Terms:
         return ranks.broadcast(_on_grid(job, steps, ranks).terms(coefficients))
 
-    steps = agreeing_steps(job, job.posed.steps, ranks.broadcast(terms), score, terms_on)
-    if steps != job.posed.steps:
+    steps = agreeing_steps(job, job.problem.steps, ranks.broadcast(terms), score, terms_on)
+    if steps != job.problem.steps:
         objective = _on_grid(job, steps, ranks)
         terms, gradient = objective.terms_and_gradient(coefficients)
     with ranks.together():
         if not (terms.is_stable and np.isfinite(gradient).all()):
             raise InputError(
-                f"{job.posed.steps:,} steps are too coarse to be stable for a pulse this far above the job's "
+                f"{job.problem.steps:,} steps are too coarse to be stable for a pulse this far above the job's "
                 "limit. Raise integrator.steps, or check that the coefficients are in rad/ns."
             )
     caveats = [
         grid_warning(job, steps, terms, score),
         level_caveat(job, score),
-        *job.posed.signal.caveats(coefficients),
+        *job.problem.signal.caveats(coefficients),
     ]
     for warning in filter(None, caveats * ranks.is_root):
         _log.warning("%s", warning)
@@ -70,7 +70,7 @@ def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bo
 
 
 def _on_grid(job: Job, steps: int, ranks: Ranks) -> DiscreteObjective:
-    return DiscreteObjective(replace(job.posed, steps=steps), ranks)
+    return DiscreteObjective(replace(job.problem, steps=steps), ranks)
 
 
 def _gradient_error(objective: DiscreteObjective, coefficients: RealArray, gradient: RealArray) -> float:

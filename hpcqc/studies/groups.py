@@ -1,8 +1,8 @@
 """How many ranks should share one gradient, when there are many gradients to share out."""
 
-from hpcqc.errors import InputError
 from hpcqc.problem.problem import Problem
-from hpcqc.resources.layout import ranks_for_each
+from hpcqc.runtime.errors import InputError
+from hpcqc.simulation.resources.layout import ranks_for_each
 
 
 def group_size(requested: int | None, ranks: int, tasks: int, problem: Problem) -> int:

@@ -3,13 +3,13 @@
 import os
 from pathlib import Path
 
-from hpcqc.errors import InputError
-from hpcqc.files import hdf5
-from hpcqc.files.kinds import FileKind
-from hpcqc.results.hessian_study import HessianStudy
-from hpcqc.results.result import Result
-from hpcqc.results.store.hessian_file import load_study
-from hpcqc.studies.folder import Folder
+from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.files import hdf5
+from hpcqc.runtime.files.kinds import FileKind
+from hpcqc.search.results.hessian_study import HessianStudy
+from hpcqc.search.results.result import Result
+from hpcqc.search.results.store.hessian_file import load_study
+from hpcqc.studies.campaign.folder import Folder
 
 
 def load(path: str | os.PathLike[str]) -> Result | HessianStudy | Folder:

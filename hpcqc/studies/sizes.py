@@ -3,11 +3,11 @@
 from typing import Any
 
 from hpcqc.job.job import Job
-from hpcqc.resources.forecast import lindblad_replay_seconds
-from hpcqc.resources.layout import Layout, searching_ranks
+from hpcqc.kernels.choice import kernel_of
 from hpcqc.search.opening import forecast_of, require_checkable, rival_starts
 from hpcqc.search.optimizers.choice import choose
-from hpcqc.sweep.kernels import kernel_of
+from hpcqc.simulation.resources.forecast import lindblad_replay_seconds
+from hpcqc.simulation.resources.layout import Layout, searching_ranks
 
 
 def checked(job: Job, ranks: int) -> dict[str, Any]:
@@ -18,7 +18,7 @@ def checked(job: Job, ranks: int) -> dict[str, Any]:
 def sizes_of(job: Job, ranks: int) -> dict[str, Any]:
     """By their JSON keys, for a search on so many ranks."""
     require_checkable(job)
-    problem, optimizer, forecast = job.posed, choose(job.settings.optimizer), forecast_of(job, ranks)
+    problem, optimizer, forecast = job.problem, choose(job.settings.optimizer), forecast_of(job, ranks)
     starts = rival_starts(job, ranks)
     swept, working = forecast.swept, searching_ranks(problem, ranks // starts)
     layout, flops = Layout.best(swept, working), problem.dynamics.replay_flops(problem)

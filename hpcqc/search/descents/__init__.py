@@ -1,1 +1,1 @@
-"""The ways to descend. Each goes on from the state's leader, and tells the state of every iterate."""
+"""Newton and quasi-Newton descents."""

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.constraints.damped import Damped, Units
-from hpcqc.job.starts import useful_sizes
+from hpcqc.job.starts.guesses import useful_sizes
+from hpcqc.problem.constraints.damped import Damped, Units
 from hpcqc.problem.levels import is_large
+from hpcqc.runtime.units import RealArray
 from hpcqc.search.descents.regularization import Regularization, newton_weights
 from hpcqc.search.evaluator import Point
 from hpcqc.search.state import SearchState
-from hpcqc.units import RealArray
 
 _FIRST_DAMPING = 0.1  # of the mean eigenvalue
 _RETREAT = 4.0

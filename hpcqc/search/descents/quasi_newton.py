@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcqc.resources.footprint import relative_cost
+from hpcqc.runtime.units import RealArray
 from hpcqc.search.descents.scaling import Preconditioner, Scaling
 from hpcqc.search.evaluator import Point
 from hpcqc.search.opening import takes_jacobians
 from hpcqc.search.optimizers.choice import Optimizer, choose
 from hpcqc.search.optimizers.task import LONG_HISTORY, Task
 from hpcqc.search.state import SearchState
-from hpcqc.units import RealArray
+from hpcqc.simulation.resources.footprint import relative_cost
 
 _OVERFLOW = 1e6  # stands for a merit that is not finite, so that the line search backs off
 _DEAR = 2e4  # a gradient's relative cost for each unknown, at which it outweighs the algebra of a long history

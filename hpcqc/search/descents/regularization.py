@@ -7,7 +7,7 @@ last.
 import numpy as np
 
 from hpcqc.problem.problem import Problem
-from hpcqc.units import RealArray
+from hpcqc.runtime.units import RealArray
 
 _MOST_SHARE = 0.3
 

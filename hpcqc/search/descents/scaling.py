@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hpcqc.job.cavity_reset import freedoms
-from hpcqc.job.starts import useful_sizes
+from hpcqc.job.starts.cavity_reset import freedoms
+from hpcqc.job.starts.guesses import useful_sizes
 from hpcqc.problem.problem import Problem
+from hpcqc.runtime.units import RealArray
 from hpcqc.search.evaluator import Evaluator
-from hpcqc.units import RealArray
 
 _KNEE = 0.1  # of the mean eigenvalue: directions that are stiffer than this are brought down to it
 

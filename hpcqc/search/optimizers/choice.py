@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcqc.compiled.threads import one_thread
-from hpcqc.errors import NOTE, InputError
-from hpcqc.job.schema import OptimizerTable
+from hpcqc.job.schema.settings import OptimizerTable
+from hpcqc.runtime.compiled.threads import one_thread
+from hpcqc.runtime.errors import NOTE, InputError
 from hpcqc.search.optimizers.task import Task
 
 _log = logging.getLogger(__name__)

@@ -14,10 +14,10 @@ import cyipopt
 import numpy as np
 import psutil
 
-from hpcqc.cluster.ranks import has_company, own_fortran_handle
-from hpcqc.errors import InputError
+from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.mpi.ranks import has_company, own_fortran_handle
+from hpcqc.runtime.units import RealArray
 from hpcqc.search.optimizers.task import NO_LIMIT, Task
-from hpcqc.units import RealArray
 
 logging.getLogger("cyipopt").setLevel(logging.WARNING)  # It would log every callback.
 

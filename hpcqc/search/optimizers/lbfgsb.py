@@ -4,9 +4,9 @@ import warnings
 
 from scipy import optimize
 
-from hpcqc.errors import InputError
+from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.units import RealArray
 from hpcqc.search.optimizers.task import HISTORY, NO_LIMIT, Task
-from hpcqc.units import RealArray
 
 _ABNORMAL = 2
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcqc.cluster.petsc import load_petsc
-from hpcqc.errors import InputError
+from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.mpi.petsc import load_petsc
 from hpcqc.search.optimizers.task import HISTORY, NO_LIMIT, Task
 
 PETSc = load_petsc()

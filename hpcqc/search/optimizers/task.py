@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcqc.units import RealArray
+from hpcqc.runtime.units import RealArray
 
 HISTORY, LONG_HISTORY = 20, 60  # pairs in the quasi-Newton memory
 NO_LIMIT = 2**31 - 1  # on iterations, which the search counts itself

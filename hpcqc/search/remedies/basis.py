@@ -4,13 +4,13 @@ import math
 from dataclasses import replace
 
 from hpcqc.job.job import Job
-from hpcqc.job.stage import Stage
-from hpcqc.limits import MAX_COEFFICIENTS
 from hpcqc.model.defaults import MOST_DOUBLINGS
-from hpcqc.model.pulse import in_ghz
+from hpcqc.model.pulse.splines import in_ghz
 from hpcqc.problem.grid import on_first_grid
+from hpcqc.problem.stage import Stage
+from hpcqc.runtime.limits import MAX_COEFFICIENTS
 from hpcqc.search.remedies.remedy import Impasse, Remedy
-from hpcqc.verification.score import room
+from hpcqc.search.verification.score import room
 
 _STEPS_PER_KNOT = 3
 _PAYING = 0.9  # of the infidelity: a doubling that leaves more is the last
@@ -43,7 +43,7 @@ class FinerSplines(_Refinement):
 
     def _refined(self, stage: Stage, impasse: Impasse) -> Stage:
         intervals = impasse.solved.basis.intervals
-        problem, infidelity = self.job.posed, impasse.terms.largest
+        problem, infidelity = self.job.problem, impasse.terms.largest
         most = min(problem.basis.intervals << MOST_DOUBLINGS, problem.signal.most_intervals)
         if 2 * intervals > most or infidelity > _PAYING * stage.refined_from:
             return stage
@@ -59,5 +59,5 @@ class MoreCarriers(_Refinement):
         if stage.added_carriers or not missing:
             return stage
         added = replace(stage, added_carriers=tuple((control, in_ghz(one)) for control, one in missing))
-        before, after = (on_first_grid(one.applied_to(self.job.posed)).steps for one in (stage, added))
+        before, after = (on_first_grid(one.applied_to(self.job.problem)).steps for one in (stage, added))
         return replace(added, steps=math.ceil(stage.steps * after / before))

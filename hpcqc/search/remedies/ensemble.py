@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from hpcqc.job.stage import Stage
 from hpcqc.problem.problem import Problem
+from hpcqc.problem.stage import Stage
 from hpcqc.search.remedies.remedy import Finding, Remedy
 
 _MOST_ADDED = 8, 4  # outright, and for each dimension
@@ -15,7 +15,7 @@ def is_full(stage: Stage, problem: Problem) -> bool:
 
 class WorstDevice(Remedy):
     def correct(self, stage: Stage, finding: Finding) -> Stage:
-        score, problem = finding.score, self.job.posed
+        score, problem = finding.score, self.job.problem
         if score is None or score.meets_box(self.goal) or not any(score.worst_offsets):
             return stage
         if is_full(stage, problem) or score.worst_offsets in problem.members + stage.added_members:

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from hpcqc.job.stage import Stage
+from hpcqc.problem.stage import Stage
 from hpcqc.search.remedies.remedy import Finding, Remedy
-from hpcqc.verification.score import refined_steps
+from hpcqc.search.verification.score import refined_steps
 
 _INTERVAL = 100  # iterations, which take some ten times as long as a replay
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcqc.job.stage import Stage
 from hpcqc.model.defaults import drive_strengths
+from hpcqc.problem.stage import Stage
 from hpcqc.search.remedies.remedy import Finding, Impasse, Remedy
 from hpcqc.search.stall import is_far
-from hpcqc.verification.score import Score
+from hpcqc.search.verification.score import Score
 
 _PATIENCE = 15  # iterations that a weight is given to work
 _NO_ANGLE = 0.5  # radians

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from hpcqc.job.stage import Stage
+from hpcqc.problem.stage import Stage
 from hpcqc.search.remedies.remedy import Finding, Impasse, Remedy
 
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcqc.job.cavity_reset import lossy_cavity
-from hpcqc.job.stage import Stage
+from hpcqc.job.starts.cavity_reset import lossy_cavity
+from hpcqc.problem.stage import Stage
 from hpcqc.search.remedies.remedy import Finding, Remedy
 
 _NEGLIGIBLE = 0.1  # of the goal, or of the infidelity if that is larger
@@ -17,10 +17,10 @@ class HigherLadders(Remedy):
         score = finding.score
         if score is None or not any(score.needed_levels):
             return stage
-        is_cramped = score.largest > self.goal.max_infidelity and lossy_cavity(self.job.posed)
+        is_cramped = score.largest > self.goal.max_infidelity and lossy_cavity(self.job.problem)
         if score.meets_more_levels(self.goal) and not is_cramped:
             return stage
-        return stage.with_levels(self.job.posed, tuple(np.add(stage.added_levels or 0, score.needed_levels).tolist()))
+        return stage.with_levels(self.job.problem, tuple(np.add(stage.added_levels or 0, score.needed_levels).tolist()))
 
 
 class MoreStates(Remedy):

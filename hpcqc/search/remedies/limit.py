@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from hpcqc.job.stage import Stage
+from hpcqc.problem.stage import Stage
 from hpcqc.search.remedies.remedy import Finding, Remedy
 
 _FULL_RANGE = 0.998  # of the limit: a pulse that the limit holds back should peak above this

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from hpcqc.job.stage import Stage
-from hpcqc.model.decoherence import saturated
+from hpcqc.model.operators.decoherence import saturated
 from hpcqc.problem.grid import on_first_grid
-from hpcqc.resources.footprint import relative_cost
+from hpcqc.problem.stage import Stage
 from hpcqc.search.remedies.remedy import Finding, Remedy
+from hpcqc.simulation.resources.footprint import relative_cost
 
 _MISLEADING = 0.1  # of the infidelity
 _AFFORDABLE = 1e9  # a gradient's relative cost, which takes some seconds
@@ -14,7 +14,7 @@ _AFFORDABLE = 1e9  # a gradient's relative cost, which takes some seconds
 
 class FullEquation(Remedy):
     def correct(self, stage: Stage, finding: Finding) -> Stage:
-        score, problem = finding.score, self.job.posed
+        score, problem = finding.score, self.job.problem
         exact = None if stage.is_lindblad else problem.dynamics.exact
         if score is None or exact is None or score.meets_infidelity(self.goal):
             return stage

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from hpcqc.job.job import Job
-from hpcqc.job.stage import Stage
-from hpcqc.objective.discrete import Terms
 from hpcqc.problem.problem import Problem
-from hpcqc.units import RealArray
-from hpcqc.verification.score import Score
+from hpcqc.problem.stage import Stage
+from hpcqc.runtime.units import RealArray
+from hpcqc.search.verification.score import Score
+from hpcqc.simulation.objective import Terms
 
 
 class Finding(NamedTuple):

@@ -1,0 +1,1 @@
+"""Simulations that share no code with hpcqc."""

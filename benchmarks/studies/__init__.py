@@ -1,0 +1,1 @@
+"""Hessians, campaigns and calibrations."""

@@ -1,1 +1,0 @@
-"""What to tell the user about a pulse, or about a run that missed its goal."""

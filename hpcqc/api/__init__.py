@@ -1,1 +1,0 @@
-"""The Python functions that only adapt a command to a caller."""

@@ -1,1 +1,0 @@
-"""Arguments, progress and exit codes. Commands import what they need when they run, so that --help is quick."""

@@ -1,1 +1,0 @@
-"""Ranks, launchers, signals and Slurm."""

@@ -1,0 +1,83 @@
+"""`experiments`: a plan of measurements, and the folder that a laboratory plays it from."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from hpcqc.commands.exports import writers
+from hpcqc.job.job import Job
+from hpcqc.kernels.replay.drives import HeldDrive
+from hpcqc.runtime.compiled.threads import one_thread
+from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.files import atomic
+from hpcqc.runtime.mpi.ranks import Ranks
+from hpcqc.search.results.result import Result, require_result
+from hpcqc.studies.calibration.counts import PLAN_COLUMNS, has_counts
+from hpcqc.studies.calibration.experiment import Plan
+from hpcqc.studies.calibration.planning import plan_experiments
+from hpcqc.studies.calibration.update import keeping_frame
+
+_PLAN = "plan.csv"
+_MOST_SHOTS = 10**9
+_RESET = "reset the carriers' phases before each shot, start all lines together, and let them run on between repeats"
+
+
+def experiments(
+    result: Result,
+    output: str | os.PathLike[str] | None = None,
+    comm: Any = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    shots: int = 2000,
+    overwrite: bool = False,
+) -> Plan:
+    """Plan measurements of so many shots each, which pin down what the job's [calibrate] names.
+
+    Every rank of `comm` calls this, and gets the plan. `output` is a folder for plan.csv and the waveforms; None
+    writes nothing. `overrides` change the result's job first, as `--set` does.
+    """
+    require_result(result, "experiments")
+    ranks, folder = Ranks(comm), None if output is None else Path(output)
+
+    def prepared() -> Job:
+        if not 1 <= shots <= _MOST_SHOTS or shots != int(shots):
+            raise InputError(f"--shots: {shots} is not allowed. Give a whole number from 1 to {_MOST_SHOTS:,}.")
+        if folder is not None:
+            _require_free(folder, overwrite)
+        return result.saved.continued(keeping_frame(result.job, overrides or {}))
+
+    job = ranks.on_root(prepared)
+    with one_thread("calibration"):
+        plan = plan_experiments(job, result.saved.stage.added_levels, result.pulse, int(shots), ranks)
+    if folder is None:
+        return plan
+    described = Result(replace(result.saved, job=job, coefficients=job.start(), status="running"))
+    return replace(plan, files=ranks.on_root(lambda: _write(plan, described, folder, overwrite)))
+
+
+def _require_free(folder: Path, overwrite: bool) -> None:
+    with atomic.writing(folder):
+        if not (folder.is_dir() or (folder.parent.is_dir() and not folder.exists())):
+            raise InputError(f"{folder}: this is no folder, nor a new name in one. Choose another path.")
+        if measured := next((path for path in sorted(folder.glob("*.csv")) if has_counts(path)), None):
+            raise InputError(f"{measured}: holds counts, which need the waveforms beside it. Choose another folder.")
+        if folder.is_dir():
+            atomic.require_usable(folder / _PLAN, overwrite, "Replace it with --overwrite, or choose another folder.")
+
+
+def _write(plan: Plan, described: Result, folder: Path, overwrite: bool) -> tuple[str, ...]:
+    """The waveforms' headers state this result's frame and instrument. The plan comes last, once they are whole."""
+    contents = {
+        folder / name: writers.csv(described, HeldDrive(one.values, one.period, one.duration), [_RESET])
+        for name, one in plan.waveforms.items()
+    }
+    rows = [PLAN_COLUMNS, *plan.experiments]
+    contents[folder / _PLAN] = "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
+    with atomic.writing(folder):
+        folder.mkdir(exist_ok=True)
+    for path in contents:
+        atomic.require_usable(path, overwrite, "Replace it with --overwrite, or choose another folder.")
+    atomic.replace_files(contents)
+    return (str(folder / _PLAN), *map(str, list(contents)[:-1]))

@@ -1,0 +1,76 @@
+"""Whether what an export holds still meets the goal, by the checks that the result itself has passed."""
+
+import logging
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from hpcqc.job.job import Job
+from hpcqc.kernels.replay.drives import HeldDrive
+from hpcqc.problem.signal import Signal
+from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.mpi.ranks import Ranks
+from hpcqc.search.advice.misses import command_for, missed_advice, shortfall
+from hpcqc.search.results.result import Result
+from hpcqc.search.verification.checks import Checks
+from hpcqc.search.verification.score import Score
+from hpcqc.simulation.signals.mixed import Mixed
+
+_log = logging.getLogger(__name__)
+
+
+class Miss(NamedTuple):
+    reason: str  # one clause
+    advice: str  # which ends with a command, on a line of its own
+
+    def refusal(self) -> InputError:
+        return InputError(f"nothing was written, since {self.reason}. --force writes it as it is. {self.advice}")
+
+    def warn(self) -> None:
+        _log.warning("written because of --force, although %s", self.reason)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The samples that an export holds, if any; their figures by JSON key; and why they miss the goal, if they do."""
+
+    held: HeldDrive | None = None
+    figures: dict[str, Any] = field(default_factory=dict)
+    miss: Miss | None = None
+
+
+def miss_as_solved(result: Result) -> Miss | None:
+    """It takes no replay, which a stopped run's pulse may need long for."""
+    if result.status == "met":
+        return None
+    if result.status != "missed":
+        command = command_for(result.saved, result.path, {})
+        return Miss(f"the search is {result.status}, and has not met the goal", f"Let it finish:\n  {command}")
+    advice = missed_advice(result.record, result.path).partition("\n")[2]
+    if result.job.calibration.doubts:
+        return Miss("the fit leaves the device in doubt", advice)
+    return Miss(f"the result misses the goal: {_figure_at_fault(result.job, result.score)}", advice)
+
+
+def miss_as_played(result: Result, score: Score, how: str, advice: str) -> Miss | None:
+    """`how` says what was done to the pulse that has this score."""
+    if score.meets(result.job.settings.target):
+        return None
+    return Miss(f"the pulse misses the goal {how}: {_figure_at_fault(result.job, score)}", advice)
+
+
+def _figure_at_fault(job: Job, score: Score) -> str:
+    """Without the share of the ranges that holds, which a verdict does not seek."""
+    return shortfall(job, score).partition(". ")[0]
+
+
+def score_as_played(result: Result, job: Job, origin: Signal, ranks: Ranks) -> Score:
+    """Collective. With `origin` at the start of the job's signal, and the free phases held at the result's."""
+    problem = job.problem.fixed(result.score.figures())
+    problem = replace(problem, signal=_from_origin(problem.signal, origin))
+    return Checks(problem, result.job.settings.target, result.coefficients, ranks).verdict(is_stuck=False)
+
+
+def _from_origin(signal: Signal, origin: Signal) -> Signal:
+    if isinstance(signal, Mixed):
+        return replace(signal, before=_from_origin(signal.before, origin))
+    return origin

@@ -1,0 +1,78 @@
+"""The figure of a Hessian study: the spectrum, the table over ε, and the leading eigenvectors as pulses."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from hpcqc.model.pulse.splines import Pulse
+from hpcqc.runtime.files.canvas import BLUE, GUIDE, ORANGE, SAMPLES_PER_PERIOD, Drawing, corner_legend, drawing, trace
+from hpcqc.runtime.units import RealArray
+from hpcqc.search.results.hessian_study import LEFT_OUT, HessianStudy
+
+_LEADING = 4
+_MOST_SAMPLES = 500_000
+
+
+def plot_hessian(study: HessianStudy) -> Drawing:
+    which = f"at ε = {study.epsilon:g}" if study.epsilons else "by Gauss-Newton"
+    title = f"{study.job.name}: the Hessian in {len(study.coefficients)} coefficients, {which}"
+    table_height = 0.45 + 0.17 * len(study.epsilons)
+    with drawing(title, 5.6 + table_height) as figure:
+        top, middle, bottom = figure.subfigures(3, height_ratios=[2.5, table_height, 2.8])
+        large, small = top.subplots(1, 2)
+        _spectra(large, small, study)
+        _table(middle.subplots(), study)
+        for index, axes in enumerate(bottom.subplots(2, _LEADING // 2, sharex=True).flat):
+            if index < study.eigenvectors.shape[1]:
+                _eigenvector(axes, study, index)
+        bottom.supxlabel("time (ns)", fontsize=8)
+    return cast(Drawing, figure)
+
+
+def _spectra(large: Any, small: Any, study: HessianStudy) -> None:
+    spectrum = study.finished
+    above, ratio = spectrum.largest_gap()
+    series: list[tuple[RealArray, str, str, str]] = [(spectrum.eigenvalues, "o", BLUE, "all")]
+    if not spectrum.free.all():
+        series.append((spectrum.free_eigenvalues, "+", ORANGE, f"the {spectrum.free.sum()} free"))
+    for values, marker, colour, label in series:
+        index = np.arange(1, len(values) + 1)
+        style = {"color": colour, "label": label, "markersize": 3.5 if len(values) < 200 else 1.5}
+        large.plot(index[values > 0], values[values > 0], marker, **style)
+        small.plot(index[above:], values[above:], marker, **style)
+    large.axvline(above + 0.5, label=f"gap ×{ratio:.3g}", **GUIDE)
+    large.set(title="Positive eigenvalues", xlabel="index", ylabel="ns²/rad²", yscale="log")
+    large.legend()
+    small.axhline(0, **GUIDE)
+    small.set(title=f"Small eigenvalues; {(spectrum.eigenvalues < 0).sum()} are negative", xlabel="index")
+    # Near enough to zero for the negative ones to show, and wide enough for most of the rest.
+    least, most = spectrum.eigenvalues[-1], np.quantile(spectrum.eigenvalues[above:], 0.85)
+    if least < 0:
+        small.set_ylim(1.2 * least, 1.2 * max(most, -2 * least))
+
+
+def _table(axes: Any, study: HessianStudy) -> None:
+    rows = [
+        [f"{row['epsilon']:g}", f"{row['symmetric_norm']:.3e}", f"{row['antisymmetric_norm']:.2e}"]
+        for row in study.summary()["table"]
+    ]
+    axes.axis("off")
+    if not rows:
+        axes.text(0.5, 0.5, f"2JJᵀ leaves out {LEFT_OUT}.", transform=axes.transAxes, ha="center", va="center")
+        return
+    axes.table(
+        rows, colLabels=["ε", "‖L + Lᵀ‖/2", "‖L − Lᵀ‖/2"], cellLoc="center", edges="horizontal", bbox=(0.2, 0, 0.6, 1)
+    )
+
+
+def _eigenvector(axes: Any, study: HessianStudy, index: int) -> None:
+    """On the control that holds the most of it."""
+    basis = study.job.problem.basis
+    times = basis.overview(SAMPLES_PER_PERIOD, _MOST_SAMPLES)
+    samples = Pulse(basis, study.eigenvectors[:, index].copy()).sample(0.0, times[1], len(times))
+    control = int(np.linalg.norm(samples, axis=1).argmax())
+    trace(axes, times, samples[control].real, BLUE, "p")
+    trace(axes, times, samples[control].imag, ORANGE, "q")
+    which = f", control {control}" if basis.controls > 1 else ""
+    axes.set(title=f"Eigenvector {index + 1}, λ = {study.eigenvalues[index]:.4g}{which}", xlim=(0, basis.duration))
+    corner_legend(axes)

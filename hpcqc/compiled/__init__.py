@@ -1,1 +1,0 @@
-"""What the compiled code stands on: numba's options, its cache, and a vector type."""

@@ -1,1 +1,0 @@
-"""A Newton step that keeps the limits on the pulse."""

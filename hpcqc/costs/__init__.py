@@ -1,1 +1,0 @@
-"""The terms beside the infidelity. Each file has one kind of Cost."""

@@ -1,1 +1,0 @@
-"""Reading what users save, and writing safely. Knows nothing of jobs."""

@@ -1,0 +1,1 @@
+"""The other tables as the parts of a problem."""

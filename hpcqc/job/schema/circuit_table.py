@@ -1,0 +1,55 @@
+"""The keys of one entry of system.circuit."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from hpcqc.job.schema.values import BELOW_GHZ, PositiveFrequency, Shift, Table, lower_case, plausible
+
+_OTHER_UNITS = BELOW_GHZ | {"joules": 1e-9 / 6.62607015e-34}
+Energy = Annotated[float, Field(gt=0), plausible("GHz", 30, _OTHER_UNITS, smallest=1e-3)]
+JosephsonEnergy = Annotated[float, Field(gt=0), plausible("GHz", 500, _OTHER_UNITS, smallest=1e-3)]
+
+# For each kind: the keys that define it, and those that it may have too.
+_KEYS = {
+    "transmon": (("ej_ghz", "ec_ghz"), ("offset_charge",)),
+    "fluxonium": (("ej_ghz", "ec_ghz", "el_ghz"), ("flux", "drive", "centred")),
+    "oscillator": (("frequency_ghz",), ("self_kerr_ghz",)),
+}
+
+
+class CircuitTable(Table):
+    kind: Annotated[Literal["transmon", "fluxonium", "oscillator"], lower_case]
+    ej_ghz: JosephsonEnergy | None = None
+    ec_ghz: Energy | None = None
+    el_ghz: Energy | None = None
+    offset_charge: Annotated[float, Field(ge=-1, le=1)] | None = None
+    flux: Annotated[float, Field(ge=-1, le=1)] | None = None
+    drive: Annotated[Literal["charge", "flux"], lower_case] | None = None
+    centred: bool | None = None
+    frequency_ghz: PositiveFrequency | None = None
+    self_kerr_ghz: Shift | None = None
+
+    @property
+    def is_complete(self) -> bool:
+        """If not, it is the ladder that [system] gives, or the transmon that fits that."""
+        return bool(self._given(*_KEYS[self.kind][0]))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return {"kind": given}
+        table = {"kind": "transmon"} | {str(key).lower(): value for key, value in given.items()}
+        if keys := _KEYS.get(kind := str(table["kind"]).strip().lower()):
+            for key in sorted(table.keys() - {"kind", *keys[0], *keys[1]}):
+                raise ValueError(f'kind = "{kind}" has no key {key}. Choose from {", ".join(keys[0] + keys[1])}')
+        return table
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        needed = _KEYS[self.kind][0]
+        missing = [key for key in needed if not self._given(key)]
+        if missing and (self.is_complete or self.kind == "fluxonium" or self._given("self_kerr_ghz")):
+            raise ValueError(f'{missing[0]} is missing. With kind = "{self.kind}", give {", ".join(needed)}')
+        return self

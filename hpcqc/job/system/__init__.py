@@ -1,0 +1,1 @@
+"""[system] as a device or as matrices."""

@@ -1,0 +1,119 @@
+"""system.circuit as the levels of one qudit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcqc.job.schema.circuit_table import CircuitTable
+from hpcqc.model.device.circuits import CIRCUIT_LEVELS, DEFAULT_OFFSET_CHARGE, Fluxonium, Transmon
+from hpcqc.model.device.fitting import LEAST_RATIO, MOST_RATIO, fitted_transmon, is_anharmonic, measured_ghz
+from hpcqc.model.device.ladders import KerrLadder, Ladder, MeasuredLadder
+from hpcqc.runtime.errors import InputError, Remark
+
+_MOST_POINTS = 3000
+_LOWEST_GHZ = 1e-6  # of a 0-1 transition; round-off would mix two levels that are closer
+_SUSPECT_GHZ = 20.0
+_SUSPECT_RESIDUAL = 0.1  # of the anharmonicity
+_KEEP_THE_LADDER = 'give circuit = "oscillator" to solve the ladder as it stands'
+
+
+def default_circuit(plain: Ladder) -> CircuitTable:
+    """The fitted transmon, unless the ladder is that of a cavity, a spin or a two-level model."""
+    if not is_anharmonic(plain):
+        return CircuitTable(kind="oscillator")
+    if _fits_poorly(transmon := _fitted(plain, DEFAULT_OFFSET_CHARGE)):
+        raise InputError(
+            f"no transmon has this ladder: the nearest is off by {1e3 * np.abs(transmon.residuals_ghz).max():.3g} MHz. "
+            f"Check the transitions, or {_KEEP_THE_LADDER}."
+        )
+    return CircuitTable(kind="transmon")
+
+
+def with_defaults(table: CircuitTable) -> CircuitTable:
+    """A transmon's offset charge gets none, since without one the goal has to hold at every charge."""
+    if table.kind != "fluxonium":
+        return table
+    flux = 0.5 if table.flux is None else table.flux
+    return table.model_copy(update={"flux": flux, "drive": table.drive or "charge"})
+
+
+def build_circuit(table: CircuitTable, plain: Ladder | None) -> Ladder:
+    """`plain` is the ladder that [system] gives beside it."""
+    if table.kind == "oscillator":
+        return KerrLadder(table.frequency_ghz, table.self_kerr_ghz or 0.0) if table.frequency_ghz else _needed(plain)
+    if table.kind == "fluxonium":
+        return _fluxonium(with_defaults(table))
+    charge = DEFAULT_OFFSET_CHARGE if table.offset_charge is None else table.offset_charge
+    if table.ej_ghz and table.ec_ghz:
+        transmon = Transmon(table.ej_ghz, table.ec_ghz, charge)
+    else:
+        transmon = _fitted(_needed(plain), charge)
+    if (ratio := transmon.ej_ghz / transmon.ec_ghz) > MOST_RATIO:
+        raise InputError(f"E_J/E_C = {ratio:.3g} looks like a wrong unit. Give both in GHz.")
+    if ratio < LEAST_RATIO and table.offset_charge is None:
+        other_way = _KEEP_THE_LADDER if plain else "check that both energies are in GHz"
+        raise InputError(
+            f"E_J/E_C = {ratio:.3g} is in the charge regime, where every level moves with the offset charge. "
+            f"Give the circuit its offset_charge, or {other_way}."
+        )
+    return transmon
+
+
+def _fitted(plain: Ladder, offset_charge: float) -> Transmon:
+    if isinstance(plain, MeasuredLadder) and len(plain.transitions_ghz) < 2:
+        raise InputError("a transmon is fitted to two transitions or more. Add that of 1-2 to system.transitions_ghz.")
+    try:
+        return fitted_transmon(measured_ghz(plain), offset_charge)
+    except InputError as error:
+        raise InputError(
+            f"{error}. Check the transitions, and that the self-Kerr is minus the anharmonicity; or {_KEEP_THE_LADDER}."
+        ) from None
+
+
+def _fits_poorly(transmon: Transmon) -> bool:
+    anharmonicity = transmon.measured_ghz[0] - transmon.measured_ghz[1]
+    return bool(np.abs(transmon.residuals_ghz).max() > _SUSPECT_RESIDUAL * anharmonicity)
+
+
+def _needed(plain: Ladder | None) -> Ladder:
+    assert plain is not None
+    return plain
+
+
+def _fluxonium(table: CircuitTable) -> Fluxonium:
+    energies = (table.ej_ghz or 0.0, table.ec_ghz or 0.0, table.el_ghz or 0.0)
+    fluxonium = Fluxonium(*energies, table.flux or 0.0, table.drive == "flux", bool(table.centred))
+    if fluxonium.grid[0] > _MOST_POINTS or fluxonium.listed_ghz(1)[0] < _LOWEST_GHZ or fluxonium.unit < 1e-6:
+        raise InputError(
+            "the wells of this fluxonium are so deep that levels 0 and 1 do not tunnel, and no pulse can drive them. "
+            "Check that ej_ghz, ec_ghz and el_ghz are in GHz."
+        )
+    return fluxonium
+
+
+def require_levels(ladder: Ladder, essential: int, levels: int, is_rotating_wave_stated: bool) -> None:
+    if isinstance(ladder, Transmon):
+        well = max(ladder.rotating_levels, 2)
+        found = f"the well of a transmon with E_J/E_C = {ladder.ej_ghz / ladder.ec_ghz:.3g} holds {well} levels"
+        if essential > well:
+            other_way = _KEEP_THE_LADDER if ladder.measured_ghz else "raise E_J/E_C"
+            raise InputError(f"{found}, and {essential} are essential. Lower system.essential, or {other_way}.")
+        if levels > well and is_rotating_wave_stated:
+            raise InputError(
+                f"{found}, and the model has {levels}. Those above it are no ladder: lower system.guard, "
+                "or remove system.rotating_wave."
+            )
+    if not ladder.has(levels):
+        raise InputError(f"a circuit has at most {CIRCUIT_LEVELS} levels, not {levels}. Lower system.guard.")
+
+
+def circuit_notes(table: CircuitTable, ladder: Ladder) -> Iterator[str]:
+    if table.ej_ghz and (frequency := ladder.listed_ghz(1)[0]) > _SUSPECT_GHZ:
+        yield f"0-1 lies at {frequency:.3g} GHz, which looks like a wrong unit. If these are in rad/ns, divide by 2π"
+    if isinstance(ladder, Transmon) and ladder.measured_ghz:
+        residuals = ", ".join(f"{round(1e3 * one, 3) + 0.0:g}" for one in ladder.residuals_ghz)
+        fit = (
+            f"fitted ej_ghz = {ladder.ej_ghz:.6g} and ec_ghz = {ladder.ec_ghz:.6g}. The given transitions are kept; "
+            f"their residuals are {residuals} MHz"
+        )
+        yield f"{fit}, which is too much for a transmon" if _fits_poorly(ladder) else Remark(fit)

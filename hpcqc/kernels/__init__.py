@@ -1,0 +1,1 @@
+"""Compiled sweeps, which know nothing of ranks, files or jobs."""

@@ -1,0 +1,1 @@
+"""Steps of Lindblad's equation, and their adjoint."""

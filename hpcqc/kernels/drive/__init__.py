@@ -1,0 +1,1 @@
+"""From coefficients to the drive at each time, and back for the gradient."""

@@ -1,0 +1,1 @@
+"""The independent Runge-Kutta integrator."""

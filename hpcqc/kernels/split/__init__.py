@@ -1,0 +1,1 @@
+"""The split-operator scheme for tensor products, and its discrete adjoint."""

@@ -1,0 +1,1 @@
+"""The Störmer-Verlet scheme and its discrete adjoint."""

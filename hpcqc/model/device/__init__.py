@@ -1,0 +1,1 @@
+"""Circuits, qudits, their couplings and lifetimes, and what may differ on a real device."""

@@ -1,0 +1,86 @@
+"""What the counter-rotating terms do to one pulse, as a unitary W after the gate.
+
+They are weak and fast, so they change the final states little, and the change hardly depends on the last digits of the
+pulse. A model with the rotating-wave approximation that ends with W therefore stands in for the laboratory frame near
+that pulse, at a fortieth of the time steps.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpcqc.model.device.embedding import Renumbering
+from hpcqc.model.device.qudits import Device
+from hpcqc.runtime.units import ComplexArray, IndexArray
+
+_DEPENDENT = 1e-3  # A state that is this near to the span of the others adds nothing.
+
+
+@dataclass(frozen=True, eq=False)
+class CounterRotating:
+    """W = phase·(1 + Q(w − 1)Q†) on n states, which are known by their qudits' levels, whatever the truncation."""
+
+    occupations: IndexArray  # (qudits, n)
+    basis: ComplexArray  # Q (n, k) orthonormal
+    unitary: ComplexArray  # w (k, k)
+    phase: complex
+
+    @classmethod
+    def between(cls, device: Device, rotating: ComplexArray, laboratory: ComplexArray) -> Self:
+        """The one nearest to a global phase that takes the first states (N, E) to the second."""
+        _, sizes, mixing = np.linalg.svd(rotating, full_matrices=False)
+        orthonormalising = mixing[sizes > _DEPENDENT].conj().T / sizes[sizes > _DEPENDENT]
+        rotating, laboratory = rotating @ orthonormalising, laboratory @ orthonormalising
+        phase = np.exp(1j * np.angle(np.vdot(rotating, laboratory)))
+        basis = np.linalg.qr(np.hstack([rotating, laboratory]))[0]
+        before, after = basis.conj().T @ rotating, basis.conj().T @ laboratory / phase
+        identity = np.eye(basis.shape[1])
+        rest = (identity - after @ after.conj().T) @ (identity - before @ before.conj().T)
+        left, _, right = np.linalg.svd(after @ before.conj().T + rest)
+        return cls(device.occupations(), basis, left @ right, complex(phase))
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, NDArray[Any]]) -> Self:
+        return cls(arrays["occupations"], arrays["basis"], arrays["unitary"], complex(arrays["phase"]))
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        return {name: np.asarray(value) for name, value in vars(self).items()}
+
+    def __eq__(self, other: object) -> bool:
+        """By value, since each rank has its own copy."""
+        if not isinstance(other, CounterRotating):
+            return NotImplemented
+        return all(map(np.array_equal, vars(self).values(), vars(other).values()))
+
+    def on(self, device: Device) -> "EndUnitary":
+        """What it moves to states that this device lacks is lost, as leakage is."""
+        exists = (np.array(device.sizes)[:, None] > self.occupations).all(axis=0)
+        levels = device.numbers_of(np.ravel_multi_index(tuple(self.occupations[:, exists]), device.sizes))
+        change = self.unitary - np.eye(len(self.unitary))
+        return EndUnitary(levels[levels >= 0], self.basis[exists][levels >= 0], change, self.phase)
+
+
+@dataclass(frozen=True, eq=False)
+class EndUnitary:
+    """W among the levels of one system. Its methods take and give states (..., N, E)."""
+
+    levels: IndexArray  # (n,)
+    basis: ComplexArray  # Q (n, k)
+    change: ComplexArray  # w − 1
+    phase: complex
+
+    def apply(self, states: ComplexArray) -> ComplexArray:
+        return self._times(states, self.change, self.phase)
+
+    def undo(self, states: ComplexArray) -> ComplexArray:
+        return self._times(states, self.change.conj().T, self.phase.conjugate())
+
+    def renumbered(self, numbers: Renumbering) -> Self:
+        return replace(self, levels=numbers.places[self.levels])
+
+    def _times(self, states: ComplexArray, change: ComplexArray, phase: complex) -> ComplexArray:
+        turned = phase * states
+        turned[..., self.levels, :] += self.basis @ (change @ (self.basis.conj().T @ turned[..., self.levels, :]))
+        return turned

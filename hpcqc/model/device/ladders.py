@@ -1,0 +1,57 @@
+"""The levels of one qudit and the operator that drives them, as many as are asked for."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcqc.model.operators.system import Triplets
+
+
+class Ladder(ABC):
+    @abstractmethod
+    def listed_ghz(self, count: int) -> list[float]:
+        """At least so many laboratory frequencies of 0-1, 1-2, ..."""
+
+    def has(self, levels: int) -> bool:
+        return True
+
+    def drive(self, levels: int) -> Triplets:
+        """The upper triangle of the operator D that the line drives, with ⟨0|D|1⟩ = 1. By default, a + a†."""
+        upper = np.arange(1, levels)
+        return Triplets(upper - 1, upper, np.sqrt(upper))
+
+    @property
+    def mean(self) -> float:
+        """The multiple of the identity that `drive` leaves out of D. A drive does not feel it, but a coupling does."""
+        return 0.0
+
+    @property
+    def rotating_levels(self) -> float:
+        """Among so many levels only neighbours come near a resonance, as the rotating-wave approximation needs."""
+        return math.inf
+
+
+@dataclass(frozen=True)
+class KerrLadder(Ladder):
+    frequency_ghz: float
+    self_kerr_ghz: float
+
+    def listed_ghz(self, count: int) -> list[float]:
+        return [self.frequency_ghz - self.self_kerr_ghz * j for j in range(count)]
+
+
+@dataclass(frozen=True)
+class MeasuredLadder(Ladder):
+    """Beyond what was measured, it goes on with the anharmonicity of the last two transitions."""
+
+    transitions_ghz: tuple[float, ...]
+
+    def listed_ghz(self, count: int) -> list[float]:
+        known = list(self.transitions_ghz)
+        step = known[-1] - known[-2] if len(known) > 1 else 0.0
+        return known + [round(known[-1] + step * k, 12) for k in range(1, count + 1 - len(known))]
+
+    def has(self, levels: int) -> bool:
+        return min(self.listed_ghz(levels - 1)) > 0

@@ -1,0 +1,1 @@
+"""Hamiltonians, collapse operators and gates, as matrices."""

@@ -1,0 +1,21 @@
+"""A Hermitian matrix on the levels that is never formed whole."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcqc.runtime.units import ComplexArray, IndexArray
+
+
+class Dyads(NamedTuple):
+    """Σ_k |ket_k⟩⟨bra_k|, and a multiple of the identity."""
+
+    kets: ComplexArray  # (N, K)
+    bras: ComplexArray  # (N, K)
+    identity: float = 0.0
+
+    def block(self, rows: IndexArray, columns: IndexArray) -> ComplexArray:
+        block = self.kets[rows] @ self.bras[columns].conj().T
+        if self.identity:
+            block[np.equal.outer(rows, columns)] += self.identity
+        return np.asarray(block)

@@ -1,0 +1,1 @@
+"""Splines with carriers, their limits, and the instruments that play them."""

@@ -1,1 +1,0 @@
-"""The objective of a problem: its value, its gradient and its Jacobian."""

@@ -1,4 +1,0 @@
-"""Figures for papers, and pulses for instruments and other tools."""
-
-EXPORT_FORMATS = ("csv", "npz", "coefficients", "quandary", "qua", "zurich", "hdawg", "qblox", "openpulse")
-SIDEBANDS = ("upper", "lower")

@@ -1,0 +1,1 @@
+"""Newton steps that keep the amplitude limits."""

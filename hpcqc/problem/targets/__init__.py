@@ -1,0 +1,1 @@
+"""What the final states should be."""

@@ -1,1 +1,0 @@
-"""The independent check of a pulse. It shares no stepping code, and no evaluation of the pulse, with sweep/."""

@@ -1,1 +1,0 @@
-"""What a problem takes of memory, of ranks and of compiled code."""

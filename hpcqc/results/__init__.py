@@ -1,1 +1,0 @@
-"""What a run has found, and its files."""

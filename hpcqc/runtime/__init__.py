@@ -1,0 +1,1 @@
+"""MPI, compiling, files, errors and units."""

@@ -1,0 +1,1 @@
+"""Numba's options, the cache of machine code, and the vector type."""

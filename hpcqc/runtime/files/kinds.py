@@ -1,0 +1,69 @@
+"""The kinds of file that a command may be given, and what to say when it is given another than it takes."""
+
+import os
+from contextlib import suppress
+from enum import StrEnum
+from pathlib import Path
+
+from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.files.text import read_toml
+
+MANIFEST = "campaign.json"  # which marks a campaign's folder
+
+
+class FileKind(StrEnum):
+    JOB = "a job"
+    CAMPAIGN = "a campaign"
+    RESULT = "a result"
+    HESSIAN = "a Hessian study"
+    CAMPAIGN_FOLDER = "a campaign's folder"
+    FOLDER = "a folder"
+    OTHER_HDF5 = "an HDF5 file from another program"
+    TABLE = "a table"
+    NUMPY = "a NumPy file"
+    SPREADSHEET = "a spreadsheet"
+    PICTURE = "a picture"
+    SCRIPT = "a script"
+
+
+class WrongKindError(InputError):
+    """The file is not of a kind that is wanted here."""
+
+
+_BY_SUFFIX = {
+    **dict.fromkeys((".csv", ".tsv"), FileKind.TABLE),
+    **dict.fromkeys((".npy", ".npz"), FileKind.NUMPY),
+    **dict.fromkeys((".xls", ".xlsx", ".ods"), FileKind.SPREADSHEET),
+    **dict.fromkeys((".png", ".jpg", ".pdf", ".svg"), FileKind.PICTURE),
+    **dict.fromkeys((".sbatch", ".sh", ".py"), FileKind.SCRIPT),
+}
+_USES = {
+    FileKind.JOB: "`hpcqc optimize` solves a job, and writes its result.",
+    FileKind.CAMPAIGN: "`hpcqc campaign` runs a campaign, and writes a result for each case.",
+    FileKind.RESULT: "`hpcqc show` prints a result's figures, and `hpcqc check --toml` its job.",
+    FileKind.HESSIAN: "`hpcqc show` and `hpcqc plot` take a study.",
+    FileKind.CAMPAIGN_FOLDER: "This folder has a result for each case, and `hpcqc show` lists them.",
+}
+
+
+def plain_kind(path: Path) -> FileKind | None:
+    """Of anything but an HDF5 file. None if it is not known. A pipe is left unread."""
+    if os.path.isdir(path):  # noqa: PTH112 (never raises)
+        return FileKind.CAMPAIGN_FOLDER if os.path.isfile(path / MANIFEST) else FileKind.FOLDER  # noqa: PTH113
+    if not os.path.isfile(path):  # noqa: PTH113
+        return None
+    with suppress(InputError):
+        tables = {key.lower(): value for key, value in read_toml(path).items()}
+        if isinstance(tables.get("job"), str):
+            return FileKind.CAMPAIGN
+        if "system" in tables and "job" not in tables:
+            return FileKind.JOB
+    return _BY_SUFFIX.get(path.suffix.lower())
+
+
+def wrong_kind(found: FileKind | None, *wanted: FileKind) -> WrongKindError:
+    *others, last = wanted
+    names = f"{', '.join(others)} or {last}" if others else last
+    if found is None:
+        return WrongKindError(f"this is not {names}. Check that it is the file that you meant.")
+    return WrongKindError(f"this is {found}. Give {names} instead. {_USES.get(found, '')}".rstrip())

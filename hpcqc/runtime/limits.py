@@ -1,0 +1,49 @@
+"""The stated limits on sizes, and the memory at hand. Each is checked before anything is allocated."""
+
+from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.memory import available_memory, ranks_on_node
+
+MAX_LEVELS = 2**26  # which the kernels' indices can count; memory runs out first
+MAX_STEPS = 1_000_000_000
+MAX_COEFFICIENTS = 1_000_000
+MAX_SAMPLES = 20_000_000
+MAX_PARAMETERS = 64
+MAX_FITTED_LEVELS, MAX_FITTED_OPEN_LEVELS = 256, 32  # A fit raises whole propagators, or channels, to powers.
+MAX_REPEATS = 1_000_000
+MAX_CASES = 100_000
+MAX_TEXT_BYTES = 64 * 2**20
+MAX_ARRAY_BYTES = 2 * 2**30
+_COUNTABLE = 1e15
+
+
+def require_at_most(count: float, limit: int, what: str, fix: str) -> None:
+    if not count < _COUNTABLE:  # Callers may have stopped counting, or have overflowed.
+        raise InputError(f"the number of {what} is far above the limit of {limit:,}. {fix}")
+    if count > limit:
+        raise InputError(f"{count:,.0f} {what} are more than the limit of {limit:,}. {fix}")
+
+
+def describe_bytes(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.0f} MB"
+
+
+def require_memory(needed: float, what: str, fix: str, alone: bool = False) -> None:
+    """Refuse work of `needed` bytes that each rank could not hold; or this one, if it does the work `alone`."""
+    available = available_memory(alone)
+    if needed > available:
+        ranks = 1 if alone else ranks_on_node()
+        shared = f" for each of the {ranks} ranks on a node" if ranks > 1 else ""
+        raise InputError(
+            f"{what} needs {describe_bytes(needed)} of memory, and {describe_bytes(available)} are at hand{shared}. "
+            + fix
+        )
+
+
+def require_array_size(size: int) -> None:
+    if size > MAX_ARRAY_BYTES:
+        raise InputError(
+            f"holds an array above the limit of {describe_bytes(MAX_ARRAY_BYTES)}. "
+            "Give a large system as sparse matrices, through Job.from_dict."
+        )
+    if size > MAX_ARRAY_BYTES / 100:
+        require_memory(3 * size, "reading it", "Ask for more memory, or use sparse matrices.", alone=True)

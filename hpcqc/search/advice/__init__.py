@@ -1,0 +1,1 @@
+"""Warnings about a pulse, and what to try after a miss."""

@@ -1,0 +1,34 @@
+"""A result as a notebook shows it: its figures, and its pulse."""
+
+import base64
+from html import escape
+
+from hpcqc.runtime.files.canvas import BLUE, ORANGE, SAMPLES_PER_PERIOD, corner_legend, drawing, trace
+from hpcqc.runtime.units import MHZ
+from hpcqc.search.results.record import Record
+from hpcqc.search.results.text import pulse_lines
+
+_MOST_CONTROLS, _MOST_SAMPLES = 4, 100_000
+
+
+def as_html(record: Record) -> str:
+    cell = '<td style="text-align: left; white-space: pre">{}</td>'.format
+    rows = "".join(
+        f"<tr>{cell(escape(label))}{cell(escape(value))}</tr>" for label, value in pulse_lines(record.summary())
+    )
+    picture = base64.b64encode(_picture(record)).decode()
+    return f'<img alt="The pulse" width="640" src="data:image/png;base64,{picture}"><table>{rows}</table>'
+
+
+def _picture(record: Record) -> bytes:
+    times, samples = record.job.problem.signal.overview(record.coefficients, SAMPLES_PER_PERIOD, _MOST_SAMPLES)
+    shown = samples[:_MOST_CONTROLS] / MHZ
+    with drawing(record.job.name, 0.8 + 1.1 * len(shown)) as figure:
+        panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
+        for control, (axes, values) in enumerate(zip(panels, shown, strict=True)):
+            trace(axes, times, values.real, BLUE, "p")
+            trace(axes, times, values.imag, ORANGE, "q")
+            axes.set(ylabel=f"control {control} (MHz)", xmargin=0)
+        panels[-1].set_xlabel("time (ns)")
+        corner_legend(panels[0])
+    return bytes(figure.image("png"))

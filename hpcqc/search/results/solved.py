@@ -1,0 +1,62 @@
+"""The job that states a search's last problem, for its result. Only here do the search's changes become keys."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcqc.job.build.pulse import basis_keys
+from hpcqc.job.job import Job
+from hpcqc.job.schema.tables import FILE_KEYS
+from hpcqc.model.device.circuits import Circuit
+from hpcqc.model.device.embedding import Embedding
+from hpcqc.problem.problem import Problem
+from hpcqc.problem.stage import Stage
+
+
+def as_solved(job: Job, stage: Stage, problem: Problem) -> Job:
+    """`problem` is the job's at this stage."""
+    changes: dict[str, Any] = {"integrator.steps": stage.steps, "integrator.scheme": problem.scheme}
+    changes["robust.members"] = problem.members if problem.box_of_devices else None
+    for cost in problem.costs:
+        changes |= cost.stated()
+    correction = problem.measurement.counter_rotating
+    changes["system.counter_rotating"] = correction and correction.arrays()
+    if job.device and problem.device and problem.device.rotating_wave != job.device.rotating_wave:
+        changes["system.rotating_wave"] = problem.device.rotating_wave
+    if any(stage.added_levels):
+        changes |= _larger_device(job, problem) | problem.target.stated()
+    if any(stage.added_levels) or stage.is_lindblad:
+        changes |= problem.dynamics.stated()
+    if any(stage.added_levels) or stage.is_refined or stage.settled_goal:  # The default basis follows all three.
+        table = basis_keys(job.settings.pulse, problem.smooth_basis)
+        changes |= {"pulse.splines": table.splines, "pulse.carriers_ghz": table.carriers_ghz}
+    if stage.settled_goal:
+        changes |= {"target.max_infidelity": stage.settled_goal, "target.settle": True}
+    return job.rebased(changes)
+
+
+def _larger_device(job: Job, problem: Problem) -> dict[str, Any]:
+    assert job.device is not None
+    assert problem.device is not None
+    settings, qudits, embedding = job.settings, problem.device.qudits, Embedding(job.device, problem.device)
+    changes: dict[str, Any] = {"system.guard": [qudit.levels - qudit.essential for qudit in qudits]}
+    if measured := settings.system.transitions_ghz:  # Those that a circuit is fitted to have to stay as they are.
+        pairs = zip(qudits, measured * (len(qudits) // len(measured)), strict=True)
+        changes["system.transitions_ghz"] = [
+            own if isinstance(qudit.ladder, Circuit) else qudit.ladder.listed_ghz(qudit.levels - 1)
+            for qudit, own in pairs
+        ]
+    if settings.system.matrix_elements:
+        given = [list(qudit.matrix_elements) for qudit in qudits]
+        changes["system.matrix_elements"] = [
+            own + qudit.lowering.values[len(own) :].tolist() for own, qudit in zip(given, qudits, strict=True)
+        ]
+    for key, states in (("initial_state", problem.target.initial), ("final_state", problem.target.final)):
+        if np.size(job.inputs.get(key, getattr(settings.target, key))) == job.device.levels:  # It names every level.
+            changes[f"target.{key}"] = states[:, 0]
+        elif settings.target.initial_states is not None:
+            changes[f"target.{key}s"] = states
+    for key in ("robust.terms", "calibrate.terms", "offsets.terms"):
+        if (terms := job.inputs.get(FILE_KEYS[key])) is not None:
+            changes[key] = np.array([embedding.matrix(term) for term in terms])
+    return changes

@@ -1,0 +1,77 @@
+"""What both formats hold: the job with its inputs, and where the file came from."""
+
+import datetime
+import functools
+import os
+import platform
+from collections.abc import Iterable
+from importlib import metadata
+from typing import Any
+
+import h5py
+
+from hpcqc.job.job import Job
+from hpcqc.job.migration import migrated, still_defaults
+from hpcqc.runtime.files import hdf5
+from hpcqc.runtime.version import __version__
+
+_RATES = {
+    "start",
+    "coefficients",
+    "carriers",
+    "energies",
+    "coupling",
+    "terms",
+    "calibrate_terms",
+    "offsets_terms",
+    "samples",
+}
+_SLURM_VARIABLES = ("SLURM_JOB_ID", "SLURM_ARRAY_JOB_ID", "SLURM_ARRAY_TASK_ID", "SLURM_RESTART_COUNT")
+
+
+def put_job(file: h5py.File, job: Job) -> None:
+    hdf5.put(file, "job", job.to_toml(), "TOML")
+    file["job"].attrs["name"] = printable(job.name)
+    put_inputs(file, job)
+
+
+def put_inputs(parent: h5py.Group, job: Job) -> None:
+    group = parent.create_group("inputs")
+    for name, content in job.inputs.items():
+        for part, array in content.items() if isinstance(content, dict) else [("", content)]:
+            units = "rad/ns" if (part or name) in _RATES else "ns" if part in ("duration", "period") else "1"
+            units = "1/sqrt(ns)" if part == "collapse_values" else units
+            hdf5.put(group, f"{name}/{part}".rstrip("/"), array, units)
+
+
+def get_job(file: h5py.File, dataset: str = "job", defaulted: Iterable[str] = ()) -> Job:
+    """With the inputs that stand beside it, or else the file's."""
+    inputs = {
+        name: {part: hdf5.get(item, part) for part in item} if isinstance(item, h5py.Group) else item[()]
+        for name, item in file[dataset].parent.get("inputs", file["inputs"]).items()
+    }
+    defaulted = still_defaults(defaulted, int(file.attrs["format_version"]))
+    return Job.restore(get_job_text(file, dataset), inputs, str(file["job"].attrs["name"]), defaulted)
+
+
+def get_job_text(file: h5py.File, dataset: str) -> str:
+    """In TOML, with the meaning that it had in the file's format."""
+    return migrated(hdf5.get_text(file, dataset), int(file.attrs["format_version"]))
+
+
+def printable(text: str) -> str:
+    """A file's name may hold bytes that are not UTF-8, which HDF5 would refuse."""
+    return text.encode(errors="replace").decode()
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "h5py", "mpi4py")}
+    return {"hpcqc": __version__, "python": platform.python_version(), **libraries}
+
+
+def put_provenance(file: h5py.File, job: Job, ranks: int, **more: Any) -> None:
+    slurm = {name.lower(): os.environ.get(name) for name in _SLURM_VARIABLES}
+    written = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+    run = {"ranks": ranks, "seed": job.settings.start.seed, "written": written}
+    hdf5.put_attributes(file, "provenance", {**_versions(), **run, **slurm, **more})

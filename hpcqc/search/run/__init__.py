@@ -1,0 +1,1 @@
+"""One run of `optimize`, from its output file to its result."""

@@ -1,0 +1,166 @@
+"""The worst offset charges, where they turn the states by less than a radian, from a few sweeps for each transmon.
+
+A transmon's levels move in proportion to x = −cos(2π·charge), which runs from −1 to 1. The final states are then nearly
+a quadratic in the transmons' x, which sweeps at the ends of each range and at some corners determine.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE, Transmon
+from hpcqc.model.device.parameters import Offsets, varied
+from hpcqc.problem.dynamics import Replay
+from hpcqc.problem.levels import FIRST_GUARD_QUANTA
+from hpcqc.problem.problem import Problem
+from hpcqc.runtime.errors import located
+from hpcqc.runtime.mpi.ranks import Ranks
+from hpcqc.runtime.units import RealArray
+from hpcqc.search.verification.differences import DENSITY_POINTS, FinalStates, for_sweeps, misfit_changes, steps_for
+from hpcqc.simulation.open.lindblad import swept_largest
+
+_LEFT_OUT = 0.05  # of the misfit at the goal: the most that the orders which are left out may add
+_FAIR_SHARE = 0.02  # of the infidelity
+_WITHIN_REACH = 0.1  # of a guard level's detuning from the tones of the top essential transition
+_FARTHEST_STEP = 3  # levels, that a transmon's charge joins by an element that counts
+_SMOOTH_RIPPLE = 1.0  # rad, up to which a part that is within the goal anyway is as good as quadratic
+_MOST_POINTS, _MOST_ON_AN_AXIS = 20_000, 9  # at which the quadratic is evaluated
+_CANDIDATES = 8  # the points of the largest misfit, among which the target's own figure decides
+
+
+class ChargeAngles(NamedTuple):
+    """In rad, by which a transmon's levels turn against each other from the middle of the charge's range to its end."""
+
+    whole: float  # of the states as a whole, in which a guard level counts by its population
+    rippling: float  # of the fastest part that could matter, which may be the leakage into one guard level
+
+
+def charge_angles(problem: Problem, nominal: Replay, ranks: Ranks) -> list[ChargeAngles]:
+    """Collective. For each transmon.
+
+    Leakage into a level is the pulse's spectrum at a frequency that moves with that level. That matters for the first
+    guard level, for any that holds a fair share of the error at the end, and for any that a resonance could fill.
+    """
+    device, playback = problem.device, nominal.playback
+    assert device is not None
+    populations = np.zeros((2, problem.system.levels))
+    by_time = np.nan_to_num(playback.populations)
+    populations[0, playback.levels] = by_time.mean(axis=1).max(axis=0, initial=0)
+    populations[1, playback.levels] = by_time[:, -1].sum(axis=0) / problem.columns
+    on_the_way, at_the_end = ranks.max(populations)[0], ranks.sum(populations)[1]
+    angles = []
+    for index in device.transmons:
+        qudit, occupation = device.qudits[index], device.occupation(index)
+        top, shifts = qudit.essential - 1, np.abs(qudit.charge_shifts)
+        peaks = np.asarray(np.bincount(occupation, on_the_way, qudit.levels), float)
+        filled, leaked = peaks[top + 1 :], np.bincount(occupation, at_the_end, qudit.levels)[top + 1 :]
+        whole = np.ptp(qudit.charge_shifts[: top + 1]) + shifts[top + 1 :] @ np.minimum(filled, 1)
+        detunings = np.cumsum(qudit.transitions[max(top - 1, 0)] - qudit.transitions[top:])
+        can_resonate = shifts[top + 1 :] > _WITHIN_REACH * np.abs(detunings)
+        rates = 2 * nominal.amplitudes[index] + sum(abs(rate) for *pair, rate in device.exchange if index in pair)
+        resonant = _resonant_leakage(peaks, problem.basis.duration * rates * qudit.lowering.values)[top:]
+        matters = np.maximum(leaked, can_resonate * resonant) > _FAIR_SHARE * nominal.largest
+        matters[:1] = True
+        rippling = max(whole, shifts[top + 1 :][matters].max(initial=0))
+        angles.append(ChargeAngles(problem.basis.duration * whole, problem.basis.duration * rippling))
+    return ranks.broadcast(angles)
+
+
+def _resonant_leakage(peaks: RealArray, angles: RealArray) -> RealArray:
+    """(levels − 1,) about the most that each level from 1 up could take from those below it, if it were resonant.
+
+    `peaks` (levels,) are the populations, and `angles` (levels − 1,) how far each transition is driven over the gate.
+    """
+    below = np.array([peaks[max(level - _FARTHEST_STEP, 0) : level].max() for level in range(1, len(peaks))])
+    return np.asarray(below * np.square(angles))
+
+
+def has_only_whole_charges(problem: Problem) -> bool:
+    """Whether the box has no other range, and each charge runs from one extreme to the other."""
+    box = problem.box_of_devices
+    if problem.device is None or any(one.key != "offset_charge" or one.size != DEFAULT_OFFSET_CHARGE for one in box):
+        return False
+    transmons = [qudit.ladder for qudit in problem.device.qudits if isinstance(qudit.ladder, Transmon)]
+    return all(transmons[one.number].offset_charge + transmons[one.number].drift == one.size for one in box)
+
+
+def is_linear(angles: Sequence[float], goal: float) -> bool:
+    """Where the states turn against each other by θ, the second order is under θ²/8."""
+    return max(angles) ** 2 / 8 <= _LEFT_OUT * math.sqrt(goal)
+
+
+def is_quadratic(angles: Sequence[ChargeAngles], goal: float) -> bool:
+    """Between the three charges that are swept, the third order is under θ³/120."""
+    whole, rippling = np.max(angles, axis=0)
+    return bool(whole**3 / 120 <= _LEFT_OUT * math.sqrt(goal) and rippling <= _SMOOTH_RIPPLE)
+
+
+class ChargeModel(Protocol):
+    is_precise: bool  # whether its figure needs no replay to confirm it
+
+    def worst(self, share: float) -> tuple[float, Offsets]:
+        """By how much the infidelity rises at most within this share of the ranges, and where."""
+
+
+class QuadraticStates:
+    """Collective to make. The misfit changes by Σ a_k·x_k + Σ b_k·x_k² + Σ c_kl·x_k·x_l."""
+
+    def __init__(
+        self,
+        final: FinalStates,
+        coefficients: RealArray,
+        amplitudes: RealArray,
+        angles: Sequence[float],
+        goal: float,
+        ranks: Ranks,
+    ) -> None:
+        model, self._final, self._count = final.problem, final, len(angles)
+        assert model.device is not None
+        self.is_precise = is_linear(angles, goal)
+        pairs = itertools.combinations(range(self._count), 2)
+        self._pairs = [(j, k) for j, k in pairs if not is_linear([math.sqrt(2 * angles[j] * angles[k])], goal)]
+        axes = np.eye(self._count)
+        points = np.array([*axes, *-axes, *(axes[first] + axes[second] for first, second in self._pairs)])
+        devices = [varied(model.device, model.box_of_devices, tuple(point)) for point in points]
+        with located("at another offset charge"):
+            changes, _ = misfit_changes(model, devices, coefficients, amplitudes, FIRST_GUARD_QUANTA, ranks)
+        self._terms = np.tensordot(np.linalg.inv(self._monomials(points)), changes, 1)
+
+    def worst(self, share: float) -> tuple[float, Offsets]:
+        count = int(np.clip(_MOST_POINTS ** (1 / self._count), 2, _MOST_ON_AN_AXIS))
+        offsets = np.array(list(itertools.product(np.linspace(-share, share, count), repeat=self._count)))
+        monomials = self._monomials(np.sin(offsets * math.pi / 2))
+        vectors = np.concatenate([self._final.misfit[None], self._terms]).reshape(len(self._terms) + 1, -1)
+        weights = np.c_[np.ones(len(offsets)), monomials]
+        squares = ((weights @ (vectors.conj() @ vectors.T).real) * weights).sum(axis=1)
+        candidates = np.argsort(-squares)[:_CANDIDATES]
+        figures = [self._final.changed(np.tensordot(monomials[k], self._terms, 1)).infidelity for k in candidates]
+        worst = int(np.argmax(figures))
+        return max(figures[worst] - self._final.infidelity, 0.0), tuple(offsets[candidates[worst]].tolist())
+
+    def _monomials(self, x: RealArray) -> RealArray:
+        """(points, terms) for x (points, transmons)."""
+        return np.column_stack([x, x**2, *(x[:, first] * x[:, second] for first, second in self._pairs)])
+
+
+class LinearChannel:
+    """Collective to make. Density matrices have no misfit, so what each charge adds to the infidelity is summed."""
+
+    is_precise = True
+
+    def __init__(self, problem: Problem, coefficients: RealArray, amplitudes: RealArray, ranks: Ranks) -> None:
+        model = for_sweeps(problem, amplitudes, "interaction")
+        model = replace(model, steps=ranks.broadcast(steps_for(model, DENSITY_POINTS)))
+        axes = np.eye(len(model.box_of_devices))
+        with ranks.together(), located("at another offset charge"):
+            devices = [model, *(model.member(tuple(point)) for point in (*-axes, *axes))]
+        nominal, *ends = ranks.broadcast([swept_largest(one, coefficients, ranks) for one in devices])
+        self._rises = np.reshape(ends, (2, -1)) - nominal
+
+    def worst(self, share: float) -> tuple[float, Offsets]:
+        rise = math.sin(share * math.pi / 2) * np.maximum(self._rises.max(axis=0), 0).sum()
+        return float(rise), tuple((share * (2.0 * self._rises.argmax(axis=0) - 1)).tolist())

@@ -1,0 +1,1 @@
+"""A problem's value, gradient and Jacobian."""

@@ -1,0 +1,1 @@
+"""The objective's terms beside the infidelity."""

@@ -1,0 +1,1 @@
+"""Lindblad's equation over ranks."""

@@ -1,0 +1,1 @@
+"""Memory, the layout over ranks, the forecast of time, and compiling."""

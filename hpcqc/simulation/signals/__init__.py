@@ -1,0 +1,1 @@
+"""The ways from the unknowns to the drive that the device feels."""

@@ -1,0 +1,1 @@
+"""Planning experiments, and fitting the device to their counts."""

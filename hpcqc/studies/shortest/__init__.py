@@ -1,0 +1,1 @@
+"""The shortest duration that meets a goal."""

@@ -1,1 +1,0 @@
-"""What the final states should be. Each file has one kind of Target."""

@@ -1,1 +1,0 @@
-"""All that a pulse is put through before it is called met."""

@@ -1,0 +1,1 @@
+"""Running hpcqc as users do, and the stand-ins for sites."""

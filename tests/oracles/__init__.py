@@ -1,0 +1,1 @@
+"""Independent references, which share no numerics with hpcqc."""
