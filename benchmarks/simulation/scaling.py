@@ -15,7 +15,7 @@ from hpcqc.kernels.split.local_sweeper import LocalSweeper
 from hpcqc.runtime.compiled.halo import NO_CALLS
 from hpcqc.search.opening import forecast_of
 
-_RANKS, _TRANSMONS, _SEEDS = 16, 8, 4
+_RANKS, _TRANSMONS = 16, 8
 _MODELLED = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
 _LARGE = [JOBS / f"{name}.toml" for name in ("chain-cnot", "swap31", "swap63")]
 _ACTIVITIES = ("evaluations", "jacobians", "newton", "replays", "patches")
@@ -67,20 +67,13 @@ def searches(paths: Sequence[Path] = ()) -> None:
         "job", "ranks", "iterations", "s", *_ACTIVITIES, "the rest", "network, ms", "messages", "MB", "gain", "forecast"
     )
     for path in paths or _LARGE:
-        forecast, totals = forecast_of(hpcqc.Job.load(path), _RANKS), dict.fromkeys((1, _RANKS), 0.0)
-        seeds = range(_SEEDS if forecast.starts(_RANKS) > 1 else 1)  # What rival starts gain is a matter of luck.
-        for seed in seeds:
-            runs = {count: _metered(count, f"{seed}:{path}") for count in totals}
-            for count, run in runs.items():
-                totals[count] += run["seconds"]
-                parts = [run["timings"].get(activity, 0.0) for activity in _ACTIVITIES]
-                times = (f"{seconds:.2f}" for seconds in (run["seconds"], *parts, run["seconds"] - sum(parts)))
-                gains = f"{runs[1]['seconds'] / run['seconds']:.1f}", f"{forecast.gain(count):.1f}"
-                name = path.stem + f", seed {seed}" * (len(seeds) > 1)
-                row(name, count, run["iterations"], *times, *_traffic(run), *gains)
-        if len(seeds) > 1:
-            gains = f"{totals[1] / totals[_RANKS]:.1f}", f"{forecast.gain(_RANKS):.1f}"
-            row(f"{path.stem}, all seeds", _RANKS, "", f"{totals[_RANKS]:.2f}", *[""] * (len(_ACTIVITIES) + 4), *gains)
+        forecast = forecast_of(hpcqc.Job.load(path), _RANKS)
+        runs = {count: _metered(count, f"0:{path}") for count in (1, _RANKS)}
+        for count, run in runs.items():
+            parts = [run["timings"].get(activity, 0.0) for activity in _ACTIVITIES]
+            times = (f"{seconds:.2f}" for seconds in (run["seconds"], *parts, run["seconds"] - sum(parts)))
+            gains = f"{runs[1]['seconds'] / run['seconds']:.1f}", f"{forecast.gain(count):.1f}"
+            row(path.stem, count, run["iterations"], *times, *_traffic(run), *gains)
 
 
 def gradients(paths: Sequence[Path] = ()) -> None:

@@ -27,7 +27,7 @@ from hpcqc.runtime.memory import available_memory
 from hpcqc.search.remedies.basis import may_add
 from hpcqc.search.results.record import Record
 from hpcqc.simulation.resources.footprint import gradients_in_a_step, jacobian_bytes, require_room
-from hpcqc.simulation.resources.forecast import FEWEST_IN_A_GROUP, Forecast
+from hpcqc.simulation.resources.forecast import Forecast
 from hpcqc.simulation.resources.layout import searching_ranks
 
 _log = logging.getLogger(__name__)
@@ -35,7 +35,6 @@ _log = logging.getLogger(__name__)
 _MOST_GRADIENTS = 40  # about what a Newton step saves
 _MEMORY_SHARE = 0.5  # of what is at hand, since the sweeps and the checks need theirs
 _NEGLIGIBLE_BYTES = 20e6
-_SEED_STRIDE = 1_000_000  # so that the user's next seeds have other rivals
 
 
 def first_stage(job: Job, previous: Record | None, ranks: int, is_silent: bool = False) -> Stage:
@@ -70,19 +69,6 @@ def forecast_of(job: Job, ranks: int) -> Forecast:
     is_newton = takes_jacobians(job, swept, searching_ranks(job.problem, ranks))
     has_patches = is_newton and may_start_from_patches(job, swept) and bool(patches(swept))
     return Forecast(swept, whole, is_newton, has_patches, is_newton and _depends_on_luck(job))
-
-
-def rival_starts(job: Job, ranks: int) -> int:
-    """How many starts a new search on so many ranks tries at once."""
-    if ranks < 2 * FEWEST_IN_A_GROUP or not _depends_on_luck(job):
-        return 1
-    starts = (forecast := forecast_of(job, ranks)).starts(ranks)
-    return starts if takes_jacobians(job, forecast.swept, searching_ranks(job.problem, ranks // starts)) else 1
-
-
-def rival_of(job: Job, number: int) -> Job:
-    """With the seed of one of those starts. The first is the job itself."""
-    return job.updated({"start.seed": job.settings.start.seed + number * _SEED_STRIDE}) if number else job
 
 
 def _depends_on_luck(job: Job) -> bool:

@@ -59,8 +59,6 @@ class Search:
     def _run(self) -> Record:
         while isinstance(outcome := self._decide(self._state.leader) or self._descend(), Stage):
             self._go_on(outcome)
-        if outcome == "running":
-            return self._state.record()
         if outcome == "stopped":
             return self._leave()
         with self._checking():
@@ -78,8 +76,6 @@ class Search:
         journal = self._state.journal
         if self._state.stop_requested and journal.iterations >= self._fewest_iterations:
             return "stopped"
-        if self._tactics.is_overtaken(journal.history):
-            return "running"
         if journal.iterations >= self._effort.max_iterations or self._tactics.gives_up(journal.history, point.terms):
             return "missed"  # unless the last replay says otherwise
         return self._rule(point, is_stuck=False) if self._judge.is_due(point) else None

@@ -4,7 +4,7 @@ from typing import Any
 
 from hpcqc.job.job import Job
 from hpcqc.kernels.choice import kernel_of
-from hpcqc.search.opening import forecast_of, require_checkable, rival_starts
+from hpcqc.search.opening import forecast_of, require_checkable
 from hpcqc.search.optimizers.choice import choose
 from hpcqc.simulation.resources.forecast import lindblad_replay_seconds
 from hpcqc.simulation.resources.layout import Layout, searching_ranks
@@ -19,8 +19,7 @@ def sizes_of(job: Job, ranks: int) -> dict[str, Any]:
     """By their JSON keys, for a search on so many ranks."""
     require_checkable(job)
     problem, optimizer, forecast = job.problem, choose(job.settings.optimizer), forecast_of(job, ranks)
-    starts = rival_starts(job, ranks)
-    swept, working = forecast.swept, searching_ranks(problem, ranks // starts)
+    swept, working = forecast.swept, searching_ranks(problem, ranks)
     layout, flops = Layout.best(swept, working), problem.dynamics.replay_flops(problem)
     forecast.require_memory(working)
     replays = {
@@ -42,8 +41,7 @@ def sizes_of(job: Job, ranks: int) -> dict[str, Any]:
         "newton": forecast.is_newton,
         "optimizer": optimizer.name,
         "ranks": ranks,
-        "starts": starts,
-        "working_ranks": working * starts,
+        "working_ranks": working,
         "layout": layout._asdict(),
         "gradient_gain": round(layout.gain(swept), 1),
         "search_gain": round(forecast.gain(ranks), 1),

@@ -97,7 +97,6 @@ def _cost(sizes: Figures) -> Iterator[tuple[str, str]]:
     )
     yield "memory", f"{sizes['memory_mb']:,} MB on each rank"
     gain = f"; {sizes['ranks']:,} would be {sizes['search_gain']:g} times as fast as one" * (sizes["ranks"] > 1)
-    gain += f", by trying {sizes['starts']} starts at once" * (sizes["starts"] > 1)
     yield "ranks", f"ask for {sizes['useful_ranks']:,}{gain}"
 
 

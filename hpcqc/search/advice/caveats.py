@@ -26,7 +26,7 @@ def warn_of_caveats(record: Record) -> None:
         _log.warning("%s", coarse, extra=NOTE if record.status == "met" else None)
     if caveat := level_caveat(request, record.score):
         _log.warning("%s", caveat)
-    for note in (*_rival(record), *_notes(request, stage), *_leakage(request, record.score)):
+    for note in (*_notes(request, stage), *_leakage(request, record.score)):
         _log.warning("%s", note, extra=NOTE)
     if has_idle_options(request) and record.status != "stopped" and all(row.newton for row in record.history):
         _log.warning("Newton steps left the optimiser nothing to do, and %s", IDLE_OPTIONS, extra=NOTE)
@@ -35,11 +35,6 @@ def warn_of_caveats(record: Record) -> None:
 def has_idle_options(job: Job) -> bool:
     """Whether it has options that a search may never come to use."""
     return bool(job.settings.optimizer.options) and job.settings.optimizer.wants_newton
-
-
-def _rival(record: Record) -> Iterator[str]:
-    if (seed := record.job.settings.start.seed) != record.request.settings.start.seed:
-        yield f"spare ranks tried other starts at the same time, and start.seed = {seed} took the fewest iterations"
 
 
 def _leakage(request: Job, score: Score) -> Iterator[str]:

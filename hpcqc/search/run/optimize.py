@@ -3,7 +3,6 @@
 import functools
 import math
 import os
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,7 +15,6 @@ from hpcqc.problem.stage import Stage
 from hpcqc.runtime.compiled.threads import one_thread
 from hpcqc.runtime.files.atomic import followed
 from hpcqc.runtime.mpi.overdue import Abandoned, abandonable
-from hpcqc.runtime.mpi.race import Entrant, Finish, race
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.mpi.stopping import Stop, seconds_allowed
 from hpcqc.runtime.mpi.tickets import SharedStop, tickets
@@ -25,7 +23,7 @@ from hpcqc.search.advice.caveats import warn_of_caveats
 from hpcqc.search.checkpoints import Checkpoints
 from hpcqc.search.evaluator import Evaluator
 from hpcqc.search.journal import Journal, Progress
-from hpcqc.search.opening import first_stage, may_start_from_patches, rival_of, rival_starts
+from hpcqc.search.opening import first_stage, may_start_from_patches
 from hpcqc.search.optimizers.choice import expected_name
 from hpcqc.search.results.record import Record
 from hpcqc.search.results.result import Result, has_every_figure, with_every_figure, with_replay
@@ -36,13 +34,12 @@ from hpcqc.search.run.resuming import is_finished, previous_record
 from hpcqc.search.search import Search
 from hpcqc.search.state import SearchState
 from hpcqc.search.stops import NOT_SWEPT, Standing, carried, is_worth_replaying, note_lack_of_time
-from hpcqc.search.tactics import Racing, Tactics
+from hpcqc.search.tactics import Tactics
 from hpcqc.search.verification.checks import Checks
 from hpcqc.search.verification.given_start import with_start_error
 from hpcqc.search.verification.replay import replay
 from hpcqc.search.verification.score import Score
 from hpcqc.simulation.resources.layout import searching_ranks
-from hpcqc.simulation.resources.warm_up import ensure_compiled
 
 
 def optimize(
@@ -69,10 +66,7 @@ def optimize(
         previous = ranks.on_root(lambda: previous_record(path, job)) if path and resume else None
         if ranks.is_root:
             job.announce()
-        if (starts := 1 if previous else ranks.on_root(lambda: rival_starts(job, ranks.size))) > 1:
-            record = _raced(job, starts, path, ranks, stop, progress)
-        else:
-            record = solve(job, previous, path, ranks, stop, progress, is_alone=True)
+        record = solve(job, previous, path, ranks, stop, progress, is_alone=True)
     if ranks.is_root:
         warn_of_caveats(record)
     return Result(record, path)
@@ -86,25 +80,6 @@ def with_quick_replay(record: Record, ranks: Ranks) -> Record:
         with suppress(Abandoned), abandonable(Stop(0)):
             return with_replay(record, ranks)
     return replace(record, score=Score(math.nan, math.nan, math.nan))
-
-
-def _raced(job: Job, starts: int, path: Path | None, ranks: Ranks, stop: Stop, progress: Progress | None) -> Record:
-    """Several seeds at once. The checkpoints and the progress are the job's own, which a resumed run goes on with."""
-
-    def searched(entrant: Entrant) -> Finish[Record]:
-        with entrant.ranks.together():
-            own = rival_of(job, entrant.number)
-        kept, shown = (path, progress) if own is job else (None, None)
-        record = solve(own, None, kept, entrant.ranks, entrant.stop, shown, own is job, Racing(entrant.is_overtaken))
-        return Finish(record, len(record.history) if record.status == "met" and not record.stage.settled_goal else None)
-
-    ensure_compiled([job.problem], ranks)
-    began, record = time.monotonic(), race(searched, starts, stop, ranks)
-    record = replace(record, request=job, ranks=ranks.size, seconds=ranks.broadcast(time.monotonic() - began))
-    if path and record.status != "stopped":
-        ranks.on_root(lambda: Checkpoints(path).save(lambda: replace(record, status="running", score=None)))
-        return saved_with_replay(path, record, ranks, stop)
-    return record
 
 
 def saved_with_replay(path: Path, record: Record, ranks: Ranks, stop: Stop) -> Record:

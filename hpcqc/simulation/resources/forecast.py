@@ -18,7 +18,7 @@ from hpcqc.simulation.resources.footprint import (
     rank_bytes,
     require_rank_memory,
 )
-from hpcqc.simulation.resources.layout import Layout, asked_layout, ranks_for_each, searching_ranks, step_time
+from hpcqc.simulation.resources.layout import Layout, ranks_for_each, searching_ranks, step_time
 from hpcqc.simulation.resources.replay_plan import ReplayPlan, parts_of_pulse
 
 LATENCY, BANDWIDTH = 2e-6, 12.5e9  # of the network: seconds, and bytes a second
@@ -33,10 +33,7 @@ _SCALAPACK_SHARES = 0.15, 5.0  # of the root's time alone: what is left on any n
 _AFTER_PATCHES, _NEWTON_ITERATIONS, _GRADIENT_ITERATIONS, _SWEEPS_IN_A_STEP = 3, 8, 200, 3
 _LARGER_MODEL = 1.5
 _LABORATORY_SWEEPS, _SWEEPS_PER_CHARGE = 60, 3  # of the search's own, which take as long
-# From a blind start, on cavities and large Fourier transforms, the quickest of n seeds takes about 30 + 30/n steps.
-_LUCKIEST, _UNLUCKY = 30, 30
-FEWEST_IN_A_GROUP, _WORTH_RACING = 2, 3.0  # ranks for each start; seconds on one rank
-_THRIFT = 0.05  # Twice the starts have to save some 3% of the time.
+_BLIND_ITERATIONS = 60  # Newton steps from a random start, on cavities and large Fourier transforms
 
 # Python's own time, which no rank spares another.
 _STEP_SECONDS, _GRADIENT_SECONDS, _CHECK_SECONDS = 0.025, 0.001, 0.03
@@ -56,20 +53,10 @@ class Forecast:
     depends_on_luck: bool  # whether its iterations differ much from one seed to the next
 
     def seconds(self, ranks: int) -> float:
-        return self._seconds(ranks, self.starts(ranks))
-
-    def starts(self, ranks: int) -> int:
-        """How many should be tried at once, each by a group of the ranks."""
-        if not self.depends_on_luck or asked_layout(ranks) or self._seconds(1, 1) < _WORTH_RACING:
-            return 1
-        counts = (1 << power for power in range(max(ranks // FEWEST_IN_A_GROUP, 1).bit_length()))
-        return min(counts, key=lambda count: self._seconds(ranks, count) * count**_THRIFT)
-
-    def _seconds(self, ranks: int, starts: int) -> float:
-        ranks = searching_ranks(self.whole, ranks // starts)
+        ranks = searching_ranks(self.whole, ranks)
         iterations: float = _NEWTON_ITERATIONS if self.is_newton else _GRADIENT_ITERATIONS
         if self.depends_on_luck:
-            iterations = _LUCKIEST + _UNLUCKY / starts
+            iterations = _BLIND_ITERATIONS
         patches = _PATCH_SECONDS * self.swept.basis.controls * self.has_patches
         return patches + (_AFTER_PATCHES if patches else iterations) * self.iteration(ranks) + self.check(ranks)
 
