@@ -11,8 +11,6 @@ from scipy.stats import unitary_group
 import hpcqc
 from helpers.support import BUSY, JOBS, chain_job, distance, figures_of, hpcqc_command
 from hpcqc.job.starts.patches import patches
-from hpcqc.model.defaults import default_carriers
-from hpcqc.model.pulse.splines import Pulse, in_ghz
 from hpcqc.problem.levels import reduced
 from hpcqc.problem.stage import Stage
 from hpcqc.problem.targets.gate import Gate
@@ -64,18 +62,6 @@ def test_each_qudit_gets_its_own_frequency_and_its_neighbours():
     job = chain_job(4)
     found = np.concatenate(job.settings.pulse.carriers_ghz) + job.settings.system.rotation_ghz[0]
     assert found == pytest.approx([4.96, 4.82, 4.96, 4.87, 4.82, 5.04, 4.96, 4.87, 5.04, 4.87])
-
-
-def test_a_pulse_in_an_earlier_releases_default_basis_keeps_its_meaning():
-    """The count of splines and of carriers is what commit bfaf1f3 gave this job."""
-    job = chain_job(3, {"target.duration_ns": 40})
-    carriers = [list(map(in_ghz, own)) for own in default_carriers(job.problem.system, 40)]
-    assert list(map(len, carriers)) == [4, 7, 4]
-    earlier = job.updated({"pulse.carriers_ghz": carriers, "pulse.splines": 10})
-    vector = earlier.start()
-    assert len(vector) != job.problem.basis.size
-    assert hpcqc.Objective(job).value(vector) == pytest.approx(hpcqc.Objective(earlier).value(vector), rel=1e-9)
-    assert distance(job.updated({"start.file": Pulse(earlier.problem.basis, vector)}).start(), vector) < 1e-14
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -136,12 +136,10 @@ class Record:
             return self.requested(changes)
         before, job = (self.requested({"start.kind": "auto"} | more) for more in ({}, changes))
         pulse = Pulse(self.job.problem.basis, self.coefficients)
-        is_earlier = before.bases.is_earlier(pulse.basis)
-        old_bases, bases = ((is_earlier and one.bases.earlier) or one.bases for one in (before, job))
-        old, new = old_bases.default, bases.default
+        old, new = before.bases.default, job.bases.default
         if before.may_refine("pulse.carriers_ghz") and job.may_refine("pulse.carriers_ghz"):
             pulse = retuned(pulse, old, new)
-            new = replace(new, carriers=pulse.basis.carriers) if bases.has_carriers(pulse.basis) else new
+            new = replace(new, carriers=pulse.basis.carriers) if job.bases.has_carriers(pulse.basis) else new
         if before.may_refine("pulse.splines") and job.may_refine("pulse.splines"):
             new = replace(new, splines=2 + round(new.intervals * pulse.basis.intervals / old.intervals))
         changed = {key.partition(".")[0] for key in job.differences(before)[0]}
