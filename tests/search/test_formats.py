@@ -1,5 +1,6 @@
 """The files in data/ were written by the format that their folder names, and must open whole in every later release."""
 
+import json
 import shlex
 import shutil
 from pathlib import Path
@@ -108,12 +109,25 @@ def test_a_shortest_run_counts_as_the_same_request(folder):
     assert hpcqc.shortest(job, "shortest.h5", resume=True).record.trials == earlier.record.trials
 
 
+@pytest.mark.parametrize("rows", [None, 3])
+def test_the_rows_of_a_layout_are_read_from_beside_it_in_an_earlier_file(rows):
+    path = Path(shutil.copy(FORMATS[2] / "result.h5", "."))
+    with h5py.File(path, "r+") as file:
+        assert "rows" not in file["summary"].attrs["layout"]
+        del file["summary"].attrs["layout_rows"]
+        if rows:
+            file["summary"].attrs["layout_rows"] = rows
+    assert hpcqc.Result.load(path).saved.layout.rows == load_summary(path)["layout"]["rows"] == (rows or 1)
+
+
 def test_the_layout_of_a_new_result(swap3_path):
     saved = contents(swap3_path)
     with h5py.File(swap3_path) as file:
         assert dict(file.attrs) == {"format": "hpcqc-result", "format_version": 3, "status": "met"}
         assert all("units" in file[name].attrs for name in saved)
         assert {"hpcqc", "numba", "ranks", "seed"} <= set(file["provenance"].attrs)
+        assert "layout_rows" not in file["summary"].attrs
+        assert json.loads(file["summary"].attrs["layout"])["rows"] == 1
     assert {name for name in contents(FORMATS[0] / "result.h5") if not name.startswith("inputs")} <= saved.keys()
     samples = hpcqc.Result.load(swap3_path).pulse(saved["pulse/time"])
     assert np.allclose(saved["pulse/p"] + 1j * saved["pulse/q"], samples, atol=1e-14)

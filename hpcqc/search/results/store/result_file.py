@@ -85,8 +85,6 @@ def _image(record: Record, replay: Replay | None) -> SparseImage:
     image, problem = SparseImage(), record.job.problem
     pulse = Pulse(problem.basis, record.coefficients)
     summary = {key: value for key, value in record.summary().items() if key != "durations"}
-    if record.layout:  # An earlier release would refuse a layout with a fourth part.
-        summary["layout_rows"] = summary["layout"].pop("rows")
     with hdf5.drafted(hdf5.RESULT, record.status, image) as file:
         put_job(file, record.job)
         put_pulse(file, pulse)
@@ -153,7 +151,12 @@ def _get_request(file: h5py.File) -> Job:
 
 def _get_summary(file: h5py.File) -> dict[str, Any]:
     summary = hdf5.get_attributes(file, "summary")
-    return summary | {key: json.loads(text) for key, text in summary.items() if str(text)[:1] in ("[", "{")}
+    for key, value in summary.items():
+        if isinstance(value, str) and value.startswith(("[", "{")):
+            summary[key] = json.loads(value)
+    if "layout" in summary:  # Earlier files have the rows beside the layout, or not at all.
+        summary["layout"].setdefault("rows", int(summary.pop("layout_rows", 1)))
+    return summary
 
 
 def _frozen(value: Any) -> Any:
@@ -189,9 +192,7 @@ def load_record(path: Path) -> Record:
             optimizer=summary["optimizer"],
             ranks=summary["ranks"],
             states=summary.get("states"),
-            layout=Layout(**summary["layout"], rows=int(summary.get("layout_rows", 1)))
-            if "layout" in summary
-            else None,
+            layout=Layout(**summary["layout"]) if "layout" in summary else None,
             trials=_get_rows(file, "shortest", Trial),
             origin=get_job_text(file, "shortest/request") if "shortest" in file else None,
         )
