@@ -1,5 +1,7 @@
 """The best point so far that keeps every limit."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hpcqc.job.job import Job
@@ -9,78 +11,99 @@ from hpcqc.search.verification.score import Score
 from hpcqc.simulation.objective import Terms
 
 
+class _Verified(NamedTuple):
+    """Of the points whose replay met the infidelity's goal, the one that is nearest to the rest of the goal."""
+
+    coefficients: RealArray
+    score: Score
+
+
 class Best:
-    """The least objective, unless the replay has shown another point to come nearer to the goal.
+    """The point of least objective, unless the replay has shown another to come nearer to the goal.
 
     Bounding a pulse's peak costs more than a small evaluation, so candidates wait until `settle`.
     """
 
     def __init__(self, job: Job, evaluator: Evaluator, coefficients: RealArray) -> None:
-        self._goal, self._pursued, self._evaluator = job.settings.target, job.pursued, evaluator
-        self._waiting: dict[bool, Point] = {}  # the best that the penalty touches, and the best that it does not
-        self._proven: tuple[RealArray, Score] | None = None  # of those with the infidelity, the nearest to the rest
-        self.take(self._evaluator.within_limits(coefficients)[0])
+        self._goal = job.settings.target
+        self._pursued = job.pursued
+        self._evaluator = evaluator
+        self._candidates: dict[bool, Point] = {}  # the optimiser's best, by whether the amplitude penalty touches it
+        self._newton_candidate: Point | None = None
+        self._verified: _Verified | None = None
+        admissible, _ = evaluator.within_limits(coefficients)
+        self.take(admissible)
 
     @property
     def has_met_goal(self) -> bool:
-        """With all that the search pursues beyond it."""
-        return self._proven is not None and self._proven[1].meets(self._pursued)
+        """Whether a point has met all that the search pursues, which may be more than the job's goal."""
+        return self._verified is not None and self._verified.score.meets(self._pursued)
 
     @property
     def passable(self) -> RealArray | None:
         """A point that the verdict would accept, if there has been one."""
-        return self._proven[0] if self._proven is not None and self._proven[1].meets(self._goal) else None
+        if self._verified is not None and self._verified.score.meets(self._goal):
+            return self._verified.coefficients
+        return None
 
     def take(self, coefficients: RealArray) -> None:
-        """Also for the same point again, after the grid or the weights have changed."""
-        self._waiting.clear()
-        self._iterate: Point | None = None
-        self.coefficients, self.terms = coefficients, self._evaluator.terms(coefficients)
+        """Make this point the best, and sweep it. It may be the same again, after the objective has changed."""
+        self._candidates.clear()
+        self._newton_candidate = None
+        self.terms = self._evaluator.terms(coefficients)
+        self.coefficients = coefficients
 
     def offer(self, point: Point) -> None:
-        if not point.terms.is_stable:
+        """Consider a point that the optimiser has evaluated."""
+        if not (point.terms.is_stable and point.terms.objective < self.terms.objective):
             return
-        rival = self._waiting.get(point.amplitude_penalty > 0)
-        if point.terms.objective < self.terms.objective and (rival is None or point.merit < rival.merit):
-            self._waiting[point.amplitude_penalty > 0] = point
+        is_penalized = point.amplitude_penalty > 0
+        rival = self._candidates.get(is_penalized)
+        if rival is None or point.merit < rival.merit:
+            self._candidates[is_penalized] = point
 
     def offer_iterate(self, point: Point) -> None:
-        """Of Newton steps, which keep the limits and aim at the infidelity alone."""
-        rival = self._iterate.terms if self._iterate else self.terms
+        """Consider an iterate of Newton steps, which keep the limits and aim at the infidelity alone."""
+        rival = self._newton_candidate.terms if self._newton_candidate else self.terms
         if point.terms.discrete_infidelity < rival.discrete_infidelity:
-            self._iterate = point
+            self._newton_candidate = point
 
     def note(self, coefficients: RealArray, score: Score) -> None:
-        def shortfall(one: Score) -> float:
-            return one.largest if self._pursued.max_guard_population is None else one.peak_guard_population
-
-        is_nearer = self._proven is None or shortfall(score) < shortfall(self._proven[1])
+        """Consider a point that has been replayed."""
+        is_nearer = self._verified is None or self._shortfall(score) < self._shortfall(self._verified.score)
         if score.meets_infidelity(self._goal) and is_nearer:
-            self._proven = coefficients, score
+            self._verified = _Verified(coefficients, score)
+
+    def _shortfall(self, score: Score) -> float:
+        return score.largest if self._pursued.max_guard_population is None else score.peak_guard_population
 
     def settle(self) -> None:
-        if self._iterate:
-            (self.coefficients, self.terms, _), self._iterate = self.admissible(self._iterate), None
-        while self._waiting:
-            _, point = self._waiting.popitem()
+        """Bring the waiting candidates within the limits, and keep the best."""
+        if self._newton_candidate:
+            self.coefficients, self.terms, _ = self.admissible(self._newton_candidate)
+            self._newton_candidate = None
+        while self._candidates:
+            _, point = self._candidates.popitem()
             if point.terms.objective < self.terms.objective:
                 coefficients, terms, _ = self.admissible(point)
                 if terms.objective < self.terms.objective:
-                    self.coefficients, self.terms = coefficients, terms
+                    self.coefficients = coefficients
+                    self.terms = terms
 
     def conclude(self) -> Score:
-        """Decide by the replay, for the last time."""
+        """Choose the best point for the last time, by the replay, and return its score."""
         self.settle()
         score = self._evaluator.score(self.coefficients)
         if not score.meets(self._pursued):
             self.note(self.coefficients, score)
-            if self._proven is not None:
-                self.take(self._proven[0])
+            if self._verified is not None:
+                self.take(self._verified.coefficients)
                 score = self._evaluator.score(self.coefficients)
         return score
 
     def admissible(self, point: Point) -> tuple[RealArray, Terms, float]:
-        """The point, brought within the amplitude limits; its terms; and its peak before, as a share."""
+        """The point, brought within the amplitude limits; its terms; and its peak before, as a share of the limits."""
         coefficients, peak = self._evaluator.within_limits(point.coefficients)
-        is_unchanged = np.array_equal(coefficients, point.coefficients)
-        return coefficients, point.terms if is_unchanged else self._evaluator.terms(coefficients), peak
+        if np.array_equal(coefficients, point.coefficients):
+            return coefficients, point.terms, peak
+        return coefficients, self._evaluator.terms(coefficients), peak

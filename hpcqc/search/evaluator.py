@@ -40,33 +40,38 @@ class Evaluator:
     """Every method is collective, and gives the root the whole answer however the work was split."""
 
     def __init__(self, job: Job, stage: Stage, ranks: Ranks, stop: Stop) -> None:
-        self._request, self._stage, self._ranks, self._stop = job, stage, ranks, stop
+        self._job = job
+        self._stage = stage
+        self._ranks = ranks
+        self._stop = stop
         self._checks: Checks | None = None
-        self._pose()
+        self._build_problems()
 
     def enter(self, stage: Stage) -> None:
-        before, self._stage = self._stage, stage
+        """Change the stage, and build again only what differs in it."""
+        before = self._stage
+        self._stage = stage
         if not stage.has_checks_of(before):
             self._checks = None
         if not stage.has_objective_of(before):
-            self._pose()
+            self._build_problems()
         elif stage.is_newton != before.is_newton and self._ranks.size > 1:
-            self._divide()
+            self._build_objective()  # The best layout differs between gradients and Newton steps.
 
-    def _pose(self) -> None:
+    def _build_problems(self) -> None:
         vars(self).pop("_whole_objective", None)
         with self._ranks.together():
-            self._whole, swept = self._stage.whole_and_swept(self._request.problem)
+            self._whole, swept = self._stage.whole_and_swept(self._job.problem)
             self._problem = replace(swept, target=swept.target.along_geodesics()) if is_large(swept) else swept
         self._limiter = self._problem.signal.shape.limiter(self._problem, self._ranks)
-        self._divide()
+        self._build_objective()
 
-    def _divide(self) -> None:
+    def _build_objective(self) -> None:
         vars(self).pop("_linearization", None)
         self._objective = DiscreteObjective(self._problem, self._ranks, for_gradients=not self._stage.is_newton)
 
     def problems(self) -> tuple[Problem, Problem]:
-        """As it is swept at this stage; and with every state, as the checks and the result have it."""
+        """The problem as it is swept at this stage; and with every state, as the checks and the result have it."""
         return self._problem, self._whole
 
     def terms(self, coefficients: RealArray) -> Terms:
@@ -81,15 +86,18 @@ class Evaluator:
 
     def evaluate(self, coefficients: RealArray) -> Point:
         if self._stage.is_newton:
-            terms, is_stopping = self.terms(coefficients), self._ranks.any(self._stop.requested())
-            return Point(coefficients, terms, 0.0, None, is_stopping)
+            terms = self.terms(coefficients)
+            return Point(coefficients, terms, 0.0, None, self._ranks.any(self._stop.requested()))
         terms, gradient = self._objective.terms_and_gradient(coefficients)
-        shared = np.zeros(len(gradient) + 2)
-        shared[1], shared[2:] = self._limiter.penalty(coefficients, self._stage.amplitude_threshold)
-        shared *= self._stage.amplitude_weight
-        shared[0] = self._stop.requested()
-        shared = self._ranks.sum(shared)
-        return Point(coefficients, terms, float(shared[1]), gradient + shared[2:], bool(shared[0]))
+        penalty, penalty_gradient = self._limiter.penalty(coefficients, self._stage.amplitude_threshold)
+
+        # One message adds up the ranks' stop requests, their shares of the penalty, and those of its gradient.
+        message = np.empty(len(gradient) + 2)
+        message[0] = self._stop.requested()
+        message[1] = self._stage.amplitude_weight * penalty
+        message[2:] = self._stage.amplitude_weight * penalty_gradient
+        total = self._ranks.sum(message)
+        return Point(coefficients, terms, float(total[1]), gradient + total[2:], bool(total[0]))
 
     def size(self) -> int:
         return self._ranks.size
@@ -98,14 +106,18 @@ class Evaluator:
         return self._objective.layout
 
     def within_limits(self, coefficients: RealArray) -> tuple[RealArray, float]:
+        """The coefficients (D,) brought within the amplitude limits, and their peak before, as a share of those."""
         return self._limiter.within(coefficients)
 
     def peaks(self, coefficients: RealArray, floor: float) -> Peaks:
         problem = self._problem
-        own = find_peaks(
-            problem.basis, problem.amplitude_limits, coefficients, floor, self._ranks.share(problem.basis.intervals)
-        )
-        return own if self._ranks.size == 1 else Peaks.of_rows(np.concatenate(self._ranks.allgather(own.rows())))
+        intervals = self._ranks.share(problem.basis.intervals)
+        local = find_peaks(problem.basis, problem.amplitude_limits, coefficients, floor, intervals)
+        if self._ranks.size == 1:
+            return local
+        return Peaks.of_rows(np.concatenate(self._ranks.allgather(local.rows())))
+
+    # For Newton steps. The Jacobian stays on the ranks, and `Linearization` documents what can be asked of it.
 
     @cached_property
     def _linearization(self) -> Linearization:
@@ -135,6 +147,8 @@ class Evaluator:
     def cut_overlaps(self, kept: IndexArray, cuts: Cuts) -> SingleArray:
         return self._linearization.cut_overlaps(kept, cuts)
 
+    # For the verdict. `Checks` documents how far each of these goes.
+
     def replayed(self, coefficients: RealArray) -> Score:
         return Score.of(self.checks(coefficients).played)
 
@@ -145,11 +159,12 @@ class Evaluator:
         return self._as_swept(self.checks(coefficients).whole())
 
     def _as_swept(self, score: Score) -> Score:
-        """The checks outlast the stage's taking up their correction, after which the sweeps lack nothing of it."""
+        """Once the stage has this pulse's correction, the sweeps lack nothing of the counter-rotating terms."""
         is_taken_up = score.counter_rotating is not None and score.counter_rotating == self._stage.counter_rotating
         return replace(score, counter_rotating_change=0.0) if is_taken_up else score
 
     def checks(self, coefficients: RealArray) -> Checks:
+        """The checks of this pulse, with whatever they have found already."""
         if self._checks is None or not np.array_equal(coefficients, self._checks.coefficients):
-            self._checks = Checks(self._whole, self._request.settings.target, coefficients, self._ranks)
+            self._checks = Checks(self._whole, self._job.settings.target, coefficients, self._ranks)
         return self._checks

@@ -16,7 +16,8 @@ class Journal:
     """The counts go on from those of the run that is resumed."""
 
     def __init__(self, previous: Record | None, optimizer: str, ranks: int, progress: Progress | None) -> None:
-        self.optimizer, self.ranks = optimizer, ranks
+        self.optimizer = optimizer
+        self.ranks = ranks
         self.history = list(previous.history) if previous else []
         self.evaluations = previous.evaluations if previous else 0
         self.timings: dict[str, float] = defaultdict(float)

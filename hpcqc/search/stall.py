@@ -11,11 +11,9 @@ from hpcqc.search.results.record import LEAST_GAIN, PATIENCE, Iteration
 from hpcqc.simulation.objective import Terms
 
 _FAR_FROM_GOAL = 20.0  # times the goal
-_DWARFING = 10.0
-_PLATEAU, _QUICKENING = 0.3, 1.5
-_TOO_LONG = 300  # iterations to the goal, at the present rate
+_PLATEAU = 0.3  # Above this infidelity, the rate so far says nothing of the rate to come.
+_TOO_MANY_ITERATIONS = 300  # to the goal, at the present rate
 _LEAST_POWER = 2.0  # of the count of iterations: few descents under a binding limit fall faster, and most like 1/n
-_FEWEST_FOR_A_RATE, _LEAST_FALL = 3, 0.98
 _WITHIN_REACH = 1e-4  # an infidelity under which the remedies decide the outcome, and the pace does not
 
 
@@ -23,8 +21,12 @@ def is_far(terms: Terms, goal: TargetTable) -> bool:
     return terms.discrete_infidelity > _FAR_FROM_GOAL * goal.max_infidelity
 
 
+def _is_dwarfed_by_guard(terms: Terms) -> bool:
+    return terms.guard_penalty > 10 * terms.discrete_infidelity
+
+
 class Pace:
-    """The point of least merit so far, at each of a descent's latest iterations."""
+    """How fast a descent gains, by the point of least merit so far at each of its latest iterations."""
 
     def __init__(self, start: Point) -> None:
         self._leaders = deque([start], maxlen=PATIENCE + 1)
@@ -33,70 +35,95 @@ class Pace:
         self._leaders.append(leader)
 
     @property
+    def _oldest(self) -> Point:
+        return self._leaders[0]
+
+    @property
+    def _latest(self) -> Point:
+        return self._leaders[-1]
+
+    @property
+    def _is_too_early(self) -> bool:
+        return len(self._leaders) <= PATIENCE
+
+    @property
     def has_moved(self) -> bool:
         return len(self._leaders) > 1
 
     @property
     def has_gained(self) -> bool:
-        before, now = self._leaders[0], self._leaders[-1]
-        return before.merit - now.merit > 0.01 * abs(now.merit)
+        """Whether the merit has fallen by more than 1%."""
+        return self._oldest.merit - self._latest.merit > 0.01 * abs(self._latest.merit)
 
     @property
     def is_stalled(self) -> bool:
-        """Near a merit of 1, it is the fidelity's growth that counts.
-
-        Where the guard term dwarfs the infidelity, it can go on falling for a thousand iterations that bring the
-        goal no nearer.
-        """
-        if len(self._leaders) <= PATIENCE:
+        """Whether the latest iterations have gained next to nothing."""
+        if self._is_too_early:
             return False
-        before, now = self._leaders[0], self._leaders[-1]
-        infidelity = now.terms.discrete_infidelity
-        if now.terms.guard_penalty > _DWARFING * infidelity and 2 * infidelity > before.terms.discrete_infidelity:
+        oldest, latest = self._oldest, self._latest
+        # A large guard term can go on falling for a thousand iterations that bring the goal no nearer.
+        is_above_half = 2 * latest.terms.discrete_infidelity > oldest.terms.discrete_infidelity
+        if is_above_half and _is_dwarfed_by_guard(latest.terms):
             return True
-        middle = self._leaders[PATIENCE // 2].merit
-        is_leaving = now.merit > _PLATEAU and middle - now.merit > max(
-            _QUICKENING * (before.merit - middle), 1e-5
-        )  # a plateau
-        return not is_leaving and before.merit - now.merit <= LEAST_GAIN * min(abs(before.merit), abs(1 - before.merit))
+        if self._is_leaving_plateau:
+            return False
+        scale = min(abs(oldest.merit), abs(1 - oldest.merit))  # Near a merit of 1, the fidelity's growth counts.
+        return oldest.merit - latest.merit <= LEAST_GAIN * scale
+
+    @property
+    def _is_leaving_plateau(self) -> bool:
+        """Whether the later half of the iterations has gained half as much again as the earlier half."""
+        middle = self._leaders[PATIENCE // 2]
+        earlier_gain = self._oldest.merit - middle.merit
+        later_gain = middle.merit - self._latest.merit
+        return self._latest.merit > _PLATEAU and later_gain > max(1.5 * earlier_gain, 1e-5)
 
     def is_worth_waiting(self, goal: TargetTable) -> bool:
         """Whether a descent that has ended may simply go on: it is slow, or has stalled with the goal in sight."""
-        terms = self._leaders[-1].terms
-        is_in_sight = not is_far(terms, goal) or terms.guard_penalty > _DWARFING * terms.discrete_infidelity
-        return is_in_sight if self.is_stalled else self.is_slow(goal)
+        if not self.is_stalled:
+            return self.is_slow(goal)
+        terms = self._latest.terms
+        return not is_far(terms, goal) or _is_dwarfed_by_guard(terms)
 
     def is_slow(self, goal: TargetTable) -> bool:
-        """Whether it gains, but so little that a remedy is worth a try. A plateau says nothing of the rate to come."""
-        before, now = (point.terms.largest for point in (self._leaders[0], self._leaders[-1]))
-        room = self._leaders[-1].terms.room(goal.max_infidelity)
-        if len(self._leaders) <= PATIENCE or not 0 < room < now < _PLATEAU:
+        """Whether the descent gains so little that a remedy is worth a try."""
+        before = self._oldest.terms.largest
+        now = self._latest.terms.largest
+        room = self._latest.terms.room(goal.max_infidelity)
+        if self._is_too_early or not 0 < room < now < _PLATEAU:
             return False
-        return _TOO_LONG * math.log(max(before / now, 1)) < PATIENCE * math.log(now / room)
+        return _TOO_MANY_ITERATIONS * math.log(max(before / now, 1)) < PATIENCE * math.log(now / room)
 
 
 def seconds_to_goal(history: Sequence[Iteration], goal: float) -> float | None:
-    """If the infidelity goes on falling by the factor of its latest iterations. A plateau says nothing of that."""
-    if len(history) < _FEWEST_FOR_A_RATE:
+    """The time left if the infidelity goes on falling at its latest rate, or None if it has no such rate yet."""
+    fewest = 3
+    if len(history) < fewest:
         return None
-    before, now = history[-max(_FEWEST_FOR_A_RATE, min(len(history) // 2, PATIENCE))], history[-1]
-    if not goal < now.discrete_infidelity < min(_PLATEAU, _LEAST_FALL * before.discrete_infidelity):
+    span = max(fewest, min(len(history) // 2, PATIENCE))
+    before, now = history[-span], history[-1]
+    is_falling = now.discrete_infidelity < 0.98 * before.discrete_infidelity
+    if not (is_falling and goal < now.discrete_infidelity < _PLATEAU):
         return None
     fall = math.log(before.discrete_infidelity / now.discrete_infidelity)
     return (now.seconds - before.seconds) * math.log(now.discrete_infidelity / goal) / fall
 
 
 def is_out_of_reach(history: Sequence[Iteration], room: float, max_iterations: int) -> bool:
-    """Whether a run would not reach its goal in time, if its infidelity fell as a power of the count of iterations.
+    """Whether a run would not get under `room` in time, if its infidelity fell as a power of the count of iterations.
 
     The power is that of the run's second half, or a hopeful one. A low limit on the iterations ends the run soon
-    enough, so it does not count. A plateau says nothing of the rate to come.
+    enough, so it does not count.
     """
-    count, aim = len(history), max(room, _WITHIN_REACH)
+    count = len(history)
     if count < PATIENCE:
         return False
-    before, now = (min(row.discrete_infidelity for row in rows) for rows in (history[: count // 2], history))
+    infidelities = [row.discrete_infidelity for row in history]
+    halfway = min(infidelities[: count // 2])
+    now = min(infidelities)
+    aim = max(room, _WITHIN_REACH)
     if not aim < now < _PLATEAU:
         return False
+    power = max(math.log2(halfway / now), _LEAST_POWER)
     allowed = max(max_iterations, OptimizerTable.model_fields["max_iterations"].default)
-    return max(math.log2(before / now), _LEAST_POWER) * math.log(allowed / count) < math.log(now / aim)
+    return power * math.log(allowed / count) < math.log(now / aim)

@@ -16,7 +16,7 @@ from hpcqc.problem.stage import Stage
 from hpcqc.problem.targets.gate import Gate
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.search.remedies.levels import MoreStates
+from hpcqc.search.remedies.accuracy import MoreStates
 from hpcqc.search.remedies.remedy import Finding
 from hpcqc.search.results.record import Iteration
 from hpcqc.search.stall import seconds_to_goal

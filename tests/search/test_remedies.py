@@ -12,15 +12,11 @@ from hpcqc.job.schema.tables import parse_overrides
 from hpcqc.problem.stage import Stage
 from hpcqc.search.advice.misses import missed_advice
 from hpcqc.search.evaluator import Point
+from hpcqc.search.remedies.accuracy import FinerGrid, HigherLadders, WorstDevice
 from hpcqc.search.remedies.basis import FinerSplines, MoreCarriers
-from hpcqc.search.remedies.ensemble import WorstDevice
-from hpcqc.search.remedies.grid import FinerGrid
-from hpcqc.search.remedies.guard import GuardWeights
-from hpcqc.search.remedies.hand_over import HandOver
-from hpcqc.search.remedies.levels import HigherLadders
-from hpcqc.search.remedies.limit import AmplitudePenalty
+from hpcqc.search.remedies.descent import HandOver, Restart
+from hpcqc.search.remedies.penalties import AmplitudePenalty, GuardWeights
 from hpcqc.search.remedies.remedy import Finding, Impasse
-from hpcqc.search.remedies.restart import Restart
 from hpcqc.search.results.solved import as_solved
 from hpcqc.search.stall import Pace
 from hpcqc.search.verification.score import Score

@@ -26,9 +26,10 @@ _PACKAGES = {"ipopt": "cyipopt", "tao": "petsc4py"}
 class Optimizer:
     name: str
     _minimize: Callable[[Task], bool]
-    obstacle: str | None  # to its running here
+    obstacle: str | None  # why it cannot run here, if it cannot
 
     def minimize(self, task: Task) -> bool:
+        """Run the optimiser on the task. Returns whether it broke down."""
         with one_thread(self.name):
             broke_down = self._minimize(task)
         task.raise_failure()
@@ -36,12 +37,13 @@ class Optimizer:
 
 
 def expected_name(table: OptimizerTable) -> str:
-    """What `choose` will give. Where nothing can be refused, IPOPT's slow import waits until it is needed."""
+    """The name of the optimiser that `choose` gives. Where nothing can be refused, IPOPT's slow import is put off."""
     is_safe = table.method == "auto" and not table.options and importlib.util.find_spec(_PACKAGES["ipopt"])
     return "ipopt" if is_safe else choose(table).name
 
 
 def choose(table: OptimizerTable) -> Optimizer:
+    """The job's optimiser. One that cannot run here, or that objects to the job's options, is refused."""
     optimizer = _automatic() if table.method == "auto" else _load(table.method)
     if optimizer is None:
         raise InputError(
@@ -52,7 +54,12 @@ def choose(table: OptimizerTable) -> Optimizer:
         raise InputError(f'optimizer.method: {optimizer.obstacle}. Upgrade it, use one rank, or use method = "auto".')
     if table.options:  # A solve that is over at once brings out any objection.
         rehearsal = Task(
-            lambda x: (float(x @ x), 2 * x), lambda x: False, np.ones(2), np.full(2, 2.0), 1e-3, table.options
+            function=lambda x: (float(x @ x), 2 * x),
+            on_iteration=lambda x: False,
+            start=np.ones(2),
+            bound=np.full(2, 2.0),
+            tolerance=1e-3,
+            options=table.options,
         )
         optimizer.minimize(rehearsal)
     return optimizer
@@ -60,7 +67,8 @@ def choose(table: OptimizerTable) -> Optimizer:
 
 @functools.cache
 def _automatic() -> Optimizer | None:
-    if (ipopt := _load("ipopt")) is not None and not ipopt.obstacle:
+    ipopt = _load("ipopt")
+    if ipopt is not None and not ipopt.obstacle:
         return ipopt
     reason = ipopt.obstacle if ipopt else "IPOPT is not installed"
     _log.warning("%s, so SciPy's L-BFGS-B optimises", reason, extra=NOTE)
@@ -75,4 +83,5 @@ def _load(name: str) -> Optimizer | None:
         if name not in _PACKAGES:
             raise
         return None
-    return Optimizer(name, adapter.minimize, adapter.obstacle() if hasattr(adapter, "obstacle") else None)
+    obstacle = adapter.obstacle() if hasattr(adapter, "obstacle") else None
+    return Optimizer(name, adapter.minimize, obstacle)

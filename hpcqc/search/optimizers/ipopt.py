@@ -84,7 +84,8 @@ def minimize(task: Task) -> bool:
 
 def _keep_to_this_rank(solver: Any) -> bool:
     """An IPOPT on parallel MUMPS waits for the whole world unless told. Returns whether it could be told."""
-    if (handle := own_fortran_handle()) is not None:
+    handle = own_fortran_handle()
+    if handle is not None:
         with suppress(TypeError):
             solver.add_option("mumps_mpi_communicator", handle)
             return True
@@ -93,7 +94,9 @@ def _keep_to_this_rank(solver: Any) -> bool:
 
 def obstacle() -> str | None:
     """Why this IPOPT cannot run here, if it cannot."""
-    libraries = " ".join(Path(one.path).name for one in psutil.Process().memory_maps()) if has_company() else ""
+    if not has_company():
+        return None
+    libraries = " ".join(Path(mapping.path).name for mapping in psutil.Process().memory_maps())
     if not re.search(r"libdmumps(?!_seq)", libraries) or "libmpiseq" in libraries:
         return None
     with _silenced():
@@ -105,8 +108,12 @@ def obstacle() -> str | None:
 
 def _set(solver: Any, name: str, value: Any) -> None:
     """TOML's true, and a whole number where IPOPT wants a real one, mean what the user thinks."""
-    spellings = [("no", "yes")[value]] if isinstance(value, bool) else [value]
-    for spelling in spellings + ([float(value)] if type(value) is int else []):
+    spellings = [value]
+    if isinstance(value, bool):
+        spellings = ["yes" if value else "no"]
+    elif isinstance(value, int):
+        spellings.append(float(value))
+    for spelling in spellings:
         with suppress(TypeError, OverflowError, UnicodeError):
             solver.add_option(name, spelling)
             return

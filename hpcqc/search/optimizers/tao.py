@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.petsc import load_petsc
+from hpcqc.runtime.units import RealArray
 from hpcqc.search.optimizers.task import HISTORY, NO_LIMIT, Task
 
 PETSc = load_petsc()
@@ -30,9 +31,8 @@ def minimize(task: Task) -> bool:
             solver.setConvergedReason(_REASONS.CONVERGED_USER)
 
     bound = np.minimum(task.bound, PETSc.INFINITY)
-    x, lower, upper = (
-        PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF) for array in (task.start.copy(), -bound, bound)
-    )
+    lower, upper = _vector(-bound), _vector(bound)
+    x = _vector(task.start.copy())
     solver = PETSc.TAO().create(PETSc.COMM_SELF)
     solver.setOptionsPrefix(_PREFIX)
     solver.setObjectiveGradient(evaluate, None)
@@ -48,8 +48,9 @@ def minimize(task: Task) -> bool:
             database[name] = value
         solver.setFromOptions()
         solver.solve(x)
-        for name in (name for name in task.options if not _was_used(name.lstrip("-"))):
-            raise InputError(f"optimizer.options.{name}: this TAO solver has no such option. See PETSc's manual.")
+        unused = [name for name in task.options if not _was_used(name.lstrip("-"))]
+        if unused:
+            raise InputError(f"optimizer.options.{unused[0]}: this TAO solver has no such option. See PETSc's manual.")
         return bool(solver.getConvergedReason() in (_REASONS.DIVERGED_LS_FAILURE, _REASONS.DIVERGED_TR_REDUCTION))
     except PETSc.Error as error:
         if not task.options:
@@ -60,6 +61,10 @@ def minimize(task: Task) -> bool:
         for name in options:
             del database[name]
         solver.destroy()
+
+
+def _vector(array: RealArray) -> Any:
+    return PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF)
 
 
 def _was_used(name: str) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 
 from hpcqc.runtime.units import RealArray
 
-HISTORY, LONG_HISTORY = 20, 60  # pairs in the quasi-Newton memory
+HISTORY = 20  # pairs in the quasi-Newton memory
+LONG_HISTORY = 60
 NO_LIMIT = 2**31 - 1  # on iterations, which the search counts itself
 
 

@@ -1,4 +1,7 @@
-"""The default splines or carriers cannot make the pulse that is needed."""
+"""Remedies for default splines or carriers that cannot make the pulse that is needed.
+
+A new basis holds the old one, so the search goes on from where it is.
+"""
 
 import math
 from dataclasses import replace
@@ -13,51 +16,49 @@ from hpcqc.search.remedies.remedy import Impasse, Remedy
 from hpcqc.search.verification.score import room
 
 _STEPS_PER_KNOT = 3
-_PAYING = 0.9  # of the infidelity: a doubling that leaves more is the last
-_NO_FOOTHOLD = 0.5  # Above this infidelity, the start is to blame rather than the basis.
+_LAST_DOUBLING_SHARE = 0.9  # A doubling of the splines that leaves more of the infidelity than this is the last.
+_POOR_START = 0.5  # Above this infidelity, a first start is to blame rather than the basis.
+
+
+class FinerSplines(Remedy):
+    """Doubles the number of knot intervals."""
+
+    def escape(self, stage: Stage, impasse: Impasse) -> Stage:
+        if not _may_help(self, "pulse.splines", stage, impasse):
+            return stage
+        problem = self.job.problem
+        intervals = 2 * impasse.solved.basis.intervals
+        most_intervals = min(problem.basis.intervals << MOST_DOUBLINGS, problem.signal.most_intervals)
+        infidelity = impasse.terms.largest
+        if intervals > most_intervals or infidelity > _LAST_DOUBLING_SHARE * stage.refined_from:
+            return stage
+        steps = max(stage.steps, _STEPS_PER_KNOT * intervals)
+        return replace(stage, splines=intervals + 2, refined_from=infidelity, steps=steps)
+
+
+class MoreCarriers(Remedy):
+    """Adds the carriers that the default leaves out, once, and keeps the grid as fine for them."""
+
+    def escape(self, stage: Stage, impasse: Impasse) -> Stage:
+        if stage.added_carriers or not _may_help(self, "pulse.carriers_ghz", stage, impasse):
+            return stage
+        missing = self.job.bases.missing_carriers(impasse.solved.basis)
+        if not missing:
+            return stage
+        extended = replace(stage, added_carriers=tuple((control, in_ghz(carrier)) for control, carrier in missing))
+        steps_before = on_first_grid(stage.applied_to(self.job.problem)).steps
+        steps_after = on_first_grid(extended.applied_to(self.job.problem)).steps
+        return replace(extended, steps=math.ceil(stage.steps * steps_after / steps_before))
 
 
 def may_add(job: Job, key: str) -> bool:
-    """Whether the search is free to add to these splines or carriers."""
+    """Whether the search is free to add to the splines or the carriers, whichever the key names."""
     return job.may_refine(key) and job.settings.optimizer.stop_at_goal and job.settings.integrator.is_automatic
 
 
-class _Refinement(Remedy):
-    key: str
-
-    def escape(self, stage: Stage, impasse: Impasse) -> Stage:
-        """The new basis holds the old one, so the search goes on from where it is."""
-        basis, terms = impasse.solved.basis, impasse.terms
-        if not may_add(self.job, self.key) or 3 * basis.size > MAX_COEFFICIENTS:
-            return stage
-        if not 0 < room(terms, self.goal) < terms.largest < (1 if stage.attempt else _NO_FOOTHOLD):
-            return stage
-        return self._refined(stage, impasse)
-
-    def _refined(self, stage: Stage, impasse: Impasse) -> Stage:
-        raise NotImplementedError
-
-
-class FinerSplines(_Refinement):
-    key = "pulse.splines"
-
-    def _refined(self, stage: Stage, impasse: Impasse) -> Stage:
-        intervals = impasse.solved.basis.intervals
-        problem, infidelity = self.job.problem, impasse.terms.largest
-        most = min(problem.basis.intervals << MOST_DOUBLINGS, problem.signal.most_intervals)
-        if 2 * intervals > most or infidelity > _PAYING * stage.refined_from:
-            return stage
-        steps = max(stage.steps, _STEPS_PER_KNOT * 2 * intervals)
-        return replace(stage, splines=2 * intervals + 2, refined_from=infidelity, steps=steps)
-
-
-class MoreCarriers(_Refinement):
-    key = "pulse.carriers_ghz"
-
-    def _refined(self, stage: Stage, impasse: Impasse) -> Stage:
-        missing = self.job.bases.missing_carriers(impasse.solved.basis)
-        if stage.added_carriers or not missing:
-            return stage
-        added = replace(stage, added_carriers=tuple((control, in_ghz(one)) for control, one in missing))
-        before, after = (on_first_grid(one.applied_to(self.job.problem)).steps for one in (stage, added))
-        return replace(added, steps=math.ceil(stage.steps * after / before))
+def _may_help(remedy: Remedy, key: str, stage: Stage, impasse: Impasse) -> bool:
+    """Whether a larger basis is allowed, fits, and could be what the descent lacks."""
+    if not may_add(remedy.job, key) or 3 * impasse.solved.basis.size > MAX_COEFFICIENTS:
+        return False
+    worst = 1 if stage.attempt else _POOR_START
+    return 0 < room(impasse.terms, remedy.goal) < impasse.terms.largest < worst

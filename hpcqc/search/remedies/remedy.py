@@ -11,7 +11,7 @@ from hpcqc.simulation.objective import Terms
 
 
 class Finding(NamedTuple):
-    """Of an iterate, once it has been brought within the amplitude limit."""
+    """What the checks found of an iterate, once it had been brought within the amplitude limit."""
 
     coefficients: RealArray
     terms: Terms  # with every state
@@ -27,7 +27,7 @@ class Finding(NamedTuple):
 class Impasse(NamedTuple):
     """Where a descent has ended, or is too slow."""
 
-    solved: Problem
+    solved: Problem  # as it is swept
     coefficients: RealArray
     terms: Terms
     may_go_on: bool  # It is still gaining, or is near the goal.
@@ -38,9 +38,10 @@ class Remedy:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.goal = job.settings.target.model_copy(
-            update={"max_coherent_infidelity": job.pursued.max_coherent_infidelity}
-        )
+        # Of what the search pursues beyond the job's goal, the remedies work only for the coherent infidelity.
+        coherent = job.pursued.max_coherent_infidelity
+        self.goal = job.settings.target.model_copy(update={"max_coherent_infidelity": coherent})
+        self.may_restart = job.settings.optimizer.stop_at_goal and job.settings.start.kind == "auto"
 
     def wants_finding(self, stage: Stage, iterations: int) -> bool:
         """Whether to judge this iterate, although its infidelity does not call for that."""
@@ -51,5 +52,5 @@ class Remedy:
         return stage
 
     def escape(self, stage: Stage, impasse: Impasse) -> Stage:
-        """A way on when the descent is stuck and no correction applies. The first that is offered is taken."""
+        """Offer a way on when the descent is stuck and no correction applies. The first that is offered is taken."""
         return stage

@@ -19,7 +19,7 @@ from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.mpi.stopping import Stop, seconds_allowed
 from hpcqc.runtime.mpi.tickets import SharedStop, tickets
 from hpcqc.runtime.units import RealArray
-from hpcqc.search.advice.caveats import warn_of_caveats
+from hpcqc.search.advice.caveats import note_no_iteration, note_unfinished_check, warn_of_caveats
 from hpcqc.search.checkpoints import Checkpoints
 from hpcqc.search.evaluator import Evaluator
 from hpcqc.search.journal import Journal, Progress
@@ -31,10 +31,8 @@ from hpcqc.search.results.store.claim import claimed
 from hpcqc.search.results.store.result_file import save_result
 from hpcqc.search.run.patchwork import Drive, patchwork
 from hpcqc.search.run.resuming import is_finished, previous_record
-from hpcqc.search.search import Search
-from hpcqc.search.state import SearchState
-from hpcqc.search.stops import NOT_SWEPT, Standing, carried, is_worth_replaying, note_lack_of_time
-from hpcqc.search.tactics import Tactics
+from hpcqc.search.search import Search, Tactics, is_worth_replaying
+from hpcqc.search.state import SearchState, Snapshot
 from hpcqc.search.verification.checks import Checks
 from hpcqc.search.verification.given_start import with_start_error
 from hpcqc.search.verification.replay import replay
@@ -63,13 +61,149 @@ def optimize(
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
     path = None if output is None else followed(output)
     with claimed(path, ranks, resume or overwrite):
-        previous = ranks.on_root(lambda: previous_record(path, job)) if path and resume else None
+        previous = None
+        if path and resume:
+            previous = ranks.on_root(lambda: previous_record(path, job))
         if ranks.is_root:
             job.announce()
         record = solve(job, previous, path, ranks, stop, progress, is_alone=True)
     if ranks.is_root:
         warn_of_caveats(record)
     return Result(record, path)
+
+
+def solve(
+    job: Job,
+    previous: Record | None,
+    path: Path | None,
+    ranks: Ranks,
+    stop: Stop,
+    progress: Progress | None = None,
+    is_alone: bool = False,
+    tactics: Tactics | None = None,
+) -> Record:
+    """Collective. Search for the job's pulse, going on from any previous record. The caller holds the path's lock.
+
+    A run that `is_alone`, and not one of many small ones, also takes a checkpoint at its start and at its end.
+    """
+    if previous is not None:
+        job = job.with_basis_of(previous.request)
+        if previous.status == "met" and not has_every_figure(previous):  # It is of an earlier format.
+            try:
+                with abandonable(stop):
+                    previous = with_every_figure(previous, ranks)
+            except Abandoned:
+                return replace(previous, status="stopped")
+            if path is not None and is_finished(previous, job):
+                save_result(path, previous, Checks.of(previous.job, previous.coefficients, ranks).played, ranks)
+        if is_finished(previous, job):
+            return previous
+
+    run = _Run(job, previous, path, ranks.size, progress, is_alone, tactics or Tactics())
+    working = ranks.on_root(lambda: searching_ranks(job.problem, ranks.size))
+    if working == ranks.size:
+        return run.on_working_ranks(stop, ranks)
+    # The other ranks sleep, and pass on any signal that comes to them.
+    with tickets(ranks, first=0) as desk:
+        work = functools.partial(run.on_working_ranks, SharedStop(stop, desk))
+        sleep = functools.partial(desk.leave, stop.requested)
+        return ranks.on_first(working, work, sleep)
+
+
+@dataclass
+class _Run:
+    """One run of a search. All working ranks prepare it and save it; in between, the root leads and the rest serve."""
+
+    job: Job
+    previous: Record | None
+    path: Path | None
+    launched_ranks: int
+    progress: Progress | None
+    is_alone: bool
+    tactics: Tactics
+    start: RealArray | None = None  # (D,) in place of the job's own
+
+    def on_working_ranks(self, stop: Stop, ranks: Ranks) -> Record:
+        """Collective. Choose the first stage and the start, search, and write the result file."""
+        optimizer = ranks.on_root(lambda: expected_name(self.job.settings.optimizer))
+        stage = self._first_stage(ranks)
+        journal = Journal(self.previous, optimizer, self.launched_ranks, self.progress)
+        evaluator = Evaluator(self.job, stage, ranks, stop)
+        try:
+            with one_thread("search"), abandonable(stop):
+                self.job = with_start_error(self.job, ranks)
+                swept, _ = evaluator.problems()
+                # A run that was stopped before its first iteration may not have finished its patches.
+                if stage.is_newton and not journal.iterations and may_start_from_patches(self.job, swept):
+                    with journal.timed("patches"):
+                        self.start = patchwork(self.job, swept, _Team(ranks, stop))
+                record = ranks.lead(evaluator, functools.partial(self._search_on_root, stage, journal, stop))
+        except Abandoned:  # before the first evaluation was over
+            if ranks.is_root and self.is_alone and stop.is_out_of_time():
+                note_no_iteration(self.job)
+            if self.previous is not None:
+                return replace(self.previous, status="stopped", score=None)
+            return ranks.lead(evaluator, functools.partial(self._save_start_on_root, stage, journal))
+        if self.path and self.tactics.saves_result and record.score is not None:  # A stop may leave no time for one.
+            save_result(self.path, record, evaluator.checks(record.coefficients).played, ranks)
+        return record
+
+    def _first_stage(self, ranks: Ranks) -> Stage:
+        """The root decides. The other ranks compute it too, so that they have built the stage's models by then."""
+        with ranks.together():
+            stage = first_stage(self.job, self.previous, ranks.size, is_silent=not ranks.is_root)
+        if self.previous is None:
+            stage = self.tactics.opening(stage)
+        return ranks.broadcast(stage)
+
+    def _search_on_root(self, stage: Stage, journal: Journal, stop: Stop, evaluator: Evaluator) -> Record:
+        earlier_iterations = journal.iterations
+        state = SearchState(self.job, stage, self.previous, evaluator, journal, self.start)
+        checkpoints = Checkpoints(self.path)
+        if self.is_alone:
+            checkpoints.save_state(state)
+
+        search = Search(state, checkpoints, self.tactics, is_resumed=self.previous is not None)
+        record = search.run()
+
+        if record.status != "stopped":
+            if self.is_alone:  # The disk may have room for this, and not for the whole file.
+                checkpoints.save(replace(record, status="running", score=None))
+        elif stop.is_out_of_time():
+            has_advanced = record.stage != stage or journal.iterations > earlier_iterations
+            # A new run that had time for a replay will have time for an iteration when it is resumed.
+            is_quick = self.previous is None and record.score is not None
+            if (check_seconds := search.unfinished_check_seconds()) is not None:
+                note_unfinished_check(self.job, check_seconds)
+            elif self.is_alone and not has_advanced and not is_quick:
+                note_no_iteration(self.job)
+        return record
+
+    def _save_start_on_root(self, stage: Stage, journal: Journal, evaluator: Evaluator) -> Record:
+        """Save and return the record of a run that was stopped before it had any figure."""
+        record = Snapshot.of_start(self.job, stage, self.start, evaluator).record(self.job, journal, evaluator.layout())
+        Checkpoints(self.path).save(record)
+        return record
+
+
+@dataclass(frozen=True)
+class _Team:
+    """The ranks that solve the patches of a chain."""
+
+    ranks: Ranks
+    stop: Stop
+
+    def lead(self, job: Job, stage: Stage, drive: Drive) -> Pulse:
+        def solved(ranks: Ranks) -> Pulse:
+            return ranks.lead(Evaluator(job, stage, ranks, self.stop), drive)
+
+        working = self.ranks.on_root(lambda: searching_ranks(job.problem, self.ranks.size))
+        if working == self.ranks.size:
+            return solved(self.ranks)
+        return self.ranks.on_first(working, solved, lambda: None)
+
+    def share(self, solve: Callable[[Job, "_Team"], Pulse], jobs: list[Job]) -> list[Pulse]:
+        return self.ranks.spread(lambda job, group: solve(job, _Team(group, self.stop)), jobs)
 
 
 def with_quick_replay(record: Record, ranks: Ranks) -> Record:
@@ -83,129 +217,13 @@ def with_quick_replay(record: Record, ranks: Ranks) -> Record:
 
 
 def saved_with_replay(path: Path, record: Record, ranks: Ranks, stop: Stop) -> Record:
-    """The file has the pulse already. If there is no time for the replay, that is all that it keeps."""
+    """Collective. Write the whole result file; or, if a stop leaves no time for the replay, a stopped checkpoint."""
     try:
         with abandonable(stop):
             played = replay(record.job.problem, record.coefficients, ranks)
     except Abandoned:
         stopped = replace(record, status="stopped", score=None)
-        ranks.on_root(lambda: Checkpoints(path).save(lambda: stopped))
+        ranks.on_root(lambda: Checkpoints(path).save(stopped))
         return stopped
     save_result(path, record, played, ranks)
-    return record
-
-
-def solve(
-    job: Job,
-    previous: Record | None,
-    path: Path | None,
-    ranks: Ranks,
-    stop: Stop,
-    progress: Progress | None = None,
-    is_alone: bool = False,
-    tactics: Tactics | None = None,
-) -> Record:
-    """The search itself. The caller holds the path's lock.
-
-    A run that `is_alone`, and not one of many small ones, also takes a checkpoint at its start and at its end.
-    """
-    job = job.with_basis_of(previous.request) if previous else job
-    if previous is not None and previous.status == "met" and not has_every_figure(previous):
-        try:
-            with abandonable(stop):
-                previous = with_every_figure(previous, ranks)
-        except Abandoned:
-            return replace(previous, status="stopped")
-        if path is not None and is_finished(previous, job):
-            save_result(path, previous, Checks.of(previous.job, previous.coefficients, ranks).played, ranks)
-    if previous is not None and is_finished(previous, job):
-        return previous
-    count = ranks.on_root(lambda: searching_ranks(job.problem, ranks.size))
-    search = functools.partial(_search, job, previous, path, ranks.size, progress, is_alone, tactics or Tactics())
-    if count == ranks.size:
-        return search(stop, ranks)
-    with tickets(ranks, first=0) as desk:  # A signal may come to a rank that sleeps.
-        shared = SharedStop(stop, desk)
-        return ranks.on_first(count, functools.partial(search, shared), functools.partial(desk.leave, stop.requested))
-
-
-@dataclass(frozen=True)
-class _Team:
-    ranks: Ranks
-    stop: Stop
-
-    def lead(self, job: Job, stage: Stage, drive: Drive) -> Pulse:
-        def solved(ranks: Ranks) -> Pulse:
-            return ranks.lead(Evaluator(job, stage, ranks, self.stop), drive)
-
-        count = self.ranks.on_root(lambda: searching_ranks(job.problem, self.ranks.size))
-        return solved(self.ranks) if count == self.ranks.size else self.ranks.on_first(count, solved, lambda: None)
-
-    def share(self, solve: Callable[[Job, "_Team"], Pulse], jobs: list[Job]) -> list[Pulse]:
-        return self.ranks.spread(lambda job, group: solve(job, _Team(group, self.stop)), jobs)
-
-
-def _search(
-    job: Job,
-    previous: Record | None,
-    path: Path | None,
-    launched: int,
-    progress: Progress | None,
-    is_alone: bool,
-    tactics: Tactics,
-    stop: Stop,
-    ranks: Ranks,
-) -> Record:
-    optimizer = ranks.on_root(lambda: expected_name(job.settings.optimizer))
-    with ranks.together():  # The root decides. The others reckon along, and so have built the stage's models by then.
-        stage = first_stage(job, previous, ranks.size, is_silent=not ranks.is_root)
-    stage = ranks.broadcast(stage if previous else tactics.opening(stage))
-    journal, evaluator = Journal(previous, optimizer, launched, progress), Evaluator(job, stage, ranks, stop)
-    start: RealArray | None = None
-    swept = evaluator.problems()[0]
-    earlier_iterations = journal.iterations
-
-    def drive(evaluator: Evaluator) -> Record:
-        state, checkpoints = SearchState(job, stage, previous, evaluator, journal, start), Checkpoints(path)
-        if is_alone:
-            checkpoints.save(state.record)
-        search = Search(state, checkpoints, tactics, is_resumed=previous is not None)
-        record = search.run()
-        if record.status == "stopped" and stop.is_out_of_time():
-            has_advanced = record.stage != stage or journal.iterations > earlier_iterations
-            is_quick = previous is None and record.score is not None  # Then a resumed run has time for an iteration.
-            note_lack_of_time(job, search.unfinished_check(), is_stuck=is_alone and not (has_advanced or is_quick))
-        if is_alone and record.status != "stopped":  # The disk may have room for this, and not for the whole file.
-            checkpoints.save(lambda: replace(record, status="running", score=None))
-        return record
-
-    try:
-        with one_thread("search"), abandonable(stop):
-            job = with_start_error(job, ranks)
-            # A run that was stopped before its first iteration may not have finished its patches.
-            if stage.is_newton and not journal.iterations and may_start_from_patches(job, swept):
-                with journal.timed("patches"):
-                    start = patchwork(job, swept, _Team(ranks, stop))
-            record = ranks.lead(evaluator, drive)
-    except Abandoned:  # before the first evaluation was over
-        if ranks.is_root and stop.is_out_of_time():
-            note_lack_of_time(job, None, is_stuck=is_alone)
-        if previous is not None:
-            return replace(previous, status="stopped", score=None)
-        return ranks.lead(evaluator, lambda own: _saved_start(job, stage, start, own, journal, path))
-    if path and tactics.saves_result and record.score is not None:  # A stop may leave no time for a score.
-        save_result(path, record, evaluator.checks(record.coefficients).played, ranks)
-    return record
-
-
-def _saved_start(
-    job: Job, stage: Stage, start: RealArray | None, evaluator: Evaluator, journal: Journal, path: Path | None
-) -> Record:
-    """The record of a run that has no figures yet."""
-    swept, whole = evaluator.problems()
-    if start is None:
-        start = carried(Pulse(job.problem.basis, job.start()), swept)
-    standing = Standing(stage, swept, whole, evaluator.within_limits(start)[0], NOT_SWEPT, start)
-    record = standing.record(job, journal, evaluator.layout())
-    Checkpoints(path).save(lambda: record)
     return record

@@ -14,13 +14,14 @@ from hpcqc.search.results.store.result_file import load_record
 
 
 def previous_record(path: Path, job: Job) -> Record | None:
-    """What the file holds, if there is one and it is of this problem."""
+    """The record in the file, or None if there is no file. A record of another problem is refused."""
     if not path.exists():
         return None
     record = load_record(path)
     if record.origin is not None:
         raise InputError(f"{path}: was written by `shortest`. Continue it with that, or name it as a job's start.file.")
-    if changed := job.with_basis_of(record.request).differences(record.request)[0]:
+    changed, _ = job.with_basis_of(record.request).differences(record.request)
+    if changed:
         raise InputError(
             f"{path}: was made from a job with another {changed[0]}, which alters the problem. "
             f"{_how_to_match(record.request, changed)}, or write to another path, with start.file naming this result "
@@ -40,12 +41,17 @@ def _how_to_match(stored: Job, changed: list[str]) -> str:
 
 def is_finished(previous: Record, job: Job) -> bool:
     """Whether running again would ask for nothing new."""
-    if previous.status == "met" and not has_every_figure(previous):
+    if previous.status not in ("met", "missed"):
         return False
-    if previous.stage.settled_goal and not job.differences(previous.request)[1]:
-        return previous.status in ("met", "missed")
-    if previous.status == "met" and job.settings.optimizer.stop_at_goal and previous.score is not None:
-        return previous.score.meets(job.settings.target)
-    if previous.status == "met" and previous.score and not previous.score.meets_more_levels(job.settings.target):
+    is_met = previous.status == "met"
+    if is_met and not has_every_figure(previous):
         return False
-    return previous.status in ("met", "missed") and not job.differences(previous.request)[1]
+    _, changed_effort = job.differences(previous.request)
+    if previous.stage.settled_goal and not changed_effort:
+        return True
+    if is_met and previous.score is not None:
+        if job.settings.optimizer.stop_at_goal:
+            return previous.score.meets(job.settings.target)
+        if not previous.score.meets_more_levels(job.settings.target):
+            return False
+    return not changed_effort

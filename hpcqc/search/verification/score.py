@@ -15,7 +15,7 @@ from hpcqc.runtime.limits import MAX_STEPS
 from hpcqc.runtime.units import MHZ
 from hpcqc.simulation.objective import Terms
 
-_AGREEMENT = 0.1  # of the goal, or of the infidelity if that is larger
+NEGLIGIBLE_SHARE = 0.1  # of the goal, or of the infidelity if that is larger: an error that the sweeps may have
 _MOST_REFINEMENT = 8.0
 _ROUND_OFF = 1e-12  # which no finer grid gets under
 
@@ -134,7 +134,7 @@ class Score:
         """How far the grid's infidelity is from the true one. Above 1, the grid is too coarse."""
         if not (math.isfinite(self.modelled) and terms.is_stable):
             return math.inf if math.isfinite(self.modelled) else 0.0
-        allowed = max(_AGREEMENT * max(room(terms, target), 0.01 * terms.loss, self.modelled), _ROUND_OFF)
+        allowed = max(NEGLIGIBLE_SHARE * max(room(terms, target), 0.01 * terms.loss, self.modelled), _ROUND_OFF)
         return abs(self.modelled - terms.nominal) / allowed
 
 

@@ -16,8 +16,8 @@ from hpcqc.model.pulse.splines import Pulse
 from hpcqc.problem.stage import Stage
 from hpcqc.runtime.limits import MAX_COEFFICIENTS
 from hpcqc.search.results.record import Iteration, Record
+from hpcqc.search.search import Tactics
 from hpcqc.search.stall import is_out_of_reach
-from hpcqc.search.tactics import Tactics
 from hpcqc.simulation.objective import Terms
 
 _FEWEST_ATTEMPTS = 3  # At one duration, two starts can end a factor of a hundred apart.

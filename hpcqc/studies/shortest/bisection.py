@@ -92,7 +92,7 @@ def shortest(
             figures = (record.score.infidelity, record.score.guard_population)
             trials.append(Trial(duration, *figures, met=record.status == "met", iterations=len(record.history)))
             if ranks.is_root:
-                checkpoints.save(functools.partial(overall, best, "running"))
+                checkpoints.save(overall(best, "running"))
                 forget_trial()
                 if progress:
                     progress(trials[-1])
