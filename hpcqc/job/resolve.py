@@ -14,7 +14,7 @@ from hpcqc.job.build.dynamics import build_dynamics, with_goal
 from hpcqc.job.build.instrument import build_instrument, instrument_doubts, with_whole_samples
 from hpcqc.job.build.pulse import basis_keys, build_limits, build_splines, least_limits, per_control, with_driven
 from hpcqc.job.build.robust import build_box
-from hpcqc.job.build.target import build_target
+from hpcqc.job.build.target import basis_name, build_target
 from hpcqc.job.build.wiring import wired
 from hpcqc.job.inputs import Reader
 from hpcqc.job.schema.pulse import PulseTable
@@ -61,7 +61,7 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
     whole = system
     system, duration = with_driven(system, settings.pulse), settings.target.duration_ns
     target = build_target(settings, system, device, bool(decoherence.operators), reader)
-    target_basis = settings.target.basis or ("dressed" if device and device.exchange else "bare")
+    target_basis = basis_name(settings.target, device)
     with located("target.basis"):
         measurement = MeasurementBasis(target_basis == "dressed", settings.target.frame == "lab", _correction(reader))
         measurement = measurement.on(system, device, target.support, duration)

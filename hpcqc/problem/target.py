@@ -1,8 +1,13 @@
-"""What every target answers. Its states are amplitudes in the basis and the frame that the job states it in."""
+"""The interface of every target.
+
+States are amplitudes in the basis and the frame that the job states its target in. There are E of them, on N levels.
+U holds the final states as its columns, and V the wanted ones.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,116 +16,139 @@ import numpy as np
 from hpcqc.model.device.embedding import Renumbering
 from hpcqc.model.operators.decoherence import hermitian_matrices
 from hpcqc.model.operators.dyads import Dyads
+from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import ComplexArray, MaskArray, RealArray
 
 
 class Match(NamedTuple):
-    """How well the final states of some devices suit a target. The infidelity is their norm less the fidelity."""
+    """How well the final states of some devices suit a target. The infidelity is ‖U‖²/E less the fidelity."""
 
     fidelities: RealArray  # (members,)
-    slopes: ComplexArray  # (members, N, E) of their sum, as ∂/∂Re + i·∂/∂Im
+    slopes: ComplexArray  # (members, N, E) the gradient of the fidelities' sum, as ∂/∂Re + i·∂/∂Im
     nearest: ComplexArray  # (members, N, E) the perfect states that Newton steps should head for
-    margin: float = 0.0  # what the infidelity gains if it is measured to those, where they are not the very nearest
+    margin: float = 0.0  # what the infidelity gains if it is measured to `nearest`, where nearer perfect states exist
 
 
 @dataclass(frozen=True, eq=False)
 class Target(ABC):
-    """The defaults are those of a gate, up to one global phase."""
+    """What should become of some initial states. A new target needs only `match`.
+
+    The defaults of the other methods are those of a gate, up to one global phase.
+    """
 
     initial: ComplexArray  # (N, E)
-    final: ComplexArray  # (N, E) where many are perfect, any of them
+    final: ComplexArray  # (N, E) any perfect final states, or zeros if none are known
     reports: ClassVar[tuple[str, ...]] = ()  # the JSON keys of `choices` and `restated`
+    # Without them, `Match.nearest` only points downhill, and is no guide for Newton steps or for differences of states.
+    knows_perfect_states: ClassVar[bool] = True
 
     @property
     def columns(self) -> int:
-        return len(self.initial.T)
+        return int(self.initial.shape[1])
 
     @abstractmethod
     def match(self, finals: ComplexArray) -> Match:
-        """For final states (members, N, E)."""
+        """Compare the final states (members, N, E) of some devices with the target."""
+
+    @property
+    def can_match(self) -> bool:
+        """Whether `match` can be called. It cannot for a user's function, in a job that was read from a file."""
+        return True
+
+    def require_match(self) -> None:  # noqa: B027 (few targets have anything to check)
+        """Raise an InputError that says what is missing, unless `can_match`."""
+
+    def sharing_failures(self, ranks: Ranks) -> AbstractContextManager[None]:
+        """Collective. If `match` can fail, and does so on any rank inside this context, every rank raises."""
+        return nullcontext()
 
     def worst_fidelity(self, final: ComplexArray) -> float | None:
-        """Of any one state, where that has to meet the goal too."""
+        """The least fidelity of any one of the states (N, E), or None if only their mean has to meet the goal."""
         return None
 
     def choices(self, final: ComplexArray) -> dict[str, Any]:
-        """What the target leaves open and the user has to know, at its best for these states (N, E)."""
+        """What the target leaves open and the user has to know, chosen to suit these states (N, E), by JSON key."""
         return {}
 
     def fixed(self, figures: Mapping[str, Any]) -> "Target":
-        """With those choices made, as they are for every device but the nominal one."""
+        """The target with the `choices` among these figures made, as they are on every device but the nominal one."""
         return self
 
     def restated(self, infidelity: float) -> dict[str, Any]:
-        """Figures that follow from the infidelity."""
+        """Further figures that follow from the infidelity, by JSON key."""
         return {}
+
+    def steepness(self, final: ComplexArray) -> float:
+        """How many times as fast as a gate's the infidelity grows with the squared change of these states (N, E)."""
+        return 1.0
 
     @property
     def gate_states(self) -> ComplexArray | None:
-        """The final states, if the fidelity is |tr V†U|²/E² with those, as other programs have it."""
+        """V (N, E), if the fidelity is |tr V†U|²/E², which other programs can be given."""
         return None
 
     @property
     def support(self) -> MaskArray:
-        """(N,) the levels whose amplitudes matter."""
+        """The mask (N,) of the levels whose amplitudes matter."""
         return np.asarray(self.initial.any(axis=1) | self.final.any(axis=1))
 
     def embedded(self, embedding: Renumbering) -> Self:
+        """The same target on other levels, such as those of a device with more guard levels."""
         return replace(self, initial=embedding.states(self.initial), final=embedding.states(self.final))
 
     def stated(self) -> dict[str, Any]:
-        """The job keys that have to follow when it is embedded."""
+        """The job keys that have to change with the target, once it is embedded."""
         return {}
 
-    # For Newton steps, which see the squared distance to `Match.nearest`.
+    # For Newton steps, which minimise the squared distance to `Match.nearest`.
 
     def along_geodesics(self) -> Self:
-        """The same target, with a `Match` whose distance runs among the unitaries, if it knows of that."""
+        """The same target, with its distance measured along the unitaries if it can be."""
         return self
 
     def distance(self, infidelity: float) -> float:
-        """‖U − e^{iφ}V‖²/E at the best φ, which tends to the infidelity from above."""
+        """‖U − e^{iφ}V‖²/E at the best φ, for states of this infidelity. It tends to the infidelity from above."""
         return 2 * infidelity / (1 + math.sqrt(max(1 - infidelity, 0)))
 
     @property
     def unobserved_phases(self) -> RealArray:
-        """(k, E) the columns' phases may change by any multiple of a row, on each device alone."""
+        """Patterns (k, E) of the states' phases. Any multiple of one changes nothing, on each device alone."""
         return np.ones((1, self.columns))
 
     def open_directions(self, finals: ComplexArray) -> ComplexArray:
-        """(k, members, N, E) the changes of the final states that other `choices` would make up for."""
+        """The changes (k, members, N, E) of the final states that other `choices` would make up for."""
         return np.zeros((0, *finals.shape), complex)
 
     @property
     def metric(self) -> ComplexArray | None:
-        """(N, N) M, where a misfit x counts as x†Mx and not as x†x."""
+        """M (N, N), if a misfit x counts as x†Mx and not as x†x."""
         return None
 
-    # For a channel ℰ. Over any orthonormal matrices σ (E, E), the fidelity is Σ tr(measure(σ)†·ℰ(σ)).
+    # For a channel ℰ. Over any orthonormal basis of matrices σ (E, E), the fidelity is Σ tr(measure(σ)†·ℰ(σ)).
 
     def measure(self, matrix: ComplexArray) -> Dyads:
-        """For a Hermitian σ (E, E)."""
+        """The operator (N, N) that ℰ(σ) is measured with, for a Hermitian σ (E, E)."""
         raise NotImplementedError
 
     @property
     def probe_count(self) -> int:
-        """How many σ the sweeps need."""
+        """How many matrices σ the sweeps propagate."""
         return self.replayed_count
 
     def probe(self, number: int) -> tuple[ComplexArray, float]:
-        """One of them, which is Hermitian, and how many times it counts."""
+        """The Hermitian σ (E, E) of this number among those that the sweeps propagate, and its weight."""
         return hermitian_matrices(self.columns, np.array([number]))[0], 1.0
 
     @property
     def replayed_count(self) -> int:
-        """How many matrices of the Hermitian basis the replay needs: the E diagonal ones, or all."""
+        """How many matrices of the Hermitian basis the replay propagates: the E diagonal ones, or all E²."""
         return self.columns
 
     @property
     def common_measure(self) -> Dyads | None:
-        """What all of those are measured with, in place of their own `measure`."""
+        """One operator that every replayed matrix is measured with, in place of its own `measure`."""
         return None
 
     def channel_fidelities(self, overlaps: RealArray) -> tuple[float, float | None]:
-        """The fidelity and the `worst_fidelity`, from those matrices' overlaps with their measures."""
+        """The fidelity and the `worst_fidelity`, from the replayed matrices' overlaps with their measures."""
         return float(overlaps.sum()), None

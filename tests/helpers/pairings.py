@@ -1,4 +1,4 @@
-"""Every kind of part, as keys of one small job. A part joins the tests of all its pairings by being listed here."""
+"""Every part, as keys of one small job. A part joins the tests of all its pairings by being listed here."""
 
 import itertools
 
@@ -17,6 +17,15 @@ BASE = {
 }
 HERMITIAN = np.array([[np.exp(1j * (j - k)) / (1 + j * k) + j * (j == k) for k in range(5)] for j in range(5)])
 PINK = {"one_over_f": 2e5, "low_hz": 1, "high_hz": 1e9}
+
+
+def uneven_infidelity(final):
+    """A function that is neither quadratic nor blind to the guard level, with its slope."""
+    neighbours = np.roll(final, 1, axis=0) + np.roll(final, -1, axis=0)
+    angle = 0.7 + np.vdot(final, neighbours).real / 4
+    return np.sin(angle) ** 2, np.sin(2 * angle) * neighbours / 2
+
+
 TARGETS = {
     "gate": {"target.gate": "qft"},
     "transfer": {"target.initial_state": [0.6, "0.8j", 0, 0], "target.final_state": 2},
@@ -26,6 +35,8 @@ TARGETS = {
     "each phase": {"target.gate": "x", "target.phase": "each"},
     "observable": {"target.initial_state": 1, "target.observable": HERMITIAN[:4, :4]},
     "perfect entangler": {"target.gate": "perfect_entangler", "start.amplitude_mhz": 8},
+    "function": {"target.function": uneven_infidelity},
+    "rotation": {"target.gate": "ry", "target.angle_deg": 70, "target.levels": [1, 2]},
 }
 COSTS = {
     "guard": {"objective.guard_weights": [0, 0, 0, 0.1, 1]},
@@ -67,34 +78,47 @@ REFUSED = {
     ("reset", "closed"): "target.initial_state",
     **{("fixed phase", dynamics): "target.phase" for dynamics in ("first order", "lindblad")},
     **{(target, "first order"): "objective.decoherence" for target in ("reset", "each phase", "observable")},
+    **{("function", dynamics): "target.function" for dynamics in ("first order", "lindblad")},
 }
-ENDS = [pair for pair in itertools.product(TARGETS, DYNAMICS) if pair not in REFUSED]
+# A rotation is a gate like any other once it is built, so it is paired only below.
+ENDS = [pair for pair in itertools.product(TARGETS, DYNAMICS) if pair not in REFUSED and pair[0] != "rotation"]
 # A scheme knows nothing of the target but its columns.
 DYNAMICS["split"] = {"integrator.scheme": "split"}
-ENDS += [("gate", "split"), ("transfer", "split")]
+ENDS += [("gate", "split"), ("transfer", "split"), ("function", "split")]
+# Upward jumps are collapse operators like the others, so one target for each way to search is enough.
+DYNAMICS["warm first order"] = DYNAMICS["first order"] | {"system.thermal_population": 0.1}
+DYNAMICS["warm lindblad"] = DYNAMICS["lindblad"] | {"system.thermal_population": 0.1}
+ENDS += [("rotation", "warm first order"), ("reset", "warm lindblad")]
 
 
 def job(target, dynamics, cost="guard", signal="splines", **changes):
     keys = PAPER_MODEL | TARGETS[target] | COSTS[cost] | SIGNALS[signal] | DYNAMICS[dynamics] | changes
-    return hpcqc.Job.from_dict({f"{table}.{key}": one for table in BASE for key, one in BASE[table].items()} | keys)
+    base = {f"{table}.{key}": value for table in BASE for key, value in BASE[table].items()}
+    return hpcqc.Job.from_dict(base | keys)
 
 
 def parts(target, dynamics):
     """A gate has every pair of a cost and a signal. Other targets have each cost and each signal, paired in turn."""
     if target == "gate":
         return itertools.product(COSTS, SIGNALS)
+    costs = [cost for cost in COSTS if target != "function" or "noise" not in cost]
     signals = itertools.islice(itertools.cycle(SIGNALS), ENDS.index((target, dynamics)), None)
-    return itertools.islice(zip(itertools.cycle(COSTS), signals), max(len(COSTS), len(SIGNALS)))
+    return itertools.islice(zip(itertools.cycle(costs), signals), max(len(costs), len(SIGNALS)))
 
 
 def jobs(target, dynamics):
     for cost, signal in parts(target, dynamics):
         yield f"{target}, {cost}, {signal}, {dynamics}", job(target, dynamics, cost, signal)
     for name, keys in TRANSMONS.items():
+        if target == "rotation" and "system.essential" in keys:
+            keys = keys | {"target.on": 1, "target.levels": [1, 0]}
         yield f"{target}, {dynamics}, on {name}", job(target, dynamics, "tikhonov", **keys)
 
 
 def objectives(comm=None):
     """The value and the gradient of every pairing."""
-    every = (pair for ends in ENDS for pair in jobs(*ends))
-    return {name: np.append(*hpcqc.Objective(one, comm).value_and_gradient(one.start())) for name, one in every}
+    values = {}
+    for target, dynamics in ENDS:
+        for name, paired in jobs(target, dynamics):
+            values[name] = np.append(*hpcqc.Objective(paired, comm).value_and_gradient(paired.start()))
+    return values

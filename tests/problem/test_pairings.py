@@ -1,12 +1,10 @@
 """The pairings of a target, a cost, a signal and dynamics that pairings.py lists."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from helpers import pairings
-from helpers.support import BUSY, distance, script
+from helpers.support import BUSY, ROOT, distance, script
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.search.verification.replay import replay
@@ -28,21 +26,16 @@ def test_the_gradient_agrees_with_differences_and_the_sweep_with_the_replay(targ
         swept = played.swept or played
         assert terms.nominal == pytest.approx(swept.infidelity, abs=1e-3), name
         noise = played.figures.get("noise_infidelity", 0.0)
-        if dynamics != "first order":
+        if "first order" not in dynamics:
             assert terms.loss == pytest.approx(noise, rel=0.01), name
 
 
 def test_three_ranks_agree_with_one():
-    source = "import numpy, pairings; from mpi4py import MPI; found = pairings.objectives()\n"
-    source += "MPI.COMM_WORLD.rank or numpy.savez('three.npz', **found)"
-    script(
-        source,
-        ranks=3,
-        env=BUSY[3]
-        | {"PYTHONPATH": f"{Path(__file__).parent}:{Path(__file__).parents[1]}:{Path(__file__).parents[2]}"},
-    ).succeeds()
+    source = "import numpy; from helpers import pairings; from mpi4py import MPI; values = pairings.objectives()\n"
+    source += "MPI.COMM_WORLD.rank or numpy.savez('three.npz', **values)"
+    script(source, ranks=3, env=BUSY[3] | {"PYTHONPATH": f"{ROOT / 'tests'}:{ROOT}"}).succeeds()
     with np.load("three.npz") as three:
-        assert [name for name, one in pairings.objectives().items() if not distance(three[name], one) < 1e-10] == []
+        assert [name for name, alone in pairings.objectives().items() if not distance(three[name], alone) < 1e-10] == []
 
 
 @pytest.mark.parametrize(("target", "dynamics"), pairings.REFUSED)
@@ -63,6 +56,8 @@ def test_on_an_ensemble_the_gradient_is_exact_and_newtons_residuals_point_downhi
     ]
     assert distance(steps @ gradient, changes) < 1e-6
 
+    if not job.problem.target.knows_perfect_states:
+        return
     linearization = Linearization(objective, Ranks())
     linearization.move_to(start)
     slopes = -linearization.preimage(linearization.residuals(start)).T.ravel()

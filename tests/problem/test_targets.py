@@ -1,4 +1,4 @@
-"""Each kind of target and forbidden states, solved, and then judged by SciPy's propagator."""
+"""The targets and forbidden states, solved, and then judged by SciPy's propagator."""
 
 import itertools
 from pathlib import Path

@@ -14,7 +14,16 @@ from hpcqc.model.pulse.splines import Pulse
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.studies.shortest.bisection import shortest
-from oracles.open_systems import LOSSY, MERGING, matrix_operators, mesolved, qudit_operators, random_open_job, replayed
+from oracles.open_systems import (
+    LOSSY,
+    MERGING,
+    channel,
+    matrix_operators,
+    mesolved,
+    qudit_operators,
+    random_open_job,
+    replayed,
+)
 
 PAIR = {
     "system.essential": [2, 2],
@@ -48,7 +57,7 @@ def test_pure_decay_pure_dephasing_and_the_closed_limit():
     assert replayed(idle.updated({"system.t2_us": 0.2})).infidelity == pytest.approx((1 - np.exp(-0.5)) / 2, abs=1e-10)
     closed = replayed(qudit_job()).infidelity
     played = [replayed(qudit_job({"system.t1_us": t1, "system.t2_us": t1})) for t1 in (1e7, 1e12)]
-    assert [one.infidelity for one in played] == pytest.approx([closed] * 2, abs=1e-8)
+    assert [replay.infidelity for replay in played] == pytest.approx([closed] * 2, abs=1e-8)
     assert played[0].figures["coherent_infidelity"] == closed
 
 
@@ -159,6 +168,69 @@ def test_shortest_and_campaigns_take_open_systems():
     assert [row["infidelity"] - row["coherent_infidelity"] for row in rows] == pytest.approx([8e-4, 2e-4], rel=0.02)
 
 
+def warm_operators(job, t1s, t2, population):
+    """Of one qudit, from its transitions' T1 and its Ramsey time in µs. Its dephasing is whatever the jumps leave."""
+    drift, lowerings, _ = qudit_operators(job.updated({"system.t1_us": t1s[0], "system.level_t1_us": None}))
+    steps = np.diag(1 / np.sqrt(1e3 * np.array(t1s)), 1)
+    jumps = [np.sqrt(1 - population) * steps, np.sqrt(population) * steps.T]
+    leaving = np.diag(sum(jump.T @ jump for jump in jumps))
+    pure = 1e-3 / t2 - (leaving[0] + leaving[1]) / 2
+    return drift, lowerings, [*jumps, np.sqrt(2 * pure) * np.diag(np.arange(len(drift)))]
+
+
+WARM = {"system.t1_us": 0.5, "system.t2_us": 0.3, "system.thermal_population": 0.1}
+
+
+@pytest.mark.parametrize(
+    ("changes", "t1s"),
+    [({}, [0.5, 0.25, 0.5 / 3]), ({"system.t1_us": None, "system.level_t1_us": [0.5, 0.4]}, [0.5, 0.4, 0.8 / 3])],
+)
+def test_the_replay_with_a_thermal_population_agrees_with_mesolve(changes, t1s):
+    job = qudit_job(WARM | changes, duration=25, gate="qft")
+    expected = mesolved(job, job.problem.signal.received(job.start()), warm_operators(job, t1s, 0.3, 0.1))
+    assert replayed(job).infidelity == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("guard", [0, 2])
+def test_a_warm_qubit_at_rest_has_the_population_and_the_times_that_were_given(guard):
+    job = qudit_job(WARM | {"system.thermal_population": 0.02}, essential=2, guard=guard, gate="x")
+    decoherence, levels = job.device.decoherence(), 2 + guard
+    collapse = [qutip.Qobj(matrix.toarray()) for matrix in decoherence.matrices]
+    drift = qutip.Qobj(np.diag(job.problem.system.energies))
+    assert qutip.steadystate(drift, collapse)[1, 1].real == pytest.approx(0.02, rel=5e-4)
+    generator = qutip.liouvillian(drift, collapse).full().real
+    ground, coherence, excited = 0, 1, levels + 1
+    assert generator[ground, excited] + generator[excited, ground] == pytest.approx(1 / 500)
+    assert generator[coherence, coherence] == pytest.approx(-1 / 300)
+
+
+def test_a_warm_gate_meets_a_goal_above_its_floor_with_more_levels_and_in_assess():
+    warm = {"system.t1_us": 20, "system.t2_us": 15, "system.thermal_population": 0.1}
+    result = hpcqc.optimize(qudit_job(warm, essential=2, gate="x", duration=30))
+    floor = 30e-3 * (1.2 / 20 + (1 / 15 - 1.2 / 40)) / 2  # A qubit's levels are left at (1 + 2p)/T1 together.
+    assert result.status == "met"
+    assert result.job.settings.target.max_infidelity == pytest.approx(1e-4 + 1.05 * floor, rel=0.01)
+    assert result.record.terms.loss == pytest.approx(result.infidelity - result.coherent_infidelity, rel=0.01)
+    larger = result.record.varied({"system.guard": 3})
+    operators = warm_operators(larger, 20 / np.arange(1, 5), 15, 0.1)
+    assert result.infidelity_more_levels == pytest.approx(mesolved(larger, result.pulse, operators), rel=0.01)
+    drift, lowerings, collapse = warm_operators(result.job, [20, 10], 15, 0.1)
+    figures = hpcqc.assess(result).summary()
+    for key, operators in (("infidelity_t1", collapse[:2]), ("infidelity_t2", collapse[2:])):
+        assert figures[key] == pytest.approx(
+            mesolved(result.job, result.pulse, (drift, lowerings, operators)), abs=1e-7
+        )
+
+
+def test_a_warm_qubit_that_only_waits_is_reset_to_its_thermal_population():
+    reset = {"target.initial_state": "any", "target.final_state": 0, "start.amplitude_mhz": 0}
+    times = {"system.t1_us": 0.01, "system.t2_us": 0.01}
+    job = qudit_job(WARM | times | reset, essential=2, guard=0, duration=150)
+    apply = channel(job, job.problem.signal.received(job.start()), warm_operators(job, [0.01], 0.01, 0.1))
+    assert replayed(job).infidelity == pytest.approx(apply(np.eye(2) / 2)[1, 1].real, abs=1e-8)
+    assert replayed(job).worst_state == pytest.approx(0.1, abs=1e-6)
+
+
 @pytest.mark.parametrize("initial", [[0, 1], [[1, 0.6], [0, 0.8], [0, 0]]])
 def test_several_pairs_in_a_closed_system(initial):
     states = np.eye(3)[:, initial] if np.ndim(initial) == 1 else np.array(initial)
@@ -176,6 +248,11 @@ def test_several_pairs_in_a_closed_system(initial):
     [
         ({"system.t1_us": 10, "system.t2_us": 21}, "above 2·T1"),
         ({"system.t1_us": 100e-6}, "If that is in seconds, write 100"),
+        ({"system.t2_us": 10, "system.thermal_population": 0.02}, "Give t1_us or level_t1_us too"),
+        (WARM | {"system.thermal_population": 2}, "such as 0.02 for 2%"),
+        (WARM | {"system.thermal_population": -0.1}, "at least 0"),
+        (WARM | {"system.thermal_population": [0.1, 0.2]}, "thermal_population: has 2 values for 1 qudits"),
+        (WARM | {"system.guard": 0, "system.circuit": "transmon"}, "it has no guard level"),
         ({"system.t2_us": [1, 2]}, "2 values for 1 qudits"),
         ({"target.initial_state": "any", "target.final_state": 0}, "only decoherence can"),
         ({"target.initial_states": [0, 1], "target.final_states": [0]}, "Give pairs"),
@@ -220,6 +297,9 @@ def test_assess_takes_a_dear_weak_loss_from_the_nominal_device_at_little_cost_in
     exact = hpcqc.assess(result)
     monkeypatch.setattr("hpcqc.studies.assessment._DEAR_FLOPS", 0)
     quick = hpcqc.assess(result)
-    figures = [[one.infidelity_without_rwa, *(drift.infidelity for drift in one.drifts)] for one in (quick, exact)]
+    figures = [
+        [assessed.infidelity_without_rwa, *(drift.infidelity for drift in assessed.drifts)]
+        for assessed in (quick, exact)
+    ]
     assert figures[0] != figures[1]
     assert figures[0] == pytest.approx(figures[1], rel=1e-2)

@@ -24,40 +24,59 @@ _RUINOUS = 0.5  # a loss beside which a goal could no longer tell a good pulse f
 _LOOSEST_GOAL = 1e-2  # that is chosen unasked
 
 
-def floor_loss(problem: Problem) -> float | None:
-    """The first-order loss that no pulse gets under. It is known for a gate with no better levels to go to."""
-    return _floor(problem, problem.dynamics.decoherence) if isinstance(problem.dynamics, Open) else None
-
-
-def _floor(problem: Problem, decoherence: Decoherence) -> float | None:
-    system = problem.system
-    is_gate = isinstance(problem.target, Gate) and problem.columns == len(system.essential) > 1
-    if not is_gate or (problem.device is None and system.is_guard.any()):
-        return None
-    return problem.basis.duration * decoherence.loss_rate(system.essential_states())
-
-
 def build_dynamics(settings: Settings, problem: Problem, decoherence: Decoherence) -> Dynamics:
+    """Choose the equation that the search solves: Schrödinger's, that with a first-order loss, or Lindblad's."""
     if not decoherence.operators:
         return Closed()
-    asked, is_gate = settings.objective.decoherence or "auto", isinstance(problem.target, Gate)
-    if asked == "first-order" and not is_gate:
-        raise InputError(
-            "objective.decoherence: the first-order loss is that of states with one common phase, and these "
-            'need the full equation. Remove "first-order".'
-        )
-    if is_gate and problem.target.reports:  # Its choices are made from pure states.
+    _require_levels_to_heat(problem)
+    asked = settings.objective.decoherence or "auto"
+    if not isinstance(problem.target, Gate):
+        if asked == "first-order":
+            raise InputError(
+                "objective.decoherence: the first-order loss is that of states with one common phase, and these "
+                'need the full equation. Remove "first-order".'
+            )
+        return Lindblad(decoherence)
+    if problem.target.reports:  # The target makes choices, and needs pure states for them.
         if asked == "full":
             key = "free_phases" if settings.target.free_phases else "gate"
             raise InputError(f"target.{key}: does not go with the full Lindblad equation in the search. Remove one.")
         return FirstOrder(decoherence)
-    is_weak = decoherence.rates.max() * problem.basis.duration <= WEAK_DECAY or _floor(problem, decoherence) is not None
-    if asked == "first-order" or (asked == "auto" and is_gate and is_weak):
-        return FirstOrder(decoherence, may_give_way=asked == "auto")
+    if asked == "first-order":
+        return FirstOrder(decoherence)
+    is_weak = decoherence.rates.max() * problem.basis.duration <= WEAK_DECAY
+    if asked == "auto" and (is_weak or _has_floor(problem)):
+        return FirstOrder(decoherence, may_give_way=True)
     return Lindblad(decoherence)
 
 
+def _require_levels_to_heat(problem: Problem) -> None:
+    """Upward jumps leave the top essential level whatever the pulse does, so the model needs the level above it."""
+    for number, qudit in enumerate(problem.device.qudits if problem.device else ()):
+        if qudit.lifetimes.thermal_population and qudit.is_truncated and qudit.levels == qudit.essential:
+            raise InputError(
+                f"system.thermal_population: heats qudit {number} out of its essential levels, and it has no guard "
+                "level. Give it one, or set system.more_levels = false to trust the levels given."
+            )
+
+
+def floor_loss(problem: Problem) -> float | None:
+    """The first-order loss that no pulse gets under, or None if there is no decoherence or no such floor is known."""
+    if not (isinstance(problem.dynamics, Open) and _has_floor(problem)):
+        return None
+    return problem.basis.duration * problem.dynamics.decoherence.loss_rate(problem.system.essential_states())
+
+
+def _has_floor(problem: Problem) -> bool:
+    """Whether the target is a gate on all essential levels, with no longer-lived levels that a pulse could use."""
+    system = problem.system
+    is_whole_gate = isinstance(problem.target, Gate) and problem.columns == len(system.essential) > 1
+    has_unknown_levels = problem.device is None and system.is_guard.any()
+    return is_whole_gate and not has_unknown_levels
+
+
 def is_lossy(problem: Problem) -> bool:
+    """Whether the problem has decoherence or noise."""
     return isinstance(problem.dynamics, Open) or _has_noise(problem)
 
 
@@ -66,7 +85,7 @@ def _has_noise(problem: Problem) -> bool:
 
 
 def has_known_floor(problem: Problem) -> bool:
-    """Noise has none, since a pulse can echo it away."""
+    """Whether the least loss of any pulse is known. With noise it is not, since a pulse can echo noise away."""
     return floor_loss(problem) is not None and not _has_noise(problem)
 
 
@@ -76,37 +95,47 @@ def goal_above_floor(problem: Problem) -> float:
 
 
 def with_goal(target: TargetTable, problem: Problem) -> TargetTable:
-    """Where a job with losses gives none: just above their floor, or else a loose one beside one without the losses."""
+    """The table with a goal, where a job with losses gives none.
+
+    It lies just above the losses' floor. Where that is unknown it is loose, and a second goal holds without the losses.
+    """
     if not is_lossy(problem) or "max_infidelity" in target.model_fields_set:
         return target
     if target.settle:
         return target.model_copy(update={"max_infidelity": goal_above_floor(problem)})
     if has_known_floor(problem):
         return target.model_copy(update={"max_infidelity": min(goal_above_floor(problem), _LOOSEST_GOAL)})
-    coherent = target.max_coherent_infidelity or (LOSSLESS_GOAL if _keeps_overlaps(problem.target) else None)
+    coherent = target.max_coherent_infidelity
+    if coherent is None and _keeps_overlaps(problem.target):
+        coherent = LOSSLESS_GOAL
     return target.model_copy(update={"max_infidelity": _LOOSEST_GOAL, "max_coherent_infidelity": coherent})
 
 
 def _keeps_overlaps(target: Target) -> bool:
-    """Whether it could be reached without losses, as a reset cannot."""
-    before, after = (np.abs(states.conj().T @ states) for states in (target.initial, target.final))
+    """Whether the target could be reached without losses, as a reset cannot."""
+    before = np.abs(target.initial.conj().T @ target.initial)
+    after = np.abs(target.final.conj().T @ target.final)
     return bool(np.abs(before - after).max() <= ROUNDED)
 
 
 def rounded_up(infidelity: float) -> float:
-    """To three digits."""
+    """The infidelity, rounded up to three digits and at most 1."""
     unit = 10.0 ** (math.floor(math.log10(infidelity)) - 2)
     return min(float(f"{math.ceil(infidelity / unit - 1e-9) * unit:.3g}"), 1.0)
 
 
 def require_above_floor(target: TargetTable, problem: Problem) -> None:
-    loss, goal = floor_loss(problem), target.max_infidelity
-    if loss is not None and target.settle and loss > _RUINOUS:
+    """Refuse a goal that decoherence rules out for every pulse."""
+    loss = floor_loss(problem)
+    if loss is None:
+        return
+    goal = target.max_infidelity
+    if target.settle and loss > _RUINOUS:
         raise InputError(
             f"target.max_infidelity: decoherence ruins any such gate in {problem.basis.duration:g} ns, with a floor "
             f"above {least_saturated(loss):.2g}, so no goal is chosen for it. Check the lifetimes, or shorten the gate."
         )
-    if loss is not None and goal < least_saturated(loss):
+    if goal < least_saturated(loss):
         raise InputError(
             f"target.max_infidelity: {goal:g} is below the floor of about {saturated(loss):.3g} that decoherence sets "
             f"for any such gate in {problem.basis.duration:g} ns. It would take a duration under "
@@ -115,6 +144,8 @@ def require_above_floor(target: TargetTable, problem: Problem) -> None:
 
 
 def longest_duration(goal: float, problem: Problem) -> float:
-    """In ns, beyond which a known floor leaves this goal no room."""
+    """The duration in ns beyond which a known floor leaves this goal no room."""
     loss = floor_loss(problem)
-    return problem.basis.duration * -math.log1p(-goal) / (_ABOVE_FLOOR * loss) if loss and goal < 1 else math.inf
+    if not loss or goal >= 1:
+        return math.inf
+    return problem.basis.duration * -math.log1p(-goal) / (_ABOVE_FLOOR * loss)

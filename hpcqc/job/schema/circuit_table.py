@@ -1,6 +1,6 @@
 """The keys of one entry of system.circuit."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
@@ -10,11 +10,16 @@ _OTHER_UNITS = BELOW_GHZ | {"joules": 1e-9 / 6.62607015e-34}
 Energy = Annotated[float, Field(gt=0), plausible("GHz", 30, _OTHER_UNITS, smallest=1e-3)]
 JosephsonEnergy = Annotated[float, Field(gt=0), plausible("GHz", 500, _OTHER_UNITS, smallest=1e-3)]
 
-# For each kind: the keys that define it, and those that it may have too.
+
+class _CircuitKeys(NamedTuple):
+    defining: tuple[str, ...]
+    optional: tuple[str, ...]
+
+
 _KEYS = {
-    "transmon": (("ej_ghz", "ec_ghz"), ("offset_charge",)),
-    "fluxonium": (("ej_ghz", "ec_ghz", "el_ghz"), ("flux", "drive", "centred")),
-    "oscillator": (("frequency_ghz",), ("self_kerr_ghz",)),
+    "transmon": _CircuitKeys(("ej_ghz", "ec_ghz"), ("offset_charge",)),
+    "fluxonium": _CircuitKeys(("ej_ghz", "ec_ghz", "el_ghz"), ("flux", "drive", "centred")),
+    "oscillator": _CircuitKeys(("frequency_ghz",), ("self_kerr_ghz",)),
 }
 
 
@@ -32,23 +37,27 @@ class CircuitTable(Table):
 
     @property
     def is_complete(self) -> bool:
-        """If not, it is the ladder that [system] gives, or the transmon that fits that."""
-        return bool(self._given(*_KEYS[self.kind][0]))
+        """Whether it has its own energies. If not, it is the ladder of [system], or the transmon that fits that."""
+        return bool(self._given(*_KEYS[self.kind].defining))
 
     @model_validator(mode="before")
     @classmethod
-    def _known(cls, given: Any) -> Any:
+    def _with_known_keys(cls, given: Any) -> Any:
+        """A bare name stands for a table with just that `kind`, and a table with no `kind` is a transmon."""
         if not isinstance(given, dict):
             return {"kind": given}
         table = {"kind": "transmon"} | {str(key).lower(): value for key, value in given.items()}
-        if keys := _KEYS.get(kind := str(table["kind"]).strip().lower()):
-            for key in sorted(table.keys() - {"kind", *keys[0], *keys[1]}):
-                raise ValueError(f'kind = "{kind}" has no key {key}. Choose from {", ".join(keys[0] + keys[1])}')
+        kind = str(table["kind"]).strip().lower()
+        if kind in _KEYS:
+            known = _KEYS[kind].defining + _KEYS[kind].optional
+            unknown = table.keys() - {"kind", *known}
+            if unknown:
+                raise ValueError(f'kind = "{kind}" has no key {min(unknown)}. Choose from {", ".join(known)}')
         return table
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        needed = _KEYS[self.kind][0]
+        needed = _KEYS[self.kind].defining
         missing = [key for key in needed if not self._given(key)]
         if missing and (self.is_complete or self.kind == "fluxonium" or self._given("self_kerr_ghz")):
             raise ValueError(f'{missing[0]} is missing. With kind = "{self.kind}", give {", ".join(needed)}')

@@ -10,18 +10,15 @@ from hpcqc.model.device.fitting import LEAST_RATIO, MOST_RATIO, fitted_transmon,
 from hpcqc.model.device.ladders import KerrLadder, Ladder, MeasuredLadder
 from hpcqc.runtime.errors import InputError, Remark
 
-_MOST_POINTS = 3000
-_LOWEST_GHZ = 1e-6  # of a 0-1 transition; round-off would mix two levels that are closer
-_SUSPECT_GHZ = 20.0
-_SUSPECT_RESIDUAL = 0.1  # of the anharmonicity
 _KEEP_THE_LADDER = 'give circuit = "oscillator" to solve the ladder as it stands'
 
 
 def default_circuit(plain: Ladder) -> CircuitTable:
-    """The fitted transmon, unless the ladder is that of a cavity, a spin or a two-level model."""
+    """The circuit of a job that names none: a fitted transmon, unless the ladder is a cavity's or a spin's."""
     if not is_anharmonic(plain):
         return CircuitTable(kind="oscillator")
-    if _fits_poorly(transmon := _fitted(plain, DEFAULT_OFFSET_CHARGE)):
+    transmon = _fitted(plain, DEFAULT_OFFSET_CHARGE)
+    if _fits_poorly(transmon):
         raise InputError(
             f"no transmon has this ladder: the nearest is off by {1e3 * np.abs(transmon.residuals_ghz).max():.3g} MHz. "
             f"Check the transitions, or {_KEEP_THE_LADDER}."
@@ -30,7 +27,7 @@ def default_circuit(plain: Ladder) -> CircuitTable:
 
 
 def with_defaults(table: CircuitTable) -> CircuitTable:
-    """A transmon's offset charge gets none, since without one the goal has to hold at every charge."""
+    """Fill in a circuit's defaults. A transmon's offset charge has none: without it, the goal holds at every charge."""
     if table.kind != "fluxonium":
         return table
     flux = 0.5 if table.flux is None else table.flux
@@ -38,17 +35,26 @@ def with_defaults(table: CircuitTable) -> CircuitTable:
 
 
 def build_circuit(table: CircuitTable, plain: Ladder | None) -> Ladder:
-    """`plain` is the ladder that [system] gives beside it."""
-    if table.kind == "oscillator":
-        return KerrLadder(table.frequency_ghz, table.self_kerr_ghz or 0.0) if table.frequency_ghz else _needed(plain)
+    """The levels of one qudit. `plain` is the ladder that [system] gives, for a circuit without its own energies."""
     if table.kind == "fluxonium":
         return _fluxonium(with_defaults(table))
+    if table.kind == "transmon":
+        return _transmon(table, plain)
+    if table.frequency_ghz:
+        return KerrLadder(table.frequency_ghz, table.self_kerr_ghz or 0.0)
+    assert plain is not None
+    return plain
+
+
+def _transmon(table: CircuitTable, plain: Ladder | None) -> Transmon:
     charge = DEFAULT_OFFSET_CHARGE if table.offset_charge is None else table.offset_charge
     if table.ej_ghz and table.ec_ghz:
         transmon = Transmon(table.ej_ghz, table.ec_ghz, charge)
     else:
-        transmon = _fitted(_needed(plain), charge)
-    if (ratio := transmon.ej_ghz / transmon.ec_ghz) > MOST_RATIO:
+        assert plain is not None
+        transmon = _fitted(plain, charge)
+    ratio = transmon.ej_ghz / transmon.ec_ghz
+    if ratio > MOST_RATIO:
         raise InputError(f"E_J/E_C = {ratio:.3g} looks like a wrong unit. Give both in GHz.")
     if ratio < LEAST_RATIO and table.offset_charge is None:
         other_way = _KEEP_THE_LADDER if plain else "check that both energies are in GHz"
@@ -71,19 +77,16 @@ def _fitted(plain: Ladder, offset_charge: float) -> Transmon:
 
 
 def _fits_poorly(transmon: Transmon) -> bool:
+    """Whether the fit misses a measured transition by over a tenth of the anharmonicity."""
     anharmonicity = transmon.measured_ghz[0] - transmon.measured_ghz[1]
-    return bool(np.abs(transmon.residuals_ghz).max() > _SUSPECT_RESIDUAL * anharmonicity)
-
-
-def _needed(plain: Ladder | None) -> Ladder:
-    assert plain is not None
-    return plain
+    return bool(np.abs(transmon.residuals_ghz).max() > 0.1 * anharmonicity)
 
 
 def _fluxonium(table: CircuitTable) -> Fluxonium:
     energies = (table.ej_ghz or 0.0, table.ec_ghz or 0.0, table.el_ghz or 0.0)
     fluxonium = Fluxonium(*energies, table.flux or 0.0, table.drive == "flux", bool(table.centred))
-    if fluxonium.grid[0] > _MOST_POINTS or fluxonium.listed_ghz(1)[0] < _LOWEST_GHZ or fluxonium.unit < 1e-6:
+    # A larger grid takes too long to diagonalise, and round-off would mix two levels that are under 1 kHz apart.
+    if fluxonium.grid[0] > 3000 or fluxonium.listed_ghz(1)[0] < 1e-6 or fluxonium.unit < 1e-6:
         raise InputError(
             "the wells of this fluxonium are so deep that levels 0 and 1 do not tunnel, and no pulse can drive them. "
             "Check that ej_ghz, ec_ghz and el_ghz are in GHz."
@@ -92,15 +95,16 @@ def _fluxonium(table: CircuitTable) -> Fluxonium:
 
 
 def require_levels(ladder: Ladder, essential: int, levels: int, is_rotating_wave_stated: bool) -> None:
+    """Refuse a qudit with more essential levels, or more levels in all, than its circuit can supply."""
     if isinstance(ladder, Transmon):
         well = max(ladder.rotating_levels, 2)
-        found = f"the well of a transmon with E_J/E_C = {ladder.ej_ghz / ladder.ec_ghz:.3g} holds {well} levels"
+        capacity = f"the well of a transmon with E_J/E_C = {ladder.ej_ghz / ladder.ec_ghz:.3g} holds {well} levels"
         if essential > well:
             other_way = _KEEP_THE_LADDER if ladder.measured_ghz else "raise E_J/E_C"
-            raise InputError(f"{found}, and {essential} are essential. Lower system.essential, or {other_way}.")
+            raise InputError(f"{capacity}, and {essential} are essential. Lower system.essential, or {other_way}.")
         if levels > well and is_rotating_wave_stated:
             raise InputError(
-                f"{found}, and the model has {levels}. Those above it are no ladder: lower system.guard, "
+                f"{capacity}, and the model has {levels}. Those above it are no ladder: lower system.guard, "
                 "or remove system.rotating_wave."
             )
     if not ladder.has(levels):
@@ -108,10 +112,12 @@ def require_levels(ladder: Ladder, essential: int, levels: int, is_rotating_wave
 
 
 def circuit_notes(table: CircuitTable, ladder: Ladder) -> Iterator[str]:
-    if table.ej_ghz and (frequency := ladder.listed_ghz(1)[0]) > _SUSPECT_GHZ:
+    """What the user should be told of a circuit: a suspect unit, or the outcome of a fit."""
+    frequency = ladder.listed_ghz(1)[0]
+    if table.ej_ghz and frequency > 20:
         yield f"0-1 lies at {frequency:.3g} GHz, which looks like a wrong unit. If these are in rad/ns, divide by 2π"
     if isinstance(ladder, Transmon) and ladder.measured_ghz:
-        residuals = ", ".join(f"{round(1e3 * one, 3) + 0.0:g}" for one in ladder.residuals_ghz)
+        residuals = ", ".join(f"{round(1e3 * residual, 3) + 0.0:g}" for residual in ladder.residuals_ghz)
         fit = (
             f"fitted ej_ghz = {ladder.ej_ghz:.6g} and ec_ghz = {ladder.ec_ghz:.6g}. The given transitions are kept; "
             f"their residuals are {residuals} MHz"

@@ -16,39 +16,54 @@ from hpcqc.runtime.units import IndexArray
 
 _NAMES = ("drift", "controls", "symmetric", "antisymmetric", "essential", "collapse")
 _STORED = ("energies", "rows", "columns", "coupling", "symmetric", "antisymmetric", "essential")
-_TOLERANCE = 1e-10  # relative to the largest entry
-_LARGEST_COLLAPSE = 30.0  # 1/√ns
-_LARGEST_ENTRY = 1e6  # rad/ns; a drift in rad/s is far above it
 
 
 def build_system(reader: Reader) -> tuple[System, list[Triplets]]:
-    """And its collapse operators."""
+    """The system of the job's matrices, and its collapse operators."""
     with reader.content("system.matrices", lambda path: _assemble(read_archive(path)), _assemble) as arrays:
-        owners, *entries = (arrays.get(f"collapse_{part}", np.zeros(0)) for part in ("owners", *Triplets._fields))
-        collapse = [Triplets(*(part[owners == owner] for part in entries)) for owner in np.unique(owners)]
-        energies, rows, columns, coupling, *controls, essential = (arrays[name] for name in _STORED)
-        symmetric, antisymmetric = ([Triplets(rows, columns, own).where(own != 0) for own in part] for part in controls)
-        system = System.assemble(energies, Triplets(rows, columns, coupling), symmetric, antisymmetric, essential)
-        return system, collapse
+        coupling = Triplets(arrays["rows"], arrays["columns"], arrays["coupling"])
+        symmetric = _stored_controls(arrays, "symmetric")
+        antisymmetric = _stored_controls(arrays, "antisymmetric")
+        system = System.assemble(arrays["energies"], coupling, symmetric, antisymmetric, arrays["essential"])
+        return system, _stored_collapse(arrays)
 
 
-def _assemble(given: Any) -> Arrays:
+def _stored_controls(arrays: Arrays, name: str) -> list[Triplets]:
+    return [Triplets(arrays["rows"], arrays["columns"], values).where(values != 0) for values in arrays[name]]
+
+
+def _stored_collapse(arrays: Arrays) -> list[Triplets]:
+    if "collapse_owners" not in arrays:
+        return []
+    owners = arrays["collapse_owners"]
+    entries = Triplets(*(arrays[f"collapse_{part}"] for part in Triplets._fields))
+    return [entries.where(owners == owner) for owner in np.unique(owners)]
+
+
+def _by_name(given: Any) -> dict[str, Any]:
+    """The user's arrays by their names in lower case, if those make up a system."""
     if not isinstance(given, Mapping):
         raise InputError(f"give an .npz file, or a dictionary, of {', '.join(_NAMES)}.")
     named = {str(name).lower(): value for name, value in given.items()}
-    for name in named.keys() - set(_NAMES):
-        raise InputError(f"{name}: unknown array. {nearest(name, _NAMES)}")
-    if "controls" in named and (rivals := named.keys() & {"symmetric", "antisymmetric"}):
-        raise InputError(f"controls: does not go with {min(rivals)}. Give Hermitian operators, or pairs, but not both.")
-    first = "symmetric" if named.keys() & {"symmetric", "antisymmetric"} else "controls"
-    for name in sorted({"drift", first} - named.keys()):
-        raise InputError(f"{name}: this array is missing. Give drift, with controls or with symmetric.")
+    if unknown := named.keys() - set(_NAMES):
+        raise InputError(f"{min(unknown)}: unknown array. {nearest(min(unknown), _NAMES)}")
+    pairs = named.keys() & {"symmetric", "antisymmetric"}
+    if "controls" in named and pairs:
+        raise InputError(f"controls: does not go with {min(pairs)}. Give Hermitian operators, or pairs, but not both.")
+    if missing := {"drift", "symmetric" if pairs else "controls"} - named.keys():
+        raise InputError(f"{min(missing)}: this array is missing. Give drift, with controls or with symmetric.")
+    return named
 
+
+def _assemble(given: Any) -> Arrays:
+    """Check the user's matrices, and turn them into the arrays that a result stores."""
+    named = _by_name(given)
+    hermitian_name = "controls" if "controls" in named else "symmetric"
     with located("drift"):
         drift = _sparse(named["drift"])
         levels = drift.shape[0]
         _require_equal(drift, drift.conj().T, "is not Hermitian")
-    symmetric = _controls(first, named[first], levels, sign=1)
+    symmetric = _controls(hermitian_name, named[hermitian_name], levels, sign=1)
     antisymmetric = _controls("antisymmetric", named.get("antisymmetric", [None] * len(symmetric)), levels, sign=-1)
     if len(antisymmetric) != len(symmetric):
         raise InputError(
@@ -57,7 +72,9 @@ def _assemble(given: Any) -> Arrays:
         )
     for control, parts in enumerate(zip(symmetric, antisymmetric, strict=True)):
         if not any(part.values.any() for part in parts):
-            raise InputError(f"{first}[{control}] is zero, and so is any antisymmetric part. Remove that control.")
+            raise InputError(
+                f"{hermitian_name}[{control}] is zero, and so is any antisymmetric part. Remove that control."
+            )
     with located("essential"):
         essential = _essential(named.get("essential", range(levels)), levels)
 
@@ -66,29 +83,33 @@ def _assemble(given: Any) -> Arrays:
     require_memory(64 * entries * len(symmetric), "this system", "Use fewer controls or sparser matrices.")
     system = System.assemble(drift.diagonal().real.copy(), coupling, symmetric, antisymmetric, essential)
     stored = {name: getattr(system, name) for name in _STORED}
-    return stored | (_collapse(named["collapse"], levels) if "collapse" in named else {})
+    if "collapse" in named:
+        stored |= _collapse(named["collapse"], levels)
+    return stored
 
 
 def _collapse(given: Any, levels: int) -> Arrays:
-    """All their entries, each with the number of its operator."""
+    """The entries of all the collapse operators, each with the number of its operator."""
     parts = []
     for number, value in enumerate(_listed(given)):
         with located(f"collapse[{number}]"):
             entries = _sized(value, levels).tocoo()
-            if (largest := np.abs(entries.data).max(initial=0)) > _LARGEST_COLLAPSE:
+            largest = np.abs(entries.data).max(initial=0)
+            if largest > 30:  # a lifetime of about a picosecond
                 raise InputError(f"an entry of {largest:g} looks like a wrong unit. Give √rate·operator in 1/√ns.")
         parts.append(Triplets(entries.row, entries.col, entries.data))
     owners = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
-    return {f"collapse_{name}": one for name, one in {"owners": owners, **Triplets.joined(parts)._asdict()}.items()}
+    arrays = {"owners": owners, **Triplets.joined(parts)._asdict()}
+    return {f"collapse_{name}": array for name, array in arrays.items()}
 
 
 def _listed(given: Any) -> list[Any]:
-    """From an array (K, N, N), a list of matrices, or one matrix."""
+    """A list of matrices, from an array (K, N, N), a list, or one matrix."""
     return list(given) if isinstance(given, list | tuple) or len(getattr(given, "shape", ())) == 3 else [given]
 
 
 def _sized(value: Any, levels: int) -> Any:
-    """None is zero."""
+    """The value as a sparse matrix of the drift's size. None stands for zero."""
     from scipy import sparse
 
     matrix = _sparse(sparse.csr_array((levels, levels)) if value is None else value)
@@ -108,14 +129,16 @@ def _sparse(value: Any) -> Any:
         raise InputError(f"has the shape {value.shape}. Give a square matrix of two levels or more.")
     require_at_most(value.shape[0], MAX_LEVELS, "levels", "Truncate the system.")
     matrix = sparse.csr_array(value, dtype=complex)
-    if (largest := np.abs(as_numbers(matrix.data)).max(initial=0)) > _LARGEST_ENTRY:
+    largest = np.abs(as_numbers(matrix.data)).max(initial=0)
+    if largest > 1e6:  # A drift in rad/s is far above this.
         raise InputError(f"an entry of {largest:g} looks like a wrong unit. Give the matrices in rad/ns.")
     return matrix
 
 
 def _require_equal(matrix: Any, other: Any, complaint: str) -> None:
+    """Refuse two sparse matrices that differ by more than round-off, and name the worst entry."""
     difference = abs(matrix - other).tocoo()
-    if difference.nnz and difference.data.max() > _TOLERANCE * abs(matrix).max():
+    if difference.nnz and difference.data.max() > 1e-10 * abs(matrix).max():
         worst = difference.data.argmax()
         row, column = int(difference.row[worst]), int(difference.col[worst])
         raise InputError(f"{complaint}: entry ({row}, {column}) is off by {difference.data[worst]:.3g}. Correct it.")
@@ -128,6 +151,7 @@ def _upper(matrix: Any, offset: int) -> Triplets:
 
 
 def _controls(name: str, given: Any, levels: int, sign: int) -> list[Triplets]:
+    """The upper triangles of Hermitian matrices, or with the sign −1 of real antisymmetric ones."""
     matrices = _listed(given)
     if not matrices:
         raise InputError(f"{name}: holds no matrix. Give one for each control.")
@@ -145,7 +169,8 @@ def _controls(name: str, given: Any, levels: int, sign: int) -> list[Triplets]:
 
 def _essential(given: Any, levels: int) -> IndexArray:
     indices = as_numbers(given)
-    valid = indices.size > 0 and indices.size == max(indices.shape, default=0) and np.isin(indices, range(levels)).all()
-    if not valid or len(np.unique(indices)) < indices.size:
+    is_list = indices.size > 0 and indices.size == max(indices.shape, default=0)
+    are_levels = is_list and np.isin(indices, range(levels)).all()
+    if not are_levels or len(np.unique(indices)) < indices.size:
         raise InputError(f"is not a list of distinct levels. Give their indices, from 0 to {levels - 1}.")
     return indices.real.ravel().astype(np.intp)

@@ -204,7 +204,9 @@ class Device:
         return [] if not resting or any(one.values[one.rows == one.columns].any() for one in drives) else resting
 
     def decay(self) -> tuple[Triplets, ...]:
-        return self._of_each([qudit.lifetimes.decay(qudit.levels) for qudit in self.qudits])
+        downward = self._of_each([qudit.lifetimes.decay(qudit.levels) for qudit in self.qudits])
+        upward = self._of_each([qudit.lifetimes.excitation(qudit.levels) for qudit in self.qudits])
+        return downward + upward
 
     def dephasing(self) -> tuple[Triplets, ...]:
         return self._of_each([qudit.lifetimes.dephasing(qudit.levels) for qudit in self.qudits])

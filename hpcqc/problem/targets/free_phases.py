@@ -14,59 +14,74 @@ from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
 
 Phases = list[list[float]]  # for each qudit and essential level, in radians; the lowest level's is zero
 
-_MOST_SWEEPS, _SETTLED = 500, 1e-13
-
 
 @dataclass(frozen=True, eq=False)
 class FreePhases(Gate):
     reports = ("phases",)
-    essential: IndexArray
-    sizes: tuple[int, ...]  # the qudits' essential levels
+    essential: IndexArray  # the essential levels among all N
+    sizes: tuple[int, ...]  # each qudit's number of essential levels
 
     def match(self, finals: ComplexArray) -> Match:
-        """The phases are at their optimum, and so add nothing to the slopes."""
-        return overlap_match(self._with(self._best(finals)), finals)
+        # The phases are at their optimum, and so add nothing to the slopes.
+        return overlap_match(self._final_with(self._best_phases(finals)), finals)
 
     def choices(self, final: ComplexArray) -> dict[str, Any]:
-        return {"phases": self._best(final[None])}
+        return {"phases": self._best_phases(final[None])}
 
     def fixed(self, figures: Mapping[str, Any]) -> Gate:
-        return Gate(self.initial, self._with(figures["phases"])) if "phases" in figures else self
+        if "phases" not in figures:
+            return self
+        return Gate(self.initial, self._final_with(figures["phases"]))
 
     def embedded(self, embedding: Renumbering) -> Self:
         return replace(super().embedded(embedding), essential=embedding.places[self.essential])
 
     def open_directions(self, finals: ComplexArray) -> ComplexArray:
-        levels = np.indices(self.sizes).reshape(len(self.sizes), -1)
-        masks = [own == level for own, size in zip(levels, self.sizes, strict=True) for level in range(1, size)]
-        rows = np.array([np.isin(range(finals.shape[1]), self.essential[mask]) for mask in masks])
-        return np.asarray(1j * rows.reshape(-1, 1, finals.shape[1], 1) * finals)
+        """There is one direction for the phase of each excited level of each qudit."""
+        levels = finals.shape[1]
+        occupations = np.indices(self.sizes).reshape(len(self.sizes), -1)
+        masks = []
+        for occupation, size in zip(occupations, self.sizes, strict=True):
+            for level in range(1, size):
+                masks.append(np.isin(range(levels), self.essential[occupation == level]))
+        return np.asarray(1j * np.array(masks).reshape(-1, 1, levels, 1) * finals)
 
-    def _best(self, finals: ComplexArray) -> Phases:
-        return best_phases(list((self.final.conj() * finals)[:, self.essential].sum(axis=2).reshape(-1, *self.sizes)))
+    def _best_phases(self, finals: ComplexArray) -> Phases:
+        overlaps = (self.final.conj() * finals)[:, self.essential].sum(axis=2)
+        return best_phases(list(overlaps.reshape(-1, *self.sizes)))
 
-    def _with(self, phases: Phases) -> ComplexArray:
+    def _final_with(self, phases: Phases) -> ComplexArray:
         final = self.final.copy()
-        final[self.essential] *= np.exp(1j * functools.reduce(np.add.outer, map(np.array, phases))).reshape(-1, 1)
+        final[self.essential] *= np.exp(1j * _by_state(phases)).reshape(-1, 1)
         return final
 
 
 def best_phases(overlaps: Sequence[ComplexArray]) -> Phases:
-    """Those that maximise Σ|overlap|² over some devices, which share them, but have a global phase each.
+    """The phases φ that maximise Σ |Σ_j e^{−iφ_j}·overlap_j|² over some devices, where j runs over the product states.
 
-    One qudit's phases have a closed form when the others' are held, so the qudits alternate.
+    Each device's overlaps have one axis for each qudit. The devices share the phases, but have a global phase each.
+    One qudit's phases have a closed form when the others' are held, so the qudits take turns.
     """
-    stacked, sizes = np.array(overlaps), overlaps[0].shape
-    unfolded = [np.moveaxis(stacked, k + 1, 0).reshape(size, -1) for k, size in enumerate(sizes)]
-    angles: list[RealArray] = [np.angle(np.linalg.svd(matrix, full_matrices=False)[0][:, 0]) for matrix in unfolded]
-    for _ in range(_MOST_SWEEPS):
+    stacked = np.array(overlaps)
+    sizes = overlaps[0].shape
+    angles: list[RealArray] = []
+    for qudit, size in enumerate(sizes):
+        unfolded = np.moveaxis(stacked, qudit + 1, 0).reshape(size, -1)
+        leading_vector = np.linalg.svd(unfolded, full_matrices=False)[0][:, 0]
+        angles.append(np.angle(leading_vector))
+    for _ in range(500):
         change = 0.0
-        for k, size in enumerate(sizes):
-            turned = stacked * np.exp(-1j * functools.reduce(np.add.outer, angles))
-            parts = np.moveaxis(turned, k + 1, 1).reshape(len(stacked), size, -1).sum(axis=2)
-            sums = parts.sum(axis=1).conj() @ parts
-            angles[k] = angles[k] + np.angle(sums)
+        for qudit, size in enumerate(sizes):
+            turned = stacked * np.exp(-1j * _by_state(angles))
+            by_level = np.moveaxis(turned, qudit + 1, 1).reshape(len(stacked), size, -1).sum(axis=2)
+            sums = by_level.sum(axis=1).conj() @ by_level
+            angles[qudit] = angles[qudit] + np.angle(sums)
             change = max(change, float(np.abs(sums - np.abs(sums)).max() / (np.abs(sums).max() or 1)))
-        if change < _SETTLED:
+        if change < 1e-13:
             break
-    return [np.angle(np.exp(1j * (own - own[0]))).tolist() for own in angles]
+    return [np.angle(np.exp(1j * (phases - phases[0]))).tolist() for phases in angles]
+
+
+def _by_state(phases: Phases | list[RealArray]) -> RealArray:
+    """Each product state's phase, with one axis for each qudit."""
+    return np.asarray(functools.reduce(np.add.outer, map(np.array, phases)))

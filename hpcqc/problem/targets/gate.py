@@ -12,11 +12,13 @@ from hpcqc.runtime.units import ComplexArray
 
 
 def overlap_match(wanted: ComplexArray, finals: ComplexArray) -> Match:
-    """For V (N, E)."""
+    """Compare the final states (members, N, E) with the wanted ones (N, E), up to a global phase on each device."""
     count = wanted.shape[1]
     overlaps = (wanted.conj() * finals).sum(axis=(1, 2), keepdims=True) / count
     fidelities = np.square(np.abs(overlaps.ravel()))
-    return Match(fidelities, 2 / count * overlaps * wanted, np.exp(1j * np.angle(overlaps)) * wanted)
+    slopes = 2 / count * overlaps * wanted
+    nearest = np.exp(1j * np.angle(overlaps)) * wanted
+    return Match(fidelities, slopes, nearest)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,26 +11,33 @@ from hpcqc.runtime.units import ComplexArray, RealArray
 
 
 def along_geodesic(match: Match, finals: ComplexArray) -> Match:
-    """The match of final states (members, N, E), with its `nearest` and `margin` for that way."""
-    aims, distances = zip(*map(_heading, match.nearest, finals), strict=True)
+    """The match of the final states (members, N, E), with the `nearest` and the `margin` of the geodesic."""
+    aims, distances = zip(*map(_tangent, match.nearest, finals), strict=True)
     distance = float(np.mean(distances))
     infidelity = distance / 2 if distance > 2 else 1 - (1 - distance / 2) ** 2  # the inverse of `Target.distance`
-    return match._replace(nearest=np.array(aims), margin=max(infidelity - 1 + float(match.fidelities.mean()), 0))
+    margin = max(infidelity - 1 + float(match.fidelities.mean()), 0)
+    return match._replace(nearest=np.array(aims), margin=margin)
 
 
-def _heading(wanted: ComplexArray, final: ComplexArray) -> tuple[ComplexArray, float]:
-    """The end (N, E) of the geodesic's tangent, and its squared length over E.
+def _tangent(wanted: ComplexArray, final: ComplexArray) -> tuple[ComplexArray, float]:
+    """The end (N, E) of the geodesic's tangent at the final states, and its squared length over E.
 
     With leakage V†U is not unitary. Then θ is of its polar factor, and counts by the amplitude that has not leaked.
     """
     from scipy.linalg import schur
 
-    left, sizes, right = np.linalg.svd(wanted.conj().T @ final)
-    diagonal, vectors = schur(left @ right, "complex")
-    angles, weights = np.angle(diagonal.diagonal()), sizes @ np.square(np.abs(right @ vectors))
-    centres = angles.mean() + 2 * np.pi * np.arange(len(angles)) / len(angles)  # one for each branch cut
-    phase = centres[(np.square(_wrapped(angles - centres[:, None])) @ weights).argmin()]
-    angles, wanted = _wrapped(angles - phase), wanted * np.exp(1j * phase)
+    left, singular_values, right = np.linalg.svd(wanted.conj().T @ final)
+    triangle, vectors = schur(left @ right, "complex")
+    angles = np.angle(triangle.diagonal())
+    weights = singular_values @ np.square(np.abs(right @ vectors))
+
+    # The best global phase is the angles' mean for one of the E places of the branch cut.
+    candidates = angles.mean() + 2 * np.pi * np.arange(len(angles)) / len(angles)
+    lengths = np.square(_wrapped(angles - candidates[:, None])) @ weights
+    phase = candidates[lengths.argmin()]
+    angles = _wrapped(angles - phase)
+    wanted = wanted * np.exp(1j * phase)
+
     aim = wanted - 1j * final @ (vectors * (angles - np.sin(angles)) @ vectors.conj().T)
     distance = np.linalg.norm(wanted - final) ** 2 + weights @ (angles**2 - 2 * (1 - np.cos(angles)))
     return aim, float(distance) / len(angles)

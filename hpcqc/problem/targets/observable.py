@@ -21,26 +21,30 @@ _ROUND_OFF = 1e-10
 class Observable(Target):
     reports = ("expectation",)
     scaled: ComplexArray  # (N, N) O, with its eigenvalues taken to the range from 0 to 1
-    best: ComplexArray  # (N, k) the eigenvectors of the largest
+    best: ComplexArray  # (N, k) the eigenvectors of the largest eigenvalue
     span: tuple[float, float]  # the smallest eigenvalue and the largest
 
     @classmethod
     def of(cls, initial: ComplexArray, operator: ComplexArray, levels: ComplexArray) -> Self:
-        """For an operator on the states `levels` (N, its size)."""
+        """The target for an operator (n, n) that is given in the basis of the states `levels` (N, n)."""
         if np.abs(operator - operator.conj().T).max() > 1e-6 * np.abs(operator).max():
             raise InputError("is not Hermitian. Correct it.")
         values, vectors = np.linalg.eigh(operator)
         if np.ptp(values) <= _ROUND_OFF * np.abs(values).max():
             raise InputError("has only one eigenvalue, which every state gives. Give another observable.")
-        shares, vectors = (values - values[0]) / np.ptp(values), levels @ vectors
+        shares = (values - values[0]) / np.ptp(values)
+        vectors = levels @ vectors
         best = vectors[:, shares > 1 - _ROUND_OFF]
-        return cls(initial, best[:, :1], vectors * shares @ vectors.conj().T, best, (values[0], values[-1]))
+        scaled = vectors * shares @ vectors.conj().T
+        return cls(initial, best[:, :1], scaled, best, (values[0], values[-1]))
 
     def match(self, finals: ComplexArray) -> Match:
-        weighted, nearest = self.scaled @ finals, self.best @ (self.best.conj().T @ finals)
-        norms = np.linalg.norm(nearest, axis=1, keepdims=True)
-        nearest = np.where(norms > 0, nearest / np.maximum(norms, 1e-300), self.final)
-        return Match((finals.conj() * weighted).real.sum(axis=(1, 2)), 2 * weighted, nearest)
+        weighted = self.scaled @ finals
+        fidelities = (finals.conj() * weighted).real.sum(axis=(1, 2))
+        projected = self.best @ (self.best.conj().T @ finals)
+        norms = np.linalg.norm(projected, axis=1, keepdims=True)
+        nearest = np.where(norms > 0, projected / np.maximum(norms, 1e-300), self.final)
+        return Match(fidelities, 2 * weighted, nearest)
 
     def restated(self, infidelity: float) -> dict[str, Any]:
         return {"expectation": float(self.span[1] - infidelity * np.ptp(self.span))}

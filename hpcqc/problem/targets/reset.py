@@ -14,7 +14,7 @@ class Reset(Transfers):
         return 1
 
     def probe(self, number: int) -> tuple[ComplexArray, float]:
-        """Their even mixture gives the mean."""
+        """The even mixture of the initial states gives their mean fidelity, so one matrix is enough."""
         count = self.columns
         return np.eye(count).astype(complex) / count, count
 
@@ -27,9 +27,10 @@ class Reset(Transfers):
         return Dyads(self.final[:, :1], self.final[:, :1])
 
     def channel_fidelities(self, overlaps: RealArray) -> tuple[float, float | None]:
-        """The worst may be a dark state."""
+        """The fidelity is a Hermitian form in the initial state, so the worst is its least eigenvalue."""
         count = self.columns
-        (j, k, factors), half = hermitian_basis(count), np.zeros((count, count), complex)
-        np.add.at(half, (j, k), factors * overlaps)
+        rows, columns, factors = hermitian_basis(count)
+        half = np.zeros((count, count), complex)
+        np.add.at(half, (rows, columns), factors * overlaps)
         fidelities = np.linalg.eigvalsh(half + half.conj().T)
         return float(fidelities.mean()), float(fidelities.min())

@@ -10,10 +10,10 @@ from hpcqc.runtime.units import ComplexArray, RealArray
 class Transfers(Target):
     def match(self, finals: ComplexArray) -> Match:
         overlaps = (self.final.conj() * finals).sum(axis=1, keepdims=True)
+        fidelities = np.square(np.abs(overlaps)).mean(axis=(1, 2))
         slopes = 2 / self.columns * overlaps * self.final
-        return Match(
-            np.square(np.abs(overlaps)).mean(axis=(1, 2)), slopes, np.exp(1j * np.angle(overlaps)) * self.final
-        )
+        nearest = np.exp(1j * np.angle(overlaps)) * self.final
+        return Match(fidelities, slopes, nearest)
 
     def worst_fidelity(self, final: ComplexArray) -> float:
         return float(np.abs((self.final.conj() * final).sum(axis=0)).min() ** 2)
