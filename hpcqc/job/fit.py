@@ -10,24 +10,25 @@ from hpcqc.job.inputs import Arrays
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.units import IndexArray, RealArray
 
-_TEXTS = ("keys", "waveforms", "doubts")
+_TEXT_FIELDS = ("keys", "waveforms", "doubts")
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """P parameters, in the units of their keys; and X experiments, which tell M states apart.
+    """The fit of P parameters to X experiments, whose readout tells M states apart.
 
-    A key that is fitted has all its qudits, controls or transitions listed. One without a range has zeros.
+    A fitted key has a parameter for each of its qudits, controls or transitions, in the key's unit. A parameter that
+    was given no range was not fitted, and has zeros.
     """
 
-    keys: tuple[str, ...]  # (P,) of [calibrate]
+    keys: tuple[str, ...]  # (P,) each parameter's key in [calibrate]
     values: RealArray  # (P,) how far the device is from the job that was calibrated
     covariance: RealArray  # (P, P)
     margins: RealArray  # (P,) what was added to [robust]
     chi2: float
-    degrees: int
-    doubts: tuple[str, ...]  # each with its fix. Under any, no pulse is met
-    waveforms: tuple[str, ...]  # (X,) their names
+    degrees: int  # of freedom
+    doubts: tuple[str, ...]  # reasons to distrust the fit, each with its fix. With any, no pulse counts as met
+    waveforms: tuple[str, ...]  # (X,) the name of each experiment's waveform
     repeats: IndexArray  # (X,)
     durations_ns: RealArray  # (X,) of all the repeats
     counts: IndexArray  # (X, M)
@@ -35,7 +36,7 @@ class Fit:
 
     @property
     def errors(self) -> RealArray:
-        """(P,) standard deviations."""
+        """The parameters' standard deviations (P,)."""
         return np.sqrt(self.covariance.diagonal())
 
     @property
@@ -43,27 +44,45 @@ class Fit:
         return self.chi2 / self.degrees if self.degrees > 0 else None
 
     def figures(self) -> dict[str, Any]:
-        """As the JSON key `fit` has them."""
-        by_key = {}
-        for key in dict.fromkeys(self.keys):
-            own = [k for k, other in enumerate(self.keys) if other == key]
-            parts = {"value": self.values, "error": self.errors}
-            listed = {name: [float(one[k]) if self.errors[k] else None for k in own] for name, one in parts.items()}
-            by_key[key] = {name: one[0] if len(own) == 1 else one for name, one in listed.items()}
-        quality = {"chi2_per_degree": self.chi2_per_degree, "degrees": self.degrees}
-        return by_key | quality | {"experiments": len(self.counts), "doubts": list(self.doubts)}
+        """Return the value of the JSON key `fit`."""
+        figures: dict[str, Any] = {key: self._figures_of(key) for key in dict.fromkeys(self.keys)}
+        figures["chi2_per_degree"] = self.chi2_per_degree
+        figures["degrees"] = self.degrees
+        figures["experiments"] = len(self.counts)
+        figures["doubts"] = list(self.doubts)
+        return figures
+
+    def _figures_of(self, key: str) -> dict[str, Any]:
+        """Return a key's value and error, as lists if it has several parameters. One that was not fitted has None."""
+        values = []
+        errors = []
+        for parameter_key, value, error in zip(self.keys, self.values.tolist(), self.errors.tolist(), strict=True):
+            if parameter_key == key:
+                values.append(value if error else None)
+                errors.append(error if error else None)
+        if len(values) == 1:
+            return {"value": values[0], "error": errors[0]}
+        return {"value": values, "error": errors}
 
     def arrays(self) -> Arrays:
-        return {
-            name: np.array([text.encode(errors="replace") for text in own], bytes) if name in _TEXTS else np.array(own)
-            for name, own in vars(self).items()
-        }
+        """Return the fields as the arrays that a job stores, with the texts in UTF-8."""
+        arrays = {}
+        for name, value in vars(self).items():
+            if name in _TEXT_FIELDS:
+                arrays[name] = np.array([text.encode(errors="replace") for text in value], bytes)
+            else:
+                arrays[name] = np.array(value)
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Any) -> Self:
-        if not isinstance(arrays, Mapping) or not arrays.keys() >= {one.name for one in fields(cls)}:
+        """Make a fit of what `arrays` returned, and refuse anything else."""
+        names = [field.name for field in fields(cls)]
+        if not isinstance(arrays, Mapping) or not all(name in arrays for name in names):
             raise InputError("only `hpcqc calibrate` writes this key, into its result. Remove it.")
-        given: dict[str, Any] = {one.name: arrays[one.name] for one in fields(cls)}
-        given |= {name: tuple(text.decode() for text in given[name]) for name in _TEXTS}
-        given |= {"chi2": float(given["chi2"]), "degrees": int(given["degrees"])}
-        return cls(**given)
+        values: dict[str, Any] = {name: arrays[name] for name in names}
+        for name in _TEXT_FIELDS:
+            values[name] = tuple(text.decode() for text in values[name])
+        values["chi2"] = float(values["chi2"])
+        values["degrees"] = int(values["degrees"])
+        return cls(**values)

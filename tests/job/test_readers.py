@@ -37,23 +37,20 @@ COMPLEX = {
 
 @st.composite
 def spellings(draw):
-    """A function that saves rows of written numbers in one of many ways."""
-    separator, newline, encoding = (
-        draw(st.sampled_from([",", ", ", ";", "\t", " ", "   "])),
-        draw(NEWLINES),
-        draw(ENCODINGS),
-    )
+    """Draw a function that saves rows of written numbers in one of many ways."""
+    separator = draw(st.sampled_from([",", ", ", ";", "\t", " ", "   "]))
+    newline = draw(NEWLINES)
+    encoding = draw(ENCODINGS)
     decimal_comma = "," not in separator and draw(st.booleans())
     title = draw(st.sampled_from(["", "Gate for qudit 3, café run\n", "# 1 2 3\n", "% MATLAB\n", "values\n\n"]))
-    gap, ending = draw(st.sampled_from(["\n", "\n\n", "  # note, 5\n"])), draw(st.sampled_from(["", "\n", "\n\n\n"]))
+    gap = draw(st.sampled_from(["\n", "\n\n", "  # note, 5\n"]))
+    ending = draw(st.sampled_from(["", "\n", "\n\n\n"]))
 
     def save(rows):
         body = gap.join(separator.join(row) for row in rows)
-        FILE.write_bytes(
-            (title + (body.replace(".", ",") if decimal_comma else body) + ending)
-            .replace("\n", newline)
-            .encode(encoding)
-        )
+        if decimal_comma:
+            body = body.replace(".", ",")
+        FILE.write_text(title + body + ending, encoding=encoding, newline=newline)
 
     return save
 
@@ -127,8 +124,10 @@ def test_a_state_is_not_misread_as_one_of_its_other_length(text, state):
 
 @pytest.mark.parametrize("label", ["{}", "|{}>", "n{}"])
 def test_a_gates_rows_and_columns_are_matched_by_their_labels(label):
-    gate, states = unitary_group.rvs(4, random_state=0), ["00", "01", "10", "11"]
-    rows, columns = [0, 2, 1, 3], [3, 1, 0, 2]
+    gate = unitary_group.rvs(4, random_state=0)
+    states = ["00", "01", "10", "11"]
+    rows = [0, 2, 1, 3]
+    columns = [3, 1, 0, 2]
     lines = [["", *(label.format(states[k]) for k in columns)]]
     lines += [[label.format(states[j]), *map(str, gate[j, columns])] for j in rows]
     FILE.write_text("\n".join(map(",".join, lines)))
@@ -146,8 +145,10 @@ def test_another_encoding_is_refused_with_the_way_to_save_it(encoding):
 
 
 def test_complex_numbers_as_strings_serve_wherever_a_matrix_or_a_state_does():
-    root, y = [["0.5+0.5j", "0.5-0.5j"], ["0.5 - 0.5i", "0.5+0.5j"]], [[0, "-1j"], ["i", 0]]
-    pauli, plus = np.array([[0, -1j], [1j, 0]]), np.array([[1, 1], [1j, -1j]])
+    root = [["0.5+0.5j", "0.5-0.5j"], ["0.5 - 0.5i", "0.5+0.5j"]]
+    y = [[0, "-1j"], ["i", 0]]
+    pauli = np.array([[0, -1j], [1j, 0]])
+    plus = np.array([[1, 1], [1j, -1j]])
     matrices = {"drift": [[0, 0], [0, 1]], "controls": [y]}
     job = hpcqc.Job.from_dict(
         {"system.matrices": matrices, "target.gate": root, "target.duration_ns": 9, "pulse.max_amplitude": 1}
@@ -227,9 +228,9 @@ def test_a_gate_typed_to_four_decimals_is_taken_to_the_nearest_unitary():
     gate = unitary_group.rvs(3, random_state=0)
     np.savetxt(FILE, gate, fmt="%.4f")
     job = qudit_job({"target.file": FILE})
-    found = job.problem.target.final[:3]
-    assert np.allclose(found.conj().T @ found, np.eye(3), atol=1e-14)
-    assert np.allclose(found, gate, atol=1e-4)
+    unitary = job.problem.target.final[:3]
+    assert np.allclose(unitary.conj().T @ unitary, np.eye(3), atol=1e-14)
+    assert np.allclose(unitary, gate, atol=1e-4)
     assert "nearest unitary" in job.notes[0]
 
 
@@ -270,7 +271,8 @@ def test_nothing_is_unpickled_and_a_header_cannot_claim_the_memory():
 
 
 def _saved(save, value):
-    save(buffer := io.BytesIO(), value)
+    buffer = io.BytesIO()
+    save(buffer, value)
     return buffer.getvalue()
 
 
@@ -321,6 +323,6 @@ def test_arbitrary_bytes_give_a_result_or_a_message(job, data):
         (lambda: Campaign.load(FILE, {}), Campaign),
         (lambda: hpcqc.Result.load(FILE), hpcqc.Result),
     ]
-    for read, kind in readers:
+    for read, expected_type in readers:
         with suppress(InputError):
-            assert isinstance(read(), kind)
+            assert isinstance(read(), expected_type)

@@ -27,13 +27,13 @@ def job_of(space, **more):
 
 
 def spectrum(job, count=6):
-    """The lowest levels above the ground state, in GHz."""
+    """Return the lowest levels above the ground state, in GHz."""
     system = job.problem.system
     energies = np.linalg.eigvalsh(system.dense(system.energies, system.coupling)) / (2 * np.pi)
     return energies[1:count] - energies[0]
 
 
-def their_spectrum(space, count=6):
+def scqubits_spectrum(space, count=6):
     energies = np.linalg.eigvalsh(space.hamiltonian().full())
     return energies[1:count] - energies[0]
 
@@ -52,21 +52,23 @@ def test_a_qubit_is_a_system_and_an_uncoupled_space_has_no_couplings():
 def test_a_space_has_its_own_spectrum(ng, tolerance, operator):
     """An offset charge biases the neighbours. A bias moves their bases, and with those where they are cut off."""
     tunable = scqubits.TunableTransmon(EJmax=20, EC=0.25, d=0.1, flux=0.15, ng=ng, ncut=25, truncated_dim=5)
-    heavy, cavity = fluxonium(0.47), scqubits.KerrOscillator(E_osc=6.5, K=0.05, truncated_dim=5)
+    heavy = fluxonium(0.47)
+    cavity = scqubits.KerrOscillator(E_osc=6.5, K=0.05, truncated_dim=5)
     space = scqubits.HilbertSpace([tunable, heavy, cavity])
     space.add_interaction(g=0.05, op1=getattr(heavy, operator), op2=tunable.n_operator)
     space.add_interaction(g=-0.08, op1=tunable.n_operator, op2=cavity.creation_operator, add_hc=True)
     if ng:
         space.add_interaction(expr="0.02 * n", op1=("n", tunable.n_operator(), tunable))
-    assert spectrum(job_of(space)) == pytest.approx(their_spectrum(space), abs=tolerance)
+    assert spectrum(job_of(space)) == pytest.approx(scqubits_spectrum(space), abs=tolerance)
 
 
 @pytest.mark.parametrize("centred", [False, True])
 def test_the_means_of_fluxoniums_off_their_sweet_spots_count_in_their_couplings(centred):
-    """As a space, and as a job file would state it."""
+    """This holds for a HilbertSpace, and for the same system as a job file would state it."""
     parts = [fluxonium(flux, ej, levels=6) for flux, ej in ((0.45, 4.0), (0.42, 4.3), (0.5, 3.7))]
     tables = [part.matrixelement_table("phi_operator").real for part in parts]
-    space, couplings = scqubits.HilbertSpace(parts), []
+    space = scqubits.HilbertSpace(parts)
+    couplings = []
     for k, m in ((0, 1), (2, 1)):
         named = {f"op{j + 1}": (f"p{j}", parts[j].phi_operator(), parts[j]) for j in (k, m)}
         means = [tables[j][0, 0] if centred else 0.0 for j in (k, m)]
@@ -75,8 +77,8 @@ def test_the_means_of_fluxoniums_off_their_sweet_spots_count_in_their_couplings(
     keys = {"kind": "fluxonium", "ec_ghz": 1, "el_ghz": 1, "drive": "flux", "centred": centred}
     circuits = [keys | {"ej_ghz": part.EJ, "flux": part.flux} for part in parts]
     stated = job_of(space, circuit=circuits, coupling_ghz=couplings)
-    assert spectrum(stated) == pytest.approx(their_spectrum(space), abs=1e-9)
-    assert spectrum(job_of(space)) == pytest.approx(their_spectrum(space), abs=1e-6 if centred else 1e-9)
+    assert spectrum(stated) == pytest.approx(scqubits_spectrum(space), abs=1e-9)
+    assert spectrum(job_of(space)) == pytest.approx(scqubits_spectrum(space), abs=1e-6 if centred else 1e-9)
 
 
 def test_terms_count_alike_however_they_are_written():

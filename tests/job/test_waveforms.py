@@ -18,8 +18,11 @@ from hpcqc.studies.calibration.measured import read_measurements
 
 SAMPLED = {"instrument.rate_ghz": 2.4}
 HELD = SAMPLED | {"pulse.shape": "samples"}
-TIMES, P, Q = np.arange(12) / 2.4, np.linspace(-3.25, 5, 12), np.linspace(2.5, -0.25, 12)
-AMPLITUDE, PHASE = np.abs(P + 1j * Q), np.angle(P + 1j * Q)
+TIMES = np.arange(12) / 2.4
+P = np.linspace(-3.25, 5, 12)
+Q = np.linspace(2.5, -0.25, 12)
+AMPLITUDE = np.abs(P + 1j * Q)
+PHASE = np.angle(P + 1j * Q)
 TURNS = PHASE / (2 * np.pi)
 
 
@@ -27,8 +30,13 @@ def start_from(source, changes=HELD):
     return qudit_job(changes | {"start.file": source}, duration=5).start()
 
 
+def saved(save, name, **arrays):
+    save(name, **arrays)
+    return name
+
+
 def table(header, *columns, separator=",", name="wave.csv"):
-    """A column of None is empty."""
+    """Write a table and return its name. A column that is None is left empty."""
     cells = ([""] * 12 if column is None else [f"{cell:.12g}" for cell in column] for column in columns)
     rows = map(separator.join, zip(*cells, strict=True))
     Path(name).write_text("\n".join([header, *rows]))
@@ -79,8 +87,8 @@ def test_an_export_read_back_begins_within_twice_its_infidelity(solved, rate, st
         lambda: table("# phases in degrees\nt,amp0,phase0", TIMES, AMPLITUDE, np.degrees(PHASE)),
         lambda: table("t,abs,phase/pi", TIMES, AMPLITUDE, 2 * TURNS),
         lambda: {"t": TIMES, "amplitude": AMPLITUDE, "phase_rad": PHASE, "gain": 2},
-        lambda: np.savez("wave.npz", time_ns=TIMES, p_mhz=P, q_mhz=Q) or "wave.npz",
-        lambda: np.save("wave.npy", np.c_[TIMES, P, Q]) or "wave.npy",
+        lambda: saved(np.savez, "wave.npz", time_ns=TIMES, p_mhz=P, q_mhz=Q),
+        lambda: saved(np.save, "wave.npy", arr=np.c_[TIMES, P, Q]),
         lambda: np.c_[TIMES, P, Q],
         lambda: {"t": TIMES, "p_ghz": P / 1e3, "q_ghz": Q / 1e3},
     ],
@@ -116,7 +124,8 @@ def test_stated_columns_that_the_header_contradicts_are_refused():
 @pytest.mark.parametrize("is_curve", [False, True])
 def test_uneven_times_are_honoured(jitter, is_curve):
     rows = np.r_[0, np.arange(1, 11) + jitter * np.sin(np.arange(1, 11) ** 2), 11]
-    times, fine = rows * (5 / 11 if is_curve else 5 / 12), (np.arange(12 * 10**4) + 0.5) * 5 / (12 * 10**4)
+    times = rows * (5 / 11 if is_curve else 5 / 12)
+    fine = (np.arange(12 * 10**4) + 0.5) * 5 / (12 * 10**4)
     played = np.interp(fine, times, P) if is_curve else P[np.searchsorted(times, fine) - 1]
     start = start_from(table("t,p,q", times, P, 0 * Q))
     assert distance(start[:12], MHZ * played.reshape(12, -1).mean(axis=1)) < 1e-4
@@ -253,7 +262,8 @@ def after_settling(times):
 def test_taps_and_a_step_response_filter_as_what_they_are(make, columns, step):
     changes = {"instrument.response": make(), "instrument.columns": columns, "optimizer.max_iterations": 1}
     hpcqc.optimize(qudit_job(HELD | changes, essential=2, gate="x", duration=20), "line.h5")
-    result, times = hpcqc.Result.load("line.h5"), (np.arange(480) + 0.5) / 24
+    result = hpcqc.Result.load("line.h5")
+    times = (np.arange(480) + 0.5) / 24
     jumps = np.diff(result.samples[0], prepend=0)
     arrived = sum(jump * step(times - k / 2.4) for k, jump in enumerate(jumps))
     assert distance(result.received(times)[0], arrived) < 1e-9

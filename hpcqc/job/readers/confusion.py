@@ -1,4 +1,4 @@
-"""A readout's confusion matrix: row j is what is read when the level is j."""
+"""A readout's confusion matrix, whose entry (j, k) is the probability of reading k when the state is j."""
 
 import re
 from dataclasses import replace
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcqc.job.readers.arrays import read_numpy
-from hpcqc.job.readers.labels import has_row_labels, label_of, matched, with_numeric_header
+from hpcqc.job.readers.labels import Label, has_row_labels, in_label_order, parse_label, with_numeric_header
 from hpcqc.job.readers.names import SKIPPED, Stated, plain
 from hpcqc.job.readers.sheet import Sheet, parse_sheet, split_cells
 from hpcqc.job.readers.table import DataTable
@@ -16,121 +16,185 @@ from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.files.text import read_text
 from hpcqc.runtime.units import RealArray
 
-# The words before a state, or over a column of states: whether those were prepared, were read, or do not say.
-WORDS = {"prepared": "prepared", "level": "prepared", "measured": "read", "read": "read", "n": "read"}
-WORDS |= {"": "", "state": "", "prepared state": "prepared", "measured state": "read"}
-_SKIPPED = (*SKIPPED.names, "shots", "total", "sum")
-_EXAMPLE = '["prepared", "n0", "n1"]'
-_PERCENT = re.compile(r"(?<=\d) ?%")
-_WHOLE = re.compile(r"(?i)([.,]0*)?(e\+?0+)?$")  # as in 1.0, a state that was saved like the other numbers
-_ROUNDED = 0.021  # how far from 1 a row that was typed to two decimals may add up
-_FEWEST_COUNTS = 50  # in a row, for it to be taken as counts
+# What the words before a state, or over a column of states, say of those states.
+_ROLES = {
+    "prepared": "prepared",
+    "prepared state": "prepared",
+    "level": "prepared",
+    "measured": "read",
+    "measured state": "read",
+    "read": "read",
+    "n": "read",
+    "state": None,
+    "": None,
+}
+_SKIPPED_HEADINGS = (*SKIPPED.names, "shots", "total", "sum")
+_PERCENT_SIGN = re.compile(r"(?<=\d) ?%")
+_ZERO_FRACTION = re.compile(r"(?i)([.,]0*)?(e\+?0+)?$")  # as in 1.0, a state that was saved like the other numbers
+_SUM_TOLERANCE = 0.021  # how far from 1 a row that was typed to two decimals may add up
+_FEWEST_COUNTS = 50  # Whole numbers that add up to less are more likely a mistake than a row of counts.
 
 
 def read_confusion(source: Path | Any, stated: Stated) -> RealArray:
-    """From probabilities, percentages or counts. Its rows add up to 1."""
+    """Return the matrix (prepared, read) with rows that add up to 1, from probabilities, percentages or counts."""
     given = read_numpy(source) if isinstance(source, Path) else source
-    may_be_counts = True
     if given is not None:
         table = DataTable.from_object(given)
+        has_percent_signs = False
     else:
         text = read_text(source)
-        sheet = _with_bare_header(with_numeric_header(parse_sheet(_PERCENT.sub("", text))))
+        sheet = parse_sheet(_PERCENT_SIGN.sub("", text))
+        sheet = _with_bare_header(with_numeric_header(sheet))
         table = DataTable.from_sheet(sheet, _is_name)
-        may_be_counts = not _PERCENT.search(text.split("\n")[sheet.rows[0].line - 1])
-    if stated.names and len(stated.names) != len(table.columns):
-        raise InputError(f"has {len(table.columns)} columns, and {stated.key} names {len(stated.names)}. Name each.")
-    matrix, is_oriented = _by_labels(replace(table, headings=stated.names or table.headings), stated)
-    return _normalised(matrix, may_be_counts, is_oriented)
+        first_row = text.split("\n")[sheet.rows[0].line - 1]
+        has_percent_signs = bool(_PERCENT_SIGN.search(first_row))
+    if stated.names:
+        if len(stated.names) != len(table.columns):
+            raise InputError(
+                f"has {len(table.columns)} columns, and {stated.key} names {len(stated.names)}. Name each."
+            )
+        table = replace(table, headings=stated.names)
+
+    matrix, is_oriented = _by_labels(table, stated.advice('["prepared", "n0", "n1"]'))
+    if min(matrix.shape) < 2 or matrix.imag.any() or (matrix.real < 0).any():
+        raise InputError("is no table of probabilities. Give a row for each level, with a column for each reading.")
+    if not is_oriented:
+        _require_not_transposed(matrix.real)
+    return _normalised(matrix.real, has_percent_signs)
 
 
 def _is_name(heading: str) -> bool:
-    if label := label_of(heading):
-        return label.word in WORDS
-    return bool(heading) and set(_corner_words(heading)) <= {*WORDS, *_SKIPPED}
+    if label := parse_label(heading):
+        return label.word in _ROLES
+    return bool(heading) and all(word in _ROLES or word in _SKIPPED_HEADINGS for word in _corner_words(heading))
 
 
 def _corner_words(heading: str) -> list[str]:
-    """Of `prepared/measured` or `prepared\\measured`. The first is the rows'."""
+    """Split a heading such as `prepared/measured` or `prepared\\measured`, whose first word describes the rows."""
     return [word.strip() for word in re.split(r" per |\\", plain(heading))]
 
 
 def _with_bare_header(sheet: Sheet) -> Sheet:
-    """A first row of 0, 1, 2 is a header. So is 0, 1, unless the rows below it are such as well."""
+    """Take a first row of 0, 1, 2… as the header, unless there is one already, or all other entries are 0 and 1."""
     first, *rows = sheet.rows
-    is_counting = first.cells == [str(k) for k in range(len(first.cells))]
-    if is_counting and len(rows) > 1 and any(set(row.cells) - {"0", "1"} for row in rows):
-        is_headed = any(all(map(_is_name, row.cells[1:])) and len(row.cells) > 1 for row in sheet.above)
-        return sheet if is_headed else sheet._replace(above=[*sheet.above, first], rows=rows)
-    return sheet
+    is_counting = first.cells == [str(number) for number in range(len(first.cells))]
+    is_binary = all(cell in ("0", "1") for row in rows for cell in row.cells)
+    if not is_counting or len(rows) < 2 or is_binary:
+        return sheet
+    for row in sheet.above:
+        if len(row.cells) > 1 and all(_is_name(cell) for cell in row.cells[1:]):
+            return sheet
+    return sheet.with_first_row_as_header()
 
 
-def _by_labels(table: DataTable, stated: Stated) -> tuple[RealArray, bool]:
-    """The matrix with a row for each prepared state, and whether the labels say that it is so."""
-    places = range(len(table.columns))
-    above = table.headings or (split_cells(table.title[-1], table.separator) if table.title else [])
-    if unknown := [heading for heading in above if heading and not _is_name(heading)]:
-        raise InputError(
-            f"`{unknown[0]}` is no label that is known here. Label the columns, or {stated.advice(_EXAMPLE)}."
-        )
-    headings = dict(enumerate(table.headings))
-    columns = {place: label for place, heading in headings.items() if (label := label_of(heading))}
-    corners = [place for place in headings if place not in columns and plain(headings[place]) not in _SKIPPED]
-    if table.lines and not headings and (has_row_labels(table) or _has_numbered_rows(table)):
-        corners = [0]
-    if len(corners) > 1 or (headings and not columns):
-        raise InputError(f"its header does not label each reading. Do so there, or {stated.advice(_EXAMPLE)}.")
+def _by_labels(table: DataTable, advice: str) -> tuple[RealArray, bool]:
+    """Return the matrix with a row for each prepared state, and whether the labels confirm that orientation."""
+    _require_known_headings(table, advice)
+    column_labels, state_column = _label_columns(table, advice)
+    row_labels = []
+    row_words = []
+    if state_column is not None:
+        row_labels = _row_labels(table, state_column)
+        row_words = [label.word for label in row_labels]
+        if table.headings:
+            row_words.append(_corner_words(table.headings[state_column])[0])
 
-    rows, row_words = [], set()
-    for corner in corners:
-        row_words.add(_corner_words(headings.get(corner, ""))[0])
-        for row, cell in enumerate(table.columns[corner]):
-            if not ((label := label_of(_WHOLE.sub("", str(cell)))) and label.word in WORDS):
-                raise InputError(f"{table.place(row)}: `{cell}` is no state. Label the rows 0, 1 and so on.")
-            rows.append(label.state)
-            row_words.add(label.word)
-    row_kinds = {WORDS.get(word, "") for word in row_words} - {""}
-    column_kinds = {WORDS[label.word] for label in columns.values()} - {""}
-    is_in_title = not (row_kinds or column_kinds) and re.search(r"(?i)prepared", " ".join(table.title))
-    if is_in_title or row_kinds & column_kinds or len(row_kinds) > 1 or len(column_kinds) > 1:
-        raise InputError(
-            f"its labels do not tell the prepared states from those read. Do so, or {stated.advice(_EXAMPLE)}."
-        )
+    row_roles = _roles(row_words)
+    column_roles = _roles([label.word for label in column_labels.values()])
+    is_oriented = bool(row_roles or column_roles)
+    is_contradictory = bool(row_roles & column_roles) or len(row_roles) > 1 or len(column_roles) > 1
+    only_title_tells = not is_oriented and "prepared" in " ".join(table.title).lower()
+    if is_contradictory or only_title_tells:
+        raise InputError(f"its labels do not tell the prepared states from those read. Do so, or {advice}.")
 
-    values = np.column_stack([table.numbers(place) for place in columns or places if place not in corners])
-    matrix = matched(values, rows, [label.state for label in columns.values()])
-    is_transposed = "read" in row_kinds or "prepared" in column_kinds
-    return matrix.T if is_transposed else matrix, bool(row_kinds or column_kinds)
+    places = list(column_labels) or [place for place in range(len(table.columns)) if place != state_column]
+    values = np.column_stack([table.numbers(place) for place in places])
+    row_states = [label.state for label in row_labels]
+    column_states = [label.state for label in column_labels.values()]
+    matrix = in_label_order(values, row_states, column_states)
+    if "read" in row_roles or "prepared" in column_roles:
+        matrix = matrix.T
+    return matrix, is_oriented
+
+
+def _require_known_headings(table: DataTable, advice: str) -> None:
+    """Without a known header, the title's last line is checked, since it may be a header in other words."""
+    headings = table.headings
+    if not headings and table.title:
+        headings = split_cells(table.title[-1], table.separator)
+    for heading in headings:
+        if heading and not _is_name(heading):
+            raise InputError(f"`{heading}` is no label that is known here. Label the columns, or {advice}.")
+
+
+def _label_columns(table: DataTable, advice: str) -> tuple[dict[int, Label], int | None]:
+    """Return the header's labels by their places, and the place of the column that labels the rows, if any."""
+    if not table.headings:
+        is_text = bool(table.lines)
+        has_state_column = is_text and (has_row_labels(table) or _has_numbered_rows(table))
+        return {}, 0 if has_state_column else None
+    labels = {}
+    other_places = []
+    for place, heading in enumerate(table.headings):
+        if label := parse_label(heading):
+            labels[place] = label
+        elif plain(heading) not in _SKIPPED_HEADINGS:
+            other_places.append(place)
+    if not labels or len(other_places) > 1:
+        raise InputError(f"its header does not label each reading. Do so there, or {advice}.")
+    return labels, other_places[0] if other_places else None
 
 
 def _has_numbered_rows(table: DataTable) -> bool:
-    """A first column of 1, 0 holds probabilities, if the rest of the row with the 1 is zero."""
-    first, *others = table.columns
-    is_counted = sorted(first) == sorted(map(str, range(len(first))))
-    return (
-        is_counted
-        and min(len(first), len(others)) > 1
-        and any(table.numbers(1 + k)[first.index("1")] for k in range(len(others)))
-    )
+    """Whether the first column numbers the rows. It holds probabilities instead, if the row with its 1 has no other."""
+    first = table.columns[0]
+    width = len(table.columns)
+    if len(first) < 2 or width < 3 or set(first) != {str(number) for number in range(len(first))}:
+        return False
+    row = first.index("1")
+    return any(table.numbers(place)[row] != 0 for place in range(1, width))
 
 
-def _normalised(matrix: RealArray, may_be_counts: bool, is_oriented: bool) -> RealArray:
-    if min(matrix.shape) < 2 or matrix.imag.any() or (matrix.real < 0).any():
-        raise InputError("is no table of probabilities. Give a row for each level, with a column for each reading.")
-    matrix = matrix.real
-    sums, column_sums = matrix.sum(axis=1), matrix.sum(axis=0)
-    unevenness = np.ptp(sums)
-    if not is_oriented and unevenness > 1e-3 * sums.max() and np.ptp(column_sums) < unevenness / 4:
+def _row_labels(table: DataTable, place: int) -> list[Label]:
+    labels = []
+    for row, cell in enumerate(table.columns[place]):
+        label = parse_label(_ZERO_FRACTION.sub("", str(cell)))
+        if label is None or label.word not in _ROLES:
+            raise InputError(f"{table.place(row)}: `{cell}` is no state. Label the rows 0, 1 and so on.")
+        labels.append(label)
+    return labels
+
+
+def _roles(words: list[str]) -> set[str]:
+    """Return what these words say of their states: "prepared", "read", both or neither."""
+    roles = [_ROLES.get(word) for word in words]
+    return {role for role in roles if role is not None}
+
+
+def _require_not_transposed(matrix: RealArray) -> None:
+    row_sums = matrix.sum(axis=1)
+    column_sums = matrix.sum(axis=0)
+    rows_differ = np.ptp(row_sums) > 1e-3 * row_sums.max()
+    columns_agree = np.ptp(column_sums) < np.ptp(row_sums) / 4
+    if rows_differ and columns_agree:
         raise InputError(
             f"its columns add up alike, to {column_sums[0]:.4g}, and its rows do not. Transpose it, so that row j is "
             "what is read of level j, or head its columns `prepared 0`, `prepared 1` and so on."
         )
-    is_counts = may_be_counts and np.array_equal(matrix, np.rint(matrix)) and sums.min() >= _FEWEST_COUNTS
-    whole = 100 if np.median(sums) > 10 else 1
-    gaps = np.abs(sums / whole - 1)
-    if not is_counts and gaps.max() > _ROUNDED:
-        raise InputError(
-            f"the readings of state {gaps.argmax()} add up to {sums[gaps.argmax()]:.4g}, not to {whole}. "
-            "Give the probability of every reading."
-        )
+
+
+def _normalised(matrix: RealArray, has_percent_signs: bool) -> RealArray:
+    """Divide each row by its sum. Unless the entries are counts, that has to be close to 1 or to 100."""
+    sums = matrix.sum(axis=1)
+    are_whole = np.array_equal(matrix, np.rint(matrix))
+    are_counts = are_whole and not has_percent_signs and sums.min() >= _FEWEST_COUNTS
+    if not are_counts:
+        expected = 100 if np.median(sums) > 10 else 1
+        errors = np.abs(sums / expected - 1)
+        worst = errors.argmax()
+        if errors[worst] > _SUM_TOLERANCE:
+            raise InputError(
+                f"the readings of state {worst} add up to {sums[worst]:.4g}, not to {expected}. "
+                "Give the probability of every reading."
+            )
     return np.asarray(matrix / sums[:, None])

@@ -1,5 +1,6 @@
 """Matrices whose rows and columns may be labelled with states, and are then put in the order of those."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,63 +14,86 @@ from hpcqc.job.readers.table import DataTable
 from hpcqc.runtime.errors import InputError
 
 _LABEL = re.compile(r"(?P<word>[a-z ]*?) ?[|<⟨]?(?P<state>\d+|\b[gefh]+)[|>⟩]?")
-_LETTERS = str.maketrans("gefh", "0123")
+_LETTERS_TO_LEVELS = str.maketrans("gefh", "0123")
 
 
 class Label(NamedTuple):
-    word: str  # before the state, as in `prepared 1`
-    state: str  # its number, or each qudit's level
+    word: str  # what stands before the state, as in `prepared 1`
+    state: str  # the digits of the state's number, or of each qudit's level
 
 
-def label_of(cell: str) -> Label | None:
-    """Of `1`, `01`, `|01>`, `ge` or `n01`."""
-    found = _LABEL.fullmatch(plain(cell))
-    return Label(found["word"], found["state"].translate(_LETTERS)) if found else None
+def parse_label(cell: str) -> Label | None:
+    """Take apart a label such as `1`, `01`, `|01>`, `ge` or `n01`. Return None for anything else."""
+    match = _LABEL.fullmatch(plain(cell))
+    if match is None:
+        return None
+    return Label(match["word"], match["state"].translate(_LETTERS_TO_LEVELS))
+
+
+def is_label(cell: str) -> bool:
+    return parse_label(cell) is not None
+
+
+def labelled_states(cells: Sequence[str]) -> list[str]:
+    """Return the states of those cells that are labels."""
+    labels = [parse_label(cell) for cell in cells]
+    return [label.state for label in labels if label is not None]
 
 
 def state_order(states: Sequence[str]) -> list[int]:
-    """The places of these states, from the lowest to the highest. Digits of one length count with qudit 0 first."""
-    numbers = sorted(map(int, states))
-    levels = [sorted(set(digits)) for digits in zip(*states, strict=False)]
-    is_by_qudit = len(set(map(len, states))) == 1 and np.prod(list(map(len, levels))) == len(states)
-    is_by_qudit = is_by_qudit and all(int(own[-1]) == len(own) - 1 for own in levels)
-    is_counted = numbers[0] <= 1 and numbers[-1] - numbers[0] == len(numbers) - 1
-    if len(set(numbers)) < len(numbers) or not (is_by_qudit or is_counted):
+    """Return the indices that sort the states. They have to be a whole basis, by number or by each qudit's level."""
+    numbers = [int(state) for state in states]
+    are_distinct = len(set(numbers)) == len(numbers)
+    are_consecutive = min(numbers) <= 1 and max(numbers) - min(numbers) == len(numbers) - 1
+    if not (are_distinct and (are_consecutive or _are_product_basis(states))):
         raise InputError(f"its states are labelled {', '.join(states)}. Number them from 0, with each once.")
-    return sorted(range(len(states)), key=lambda place: int(states[place]))
+    return sorted(range(len(numbers)), key=lambda index: numbers[index])
+
+
+def _are_product_basis(states: Sequence[str]) -> bool:
+    """Whether distinct states have a digit for each qudit, and are all the combinations of levels from 0 up."""
+    if len({len(state) for state in states}) != 1:
+        return False
+    level_counts = [int(max(digits)) + 1 for digits in zip(*states, strict=True)]
+    return math.prod(level_counts) == len(states)
 
 
 def with_numeric_header(sheet: Sheet) -> Sheet:
-    """A first row such as `,0,1` or `00,01,10,11` is a header, though it looks like numbers."""
+    """Take a first row such as `,0,1` or `00,01,10,11` as the header, though it looks like numbers."""
     first, *rows = sheet.rows
     corner, *others = first.cells
-    if not (rows and len(others) > 1 and all(cell.isdecimal() for cell in others)):
+    if not rows or len(others) < 2 or not all(cell.isdecimal() for cell in others):
         return sheet
-    has_labels_below = all(row.cells and row.cells[0] and label_of(row.cells[0]) for row in rows)
-    is_corner = not (is_numeric(corner) or label_of(corner)) and has_labels_below
-    if is_corner or (corner.isdecimal() and _are_padded([corner, *others])):
-        return sheet._replace(above=[*sheet.above, first], rows=rows)
-    return sheet
+    if corner.isdecimal():
+        is_header = _are_zero_padded(first.cells)
+    else:
+        has_labels_below = all(row.cells and is_label(row.cells[0]) for row in rows)
+        is_header = has_labels_below and not is_numeric(corner) and not is_label(corner)
+    return sheet.with_first_row_as_header() if is_header else sheet
 
 
 def has_row_labels(table: DataTable) -> bool:
-    """Whether the first column holds them. Plain numbers there are labels only under a header's corner."""
+    """Whether the first column holds labels. Plain numbers there are labels only under a header's corner."""
     cells = table.columns[0]
-    if len(table.columns) < 2 or not all(map(label_of, cells)):
+    if len(table.columns) < 2 or not all(is_label(cell) for cell in cells):
         return False
-    has_corner = bool(table.headings) and not label_of(table.headings[0]) and any(map(label_of, table.headings))
-    return has_corner or _are_padded(cells) or not any(map(is_numeric, cells))
+    has_corner = bool(labelled_states(table.headings)) and not is_label(table.headings[0])
+    return has_corner or _are_zero_padded(cells) or not any(is_numeric(cell) for cell in cells)
 
 
-def matched(values: NDArray[Any], rows: Sequence[str] | None, columns: Sequence[str] | None) -> NDArray[Any]:
-    """A matrix from states to states, with its rows and its columns in the order of their labels."""
-    orders = [state_order(states) if states else None for states in (rows, columns)]
-    if None in orders and any(order and order != sorted(order) for order in orders):
-        labelled, other = ("rows", "columns") if rows else ("columns", "rows")
-        raise InputError(f"its {labelled} are labelled out of order, and its {other} not at all. Label those too.")
-    return values if None in orders else values[np.ix_(*orders)]
+def in_label_order(matrix: NDArray[Any], row_states: Sequence[str], column_states: Sequence[str]) -> NDArray[Any]:
+    """Sort a matrix's rows and columns by their states. If only one side has labels, it has to be in order."""
+    if row_states and column_states:
+        return matrix[np.ix_(state_order(row_states), state_order(column_states))]
+    if row_states or column_states:
+        order = state_order(row_states or column_states)
+        if order != sorted(order):
+            labelled, other = ("rows", "columns") if row_states else ("columns", "rows")
+            raise InputError(f"its {labelled} are labelled out of order, and its {other} not at all. Label those too.")
+    return matrix
 
 
-def _are_padded(cells: Sequence[str]) -> bool:
-    """As 00, 01, 10 and 11 are, and no numbers would be."""
-    return len(set(map(len, cells))) == 1 and any(re.fullmatch(r"0\d+", cell) for cell in cells)
+def _are_zero_padded(cells: Sequence[str]) -> bool:
+    """Whether the cells are like 00, 01, 10 and 11, which is how labels are written and numbers are not."""
+    have_one_length = len({len(cell) for cell in cells}) == 1
+    return have_one_length and any(re.fullmatch(r"0\d+", cell) for cell in cells)
