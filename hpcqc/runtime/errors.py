@@ -1,16 +1,17 @@
-"""The one error that is the user's to mend, and the mark of a warning that needs no mending."""
+"""The error that is the user's to mend, and the label of a warning that needs no mending."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-NOTE = {"label": "note"}  # as a log record's `extra`
+NOTE = {"label": "note"}  # As a log record's `extra`, it prints the record as a note instead of a warning.
 
 
 class Remark(str):
-    """Among the warnings that a job collects, one that needs no mending."""
+    """A message among a job's warnings that needs no mending, and is printed as a note."""
 
 
 def label_of(warning: str) -> dict[str, str] | None:
+    """Return the `extra` with which to log one of a job's warnings."""
     return NOTE if isinstance(warning, Remark) else None
 
 

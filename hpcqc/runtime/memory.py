@@ -8,69 +8,86 @@ from pathlib import Path
 
 import psutil
 
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# Of Open MPI, of MPICH and Intel MPI, and of Cray's launchers.
-_LOCAL_SIZES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "PMI_LOCAL_SIZE", "PALS_LOCAL_SIZE")
-_WAITING_RANK_BYTES = 200 * 10**6
+from hpcqc.runtime.mpi.launcher import descends_from_interactive_step
+
+_PROCESS_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+# These are set by Open MPI, by MPICH and Intel MPI, and by Cray's two launchers.
+_NODE_SIZES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "PMI_LOCAL_SIZE", "PALS_LOCAL_SIZE")
+_IDLE_RANK_BYTES = 200 * 10**6  # what Python and the libraries take
 
 
 def available_memory(alone: bool = False) -> int:
-    """Bytes that each rank of this node may add; or this one `alone`, while the others add none."""
-    process, ranks = psutil.Process(), ranks_on_node()
-    used = process.memory_info()
-    held = used.rss + (ranks - 1) * (min(used.rss, _WAITING_RANK_BYTES) if alone else used.rss)
-    limits = [*_control_group_limits(), *_slurm_limits()]
-    on_node = min([psutil.virtual_memory().available, *(limit - held for limit in limits)])
-    allowances = [on_node if alone else on_node // ranks]
-    if hasattr(process, "rlimit"):
+    """Return the bytes that each rank of this node may allocate; or that this rank may, if it works `alone`."""
+    process = psutil.Process()
+    usage = process.memory_info()
+    ranks = ranks_on_node()
+    held_by_other_rank = min(usage.rss, _IDLE_RANK_BYTES) if alone else usage.rss
+    held_on_node = usage.rss + (ranks - 1) * held_by_other_rank
+
+    available: int = psutil.virtual_memory().available
+    for limit in _cgroup_limits() + _slurm_limits():
+        available = min(available, limit - held_on_node)
+    if not alone:
+        available //= ranks
+    if hasattr(process, "rlimit"):  # macOS has none.
         address_space, _ = process.rlimit(psutil.RLIMIT_AS)
         if address_space != psutil.RLIM_INFINITY:
-            allowances.append(address_space - used.vms)
-    return max(0, min(allowances))
+            available = min(available, address_space - usage.vms)
+    return max(0, available)
 
 
 def ranks_on_node() -> int:
-    """By the launcher's word, since a job is checked before MPI runs."""
-    return next(filter(None, map(_number, _LOCAL_SIZES)), 0) or _slurm_tasks_on_node() or 1
+    """Return the number of ranks on this node according to the launcher, since a job is checked before MPI runs."""
+    for variable in _NODE_SIZES:
+        if ranks := _integer(variable):
+            return ranks
+    return _slurm_tasks_on_node() or 1
 
 
-def _number(variable: str) -> int:
+def _integer(variable: str) -> int:
+    """Return an environment variable's value, or 0 if it has none."""
     text = os.environ.get(variable, "")
     return int(text) if text.isdecimal() else 0
 
 
 def _slurm_tasks_on_node() -> int:
-    """From a list like 4(x2),3. In the shell of `srun --pty bash` it counts tasks that are no longer there."""
-    if "SLURM_PTY_PORT" in os.environ and _number("SLURM_TASK_PID") != os.getpid():
+    """Return this node's entry in Slurm's list of tasks, in which 4(x2),3 stands for 4, 4, 3. It is 0 without one."""
+    if descends_from_interactive_step():
         return 0
-    node = _number("SLURM_NODEID")
-    for tasks, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
-        node -= int(nodes or 1)
-        if node < 0:
+    node = _integer("SLURM_NODEID")
+    listed_nodes = 0
+    for tasks, repeats in re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
+        listed_nodes += int(repeats or 1)
+        if node < listed_nodes:
             return int(tasks)
     return 0
 
 
 def _slurm_limits() -> list[int]:
-    """For all of the job's ranks on this node. Zero stands for the whole node."""
-    megabytes = _number("SLURM_MEM_PER_NODE"), _number("SLURM_MEM_PER_CPU") * _number("SLURM_CPUS_ON_NODE")
-    return [count * 2**20 for count in megabytes if count]
+    """Return Slurm's limits in bytes, for all of the job's ranks on this node. To Slurm, zero means no limit."""
+    by_node = _integer("SLURM_MEM_PER_NODE")
+    by_cpu = _integer("SLURM_MEM_PER_CPU") * _integer("SLURM_CPUS_ON_NODE")
+    return [mebibytes * 2**20 for mebibytes in (by_node, by_cpu) if mebibytes]
 
 
-def _control_group_limits() -> list[int]:
+def _cgroup_limits() -> list[int]:
+    """Return the limits in bytes of this process's control group, and of the groups above it."""
     limits = []
-    for file in _limit_files():
+    for file in _cgroup_limit_files():
         with suppress(OSError, ValueError):  # A container hides the groups above its own, and "max" is no limit.
             limits.append(int(file.read_text()))
     return limits
 
 
-def _limit_files() -> Iterator[Path]:
-    """Those of this process's control group and of the groups above it, under version 2 and version 1."""
-    with suppress(OSError):
-        for controllers, group in re.findall(r"^\d+:([^:]*):/(.*)$", _OWN_GROUPS.read_text(), re.MULTILINE):
-            for folder in (Path(group), *Path(group).parents):
-                if not controllers:
-                    yield _GROUPS / folder / "memory.max"
-                elif "memory" in controllers.split(","):
-                    yield _GROUPS / "memory" / folder / "memory.limit_in_bytes"
+def _cgroup_limit_files() -> Iterator[Path]:
+    try:
+        listing = _PROCESS_CGROUPS.read_text()
+    except OSError:
+        return
+    for controllers, group in re.findall(r"^\d+:([^:]*):/(.*)$", listing, re.MULTILINE):
+        for folder in (Path(group), *Path(group).parents):
+            if not controllers:  # version 2
+                yield _CGROUP_ROOT / folder / "memory.max"
+            elif "memory" in controllers.split(","):  # version 1
+                yield _CGROUP_ROOT / "memory" / folder / "memory.limit_in_bytes"

@@ -19,8 +19,8 @@ def node(monkeypatch, tmp_path):
     """64,000 MB are free, and a process holds 100."""
     monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(available=64_000 * MB))
     monkeypatch.setattr(psutil.Process, "memory_info", lambda _: types.SimpleNamespace(rss=100 * MB, vms=0))
-    monkeypatch.setattr(allowance, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr(allowance, "_GROUPS", tmp_path)
+    monkeypatch.setattr(allowance, "_PROCESS_CGROUPS", tmp_path / "cgroup")
+    monkeypatch.setattr(allowance, "_CGROUP_ROOT", tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -43,19 +43,19 @@ def test_the_ranks_of_a_node_share_its_allowance(variables, each, alone, monkeyp
 
 
 @pytest.mark.parametrize(
-    ("own", "limit", "unlimited"),
+    ("groups", "limit", "unlimited"),
     [
         ("0::/job/task", "job/memory.max", "max"),
         ("5:cpu:/\n4:hugetlb,memory:/job/task\n0::/", "memory/job/memory.limit_in_bytes", "9223372036854771712"),
         ("4:memory:/hidden/by/the/container", "memory/memory.limit_in_bytes", "9223372036854771712"),
     ],
 )
-def test_a_control_group_of_either_version_limits_all_its_ranks(own, limit, unlimited, monkeypatch, tmp_path):
+def test_a_control_group_of_either_version_limits_all_its_ranks(groups, limit, unlimited, monkeypatch, tmp_path):
     task = (tmp_path / limit).parent / "task"
     task.mkdir(parents=True)
     (task / Path(limit).name).write_text(f"{unlimited}\n")
     (tmp_path / limit).write_text(f"{2000 * MB}\n")
-    (tmp_path / "own").write_text(f"{own}\n")
+    (tmp_path / "cgroup").write_text(f"{groups}\n")
     monkeypatch.setenv("MPI_LOCALNRANKS", "4")
     assert available_memory() == 400 * MB
     require_memory(1e9, "this", "Do less.", alone=True)

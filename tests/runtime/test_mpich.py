@@ -22,9 +22,9 @@ def logs():
 
 def ranks_here():
     return [
-        one
-        for one in psutil.process_iter(["cwd", "environ"])
-        if one.info["cwd"] == str(Path.cwd()) and "PMI_RANK" in (one.info["environ"] or {})
+        process
+        for process in psutil.process_iter(["cwd", "environ"])
+        if process.info["cwd"] == str(Path.cwd()) and "PMI_RANK" in (process.info["environ"] or {})
     ]
 
 

@@ -1,4 +1,4 @@
-"""On two hosts, on processors of two kinds, and with the file systems and libraries of real clusters."""
+"""On two hosts, on processors of two vector widths, and with the file systems and libraries of real clusters."""
 
 import errno
 import fcntl
@@ -58,7 +58,7 @@ def campaigns():
 
 
 def statuses(figures):
-    return {case["status"] for one in figures for case in one.get("cases", [one])}
+    return {case["status"] for summary in figures for case in summary.get("cases", [summary])}
 
 
 def test_every_long_command_finishes_on_two_hosts(two_hosts, campaigns):
@@ -72,11 +72,8 @@ def test_every_long_command_finishes_on_two_hosts(two_hosts, campaigns):
 def test_the_loss_of_one_host_ends_the_run_and_it_resumes(two_hosts):
     process = two_hosts("optimize", JOBS / "swap6.toml", *ENDLESS)
     wait_until(Path("swap6.h5").exists)
-    (second,) = (
-        one
-        for one in psutil.process_iter(["cwd", "environ"])
-        if one.info["cwd"] == str(Path.cwd()) and (one.info["environ"] or {}).get("OMPI_COMM_WORLD_RANK") == "1"
-    )
+    ranks_here = [rank for rank in psutil.process_iter(["cwd", "environ"]) if rank.info["cwd"] == str(Path.cwd())]
+    (second,) = (rank for rank in ranks_here if (rank.info["environ"] or {}).get("OMPI_COMM_WORLD_RANK") == "1")
     second.kill()
     assert finish(process).status != 0
     resumed = two_hosts("optimize", "swap6.h5", "--resume", "--set=optimizer.stop_at_goal=true", "--json")
@@ -84,7 +81,7 @@ def test_the_loss_of_one_host_ends_the_run_and_it_resumes(two_hosts):
 
 
 def test_every_long_command_finishes_with_mixed_vector_widths(tmp_path, campaigns):
-    """Of eight ranks, the seven of the narrower kind have no kernels yet, and compile them once."""
+    """Of eight ranks, the seven with narrower vectors have no kernels yet, and compile them once."""
     dropped = ("avx512", "evex") if "avx512f" in cpu_features() else ("avx", "fma", "f16c", "sve")
     narrower = ",".join(f"{'-' if any(word in name for word in dropped) else '+'}{name}" for name in cpu_features())
     variables = {"NUMBA_CPU_FEATURES": narrower, "NUMBA_CACHE_DIR": f"{tmp_path}/cache"}

@@ -25,7 +25,7 @@ from hpcqc.search.verification.replay import replay
 from hpcqc.simulation.linearization import Linearization
 from hpcqc.simulation.objective import DiscreteObjective
 
-KINDS = {
+JOBS_BY_KERNEL = {
     "ladder": lambda: pairings.job("gate", "closed"),
     "forbidden": lambda: pairings.job("gate", "closed", "forbidden"),
     "split, noise": lambda: pairings.job("gate", "split", "frequency noise"),
@@ -62,7 +62,7 @@ main()
 
 
 def figures(job, ranks):
-    """By every kind of kernel that the job has."""
+    """Return the arrays that each of the job's kernels computes."""
     point = job.start()
     objective = DiscreteObjective(job.problem, ranks)
     terms, gradient = objective.terms_and_gradient(point)
@@ -73,22 +73,24 @@ def figures(job, ranks):
 
 
 def overdue_after(polls, patch):
-    """Returns the counter of the polls."""
+    """Make the work overdue after so many polls, and return their counter."""
     counter = itertools.count()
     patch.setattr(overdue._Grace, "is_over", lambda self: next(counter) >= polls)
     return counter
 
 
 def compare_cuts(job, ranks):
-    """Whether short stretches change any bit; and how many of five stops, on the last rank alone, reach this one."""
+    """Return whether short chunks keep every bit, and how many of five stops on the last rank reach this one."""
     whole = figures(job, ranks)
     with pytest.MonkeyPatch.context() as patch, abandonable(Stop()):
-        patch.setattr(overdue, "_STRETCH_PRODUCTS", 3000)
+        patch.setattr(overdue, "_PRODUCTS_PER_CHUNK", 3000)
         counter = overdue_after(math.inf, patch)
         is_same = all(map(np.array_equal, whole, figures(job, ranks)))
-        polls, abandoned = next(counter), 0
+        polls = next(counter)
+        abandoned = 0
         for share in (0, 0.003, 0.03, 0.3, 0.97):
-            overdue_after(share * polls if ranks.rank == ranks.size - 1 else math.inf, patch)
+            is_last = ranks.rank == ranks.size - 1
+            overdue_after(share * polls if is_last else math.inf, patch)
             try:
                 figures(job, ranks)
             except Abandoned:
@@ -97,12 +99,15 @@ def compare_cuts(job, ranks):
 
 
 def compare_layouts():
-    """On two ranks."""
+    """Print `compare_cuts` for each way to divide the work between two ranks."""
     qudits._MOST_LISTED = 0
     rows = chain_job(3, {"target.duration_ns": 6, "integrator.scheme": "split", "pulse.splines": 4})
-    cases = [(KINDS[name](), layout) for name in ("ladder", "split", "lindblad") for layout in ("1,2,1", "1,1,2")]
-    cases += [(KINDS["lindblad"](), "1,1,1,2"), (rows, "1,1,1,2")]
-    ranks, outcomes = Ranks(), []
+    cases = [
+        (JOBS_BY_KERNEL[name](), layout) for name in ("ladder", "split", "lindblad") for layout in ("1,2,1", "1,1,2")
+    ]
+    cases += [(JOBS_BY_KERNEL["lindblad"](), "1,1,1,2"), (rows, "1,1,1,2")]
+    ranks = Ranks()
+    outcomes = []
     for job, layout in cases:
         os.environ["HPCQC_LAYOUT"] = layout
         outcomes += ranks.allgather(compare_cuts(job, ranks))
@@ -110,12 +115,12 @@ def compare_layouts():
         print(json.dumps(outcomes))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_stretches_change_no_bit_and_overdue_work_gives_no_figure(kind):
-    assert compare_cuts(KINDS[kind](), Ranks.alone()) == [True, 5]
+@pytest.mark.parametrize("kernel", JOBS_BY_KERNEL)
+def test_chunks_change_no_bit_and_overdue_work_gives_no_figure(kernel):
+    assert compare_cuts(JOBS_BY_KERNEL[kernel](), Ranks.alone()) == [True, 5]
 
 
-def test_nor_on_two_ranks_of_which_only_one_is_overdue():
+def test_two_ranks_abandon_their_work_together_if_one_is_overdue():
     source = calling(compare_layouts)
     assert script(source, ranks=2).figures() == [[True, 5]] * 16
 

@@ -17,7 +17,8 @@ from hpcqc.runtime.files.canvas import Drawing
 
 @pytest.mark.parametrize("name", ["figure.png", "figure.PDF", "figure.svg"])
 def test_only_a_picture_as_we_left_it_is_replaced(name):
-    path, larger = Path(name), Drawing(figsize=(2, 2))
+    path = Path(name)
+    larger = Drawing(figsize=(2, 2))
     Drawing(figsize=(1, 1)).save(name)
     first = path.read_bytes()
     larger.save(name)

@@ -11,9 +11,9 @@ from helpers.support import BUSY, JOBS, contents, distance, figures_of, finish, 
 
 def test_the_interaction_scheme_and_the_start_are_the_same_on_any_rank_count():
     commands = [("evaluate", JOBS / f"{name}.toml") for name in ("swap4", "exchange-cnot")]
-    for one, *others in zip(*(figures_of(commands, ranks) for ranks in (1, 2, 6)), strict=True):
+    for serial, *others in zip(*(figures_of(commands, ranks) for ranks in (1, 2, 6)), strict=True):
         for key in ("objective", "gradient", "infidelity", "guard_population", "amplitude_mhz"):
-            assert max(distance(figures[key], one[key]) for figures in others) < 1e-12
+            assert max(distance(figures[key], serial[key]) for figures in others) < 1e-12
 
 
 def test_collective_and_gathered_writes_give_the_same_file():
@@ -174,12 +174,13 @@ def test_a_value_of_over_two_gibibytes_reaches_every_rank():
 
 def test_what_is_too_large_for_a_plain_pickle_on_one_rank_goes_the_other_way_on_all():
     source = """
-import hpcqc.runtime.mpi.ranks as module
-module._PLAIN_BYTES = 1000
-world = module.Ranks()
+from hpcqc.runtime.mpi import collectives
+from hpcqc.runtime.mpi.ranks import Ranks
+collectives._PLAIN_PICKLE_BYTES = 1000
+world = Ranks()
 class Server:
     def sizes(self, data):
-        return [len(one) for one in world.allgather(data * world.rank)]
+        return [len(value) for value in world.allgather(data * world.rank)]
 sizes = world.lead(Server(), lambda led: [led.sizes(bytes(count)) for count in (5, 5000, 5)])
 if world.is_root:
     print(sizes)

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import itertools
 import os
 import shutil
 import signal
@@ -159,7 +160,7 @@ def clone():
     [("HYDRA", "optimize", [75, 75]), ("HYDRA", "evaluate", [143, 3]), ("Open MPI", "optimize", [0, 0])],
 )
 def test_a_warning_is_passed_on_and_mpichs_exit_0_is_no_finish(library, command, statuses, clone, monkeypatch):
-    """Of tools/run and of a job's script, which spares a command with nothing to save the warning."""
+    """The statuses are those of tools/run and of a job's script, which warns only a command that can save."""
     body = "trap 'exit 0' TERM USR1; touch started; for _ in {1..40}; do sleep 0.05; done; exit 3"
     stub("bin/mpirun", f'[ "$1" != --version ] || {{ echo {library}; exit; }}; {body}')
     monkeypatch.setenv("PATH", path_of_only(*BASICS))
@@ -182,10 +183,12 @@ def test_without_mpirun_ranks_go_to_mpiexec_or_are_refused(clone):
 
 
 def stale(monkeypatch, module, name, times):
-    real, calls = getattr(module, name), iter(range(times))
+    """Make a function fail with ESTALE on its first calls."""
+    real = getattr(module, name)
+    calls = itertools.count()
 
     def call(*arguments):
-        if next(calls, None) is not None:
+        if next(calls) < times:
             raise OSError(errno.ESTALE, os.strerror(errno.ESTALE))
         return real(*arguments)
 

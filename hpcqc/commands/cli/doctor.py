@@ -13,7 +13,8 @@ from hpcqc.runtime.compiled.jit import cache_folder
 from hpcqc.runtime.compiled.lanes import REGISTER_WIDTH, WIDTH_COSTS
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.launcher import LIBRARY_ADVICE
-from hpcqc.runtime.mpi.ranks import Ranks, library_version
+from hpcqc.runtime.mpi.library import library_version
+from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.version import __version__
 from hpcqc.search.optimizers.choice import INSTALL, choose
 from hpcqc.search.optimizers.task import Task

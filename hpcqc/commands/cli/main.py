@@ -66,7 +66,7 @@ def _run() -> int:
 
 def _abandon() -> NoReturn:
     """Leave without Python's own shutdown, which would wait for the compiler's thread."""
-    from hpcqc.runtime.mpi.ranks import finalize
+    from hpcqc.runtime.mpi.library import finalize
 
     if not launched_rank():
         print("stopped while compiling. Run the same command again.", file=sys.stderr, flush=True)
@@ -76,7 +76,8 @@ def _abandon() -> NoReturn:
 
 def _fail(message: str, status: Exit) -> NoReturn:
     """If every rank gets here, the first speaks and all leave in order. If not, this one speaks and ends them."""
-    from hpcqc.runtime.mpi.ranks import Ranks, abort
+    from hpcqc.runtime.mpi.library import abort
+    from hpcqc.runtime.mpi.ranks import Ranks
 
     try:
         ranks = Ranks()

@@ -13,7 +13,7 @@ from pathlib import Path
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.files.atomic import writing
 from hpcqc.runtime.mpi.launcher import LIBRARY_ADVICE, launching_advice, srun_plugin
-from hpcqc.runtime.mpi.ranks import library_version
+from hpcqc.runtime.mpi.library import library_version
 from hpcqc.runtime.mpi.stopping import parse_time
 from hpcqc.runtime.version import RELEASE
 

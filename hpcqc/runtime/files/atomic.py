@@ -1,4 +1,7 @@
-"""Replacing a file in one step, and keeping two runs off one output."""
+"""Replacing a file in one step, and keeping two runs off one output.
+
+New content goes into a hidden *draft* beside the file, which is renamed once it is whole.
+"""
 
 import errno
 import fcntl
@@ -19,22 +22,26 @@ _log = logging.getLogger(__name__)
 
 # The ranks of a killed launcher take a moment to notice, and hold their locks until then.
 LOCK_PATIENCE_SECONDS = 8.0
+_LOCK_RETRY_SECONDS = 0.05
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # The last is the kernel's ENOTSUPP, from Cray's DVS.
-_STALE_TRIES = 20
-_held_here: set[str] = set()  # A POSIX lock does not keep out its own process.
+_locks_of_this_process: set[str] = set()  # A POSIX lock does not keep out the process that holds it.
 _REMEDIES = {
     errno.ENOSPC: "Free some space",
     errno.EDQUOT: "Free some of your quota",
     errno.EFBIG: "Raise the limit on a file's size, which `ulimit -f` shows",
-    **dict.fromkeys((errno.EACCES, errno.EPERM), "Get the permission to write in its folder"),
+    errno.EACCES: "Get the permission to write in its folder",
+    errno.EPERM: "Get the permission to write in its folder",
     errno.EROFS: "Have its file system mounted for writing",
     errno.ENOENT: "Check that its folder exists and takes new files",
     errno.ENOTDIR: "Check that each part of the path before its name is a folder",
-    **dict.fromkeys((errno.EEXIST, errno.EISDIR), "Move away what has that name"),
+    errno.EEXIST: "Move away what has that name",
+    errno.EISDIR: "Move away what has that name",
     errno.ENAMETOOLONG: "Shorten its name",
     errno.ELOOP: "Mend the links in its path, which form a loop",
-    **dict.fromkeys((errno.EMFILE, errno.ENFILE), "Raise the limit on open files, which `ulimit -n` shows"),
-    **dict.fromkeys((errno.EIO, errno.ESTALE), "Check the disk or the mount that it is on"),
+    errno.EMFILE: "Raise the limit on open files, which `ulimit -n` shows",
+    errno.ENFILE: "Raise the limit on open files, which `ulimit -n` shows",
+    errno.EIO: "Check the disk or the mount that it is on",
+    errno.ESTALE: "Check the disk or the mount that it is on",
 }
 
 
@@ -43,12 +50,12 @@ def _hidden(path: Path, suffix: str) -> Path:
 
 
 def _new_draft(path: Path) -> Path:
-    """A name that no other run has had. Only the holder of the file's lock may remove others' drafts."""
+    """Return a name that no other run has had. Only the holder of the file's lock may remove other runs' drafts."""
     return _hidden(path, f"{secrets.token_hex(6)}.partial")
 
 
 def followed(path: str | os.PathLike[str]) -> Path:
-    """The file that an output's name stands for, since renaming a draft would replace a link itself."""
+    """Return the file that a link leads to, or else the path. Renaming a draft would replace the link itself."""
     return Path(os.path.realpath(path) if os.path.islink(path) else path)  # noqa: PTH114 (never raises)
 
 
@@ -57,9 +64,9 @@ def writing(path: Path) -> Iterator[None]:
     """Turn the system's refusal to write into a message."""
     try:
         yield
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         cause = getattr(error, "strerror", None) or error
         kept = " The file that was there is kept." if os.path.isfile(path) else ""  # noqa: PTH113 (never raises)
         remedy = _REMEDIES.get(getattr(error, "errno", 0))
@@ -68,6 +75,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_draft(path: Path, content: bytes | memoryview) -> Path:
+    """Write a draft of the file, and return the draft's path."""
     draft = _new_draft(path)
     with writing(path):
         try:
@@ -79,7 +87,7 @@ def write_draft(path: Path, content: bytes | memoryview) -> Path:
 
 
 def link_draft(path: Path) -> Path:
-    """The file itself under a draft's name, for filling in in place."""
+    """Return a link with a draft's name to the file itself, through which the file can be completed in place."""
     draft = _new_draft(path)
     with writing(path):
         draft.symlink_to(path.name)
@@ -107,7 +115,7 @@ def replace_file(path: Path, content: bytes | memoryview) -> None:
 
 
 def replace_files(contents: Mapping[Path, bytes]) -> None:
-    """For files that belong together: none is replaced until the disk has taken all."""
+    """Replace files that belong together. None is replaced until the disk has taken the drafts of all."""
     drafts: dict[Path, Path] = {}
     try:
         for path, content in contents.items():
@@ -120,7 +128,7 @@ def replace_files(contents: Mapping[Path, bytes]) -> None:
 
 
 def update_file(path: Path, make_content: Callable[[], bytes]) -> None:
-    """For a file that several runs keep up: replace it under its lock, unless it holds this already."""
+    """Replace a file that several runs maintain, under its lock. It is left alone if it has that content already."""
     lock = OutputLock(path)
     lock.acquire(patience=math.inf)
     try:
@@ -141,7 +149,8 @@ def require_usable(path: Path, may_exist: bool, remedies: str) -> None:
             raise InputError(f"{path}: its folder does not exist. Create it, or choose another path.")
         if os.path.lexists(path) and not may_exist:
             raise InputError(f"{path}: exists already. {remedies}")
-    discard(write_draft(path, b"\0"))
+    trial = write_draft(path, b"\0")
+    discard(trial)
 
 
 class OutputLock:
@@ -153,23 +162,27 @@ class OutputLock:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._lock_path = _hidden(path, "lock")
-        self._name = os.path.realpath(self._lock_path)
+        self._real_lock_path = os.path.realpath(self._lock_path)
         self._descriptor: int | None = None
         self._is_exclusive = True
 
     def acquire(self, patience: float = 0.0) -> bool:
-        """Take the lock, and clear away what killed runs left. False if another run keeps it."""
+        """Take the lock, and remove killed runs' drafts. Return False if it is not free within `patience` seconds."""
         deadline = time.monotonic() + patience
         with writing(self._path):
-            contested = self.has_file()
+            had_holder = self.has_file()
             while not self._try():
                 if time.monotonic() >= deadline:
                     return False
-                time.sleep(0.05)
-            if contested and self._is_exclusive:
-                for draft in self._path.parent.glob(glob.escape(_hidden(self._path, "").name) + "*.partial*"):
-                    discard(draft)
+                time.sleep(_LOCK_RETRY_SECONDS)
+            if had_holder and self._is_exclusive:
+                self._discard_drafts()
         return True
+
+    def _discard_drafts(self) -> None:
+        prefix = _hidden(self._path, "").name
+        for draft in self._path.parent.glob(glob.escape(prefix) + "*.partial*"):
+            discard(draft)
 
     def require(self) -> None:
         if not self.acquire(LOCK_PATIENCE_SECONDS):
@@ -180,45 +193,46 @@ class OutputLock:
         return os.path.exists(self._lock_path)  # noqa: PTH110 (never raises)
 
     def _try(self) -> bool:
-        """NFS answers ESTALE for a file that its holder on another node has just removed. Opening it anew helps."""
-        for _ in range(_STALE_TRIES):
+        """Try for the lock, again if NFS answers ESTALE because a holder on another node has just removed its file."""
+        for _ in range(20):
             try:
                 return self._try_once()
             except OSError as error:
                 if error.errno != errno.ESTALE:
                     raise
-            time.sleep(0.05)
+            time.sleep(_LOCK_RETRY_SECONDS)
         return self._try_once()
 
     def _try_once(self) -> bool:
-        if self._name in _held_here:
+        if self._real_lock_path in _locks_of_this_process:
             return False
         descriptor = os.open(self._lock_path, os.O_RDWR | os.O_CREAT, 0o666)
         try:
             fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             # The holder before us may have removed the file between our opening and our locking it.
-            held = os.fstat(descriptor).st_ino == self._lock_path.stat().st_ino
+            is_held = os.fstat(descriptor).st_ino == self._lock_path.stat().st_ino
         except (BlockingIOError, PermissionError, FileNotFoundError):
-            held = False
+            is_held = False
         except OSError as error:
             if error.errno not in _NO_LOCKS:
                 os.close(descriptor)
                 raise
             _warn_of_no_locks(self._path.parent)
-            held, self._is_exclusive = True, False
-        if held:
+            self._is_exclusive = False
+            is_held = True
+        if is_held:
             self._descriptor = descriptor
-            _held_here.add(self._name)
+            _locks_of_this_process.add(self._real_lock_path)
         else:
             os.close(descriptor)
-        return held
+        return is_held
 
     def release(self) -> None:
         if self._descriptor is not None:
             discard(self._lock_path)
             with suppress(OSError):  # ESTALE again, and the descriptor is closed all the same.
                 os.close(self._descriptor)
-            _held_here.discard(self._name)
+            _locks_of_this_process.discard(self._real_lock_path)
             self._descriptor = None
 
 

@@ -16,12 +16,15 @@ from hpcqc.runtime.files import pictures
 from hpcqc.runtime.units import RealArray
 from hpcqc.runtime.version import RELEASE
 
-_MOST_POINTS = 1500
+_DOTS_ACROSS_PAGE = 1500
 SAMPLES_PER_PERIOD = 16  # of a pulse that is drawn
 
 # From Okabe and Ito's palette, which readers with colour blindness can tell apart.
-BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#555555"
-GUIDE: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 0.7}
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+GREY = "#555555"
+GUIDE: dict[str, Any] = {"color": GREY, "linestyle": "--", "linewidth": 0.7}  # the style of a limit or a goal
 _STYLE: Any = {
     "font.size": 8,
     "axes.titlesize": 8.5,
@@ -41,14 +44,15 @@ class Drawing(Figure):
     """A Matplotlib figure, which shows itself in a notebook."""
 
     def image(self, form: str) -> bytes:
+        """Return the figure as a file of the format "png", "pdf" or "svg"."""
+        image = io.BytesIO()
+        creator_key = "Software" if form == "png" else "Creator"
         with _styled():
-            self.savefig(
-                image := io.BytesIO(), format=form, metadata={"Software" if form == "png" else "Creator": RELEASE}
-            )
+            self.savefig(image, format=form, metadata={creator_key: RELEASE})
         return image.getvalue()
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Without `overwrite`, it replaces only a picture that hpcqc drew and nobody has changed."""
+        """Write the figure. Without `overwrite`, only an unchanged picture by hpcqc is replaced."""
         target = Path(path)
         pictures.write(target, self.image(pictures.format_of(target)), overwrite)
 
@@ -65,7 +69,7 @@ def _styled() -> Iterator[None]:
 
 @contextmanager
 def drawing(title: str, height: float) -> Iterator[Any]:
-    """A `Drawing` of a page's width, and this height in inches."""
+    """Give a `Drawing` of a page's width and this height in inches. What is drawn inside has our style."""
     with _styled():
         figure = Drawing(figsize=(7.5, height), layout="constrained")
         figure.suptitle(title, parse_math=False, fontsize=10)
@@ -73,15 +77,16 @@ def drawing(title: str, height: float) -> Iterator[Any]:
 
 
 def trace(axes: Any, x: RealArray, y: RealArray, color: str, label: str | None = None) -> None:
-    """A line; or, where it has more wiggles than the page has dots, the band that it fills."""
-    if len(x) <= 8 * _MOST_POINTS:
+    """Draw y against x. A line with more wiggles than the page has dots is drawn as the band that it fills."""
+    if len(x) <= 8 * _DOTS_ACROSS_PAGE:
         axes.plot(x, y, color=color, label=label, linewidth=0.6, alpha=0.85)
         return
-    starts = np.linspace(0, len(x), _MOST_POINTS, endpoint=False).astype(int)
-    low, high = np.minimum.reduceat(y, starts), np.maximum.reduceat(y, starts)
+    starts = np.linspace(0, len(x), _DOTS_ACROSS_PAGE, endpoint=False).astype(int)
+    low = np.minimum.reduceat(y, starts)
+    high = np.maximum.reduceat(y, starts)
     axes.fill_between(x[starts], low, high, color=color, label=label, alpha=0.5, linewidth=0.3)
 
 
 def corner_legend(axes: Any) -> None:
-    """In one row above the right corner, where it hides no data."""
+    """Put the legend in one row above the right corner, where it hides no data."""
     axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=5, handlelength=1.2, columnspacing=0.7, borderpad=0)

@@ -1,4 +1,4 @@
-"""The kinds of file that a command may be given, and what to say when it is given another than it takes."""
+"""The types of file that a command may be given, and what to say when it is given another than it takes."""
 
 import os
 from contextlib import suppress
@@ -12,6 +12,8 @@ MANIFEST = "campaign.json"  # which marks a campaign's folder
 
 
 class FileKind(StrEnum):
+    """Each value is what a message calls a file of that type."""
+
     JOB = "a job"
     CAMPAIGN = "a campaign"
     RESULT = "a result"
@@ -27,15 +29,24 @@ class FileKind(StrEnum):
 
 
 class WrongKindError(InputError):
-    """The file is not of a kind that is wanted here."""
+    """The file is not of a type that is wanted here."""
 
 
 _BY_SUFFIX = {
-    **dict.fromkeys((".csv", ".tsv"), FileKind.TABLE),
-    **dict.fromkeys((".npy", ".npz"), FileKind.NUMPY),
-    **dict.fromkeys((".xls", ".xlsx", ".ods"), FileKind.SPREADSHEET),
-    **dict.fromkeys((".png", ".jpg", ".pdf", ".svg"), FileKind.PICTURE),
-    **dict.fromkeys((".sbatch", ".sh", ".py"), FileKind.SCRIPT),
+    ".csv": FileKind.TABLE,
+    ".tsv": FileKind.TABLE,
+    ".npy": FileKind.NUMPY,
+    ".npz": FileKind.NUMPY,
+    ".xls": FileKind.SPREADSHEET,
+    ".xlsx": FileKind.SPREADSHEET,
+    ".ods": FileKind.SPREADSHEET,
+    ".png": FileKind.PICTURE,
+    ".jpg": FileKind.PICTURE,
+    ".pdf": FileKind.PICTURE,
+    ".svg": FileKind.PICTURE,
+    ".sbatch": FileKind.SCRIPT,
+    ".sh": FileKind.SCRIPT,
+    ".py": FileKind.SCRIPT,
 }
 _USES = {
     FileKind.JOB: "`hpcqc optimize` solves a job, and writes its result.",
@@ -47,9 +58,10 @@ _USES = {
 
 
 def plain_kind(path: Path) -> FileKind | None:
-    """Of anything but an HDF5 file. None if it is not known. A pipe is left unread."""
+    """Return the type of anything but an HDF5 file, or None if it is not known. A pipe is left unread."""
     if os.path.isdir(path):  # noqa: PTH112 (never raises)
-        return FileKind.CAMPAIGN_FOLDER if os.path.isfile(path / MANIFEST) else FileKind.FOLDER  # noqa: PTH113
+        has_manifest = os.path.isfile(path / MANIFEST)  # noqa: PTH113
+        return FileKind.CAMPAIGN_FOLDER if has_manifest else FileKind.FOLDER
     if not os.path.isfile(path):  # noqa: PTH113
         return None
     with suppress(InputError):
@@ -61,9 +73,13 @@ def plain_kind(path: Path) -> FileKind | None:
     return _BY_SUFFIX.get(path.suffix.lower())
 
 
-def wrong_kind(found: FileKind | None, *wanted: FileKind) -> WrongKindError:
+def wrong_kind(actual: FileKind | None, *wanted: FileKind) -> WrongKindError:
+    """Return the error for a file of another type than those wanted, with a hint on what its own type is for."""
     *others, last = wanted
-    names = f"{', '.join(others)} or {last}" if others else last
-    if found is None:
-        return WrongKindError(f"this is not {names}. Check that it is the file that you meant.")
-    return WrongKindError(f"this is {found}. Give {names} instead. {_USES.get(found, '')}".rstrip())
+    choices = f"{', '.join(others)} or {last}" if others else last
+    if actual is None:
+        return WrongKindError(f"this is not {choices}. Check that it is the file that you meant.")
+    message = f"this is {actual}. Give {choices} instead."
+    if actual in _USES:
+        message += " " + _USES[actual]
+    return WrongKindError(message)

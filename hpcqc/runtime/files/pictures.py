@@ -1,7 +1,7 @@
-"""Which pictures are ours to replace.
+"""Writing pictures, without replacing one that the user has made or changed.
 
-Editors keep a picture's metadata, and a paper keeps that of its figures. So the name of its creator does not tell, and
-each picture carries a checksum of its other bytes.
+Editors keep a picture's metadata, and a paper keeps that of its figures. So the name of its creator does not show
+that a picture is unchanged. Instead, each picture carries a checksum of its other bytes.
 """
 
 import hashlib
@@ -15,11 +15,12 @@ from hpcqc.runtime.files import atomic
 
 _KEY = b"hpcqc-checksum"
 _CHECKSUM = re.compile(_KEY + rb"[\0 ]([0-9a-f]{64})")
-# What the checksum stands before. It is last in each format, so no offset in the file moves.
+# The checksum goes just before each format's ending, so that no offset in the file moves.
 _ENDINGS = {"png": b"\0\0\0\0IEND", "pdf": b"startxref", "svg": b"</svg>"}
 
 
 def format_of(path: Path) -> str:
+    """Return "png", "pdf" or "svg", by the path's suffix."""
     form = path.suffix.lower().removeprefix(".")
     if form not in _ENDINGS:
         raise InputError(f"{path}: the figure's format is unknown. End its name with .png, .pdf or .svg.")
@@ -27,7 +28,7 @@ def format_of(path: Path) -> str:
 
 
 def require_free(path: Path, overwrite: bool) -> None:
-    """That a picture can be written there, with nothing of the user's lost."""
+    """Refuse a path where a picture cannot be written, or would replace something of the user's."""
     form = format_of(path)
     with atomic.writing(path):
         may_exist = overwrite or (path.is_file() and _is_as_drawn(path.read_bytes(), form))
@@ -38,13 +39,18 @@ def require_free(path: Path, overwrite: bool) -> None:
 def write(path: Path, image: bytes, overwrite: bool) -> None:
     require_free(path, overwrite)
     form = format_of(path)
+    comment = _comment(_checksum(image), form)
     body, ending, rest = image.rpartition(_ENDINGS[form])
-    atomic.replace_file(atomic.followed(path), body + _comment(_checksum(image), form) + ending + rest)
+    atomic.replace_file(atomic.followed(path), body + comment + ending + rest)
 
 
 def _is_as_drawn(image: bytes, form: str) -> bool:
-    found = _CHECKSUM.search(image)
-    return found is not None and _checksum(image.replace(_comment(found[1], form), b"")) == found[1]
+    match = _CHECKSUM.search(image)
+    if match is None:
+        return False
+    stored = match[1]
+    without_comment = image.replace(_comment(stored, form), b"")
+    return _checksum(without_comment) == stored
 
 
 def _checksum(image: bytes) -> bytes:
@@ -52,9 +58,11 @@ def _checksum(image: bytes) -> bytes:
 
 
 def _comment(checksum: bytes, form: str) -> bytes:
+    """Return the checksum as a comment in the picture's format. In a PNG file, that is a text chunk."""
     if form == "pdf":
         return b"%% %s %s\n" % (_KEY, checksum)
     if form == "svg":
         return b"<!-- %s %s -->\n" % (_KEY, checksum)
     text = _KEY + b"\0" + checksum
-    return struct.pack(">I", len(text)) + b"tEXt" + text + struct.pack(">I", zlib.crc32(b"tEXt" + text))
+    chunk = b"tEXt" + text
+    return struct.pack(">I", len(text)) + chunk + struct.pack(">I", zlib.crc32(chunk))

@@ -1,4 +1,4 @@
-"""Files as bytes and as text."""
+"""Reading a file as bytes, as UTF-8 text or as TOML, with messages that name the cause of a failure."""
 
 import re
 import tomllib
@@ -8,6 +8,7 @@ from typing import Any
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.limits import MAX_TEXT_BYTES, describe_bytes
 
+# UTF-16 without a byte-order mark, and many binary files, are valid UTF-8 but for these.
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 # What word processors make of spaces and minus signs, and the marks that leave no trace on the screen.
 _TYPOGRAPHY = str.maketrans({"\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
@@ -17,7 +18,7 @@ _NOT_UTF_8 = (
 )
 
 
-def unreadable(error: OSError | ValueError) -> InputError:
+def _unreadable(error: OSError | ValueError) -> InputError:
     if isinstance(error, FileNotFoundError):
         return InputError("no such file. Check the path; those in a job are relative to the job's file.")
     if isinstance(error, IsADirectoryError):
@@ -26,22 +27,23 @@ def unreadable(error: OSError | ValueError) -> InputError:
 
 
 def read_start(path: Path, count: int) -> bytes:
+    """Return the file's first `count` bytes."""
     try:
         with path.open("rb") as file:
             return file.read(count)
     except (OSError, ValueError) as error:
-        raise unreadable(error) from None
+        raise _unreadable(error) from None
 
 
 def read_text(path: Path) -> str:
-    """The file's text, with newlines as \\n."""
+    """Return the text of a UTF-8 file, with plain newlines, spaces and minus signs."""
     try:
         with path.open(encoding="utf-8-sig") as file:
             text = file.read(MAX_TEXT_BYTES + 1)
     except UnicodeDecodeError:
         raise InputError(_NOT_UTF_8) from None
     except (OSError, ValueError) as error:
-        raise unreadable(error) from None
+        raise _unreadable(error) from None
     if len(text) > MAX_TEXT_BYTES:
         raise InputError(f"is larger than the limit for text, {describe_bytes(MAX_TEXT_BYTES)}. Save arrays as .npy.")
     if _CONTROL_CHARACTERS.search(text):
@@ -58,13 +60,16 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _toml_advice(text: str, complaint: str) -> str:
-    place = re.search(r"at line (\d+)", complaint)
-    line = text.split("\n")[int(place[1]) - 1].partition("#")[0].strip() if place else ""
+    """Return a sentence on how to mend the line that tomllib complains of."""
+    line = ""
+    if line_number := re.search(r"at line (\d+)", complaint):
+        line = text.split("\n")[int(line_number[1]) - 1]
+        line = line.partition("#")[0].strip()
     if re.search(r"=\s*-?\d+,\d", line):
         return f"Write the number in `{line}` with a decimal point."
     if re.search("[“”‘’]", line):
         return f'Write the quotes in `{line}` as plain ones: ".'
     if "\\" in line:
         return f"Write the path in `{line}` with forward slashes, or in single quotes."
-    shown = f"Mend `{line[:80]}`: " if line else ""
-    return shown + 'each line is a [table], a key = value with text in "quotes", or a # comment.'
+    rule = 'each line is a [table], a key = value with text in "quotes", or a # comment.'
+    return f"Mend `{line[:80]}`: {rule}" if line else rule

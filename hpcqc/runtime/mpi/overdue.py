@@ -1,8 +1,8 @@
 """Giving up long work that is still running some time after a stop was asked for.
 
-Kernels are called in `stretches`, which end early once the work is *overdue*. A rank that ends early still makes all
-the calls that other ranks wait for, so none hangs, but its numbers mean nothing from then on. So whoever runs kernels
-calls `abandon_if_overdue` before their numbers are used, and that raises on all ranks together.
+Kernels are called in `interruptible_chunks`, which end early once the work is *overdue*. A rank that ends early still
+makes all the calls that other ranks wait for, so none hangs, but its numbers mean nothing from then on. So whoever runs
+kernels calls `abandon_if_overdue` before their numbers are used, and that raises on all ranks together.
 """
 
 import contextvars
@@ -15,15 +15,14 @@ from typing import TypeAlias
 import numpy as np
 
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.runtime.mpi.stopping import Interrupted, Stop
+from hpcqc.runtime.mpi.stopping import POLL_SECONDS, Interrupted, Stop
 from hpcqc.runtime.units import RealArray
 
-# Adds up an array over the parts of a state, whose kernels swap messages and so have to end at the same step.
+# Sums an array over the ranks that share a state. Their kernels exchange halos, so they have to end at the same step.
 Summed: TypeAlias = Callable[[RealArray], RealArray]
 
 GRACE_SECONDS = 2.0  # in which a small job ends its iteration and replays its pulse
-_POLL_SECONDS = 0.05
-_STRETCH_PRODUCTS = 3e7  # of a matrix entry with an amplitude: some hundredths of a second
+_PRODUCTS_PER_CHUNK = 3e7  # of a matrix entry with an amplitude, which take some hundredths of a second
 
 
 class Abandoned(Interrupted):
@@ -41,7 +40,7 @@ class _Grace:
     def is_over(self) -> bool:
         now = time.monotonic()
         if self._end == math.inf and now >= self._next_poll:
-            self._next_poll = now + _POLL_SECONDS
+            self._next_poll = now + POLL_SECONDS
             if self._stop.requested():
                 self._end = now + GRACE_SECONDS
         return now >= self._end
@@ -52,7 +51,7 @@ _grace: contextvars.ContextVar[_Grace | None] = contextvars.ContextVar("grace", 
 
 @contextmanager
 def abandonable(stop: Stop) -> Iterator[None]:
-    """Every rank enters this. Work inside is overdue `GRACE_SECONDS` after the stop; outside, it never is."""
+    """Make the enclosed work overdue `GRACE_SECONDS` after the stop. Every rank enters this."""
     token = _grace.set(_Grace(stop))
     try:
         yield
@@ -61,20 +60,22 @@ def abandonable(stop: Stop) -> Iterator[None]:
 
 
 def is_overdue(summed: Summed | None = None) -> bool:
-    """On this rank; or, collectively, on any of those that the sum is over."""
-    if (grace := _grace.get()) is None:
+    """Whether the work is overdue on this rank; or, given a collective sum, on any of its ranks."""
+    grace = _grace.get()
+    if grace is None:
         return False
     if summed is None:
         return grace.is_over()
-    return bool(summed(np.array([float(grace.is_over())]))[0])
+    overdue_ranks = summed(np.array([float(grace.is_over())]))
+    return bool(overdue_ranks[0])
 
 
 def interruptible_chunks(items: range, products: float, summed: Summed | None = None) -> Iterator[range]:
-    """The items in order, some at a time, until the work is overdue. Each takes about so many products.
+    """Yield the items in chunks, until the work is overdue. An item costs about `products` multiplications.
 
     Ranks that ask together have to give the same items and products.
     """
-    length = max(int(_STRETCH_PRODUCTS / max(products, 1)), 1)
+    length = max(int(_PRODUCTS_PER_CHUNK / max(products, 1)), 1)
     for first in range(0, len(items), length):
         if is_overdue(summed):
             return
@@ -82,7 +83,7 @@ def interruptible_chunks(items: range, products: float, summed: Summed | None = 
 
 
 def abandon_if_overdue(ranks: Ranks) -> None:
-    """Collective."""
+    """Raise Abandoned on every rank if the work is overdue on any. This is collective."""
     if is_overdue(ranks.sum if ranks.size > 1 else None):
         with ranks.together():
             raise Abandoned

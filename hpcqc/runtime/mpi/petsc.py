@@ -3,17 +3,17 @@
 import sys
 from typing import Any
 
-from hpcqc.runtime.mpi.ranks import own_communicator, own_fortran_handle
+from hpcqc.runtime.mpi.library import is_running, load_mpi
 
 
 def load_petsc() -> Any:
-    """petsc4py's PETSc, or an ImportError. It starts MPI if nothing has."""
+    """Return petsc4py's module `PETSc`, or raise ImportError. This starts MPI if nothing has."""
     import petsc4py
 
     if "petsc4py.PETSc" not in sys.modules:
         # Left to itself, PETSc would read our command line, catch our signals and wait for the whole world.
-        world = None if own_fortran_handle() is None else own_communicator()
-        petsc4py.init(["hpcqc", "-no_signal_handler"], comm=world)
+        comm = load_mpi().COMM_SELF if is_running() else None
+        petsc4py.init(["hpcqc", "-no_signal_handler"], comm=comm)
     from petsc4py import PETSc
 
     return PETSc

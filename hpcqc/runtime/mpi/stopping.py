@@ -13,34 +13,37 @@ from types import FrameType
 
 from hpcqc.runtime.errors import InputError
 
-_SIGNALS = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGTERM, signal.SIGINT)
-_received: list[int] = []
-_began: list[float] = []
-_POLL_SECONDS = 0.05
-_PATIENCE_SECONDS = 5.0
+POLL_SECONDS = 0.05
+_SECONDS_AFTER_SIGNAL = 5.0  # as long as a user or a scheduler will wait for a stop
 
-# Before Slurm's limit: a share of the time left, within these bounds in seconds, for saving and the replay.
-_MARGIN_SHARE, _MARGIN_BOUNDS = 0.05, (10.0, 120.0)
+_caught_signals: list[int] = []
+_command_start: float | None = None  # by time.monotonic()
 
 
-def _note(number: int, frame: FrameType | None) -> None:
-    _received.append(number)
+def _record_signal(number: int, frame: FrameType | None) -> None:
+    _caught_signals.append(number)
     if number == signal.SIGINT:
-        signal.signal(number, signal.SIG_DFL)  # A second Ctrl-C means now.
+        signal.signal(number, signal.SIG_DFL)  # A second Ctrl-C ends the process at once.
 
 
 def catch_signals() -> None:
-    """From now on a signal only asks for a stop. The library leaves signals alone unless this is called.
+    """Make signals ask for a stop, instead of ending the process. hpcqc leaves them alone unless this is called.
 
-    It marks the start of a command, so a wall time counts from here too.
+    The first call also marks the start of the command, from which a wall time counts.
     """
-    _began.append(time.monotonic())
-    for number in _SIGNALS:
-        signal.signal(number, _note)
+    global _command_start
+    if _command_start is None:
+        _command_start = time.monotonic()
+    for number in (signal.SIGUSR1, signal.SIGUSR2, signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, _record_signal)
+
+
+def has_caught_signal() -> bool:
+    return bool(_caught_signals)
 
 
 def end_on_interrupt() -> None:
-    """For work with nothing to save: let Ctrl-C end the process at once, even inside compiled code."""
+    """Let Ctrl-C end the process at once, even inside compiled code. This suits work with nothing to save."""
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
 
@@ -50,66 +53,71 @@ class Interrupted(Exception):
 
 
 def run_abandonable(work: Callable[[], None]) -> None:
-    """Do long work that has no place to ask for a stop. Raises Interrupted as soon as a signal is caught."""
-    if signal.getsignal(signal.SIGUSR1) is not _note:
-        return contextvars.Context().run(work)  # As in a thread of its own, it is never overdue.
-    running = ThreadPoolExecutor(1).submit(work)
-    while wait([running], _POLL_SECONDS).not_done:
-        if _received:
+    """Do long work that cannot ask for a stop, and raise Interrupted as soon as a signal is caught."""
+    if signal.getsignal(signal.SIGUSR1) is not _record_signal:
+        contextvars.Context().run(work)  # In an empty context, as in a new thread, it is never overdue.
+        return
+    future = ThreadPoolExecutor(1).submit(work)
+    while wait([future], POLL_SECONDS).not_done:
+        if has_caught_signal():
             raise Interrupted
-    return running.result()
+    future.result()
 
 
 class Stop:
-    """One process's view. Callers reduce `requested` over their ranks, so that all stop together."""
+    """Whether this process should stop. Callers reduce `requested` over their ranks, so that all stop together."""
 
     def __init__(self, seconds: float = math.inf) -> None:
         self._deadline = time.monotonic() + seconds
 
     def requested(self) -> bool:
-        return bool(_received) or time.monotonic() >= self._deadline
+        return has_caught_signal() or time.monotonic() >= self._deadline
 
     def seconds_left(self) -> float:
-        """After a signal, as long as a user or a scheduler will wait."""
-        return min(self._deadline - time.monotonic(), _PATIENCE_SECONDS if _received else math.inf)
+        """Return the time until the deadline, but only a few seconds once a signal has been caught."""
+        seconds = self._deadline - time.monotonic()
+        return min(seconds, _SECONDS_AFTER_SIGNAL) if has_caught_signal() else seconds
 
     def is_out_of_time(self) -> bool:
         return self.seconds_left() <= 0
 
 
-def has_caught_signal() -> bool:
-    return bool(_received)
-
-
 def seconds_allowed(walltime: float | None) -> float:
-    """The wall time if given; else, inside a Slurm job, a little less than the job has left; else no limit."""
+    """Return what is left of the wall time; without one, a little less than a Slurm job has left; or infinity."""
     if walltime is not None:
-        return walltime - (time.monotonic() - _began[0] if _began else 0.0)
+        elapsed = 0.0 if _command_start is None else time.monotonic() - _command_start
+        return walltime - elapsed
     left = _slurm_seconds_left()
-    low, high = _MARGIN_BOUNDS
-    return left - min(max(_MARGIN_SHARE * left, low), high, left / 2) if math.isfinite(left) else left
+    if math.isinf(left):
+        return left
+    margin = min(max(0.05 * left, 10.0), 120.0)  # seconds, for saving and for the replay
+    return left - min(margin, left / 2)
 
 
 def _slurm_seconds_left() -> float:
     job = os.environ.get("SLURM_JOB_ID", "")
     if not job.isdigit():
         return math.inf
-    if (end := os.environ.get("SLURM_JOB_END_TIME", "")).isdigit():
+    end = os.environ.get("SLURM_JOB_END_TIME", "")
+    if end.isdigit():
         return max(0.0, int(end) - time.time())
     try:
         # For the last task of an array, its job id names the whole array.
         command = ["squeue", "--noheader", "--jobs", job, "--format", "%A %L"]
         listing = subprocess.run(command, capture_output=True, text=True, timeout=10, check=True).stdout
-        return parse_time(dict(line.split() for line in listing.splitlines())[job])
+        time_left_by_job = dict(line.split() for line in listing.splitlines())
+        return parse_time(time_left_by_job[job])
     except (OSError, subprocess.SubprocessError, KeyError, ValueError):  # Also where the time is UNLIMITED.
         return math.inf
 
 
 def parse_time(text: str) -> float:
-    """Seconds, from Slurm's forms: M, M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
+    """Return the seconds in a time of one of Slurm's forms: M, M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
     match = re.fullmatch(r"(?:(\d{1,6})-)?(\d{1,9}(?::\d{1,9}){0,2}(?:\.\d+)?)", text.strip())
     if match is None:
         raise InputError(f"`{text}` is not a time. Write it as H:M:S, like 0:30:00.")
-    parts = [float(part) for part in match[2].split(":")]
-    units = (3600, 60, 1) if match[1] or len(parts) == 3 else (60, 1)
-    return 86400 * int(match[1] or 0) + sum(part * unit for part, unit in zip(parts, units, strict=False))
+    days, clock = match.groups()
+    fields = [float(field) for field in clock.split(":")]
+    starts_with_hours = days is not None or len(fields) == 3
+    units = (3600, 60, 1) if starts_with_hours else (60, 1)
+    return 86400 * int(days or 0) + sum(field * unit for field, unit in zip(fields, units, strict=False))

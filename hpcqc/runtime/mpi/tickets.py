@@ -1,7 +1,7 @@
-"""Hands out numbered tasks among ranks that all do work themselves.
+"""A counter that hands out numbered tasks among ranks that all do work themselves, and passes on a stop.
 
 It uses plain messages, since some MPI libraries have no one-sided access across nodes. The root answers them whenever
-it asks whether to stop, which a search does at every evaluation. No other call waits for it but `take`.
+it asks whether to stop, which a search does at every evaluation. Only `take` waits for that answer.
 """
 
 import enum
@@ -9,120 +9,138 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from hpcqc.runtime.mpi.ranks import Mailbox, Ranks
+from hpcqc.runtime.mpi.mailbox import Mailbox
+from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.mpi.stopping import Stop
 
-_PAUSE_SECONDS, _SLEEP_SECONDS = 0.0005, 0.005
+_REPLY_POLL_SECONDS = 0.0005
+_IDLE_POLL_SECONDS = 0.005  # longer, since an idle rank may wait for hours beside a busy one
 
 
-class _Word(enum.IntEnum):
-    """The root's own messages are a task's number, or one of the last three."""
+class _Message(enum.IntEnum):
+    """These are negative, since any other message is the number of a task."""
 
-    TAKE, DONE, STOP, READY, LEAVE = range(-5, 0)
+    TAKE = -1  # to the root: send me the next number
+    DONE = -2  # to the root: my task is over
+    STOP = -3  # to the root, and from there to all: a rank was asked to stop
+    READY = -4  # from the root: it has no more work, so no stop need be passed on
+    LEAVE = -5  # to the root: this is my last message. From the root: every rank has said so
 
 
 class Tickets:
+    """One rank's access to the counter, which the root keeps."""
+
     def __init__(self, ranks: Ranks, mailbox: Mailbox, first: int) -> None:
-        self._ranks, self._mailbox = ranks, mailbox
-        self._next, self._left = first, 0
+        self._ranks = ranks
+        self._mailbox = mailbox
+        self._next_ticket = first
         self._ticket: int | None = None
-        self._is_stopping = self._is_ready = self._has_left = False
+        self._leave_messages = 0
+        self._is_stopping = False
+        self._is_root_ready = False
+        self._has_left = False
         self.done = 0  # on the root: how many tasks are over
 
     def take(self) -> int:
-        """The next number that nobody has had."""
+        """Return the next number that no rank has had."""
         self._ticket = None
-        self._tell(_Word.TAKE)
+        self._send_to_root(_Message.TAKE)
         while self._ticket is None:
             self._wait()
         return self._ticket
 
     def finish(self) -> None:
-        self._tell(_Word.DONE)
+        """Tell the root that one more task is over."""
+        self._send_to_root(_Message.DONE)
 
     def is_stopping(self, is_asked_to: bool) -> bool:
         """Whether this rank or any other has been asked to stop."""
         if is_asked_to and not self._is_stopping:
-            self._tell(_Word.STOP)
+            self._send_to_root(_Message.STOP)
             self._is_stopping = True
-        self._read()
+        self._read_messages()
         return self._is_stopping
 
-    def leave(self, is_asked_to_stop: Callable[[], bool] = bool) -> None:
-        """Sleep until all have left. Messages keep their order, so none is on its way after that.
+    def leave(self, is_asked_to_stop: Callable[[], bool] = lambda: False) -> None:
+        """Sleep until every rank has left. Messages keep their order, so none is on its way after that.
 
-        A rank that has a stop to pass on stays until the root is ready.
+        While the root is still working, a sleeping rank passes on a stop that only it was asked for.
         """
         if self._has_left:
             return
         self._has_left = True
         if self._ranks.is_root:
-            self._announce(_Word.READY)
-        while not (self._is_ready or self._ranks.is_root):
-            self.is_stopping(is_asked_to_stop())
-            time.sleep(_SLEEP_SECONDS)
-        self._tell(_Word.LEAVE)
-        while self._left < (self._ranks.size if self._ranks.is_root else 1):
-            self._wait()
-        if self._ranks.is_root:
-            self._announce(_Word.LEAVE)
+            self._send_to_others(_Message.READY)
+            while self._leave_messages < self._ranks.size - 1:
+                self._wait()
+            self._send_to_others(_Message.LEAVE)
+        else:
+            while not self._is_root_ready:
+                self.is_stopping(is_asked_to_stop())
+                time.sleep(_IDLE_POLL_SECONDS)
+            self._send_to_root(_Message.LEAVE)
+            while not self._leave_messages:
+                self._wait()
 
     def _wait(self) -> None:
-        time.sleep(_PAUSE_SECONDS)
-        self._read()
+        time.sleep(_REPLY_POLL_SECONDS)
+        self._read_messages()
 
-    def _read(self) -> None:
-        for sender, word in self._mailbox.received():
-            self._hear(sender, word)
+    def _read_messages(self) -> None:
+        for sender, message in self._mailbox.received():
+            self._handle(sender, message)
 
-    def _tell(self, word: _Word) -> None:
+    def _send_to_root(self, message: _Message) -> None:
         if self._ranks.is_root:
-            self._hear(0, word)
+            self._handle(0, message)
         else:
-            self._mailbox.send(0, word)
+            self._mailbox.send(0, message)
 
-    def _announce(self, word: _Word) -> None:
+    def _send_to_others(self, message: _Message) -> None:
         for rank in range(1, self._ranks.size):
-            self._mailbox.send(rank, word)
+            self._mailbox.send(rank, message)
 
-    def _hear(self, sender: int, word: int) -> None:
-        if word == _Word.TAKE:
-            number, self._next = self._next, self._next + 1
-            if sender:
-                self._mailbox.send(sender, number)
-            else:
-                self._ticket = number
-        elif word == _Word.DONE:
-            self.done += 1
-        elif word == _Word.STOP:
-            if self._ranks.is_root and not self._is_stopping:
-                self._announce(_Word.STOP)
-            self._is_stopping = True
-        elif word == _Word.READY:
-            self._is_ready = True
-        elif word == _Word.LEAVE:
-            self._left += 1
-        else:
-            self._ticket = word
+    def _handle(self, sender: int, message: int) -> None:
+        match message:
+            case _Message.TAKE:
+                if sender == 0:
+                    self._ticket = self._next_ticket
+                else:
+                    self._mailbox.send(sender, self._next_ticket)
+                self._next_ticket += 1
+            case _Message.DONE:
+                self.done += 1
+            case _Message.STOP:
+                if self._ranks.is_root and not self._is_stopping:
+                    self._send_to_others(_Message.STOP)
+                self._is_stopping = True
+            case _Message.READY:
+                self._is_root_ready = True
+            case _Message.LEAVE:
+                self._leave_messages += 1
+            case _:
+                self._ticket = message
 
 
 class SharedStop(Stop):
-    """A signal to any rank reaches all. Asking is also when the root hands out tasks."""
+    """A stop that reaches every rank if it reaches any. Whenever the root asks for it, it also hands out tasks."""
 
-    def __init__(self, own: Stop, desk: Tickets) -> None:
-        self._own, self._desk = own, desk
+    def __init__(self, local: Stop, counter: Tickets) -> None:
+        self._local = local
+        self._counter = counter
 
     def requested(self) -> bool:
-        return self._desk.is_stopping(self._own.requested())
+        return self._counter.is_stopping(self._local.requested())
 
     def seconds_left(self) -> float:
-        return self._own.seconds_left()
+        return self._local.seconds_left()
 
 
 @contextmanager
 def tickets(ranks: Ranks, first: int) -> Iterator[Tickets]:
-    """Collective. The numbers below `first` are taken to be dealt out already."""
-    with ranks.mailbox() as mailbox:
-        desk = Tickets(ranks, mailbox, first)
-        yield desk
-        desk.leave()
+    """Open a counter that starts from `first`. Every rank enters this, and none leaves it before the others."""
+    mailbox = Mailbox(ranks)
+    counter = Tickets(ranks, mailbox, first)
+    yield counter
+    counter.leave()
+    mailbox.close()

@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 from hpcqc.runtime.errors import InputError
-from hpcqc.runtime.mpi.ranks import has_company, own_fortran_handle
+from hpcqc.runtime.mpi.library import comm_self_fortran_handle, has_other_ranks
 from hpcqc.runtime.units import RealArray
 from hpcqc.search.optimizers.task import NO_LIMIT, Task
 
@@ -84,7 +84,7 @@ def minimize(task: Task) -> bool:
 
 def _keep_to_this_rank(solver: Any) -> bool:
     """An IPOPT on parallel MUMPS waits for the whole world unless told. Returns whether it could be told."""
-    handle = own_fortran_handle()
+    handle = comm_self_fortran_handle()
     if handle is not None:
         with suppress(TypeError):
             solver.add_option("mumps_mpi_communicator", handle)
@@ -94,7 +94,7 @@ def _keep_to_this_rank(solver: Any) -> bool:
 
 def obstacle() -> str | None:
     """Why this IPOPT cannot run here, if it cannot."""
-    if not has_company():
+    if not has_other_ranks():
         return None
     libraries = " ".join(Path(mapping.path).name for mapping in psutil.Process().memory_maps())
     if not re.search(r"libdmumps(?!_seq)", libraries) or "libmpiseq" in libraries:
