@@ -17,7 +17,7 @@ from benchmarks.simulation import cores, decoherence, scaling
 from benchmarks.studies import calibration
 from benchmarks.studies import parallel as studies
 
-SECTIONS = {
+SECTIONS: dict[str, Callable[..., None]] = {
     "kernel": kernels.ladder,
     "sparse": kernels.sparse,
     "split": chips.kernel,
@@ -54,46 +54,69 @@ SECTIONS = {
     "open": decoherence.searches,
     "samples": grape.samples,
     "grape": grape.compare,
+    "problems": problems.solve,
 }
 SCALING = ["ranks", "cores", "core-studies", "path", "gradients", "rows", "model"]
 
 
 def main() -> None:
-    listing = "\n".join(
-        f"  {name:<14}{section.__doc__}" for name, section in {**SECTIONS, "problems": problems.solve}.items()
-    )
-    listing += f"\n  {'scaling':<14}{', '.join(SCALING)}"
+    parser = _parser()
+    given = parser.parse_intermixed_args()
+    chosen = []
+    jobs = []
+    for word in given.words:
+        if word == "scaling":
+            chosen += SCALING
+        elif word in SECTIONS:
+            chosen.append(word)
+        elif paths := _jobs_at(word):
+            jobs += paths
+        else:
+            parser.error(f"{word} is no section, no job and no folder of jobs; see --help")
+    if "problems" in chosen and not jobs:
+        parser.error("`problems` needs jobs, or a folder that holds some")
+    if not chosen:
+        chosen = [name for name in SECTIONS if name != "problems"]
+
+    arguments = {
+        "problems": (jobs, given.seed, given.against),
+        "chips": (jobs, given.seed),
+        "datasheets": (given.seed,),
+        "ranks": (jobs, given.rounds),
+        "cores": (jobs, given.rounds),
+        "core-studies": (given.rounds,),
+        "path": (jobs,),
+        "gradients": (jobs,),
+        "model": (jobs,),
+    }
+    logging.getLogger("hpcqc").setLevel(logging.ERROR)
+    print(_machine())
+    for name in chosen:
+        print(f"\n## {name}: {SECTIONS[name].__doc__}\n", flush=True)
+        SECTIONS[name](*arguments.get(name, ()))
+
+
+def _parser() -> argparse.ArgumentParser:
+    descriptions = {name: section.__doc__ for name, section in SECTIONS.items()} | {"scaling": ", ".join(SCALING)}
+    listing = "\n".join(f"  {name:<14}{description}" for name, description in descriptions.items())
     parser = argparse.ArgumentParser("tools/bench", epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("words", nargs="*", metavar="SECTION|JOBS", help="JOBS are files or folders")
     parser.add_argument("--seed", type=int, default=0, help="for `problems`, `chips` and `datasheets`")
     parser.add_argument("--against", choices=released.RELEASES, help="for `problems`: also run this release")
     parser.add_argument("--rounds", type=int, default=5, help="for `ranks`, `cores` and `core-studies`")
-    given = parser.parse_intermixed_args()
-    given.words = [name for word in given.words for name in (SCALING if word == "scaling" else [word])]
-    sections: dict[str, Callable[..., None]] = {**SECTIONS, "problems": problems.solve}
-    chosen = [word for word in given.words if word in sections] or list(SECTIONS)
-    paths = []
-    for word in (word for word in given.words if word not in sections):
-        place = Path(os.environ.get("BENCH_CALLED_FROM", ""), word)
-        if not (found := [place] if place.is_file() else sorted(place.glob("*.toml"))):
-            parser.error(f"{word} is no section, no job and no folder of jobs; see --help")
-        paths += found
-    if "problems" in chosen and not paths:
-        parser.error("`problems` needs jobs, or a folder that holds some")
-    arguments = {
-        "problems": (paths, given.seed, given.against),
-        "chips": (paths, given.seed),
-        "datasheets": (given.seed,),
-    }
-    arguments |= dict.fromkeys(("ranks", "cores"), (paths, given.term_groups)) | {"core-studies": (given.term_groups,)}
-    arguments |= dict.fromkeys(("path", "gradients", "model"), (paths,))
-    logging.getLogger("hpcqc").setLevel(logging.ERROR)
-    described = subprocess.run(["lscpu"], capture_output=True, text=True, check=True).stdout.splitlines()
-    model = [line.partition(":")[2].strip() for line in described if line.startswith("Model name")]
-    print(*model, platform.machine(), f"Python {platform.python_version()}", sep=", ")
-    for name in chosen:
-        print(f"\n## {name}: {sections[name].__doc__}\n", flush=True)
-        sections[name](*arguments.get(name, ()))
+    return parser
+
+
+def _jobs_at(word: str) -> list[Path]:
+    """List the job file or the folder's jobs that a word names, from where tools/bench was called."""
+    path = Path(os.environ.get("BENCH_CALLED_FROM", ""), word)
+    return [path] if path.is_file() else sorted(path.glob("*.toml"))
+
+
+def _machine() -> str:
+    lscpu = subprocess.run(["lscpu"], capture_output=True, text=True, check=True).stdout
+    models = [line.partition(":")[2].strip() for line in lscpu.splitlines() if line.startswith("Model name")]
+    return ", ".join([*models, platform.machine(), f"Python {platform.python_version()}"])
 
 
 main()

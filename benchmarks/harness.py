@@ -26,6 +26,8 @@ sys.exit(status)
 
 
 class Run(NamedTuple):
+    """A finished process, or a launch of several."""
+
     seconds: float
     megabytes: float  # the most that any one process held
     output: str
@@ -41,9 +43,9 @@ def seconds_of(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def best_of(rounds: int, *works: Callable[[], object]) -> list[float]:
-    """The least time of each. They take turns, so that all see the machine in the same moods."""
-    times = [[seconds_of(work) for work in works] for _ in range(rounds)]
+def best_of(repeats: int, *works: Callable[[], object]) -> list[float]:
+    """Return the least seconds of each piece of work. They take turns, so that all meet the same outside load."""
+    times = [[seconds_of(work) for work in works] for _ in range(repeats)]
     return [min(column) for column in zip(*times, strict=True)]
 
 
@@ -55,33 +57,34 @@ def median_and_range(values: Sequence[float]) -> str:
 def python(
     ranks: int, *arguments: object, environment: Mapping[str, str] | None = None, under: Sequence[str] = ()
 ) -> Run:
-    """Each rank is started `under` a command, if one is given."""
+    """Run and measure Python on so many ranks. Each rank is started `under` a command, if one is given."""
     launcher = [str(ROOT / "tools/launch"), str(ranks)] if ranks > 1 else []
-    command = [sys.executable, "-S", "-c", _METER, *launcher, *under, sys.executable, *map(str, arguments)]
-    process = subprocess.run(command, capture_output=True, text=True, env={**os.environ, **(environment or {})})
-    if process.returncode not in (0, 3, 75):
-        raise RuntimeError(f"exit {process.returncode} from {command[4:]}:\n{process.stderr}")
+    measured = [*launcher, *under, sys.executable, *map(str, arguments)]
+    metered = [sys.executable, "-S", "-c", _METER, *measured]
+    process = subprocess.run(metered, capture_output=True, text=True, env={**os.environ, **(environment or {})})
+    if process.returncode not in (0, 3, 75):  # done, missed or stopped
+        raise RuntimeError(f"exit {process.returncode} from {measured}:\n{process.stderr}")
     seconds, kibibytes = map(float, process.stderr.split()[-2:])
     return Run(seconds, kibibytes * 1024 / 1e6, process.stdout)
 
 
 def command(ranks: int, *arguments: object) -> Run:
+    """Run and measure an hpcqc command with --json."""
     return python(ranks, "-m", "hpcqc", *arguments, "--json")
 
 
 def swap_job(d: int, duration: float, changes: Mapping[str, Any] | None = None) -> "hpcqc.Job":
-    """On the paper's device, within 9 MHz, to 1e-4."""
+    """Make the SWAP of levels 0 and d on the paper's device, within 9 MHz and to 1e-4."""
     return hpcqc.Job.load(
         JOBS / "swap15.toml", {"system.essential": d + 1, "target.duration_ns": duration, **(changes or {})}
     )
 
 
 def load_kernels() -> None:
-    """Collective. And the modules that a search imports late, so that no timed one pays for them."""
+    """Load the kernels and all that a search imports late, so that no timed one pays. Every rank calls this."""
     for name, changes in (("swap15", {"system.essential": 24}), ("exchange-cnot", {})):
-        hpcqc.optimize(
-            hpcqc.Job.load(JOBS / f"{name}.toml", {"target.duration_ns": 60, "optimizer.max_iterations": 1, **changes})
-        )
+        overrides = {"target.duration_ns": 60, "optimizer.max_iterations": 1, **changes}
+        hpcqc.optimize(hpcqc.Job.load(JOBS / f"{name}.toml", overrides))
 
 
 def header(*names: str) -> None:
@@ -90,5 +93,5 @@ def header(*names: str) -> None:
 
 
 def row(*cells: object) -> None:
-    """Of a Markdown table, as docs/performance.md has them."""
+    """Print a row of a Markdown table, as docs/performance.md has them."""
     print("|", " | ".join(map(str, cells)), "|", flush=True)

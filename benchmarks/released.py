@@ -9,7 +9,7 @@ RELEASES = ("473dd7a", "bfaf1f3", "afd3a5c")  # the oldest first
 
 
 def released_tree(commit: str) -> Path:
-    """In a lasting place, so that its kernels are compiled once."""
+    """Unpack a release's source, and return its folder. That is kept, so that its kernels are compiled once."""
     folder = ROOT / ".venv" / f"release-{commit}"
     if not (folder / "hpcqc").is_dir():
         folder.mkdir(exist_ok=True)

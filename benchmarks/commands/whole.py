@@ -27,19 +27,19 @@ _PARTS = {"evaluations": "sweeps", "jacobians": "J", "newton": "steps", "optimiz
 def startup() -> None:
     """the time to the first output, and to compile"""
     with tempfile.TemporaryDirectory() as empty:
-        cold = [
-            python(1, "-m", "hpcqc", "evaluate", JOBS / f"{name}.toml", environment={"NUMBA_CACHE_DIR": empty}).seconds
-            for name in ("cnot", "two-qubit-cnot")
-        ]
-    helping, evaluating = best_of(
+        cache = {"NUMBA_CACHE_DIR": empty}
+        first = python(1, "-m", "hpcqc", "evaluate", JOBS / "cnot.toml", environment=cache)
+        sparse = python(1, "-m", "hpcqc", "evaluate", JOBS / "two-qubit-cnot.toml", environment=cache)
+    help_seconds, evaluate_seconds = best_of(
         4, lambda: python(1, "-m", "hpcqc", "--help"), lambda: command(1, "evaluate", JOBS / "cnot.toml")
     )
-    print(f"--help: {helping:.2f} s; evaluate jobs/cnot.toml: {evaluating:.2f} s")
-    print(f"the same on an empty cache: {cold[0]:.0f} s; the first sparse system after that: {cold[1]:.0f} s")
+    print(f"--help: {help_seconds:.2f} s; evaluate jobs/cnot.toml: {evaluate_seconds:.2f} s")
+    print(f"the same on an empty cache: {first.seconds:.0f} s", end="; ")
+    print(f"the first sparse system after that: {sparse.seconds:.0f} s")
 
 
-def _optimize(name: str, ranks: int, folder: str, *more: str) -> Run:
-    return command(ranks, "optimize", JOBS / f"{name}.toml", "-o", Path(folder, "result.h5"), "--overwrite", *more)
+def _optimize(name: str, ranks: int, folder: str, *options: str) -> Run:
+    return command(ranks, "optimize", JOBS / f"{name}.toml", "-o", Path(folder, "result.h5"), "--overwrite", *options)
 
 
 def jobs() -> None:
@@ -55,38 +55,44 @@ def jobs() -> None:
         figures = run.figures
         row(
             name if figures["status"] == "met" else f"{name} (missed)",
-            *(f"{figures['infidelity']:.2e}", f"{figures['guard_population']:.2e}", f"{figures['amplitude_mhz']:.2f}"),
-            *(figures["iterations"], figures["newton_steps"], f"{run.seconds:.1f}", f"{run.megabytes:.0f}"),
+            f"{figures['infidelity']:.2e}",
+            f"{figures['guard_population']:.2e}",
+            f"{figures['amplitude_mhz']:.2f}",
+            figures["iterations"],
+            figures["newton_steps"],
+            f"{run.seconds:.1f}",
+            f"{run.megabytes:.0f}",
             *(f"{time / sum(times):.0%}" for time in times),
         )
         if name == "cnot":
-            paper = figures["discrete_infidelity"] + figures["guard_penalty"]
-    print(f"\ncnot: J₁ + J₂ = {paper:.3e}")
+            papers_objective = figures["discrete_infidelity"] + figures["guard_penalty"]
+    print(f"\ncnot: J₁ + J₂ = {papers_objective:.3e}")
 
 
 def latest_release() -> None:
     """the commands of `jobs`, in turn with those of the latest release"""
     header("job", "then, s", "now, s", "times as long")
-    trees, medians = (released_tree(RELEASES[-1]), ROOT), []
+    released = released_tree(RELEASES[-1])
+    median_ratios = []
     for name in _SHIPPED:
-        with tempfile.TemporaryDirectory() as folder:
-            arguments = (
-                "-P",
-                "-m",
-                "hpcqc",
-                "optimize",
-                JOBS / f"{name}.toml",
-                "-o",
-                Path(folder, "x.h5"),
-                "--overwrite",
-            )
-            rounds = [
-                [python(2, *arguments, environment={"PYTHONPATH": str(tree)}) for tree in trees] for _ in range(6)
-            ]
-        pairs = [(then.seconds, now.seconds) for then, now in rounds[1:]]  # The first round compiles.
-        medians.append(statistics.median(ratios := [now / then for then, now in pairs]))
-        row(name, *(f"{statistics.median(own):.2f}" for own in zip(*pairs, strict=True)), median_and_range(ratios))
-    print(f"\nthe geometric mean: {statistics.geometric_mean(medians):.3f}")
+        _seconds_in_tree(released, name)  # These two compile what the job needs.
+        _seconds_in_tree(ROOT, name)
+        then = []
+        now = []
+        for _ in range(5):
+            then.append(_seconds_in_tree(released, name))
+            now.append(_seconds_in_tree(ROOT, name))
+        ratios = [new / old for old, new in zip(then, now, strict=True)]
+        median_ratios.append(statistics.median(ratios))
+        row(name, f"{statistics.median(then):.2f}", f"{statistics.median(now):.2f}", median_and_range(ratios))
+    print(f"\nthe geometric mean: {statistics.geometric_mean(median_ratios):.3f}")
+
+
+def _seconds_in_tree(tree: Path, name: str) -> float:
+    """Time `optimize` of a shipped job on two ranks, with the source in this folder."""
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = ("optimize", JOBS / f"{name}.toml", "-o", Path(folder, "result.h5"))
+        return python(2, "-P", "-m", "hpcqc", *arguments, environment={"PYTHONPATH": str(tree)}).seconds
 
 
 def optimizers() -> None:

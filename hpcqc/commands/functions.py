@@ -1,64 +1,101 @@
-"""The commands as Python functions, where they have no such form of their own.
+"""The public functions that only check their arguments, and hand the work to a study or to the exports.
 
-Those that take a `comm` are called by every rank of it, as `optimize` is.
+Each imports the code that does its work, so that a small command does not wait for that of the others.
 """
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcqc.commands.exports import EXPORT_FORMATS
-from hpcqc.commands.exports import export as exports
-from hpcqc.job.examples import example_file
 from hpcqc.job.job import Job, as_job
-from hpcqc.job.starts.coefficients import as_coefficients
-from hpcqc.runtime.errors import InputError, located
+from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.files.hdf5 import require_kind
+from hpcqc.runtime.files.kinds import FileKind
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.search.results.record import Trial
 from hpcqc.search.results.result import Result, require_result
-from hpcqc.studies import evaluation, sizes
-from hpcqc.studies.campaign.cases import Campaign
-from hpcqc.studies.campaign.folder import Folder
-from hpcqc.studies.campaign.run import run_campaign
-from hpcqc.studies.shortest import bisection as durations
 
 
 def example(name: str, overrides: Mapping[str, Any] | None = None) -> Job:
-    """One of the shipped jobs that `hpcqc example` lists, with any changes."""
+    """Load one of the shipped jobs that `hpcqc example` lists. `overrides` maps "table.key" to a new value."""
+    from hpcqc.job.examples import example_file
+
     return Job.load(example_file(name), overrides)
 
 
-def check(job: Job | str | os.PathLike[str], ranks: int = 1) -> dict[str, Any]:
-    """The job's sizes, and its rough time and memory on so many ranks, as `hpcqc check --json` prints them."""
-    job = as_job(job, "check", Ranks.alone())
+def check(
+    job: Job | str | os.PathLike[str], ranks: int = 1, *, overrides: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Validate a job, and return its sizes and its rough time and memory on so many ranks.
+
+    The keys are those of `hpcqc check --json`. For a campaign file, `cases` lists the sizes of each case on one rank.
+    `overrides` change the job first, as `--set` does.
+    """
+    from hpcqc.studies.sizes import checked
+
     if ranks < 1:
         raise InputError(f"ranks: {ranks} is not allowed. Give 1 or more.")
-    return sizes.checked(job, ranks)
+    if not isinstance(job, str | os.PathLike):
+        job = as_job(job, "check", Ranks.alone()).updated(overrides or {})
+    elif require_kind(Path(job), FileKind.JOB, FileKind.CAMPAIGN) is FileKind.CAMPAIGN:
+        return _check_campaign(Path(job), overrides or {})
+    else:
+        job = Job.load(job, overrides)
+    sizes = checked(job, ranks)
+    job.announce()
+    return sizes
+
+
+def _check_campaign(path: Path, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    from hpcqc.studies.campaign.cases import Campaign, Case, announce
+    from hpcqc.studies.sizes import sizes_of
+
+    campaign = Campaign.load(path, overrides)
+    rows = []
+    case_by_note: dict[str, Case] = {}
+    for case in campaign.cases:
+        job = campaign.job(case)
+        with campaign.located(case):
+            rows.append({"name": case.name, **case.varied, **sizes_of(job, ranks=1)})
+        case_by_note |= dict.fromkeys(job.notes, case)
+    announce(case_by_note, most=len(case_by_note))
+    return {"cases": rows}
 
 
 def evaluate(
     subject: Job | Result | str | os.PathLike[str],
-    coefficients: ArrayLike | None = None,
+    coefficients: ArrayLike | str | os.PathLike[str] | None = None,
     comm: Any = None,
     *,
     check_gradient: bool = False,
 ) -> dict[str, Any]:
-    """The objective, its gradient and the replayed figures, as `hpcqc evaluate --json` prints them.
+    """Return a pulse's objective, its gradient and its replayed figures, by the keys of `hpcqc evaluate --json`.
 
-    They are at `coefficients` (D,) in rad/ns, or else at the result's own or the job's start.
+    Every rank of `comm` calls this. `coefficients` are (D,) in rad/ns, where D is the job's own number of them, or any
+    file that could be the job's `start.file`. Without them, the pulse is the result's own, or the job's start.
     """
+    from hpcqc.commands.objective import checked_for_job
+    from hpcqc.studies import evaluation
+
     ranks = Ranks(comm)
     job = subject.job if isinstance(subject, Result) else as_job(subject, "evaluate", ranks)
-    if coefficients is None:
-        coefficients = subject.coefficients if isinstance(subject, Result) else ranks.on_root(job.start)
-    with ranks.together(), located("coefficients"):
-        job = job.in_basis(job.bases.by_size.get(np.size(coefficients), job.problem.basis))
-        checked = as_coefficients(np.asarray(coefficients), job.problem.basis)
-    return evaluation.evaluate(job, checked, ranks, check_gradient)
+    if isinstance(coefficients, str | os.PathLike):
+        path = Path(coefficients)
+        job, vector = ranks.on_root(lambda: evaluation.read_coefficients(path, job))
+    elif coefficients is not None:
+        with ranks.together():
+            vector = checked_for_job(coefficients, job)
+    elif isinstance(subject, Result):
+        vector = subject.coefficients
+    else:
+        vector = ranks.on_root(job.start)
+    if ranks.is_root:
+        job.announce()
+    return evaluation.evaluate(job, vector, ranks, check_gradient)
 
 
 def shortest(
@@ -75,37 +112,12 @@ def shortest(
 
     The root calls `progress` after each duration. The other arguments are those of `optimize`.
     """
-    ranks, path = Ranks(comm), None if output is None else Path(output)
-    return durations.shortest(as_job(job, "shortest", ranks), path, ranks, resume, overwrite, walltime, progress)
+    from hpcqc.studies.shortest import bisection
 
-
-def campaign(
-    base: Job | str | os.PathLike[str],
-    output: str | os.PathLike[str],
-    comm: Any = None,
-    *,
-    cases: Sequence[Mapping[str, Any]] | None = None,
-    grid: Mapping[str, Any] | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    ranks_per_group: int | None = None,
-    shard: str | None = None,
-    walltime: float | None = None,
-    progress: Callable[[int, int], None] | None = None,
-    overwrite: bool = False,
-) -> Folder:
-    """Solve many variations of a job into the folder `output`. Called again, it goes on.
-
-    `base` is a campaign file, or a job with the `cases` and the `grid` that such a file would have. `overrides` change
-    the base job, and `shard` is "I/N". The root calls `progress` with the number of cases done and of all.
-    `overwrite` replaces the files in the way that hpcqc did not write, and never a result.
-    """
     ranks = Ranks(comm)
-    with ranks.together():
-        if not isinstance(base, Job) and (cases is not None or grid is not None):
-            raise InputError(f"{base}: a campaign file has its own cases and grid. To give them here, pass a Job.")
-        source = Campaign.of(base.updated(overrides or {}), cases, grid) if isinstance(base, Job) else Path(base)
-    run_campaign(source, Path(output), ranks, overrides, ranks_per_group, shard, walltime, progress, overwrite)
-    return Folder(Path(output))
+    job = as_job(job, "shortest", ranks)
+    path = None if output is None else Path(output)
+    return bisection.shortest(job, path, ranks, resume, overwrite, walltime, progress)
 
 
 def export(
@@ -121,13 +133,17 @@ def export(
 ) -> dict[str, Any]:
     """Write the pulse in one of the formats of `hpcqc export`, such as "csv" or "qua".
 
-    If what it would write misses the goal, it raises a `ValueError` and writes nothing. With `force` it writes it, and
-    says so in the file. "hdawg" needs the `sideband`, "upper" or "lower", in which your mixer puts the test tone.
+    Every rank of `comm` calls this. If the pulse as written would miss the goal, it raises a `ValueError` and writes
+    nothing. With `force` it writes the pulse, and says so in the file. "hdawg" needs the `sideband`, "upper" or
+    "lower", in which your mixer puts the test tone.
 
     Returns the names of the `files`, their `status`, any free `phases`, and where the pulse is sampled and held, its
     `infidelity` as such.
     """
+    from hpcqc.commands.exports import export as exports
+
     require_result(result, "export")
-    if (form := str(format).lower()) not in EXPORT_FORMATS:
+    format_name = str(format).lower()
+    if format_name not in EXPORT_FORMATS:
         raise InputError(f"format: {format!r} is unknown. Choose from {', '.join(EXPORT_FORMATS)}.")
-    return exports.export(result, form, Path(output), Ranks(comm), rate_ghz, overwrite, force, sideband)
+    return exports.export(result, format_name, Path(output), Ranks(comm), rate_ghz, overwrite, force, sideband)

@@ -7,40 +7,45 @@ from numpy.typing import ArrayLike
 
 from hpcqc.job.job import Job
 from hpcqc.job.starts.coefficients import as_coefficients
-from hpcqc.runtime.errors import located
+from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import RealArray
+from hpcqc.search.results.result import Result
 from hpcqc.simulation.objective import DiscreteObjective
 
 
 class Objective:
-    """The discrete infidelity plus the job's other terms, on its grid; if that is automatic, on its first.
+    """The function that a search minimises: the discrete infidelity plus the job's other terms.
+
+    It is computed on the job's time grid, or on the first one if the grid is automatic. Given a `Result`, it is that of
+    `result.job`, which has the grid, the splines and the carriers that the search ended with.
 
     `comm` is any mpi4py communicator; None is the world under a launcher, and one process otherwise. Every rank
-    makes the same calls, and gets the same values. Where the job leaves its splines or carriers open, the coefficients
-    may also be those of a search that added some, or of the first release's default: their number tells.
+    makes the same calls, and gets the same values.
     """
 
-    def __init__(self, job: Job, comm: Any = None) -> None:
-        self.job = job
-        self._ranks = Ranks(comm)
-        self._by_size = {job.problem.basis.size: DiscreteObjective(job.problem, self._ranks)}
+    def __init__(self, job: Job | Result, comm: Any = None) -> None:
+        self.job = job.job if isinstance(job, Result) else job
+        self._objective = DiscreteObjective(self.job.problem, Ranks(comm))
 
     def value(self, coefficients: ArrayLike) -> float:
-        """At coefficients (D,) in rad/ns."""
-        objective, checked = self._fitted(coefficients)
-        return objective.terms(checked).objective
+        """Return the objective at the coefficients (D,), which are in rad/ns."""
+        return self._objective.terms(checked_for_job(coefficients, self.job)).objective
 
     def value_and_gradient(self, coefficients: ArrayLike) -> tuple[float, RealArray]:
-        """The gradient (D,) is per rad/ns, and exact for the discrete objective."""
-        objective, checked = self._fitted(coefficients)
-        terms, gradient = objective.terms_and_gradient(checked)
+        """Return the objective and its gradient (D,), which is per rad/ns and exact for the discrete objective."""
+        terms, gradient = self._objective.terms_and_gradient(checked_for_job(coefficients, self.job))
         return terms.objective, gradient
 
-    def _fitted(self, coefficients: ArrayLike) -> tuple[DiscreteObjective, RealArray]:
-        given = np.asarray(coefficients)
-        if given.size not in self._by_size and (basis := self.job.bases.by_size.get(given.size)):
-            self._by_size[given.size] = DiscreteObjective(self.job.in_basis(basis).problem, self._ranks)
-        objective = self._by_size.get(given.size, self._by_size[self.job.problem.basis.size])
-        with located("coefficients"):
-            return objective, as_coefficients(given, objective.problem.basis)
+
+def checked_for_job(coefficients: ArrayLike, job: Job) -> RealArray:
+    """Return a user's bare coefficients as a real vector (D,), which must have the job's own size."""
+    given = np.asarray(coefficients)
+    basis = job.problem.basis
+    with located("coefficients"):
+        if given.size != basis.size:
+            raise InputError(
+                f"there are {given.size:,}, but the job needs {basis.size:,}. A search may add splines and carriers, "
+                "so for a result's coefficients use result.job in place of the job, or give the result itself."
+            )
+        return as_coefficients(given, basis)

@@ -32,7 +32,8 @@ def table(path):
 
 def propagated(result, times, samples, gate=SWAP, levels=4, gain=1.0):
     """The infidelity of whole samples."""
-    system, rate = result.job.settings.system, 1 / times[1]
+    system = result.job.settings.system
+    rate = 1 / times[1]
     line = wires.mixer(wires.held(gain * samples, rate), system.rotation_ghz[0])
     return wires.infidelity(system, gate, len(times) / rate, lambda t: line(t)[None], len(times), [levels])
 
@@ -107,7 +108,7 @@ def test_a_generator_plays_whole_samples():
     ],
 )
 def test_the_samples_are_judged_on_all_that_the_result_was(changes, key, words, devices):
-    """The goal is moved to between the samples' nominal figure and that one."""
+    """The goal is moved to between the samples' nominal infidelity and the figure under `key`."""
     result = solved(changes | {"target.max_infidelity": 1e-3}, duration=100)
     figures = hpcqc.export(result, "csv", "out", rate_ghz=16)
     levels = sum(result.job.settings.system.essential + result.job.settings.system.guard)

@@ -12,10 +12,8 @@ import pytest
 
 import hpcqc
 from helpers.support import JOBS, figures_of, hpcqc_command, qudit_job
-from hpcqc.commands.exports.export import export
 from hpcqc.job.schema.tables import parse_overrides
 from hpcqc.runtime.errors import InputError
-from hpcqc.runtime.mpi.ranks import Ranks
 from oracles import makers, wires
 
 pytestmark = pytest.mark.filterwarnings("ignore:The `context` parameter")  # from within qm-qua
@@ -36,19 +34,18 @@ def solved(changes=None, path="pulse.h5", **sizes):
 def exported(result, form, **options):
     if form == "hdawg":
         options = {"sideband": "upper"} | options
-    return export(result, form, Path(f"out.{form}"), Ranks(), **options)["files"]
+    return hpcqc.export(result, form, f"out.{form}", **options)["files"]
 
 
 def played(result, form, gate, full_mhz, leaks=((1,),), is_flipped=False, files=None):
     """The infidelity of what the maker's instrument would put out."""
-    settings, lines = result.job.settings, getattr(makers, form)(files or exported(result, form))
-    scales, rotations = wires.TAU * 1e-3 * np.array(full_mhz)[:, None], settings.system.rotation_ghz
+    settings = result.job.settings
+    lines = getattr(makers, form)(files or exported(result, form))
+    scales = wires.TAU * 1e-3 * np.array(full_mhz)[:, None]
 
     def envelopes(times):
-        outputs, carriers = (
-            scales * [line.output(times) for line in lines],
-            np.exp(1j * wires.TAU * np.outer(rotations, times)),
-        )
+        outputs = scales * [line.output(times) for line in lines]
+        carriers = np.exp(1j * wires.TAU * np.outer(settings.system.rotation_ghz, times))
         return np.array(leaks) @ (outputs.conj() * carriers**2 if is_flipped else outputs)
 
     sizes = [size + 3 for size in settings.system.essential * (len(lines) // len(settings.system.essential))]
@@ -63,8 +60,9 @@ def test_each_file_passes_its_makers_check_and_gives_the_swap(forms, rate):
     changes = {"instrument.rate_ghz": rate, "pulse.max_amplitude_mhz": 15, "target.max_infidelity": 1e-5}
     result = solved(changes, essential=3, gate="swap", duration=120)
     assert result.status == "met"
+    swap = np.eye(3)[::-1]
     for form in forms:
-        files, swap = exported(result, form), np.eye(3)[::-1]
+        files = exported(result, form)
         assert played(result, form, swap, [70], files=files) < 1e-5
     assert played(result, form, swap, [70], is_flipped=True, files=files) > 0.1
 
@@ -100,8 +98,8 @@ def test_after_the_virtual_z_gate_a_second_hadamard_undoes_the_first(forms, rate
     def twice(line, shift):
         def envelopes(times):
             is_second = times > 32
-            own = times - 32 * is_second
-            envelope = line.output(own) * np.exp(1j * (shift * is_second - wires.TAU * 4.795 * own))
+            local_times = times - 32 * is_second
+            envelope = line.output(local_times) * np.exp(1j * (shift * is_second - wires.TAU * 4.795 * local_times))
             received = envelope if gain > 0 else envelope.conj()
             return np.array([wires.TAU * 0.07 * received * np.exp(1j * wires.TAU * 4.795 * times)])
 
@@ -168,7 +166,7 @@ def test_a_pulse_for_no_instrument_gets_the_command_that_solves_it(form):
         ("qblox", 2.4, 20, "for 2.4 GS/s, not for 1 GS/s", {"rate_ghz": 1, "shape": "samples", "bits": 16}),
     ],
 )
-def test_so_does_one_of_another_rate_or_length(form, rate, duration, words, mended):
+def test_a_pulse_of_another_rate_or_length_gets_the_command_that_solves_it(form, rate, duration, words, mended):
     result = solved({"instrument.rate_ghz": rate, "optimizer.max_iterations": 1}, duration=duration)
     with pytest.raises(InputError, match=words) as refusal:
         exported(result, form)
@@ -177,8 +175,9 @@ def test_so_does_one_of_another_rate_or_length(form, rate, duration, words, mend
 
 
 def test_what_no_solve_would_mend_is_refused():
+    result = solved()
     with pytest.raises(InputError, match=r"is for 2\.4 or 2 GS/s"):
-        exported(result := solved(), "hdawg", rate_ghz=1)
+        exported(result, "hdawg", rate_ghz=1)
     with pytest.raises(InputError, match="use --format hdawg"):
         exported(result, "zurich", rate_ghz=2.4)
     with pytest.raises(InputError, match="only for --format hdawg"):
@@ -249,9 +248,10 @@ def test_a_microwave_module_takes_shares_of_its_power():
 
 
 def test_the_command_reports_the_pulse_and_replaces_nothing():
-    result, command = solved(), ["export", "pulse.h5", "--format", "qblox", "-o", "x.json"]
+    result = solved()
+    command = ["export", "pulse.h5", "--format", "qblox", "-o", "x.json"]
     (figures,) = figures_of([command], ranks=2)
     assert (figures["files"], figures["samples"], figures["status"]) == (["x.json"], 32, "met")
     assert figures["infidelity"] == pytest.approx(result.infidelity, abs=1e-6)
     with pytest.raises(InputError, match="exists already"):
-        export(result, "qua", Path("x.json"), Ranks())
+        hpcqc.export(result, "qua", "x.json")

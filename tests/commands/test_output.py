@@ -9,10 +9,7 @@ from scipy.linalg import expm
 
 import hpcqc
 from helpers.support import JOBS, distance, hpcqc_command, qudit_job
-from hpcqc.commands.exports.export import export
-from hpcqc.commands.plots.plot import plot
 from hpcqc.runtime.errors import InputError
-from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import GHZ, MHZ
 
 
@@ -37,26 +34,26 @@ def test_an_exported_csv_propagated_by_expm_gives_the_printed_infidelity(rate, r
 
 def test_a_rate_too_low_for_a_carrier_is_named_and_the_default_keeps_the_goal(swap3_path):
     result = hpcqc.Result.load(swap3_path)
-    figures = export(result, "npz", Path("pulse.npz"), Ranks())
+    figures = hpcqc.export(result, "npz", "pulse.npz")
     assert figures["infidelity"] <= 2.7e-5
     with np.load("pulse.npz") as saved:
         middles = saved["time_ns"] + 0.5 / saved["rate_ghz"]
         assert distance(MHZ * (saved["p_mhz"] + 1j * saved["q_mhz"]), result.pulse(middles)) < 1e-12
     with pytest.raises(InputError, match=r"too low for the carrier at 0\.44 GHz"):
-        export(result, "csv", Path("pulse.csv"), Ranks(), rate_ghz=0.8)
+        hpcqc.export(result, "csv", "pulse.csv", rate_ghz=0.8)
 
 
 @pytest.mark.parametrize(("form", "file"), [("coefficients", "out"), ("quandary", "out/params.dat"), ("npz", "out")])
 def test_exported_coefficients_read_back_give_the_same_objective(form, file, swap3_path):
     result = hpcqc.Result.load(swap3_path)
-    export(result, form, Path("out"), Ranks())
+    hpcqc.export(result, form, "out")
     job = result.job.updated({"start.file": file})
     assert hpcqc.Objective(job).value(job.start()) == result.objective
 
 
 def test_quandarys_control_file(swap3_path):
     result = hpcqc.Result.load(swap3_path)
-    export(result, "quandary", Path("out"), Ranks())
+    hpcqc.export(result, "quandary", "out")
     times, p, q, laboratory = np.loadtxt("out/control0.dat").T
     assert distance(GHZ * (p + 1j * q), result.pulse(times)[0]) < 1e-12
     assert distance(laboratory, 2 * p * np.cos(GHZ * 4.8 * times) - 2 * q * np.sin(GHZ * 4.8 * times)) < 1e-10
@@ -69,13 +66,13 @@ def test_quandarys_control_file(swap3_path):
 def test_a_bad_export_is_refused(options, message, swap3_path):
     Path("pulse.csv").write_text("mine")
     with pytest.raises(InputError, match=message):
-        export(hpcqc.Result.load(swap3_path), "csv", Path("pulse.csv"), Ranks(), **options)
+        hpcqc.export(hpcqc.Result.load(swap3_path), "csv", "pulse.csv", **options)
     assert Path("pulse.csv").read_text() == "mine"
 
 
 @pytest.mark.parametrize(("suffix", "mark"), [("png", b"\x89PNG"), ("PDF", b"%PDF"), ("svg", b"<?xml")])
 def test_plot_formats(suffix, mark, swap3_path):
-    plot(swap3_path, Path(f"figure.{suffix}"))
+    hpcqc.plot(swap3_path, f"figure.{suffix}")
     assert Path(f"figure.{suffix}").read_bytes().startswith(mark)
 
 
@@ -90,7 +87,7 @@ def test_plot_formats(suffix, mark, swap3_path):
 )
 def test_every_kind_of_result_is_drawn(make):
     hpcqc.optimize(make().updated({"optimizer.max_iterations": 0}), "result.h5")
-    plot(Path("result.h5"), Path("figure.png"))
+    hpcqc.plot("result.h5", "figure.png")
     assert (matplotlib.image.imread("figure.png")[..., :3] < 0.9).mean() > 0.01
 
 

@@ -13,6 +13,7 @@ from matplotlib.image import imread
 
 import hpcqc
 from helpers.support import JOBS, hpcqc_command, qudit_job, script
+from hpcqc.commands.cli.commands import commands
 
 QUBIT = {"target.gate": "x", "pulse.max_amplitude_mhz": 20}
 
@@ -27,9 +28,9 @@ def test_evaluate_check_and_export_give_what_the_commands_print(swap3_path):
     assert hpcqc.evaluate(result.job, 0 * result.coefficients)["infidelity"] > 0.5
     printed = hpcqc_command("check", JOBS / "swap31.toml", "--ranks=8", "--json").figures()
     assert json.loads(json.dumps(hpcqc.check(hpcqc.example("swap31"), ranks=8))) == printed
-    assert hpcqc.export(result, "CSV", "ours.csv")["files"] == ["ours.csv"]
-    hpcqc_command("export", swap3_path, "--format=csv", "-o", "theirs.csv").succeeds()
-    assert Path("ours.csv").read_text() == Path("theirs.csv").read_text()
+    assert hpcqc.export(result, "CSV", "python.csv")["files"] == ["python.csv"]
+    hpcqc_command("export", swap3_path, "--format=csv", "-o", "command.csv").succeeds()
+    assert Path("python.csv").read_text() == Path("command.csv").read_text()
     assert f"{result}\n" == hpcqc_command("show", swap3_path).stdout
 
 
@@ -37,13 +38,31 @@ def test_a_campaign_from_a_job_is_that_from_a_file():
     Path("job.toml").write_text(qubit_job().to_toml())
     Path("sweep.toml").write_text('job = "job.toml"\n[[case]]\nname = "a"\n[grid]\ntarget.duration_ns = [30, 40]\n')
     grid = {"target.duration_ns": np.array([30, 40])}
-    ours = hpcqc.campaign(hpcqc.Job.load("job.toml"), "ours", cases=[{"name": "a"}], grid=grid)
-    theirs = hpcqc.campaign("sweep.toml", "theirs")
-    assert list(ours) == list(theirs) == ["a-duration_ns=30", "a-duration_ns=40"]
-    assert all(np.array_equal(ours[name].coefficients, theirs[name].coefficients) for name in ours)
-    assert ours.summary() == hpcqc_command("show", "ours", "--json").figures()
-    assert repr(hpcqc.load("ours")).endswith("2 met")
-    assert hpcqc.plot(ours).axes
+    from_job = hpcqc.campaign(hpcqc.Job.load("job.toml"), "from_job", cases=[{"name": "a"}], grid=grid)
+    from_file = hpcqc.campaign("sweep.toml", "from_file")
+    assert list(from_job) == list(from_file) == ["a-duration_ns=30", "a-duration_ns=40"]
+    assert all(np.array_equal(from_job[name].coefficients, from_file[name].coefficients) for name in from_job)
+    assert from_job.summary() == hpcqc_command("show", "from_job", "--json").figures()
+    assert repr(hpcqc.load("from_job")).endswith("2 met")
+    assert hpcqc.plot(from_job).axes
+    assert not from_job.outcome.stopped
+    sizes = hpcqc.check("sweep.toml", overrides={"pulse.splines": 17})
+    assert [case["splines"] for case in sizes["cases"]] == [17, 17]
+    printed = hpcqc_command("check", "sweep.toml", "--set=pulse.splines=17", "--json").figures()
+    assert json.loads(json.dumps(sizes)) == printed
+
+
+def test_bare_coefficients_must_have_the_jobs_own_size():
+    job = qubit_job()
+    finer = job.updated({"pulse.splines": 2 * job.problem.basis.splines - 2, "optimizer.max_iterations": 1})
+    result = hpcqc.optimize(finer, "finer.h5")
+    with pytest.raises(ValueError, match=r"use result\.job .* or give the result itself"):
+        hpcqc.Objective(job).value(result.coefficients)
+    with pytest.raises(ValueError, match=r"use result\.job .* or give the result itself"):
+        hpcqc.evaluate(job, result.coefficients)
+    assert hpcqc.Objective(result).value(result.coefficients) == result.objective
+    assert hpcqc.evaluate(result.job, result.coefficients) == hpcqc.evaluate(result)
+    assert hpcqc.evaluate(result.job, "finer.h5") == hpcqc.evaluate(result)
 
 
 ON_RANKS = """
@@ -51,9 +70,9 @@ import json, sys, hpcqc
 from hpcqc.runtime.mpi.ranks import Ranks
 job = hpcqc.Job.restore(sys.argv[1], {}, "x")
 folder, result = hpcqc.campaign(job, "out", grid={"start.seed": range(3)}), hpcqc.shortest(job)
-own = [row["status"] for row in folder.rows()], result.status, result.summary()["duration_ns"]
-if len(set(map(str, Ranks().allgather(own)))) == 1 and Ranks().is_root:
-    print(json.dumps(own))
+findings = [row["status"] for row in folder.rows()], result.status, result.summary()["duration_ns"]
+if len(set(map(str, Ranks().allgather(findings)))) == 1 and Ranks().is_root:
+    print(json.dumps(findings))
 """
 
 
@@ -132,9 +151,8 @@ def test_only_a_poor_fit_of_a_transmon_is_a_warning(third, label):
 
 
 def test_check_is_short_for_every_shipped_job_and_can_print_the_whole(capsys):
-    from hpcqc.commands.cli.commands import commands
-
-    for path in (path for path in sorted(JOBS.glob("*.toml")) if "campaign" not in path.name):
+    jobs = [path for path in sorted(JOBS.glob("*.toml")) if "campaign" not in path.name]
+    for path in jobs:
         commands(["check", str(path)], standalone_mode=False)
         lines = capsys.readouterr().out.splitlines()
         assert lines[0].split() == ["job", path.stem, "is", "valid"]
@@ -154,5 +172,6 @@ def test_a_campaigns_legend_names_every_series_even_one_that_always_missed():
 
 @pytest.mark.parametrize("name", ["swap3", "exchange-cnot"])
 def test_a_table_of_several_lines_says_that_their_phases_have_to_be_reset(name):
-    hpcqc.export(result := hpcqc.optimize(hpcqc.example(name)), "csv", "pulse.csv")
+    result = hpcqc.optimize(hpcqc.example(name))
+    hpcqc.export(result, "csv", "pulse.csv")
     assert ("phases reset" in Path("pulse.csv").read_text()) == (result.pulse.basis.controls > 1)

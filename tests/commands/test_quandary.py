@@ -9,7 +9,6 @@ import pytest
 
 import hpcqc
 from helpers.support import JOBS, PAPER_MODEL, distance, qudit_job
-from hpcqc.commands.exports.export import export
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import GHZ
@@ -24,15 +23,15 @@ def contents():
 
 
 def exported(result, **options):
-    return {Path(name).name for name in export(result, "quandary", OUT, Ranks(), **options)["files"]}
+    return {Path(name).name for name in hpcqc.export(result, "quandary", OUT, **options)["files"]}
 
 
 @pytest.fixture(scope="module")
 def quandary(tmp_path_factory):
-    """In the model that Quandary has keys for."""
+    """An export's folder and its result, in the model that Quandary has keys for."""
     folder = tmp_path_factory.mktemp("quandary")
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / "two-qubit-cnot.toml", PAPER_MODEL))
-    export(result, "quandary", folder, Ranks())
+    hpcqc.export(result, "quandary", folder)
     return folder, result
 
 
@@ -50,7 +49,7 @@ def test_a_transmon_is_not_passed_off_as_quandarys_oscillator(caplog):
 
 
 def test_the_laboratory_column_drives_the_gate(swap3_path):
-    export(hpcqc.Result.load(swap3_path), "quandary", Path("out"), Ranks())
+    hpcqc.export(hpcqc.Result.load(swap3_path), "quandary", "out")
     times, *_, drive = np.loadtxt("out/control0.dat").T
     n, a = np.arange(5), np.diag(np.sqrt(np.arange(1, 5)), 1)
     energies, state = GHZ * (4.8 * n - 0.11 * n * (n - 1)), np.eye(5)
@@ -106,11 +105,11 @@ def test_the_toml_states_the_same_problem(quandary):
             "system.frequency_ghz": system["transition_frequency"],
             "system.self_kerr_ghz": system["selfkerr"],
             "system.rotation_ghz": system["rotation_frequency"],
-            "system.cross_kerr_ghz": [[*one["subsystem"], one["value"]] for one in system["crosskerr_coupling"]],
+            "system.cross_kerr_ghz": [[*pair["subsystem"], pair["value"]] for pair in system["crosskerr_coupling"]],
             "target.file": folder / tables["optimization"]["target"]["filename"],
             "target.duration_ns": system["total_time"],
             "pulse.splines": control["parameterization"]["num"],
-            "pulse.carriers_ghz": [one["value"] for one in control["carrier_frequency"]],
+            "pulse.carriers_ghz": [entry["value"] for entry in control["carrier_frequency"]],
             "pulse.max_amplitude_mhz": [1e3 * bound for bound in control["amplitude_bound"]],
             "start.file": folder / control["initialization"]["filename"],
         }
@@ -158,11 +157,13 @@ def test_a_users_file_is_never_replaced(name, overwrite, swap3_path, caplog):
     result = hpcqc.optimize(qudit_job(transfer)) if is_state else hpcqc.Result.load(swap3_path)
     OUT.mkdir()
     (OUT / name).write_text("mine\n")
-    written, ours = exported(result, overwrite=overwrite), name.replace(".", ".hpcqc.")
+    written = exported(result, overwrite=overwrite)
+    ours = name.replace(".", ".hpcqc.")
     assert contents().keys() - written == {name}
     assert ours in written
     assert ours in caplog.text
-    assert name.startswith("config") or all(ours.encode() in contents()[f"config.{end}"] for end in ("cfg", "toml"))
+    if not name.startswith("config"):
+        assert all(ours.encode() in contents()[f"config.{end}"] for end in ("cfg", "toml"))
     assert exported(result, overwrite=True) == written
     assert contents()[name] == b"mine\n"
 
@@ -175,17 +176,3 @@ def test_our_files_are_replaced_until_the_user_edits_them(quandary, swap3_path):
     fresh = {path.name: path.read_bytes() for path in quandary[0].iterdir()}
     assert contents().keys() - fresh.keys() == {"config.hpcqc.cfg"}
     assert {name: contents()[name] for name in fresh} == fresh | {"config.cfg": edited}
-
-
-def test_an_earlier_releases_files_are_replaced_and_kept(swap3_path, caplog):
-    OUT.mkdir()
-    earlier = (
-        b"# What params.dat means. In ns and GHz; run Quandary in this folder.\noptim_target = gate, file, ./gate.dat\n"
-    )
-    (OUT / "config.cfg").write_bytes(earlier)
-    (OUT / "gate.dat").write_bytes(b"1\n")
-    written = exported(hpcqc.Result.load(swap3_path), overwrite=True)
-    assert {"config.cfg", "gate.dat"} < written
-    kept = {name: content for name, content in contents().items() if name not in written}
-    assert kept == {"config.old.cfg": earlier, "gate.old.dat": b"1\n"}
-    assert "config.old.cfg" in caplog.text

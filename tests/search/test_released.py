@@ -13,7 +13,7 @@ import pytest
 
 import hpcqc
 from helpers.support import AS_PAPER, JOBS, PAPER_MODEL, finish, hpcqc_command, qudit_job, start
-from hpcqc.commands.cli.exits import Exit
+from hpcqc.commands.cli.report import Exit
 
 RELEASED = Path(__file__).parents[1] / "data/released"
 STORED = sorted(RELEASED.glob("*/*/job.toml"))

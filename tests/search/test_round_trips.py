@@ -108,7 +108,7 @@ def test_a_result_comes_back_the_same(kind, seed):
             assert read.problem.basis == first.pulse.basis
             assert np.array_equal(coefficients, first.coefficients)
             assert np.allclose(started.start(), first.coefficients, rtol=1e-12, atol=0)
-    assert hpcqc.Objective(job).value_and_gradient(first.coefficients)[1].shape == first.coefficients.shape
+    assert hpcqc.Objective(first).value_and_gradient(first.coefficients)[1].shape == first.coefficients.shape
 
     assert is_the_same(hpcqc.optimize(job, "x.h5", resume=True))
     unchanged = f"--set=target.duration_ns={job.request_toml().partition('duration_ns = ')[2].split()[0]}"

@@ -1,1 +1,1 @@
-"""Arguments, progress and exit codes. No numerics."""
+"""The command line. Each command reads its arguments, calls the public function of its name, and prints."""

@@ -9,43 +9,56 @@ import time
 import traceback
 from typing import NoReturn
 
-from hpcqc.commands.cli.exits import Exit
+from hpcqc.commands.cli.report import Exit, tell
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.launcher import launched_rank, launched_size
 from hpcqc.runtime.mpi.stopping import Interrupted, catch_signals, end_on_interrupt
 
 _STOPPABLE = ("optimize", "hessian", "campaign", "shortest", "calibrate")
-_GATHERING_SECONDS = 5.0
+_GATHERING_SECONDS = 5.0  # for which a rank that has failed waits for the others to fail too
 
 
-class _Labelled(logging.Formatter):
+class _LabelledFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return f"{getattr(record, 'label', 'warning')}: {record.getMessage()}."
+        label = getattr(record, "label", "warning")
+        return f"{label}: {record.getMessage()}."
 
 
 def main() -> NoReturn:
-    if sys.argv[1:2] and sys.argv[1] in _STOPPABLE:
-        catch_signals()  # First of all, since USR1 would end a rank that is still starting.
+    """Run the command that `sys.argv` names, and exit with its code."""
+    # This comes before click is imported, since USR1 would end a rank that is still starting.
+    if len(sys.argv) > 1 and sys.argv[1] in _STOPPABLE:
+        catch_signals()
     else:
         end_on_interrupt()
-    # Imports make many lasting objects, and searching them for garbage slows both the start and the exit.
-    gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS") if launched_size()[1] > 1 else ():
-        os.environ.setdefault(variable, "1")
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    handler = logging.StreamHandler()
-    handler.setFormatter(_Labelled())
-    logging.getLogger("hpcqc").addHandler(handler)
-    if launched_rank() and {"-h", "--help", "--version"} & set(sys.argv):
+    _configure_process()
+
+    only_prints = any(word in ("-h", "--help", "--version") for word in sys.argv)
+    if only_prints and launched_rank() != 0:
         sys.exit(Exit.DONE)
-    status = _run()
+    status = _run_command()
     sys.stdout.flush()
     sys.exit(status)
 
 
-def _run() -> int:
+def _configure_process() -> None:
+    # Imports make many lasting objects, and searching them for garbage slows both the start and the exit.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+    _, processes = launched_size()
+    if processes > 1:
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    handler = logging.StreamHandler()
+    handler.setFormatter(_LabelledFormatter())
+    logging.getLogger("hpcqc").addHandler(handler)
+
+
+def _run_command() -> int:
     import click
 
     from hpcqc.commands.cli.commands import commands
@@ -56,40 +69,47 @@ def _run() -> int:
         _fail(f"error: {error}", Exit.BAD_INPUT)
     except click.ClickException as error:
         message = error.format_message()
-        is_help = message.startswith("Usage")
-        _fail(message if is_help else f"error: {' '.join(message.split()).rstrip('.')}. See --help.", Exit.BAD_INPUT)
+        if not message.startswith("Usage"):  # Without any argument, click's message is the whole help.
+            one_line = " ".join(message.split()).rstrip(".")
+            message = f"error: {one_line}. See --help."
+        _fail(message, Exit.BAD_INPUT)
     except Interrupted:
-        _abandon()
+        _exit_while_compiling()
     except Exception:
         _fail(traceback.format_exc().rstrip(), Exit.FAULT)
 
 
-def _abandon() -> NoReturn:
+def _exit_while_compiling() -> NoReturn:
     """Leave without Python's own shutdown, which would wait for the compiler's thread."""
     from hpcqc.runtime.mpi.library import finalize
 
-    if not launched_rank():
-        print("stopped while compiling. Run the same command again.", file=sys.stderr, flush=True)
+    if launched_rank() == 0:
+        tell("stopped while compiling. Run the same command again.")
     finalize()
     os._exit(Exit.STOPPED)
 
 
 def _fail(message: str, status: Exit) -> NoReturn:
-    """If every rank gets here, the first speaks and all leave in order. If not, this one speaks and ends them."""
+    """Print the message once, and exit.
+
+    If every rank has failed, the root prints it and all leave in order. Otherwise this rank prints it and aborts them.
+    """
     from hpcqc.runtime.mpi.library import abort
     from hpcqc.runtime.mpi.ranks import Ranks
 
     try:
         ranks = Ranks()
-    except InputError:  # The launcher does not match, so each process is alone.
-        if launched_rank():  # A launcher ends all processes when one fails, and the first may have yet to speak.
+    except InputError:  # The launcher does not match the MPI library, so each process is alone.
+        if launched_rank() == 0:
+            tell(message)
+        else:  # A launcher ends all processes when one fails, and the first may have yet to print.
             time.sleep(2 * _GATHERING_SECONDS)
-        else:
-            print(message, file=sys.stderr)
         sys.exit(status)
-    is_unanimous = ranks.wait_idly(_GATHERING_SECONDS)
-    if ranks.is_root or not is_unanimous:
-        print(message, file=sys.stderr, flush=True)
-    if not is_unanimous:
+
+    have_all_failed = ranks.wait_idly(_GATHERING_SECONDS)
+    if not have_all_failed:
+        tell(message)
         abort(status)
+    elif ranks.is_root:
+        tell(message)
     sys.exit(status)

@@ -1,4 +1,4 @@
-"""What `check` says of a job, in a dozen lines."""
+"""What `check` prints: a job in a dozen lines, or a campaign's cases as a table."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,10 +8,11 @@ import numpy as np
 from hpcqc.job.job import Job
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.runtime.units import GHZ
-from hpcqc.search.results.text import Figures, aligned
+from hpcqc.search.results.text import Figures, aligned, table
 
-_MOST_LISTED = 6
-_LIMITS = {
+Lines = Iterator[tuple[str, str]]  # labels and their values
+
+_LIMIT_TEXTS = {
     "max_amplitude_mhz": "|p| and |q| up to {} MHz",
     "max_amplitude": "|p| and |q| up to {}",
     "min_amplitude_mhz": "p and q from {} MHz",
@@ -20,90 +21,149 @@ _LIMITS = {
 }
 
 
-def overview(job: Job, sizes: Figures) -> str:
+def campaign_overview(figures: Figures) -> str:
+    """Tabulate the sizes of a campaign's cases, from what `check` returns."""
+    cases = figures["cases"]
+    columns = ("name", "levels", "columns", "coefficients", "duration_ns", "steps", "memory_mb")
+    return f"{table(cases, dict.fromkeys(columns, '{}'))}\n\n{len(cases)} valid"
+
+
+def job_overview(job: Job, sizes: Figures) -> str:
+    """Sum up a job and its cost, from the `sizes` that `check` returns."""
     tables = job.settings.tables()
-    return aligned([("job", f"{job.name} is valid"), *_problem(job, tables, sizes), *_cost(sizes)])
+    return aligned(
+        [
+            ("job", f"{job.name} is valid"),
+            *_system_lines(job, tables["system"], sizes),
+            ("target", f"{_target_text(tables['target'], sizes['columns'])} in {sizes['duration_ns']:g} ns"),
+            ("goal", _goal_text(tables["target"])),
+            *_pulse_lines(job, tables["pulse"], sizes),
+            *_imperfection_lines(job, tables, sizes),
+            *_cost_lines(sizes),
+        ]
+    )
 
 
-def _problem(job: Job, tables: dict[str, Any], sizes: Figures) -> Iterator[tuple[str, str]]:
-    system, target, pulse = tables["system"], tables["target"], tables["pulse"]
+def _system_lines(job: Job, system: dict[str, Any], sizes: Figures) -> Lines:
     levels = f"{sizes['levels']:,} in all"
-    if job.device:
-        each = [f"{one.essential} + {one.levels - one.essential}" for one in job.device.qudits]
-        yield "levels", f"{levels}; essential + guard: {', '.join(each)}"
-        yield "model", _model(job)
-        yield "rotating frame", f"{_listed(system['rotation_ghz'])} GHz"
-    else:
+    if job.device is None:
         yield "levels", f"{levels}, of which {len(job.problem.system.essential):,} are essential"
-    yield "target", f"{_target(target, sizes['columns'])} in {sizes['duration_ns']:g} ns"
-    guard = f", and a guard population of {most:g}" if (most := target.get("max_guard_population")) else ""
-    reach = ", or else the best that decoherence and noise allow" * bool(target.get("settle"))
-    coherent = f", and of {most:g} without losses" if (most := target.get("max_coherent_infidelity")) else ""
-    yield "goal", f"an infidelity of {target['max_infidelity']:g}{coherent}{reach}{guard}"
-    yield "limits", "; ".join(form.format(_listed(pulse[key])) for key, form in _LIMITS.items() if key in pulse)
-    if strongest := pulse.get("max_modulus_mhz") or pulse.get("max_amplitude_mhz"):
-        yield "  Rabi frequency", f"{_listed((2 * np.array(strongest)).tolist())} MHz at that limit"
-    if "splines" in sizes:
-        yield "pulse", f"{sizes['coefficients']:,} coefficients: {sizes['splines']:,} splines on each carrier"
-        for control, carriers in enumerate(job.problem.basis.carriers):
-            yield (
-                f"  control {control}",
-                f"carriers at {_listed([round(one / GHZ, 4) for one in carriers], are_distinct=True)} GHz",
-            )
-    else:
-        yield "pulse", f"{sizes['samples']:,} free samples for each control"
-    derived = job.derived
-    for name in ("instrument", "robust", "calibrate", "offsets"):
-        if given := [key for key in tables.get(name, ()) if f"{name}.{key}" not in derived]:
-            yield name, "; ".join(f"{key} = {_listed(tables[name][key])}" for key in given)
-    if "decoherence" in sizes:
-        yield "decoherence", f"{sizes['decoherence']} in the search, and Lindblad's equation in the replay"
-    if noises := tables.get("noise"):
-        yield "noise", f"{len(noises)} source" + "s" * (len(noises) > 1)
+        return
+    by_qudit = [f"{qudit.essential} + {qudit.levels - qudit.essential}" for qudit in job.device.qudits]
+    yield "levels", f"{levels}; essential + guard: {', '.join(by_qudit)}"
+    yield "model", _model_text(job)
+    yield "rotating frame", f"{_value_text(system['rotation_ghz'])} GHz"
 
 
-def _model(job: Job) -> str:
-    """What the verdict takes the qudits for."""
-    system, problem = job.settings.system, job.problem
-    parts = [_listed([circuit.kind for circuit in system.circuit or ()])]
-    if any(one.varied and one.size >= DEFAULT_OFFSET_CHARGE for one in problem.box_of_devices):
+def _model_text(job: Job) -> str:
+    """Describe the model of the qudits on which the verdict is reached."""
+    system = job.settings.system
+    parts = [_value_text([circuit.kind for circuit in system.circuit or ()])]
+    if any(parameter.varied and parameter.size >= DEFAULT_OFFSET_CHARGE for parameter in job.problem.box_of_devices):
         parts.append("every offset charge")
-    has_terms = problem.counts_counter_rotating or system.rotating_wave is False
-    parts.append("counter-rotating terms" if has_terms else "rotating-wave approximation")
+    if job.problem.counts_counter_rotating or system.rotating_wave is False:
+        parts.append("counter-rotating terms")
+    else:
+        parts.append("rotating-wave approximation")
     if system.coupling_ghz:
         parts.append(f"{job.settings.target.basis} basis")
     return "; ".join(parts)
 
 
-def _target(table: dict[str, Any], columns: int) -> str:
-    def gate(part: dict[str, Any]) -> str:
-        name = part["gate"] if isinstance(part.get("gate"), str) else "your gate"
-        return name + (f" on {part['on']}" if "on" in part else "")
-
-    if {"gate", "gates", "file"} & table.keys():
-        return ", ".join(map(gate, table.get("gates", [table])))
-    if table.get("initial_state") == "any":
+def _target_text(target: dict[str, Any], initial_states: int) -> str:
+    if "gates" in target:
+        return ", ".join(_gate_text(gate) for gate in target["gates"])
+    if "gate" in target or "file" in target:
+        return _gate_text(target)
+    if target.get("initial_state") == "any":
         return "a reset"
-    return "an observable" if "observable" in table else "a transfer" + f" of {columns} states" * (columns > 1)
+    if "observable" in target:
+        return "an observable"
+    if initial_states > 1:
+        return f"a transfer of {initial_states} states"
+    return "a transfer"
 
 
-def _cost(sizes: Figures) -> Iterator[tuple[str, str]]:
-    method = "Newton steps, then " * sizes["newton"] + sizes["optimizer"]
-    first = ", at first" * (sizes["grid"] == "automatic")
-    yield "search", f"{method}; {sizes['states']:,} states and {sizes['steps']:,} time steps{first}"
-    yield (
-        "time",
-        f"roughly {sizes['iteration_seconds']:g} s an iteration, and {sizes['check_seconds']:g} s to verify a pulse",
-    )
+def _gate_text(keys: dict[str, Any]) -> str:
+    name = keys["gate"] if isinstance(keys.get("gate"), str) else "your gate"
+    return f"{name} on {keys['on']}" if "on" in keys else name
+
+
+def _goal_text(target: dict[str, Any]) -> str:
+    parts = [f"an infidelity of {target['max_infidelity']:g}"]
+    if target.get("max_coherent_infidelity"):
+        parts.append(f"and of {target['max_coherent_infidelity']:g} without losses")
+    if target.get("settle"):
+        parts.append("or else the best that decoherence and noise allow")
+    if target.get("max_guard_population"):
+        parts.append(f"and a guard population of {target['max_guard_population']:g}")
+    return ", ".join(parts)
+
+
+def _pulse_lines(job: Job, pulse: dict[str, Any], sizes: Figures) -> Lines:
+    limits = [template.format(_value_text(pulse[key])) for key, template in _LIMIT_TEXTS.items() if key in pulse]
+    yield "limits", "; ".join(limits)
+    strongest_mhz = pulse.get("max_modulus_mhz") or pulse.get("max_amplitude_mhz")
+    if strongest_mhz:
+        rabi_mhz = 2 * np.array(strongest_mhz)
+        yield "  Rabi frequency", f"{_value_text(rabi_mhz.tolist())} MHz at that limit"
+
+    if "splines" not in sizes:
+        yield "pulse", f"{sizes['samples']:,} free samples for each control"
+        return
+    yield "pulse", f"{sizes['coefficients']:,} coefficients: {sizes['splines']:,} splines on each carrier"
+    for control, carriers in enumerate(job.problem.basis.carriers):
+        carriers_ghz = [round(carrier / GHZ, 4) for carrier in carriers]
+        yield f"  control {control}", f"carriers at {_value_text(carriers_ghz, merge_equal=False)} GHz"
+
+
+def _imperfection_lines(job: Job, tables: dict[str, Any], sizes: Figures) -> Lines:
+    derived = job.derived
+    for name in ("instrument", "robust", "calibrate", "offsets"):
+        given = [key for key in tables.get(name, ()) if f"{name}.{key}" not in derived]
+        if given:
+            yield name, "; ".join(f"{key} = {_value_text(tables[name][key])}" for key in given)
+    if "decoherence" in sizes:
+        yield "decoherence", f"{sizes['decoherence']} in the search, and Lindblad's equation in the replay"
+    sources = len(tables.get("noise") or ())
+    if sources:
+        yield "noise", "1 source" if sources == 1 else f"{sources} sources"
+
+
+def _cost_lines(sizes: Figures) -> Lines:
+    search = f"{sizes['optimizer']}; {sizes['states']:,} states and {sizes['steps']:,} time steps"
+    if sizes["newton"]:
+        search = f"Newton steps, then {search}"
+    if sizes["grid"] == "automatic":
+        search += ", at first"
+    yield "search", search
+
+    iteration = f"{sizes['iteration_seconds']:g} s an iteration"
+    yield "time", f"roughly {iteration}, and {sizes['check_seconds']:g} s to verify a pulse"
     yield "memory", f"{sizes['memory_mb']:,} MB on each rank"
-    gain = f"; {sizes['ranks']:,} would be {sizes['search_gain']:g} times as fast as one" * (sizes["ranks"] > 1)
-    yield "ranks", f"ask for {sizes['useful_ranks']:,}{gain}"
+
+    advice = f"ask for {sizes['useful_ranks']:,}"
+    if sizes["ranks"] > 1:
+        advice += f"; {sizes['ranks']:,} would be {sizes['search_gain']:g} times as fast as one"
+    yield "ranks", advice
 
 
-def _listed(value: Any, are_distinct: bool = False) -> str:
-    """A key's value. One stands for all where they are the same, and a long list is cut short."""
+def _value_text(value: Any, merge_equal: bool = True) -> str:
+    """Write a job key's value. A long list is cut short, and with `merge_equal` one item stands for all equal ones."""
+    if isinstance(value, int | float):
+        return f"{round(value, 9) + 0:.6g}"  # Adding 0 turns −0 into 0.
     if isinstance(value, str) or not isinstance(value, Sequence):
-        return f"{round(value, 9) + 0:.6g}" if isinstance(value, int | float) else str(value)
-    items = [f"[{_listed(one, True)}]" if isinstance(one, list) else _listed(one) for one in value]
-    items = items[:1] if len(set(items)) == 1 and not are_distinct else items
-    return ", ".join(items[:_MOST_LISTED]) + f" and {len(items) - _MOST_LISTED} more" * (len(items) > _MOST_LISTED)
+        return str(value)
+
+    items = []
+    for item in value:
+        if isinstance(item, list):
+            items.append(f"[{_value_text(item, merge_equal=False)}]")
+        else:
+            items.append(_value_text(item))
+    if merge_equal and len(set(items)) == 1:
+        return items[0]
+    shown, hidden = items[:6], items[6:]
+    if hidden:
+        return f"{', '.join(shown)} and {len(hidden)} more"
+    return ", ".join(shown)

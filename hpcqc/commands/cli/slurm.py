@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from hpcqc.commands.cli.arguments import RESUMED_BY_FLAG
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.files.atomic import writing
 from hpcqc.runtime.mpi.launcher import LIBRARY_ADVICE, launching_advice, srun_plugin
@@ -17,14 +18,12 @@ from hpcqc.runtime.mpi.library import library_version
 from hpcqc.runtime.mpi.stopping import parse_time
 from hpcqc.runtime.version import RELEASE
 
-_DEFAULT_REQUEUES = 10
-_WARNING_SECONDS = 60
-_RESUMED_BY_FLAG = ("optimize", "hessian", "shortest", "calibrate")
-# What Slurm and the launchers tell a job about itself; and among those names, what a site or a user sets for all jobs.
+# The variables by which Slurm and the launchers tell a job about itself.
 _OF_A_JOB = re.compile(
     r"(SLURMD?|PMIX|PALS|OMPI_COMM_WORLD)_.*|PMI_(RANK|SIZE|FD|PORT|ID|JOBID|LOCAL_.*|CONTROL_PORT|SHARED_SECRET)"
     r"|MPI_LOCAL(NRANKS|RANKID)|SRUN_CPUS_PER_TASK"
 )
+# Those among them that a site or a user sets for all jobs.
 _FOR_ALL_JOBS = re.compile(
     r"SLURM_(CONF|CONF_SERVER|CLUSTERS|JWT|SACK_.*|HINT|MPI_TYPE|WAIT|TIME_FORMAT|DEBUG_FLAGS)|PMIX_(MCA_.*|.*PREFIX)"
 )
@@ -67,151 +66,198 @@ _AFTER_HYDRA = """\
 
 @dataclass(frozen=True)
 class Submission:
+    """An hpcqc command, and how Slurm is to run it."""
+
     command: Sequence[str]  # hpcqc's arguments
     options: Sequence[str]  # sbatch's, as the user typed them
-    launcher: str | None = None
-    requeues: int | None = None
-
-    def _value(self, name: str) -> str | None:
-        values = [option.partition("=")[2] for option in self.options if option.startswith(f"--{name}=")]
-        return values[-1] if values else None
-
-    def all_options(self) -> list[str]:
-        return [*self._own_options(Path.cwd()), *self.options]
+    launcher: str | None = None  # None chooses one that suits the MPI library
+    requeues: int | None = None  # the most; None allows 10
 
     def script(self, stopped_status: int) -> str:
-        folder, launcher, adjustments = Path.cwd(), self._launcher(), self._adjustments()
-        name = Path(launcher[0]).name if launcher else None
-        if name == "mpiexec.hydra":  # as Intel's mpirun would
+        """Write the sbatch script, which requeues its job whenever the command exits with `stopped_status`."""
+        launcher = self._launcher_words()
+        launcher_name = Path(launcher[0]).name if launcher else None
+        signal = self._warning_signal(launcher_name)
+
+        adjustments = self._command_adjustments()
+        if launcher_name == "mpiexec.hydra":  # as Intel's mpirun would
             adjustments.append("export I_MPI_HYDRA_BOOTSTRAP=${I_MPI_HYDRA_BOOTSTRAP:-slurm}")
-        signal = self._warning_signal(name)
-        may_lose_status = bool(launcher) and signal == "USR1" and "Open MPI" not in (library_version() or "")
+        correction = ""
+        if launcher and signal == "USR1" and "Open MPI" not in (library_version() or ""):
+            correction = _AFTER_HYDRA.format(stopped=int(stopped_status))
+
         return _SCRIPT.format(
             release=RELEASE,
             directives="\n".join(f"#SBATCH {line}" for line in _directives(self.all_options())),
-            folder=_quoted(str(folder)),
+            folder=_quoted(str(Path.cwd())),
             launcher=" ".join(map(_quoted, launcher)),
             signal=signal,
-            correction=_AFTER_HYDRA.format(stopped=int(stopped_status)) if may_lose_status else "",
+            correction=correction,
             program=f"{_quoted(sys.executable)} -m hpcqc",
             command=" ".join(map(_quoted, self.command)),
             adjustments="".join(f"{line}\n" for line in adjustments),
             stopped=int(stopped_status),
-            # A job that is no array's may inherit those of the task that submitted it.
-            job="${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if self._value("array") else "$SLURM_JOB_ID",
-            requeues=_DEFAULT_REQUEUES if self.requeues is None else self.requeues,
+            # A job that is no array's may inherit an array's variables from the task that submitted it.
+            job="${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID" if self._option("array") else "$SLURM_JOB_ID",
+            requeues=10 if self.requeues is None else self.requeues,
         )
 
-    def _warning_signal(self, launcher: str | None) -> str:
-        if self.command[0] not in (*_RESUMED_BY_FLAG, "campaign"):
-            return "0"  # None. With nothing to save it would end the ranks, and MPICH's launcher would then exit 0.
-        # MPICH's ch3 takes USR1 for its own launcher's notice of a dead rank. That launcher passes on no USR2.
-        return "USR2" if launcher == "srun" else "USR1"
-
-    def _own_options(self, folder: Path) -> list[str]:
-        """The user's come after these, and so override them."""
-        warning = _WARNING_SECONDS
-        if (limit := self._value("time")) and limit.upper() not in ("UNLIMITED", "INFINITE", "0", "-1"):
-            # Slurm may send the signal up to a minute early, which in a short job would be at once.
-            warning = min(warning, int(parse_time(limit) - 90) // 4)
-        log = "hpcqc-%A_%a.out" if self._value("array") else "hpcqc-%j.out"
-        if "%" in str(folder):  # Slurm would expand it as part of the log's name.
-            log = f"{str(folder).replace('%', '%%')}/{log}"
-        options = [f"--job-name=hpcqc-{self.command[0]}", f"--output={log}", "--open-mode=append", "--requeue"]
-        return [*options, f"--signal=B:USR1@{max(warning, 0)}"]
-
-    def _counts(self) -> dict[str, str]:
-        """Of nodes and tasks, by their options' names."""
-        return dict(re.findall(r"(?:^| )--(nodes|n?tasks(?:-per-\w+)?)[= ](\S+)", " ".join(self.options)))
+    def all_options(self) -> list[str]:
+        """List sbatch's options. The user's come last, and so override ours."""
+        log = "hpcqc-%A_%a.out" if self._option("array") else "hpcqc-%j.out"
+        folder = str(Path.cwd())
+        if "%" in folder:  # Slurm would expand it as part of the log's name.
+            log = f"{folder.replace('%', '%%')}/{log}"
+        return [
+            f"--job-name=hpcqc-{self.command[0]}",
+            f"--output={log}",
+            "--open-mode=append",
+            "--requeue",
+            f"--signal=B:USR1@{self._warning_seconds()}",
+            *self.options,
+        ]
 
     def ranks(self) -> int:
-        """The fewest that the options ask for."""
-        counts = {name: int(found[0]) for name, text in self._counts().items() if (found := re.match(r"\d{1,9}", text))}
-        each = counts.get("ntasks-per-node") or counts.get("tasks-per-node", 1)
-        return counts.get("ntasks") or counts.get("nodes", 1) * each
+        """Return the fewest ranks that the options ask for."""
+        counts = {}
+        for name, text in self._task_options().items():
+            least = re.match(r"\d{1,9}", text)  # --nodes may be a range.
+            if least:
+                counts[name] = int(least[0])
+        per_node = counts.get("ntasks-per-node") or counts.get("tasks-per-node", 1)
+        return counts.get("ntasks") or counts.get("nodes", 1) * per_node
 
     def require_mpi(self) -> None:
         """Refuse to hold many cores for one process."""
-        if self.launcher is None and set(self._counts().values()) - {"1", "1-1"} and library_version() is None:
+        asks_for_several = any(count not in ("1", "1-1") for count in self._task_options().values())
+        if asks_for_several and self.launcher is None and library_version() is None:
             raise InputError(
                 f"mpi4py finds no MPI library, so the job would be one process. {LIBRARY_ADVICE} "
                 "If only the compute nodes have one, give --launcher."
             )
 
-    def _launcher(self) -> list[str]:
+    def _option(self, name: str) -> str | None:
+        """Return the value of the last --name=value among the user's options."""
+        values = [option.partition("=")[2] for option in self.options if option.startswith(f"--{name}=")]
+        return values[-1] if values else None
+
+    def _task_options(self) -> dict[str, str]:
+        """Return the options that count nodes and tasks, by name."""
+        return dict(re.findall(r"(?:^| )--(nodes|n?tasks(?:-per-\w+)?)[= ](\S+)", " ".join(self.options)))
+
+    def _warning_seconds(self) -> int:
+        """Return how long before the time limit Slurm is to warn the script: a minute, or less in a short job."""
+        limit = self._option("time")
+        if not limit or limit.upper() in ("UNLIMITED", "INFINITE", "0", "-1"):
+            return 60
+        # Slurm may send the signal up to a minute early, which in a short job would be at once.
+        seconds = int(parse_time(limit) - 90) // 4
+        return min(max(seconds, 0), 60)
+
+    def _warning_signal(self, launcher_name: str | None) -> str:
+        """Name the signal by which the script passes Slurm's warning on to the launcher."""
+        if self.command[0] not in (*RESUMED_BY_FLAG, "campaign"):
+            return "0"  # None. With nothing to save it would end the ranks, and MPICH's launcher would then exit 0.
+        # MPICH's ch3 takes USR1 for its own launcher's notice of a dead rank. That launcher passes on no USR2.
+        return "USR2" if launcher_name == "srun" else "USR1"
+
+    def _launcher_words(self) -> list[str]:
+        """Return the words that start the ranks. Without an MPI library there are none."""
         if self.launcher is not None:
             try:
                 words = shlex.split(self.launcher)
             except ValueError as error:
                 raise InputError(f"--launcher: {error}. Give it as you would type it in a shell.") from None
-            return [*map(_passing_signals, words[:1]), *words[1:]]
+            if words:
+                words[0] = _passing_signals(words[0])
+            return words
+
         library = library_version()
         if library is None:
             return []
-        plugin, mpirun = srun_plugin(library), _mpirun()
+        plugin = srun_plugin(library)
+        mpirun = _find_mpirun()
         if plugin and (mpirun is None or plugin in _srun_plugins()):
             return ["srun", f"--mpi={plugin}"]
         if mpirun is None:
             raise InputError(f"{library} has no mpirun on PATH. {launching_advice(library)}")
         return [_passing_signals(mpirun)]
 
-    def _adjustments(self) -> list[str]:
+    def _command_adjustments(self) -> list[str]:
+        """Write the script's lines that add --resume after a requeue, and --shard in an array."""
         lines = []
-        if self.command[0] in _RESUMED_BY_FLAG and "--resume" not in self.command:
+        if self.command[0] in RESUMED_BY_FLAG and "--resume" not in self.command:
             lines.append('[ "$restarts" = 0 ] || command+=(--resume)')
-        if (array := self._value("array")) is not None:
-            tasks = re.fullmatch(r"(\d+)(?:-(\d+))?(?:%\d+)?", array)
+        array = self._option("array")
+        if array is not None:
             if self.command[0] != "campaign" or any(word.startswith("--shard") for word in self.command):
                 raise InputError(
                     "--array: every task would do the same work. Use it with `campaign`, and without --shard, "
                     "which the script adds."
                 )
-            if tasks is None or int(tasks[2] or tasks[1]) < int(tasks[1]):
-                raise InputError(f"--array: `{array}` is not a plain range. Write it like 0-7, or 0-7%2.")
-            first, count = int(tasks[1]), int(tasks[2] or tasks[1]) - int(tasks[1]) + 1
-            lines.append(f'command+=(--shard "$((SLURM_ARRAY_TASK_ID - {first}))/{count}")')
+            tasks = _array_tasks(array)
+            lines.append(f'command+=(--shard "$((SLURM_ARRAY_TASK_ID - {tasks.start}))/{len(tasks)}")')
         return lines
 
 
+def _array_tasks(array: str) -> range:
+    """Parse FIRST, FIRST-LAST or FIRST-LAST%AT_ONCE."""
+    match = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?(?:%\d+)?", array)
+    if match:
+        first = int(match[1])
+        last = int(match[2] or first)
+        if first <= last:
+            return range(first, last + 1)
+    raise InputError(f"--array: `{array}` is not a plain range. Write it like 0-7, or 0-7%2.")
+
+
 def _quoted(word: str) -> str:
-    """One line of text to bash. A newline inside quotes could otherwise start a line with #SBATCH."""
+    """Quote a word for bash, on one line. A newline inside quotes could otherwise start a line with #SBATCH."""
     if word.isprintable():
         return shlex.quote(word)
-    data = word.encode(errors="surrogateescape")
-    return (
-        "$'"
-        + "".join(chr(byte) if 32 <= byte < 127 and chr(byte) not in "'\\" else f"\\x{byte:02x}" for byte in data)
-        + "'"
-    )
+    escaped = ""
+    for byte in word.encode(errors="surrogateescape"):
+        is_plain = 32 <= byte < 127 and chr(byte) not in "'\\"
+        escaped += chr(byte) if is_plain else f"\\x{byte:02x}"
+    return f"$'{escaped}'"
 
 
 def _directives(options: Sequence[str]) -> list[str]:
-    """One option a line, with a separate value on its option's line."""
+    """Put each option on a line of its own, quoted as sbatch reads it. A separate value joins its option's line."""
     lines: list[str] = []
     for word in options:
         if not word.isprintable():
             raise InputError(f"the Slurm option {word!r} holds a line break or control character. Remove it.")
-        name, equals, value = word.partition("=") if word.startswith("--") else ("", "", word)
-        if not re.fullmatch(r"[\w-]*", name):
-            raise InputError(f"{word!r} is no sbatch option. Write it as --name=value.")
-        if not re.fullmatch(r"[\w%@:,./+=-]*", value):
-            value = '"' + re.sub(r'(["\\])', r"\\\1", value) + '"'
-        if word.startswith("-"):
-            lines.append(name + equals + value)
+        if word.startswith("--"):
+            name, equals, value = word.partition("=")
+            if not re.fullmatch(r"[\w-]*", name):
+                raise InputError(f"{word!r} is no sbatch option. Write it as --name=value.")
+            lines.append(name + equals + _quoted_for_sbatch(value))
+        elif word.startswith("-"):
+            lines.append(_quoted_for_sbatch(word))
         else:
-            lines[-1] += f" {value}"
+            lines[-1] += f" {_quoted_for_sbatch(word)}"
     return lines
 
 
-def _mpirun() -> str | None:
-    """PyPI's MPI wheels put their own launcher beside the interpreter."""
-    folders = str(Path(sys.executable).parent), None
-    found = (shutil.which(name, path=folder) for folder in folders for name in ("mpirun", "mpiexec"))
-    return next(filter(None, found), None)
+def _quoted_for_sbatch(value: str) -> str:
+    if re.fullmatch(r"[\w%@:,./+=-]*", value):
+        return value
+    escaped = re.sub(r'(["\\])', r"\\\1", value)
+    return f'"{escaped}"'
+
+
+def _find_mpirun() -> str | None:
+    """Look beside the interpreter, where PyPI's MPI wheels put their launcher, and then on PATH."""
+    for folder in (Path(sys.executable).parent, None):
+        launcher = shutil.which("mpirun", path=folder) or shutil.which("mpiexec", path=folder)
+        if launcher:
+            return launcher
+    return None
 
 
 def _passing_signals(launcher: str) -> str:
-    """Intel's mpirun is a shell script, which dies of a signal that the mpiexec.hydra beside it passes on."""
+    """Replace Intel's mpirun, a shell script that dies of a signal, by the mpiexec.hydra that passes it on."""
     path = Path(shutil.which(launcher) or "")
     if path.name in ("mpirun", "mpiexec") and "Intel" in (library_version() or ""):
         return shutil.which("mpiexec.hydra", path=path.parent) or launcher
@@ -240,11 +286,12 @@ def submit(script: str, submission: Submission) -> tuple[str | None, Path, str]:
     remarks = " ".join(answer.stderr.split())
     if answer.returncode:
         raise InputError(f"{path}: Slurm refused it ({remarks or answer.returncode}). Correct the Slurm options.")
-    return answer.stdout.strip().partition(";")[0] or None, path, remarks
+    job_id, _, _cluster = answer.stdout.strip().partition(";")
+    return job_id or None, path, remarks
 
 
 def _environment() -> dict[str, str]:
-    """For sbatch, which passes all of it on. The new job's srun would take a parent job's variables for options."""
+    """Return the environment for sbatch, without a parent job's variables, which srun would take for options."""
     environment = dict(os.environ)
     environment.pop("SBATCH_ARRAY_INX", None)  # An array that the script knows nothing of would repeat the work.
     if "SLURM_JOB_ID" not in environment:
@@ -253,10 +300,10 @@ def _environment() -> dict[str, str]:
     return {name: value for name, value in environment.items() if name not in inherited}
 
 
-def _save_under_new_name(script: str, name: str) -> Path:
+def _save_under_new_name(script: str, command: str) -> Path:
     number = 1
     while True:
-        path = Path(f"hpcqc-{name}-{number}.sbatch")
+        path = Path(f"hpcqc-{command}-{number}.sbatch")
         with writing(path):
             try:
                 with path.open("x", encoding="utf-8") as file:

@@ -1,6 +1,5 @@
 """The commands that do long work, and can be stopped and resumed."""
 
-import sys
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
@@ -9,19 +8,21 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from hpcqc.commands.cli import report
-from hpcqc.commands.cli.common import (
+from hpcqc.commands.cli.arguments import (
     PATH,
     default_output,
     group_option,
-    job_or_record,
+    is_result,
     json_option,
     output_option,
+    read_job,
+    read_result,
     resumable_options,
     set_option,
     walltime_option,
 )
-from hpcqc.commands.cli.exits import Exit
 from hpcqc.commands.cli.progress import clock, progress
+from hpcqc.commands.cli.report import Exit
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.mpi.stopping import Stop, has_caught_signal
 from hpcqc.search.results import text
@@ -32,63 +33,6 @@ if TYPE_CHECKING:
     from hpcqc.search.results.record import Iteration, Trial
     from hpcqc.search.results.result import Result
 
-_WORTH_TELLING = 5.0  # seconds
-
-
-def _tell(ranks: "Ranks", message: str) -> None:
-    if ranks.is_root:
-        print(message, file=sys.stderr, flush=True)
-
-
-def _tell_of_stop(ranks: "Ranks", path: Path | None, advice: str = "Continue with --resume.") -> None:
-    """Collective, since a signal may have come to one rank alone."""
-    cause = "A signal asked for that." if ranks.any(has_caught_signal()) else "The wall time ran out."
-    _tell(ranks, f"stopped, and saved in {path}. {cause} {advice}")
-
-
-def _distinct(output: Path, source: Path, ranks: "Ranks") -> Path:
-    def check() -> None:
-        if output.resolve() == source.resolve():
-            raise InputError(f"{output}: this is the input itself. Choose another path with -o.")
-
-    ranks.on_root(check)
-    return output
-
-
-def _continued(path: Path, overrides: dict[str, Any], output: Path, options: dict[str, Any]) -> "tuple[Job, bool]":
-    """A result's job with these changes, and whether to resume the output. If they change nothing, it is a copy."""
-    from hpcqc.search.results.result import Result
-    from hpcqc.search.results.store.claim import require_output
-    from hpcqc.search.results.store.result_file import load_record
-
-    record = load_record(path)
-    with located(path):
-        job = record.continued(overrides)
-    if record.origin is not None or record.is_changed_by(overrides):
-        return job, options["resume"]
-    if not (options["resume"] and output.exists()):
-        require_output(output, options["overwrite"])
-        Result(record).save(output, overwrite=True)
-    return record.request, True
-
-
-def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
-    from hpcqc.search.advice.misses import missed_advice
-    from hpcqc.search.run.optimize import with_quick_replay
-
-    # Programs count on the replay's keys. The pulse is saved by now, so being killed meanwhile loses nothing.
-    record = with_quick_replay(result.saved, ranks) if as_json else result.saved
-    if ranks.is_root:
-        report.emit(record.summary(), as_json, text.pulse_text)
-    if result.status == "stopped":
-        _tell_of_stop(ranks, result.path)
-        return Exit.STOPPED
-    if result.status == "missed":
-        _tell(ranks, missed_advice(result.record, result.path))
-        return Exit.MISSED
-    _tell(ranks, f"saved in {result.path}")
-    return Exit.DONE
-
 
 @click.command()
 @click.argument("path", metavar="JOB", type=PATH)
@@ -98,39 +42,72 @@ def _conclude(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
 @json_option
 def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
     """Find the pulse for a job. A result may stand in for JOB: with --resume, or with --set and another -o."""
-    from hpcqc.job.job import Job
-    from hpcqc.runtime.files.hdf5 import require_kind
-    from hpcqc.runtime.files.kinds import FileKind
     from hpcqc.runtime.mpi.ranks import Ranks
     from hpcqc.search.run.optimize import optimize
-    from hpcqc.search.stall import seconds_to_goal
 
     ranks = Ranks()
     is_in_place = output is None or output.resolve() == path.resolve()
-    if ranks.on_root(lambda: require_kind(path, FileKind.JOB, FileKind.RESULT)) is not FileKind.RESULT:
-        job = ranks.on_root(lambda: Job.load(path, overrides))
-        output = _distinct(output or default_output("optimize", path), path, ranks)
+    if not ranks.on_root(lambda: is_result(path)):
+        job = ranks.on_root(lambda: read_job(path, overrides))
+        output = _output_path("optimize", path, output, ranks)
     elif is_in_place and options["resume"]:
-        job = ranks.on_root(lambda: job_or_record(path, overrides, as_requested=True)[0])
+        job = ranks.on_root(lambda: read_job(path, overrides))
     elif overrides and output and not is_in_place:
-        job, options["resume"] = ranks.on_root(lambda: _continued(path, overrides, output, options))
+        job, options["resume"] = ranks.on_root(
+            lambda: _job_from_result(path, overrides, output, options["resume"], options["overwrite"])
+        )
     else:
         raise InputError(
             f"{path}: this is a result, not a job. Continue it in place, with --resume and no -o; "
             "or start from it, with another -o and the changes in --set."
         )
-    limit, rows = job.settings.optimizer.max_iterations, []
-    with progress("iteration", show_time_left=False) as show:
 
-        def on_iteration(count: int, row: "Iteration") -> None:
-            rows.append(row)
-            figures = f"objective {row.objective:.2e}  grid infidelity {row.discrete_infidelity:.2e}"
-            left = seconds_to_goal(rows, job.settings.target.max_infidelity)
-            outlook = f"  some {clock(left)} to the goal" if left and left >= _WORTH_TELLING else ""
-            show(count, limit, figures + "  by a Newton step" * row.newton + outlook)
+    history: list[Iteration] = []
+    with progress("iteration", show_time_left=False) as display:
+
+        def on_iteration(count: int, iteration: "Iteration") -> None:
+            history.append(iteration)
+            detail = _iteration_text(history, job.settings.target.max_infidelity)
+            display(count, job.settings.optimizer.max_iterations, detail)
 
         result = optimize(job, output or path, progress=on_iteration, **options)
-    return _conclude(result, ranks, as_json)
+    return _report_result(result, ranks, as_json)
+
+
+def _job_from_result(
+    path: Path, overrides: dict[str, Any], output: Path, resume: bool, overwrite: bool
+) -> "tuple[Job, bool]":
+    """Return a result's job with these changes, and whether the search is to resume from `output`.
+
+    If the overrides change nothing, the result is copied to `output` and resumed there.
+    """
+    from hpcqc.search.results.result import Result
+    from hpcqc.search.results.store.claim import require_output
+    from hpcqc.search.results.store.result_file import load_record
+
+    record = load_record(path)
+    with located(path):
+        job = record.continued(overrides)
+    if record.origin is not None or record.is_changed_by(overrides):
+        return job, resume
+    if not (resume and output.exists()):
+        require_output(output, overwrite)
+        Result(record).save(output, overwrite=True)
+    return record.request, True
+
+
+def _iteration_text(history: "list[Iteration]", goal: float) -> str:
+    """Describe the latest iteration, with the time to the goal if that is long enough to be worth telling."""
+    from hpcqc.search.stall import seconds_to_goal
+
+    latest = history[-1]
+    parts = [f"objective {latest.objective:.2e}", f"grid infidelity {latest.discrete_infidelity:.2e}"]
+    if latest.newton:
+        parts.append("by a Newton step")
+    seconds_left = seconds_to_goal(history, goal)
+    if seconds_left is not None and seconds_left >= 5:
+        parts.append(f"some {clock(seconds_left)} to the goal")
+    return "  ".join(parts)
 
 
 @click.command()
@@ -141,18 +118,20 @@ def optimize(path: Path, output: Path | None, overrides: dict[str, Any], as_json
 @json_option
 def shortest(path: Path, output: Path | None, overrides: dict[str, Any], as_json: bool, **options: Any) -> Exit:
     """Find the shortest duration that meets a job's goal."""
+    from hpcqc.commands.functions import shortest
     from hpcqc.job.job import Job
     from hpcqc.runtime.mpi.ranks import Ranks
-    from hpcqc.studies.shortest.bisection import shortest
 
     ranks = Ranks()
     job = ranks.on_root(lambda: Job.load(path, overrides))
+    output = _output_path("shortest", path, output, ranks)
 
     def on_trial(trial: "Trial") -> None:
-        _tell(ranks, f"{trial.duration_ns:g} ns: {'met' if trial.met else 'missed'}, infidelity {trial.infidelity:.2e}")
+        status = "met" if trial.met else "missed"
+        _tell(ranks, f"{trial.duration_ns:g} ns: {status}, infidelity {trial.infidelity:.2e}")
 
-    output = _distinct(output or default_output("shortest", path), path, ranks)
-    return _conclude(shortest(job, output, ranks, progress=on_trial, **options), ranks, as_json)
+    result = shortest(job, output, progress=on_trial, **options)
+    return _report_result(result, ranks, as_json)
 
 
 @click.command()
@@ -167,20 +146,20 @@ def calibrate(path: Path, counts: Path, output: Path | None, as_json: bool, **op
     from hpcqc.runtime.files.hdf5 import require_kind
     from hpcqc.runtime.files.kinds import FileKind
     from hpcqc.runtime.mpi.ranks import Ranks
-    from hpcqc.search.results.result import Result
     from hpcqc.studies.calibration.calibrate import calibrate
 
     ranks = Ranks()
-    result = ranks.on_root(lambda: Result.load(path))
+    result = read_result(path, ranks)
     ranks.on_root(lambda: require_kind(counts, FileKind.TABLE))
     output = output or default_output("calibrate", path)
-    with progress("iteration", show_time_left=False) as show:
+    max_iterations = result.job.settings.optimizer.max_iterations
+    with progress("iteration", show_time_left=False) as display:
 
-        def on_iteration(count: int, row: "Iteration") -> None:
-            show(count, result.job.settings.optimizer.max_iterations, f"grid infidelity {row.discrete_infidelity:.2e}")
+        def on_iteration(count: int, iteration: "Iteration") -> None:
+            display(count, max_iterations, f"grid infidelity {iteration.discrete_infidelity:.2e}")
 
-        new = calibrate(result, counts, output, progress=on_iteration, **options)
-    return _conclude(new, ranks, as_json)
+        calibrated = calibrate(result, counts, output, progress=on_iteration, **options)
+    return _report_result(calibrated, ranks, as_json)
 
 
 @click.command()
@@ -199,14 +178,13 @@ def calibrate(path: Path, counts: Path, output: Path | None, as_json: bool, **op
 def hessian(path: Path, output: Path | None, as_json: bool, **options: Any) -> Exit:
     """Study the Hessian of a result's objective."""
     from hpcqc.runtime.mpi.ranks import Ranks
-    from hpcqc.search.results.result import Result
     from hpcqc.studies.hessian.differences import hessian
 
     ranks = Ranks()
-    result = ranks.on_root(lambda: Result.load(path))
-    output = _distinct(output or default_output("hessian", path), path, ranks)
-    with progress("column") as show:
-        study = hessian(result, output=output, progress=lambda done, total: show(done, total, ""), **options)
+    result = read_result(path, ranks)
+    output = _output_path("hessian", path, output, ranks)
+    with progress("column") as display:
+        study = hessian(result, output=output, progress=display, **options)
     if ranks.is_root:
         report.emit(study.summary(), as_json, text.hessian_text)
     if study.status != "done":
@@ -227,24 +205,24 @@ def hessian(path: Path, output: Path | None, as_json: bool, **options: Any) -> E
 @json_option
 def campaign(path: Path, output: Path, as_json: bool, **options: Any) -> Exit:
     """Run many jobs. Run again, it continues."""
+    from hpcqc.commands.campaign import campaign
     from hpcqc.runtime.mpi.overdue import Abandoned, abandonable
     from hpcqc.runtime.mpi.ranks import Ranks
-    from hpcqc.studies.campaign.folder import Folder
-    from hpcqc.studies.campaign.run import run_campaign
 
     ranks = Ranks()
-    with progress("case", show_time_left=False) as show:
-        outcome = run_campaign(path, output, ranks, progress=lambda done, total: show(done, total, ""), **options)
+    with progress("case", show_time_left=False) as display:
+        run = campaign(path, output, progress=display, **options)
     if ranks.is_root:
-        rows = outcome.rows
+        rows = run.outcome.rows
         if as_json:
             with suppress(Abandoned), abandonable(Stop(0)):  # The stopped cases' figures, if they come within moments.
-                rows = Folder(output).replayed(rows)
+                rows = run.replayed(rows)
         report.emit({"cases": rows}, as_json, text.campaign_text)
-    if outcome.stopped:
+    if run.outcome.stopped:
         _tell_of_stop(ranks, output, "Run the same command again to continue.")
         return Exit.STOPPED
-    counts = Counter(row["status"] for row in outcome.own)
+
+    counts = Counter(row["status"] for row in run.outcome.own)
     if counts["failed"]:
         _tell(ranks, f"{counts['failed']} of the cases failed. Each has a .failed file in {output} that says why.")
     if counts["missed"]:
@@ -254,3 +232,45 @@ def campaign(path: Path, output: Path, as_json: bool, **options: Any) -> Exit:
             "cause. Run again with a higher optimizer.max_iterations, or add cases with a longer target.duration_ns.",
         )
     return Exit.MISSED if counts["failed"] or counts["missed"] else Exit.DONE
+
+
+def _output_path(command: str, source: Path, given: Path | None, ranks: "Ranks") -> Path:
+    """Return the path in -o, or else the command's default. It must not be the input."""
+    output = given or default_output(command, source)
+
+    def require_distinct() -> None:
+        if output.resolve() == source.resolve():
+            raise InputError(f"{output}: this is the input itself. Choose another path with -o.")
+
+    ranks.on_root(require_distinct)
+    return output
+
+
+def _report_result(result: "Result", ranks: "Ranks", as_json: bool) -> Exit:
+    """Print a search's figures and what became of it, and return its exit code. Every rank calls this."""
+    from hpcqc.search.advice.misses import missed_advice
+    from hpcqc.search.run.optimize import with_quick_replay
+
+    # Programs count on the replay's keys. The pulse is saved by now, so being killed meanwhile loses nothing.
+    record = with_quick_replay(result.saved, ranks) if as_json else result.saved
+    if ranks.is_root:
+        report.emit(record.summary(), as_json, text.pulse_text)
+    if result.status == "stopped":
+        _tell_of_stop(ranks, result.path)
+        return Exit.STOPPED
+    if result.status == "missed":
+        _tell(ranks, missed_advice(result.record, result.path))
+        return Exit.MISSED
+    _tell(ranks, f"saved in {result.path}")
+    return Exit.DONE
+
+
+def _tell_of_stop(ranks: "Ranks", path: Path | None, advice: str = "Continue with --resume.") -> None:
+    """Say why the run stopped. Every rank calls this, since a signal may have come to one of them alone."""
+    cause = "A signal asked for that." if ranks.any(has_caught_signal()) else "The wall time ran out."
+    _tell(ranks, f"stopped, and saved in {path}. {cause} {advice}")
+
+
+def _tell(ranks: "Ranks", message: str) -> None:
+    if ranks.is_root:
+        report.tell(message)

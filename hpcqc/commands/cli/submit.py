@@ -8,28 +8,37 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from hpcqc.commands.cli import report
-from hpcqc.commands.cli.common import default_output, job_or_record, json_option
-from hpcqc.commands.cli.exits import Exit
+from hpcqc.commands.cli.arguments import RESUMED_BY_FLAG, default_output, json_option, read_job
+from hpcqc.commands.cli.report import Exit
 from hpcqc.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from hpcqc.job.job import Job
 
-_MASK = "\0"
-_FAR_MORE = 4  # times the ranks that are worth asking for
+_log = logging.getLogger(__name__)
+
+_MASK = "\0"  # which no real argument can hold
+_WASTEFUL_FACTOR = 4  # A request for so many times the useful ranks gets a warning.
 
 
 class _SplitAtDashes(click.Command):
-    """Click would drop the `--`, and with it the line between sbatch's options and the command."""
+    """A command that keeps the words after `--` in `meta["command"]`, and sbatch's options in `args`.
+
+    Click would drop the `--`, and with it the line between the two.
+    """
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        split = args.index("--") if "--" in args else len(args)
-        ctx.meta["command"] = args[split + 1 :]
-        # It would also take sbatch's -qnormal for a cluster of our own short options, so such words are masked.
-        own = {name for parameter in self.params for name in parameter.opts} | {"--"}
-        super().parse_args(ctx, [word if word[:1] != "-" or word[:2] in own else _MASK + word for word in args[:split]])
+        dashes = args.index("--") if "--" in args else len(args)
+        ctx.meta["command"] = args[dashes + 1 :]
+        super().parse_args(ctx, [self._masked(word) for word in args[:dashes]])
         ctx.args = [word.removeprefix(_MASK) for word in ctx.args]
         return ctx.args
+
+    def _masked(self, word: str) -> str:
+        """Hide a short option of sbatch's, such as -qnormal, which click would take for a cluster of ours."""
+        is_short_option = word.startswith("-") and not word.startswith("--")
+        is_ours = any(word[:2] in parameter.opts for parameter in self.params)
+        return _MASK + word if is_short_option and not is_ours else word
 
 
 @click.command(
@@ -55,89 +64,99 @@ def submit(
     from hpcqc.commands.cli.slurm import Submission, submit
     from hpcqc.runtime.mpi.ranks import Ranks
 
-    command = context.meta["command"][context.meta["command"][:1] == ["hpcqc"] :]
-    given = _parse(context, command)
-    options = [f"--{name}={value.removeprefix(_MASK)}" for name, value in slurm.items() if value is not None]
-    if context.args and not context.args[0].startswith("-"):
-        raise InputError(f"{context.args[0]!r} is no sbatch option. Put the command after `--`.")
+    command = context.meta["command"]
+    if command[:1] == ["hpcqc"]:
+        command = command[1:]
+    arguments = _parse_command(context, command)
+    named_options = [f"--{name}={value.removeprefix(_MASK)}" for name, value in slurm.items() if value is not None]
+    other_options = context.args
+    if other_options and not other_options[0].startswith("-"):
+        raise InputError(f"{other_options[0]!r} is no sbatch option. Put the command after `--`.")
+    has_dependency = any(word.startswith(("-d", "--dependency")) for word in other_options)
 
-    def work() -> None:
-        submission = Submission(command, [*options, *context.args], launcher, requeues)
+    def submit_and_print() -> None:
+        submission = Submission(command, [*named_options, *other_options], launcher, requeues)
         script = submission.script(Exit.STOPPED)
-        with _only_warning(dry_run):
+        with _refusals_as_warnings(dry_run):
             submission.require_mpi()
         # A script for later, or a job that waits for another, may need a file that is yet to be written.
-        with _only_warning(dry_run or any(word.startswith(("-d", "--dependency")) for word in context.args)):
-            _check_files(command[0], given, submission.ranks())
+        with _refusals_as_warnings(dry_run or has_dependency):
+            _check_files(command[0], arguments, submission.ranks())
         if dry_run:
             report.emit({"script": script}, as_json, lambda _: script.rstrip("\n"))
+            return
+        job_id, path, remarks = submit(script, submission)
+        if job_id:
+            message = f"Submitted batch job {job_id} from {path}"
         else:
-            job, path, remarks = submit(script, submission)
-            text = f"Submitted batch job {job} from {path}" if job else f"Nothing was submitted from {path}. {remarks}"
-            report.emit({"job_id": job, "file": str(path)}, as_json, lambda _: text)
+            message = f"Nothing was submitted from {path}. {remarks}"
+        report.emit({"job_id": job_id, "file": str(path)}, as_json, lambda _: message)
 
-    Ranks().on_root(work)
+    Ranks().on_root(submit_and_print)
 
 
 @contextmanager
-def _only_warning(is_lenient: bool) -> Iterator[None]:
+def _refusals_as_warnings(enabled: bool) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not is_lenient:
+        if not enabled:
             raise
-        logging.getLogger(__name__).warning("as things are, the job would be refused: %s", str(error).rstrip("."))
+        _log.warning("as things are, the job would be refused: %s", str(error).rstrip("."))
 
 
-def _parse(context: click.Context, command: list[str]) -> dict[str, Any]:
+def _parse_command(context: click.Context, words: list[str]) -> dict[str, Any]:
+    """Parse the command that is to be submitted, as the job will, and return its arguments by name."""
     root = context.find_root()
     assert isinstance(root.command, click.Group)
-    inner = root.command.get_command(root, command[0]) if command and command[0] != "submit" else None
-    if inner is None:
+    if not words or words[0] == "submit" or words[0] not in root.command.commands:
         raise InputError("the command to submit is missing or unknown. End with, say, `-- optimize job.toml`.")
-    return inner.make_context(command[0], command[1:], parent=root).params
+    name, *rest = words
+    return root.command.commands[name].make_context(name, rest, parent=root).params
 
 
-def _check_files(command: str, given: dict[str, Any], ranks: int) -> None:
-    """A slip should show now, not after hours in the queue."""
+def _check_files(command: str, arguments: dict[str, Any], ranks: int) -> None:
+    """Refuse a bad input or output now, and not after hours in the queue."""
     from hpcqc.job.job import Job
     from hpcqc.search.results.store.claim import require_output
     from hpcqc.search.results.store.result_file import load_record
 
     if command == "campaign":
-        _check_campaign(given)
-    if command not in ("optimize", "shortest", "hessian", "calibrate"):
+        _check_campaign(arguments)
+    if command not in RESUMED_BY_FLAG:
         return
-    path = given["path"]
+    path = arguments["path"]
     if command == "optimize":
-        job = job_or_record(path, given["overrides"], as_requested=True)[0]
+        job = read_job(path, arguments["overrides"])
     elif command == "shortest":
-        job = Job.load(path, given["overrides"])
+        job = Job.load(path, arguments["overrides"])
     else:
         job = load_record(path).job
-    require_output(given["output"] or default_output(command, path), given["resume"] or given["overwrite"])
-    if command in ("optimize", "shortest") and ranks >= _FAR_MORE:
+    output = arguments["output"] or default_output(command, path)
+    require_output(output, arguments["resume"] or arguments["overwrite"])
+    if command in ("optimize", "shortest") and ranks >= _WASTEFUL_FACTOR:
         _warn_of_idle_ranks(job, ranks)
 
 
-def _check_campaign(given: dict[str, Any]) -> None:
+def _check_campaign(arguments: dict[str, Any]) -> None:
     from hpcqc.studies.campaign.cases import Campaign
     from hpcqc.studies.campaign.folder import Folder
 
-    campaign = Campaign.load(given["path"], given["overrides"])
+    campaign = Campaign.load(arguments["path"], arguments["overrides"])
     for case in campaign.cases:
-        campaign.job(case)
-    if not given["overwrite"]:
-        Folder(given["output"]).require_only_ours(campaign.cases)
+        campaign.job(case)  # which refuses a bad case
+    if not arguments["overwrite"]:
+        Folder(arguments["output"]).require_only_ours(campaign.cases)
 
 
 def _warn_of_idle_ranks(job: "Job", ranks: int) -> None:
     from hpcqc.search.opening import forecast_of
 
     forecast = forecast_of(job, ranks)
-    if ranks >= _FAR_MORE * (useful := forecast.useful_ranks()):
-        logging.getLogger(__name__).warning(
-            "this search should be about %.1f times as fast on %d ranks as on one, and %.1f times on %d. Ask for "
-            "--ntasks %d, unless it needs the memory of more nodes",
-            *(forecast.gain(ranks), ranks, forecast.gain(useful), useful, useful),
+    useful = forecast.useful_ranks()
+    if ranks >= _WASTEFUL_FACTOR * useful:
+        _log.warning(
+            f"this search should be about {forecast.gain(ranks):.1f} times as fast on {ranks} ranks as on one, and "
+            f"{forecast.gain(useful):.1f} times on {useful}. Ask for --ntasks {useful}, unless it needs the memory of "
+            "more nodes"
         )

@@ -7,7 +7,6 @@ from typing import Any
 
 from hpcqc.commands.exports import quandary, sampling, writers
 from hpcqc.commands.exports.makers import Maker, maker_for
-from hpcqc.commands.exports.quandary_folder import QuandaryFolder
 from hpcqc.commands.exports.verdict import Verdict, miss_as_solved
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.files import atomic
@@ -26,55 +25,57 @@ def export(
     force: bool = False,
     sideband: str | None = None,
 ) -> dict[str, Any]:
-    """Write the files, unless what they would hold misses the goal and there is no `force`.
+    """Write the pulse in the format `form`, unless it would miss the goal as written and there is no `force`.
 
-    Returns their names, the status, any free phases and, where the pulse is sampled and held, its figures as such.
+    Every rank calls this. It returns the files' names, the status, any free phases and, where the pulse is sampled and
+    held, the figures of those samples.
     """
     with ranks.together():
         maker = maker_for(form, sideband)
-    targets = _targets(result, form, maker, path)
+    pulse_paths = _pulse_paths(result, form, maker, path)
 
-    def check() -> None:
+    def check_request() -> None:
         if form == "quandary" and not isinstance(result.job.problem.signal, Direct):
             raise InputError("--format quandary: Quandary has no instrument, and would play another pulse. Use csv.")
         if maker:
-            maker.require(result, rate_ghz)
+            maker.require_playable(result, rate_ghz)
         if rate_ghz is not None:
             sampling.require_rate(result, rate_ghz)
         if form == "quandary" and not os.path.isdir(path):  # noqa: PTH112 (never raises)
             atomic.require_usable(path, False, "--format quandary writes a folder, so choose another path.")
         else:
-            _require_free(result, targets, overwrite)
-        if not force and (miss := miss_as_solved(result)):
+            _require_free(result, pulse_paths, overwrite)
+        miss = None if force else miss_as_solved(result)
+        if miss:
             raise miss.refusal()
 
-    ranks.on_root(check)
+    ranks.on_root(check_request)
     verdict = _verdict(result, form, maker, rate_ghz, ranks)
 
-    def write() -> list[str]:
+    def write_files() -> list[str]:
         if verdict.miss and not force:
             raise verdict.miss.refusal()
         if form == "quandary":
             with atomic.writing(path):
                 path.mkdir(exist_ok=True)
-        _require_free(result, targets, overwrite)  # The verdict may have taken minutes.
-        contents = dict(zip(targets, _contents(result, form, maker, verdict), strict=True))
+        _require_free(result, pulse_paths, overwrite)  # Once more, since the verdict may have taken minutes.
+        contents = dict(zip(pulse_paths, _pulse_files(result, form, maker, verdict), strict=True))
         if form == "quandary":
-            contents |= quandary.problem_files(result, verdict, QuandaryFolder(path, overwrite))
+            contents |= quandary.problem_files(result, verdict, path, overwrite)
         atomic.replace_files(contents)
         if verdict.miss:
             verdict.miss.warn()
         return list(map(str, contents))
 
-    files = ranks.on_root(write)
+    files = ranks.on_root(write_files)
     figures: dict[str, Any] = {"format": form, "files": files, "status": "missed" if verdict.miss else "met"}
     if result.phases:
         figures["phases"] = result.phases
     return figures | verdict.figures
 
 
-def _targets(result: Result, form: str, maker: Maker | None, path: Path) -> list[Path]:
-    """Where the pulse goes. Quandary's configurations find their own places."""
+def _pulse_paths(result: Result, form: str, maker: Maker | None, path: Path) -> list[Path]:
+    """List the files that will hold the pulse. Quandary's configurations are not among them."""
     if maker:
         return maker.paths(path, result)
     if form == "quandary":
@@ -82,30 +83,35 @@ def _targets(result: Result, form: str, maker: Maker | None, path: Path) -> list
     return [path]
 
 
-def _require_free(result: Result, targets: list[Path], overwrite: bool) -> None:
-    for target in targets:
-        atomic.require_usable(target, overwrite, "Replace it with --overwrite, or choose another path.")
-        if result.path is not None and target.exists() and target.samefile(result.path):
-            raise InputError(f"{target}: this is the result itself. Choose another path.")
+def _require_free(result: Result, paths: list[Path], overwrite: bool) -> None:
+    for path in paths:
+        atomic.require_usable(path, overwrite, "Replace it with --overwrite, or choose another path.")
+        if result.path is not None and path.exists() and path.samefile(result.path):
+            raise InputError(f"{path}: this is the result itself. Choose another path.")
 
 
 def _verdict(result: Result, form: str, maker: Maker | None, rate_ghz: float | None, ranks: Ranks) -> Verdict:
+    """Judge what the files will hold. Every rank calls this."""
+    is_sampled = form not in ("coefficients", "quandary") or rate_ghz is not None
     verdict = Verdict()
-    if form not in ("coefficients", "quandary") or rate_ghz:
-        verdict = sampling.sampled(result, rate_ghz, maker.bits if maker else None, ranks)
+    if is_sampled:
+        bits = maker.bits if maker else None
+        verdict = sampling.sampled(result, rate_ghz, bits, ranks)
     if result.status != "met" or form == "coefficients":  # Coefficients are the pulse itself, at any rate.
         return replace(verdict, miss=miss_as_solved(result))
     return verdict
 
 
-def _contents(result: Result, form: str, maker: Maker | None, verdict: Verdict) -> list[bytes]:
+def _pulse_files(result: Result, form: str, maker: Maker | None, verdict: Verdict) -> list[bytes]:
+    """Return the content of each of `_pulse_paths`."""
     if maker:
         return maker.files(result, verdict)
     if form == "quandary":
         return quandary.pulse_files(result, verdict)
     if form == "coefficients":
         return [writers.coefficients(result, verdict)]
-    assert verdict.held is not None
     if form == "npz":
         return [writers.npz(result, verdict)]
-    return [writers.csv(result, verdict.held, [*writers.synchronization(result), *writers.caveats(result, verdict)])]
+    assert verdict.held is not None
+    remarks = [*writers.synchronization_notes(result.job), *writers.caveats(result, verdict)]
+    return [writers.csv(result.job, verdict.held, remarks)]

@@ -21,15 +21,13 @@ from hpcqc.search.verification.score import Score
 from hpcqc.simulation.signals.direct import Direct
 from hpcqc.simulation.signals.generator import Generated
 
-_FIRST_SAMPLES_PER_PERIOD = 16
-_MOST_DOUBLINGS = 8
 _ROUND_OFF = 1e-12
 _REPORTED = ("infidelity", "guard_population", "infidelity_more_levels", "worst_infidelity", "worst_state_infidelity")
 
 
 @dataclass(frozen=True, eq=False)
 class Staircase(Direct):
-    """Every replay plays these samples. The sweeps, which only find small differences, keep the smooth pulse."""
+    """A signal whose replays play held samples. Its sweeps, which only find small differences, stay smooth."""
 
     held: HeldDrive
 
@@ -39,7 +37,7 @@ class Staircase(Direct):
 
 @dataclass(frozen=True, eq=False)
 class Rounded(Generated):
-    """Its samples, which may have been rounded already, pass a converter of so many bits."""
+    """An instrument's signal whose samples, which may be rounded already, pass a converter of so many bits."""
 
     bits: int
 
@@ -49,23 +47,42 @@ class Rounded(Generated):
 
 
 def require_rate(result: Result, rate_ghz: float) -> None:
+    """Refuse a rate that is absurd, that differs from the job's instrument's, or that gives too many samples."""
     if not 1e-6 <= rate_ghz <= 1e5:
-        unit = ", and looks like a wrong unit" if rate_ghz > 1e5 else ""
-        raise InputError(f"--rate-ghz: {rate_ghz:g} is no sample rate{unit}. Give samples per ns, such as 2.4.")
-    own = result.job.settings.instrument.rate_ghz
-    if own and not math.isclose(own, rate_ghz):
-        raise InputError(f"--rate-ghz: the pulse is made for {own:g} GS/s alone. {_advice(result, rate_ghz)}")
+        hint = ", and looks like a wrong unit" if rate_ghz > 1e5 else ""
+        raise InputError(f"--rate-ghz: {rate_ghz:g} is no sample rate{hint}. Give samples per ns, such as 2.4.")
+    solved_ghz = result.job.settings.instrument.rate_ghz
+    if solved_ghz and not math.isclose(solved_ghz, rate_ghz):
+        advice = _advice_for_rate(result, rate_ghz)
+        raise InputError(f"--rate-ghz: the pulse is made for {solved_ghz:g} GS/s alone. {advice}")
     samples = rate_ghz * result.pulse.basis.duration * result.pulse.basis.controls
     require_at_most(samples, MAX_SAMPLES, "samples", "Lower --rate-ghz.")
-    require_memory(200 * samples, "this many samples", "Lower --rate-ghz.", alone=True)
+    require_memory(200 * samples, "this many samples", "Lower --rate-ghz.", alone=True)  # bytes, with their text
 
 
 def sampled(result: Result, rate_ghz: float | None, bits: int | None, ranks: Ranks) -> Verdict:
-    """Collective. The samples of the job's own instrument, in any `bits`; or else the smooth pulse's, at this rate."""
+    """Sample the pulse, and judge exactly those samples. Every rank calls this.
+
+    A job with an instrument gives that instrument's samples, rounded to `bits` if there are any. Any other job's smooth
+    pulse is sampled at `rate_ghz`, or else at a rate that keeps the goal.
+    """
     origin = result.job.problem.signal.origin
-    if not isinstance(origin, Generated):
-        return _of_smooth_pulse(result, rate_ghz, ranks)
-    score, miss = result.score, None
+    if isinstance(origin, Generated):
+        return _instrument_verdict(result, origin, bits, ranks)
+    return _smooth_pulse_verdict(result, rate_ghz, ranks)
+
+
+def changes_for_rate(job: Job, rate_ghz: float | str) -> dict[str, Any]:
+    """Return the overrides that solve the job for a generator of this rate."""
+    changes: dict[str, Any] = {"instrument.rate_ghz": rate_ghz}
+    if job.problem.coefficient_limits is None:  # On samples, those would become limits on the pulse itself.
+        changes["pulse.shape"] = "samples"
+    return changes
+
+
+def _instrument_verdict(result: Result, origin: Generated, bits: int | None, ranks: Ranks) -> Verdict:
+    score = result.score
+    miss = None
     if bits and bits != origin.instrument.bits:
         origin = Rounded(origin.shape, origin.oscillators, origin.instrument, origin.limits, bits)
         score = score_as_played(result, result.job, origin, ranks)
@@ -76,64 +93,77 @@ def sampled(result: Result, rate_ghz: float | None, bits: int | None, ranks: Ran
     return Verdict(held, _figures(held, result.job.settings.instrument.rate_ghz, score), miss)
 
 
-def _of_smooth_pulse(result: Result, rate_ghz: float | None, ranks: Ranks) -> Verdict:
+def _smooth_pulse_verdict(result: Result, rate_ghz: float | None, ranks: Ranks) -> Verdict:
     if rate_ghz is None:
-        rate_ghz, held, score = _faithful(result, ranks)
+        rate_ghz, held, score = _sampled_finely_enough(result, ranks)
     else:
         held = HeldDrive.of(result.pulse, rate_ghz)
-        score = _score(result, result.job, held, ranks)
+        score = _held_score(result, result.job, held, ranks)
     figures = _figures(held, rate_ghz, score) | {"smooth_infidelity": result.infidelity}
-    how, advice = f"as samples at {rate_ghz:g} GS/s", _advice(result, rate_ghz)
-    fastest = np.abs(result.pulse.basis.frequencies).max() / GHZ
-    if 2 * fastest >= rate_ghz:
-        how += f", too low for the carrier at {fastest:g} GHz"
+
+    advice = _advice_for_rate(result, rate_ghz)
+    how = f"as samples at {rate_ghz:g} GS/s"
+    fastest_ghz = np.abs(result.pulse.basis.frequencies).max() / GHZ
+    if 2 * fastest_ghz >= rate_ghz:
+        how += f", too low for the carrier at {fastest_ghz:g} GHz"
     miss = miss_as_played(result, score, how, advice)
-    if not math.isclose(held.pieces * held.period, held.duration, rel_tol=_ROUND_OFF):
-        whole = _played_whole(result, held, ranks)
-        figures["whole_samples_infidelity"] = whole.largest
+
+    is_last_sample_cut = not math.isclose(held.pieces * held.period, held.duration, rel_tol=_ROUND_OFF)
+    if is_last_sample_cut:
+        whole_score = _whole_samples_score(result, held, ranks)
+        figures["whole_samples_infidelity"] = whole_score.largest
         how = f"as {held.pieces} whole samples at {rate_ghz:g} GS/s, where the gate has {held.duration * rate_ghz:.2f}"
-        miss = miss or miss_as_played(result, whole, how, advice)
+        miss = miss or miss_as_played(result, whole_score, how, advice)
     return Verdict(held, figures, miss)
 
 
 def _figures(held: HeldDrive, rate_ghz: float | None, score: Score) -> dict[str, Any]:
-    kept = {key: value for key, value in score.figures().items() if key in _REPORTED}
-    return {"rate_ghz": rate_ghz, "samples": held.pieces, **kept}
+    reported = {key: value for key, value in score.figures().items() if key in _REPORTED}
+    return {"rate_ghz": rate_ghz, "samples": held.pieces, **reported}
 
 
-def _faithful(result: Result, ranks: Ranks) -> tuple[float, HeldDrive, Score]:
-    """At the first power of two that costs the goal nothing, raised until the gate is a whole number of samples."""
-    basis, goal = result.pulse.basis, result.job.settings.target
-    first = math.ceil(math.log2(basis.sample_count(_FIRST_SAMPLES_PER_PERIOD) / basis.duration))
-    for power in range(first, first + _MOST_DOUBLINGS + 1):
-        rate_ghz = math.ceil(2.0**power * basis.duration * (1 - _ROUND_OFF)) / basis.duration
+def _sampled_finely_enough(result: Result, ranks: Ranks) -> tuple[float, HeldDrive, Score]:
+    """Double the rate until sampling costs the goal nothing, and return that rate, its samples and their score.
+
+    The rates start at 16 samples in the pulse's shortest period, and double at most eight times. Each is a power of two
+    in GHz, raised until the gate is a whole number of samples.
+    """
+    basis = result.pulse.basis
+    first_power = math.ceil(math.log2(basis.sample_count(16) / basis.duration))
+    for power in range(first_power, first_power + 9):
+        count = math.ceil(2.0**power * basis.duration * (1 - _ROUND_OFF))
+        rate_ghz = count / basis.duration
         held = HeldDrive.of(result.pulse, rate_ghz)
-        score = _score(result, result.job, held, ranks)
-        is_faithful = score.meets(goal) if result.status == "met" else score.infidelity <= 1.1 * result.infidelity
-        if is_faithful or 2 * held.values.size > MAX_SAMPLES / 10:
+        score = _held_score(result, result.job, held, ranks)
+        if result.status == "met":
+            is_fine_enough = score.meets(result.job.settings.target)
+        else:
+            is_fine_enough = score.infidelity <= 1.1 * result.infidelity
+        is_next_too_large = 2 * held.values.size > MAX_SAMPLES / 10
+        if is_fine_enough or is_next_too_large:
             break
     return rate_ghz, held, score
 
 
-def _score(result: Result, job: Job, held: HeldDrive, ranks: Ranks) -> Score:
+def _held_score(result: Result, job: Job, held: HeldDrive, ranks: Ranks) -> Score:
     signal = job.problem.signal
     return score_as_played(result, job, Staircase(signal.shape, signal.oscillators, held), ranks)
 
 
-def _played_whole(result: Result, held: HeldDrive, ranks: Ranks) -> Score:
-    """With the last sample held for its whole period, as an instrument would."""
+def _whole_samples_score(result: Result, held: HeldDrive, ranks: Ranks) -> Score:
+    """Score the samples with the last one held for its whole period, as an instrument would play it."""
     duration = held.pieces * held.period
     with ranks.together():
-        longer = result.saved.varied(
+        longer_job = result.saved.varied(
             {"target.duration_ns": duration, "integrator.steps": None, "start.file": None, "start.kind": None}
         )
-    return _score(result, longer, replace(held, duration=duration), ranks)
+    return _held_score(result, longer_job, replace(held, duration=duration), ranks)
 
 
-def _advice(result: Result, rate_ghz: float) -> str:
-    if result.job.device and (complaint := too_slow_for(result.job.device, rate_ghz)):
+def _advice_for_rate(result: Result, rate_ghz: float) -> str:
+    complaint = too_slow_for(result.job.device, rate_ghz) if result.job.device else None
+    if complaint:
         return f"No pulse could do better, since {complaint}."
-    changes: dict[str, Any] = {"instrument.rate_ghz": float(f"{rate_ghz:.12g}")}
-    if result.job.problem.coefficient_limits is None:  # On samples, that box would become a limit on the pulse.
-        changes["pulse.shape"] = "samples"
-    return f"Solve it for that rate:\n  {command_for(result.saved, result.path, changes, f'{rate_ghz:g}GSps')}"
+    changes = changes_for_rate(result.job, float(f"{rate_ghz:.12g}"))
+    command = command_for(result.saved, result.path, changes, f"{rate_ghz:g}GSps")
+    return f"Solve it for that rate:\n  {command}"

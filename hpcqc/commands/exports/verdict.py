@@ -19,6 +19,8 @@ _log = logging.getLogger(__name__)
 
 
 class Miss(NamedTuple):
+    """Why an export misses the goal, and what to do about it."""
+
     reason: str  # one clause
     advice: str  # which ends with a command, on a line of its own
 
@@ -39,38 +41,41 @@ class Verdict:
 
 
 def miss_as_solved(result: Result) -> Miss | None:
-    """It takes no replay, which a stopped run's pulse may need long for."""
+    """Say why the result itself misses its goal, if it does. A stopped run is not replayed, which could take long."""
     if result.status == "met":
         return None
     if result.status != "missed":
         command = command_for(result.saved, result.path, {})
         return Miss(f"the search is {result.status}, and has not met the goal", f"Let it finish:\n  {command}")
-    advice = missed_advice(result.record, result.path).partition("\n")[2]
+    _headline, _, advice = missed_advice(result.record, result.path).partition("\n")
     if result.job.calibration.doubts:
         return Miss("the fit leaves the device in doubt", advice)
     return Miss(f"the result misses the goal: {_figure_at_fault(result.job, result.score)}", advice)
 
 
 def miss_as_played(result: Result, score: Score, how: str, advice: str) -> Miss | None:
-    """`how` says what was done to the pulse that has this score."""
+    """Say why an altered pulse with this score misses the goal, if it does. `how` names the alteration."""
     if score.meets(result.job.settings.target):
         return None
     return Miss(f"the pulse misses the goal {how}: {_figure_at_fault(result.job, score)}", advice)
 
 
 def _figure_at_fault(job: Job, score: Score) -> str:
-    """Without the share of the ranges that holds, which a verdict does not seek."""
+    """Return the shortfall's first sentence. The rest is about figures that an export does not compute."""
     return shortfall(job, score).partition(". ")[0]
 
 
 def score_as_played(result: Result, job: Job, origin: Signal, ranks: Ranks) -> Score:
-    """Collective. With `origin` at the start of the job's signal, and the free phases held at the result's."""
+    """Score the result's pulse with `origin` at the start of the job's signal chain. Every rank calls this.
+
+    Any free phases are held at the result's values, since those are what the export states.
+    """
     problem = job.problem.fixed(result.score.figures())
-    problem = replace(problem, signal=_from_origin(problem.signal, origin))
+    problem = replace(problem, signal=_with_origin(problem.signal, origin))
     return Checks(problem, result.job.settings.target, result.coefficients, ranks).verdict(is_stuck=False)
 
 
-def _from_origin(signal: Signal, origin: Signal) -> Signal:
+def _with_origin(signal: Signal, origin: Signal) -> Signal:
     if isinstance(signal, Mixed):
-        return replace(signal, before=_from_origin(signal.before, origin))
+        return replace(signal, before=_with_origin(signal.before, origin))
     return origin

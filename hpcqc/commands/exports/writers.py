@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcqc.commands.exports.verdict import Verdict
+from hpcqc.job.job import Job
 from hpcqc.job.starts.coefficients import pulse_arrays
 from hpcqc.kernels.replay.drives import HeldDrive
 from hpcqc.runtime.units import MHZ, RealArray
@@ -20,93 +21,100 @@ _PHASES = (
 )
 
 
-def table_text(header: list[str], table: RealArray, delimiter: str = " ", names: str = "") -> bytes:
+def table_text(comments: list[str], table: RealArray, delimiter: str = " ", column_names: str = "") -> bytes:
+    """Write a table of numbers to full precision, below its comment lines and any line of names."""
     text = io.BytesIO()
-    text.write("".join([*(f"# {line}\n" for line in header), f"{names}\n" if names else ""]).encode())
-    np.savetxt(text, table + 0.0, fmt="%.17g", delimiter=delimiter)
+    for comment in comments:
+        text.write(f"# {comment}\n".encode())
+    if column_names:
+        text.write(f"{column_names}\n".encode())
+    np.savetxt(text, table + 0.0, fmt="%.17g", delimiter=delimiter)  # Adding 0 turns −0 into 0.
     return text.getvalue()
 
 
-def csv(result: Result, held: HeldDrive, remarks: list[str]) -> bytes:
+def csv(job: Job, held: HeldDrive, remarks: list[str]) -> bytes:
+    """Write a row for each sample: its time in ns, and each control's p/2π and q/2π in MHz."""
     header = [
         RELEASE,
-        f"p/2pi and q/2pi in MHz, in the {_frame(result)}",
+        f"p/2pi and q/2pi in MHz, in the {_frame_text(job)}",
         _HAMILTONIAN,
         f"hold each row from its time until the next, and the last until {held.duration:.15g} ns",
-        *made_for(result),
+        *instrument_notes(job),
         *remarks,
     ]
-    names = ["time_ns", *(f"{part}{control}_mhz" for control in range(len(held.values)) for part in "pq")]
-    columns = [part / MHZ for values in held.values for part in (values.real, values.imag)]
-    return table_text(header, np.column_stack([held.starts, *columns]), ",", ",".join(names))
+    columns = {"time_ns": held.starts}
+    for control, samples in enumerate(held.values):
+        columns[f"p{control}_mhz"] = samples.real / MHZ
+        columns[f"q{control}_mhz"] = samples.imag / MHZ
+    return table_text(header, np.column_stack(list(columns.values())), ",", ",".join(columns))
 
 
 def npz(result: Result, verdict: Verdict) -> bytes:
-    held, archive, quanta = verdict.held, io.BytesIO(), _quanta(result)
+    """Write a NumPy archive of the samples, the coefficients with their basis, and what both mean."""
+    job = result.job
+    held = verdict.held
     assert held is not None
-    more: dict[str, Any] = {"instrument": "; ".join(lines)} if (lines := made_for(result)) else {}
-    if quanta is not None:
-        more |= {
-            "mhz_per_code": quanta / MHZ,
-            "codes": np.rint([held.values.real, held.values.imag] / quanta[:, None]).astype(np.int64),
-        }
+    arrays: dict[str, Any] = {
+        "time_ns": held.starts,
+        "p_mhz": held.values.real / MHZ,
+        "q_mhz": held.values.imag / MHZ,
+        "duration_ns": held.duration,
+        "rate_ghz": 1 / held.period,
+        "rotation_ghz": job.settings.system.rotation_ghz or [],
+        "coefficients": result.coefficients,
+        "units": "p_mhz and q_mhz are p/2pi and q/2pi, held from each time_ns to the next; coefficients are in rad/ns",
+        "frame": _frame_text(job),
+        "hamiltonian": _HAMILTONIAN,
+        "hpcqc": __version__,
+    }
+    if notes := instrument_notes(job):
+        arrays["instrument"] = "; ".join(notes)
+    code_sizes = _code_sizes(job)
+    if code_sizes is not None:
+        arrays["mhz_per_code"] = code_sizes / MHZ
+        arrays["codes"] = np.rint([held.values.real, held.values.imag] / code_sizes[:, None]).astype(np.int64)
     if result.phases:
-        more |= {f"free_phases_{qudit}_rad": own for qudit, own in enumerate(result.phases)}
-        more["free_phases"] = _PHASES
+        for qudit, phases in enumerate(result.phases):
+            arrays[f"free_phases_{qudit}_rad"] = phases
+        arrays["free_phases"] = _PHASES
     if verdict.miss:
-        more["missed"] = verdict.miss.reason
-    if lines := synchronization(result):
-        more["synchronization"] = "; ".join(lines)
-    more |= {f"basis_{name}": array for name, array in pulse_arrays(result.pulse).items() if name != "coefficients"}
-    np.savez(
-        archive,
-        time_ns=held.starts,
-        p_mhz=held.values.real / MHZ,
-        q_mhz=held.values.imag / MHZ,
-        duration_ns=held.duration,
-        rate_ghz=1 / held.period,
-        rotation_ghz=result.job.settings.system.rotation_ghz or [],
-        coefficients=result.coefficients,
-        units="p_mhz and q_mhz are p/2pi and q/2pi, held from each time_ns to the next; coefficients are in rad/ns",
-        frame=_frame(result),
-        hamiltonian=_HAMILTONIAN,
-        hpcqc=__version__,
-        **more,
-    )
+        arrays["missed"] = verdict.miss.reason
+    if notes := synchronization_notes(job):
+        arrays["synchronization"] = "; ".join(notes)
+    for name, array in pulse_arrays(result.pulse).items():
+        if name != "coefficients":
+            arrays[f"basis_{name}"] = array
+
+    archive = io.BytesIO()
+    np.savez(archive, **arrays)
     return archive.getvalue()
 
 
 def coefficients(result: Result, verdict: Verdict) -> bytes:
-    basis, sizes = result.pulse.basis, result.job.figures()
-    order = (
-        "[control][p, q][sample], before rounding" if basis.is_held else "[control][carrier][real, imaginary][spline]"
-    )
+    """Write the coefficients in one column, in rad/ns, below a header from which their basis can be read back."""
+    basis = result.pulse.basis
+    if basis.is_held:
+        order = "[control][p, q][sample], before rounding"
+        basis_lines = [f"duration_ns = {basis.duration:.15g}, samples = {basis.splines}"]
+    else:
+        order = "[control][carrier][real, imaginary][spline]"
+        basis_lines = [
+            f"duration_ns = {basis.duration:.15g}, splines = {basis.splines}",
+            f"carriers_ghz = {result.job.figures()['carriers_ghz']}",
+        ]
     header = [
         f"coefficients in rad/ns, as {order}",
-        f"in the {_frame(result)}",
-        f"duration_ns = {basis.duration:.15g}, {'samples' if basis.is_held else 'splines'} = {basis.splines}",
-        *([] if basis.is_held else [f"carriers_ghz = {sizes['carriers_ghz']}"]),
-        *made_for(result),
+        f"in the {_frame_text(result.job)}",
+        *basis_lines,
+        *instrument_notes(result.job),
         *caveats(result, verdict),
         RELEASE,
     ]
     return table_text(header, result.coefficients)
 
 
-def _frame(result: Result) -> str:
-    rotations = ", ".join(f"{rotation:.10g}" for rotation in result.job.settings.system.rotation_ghz or [])
-    if not rotations:
-        return "frame of the job's matrices"
-    return f"rotating frame at f = {rotations} GHz; the laboratory drive is 2p*cos(2*pi*f*t) - 2q*sin(2*pi*f*t)"
-
-
-def _quanta(result: Result) -> RealArray | None:
-    limits, bits = result.job.problem.amplitude_limits, result.job.settings.instrument.bits
-    return limits.quanta(bits) if limits and bits else None
-
-
 def caveats(result: Result, verdict: Verdict) -> list[str]:
-    """Why playing the pulse does not simply give the gate. Every export states these."""
+    """List the reasons why playing the pulse does not simply give the gate. Every export states them."""
     lines = []
     if verdict.miss:
         lines.append(f"GOAL MISSED: written because of --force, although {verdict.miss.reason}")
@@ -115,21 +123,44 @@ def caveats(result: Result, verdict: Verdict) -> list[str]:
     return lines
 
 
-def synchronization(result: Result) -> list[str]:
-    """A gate of several lines fails if their oscillators have run on since the last."""
-    if result.pulse.basis.controls == 1:
+def synchronization_notes(job: Job) -> list[str]:
+    """Say how several lines have to start, since their gate fails if the oscillators have run on since the last."""
+    if job.problem.basis.controls == 1:
         return []
     return ["all lines start together, with their carriers' phases reset before each gate"]
 
 
-def made_for(result: Result) -> list[str]:
-    table, lines = result.job.settings.instrument, []
-    if table.rate_ghz:
-        gaussian = table.bandwidth_ghz and f"a Gaussian filter of {', '.join(map(str, table.bandwidth_ghz))} GHz"
-        behind = gaussian or ("the job's measured response" if table.response else "no filter")
-        lines.append(f"made for {table.rate_ghz:.12g} GS/s and {behind}, so load the samples as they are")
-    if wiring := [key for key in ("delay_ns", "iq_gain", "iq_phase_deg", "crosstalk") if getattr(table, key)]:
+def instrument_notes(job: Job) -> list[str]:
+    """Say what the pulse already allows for, so that the laboratory does not correct it again."""
+    instrument = job.settings.instrument
+    lines = []
+    if instrument.rate_ghz:
+        if instrument.bandwidth_ghz:
+            response = f"a Gaussian filter of {', '.join(map(str, instrument.bandwidth_ghz))} GHz"
+        elif instrument.response:
+            response = "the job's measured response"
+        else:
+            response = "no filter"
+        lines.append(f"made for {instrument.rate_ghz:.12g} GS/s and {response}, so load the samples as they are")
+    wiring = [key for key in ("delay_ns", "iq_gain", "iq_phase_deg", "crosstalk") if getattr(instrument, key)]
+    if wiring:
         lines.append(f"it makes up for the job's {', '.join(wiring)}, so correct none of that again")
-    if (quanta := _quanta(result)) is not None:
-        lines.append(f"{table.bits} bits, with one code for {', '.join(f'{one / MHZ:.12g}' for one in quanta)} MHz")
+    code_sizes = _code_sizes(job)
+    if code_sizes is not None:
+        sizes_mhz = ", ".join(f"{size / MHZ:.12g}" for size in code_sizes)
+        lines.append(f"{instrument.bits} bits, with one code for {sizes_mhz} MHz")
     return lines
+
+
+def _frame_text(job: Job) -> str:
+    rotations = ", ".join(f"{rotation:.10g}" for rotation in job.settings.system.rotation_ghz or [])
+    if not rotations:
+        return "frame of the job's matrices"
+    return f"rotating frame at f = {rotations} GHz; the laboratory drive is 2p*cos(2*pi*f*t) - 2q*sin(2*pi*f*t)"
+
+
+def _code_sizes(job: Job) -> RealArray | None:
+    """Return the amplitude (C,) in rad/ns of one code of each control's converter, if the job gives its bits."""
+    limits = job.problem.amplitude_limits
+    bits = job.settings.instrument.bits
+    return limits.quanta(bits) if limits and bits else None

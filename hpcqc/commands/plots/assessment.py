@@ -9,7 +9,8 @@ import matplotlib
 from hpcqc.runtime.files.canvas import BLUE, GREEN, GUIDE, Drawing, corner_legend, drawing
 from hpcqc.studies.assessment import Assessment, Drift
 
-_AXES = {
+# By a parameter's key: the label of its axis, and what each of its curves belongs to.
+_LABELS = {
     "frequency_khz": ("frequency offset (kHz)", "qudit"),
     "self_kerr_khz": ("self-Kerr offset (kHz)", "qudit"),
     "offset_charge": ("drift of the offset charge (2e)", "transmon"),
@@ -18,36 +19,41 @@ _AXES = {
     "transitions_khz": ("offset of one transition (kHz)", "transition"),
     "terms": ("multiple of the term", "term"),
 }
-_MOST_COLUMNS = 3
 
 
 def plot_assessment(assessment: Assessment) -> Drawing:
+    """Draw one subplot for each key of the parameters, up to three in a row."""
     job = assessment.job
     groups = [list(drifts) for _, drifts in itertools.groupby(assessment.drifts, lambda drift: drift.key)]
-    rows = math.ceil(len(groups) / _MOST_COLUMNS)
+    rows = math.ceil(len(groups) / 3)
     title = f"{job.name}: infidelity {assessment.infidelity:.1e}, and as the device drifts"
     with drawing(title, 2.5 * rows) as figure:
         grid = figure.subplots(rows, math.ceil(len(groups) / rows), sharey=True, squeeze=False)
-        for axes, drifts in itertools.zip_longest(grid.flat, groups):
-            if drifts is None:
-                axes.set_visible(False)
-                continue
-            widest = max(one.size for one in job.problem.parameters if one.key == drifts[0].key)
-            _panel(axes, drifts, widest, job.settings.target.max_infidelity)
+        for axes, drifts in zip(grid.flat, groups, strict=False):
+            widest_range = max(parameter.size for parameter in job.problem.parameters if parameter.key == drifts[0].key)
+            _draw_drifts(axes, drifts, widest_range, job.settings.target.max_infidelity)
+        for axes in grid.flat[len(groups) :]:
+            axes.set_visible(False)
         for axes in grid[:, 0]:
             axes.set_ylabel("infidelity")
     return cast(Drawing, figure)
 
 
-def _panel(axes: Any, drifts: list[Drift], widest: float, goal: float) -> None:
-    label, owner = _AXES[drifts[0].key]
+def _draw_drifts(axes: Any, drifts: list[Drift], widest_range: float, goal: float) -> None:
+    axis_label, owner = _LABELS[drifts[0].key]
     for drift in drifts:
-        colour = BLUE if len(drifts) == 1 else matplotlib.colormaps["tab10"](drift.number % 10)
-        held = "holds throughout" if drift.tolerance is None else f"holds to ±{drift.tolerance:.3g}"
-        name = held if len(drifts) == 1 else f"{owner} {drift.number}"
-        axes.plot(list(drift.curve), [max(value, 1e-16) for value in drift.curve.values()], color=colour, label=name)
+        colour: Any = BLUE
+        if len(drifts) > 1:
+            colour = matplotlib.colormaps["tab10"](drift.number % 10)
+            label = f"{owner} {drift.number}"
+        elif drift.tolerance is None:
+            label = "holds throughout"
+        else:
+            label = f"holds to ±{drift.tolerance:.3g}"
+        infidelities = [max(infidelity, 1e-16) for infidelity in drift.curve.values()]
+        axes.plot(list(drift.curve), infidelities, color=colour, label=label)
     axes.axhline(goal, label="goal", **GUIDE)
-    if widest:
-        axes.axvspan(-widest, widest, color=GREEN, alpha=0.12, linewidth=0, label="range")
-    axes.set(xlabel=label, yscale="log", xmargin=0)
+    if widest_range:
+        axes.axvspan(-widest_range, widest_range, color=GREEN, alpha=0.12, linewidth=0, label="range")
+    axes.set(xlabel=axis_label, yscale="log", xmargin=0)
     corner_legend(axes)

@@ -31,20 +31,22 @@ def plot(
     """
     if output is not None:
         pictures.require_free(Path(output), overwrite)
-    found = load(subject) if isinstance(subject, str | os.PathLike) else subject
-    if isinstance(found, Result):
-        figure = plot_result(found)
-    elif isinstance(found, Folder):
-        figure = plot_campaign(found)
-    elif isinstance(found, Assessment):
-        figure = plot_assessment(found)
-    elif not isinstance(found, HessianStudy):
-        raise TypeError("plot takes what optimize, hessian, campaign or assess returns, or a path.")
-    elif found.status == "done":
-        figure = plot_hessian(found)
-    else:
-        name = found.job.name if found is subject else subject
-        raise InputError(f"{name}: the study is not finished. Wait for it, or continue it with --resume.")
+    figure = _draw(load(subject), subject) if isinstance(subject, str | os.PathLike) else _draw(subject)
     if output is not None:
         figure.save(output, overwrite=overwrite)
     return figure
+
+
+def _draw(subject: object, path: str | os.PathLike[str] | None = None) -> Drawing:
+    if isinstance(subject, Result):
+        return plot_result(subject)
+    if isinstance(subject, Folder):
+        return plot_campaign(subject)
+    if isinstance(subject, Assessment):
+        return plot_assessment(subject)
+    if not isinstance(subject, HessianStudy):
+        raise TypeError("plot takes what optimize, hessian, campaign or assess returns, or a path.")
+    if subject.status != "done":
+        name = path or subject.job.name
+        raise InputError(f"{name}: the study is not finished. Wait for it, or continue it with --resume.")
+    return plot_hessian(subject)

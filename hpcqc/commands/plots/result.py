@@ -1,7 +1,7 @@
 """The figure of a result: pulse, spectrum, populations, guard population and convergence."""
 
 import math
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import matplotlib
 import numpy as np
@@ -26,42 +26,59 @@ from hpcqc.search.results.result import Result
 from hpcqc.search.results.store.result_file import Populations, load_populations
 from hpcqc.search.verification.replay import replay
 
-_MOST_CONTROLS = 6
-_MOST_PANELS = 32
-_MOST_LINES = 10  # essential levels; more are drawn as an image
-_MOST_SAMPLES = 2_000_000
+
+class _PopulationGrid(NamedTuple):
+    """The layout of the populations' subplots, one for each of the first initial states."""
+
+    subplots: int
+    rows: int
+    row_height: float  # in inches
+    time_intervals: int  # between the ticks of each
+
+    @classmethod
+    def of(cls, initial_states: int) -> "_PopulationGrid":
+        subplots = min(initial_states, 32)
+        if subplots <= 12:
+            return cls(subplots, rows=math.ceil(subplots / 4), row_height=1.2, time_intervals=3)
+        return cls(subplots, rows=math.ceil(subplots / 8), row_height=0.9, time_intervals=2)
 
 
 def plot_result(result: Result) -> Drawing:
+    """Draw a result, with its first six controls, and the calibration's fit if it has one."""
     problem = result.job.problem
-    controls, panels = min(problem.basis.controls, _MOST_CONTROLS), min(problem.columns, _MOST_PANELS)
-    rows = math.ceil(panels / (4 if panels <= 12 else 8))
-    heights = [1.65 * controls, 0.45 + rows * (1.2 if panels <= 12 else 0.9), 1.8] + [2.4] * bool(result.fit)
+    controls = min(problem.basis.controls, 6)
+    layout = _PopulationGrid.of(problem.columns)
+    heights = [1.65 * controls, 0.45 + layout.rows * layout.row_height, 1.8]  # in inches
+    if result.fit:
+        heights.append(2.4)
+    times, samples = problem.signal.overview(result.coefficients, SAMPLES_PER_PERIOD, 2_000_000)
+    populations = _populations_of(result)
+
     title = f"{result.job.name}: infidelity {result.infidelity:.1e} in {problem.basis.duration:g} ns"
     with drawing(title, sum(heights) + 0.3) as figure:
-        top, middle, bottom, *rest = figure.subfigures(len(heights), height_ratios=heights)
-        times, samples = problem.signal.overview(result.coefficients, SAMPLES_PER_PERIOD, _MOST_SAMPLES)
-        for control, (left, right) in enumerate(top.subplots(controls, 2, squeeze=False)):
-            _pulse(left, result, control, times, samples[control])
-            _spectrum(right, result, control, samples[control])
-        populations = _populations_of(result)
-        _populations(middle, result, populations, panels, rows)
-        left, right = bottom.subplots(1, 2)
-        _guard(left, result, populations)
-        _convergence(right, result)
+        subfigures = figure.subfigures(len(heights), height_ratios=heights)
+        for control, (left, right) in enumerate(subfigures[0].subplots(controls, 2, squeeze=False)):
+            _draw_pulse(left, result, control, times, samples[control])
+            _draw_spectrum(right, result, control, samples[control])
+        _draw_populations(subfigures[1], result, populations, layout)
+        left, right = subfigures[2].subplots(1, 2)
+        _draw_guard_population(left, result, populations)
+        _draw_convergence(right, result)
         if result.fit:
-            draw_fit(rest[0], result.fit)
+            draw_fit(subfigures[3], result.fit)
     return cast(Drawing, figure)
 
 
 def _populations_of(result: Result) -> Populations:
-    if result.path is not None and (saved := load_populations(result.path)) is not None:
+    """Read the populations from the result's file, or replay the pulse if there is none or it lacks them."""
+    saved = None if result.path is None else load_populations(result.path)
+    if saved is not None:
         return saved
     played = replay(result.job.problem, result.coefficients, Ranks.alone()).playback
     return Populations(played.times, played.populations, played.guard_peaks)
 
 
-def _pulse(axes: Any, result: Result, control: int, times: RealArray, samples: ComplexArray) -> None:
+def _draw_pulse(axes: Any, result: Result, control: int, times: RealArray, samples: ComplexArray) -> None:
     problem = result.job.problem
     trace(axes, times, samples.real / MHZ, BLUE, "p")
     trace(axes, times, samples.imag / MHZ, ORANGE, "q")
@@ -69,72 +86,93 @@ def _pulse(axes: Any, result: Result, control: int, times: RealArray, samples: C
         lower, upper = (limit[control] / MHZ for limit in problem.amplitude_limits.extent)
         axes.axhline(upper, label="limit", **GUIDE)
         axes.axhline(lower, **GUIDE)
-    count = problem.basis.controls
-    alone = "Pulse" if isinstance(result.received, Pulse) else "Pulse, as received"
-    title = alone if count == 1 else f"Control {control} of {count}"
+    if problem.basis.controls > 1:
+        title = f"Control {control} of {problem.basis.controls}"
+    elif isinstance(result.received, Pulse):
+        title = "Pulse"
+    else:
+        title = "Pulse, as received"
     axes.set(title=title, xlabel="time (ns)", ylabel="amplitude (MHz)", xlim=(0, times[-1]))
     corner_legend(axes)
 
 
-def _spectrum(axes: Any, result: Result, control: int, samples: ComplexArray) -> None:
-    """The laboratory drive is 2·Re((p + iq)·e^{iωt}), so its spectrum is that of p + iq, moved up by ω."""
-    problem, device = result.job.problem, result.job.device
-    system, duration = problem.system, problem.basis.duration
-    rotation = device.qudits[control].rotation / GHZ if device else 0.0
-    driven = system.driven[control]
-    transitions = -system.gaps[driven & ~system.is_guard[system.rows]] / GHZ
-    marks = np.unique(np.round(transitions + rotation - problem.signal.oscillators[control] / GHZ, 6))
-    carriers = rotation + np.array(problem.smooth_basis.carriers[control]) / GHZ
-    marks = marks[np.abs(marks - rotation) < (len(samples) - 1) / (2 * duration)]  # A circuit has some far beyond.
-    spread = np.concatenate([marks, carriers])
-    margin = max(0.08 * np.ptp(spread), 1.5 / problem.smooth_basis.knot_spacing)
+def _draw_spectrum(axes: Any, result: Result, control: int, samples: ComplexArray) -> None:
+    """Draw the spectrum of the laboratory drive 2·Re((p + iq)·e^{iωt}), which is that of p + iq, moved up by ω.
 
-    padded = 4 * len(samples)
-    frequencies = rotation + np.fft.fftshift(np.fft.fftfreq(padded, duration / (len(samples) - 1)))
-    sizes = np.abs(np.fft.fftshift(np.fft.fft(samples, padded))) / len(samples) / MHZ
-    shown = (frequencies > spread.min() - margin) & (frequencies < spread.max() + margin)
-    top = max(sizes.max(), 1e-9)
-    axes.vlines(marks, 0, 1, transform=axes.get_xaxis_transform(), label="transitions", **GUIDE | {"alpha": 0.6})
-    trace(axes, frequencies[shown], np.maximum(sizes[shown], 1e-4 * top), BLUE)
-    title = "Laboratory spectrum" if device else "Spectrum"
-    axes.set(title=title, xlabel="frequency (GHz)", ylabel="amplitude (MHz)", yscale="log", ylim=(1e-3 * top, 2 * top))
+    It is shown around the carriers and the transitions that the control drives. All frequencies here are in GHz.
+    """
+    problem = result.job.problem
+    device = result.job.device
+    rotation = device.qudits[control].rotation / GHZ if device else 0.0
+    period = problem.basis.duration / (len(samples) - 1)
+
+    system = problem.system
+    is_marked = system.driven[control] & ~system.is_guard[system.rows]
+    transitions = -system.gaps[is_marked] / GHZ + rotation - problem.signal.oscillators[control] / GHZ
+    transitions = np.unique(np.round(transitions, 6))
+    transitions = transitions[np.abs(transitions - rotation) < 0.5 / period]  # A circuit has some far beyond Nyquist.
+    carriers = rotation + np.array(problem.smooth_basis.carriers[control]) / GHZ
+    of_interest = np.concatenate([transitions, carriers])
+    margin = max(0.08 * np.ptp(of_interest), 1.5 / problem.smooth_basis.knot_spacing)
+
+    padded_length = 4 * len(samples)
+    frequencies = rotation + np.fft.fftshift(np.fft.fftfreq(padded_length, period))
+    amplitudes = np.abs(np.fft.fftshift(np.fft.fft(samples, padded_length))) / len(samples) / MHZ
+    is_shown = (frequencies > of_interest.min() - margin) & (frequencies < of_interest.max() + margin)
+    peak = max(amplitudes.max(), 1e-9)
+
+    axes.vlines(transitions, 0, 1, transform=axes.get_xaxis_transform(), label="transitions", alpha=0.6, **GUIDE)
+    trace(axes, frequencies[is_shown], np.maximum(amplitudes[is_shown], 1e-4 * peak), BLUE)
+    axes.set_title("Laboratory spectrum" if device else "Spectrum")
+    axes.set(xlabel="frequency (GHz)", ylabel="amplitude (MHz)", yscale="log", ylim=(1e-3 * peak, 2 * peak))
     corner_legend(axes)
 
 
 def _state_names(result: Result) -> list[str]:
-    essential, device = result.job.problem.system.essential, result.job.device
-    levels = device.occupations()[:, essential].T if device else essential[:, None]
-    return ["|" + ("," if levels.max() > 9 else "").join(map(str, state)) + "⟩" for state in levels]
+    """Write each essential state as a ket."""
+    essential = result.job.problem.system.essential
+    device = result.job.device
+    states = device.occupations()[:, essential].T if device else essential[:, None]
+    separator = "," if states.max() > 9 else ""
+    return [f"|{separator.join(map(str, levels))}⟩" for levels in states]
 
 
-def _populations(figure: Any, result: Result, populations: Populations, panels: int, rows: int) -> None:
-    problem, names = result.job.problem, _state_names(result)
-    essential, times = problem.system.essential, populations.times
-    grid = figure.subplots(rows, math.ceil(panels / rows), sharex=True, sharey=True, squeeze=False)
+def _draw_populations(figure: Any, result: Result, populations: Populations, layout: _PopulationGrid) -> None:
+    """Draw the essential states' populations from each initial state: as curves, or as an image if they are many."""
+    problem = result.job.problem
+    essential = problem.system.essential
+    names = _state_names(result)
+    times = populations.times
     colours = matplotlib.colormaps["tab10"]
-    for column, axes in enumerate(grid.flat):
-        if column >= panels:
-            axes.set_visible(False)
-            grid[-2, column % grid.shape[1]].tick_params(labelbottom=True)
-            continue
-        values = populations.levels[column][:, essential]
-        if len(essential) <= _MOST_LINES:
-            lines = [axes.plot(times, curve, color=colours(level))[0] for level, curve in enumerate(values.T)]
+    as_curves = len(essential) <= colours.N
+
+    per_row = math.ceil(layout.subplots / layout.rows)
+    grid = figure.subplots(layout.rows, per_row, sharex=True, sharey=True, squeeze=False)
+    for initial_state, axes in enumerate(grid.flat[: layout.subplots]):
+        curves = populations.levels[initial_state][:, essential].T
+        if as_curves:
+            lines = [axes.plot(times, curve, color=colours(state))[0] for state, curve in enumerate(curves)]
         else:
             extent = (0, times[-1], -0.5, len(essential) - 0.5)
             shades = matplotlib.colors.PowerNorm(0.5, 0, 1)
             image = axes.imshow(
-                values.T, "Blues", shades, aspect="auto", origin="lower", extent=extent, interpolation="none"
+                curves, "Blues", shades, aspect="auto", origin="lower", extent=extent, interpolation="none"
             )
-        shares = np.abs(problem.target.initial[essential, column])
-        name = names[shares.argmax()] if shares.max() > 0.999 else f"initial state {column}"
+        amplitudes = np.abs(problem.target.initial[essential, initial_state])
+        name = names[amplitudes.argmax()] if amplitudes.max() > 0.999 else f"initial state {initial_state}"
         axes.set_title(f"from {name}", fontsize=7, pad=2)
         axes.set(xlim=(0, times[-1]))
-        axes.locator_params(nbins=3 if panels <= 12 else 2, axis="x")
+        axes.locator_params(nbins=layout.time_intervals, axis="x")
         axes.tick_params(labelsize=6.5)
-    shown = f", for the first {panels} of {problem.columns} initial states" if panels < problem.columns else ""
-    figure.supxlabel(f"time (ns){shown}", fontsize=8)
-    if len(essential) <= _MOST_LINES:
+    for unused in range(layout.subplots, grid.size):
+        grid.flat[unused].set_visible(False)
+        grid[-2, unused % per_row].tick_params(labelbottom=True)
+
+    time_label = "time (ns)"
+    if layout.subplots < problem.columns:
+        time_label += f", for the first {layout.subplots} of {problem.columns} initial states"
+    figure.supxlabel(time_label, fontsize=8)
+    if as_curves:
         figure.supylabel("population", fontsize=8)
         figure.legend(lines, names, loc="outside upper center", ncols=len(names), handlelength=1.2, columnspacing=1.2)
     else:
@@ -142,13 +180,13 @@ def _populations(figure: Any, result: Result, populations: Populations, panels: 
         figure.colorbar(image, ax=grid, label="population", aspect=30, pad=0.01)
 
 
-def _guard(axes: Any, result: Result, populations: Populations) -> None:
+def _draw_guard_population(axes: Any, result: Result, populations: Populations) -> None:
     axes.set(title="Guard population", xlabel="time (ns)", xlim=(0, populations.times[-1]))
     if not populations.guard_peaks.any():
         axes.text(0.5, 0.5, "none", transform=axes.transAxes, ha="center")
         return
-    each = axes.plot(populations.times, populations.guard_peaks.T, color=GREY, linewidth=0.4, alpha=0.4)
-    each[0].set_label("each")
+    curves = axes.plot(populations.times, populations.guard_peaks.T, color=GREY, linewidth=0.4, alpha=0.4)
+    curves[0].set_label("each")
     axes.plot(populations.times, populations.guard_peaks.max(axis=0), color=GREEN, label="worst")
     goal = result.job.settings.target.max_guard_population
     if goal is not None:
@@ -157,14 +195,15 @@ def _guard(axes: Any, result: Result, populations: Populations) -> None:
     corner_legend(axes)
 
 
-def _convergence(axes: Any, result: Result) -> None:
+def _draw_convergence(axes: Any, result: Result) -> None:
     iterations = np.arange(1, result.iterations + 1)
     for name, colour, label in (("discrete_infidelity", BLUE, "grid"), ("guard_penalty", GREEN, "guard")):
         values = result.history[name]
         axes.plot(iterations, np.where(values > 0, values, np.nan), color=colour, label=label)
     if result.history["loss"].any():
         axes.plot(iterations, result.history["loss"], color=GREY, label="loss")
-    if (newton := result.history["newton"]).any():
+    newton = result.history["newton"]
+    if newton.any():
         axes.plot(iterations[newton], result.history["discrete_infidelity"][newton], ".", color=BLUE, label="Newton")
     axes.axhline(result.job.settings.target.max_infidelity, **GUIDE)
     axes.plot([result.iterations], [max(result.infidelity, 1e-16)], "o", color=ORANGE, label="replay")

@@ -11,7 +11,7 @@ MAKERS: dict[str, Maker] = {maker.form: maker for maker in (Qua(), Shf(), Qblox(
 
 
 def maker_for(form: str, sideband: str | None) -> Maker | None:
-    """None for a format that is no maker's."""
+    """Return the maker whose format this is, or None for one of our own formats or Quandary's."""
     if form == Hdawg.form:
         return Hdawg(sideband)
     if sideband is not None:

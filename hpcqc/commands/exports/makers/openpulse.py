@@ -6,10 +6,10 @@ import numpy as np
 
 from hpcqc.commands.exports.makers.maker import (
     Maker,
-    comments,
+    comma_separated,
     decimals,
+    header,
     identifier,
-    listed,
     rotations_hz,
     virtual_z_turns,
 )
@@ -18,37 +18,48 @@ from hpcqc.search.results.result import Result
 
 
 class OpenPulse(Maker):
-    """The language leaves the rate to each port."""
+    """Any generator that takes OpenQASM 3. The language leaves the sample rate to each port."""
 
     form = "openpulse"
 
     def programs(self, result: Result, waves: ComplexArray, caveats: list[str]) -> list[str]:
-        gate, controls = identifier(result), range(len(waves))
-        qubits, period = ", ".join(f"${k}" for k in controls), result.pulse.basis.duration / waves.shape[1]
-        ports = f"give each port your device's name for it; its dt has to be {period:.12g} ns"
+        gate = identifier(result)
+        controls = range(len(waves))
+        qubits = ", ".join(f"${control}" for control in controls)
+        period = result.pulse.basis.duration / waves.shape[1]
+        setup = f"give each port your device's name for it; its dt has to be {period:.12g} ns"
+
+        declarations = []
+        for control, hertz in enumerate(rotations_hz(result)):
+            samples = comma_separated(_complex_literals(waves[control]), indent=" " * 8, per_line=3)
+            declarations += [
+                f"    port d{control};",
+                f"    frame drive{control} = newframe(d{control}, {hertz!r}, 0.0);",
+                f"    waveform wave{control} = {{\n{samples}\n    }};",
+            ]
+        resets = [f"    set_phase(drive{control}, 0.0);" for control in controls]
+        plays = [f"    play(drive{control}, wave{control});" for control in controls]
+        for control, turns in virtual_z_turns(result).items():
+            plays.append(f"    shift_phase(drive{control}, {math.tau * turns:.10f});")
+
         lines = [
-            comments(result, "//", *caveats, ports),
+            header(result, "//", *caveats, setup),
             "OPENQASM 3.0;",
             'defcalgrammar "openpulse";\n',
-            "cal {",
+            _block("cal", declarations),
+            _block(f"defcal {gate} {qubits}", resets + plays),
+            "// The same in the frames that earlier gates have left.",
+            _block(f"defcal {gate}_no_reset {qubits}", plays),
+            f"{gate} {qubits};\n",
         ]
-        for k, hertz in enumerate(rotations_hz(result)):
-            lines += [
-                f"    port d{k};",
-                f"    frame drive{k} = newframe(d{k}, {hertz!r}, 0.0);",
-                f"    waveform wave{k} = {{\n{listed(_numbers(waves[k]), ' ' * 8, 3)}\n    }};",
-            ]
-        resets = [f"    set_phase(drive{k}, 0.0);" for k in controls]
-        plays = [f"    play(drive{k}, wave{k});" for k in controls]
-        plays += [
-            f"    shift_phase(drive{k}, {math.tau * turns:.10f});" for k, turns in virtual_z_turns(result).items()
-        ]
-        lines += ["}\n", f"defcal {gate} {qubits} {{", *resets, *plays, "}\n"]
-        lines.append("// The same in the frames that earlier gates have left.")
-        lines += [f"defcal {gate}_no_reset {qubits} {{", *plays, "}\n"]
-        return ["\n".join([*lines, f"{gate} {qubits};\n"])]
+        return ["\n".join(lines)]
 
 
-def _numbers(wave: ComplexArray) -> list[str]:
-    parts = zip(decimals(wave.real), np.where(wave.imag < 0, "-", "+"), decimals(np.abs(wave.imag)), strict=True)
-    return [f"{real} {sign} {size}im" for real, sign, size in parts]
+def _block(opening: str, statements: list[str]) -> str:
+    return "\n".join([f"{opening} {{", *statements, "}\n"])
+
+
+def _complex_literals(wave: ComplexArray) -> list[str]:
+    signs = np.where(wave.imag < 0, "-", "+")
+    parts = zip(decimals(wave.real), signs, decimals(np.abs(wave.imag)), strict=True)
+    return [f"{real} {sign} {imaginary}im" for real, sign, imaginary in parts]

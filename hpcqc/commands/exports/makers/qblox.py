@@ -2,7 +2,7 @@
 
 import json
 
-from hpcqc.commands.exports.makers.maker import Maker, comments, virtual_z_turns
+from hpcqc.commands.exports.makers.maker import Maker, header, virtual_z_turns
 from hpcqc.runtime.units import ComplexArray
 from hpcqc.search.results.result import Result
 
@@ -14,8 +14,11 @@ _SETUP = "enable modulation and sync; the local oscillator's frequency plus the 
 class Qblox(Maker):
     """The QCM and the QCM-RF. I and Q share a sequencer's 16,384 samples."""
 
-    form, rates_ghz = "qblox", (1.0,)
-    fewest, most, bits = 4, 8192, 16
+    form = "qblox"
+    rates_ghz = (1.0,)
+    min_samples = 4
+    max_samples = 8192
+    bits = 16
     has_file_per_control = True
 
     def programs(self, result: Result, waves: ComplexArray, caveats: list[str]) -> list[str]:
@@ -23,16 +26,24 @@ class Qblox(Maker):
         programs = []
         for control, wave in enumerate(waves):
             # A gain or a phase takes effect with the next play or upd_param.
-            steps = ["wait_sync 4", f"set_awg_gain {_FULL_GAIN},{_FULL_GAIN}", "reset_ph", f"play 0,1,{len(wave)}"]
+            instructions = [
+                "wait_sync 4",
+                f"set_awg_gain {_FULL_GAIN},{_FULL_GAIN}",
+                "reset_ph",
+                f"play 0,1,{len(wave)}",
+            ]
             if control in shifts:
-                steps += [f"set_ph_delta {round(shifts[control] * _PHASE_STEPS) % _PHASE_STEPS}", "upd_param 4"]
-            header = comments(result, "#", *caveats, f"this is control {control}", _SETUP)
-            parts = enumerate({"I": wave.real, "Q": wave.imag}.items())
+                shift = round(shifts[control] * _PHASE_STEPS) % _PHASE_STEPS
+                instructions += [f"set_ph_delta {shift}", "upd_param 4"]
+            comments = header(result, "#", *caveats, f"this is control {control}", _SETUP)
             sequence = {
-                "waveforms": {name: {"data": part.tolist(), "index": index} for index, (name, part) in parts},
+                "waveforms": {
+                    "I": {"data": wave.real.tolist(), "index": 0},
+                    "Q": {"data": wave.imag.tolist(), "index": 1},
+                },
                 "weights": {},
                 "acquisitions": {},
-                "program": header + "\n".join([*steps, "stop", ""]),
+                "program": comments + "\n".join([*instructions, "stop", ""]),
             }
             programs.append(json.dumps(sequence, indent=1) + "\n")
         return programs

@@ -2,11 +2,11 @@
 
 from hpcqc.commands.exports.makers.maker import (
     Maker,
-    comments,
+    comma_separated,
     decimals,
     full_scales_mhz,
+    header,
     identifier,
-    listed,
     rotations_hz,
     virtual_z_turns,
 )
@@ -28,9 +28,10 @@ def add_to(config, elements, operation=OPERATION):
                 f"gain and measure the full scale again, or solve with pulse.max_modulus_mhz = {limits}"
             )
     for element, parts in zip(elements, zip(I, Q)):
-        own, name = config["elements"][element], f"{operation}.{element}"
+        settings = config["elements"][element]
+        name = f"{operation}.{element}"
         # A microwave module takes shares of its full power; the other outputs take volts.
-        full = (1.0 if "MWInput" in own else 0.5) - 2**-16
+        full = (1.0 if "MWInput" in settings else 0.5) - 2**-16
         for part, samples in zip("IQ", parts):
             waveform = {"type": "arbitrary", "samples": [full * sample for sample in samples]}
             config.setdefault("waveforms", {})[f"{name}.{part}"] = waveform
@@ -39,7 +40,7 @@ def add_to(config, elements, operation=OPERATION):
             "length": len(parts[0]),
             "waveforms": {part: f"{name}.{part}" for part in "IQ"},
         }
-        own.setdefault("operations", {})[operation] = name
+        settings.setdefault("operations", {})[operation] = name
     return config
 
 
@@ -64,23 +65,28 @@ def play(elements, operation=OPERATION, reset=True):
 class Qua(Maker):
     """The OPX+ and the OPX1000, whose clock cycle is 4 ns."""
 
-    form, rates_ghz = "qua", (1.0,)
-    granularity, fewest, most, bits = 4, 16, 65_000, 16
+    form = "qua"
+    rates_ghz = (1.0,)
+    granularity = 4
+    min_samples = 16
+    max_samples = 65_000
+    bits = 16
 
     def programs(self, result: Result, waves: ComplexArray, caveats: list[str]) -> list[str]:
         lines = [
-            comments(result, "#", *caveats),
+            header(result, "#", *caveats),
             f"OPERATION = {identifier(result)!r}",
             f"FREQUENCIES_HZ = {rotations_hz(result)}  # the local oscillator's plus the intermediate one",
             f"FULL_SCALES_MHZ = {full_scales_mhz(result)}  # p/2pi at 0.5 V, or at a microwave module's full power",
             f"VIRTUAL_Z_TURNS = {virtual_z_turns(result)}  # by control",
             "# For each control, as shares of the full output.",
-            f"I = {_rows(waves.real)}",
-            f"Q = {_rows(waves.imag)}\n",
+            f"I = {_nested_list(waves.real)}",
+            f"Q = {_nested_list(waves.imag)}\n",
             _FUNCTIONS,
         ]
         return ["\n".join(lines)]
 
 
-def _rows(parts: RealArray) -> str:
-    return "[\n" + "".join(f"    [\n{listed(decimals(row), ' ' * 8)},\n    ],\n" for row in parts) + "]"
+def _nested_list(parts: RealArray) -> str:
+    rows = [f"    [\n{comma_separated(decimals(row), ' ' * 8)},\n    ],\n" for row in parts]
+    return "[\n" + "".join(rows) + "]"

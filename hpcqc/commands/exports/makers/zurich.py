@@ -7,9 +7,9 @@ import numpy as np
 from hpcqc.commands.exports import SIDEBANDS
 from hpcqc.commands.exports.makers.maker import (
     Maker,
-    comments,
+    comma_separated,
     decimals,
-    listed,
+    header,
     q_signs,
     rotations_hz,
     virtual_z_turns,
@@ -33,29 +33,33 @@ _TEST_TONE = "while (true) { playWave(1, cosine(4800, 0.1, 0, 100), 2, sine(4800
 class Shf(Maker):
     """The signal generators of the SHFSG and the SHFQC."""
 
-    form, rates_ghz = "zurich", (_SHF_GHZ,)
-    granularity, fewest, most, bits = 16, 32, 98_304, 14
+    form = "zurich"
+    rates_ghz = (_SHF_GHZ,)
+    granularity = 16
+    min_samples = 32
+    max_samples = 98_304
+    bits = 14
     has_file_per_control = True
 
-    def require(self, result: Result, rate_ghz: float | None) -> None:
+    def require_playable(self, result: Result, rate_ghz: float | None) -> None:
         rate = rate_ghz or result.job.settings.instrument.rate_ghz or _SHF_GHZ
         if math.isclose(rate, Hdawg.rates_ghz[0]):
             raise InputError(
                 f"--format {self.form}: is for an SHF, which has no {rate:g} GS/s. For an HDAWG, use --format "
                 f"{Hdawg.form}. For an SHF, give --rate-ghz {_SHF_GHZ:g} to get the command that solves it."
             )
-        super().require(result, rate_ghz)
+        super().require_playable(result, rate_ghz)
 
     def programs(self, result: Result, waves: ComplexArray, caveats: list[str]) -> list[str]:
         # So that the carrier's phase is zero after the wait, when the pulse begins.
-        starts = -q_signs(result) * np.array(rotations_hz(result)) * _RESET_NS / 1e9
+        start_turns = -q_signs(result) * np.array(rotations_hz(result)) * _RESET_NS / 1e9
         shifts = virtual_z_turns(result)
         programs = []
         for control, wave in enumerate(waves):
             lines = [
-                comments(result, "//", *caveats, f"this is control {control}", *_SHF_SETUP),
-                _waves(wave),
-                f"setSinePhase({_degrees(starts[control])});  // which makes up for the wait below",
+                header(result, "//", *caveats, f"this is control {control}", *_SHF_SETUP),
+                _iq_declarations(wave),
+                f"setSinePhase({_degrees(start_turns[control])});  // which makes up for the wait below",
                 *_trigger(waves),
                 "resetOscPhase();",
                 f"playZero({round(_RESET_NS * _SHF_GHZ)});  // until the reset has taken effect",
@@ -68,10 +72,14 @@ class Shf(Maker):
 
 
 class Hdawg(Maker):
-    """Without modulation. Its outputs feed the user's own mixer, whose sign only the user can know."""
+    """The HDAWG, without modulation. Its outputs go to the user's own mixer, whose sign only the user can know."""
 
-    form, rates_ghz = "hdawg", (2.4, 2.0)
-    granularity, fewest, most, bits = 16, 32, 2**26, 16
+    form = "hdawg"
+    rates_ghz = (2.4, 2.0)
+    granularity = 16
+    min_samples = 32
+    max_samples = 2**26
+    bits = 16
     has_file_per_control = True
     has_oscillators = False
 
@@ -95,9 +103,11 @@ class Hdawg(Maker):
         programs = []
         for control, wave in enumerate(waves):
             is_flipped = signs[control] < 0
-            header = comments(result, "//", *caveats, f"this is control {control}", *setup, is_flipped=is_flipped)
+            comments = header(result, "//", *caveats, f"this is control {control}", *setup, is_q_flipped=is_flipped)
             played = wave.conj() if is_flipped else wave
-            programs.append("\n".join([header, _waves(played), *_trigger(waves), "playWave(1, wI, 2, wQ);", ""]))
+            programs.append(
+                "\n".join([comments, _iq_declarations(played), *_trigger(waves), "playWave(1, wI, 2, wQ);", ""])
+            )
         return programs
 
 
@@ -111,11 +121,15 @@ def _degrees(turns: float) -> str:
     return f"{360 * (round(turns, 9) % 1):.6f}"
 
 
-def _waves(wave: ComplexArray) -> str:
-    return "\n".join([_wave("wI", wave.real), _wave("wQ", wave.imag + 0.0)])
+def _iq_declarations(wave: ComplexArray) -> str:
+    return "\n".join([_declaration("wI", wave.real), _declaration("wQ", wave.imag + 0.0)])  # Adding 0 turns −0 into 0.
 
 
-def _wave(name: str, values: RealArray) -> str:
-    parts = (decimals(values[k : k + _MOST_IN_VECT]) for k in range(0, len(values), _MOST_IN_VECT))
-    vectors = ",\n".join(f"  vect(\n{listed(part, '    ')}\n  )" for part in parts)
-    return f"wave {name} = {'join' * (len(values) > _MOST_IN_VECT)}(\n{vectors}\n);\n"
+def _declaration(name: str, values: RealArray) -> str:
+    vectors = []
+    for first in range(0, len(values), _MOST_IN_VECT):
+        numbers = comma_separated(decimals(values[first : first + _MOST_IN_VECT]), indent="    ")
+        vectors.append(f"  vect(\n{numbers}\n  )")
+    function = "join" if len(vectors) > 1 else ""
+    arguments = ",\n".join(vectors)
+    return f"wave {name} = {function}(\n{arguments}\n);\n"
