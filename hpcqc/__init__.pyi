@@ -14,7 +14,7 @@ from .search.results.result import Result as Result
 from .search.run.optimize import optimize as optimize
 from .studies.assessment import assess as assess
 from .studies.calibration.calibrate import calibrate as calibrate
-from .studies.hessian.differences import hessian as hessian
-from .studies.saved import load as load
+from .studies.campaign.folder import load as load
+from .studies.hessian.run import hessian as hessian
 
 __version__: str

@@ -12,17 +12,22 @@ import numpy as np
 from hpcqc.job.job import Job
 from hpcqc.job.schema.keys import flatten
 from hpcqc.model.device.parameters import Parameter, by_key
+from hpcqc.model.pulse.splines import Pulse, Recording
 from hpcqc.problem.dynamics import largest_of
 from hpcqc.problem.problem import Problem
+from hpcqc.problem.signal import Signal
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.runtime.units import RealArray
+from hpcqc.runtime.units import MHZ, RealArray
 from hpcqc.search.results.result import Result, require_result
 from hpcqc.search.results.text import assessment_text
 from hpcqc.search.verification.approximations import on_transmon
 from hpcqc.search.verification.checks import Checks
 from hpcqc.search.verification.score import Score
-from hpcqc.studies.playing import on_instrument
+from hpcqc.simulation.signals.direct import Direct
+from hpcqc.simulation.signals.generator import Generated
+
+_log = logging.getLogger(__name__)
 
 # For each key: the offset that is shown where the job gives no range, and the farthest that is tried.
 _OFFSETS = {
@@ -34,15 +39,12 @@ _OFFSETS = {
     "coupling_percent": (1.0, 99.0),
     "terms": (1.0, 1e4),
 }
-_LEVELS_PRECISION = 0.02  # of the search's own
-_STRIDES = 1.3, 4.0  # outwards: short enough not to step over a ripple that passes the goal
-_RESOLUTION = 1e-3
-_WEAK, _DEAR_FLOPS = 0.1, 5e9
-_CURVE_POINTS, _CURVE_REACH = 25, 3.0
+_WEAK_LOSS = 0.1  # Below this infidelity, decoherence takes nearly the same share on every device.
+_DEAR_FLOPS = 5e9  # A replay with decoherence that costs more is too slow to repeat for each offset.
 
 
 class Drift(NamedTuple):
-    """One parameter's, in its key's units."""
+    """How the infidelity grows as one parameter drifts. Offsets are in the units of its key."""
 
     key: str
     number: int  # of the qudit, control, pair or term
@@ -61,12 +63,13 @@ class Assessment:
     infidelity_without_rwa: float | None
     drifts: tuple[Drift, ...]
     causes: dict[str, float]  # further infidelities, by their JSON keys
-    no_transmon: str | None = None  # why none has the job's ladder
+    no_transmon: str | None = None  # why no transmon has the job's levels
 
     @property
     def status(self) -> str:
         """The verdict that `optimize` would give: "met" or "missed"."""
-        return "met" if self.score.meets(self.job.settings.target) and not self.job.calibration.doubts else "missed"
+        is_met = self.score.meets(self.job.settings.target) and not self.job.calibration.doubts
+        return "met" if is_met else "missed"
 
     @property
     def infidelity(self) -> float:
@@ -78,14 +81,14 @@ class Assessment:
 
     @property
     def tolerances(self) -> dict[str, Any]:
-        """By the keys of [robust]: the offsets at which the goal is lost."""
+        """The offsets at which the goal is lost, by the keys of [robust]."""
         return by_key(self.job.problem.parameters, [drift.tolerance for drift in self.drifts])
 
     def __repr__(self) -> str:
         return assessment_text(self.summary())
 
     def summary(self) -> dict[str, Any]:
-        """The figures as `--json` prints them."""
+        """Return the figures as `--json` prints them."""
         figures = {
             "status": self.status,
             **self.score.figures(),
@@ -97,7 +100,9 @@ class Assessment:
             figures["fit"] = fit.figures()
         if self.no_transmon:
             figures["no_transmon"] = self.no_transmon
-        drifts = [{name: value for name, value in one._asdict().items() if name != "curve"} for one in self.drifts]
+        drifts = [drift._asdict() for drift in self.drifts]
+        for drift in drifts:
+            del drift["curve"]
         return figures | self.causes | {"tolerances": self.tolerances, "drifts": drifts}
 
 
@@ -118,74 +123,128 @@ def assess(
     require_result(result, "assess")
     ranks = Ranks(comm)
     with ranks.together():
-        job, coefficients = _varied(result, flatten(overrides or {}))
-    for caveat in job.problem.signal.caveats(coefficients) if ranks.is_root else ():
-        logging.getLogger(__name__).warning("%s", caveat)
+        job, coefficients = _with_changes(result, flatten(overrides or {}))
+    if ranks.is_root:
+        for caveat in job.problem.signal.caveats(coefficients):
+            _log.warning("%s", caveat)
     checks = Checks.of(job, coefficients, ranks)
-    score = _with_finer_levels(checks)
-    problem, played = checks.problem, checks.played  # with this pulse's own correction for the counter-rotating terms
-    is_weak = played.swept is not None and played.largest < _WEAK
-    closed = played.swept if is_weak and problem.dynamics.replay_flops(problem) > _DEAR_FLOPS else None
+    score = _score_with_converged_levels(checks)
+    problem = checks.problem  # It has this pulse's own correction for the counter-rotating terms.
 
-    def on(changed: Callable[[Problem], Problem]) -> float:
-        """A weak loss is nearly the same on every device, so a dear one is replayed only on the nominal."""
-        if closed is None:
-            return checks.replay(changed(problem)).largest
-        return 1 - (1 - checks.replay(changed(problem.swept)).largest) * (1 - played.largest) / (1 - closed.largest)
-
-    def infidelity(parameter: Parameter, offset: float) -> float:
-        return on(lambda one: replace(one, parameters=(parameter._replace(size=1.0),)).member((offset,)))
-
-    goal, causes, without_rwa = job.settings.target.max_infidelity, {}, None
     drifts = []
     for parameter in problem.parameters:
-        drifts.append(_drift(parameter, _Curve(partial(infidelity, parameter), score.largest), goal, curves))
+        curve = _Curve(partial(_infidelity_at_offset, checks, parameter), nominal=score.largest)
+        drifts.append(_drift(parameter, curve, job.settings.target.max_infidelity, is_drawn=curves))
         if progress and ranks.is_root:
             progress(len(drifts), len(problem.parameters))
+
+    without_rwa = None
+    causes = {}
     if device := problem.device:
-        has_them = problem.counts_counter_rotating or not device.rotating_wave
-        without_rwa = score.largest if has_them else on(lambda one: one.on_device(device.in_laboratory))
-        alone = {
-            key: replace(problem, dynamics=one, costs=()) for key, one in problem.dynamics.by_cause(device).items()
-        }
-        causes = {key: checks.replay(one).largest for key, one in alone.items()}
+        if problem.counts_counter_rotating or not device.rotating_wave:
+            without_rwa = score.largest
+        else:
+            without_rwa = _infidelity_after(checks, lambda nominal: nominal.on_device(device.in_laboratory))
+        for key, dynamics in problem.dynamics.by_cause(device).items():
+            causes[key] = checks.replay(replace(problem, dynamics=dynamics, costs=())).largest
     transmon = on_transmon(checks, ranks)
-    causes |= {} if transmon.infidelity is None else {"infidelity_transmon": transmon.infidelity}
-    causes |= {"infidelity_as_solved": result.infidelity} if overrides else {}
+    if transmon.infidelity is not None:
+        causes["infidelity_transmon"] = transmon.infidelity
+    if overrides:
+        causes["infidelity_as_solved"] = result.infidelity
     return Assessment(job, score, without_rwa, tuple(drifts), causes, transmon.obstacle)
 
 
-def _with_finer_levels(checks: Checks) -> Score:
-    """Levels above a transmon's well would bring the counter-rotating terms along, which have a row of their own."""
-    score, problem = checks.whole(), checks.problem
-    if score.levels_converged is None or problem.device is None:
-        return score
-    more = checks.with_more_levels(precision=_LEVELS_PRECISION)
-    is_in_frame = problem.device.with_levels(more.added).rotating_wave == problem.device.rotating_wave
-    return replace(score, infidelity_more_levels=more.infidelity) if more.has_converged and is_in_frame else score
-
-
-def _varied(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArray]:
-    """The job with these changes, and the result's pulse in it."""
-    plays = {key: value for key, value in changes.items() if key.startswith("instrument.")}
-    job = result.saved.varied({key: value for key, value in changes.items() if key not in plays})
+def _with_changes(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArray]:
+    """Return the result's job with these changes, and the coefficients of its pulse in that job."""
+    of_instrument = {key: value for key, value in changes.items() if key.startswith("instrument.")}
+    job = result.saved.varied({key: value for key, value in changes.items() if key not in of_instrument})
     if job.problem.basis != result.pulse.basis:
         raise InputError("--set: that changes the pulse's own splines, carriers or duration. Use `evaluate`.")
-    return on_instrument(job, plays, result.pulse, result.job.problem.signal) if plays else (job, result.coefficients)
+    if of_instrument:
+        return _on_instrument(job, of_instrument, result.pulse, result.job.problem.signal)
+    return job, result.coefficients
 
 
-class _Curve(dict[float, float]):
-    """The infidelity by offset, found when it is first asked for."""
+def _on_instrument(job: Job, changes: dict[str, Any], pulse: Pulse, made_for: Signal) -> tuple[Job, RealArray]:
+    """Move a pulse to an instrument with these changes, which plays its samples as they are."""
+    changes = changes | {"integrator.steps": None}
+    has_rate = changes.get("instrument.rate_ghz", job.settings.instrument.rate_ghz)
+    if not has_rate and isinstance(made_for.origin, Direct):
+        return job.updated(changes), pulse.coefficients
+
+    changes |= {"pulse.shape": "samples", "start.kind": "auto"}
+    if job.problem.coefficient_limits is not None:  # They bound the splines' weights, and a sample is a sum of those.
+        changes["pulse.max_coefficient_mhz"] = None
+        if job.problem.amplitude_limits is None:
+            changes["pulse.max_modulus_mhz"] = (math.sqrt(2) * job.problem.drive_sizes / MHZ).tolist()
+    job = job.updated(changes)
+    table = job.settings.instrument
+    duration = pulse.basis.duration
+    if table.rate_ghz and job.problem.basis.duration < duration * (1 - 1e-9):
+        # The duration was rounded down to whole blocks of samples. Half a block more rounds it up.
+        job = job.updated({"target.duration_ns": duration + (table.granularity or 1) / table.rate_ghz / 2})
+
+    origin = job.problem.signal.origin
+    assert isinstance(origin, Generated)
+    instrument = origin.instrument
+    held = made_for.linear.samples(pulse.coefficients)
+    if held is None:
+        samples = pulse(instrument.midpoints)
+    else:
+        recording = Recording(held, duration / held.shape[1], is_staircase=True)
+        samples = recording.means(instrument.period, instrument.count)
+    return job, job.problem.basis.to_real(samples)
+
+
+def _score_with_converged_levels(checks: Checks) -> Score:
+    """Return the pulse's score, with the check of more levels taken 50 times as precisely as a search takes it."""
+    score = checks.whole()
+    device = checks.problem.device
+    if score.levels_converged is None or device is None:
+        return score
+    more = checks.with_more_levels(precision=0.02)
+    # Levels above a transmon's well would bring the counter-rotating terms along, which are reported separately.
+    keeps_frame = device.with_levels(more.added).rotating_wave == device.rotating_wave
+    if more.has_converged and keeps_frame:
+        return replace(score, infidelity_more_levels=more.infidelity)
+    return score
+
+
+def _infidelity_after(checks: Checks, change: Callable[[Problem], Problem]) -> float:
+    """Return the pulse's infidelity in a changed problem.
+
+    Where decoherence is weak and dear to replay, the changed problem is replayed without it, and its fidelity is
+    scaled by the share that decoherence leaves on the nominal device.
+    """
+    problem = checks.problem
+    nominal = checks.played
+    closed = nominal.swept
+    if closed is not None and nominal.largest < _WEAK_LOSS and problem.dynamics.replay_flops(problem) > _DEAR_FLOPS:
+        fidelity = 1 - checks.replay(change(problem.swept)).largest
+        return 1 - fidelity * (1 - nominal.largest) / (1 - closed.largest)
+    return checks.replay(change(problem)).largest
+
+
+def _infidelity_at_offset(checks: Checks, parameter: Parameter, offset: float) -> float:
+    in_key_units = parameter._replace(size=1.0)
+    return _infidelity_after(checks, lambda nominal: replace(nominal, parameters=(in_key_units,)).member((offset,)))
+
+
+class _Curve:
+    """The infidelity as a function of one parameter's offset, with every value that has been computed."""
 
     def __init__(self, infidelity: Callable[[float], float], nominal: float) -> None:
-        super().__init__({0.0: nominal})
         self._infidelity = infidelity
+        self.values = {0.0: nominal}
 
-    def __missing__(self, offset: float) -> float:
-        return self.setdefault(offset, self._infidelity(offset))
+    def at(self, offset: float) -> float:
+        if offset not in self.values:
+            self.values[offset] = self._infidelity(offset)
+        return self.values[offset]
 
-    def either_side(self, offset: float) -> float:
-        return largest_of(self[offset], self[-offset])
+    def worse_side(self, offset: float) -> float:
+        return largest_of(self.at(offset), self.at(-offset))
 
 
 def _drift(parameter: Parameter, curve: _Curve, goal: float, is_drawn: bool) -> Drift:
@@ -193,30 +252,35 @@ def _drift(parameter: Parameter, curve: _Curve, goal: float, is_drawn: bool) -> 
     offset = parameter.size or usual
     tolerance = _tolerance(curve, offset, farthest, goal)
     if is_drawn:
-        reach = min(max(_CURVE_REACH * (tolerance or 0), 1.25 * offset), farthest)
-        shares = np.linspace(0, 1, _CURVE_POINTS)
-        for share in shares * (0.2 + 0.8 * shares):  # denser in the dip
-            curve.either_side(float(reach * share))
-    return Drift(
-        parameter.key, parameter.number, offset, curve.either_side(offset), tolerance, dict(sorted(curve.items()))
-    )
+        reach = min(max(3 * (tolerance or 0), 1.25 * offset), farthest)
+        even = np.linspace(0, 1, 25)
+        for share in even * (0.2 + 0.8 * even):  # denser in the dip
+            curve.worse_side(float(reach * share))
+    infidelity = curve.worse_side(offset)
+    return Drift(parameter.key, parameter.number, offset, infidelity, tolerance, dict(sorted(curve.values.items())))
 
 
 def _tolerance(curve: _Curve, offset: float, farthest: float, goal: float) -> float | None:
-    """Walk outwards from where the goal is sure to hold, and then narrow down the first crossing."""
+    """Return the least offset at which the goal is lost: walk outwards, and then narrow down the first crossing."""
     from scipy.optimize import brentq
 
-    if not curve[0.0] < goal:
+    if not curve.at(0.0) < goal:
         return 0.0
 
     def excess(offset: float) -> float:
-        return math.sqrt(np.nan_to_num(curve.either_side(offset), nan=1.0)) - math.sqrt(goal)
+        """The root of the infidelity is nearly linear in the offset, which suits Brent's method."""
+        return math.sqrt(np.nan_to_num(curve.worse_side(offset), nan=1.0)) - math.sqrt(goal)
 
-    # The misfit moves at most in proportion to a small offset.
-    inner, outer = 0.0, offset / 4 * min(1, math.sqrt(goal) / max(excess(offset) + math.sqrt(goal), 1e-150))
+    # Begin at a quarter of the offset at which that line would reach the goal.
+    root_infidelity = excess(offset) + math.sqrt(goal)
+    inner = 0.0
+    outer = offset / 4 * min(1, math.sqrt(goal) / max(root_infidelity, 1e-150))
     while excess(outer) < 0:
         if outer >= farthest:
             return None
-        room = math.sqrt(goal / max(curve.either_side(outer), 1e-300))
-        inner, outer = outer, min(outer * float(np.clip(room**0.5, *_STRIDES)), farthest)
-    return float(brentq(excess, inner, outer, xtol=1e-12 * outer, rtol=_RESOLUTION))
+        # The strides shrink near the goal, so as not to step over a ripple that passes it.
+        room = math.sqrt(goal / max(curve.worse_side(outer), 1e-300))
+        stride = float(np.clip(room**0.5, 1.3, 4.0))
+        inner = outer
+        outer = min(outer * stride, farthest)
+    return float(brentq(excess, inner, outer, xtol=1e-12 * outer, rtol=1e-3))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcqc.job.job import Job
-from hpcqc.job.starts.start import basis_of, checked_coefficients, guessed, read_pulse
+from hpcqc.job.starts.start import basis_of, checked_coefficients, read_pulse
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import RealArray
@@ -20,34 +20,33 @@ from hpcqc.simulation.objective import DiscreteObjective, Terms
 
 _log = logging.getLogger(__name__)
 
-_DIRECTIONS = 4
-_ANGLE = 1e-4  # about how far a difference's step turns the state, in radians
-
 
 def read_coefficients(path: Path, job: Job) -> tuple[Job, RealArray]:
-    """The job in the basis of any file that could serve as its start, and that file's coefficients (D,)."""
+    """Read any file that could serve as the job's start. Return the job in its basis, and its coefficients (D,)."""
     with located(path):
         saved = read_pulse(path, job.bases, job.settings.pulse, job.settings.start.columns)
         job = job.in_basis(basis_of(saved, job.bases))
         coefficients, notes = checked_coefficients(saved, job.problem)
-    is_guessed = len(coefficients) != job.bases.default.size and not isinstance(saved, dict)
-    for note in notes + [guessed(job.problem.basis)] * is_guessed:
+    for note in notes:
         _log.warning("%s: %s", path, note)
     return job, coefficients
 
 
 def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bool = False) -> dict[str, Any]:
-    """The figures by their JSON keys."""
+    """Return the pulse's figures by their JSON keys. An automatic grid is refined until it agrees with the replay."""
     objective = DiscreteObjective(job.problem, ranks)
     score = Checks.of(job, coefficients, ranks).whole()
     terms, gradient = objective.terms_and_gradient(coefficients)
 
+    def objective_on(steps: int) -> DiscreteObjective:
+        return DiscreteObjective(replace(job.problem, steps=steps), ranks)
+
     def terms_on(steps: int) -> Terms:
-        return ranks.broadcast(_on_grid(job, steps, ranks).terms(coefficients))
+        return ranks.broadcast(objective_on(steps).terms(coefficients))
 
     steps = agreeing_steps(job, job.problem.steps, ranks.broadcast(terms), score, terms_on)
     if steps != job.problem.steps:
-        objective = _on_grid(job, steps, ranks)
+        objective = objective_on(steps)
         terms, gradient = objective.terms_and_gradient(coefficients)
     with ranks.together():
         if not (terms.is_stable and np.isfinite(gradient).all()):
@@ -55,32 +54,43 @@ def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bo
                 f"{job.problem.steps:,} steps are too coarse to be stable for a pulse this far above the job's "
                 "limit. Raise integrator.steps, or check that the coefficients are in rad/ns."
             )
-    caveats = [
-        grid_warning(job, steps, terms, score),
-        level_caveat(job, score),
-        *job.problem.signal.caveats(coefficients),
-    ]
-    for warning in filter(None, caveats * ranks.is_root):
-        _log.warning("%s", warning)
-    figures = {**score.figures(), **terms.figures(), **job.figures(), "steps": steps, "ranks": ranks.size}
-    figures["layout"] = objective.layout._asdict()
+
+    caveats = [grid_warning(job, steps, terms, score), level_caveat(job, score)]
+    caveats += job.problem.signal.caveats(coefficients)
+    for caveat in caveats:
+        if caveat and ranks.is_root:
+            _log.warning("%s", caveat)
+
+    figures = {
+        **score.figures(),
+        **terms.figures(),
+        **job.figures(),
+        "steps": steps,
+        "ranks": ranks.size,
+        "layout": objective.layout._asdict(),
+    }
     if check_gradient:
         figures["gradient_error"] = _gradient_error(objective, coefficients, gradient)
-    return {**figures, "gradient": gradient.tolist()}
-
-
-def _on_grid(job: Job, steps: int, ranks: Ranks) -> DiscreteObjective:
-    return DiscreteObjective(replace(job.problem, steps=steps), ranks)
+    figures["gradient"] = gradient.tolist()
+    return figures
 
 
 def _gradient_error(objective: DiscreteObjective, coefficients: RealArray, gradient: RealArray) -> float:
-    """The worst gap to centred differences, along the gradient and random directions, relative to its norm."""
-    directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, len(gradient)))
+    """Return the largest gap between the gradient and centred differences, relative to the gradient's norm.
+
+    The differences are taken along the gradient and along three random directions.
+    """
+    directions = np.random.default_rng(0).normal(size=(4, len(gradient)))
     if gradient.any():
         directions[0] = gradient
-    step = _ANGLE / math.sqrt(objective.problem.basis.knot_spacing * objective.problem.smooth_basis.knot_spacing)
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    # Such a step turns the state by about 1e-4 radians.
+    problem = objective.problem
+    step = 1e-4 / math.sqrt(problem.basis.knot_spacing * problem.smooth_basis.knot_spacing)
+
     gaps = []
-    for direction in directions / np.linalg.norm(directions, axis=1, keepdims=True):
-        ahead, behind = (objective.terms(coefficients + sign * step * direction).objective for sign in (1, -1))
+    for direction in directions:
+        ahead = objective.terms(coefficients + step * direction).objective
+        behind = objective.terms(coefficients - step * direction).objective
         gaps.append(abs((ahead - behind) / (2 * step) - gradient @ direction))
     return float(max(gaps) / (np.linalg.norm(gradient) or 1.0))

@@ -14,7 +14,7 @@ from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import MHZ
 from hpcqc.search.verification.replay import replay
 from hpcqc.simulation.objective import DiscreteObjective
-from hpcqc.studies.calibration.measured import read_measurements
+from hpcqc.studies.calibration.counts import read_measurements
 
 SAMPLED = {"instrument.rate_ghz": 2.4}
 HELD = SAMPLED | {"pulse.shape": "samples"}

@@ -17,7 +17,7 @@ from hpcqc.search.advice.misses import missed_advice
 from hpcqc.search.verification.checks import Checks
 from hpcqc.search.verification.replay import replay
 from hpcqc.search.verification.score import Score
-from hpcqc.studies.calibration.simulator import with_static_shifts
+from hpcqc.studies.calibration.model import with_static_shifts
 
 X, CZ = np.eye(2)[::-1], np.diag([1.0, 1, 1, -1])
 PAIR = {

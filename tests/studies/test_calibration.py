@@ -1,5 +1,6 @@
 """Closing the loop with a device that only independent code knows."""
 
+import itertools
 import shutil
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from hpcqc.commands.exports.export import export
 from hpcqc.commands.plots.plot import plot
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.studies.calibration.calibrate import fit_device
-from hpcqc.studies.calibration.measured import read_measurements
+from hpcqc.studies.calibration.counts import read_measurements
 
 pytestmark = pytest.mark.xdist_group("calibration")
 
@@ -39,6 +40,7 @@ def qubit(tmp_path_factory, compiled):
 
 
 def measured(result, device, seed=0):
+    """Play the result's plan on the device, and return the path of the counts."""
     if not Path("plan").exists():
         shutil.copytree(result.path.with_name("plan"), "plan")
     device.measure(Path("plan/plan.csv"), Path("plan/counts.csv"), seed)
@@ -55,11 +57,10 @@ def assert_finds(fit, truth):
     assert np.all(np.abs(fit.values - truth) <= 4 * fit.errors)
 
 
-def test_one_round_takes_the_swap_to_its_goal_on_a_hidden_device_that_is_misread(swap3):
+def test_one_calibration_takes_the_swap_to_its_goal_on_a_hidden_device_that_is_misread(swap3):
     device = hidden_swap3(confusion=misreading(4, 0.03))
     np.savetxt("confusion.csv", device.confusion, delimiter=",")
-    counts, readout = measured(swap3, device), {"calibrate.readout": "confusion.csv"}
-    new = hpcqc.calibrate(swap3, counts, "new.h5", overrides=readout)
+    new = hpcqc.calibrate(swap3, measured(swap3, device), "new.h5", overrides={"calibrate.readout": "confusion.csv"})
     assert len(new.fit.counts) <= 100
     assert set(new.fit.counts.sum(axis=1)) == {2000}
     assert_finds(new.fit, [300, 400, -7])
@@ -87,14 +88,14 @@ def test_each_transition_of_a_circuit_is_found_on_its_own():
 
 
 def test_the_error_bars_are_as_wide_as_the_errors_and_no_fit_is_aliased(qubit):
-    found = []
+    pulls = []
     for seed in range(4):
         truth = np.random.default_rng(seed).uniform(-0.95, 0.95, 2) * [2000, 15]
         fit = fit_device(qubit.request, (), measured(qubit, hidden_qubit(*truth), seed), Ranks.alone())
         assert_finds(fit, truth)
-        found += list((fit.values - truth) / fit.errors)
+        pulls += list((fit.values - truth) / fit.errors)
     # The 1% and 99% points of the root mean square of 8 normal numbers.
-    assert 0.454 < np.sqrt(np.mean(np.square(found))) < 1.585
+    assert 0.454 < np.sqrt(np.mean(np.square(pulls))) < 1.585
 
 
 def test_a_term_that_the_model_lacks_is_unexplained_and_nothing_is_met(qubit):
@@ -121,25 +122,29 @@ def test_the_first_doubt_names_the_cause(qubit, device, words):
 
 
 def test_the_sign_of_q_is_blamed_only_if_the_other_explains_the_counts(qubit):
-    lacking = {"self-Kerr": HiddenDevice.kerr(4.8007, 0.23, 0.94, levels=6, read=2)}
-    lacking["readout"] = hidden_qubit(sign=-1, confusion=misreading(2, 0.05))
-    doubts = {name: hpcqc.calibrate(qubit, measured(qubit, device)).fit.doubts for name, device in lacking.items()}
-    for own in map(" ".join, doubts.values()):
-        assert "does not explain the counts" in own
-        assert "negate q" not in own
-    assert "The other sign of q fits better" in doubts["readout"][-1]
+    other_kerr = HiddenDevice.kerr(4.8007, 0.23, 0.94, levels=6, read=2)
+    misread = hidden_qubit(sign=-1, confusion=misreading(2, 0.05))
+    kerr_doubts = hpcqc.calibrate(qubit, measured(qubit, other_kerr)).fit.doubts
+    readout_doubts = hpcqc.calibrate(qubit, measured(qubit, misread)).fit.doubts
+    for doubts in (kerr_doubts, readout_doubts):
+        assert "does not explain the counts" in " ".join(doubts)
+        assert "negate q" not in " ".join(doubts)
+    assert "The other sign of q fits better" in readout_doubts[-1]
 
 
 @pytest.mark.parametrize(("exact", "error"), [("amplitude_percent", 0.7), ("frequency_khz", 250)])
 def test_a_frequency_or_gain_without_a_range_has_to_be_borne_out(qubit, exact, error):
     """Each error is just enough to lose the goal."""
-    changes, offsets = {f"calibrate.{exact}": 0}, {"frequency_khz": 700, "amplitude_percent": -6}
+
+    def device_off_by(offset):
+        offsets = {"frequency_khz": 700, "amplitude_percent": -6} | {exact: offset}
+        return hidden_qubit(offsets["frequency_khz"], offsets["amplitude_percent"])
+
+    changes = {f"calibrate.{exact}": 0}
     hpcqc.experiments(qubit, "plan", overrides=changes)
-    right, wrong = (
-        hpcqc.calibrate(qubit, measured(qubit, hidden_qubit(*(offsets | {exact: one}).values())), overrides=changes)
-        for one in (0, error)
-    )
-    assert on_device(right, hidden_qubit(*(offsets | {exact: error}).values()), swap(2)) > 1e-4
+    right = hpcqc.calibrate(qubit, measured(qubit, device_off_by(0)), overrides=changes)
+    wrong = hpcqc.calibrate(qubit, measured(qubit, device_off_by(error)), overrides=changes)
+    assert on_device(right, device_off_by(error), swap(2)) > 1e-4
     assert (right.status, wrong.status) == ("met", "missed")
     assert wrong.fit.doubts[0].startswith(f"The job takes {exact} as exact")
     assert float(wrong.fit.doubts[0].split("about ")[1].split(". ")[0]) == pytest.approx(error, rel=0.3)
@@ -168,12 +173,14 @@ def test_a_fringe_that_cannot_be_told_from_the_next_is_said(qubit):
     assert ["fit as well at" in doubt for doubt in new.fit.doubts] == [True]
 
 
-def test_the_users_own_rabi_and_ramsey_experiments_serve_and_a_second_round_adds_up(qubit):
-    device, rows = hidden_qubit(), [("rabi.csv", k) for k in (1, 2, 3, 5, 9, 17, 33)]
+def test_the_users_own_rabi_and_ramsey_experiments_serve_and_a_second_calibration_adds_up(qubit):
+    device = hidden_qubit()
+    rows = [("rabi.csv", repeats) for repeats in (1, 2, 3, 5, 9, 17, 33)]
     write_waveform("rabi.csv", [np.full(8, 10.0)], 1.0)
-    for wait, phase in ((wait, phase) for wait in (20, 70, 250, 900) for phase in (1, 1j)):
-        rows.append((f"ramsey {wait} {phase}.csv", 1))
-        write_waveform(rows[-1][0], [np.r_[np.full(5, 12.5), np.zeros(wait), np.full(5, 12.5 * phase)]], 2.0)
+    for wait, phase in itertools.product((20, 70, 250, 900), (1, 1j)):
+        name = f"ramsey {wait} {phase}.csv"
+        rows.append((name, 1))
+        write_waveform(name, [np.r_[np.full(5, 12.5), np.zeros(wait), np.full(5, 12.5 * phase)]], 2.0)
     own_counts(device, rows)
     np.savetxt("rabi.csv", [(k / 1000, 0.01, 0) for k in range(8)], header="t (us)  amp (GHz)  phase (deg)")
     first = hpcqc.calibrate(qubit, "counts.csv", overrides={"robust.frequency_khz": 20})
@@ -201,16 +208,19 @@ def test_a_plan_keeps_the_limits_the_instrument_and_the_lifetimes(qubit):
 
 
 def test_terms_are_fitted_on_custom_matrices():
-    lowering, number = np.diag(np.sqrt([1, 2]), 1), 2 * np.pi * np.diag([0, 1, 2])
+    lowering = np.diag(np.sqrt([1, 2]), 1)
+    number = 2 * np.pi * np.diag([0, 1, 2])
     matrices = {"drift": np.diag([0, 0, -2 * np.pi * 0.22]), "essential": [0, 1]}
     matrices |= {"symmetric": [lowering + lowering.T], "antisymmetric": [lowering - lowering.T]}
     tables = {"system.matrices": matrices, "target": {"gate": "x", "duration_ns": 30}, "pulse.max_amplitude_mhz": 25}
     result = hpcqc.optimize(
         hpcqc.Job.from_dict(tables | {"calibrate": {"terms": [number / 500], "amplitude_percent": 9}})
     )
-    plan, device, random = hpcqc.experiments(result), hidden_qubit(levels=3), np.random.default_rng(0)
-    for name, one in plan.waveforms.items():
-        write_waveform(name, one.values * 500 / np.pi, one.period)
+    plan = hpcqc.experiments(result)
+    for name, waveform in plan.waveforms.items():
+        write_waveform(name, waveform.values * 500 / np.pi, waveform.period)
+    device = hidden_qubit(levels=3)
+    random = np.random.default_rng(0)
     counts = [random.multinomial(n, device.probabilities(Path(name), k)) for name, k, n in plan.experiments]
     new = hpcqc.calibrate(result, plan.with_counts(counts), "new.h5")
     assert_finds(new.fit, [-6, 0.35])
@@ -279,7 +289,8 @@ def test_a_bad_row_is_named(qubit, row, words):
 
 def test_other_slips_are_refused_and_lose_nothing(qubit, swap3):
     counts = measured(qubit, hidden_qubit())
-    kept, nothing = counts.read_bytes(), dict.fromkeys(list(QUBIT)[1:])
+    kept = counts.read_bytes()
+    no_ranges = {key: None for key in QUBIT if key.startswith("calibrate.")}
     for words, work in {
         "has counts of 2 states, but the job has 4 or 5": lambda: hpcqc.calibrate(swap3, counts),
         "has 3 columns": lambda: hpcqc.calibrate(qubit, counts, overrides={"calibrate.readout": misreading(3, 0.1)}),
@@ -287,7 +298,7 @@ def test_other_slips_are_refused_and_lose_nothing(qubit, swap3):
         "is an input itself": lambda: hpcqc.calibrate(qubit, counts, counts, overwrite=True),
         "holds counts": lambda: hpcqc.experiments(qubit, "plan", overwrite=True),
         "exists already": lambda: hpcqc.experiments(qubit, qubit.path.with_name("plan")),
-        "calls nothing uncertain": lambda: hpcqc.experiments(qubit, "other", overrides=nothing),
+        "calls nothing uncertain": lambda: hpcqc.experiments(qubit, "other", overrides=no_ranges),
         "--shots": lambda: hpcqc.experiments(qubit, shots=0),
         "only `hpcqc calibrate` writes": lambda: qubit.job.updated({"offsets.fit": "new.h5"}),
     }.items():

@@ -1,3 +1,5 @@
+"""Campaigns: each case is solved once, on any ranks, and no file of a user's is lost."""
+
 import csv
 import io
 import shutil
@@ -62,6 +64,7 @@ def sized(seeds, *essentials):
 
 
 def stamps():
+    """Return what changes when a file of the folder is written again."""
     return {path.name: (path.stat().st_ino, path.stat().st_mtime_ns) for path in OUT.iterdir()}
 
 
@@ -84,11 +87,8 @@ def test_a_campaign_runs_each_case_once_and_again_rewrites_nothing(ranks, per_gr
         assert [float(row["infidelity"]) for row in csv.DictReader(table)] == [case["infidelity"] for case in cases]
 
     before = stamps()
-    assert (
-        script(SPY, *RUN, ranks=2).figures()["cases"]
-        == cases
-        == hpcqc_command("show", OUT, "--json").figures()["cases"]
-    )
+    assert script(SPY, *RUN, ranks=2).figures()["cases"] == cases
+    assert hpcqc_command("show", OUT, "--json").figures()["cases"] == cases
     assert stamps() == before
     assert len(solved()) == 6
 
@@ -121,7 +121,7 @@ def test_two_runs_on_one_folder_share_the_work():
 @pytest.mark.parametrize("first", [0, 1])
 def test_shards_partition_the_cases(first):
     path = sized(2, 2, 3)
-    shards = [run_campaign(path, OUT, Ranks(), shard=f"{index}/3").own for index in range(first, first + 3)]
+    shards = [run_campaign(path, OUT, Ranks(), shard=f"{index}/3").shard_rows for index in range(first, first + 3)]
     assert sorted(map(len, shards)) == [1, 1, 2]
     assert len({row["name"] for shard in shards for row in shard if row["status"] == "met"}) == 4
 
@@ -148,13 +148,15 @@ def one_small_case():
 
 
 def without_its_coefficients(data):
-    with h5py.File(image := io.BytesIO(data), "r+") as file:
+    image = io.BytesIO(data)
+    with h5py.File(image, "r+") as file:
         del file["coefficients"]
     return image.getvalue()
 
 
 def test_a_case_whose_file_is_damaged_is_solved_again_and_the_file_is_kept():
-    path, result = one_small_case(), OUT / "a.h5"
+    path = one_small_case()
+    result = OUT / "a.h5"
     run_campaign(path, OUT, Ranks())
     spoilers = (lambda data: data[:-1], lambda data: data[:3], lambda data: b"", lambda data: bytes(len(data)))
     for number, spoil in enumerate([*spoilers, without_its_coefficients], start=1):
@@ -192,7 +194,8 @@ def test_a_users_file_is_replaced_only_with_overwrite(name, content):
 
 
 def test_what_a_user_adds_to_the_summary_is_kept_even_while_the_cases_run():
-    path, table = one_small_case(), OUT / "summary.csv"
+    path = one_small_case()
+    table = OUT / "summary.csv"
     run_campaign(path, OUT, Ranks())
     ours = table.read_text()
     header, row = ours.splitlines()
@@ -240,7 +243,8 @@ def test_names_stay_text_and_inside_the_folder(tmp_path):
         "é" * 300,
         "$\\frac$",
     ]
-    path, folder = write_campaign([{"name": name, "system.essential": 2} for name in names]), Path("o ut/$(x)\n%j")
+    path = write_campaign([{"name": name, "system.essential": 2} for name in names])
+    folder = Path("o ut/$(x)\n%j")
     assert [row["name"] for row in run_campaign(path, folder, Ranks()).rows] == names
     assert {file.parent for file in tmp_path.rglob("*.h5")} == {tmp_path / folder}
     assert len(list(folder.glob("[!.=-]*.h5"))) == len(names)

@@ -96,7 +96,9 @@ def test_a_readout_that_tells_only_the_ground_state_keeps_its_first_row():
 
 def test_a_confusions_rows_and_columns_are_each_matched_by_their_labels():
     confusion = np.kron([[0.9, 0.1], [0.2, 0.8]], [[0.97, 0.03], [0.05, 0.95]])
-    states, rows, columns = ["00", "01", "10", "11"], [0, 2, 1, 3], [3, 2, 0, 1]
+    states = ["00", "01", "10", "11"]
+    rows = [0, 2, 1, 3]
+    columns = [3, 2, 0, 1]
     lines = [["", *(states[k] for k in columns)], *([states[j], *map(str, confusion[j, columns])] for j in rows)]
     assert read(read_confusion, "\n".join(map(",".join, lines))) == pytest.approx(confusion)
 
@@ -106,7 +108,8 @@ def test_the_job_may_state_the_columns():
     assert confusion == pytest.approx(np.array([[0.97, 0.03], [0.05, 0.95]]))
     transposed = read_confusion(confusion.T, Stated("the.key", ["prepared_0", "prepared_1"]))
     assert transposed == pytest.approx(confusion)
-    text, columns = "Datei,Mal,Zahl,hell,dunkel\na.csv,1,5,2,3", ["waveform", "repeats", "shots", "n1", "n0"]
+    text = "Datei,Mal,Zahl,hell,dunkel\na.csv,1,5,2,3"
+    columns = ["waveform", "repeats", "shots", "n1", "n0"]
     assert read(read_counts, text, columns)[0][0].counts == (3, 2)
 
 

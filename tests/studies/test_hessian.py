@@ -1,7 +1,8 @@
+"""Hessian studies: their matrices and spectra, on any ranks, stopped and resumed."""
+
 import itertools
 import shutil
 import signal
-import sys
 from pathlib import Path
 
 import h5py
@@ -14,7 +15,8 @@ from helpers.support import JOBS, contents, distance, finish, hasty, hpcqc_comma
 from hpcqc.runtime.errors import InputError
 from hpcqc.search.results.hessian_study import Spectrum
 from hpcqc.search.results.store.hessian_file import load_done, load_study
-from hpcqc.studies.groups import group_size
+from hpcqc.studies.hessian import differences
+from hpcqc.studies.sizes import group_size
 
 STUDY = Path("study.h5")
 
@@ -42,7 +44,8 @@ def test_the_papers_study(cnot_path):
     assert hpcqc_command("show", STUDY, "--json").figures() == figures
 
     saved = contents(STUDY)
-    symmetric, free = (saved["matrix"] + saved["matrix"].T) / 2, saved["free/mask"]
+    symmetric = (saved["matrix"] + saved["matrix"].T) / 2
+    free = saved["free/mask"]
     assert np.allclose(symmetric @ saved["eigenvectors"], saved["eigenvectors"] * saved["eigenvalues"])
     assert np.allclose(saved["free/eigenvalues"][::-1], np.linalg.eigvalsh(symmetric[free][:, free]))
 
@@ -56,20 +59,25 @@ def test_matrix_equals_second_differences_of_the_objective(system):
         "objective.tikhonov": 1,
     }
     result = hpcqc.optimize(qudit_job(system | changes, duration=20))
-    value, steps = hpcqc.Objective(result.job).value, 2e-5 * np.eye(len(result.coefficients))
-    differences = [
-        sum(s * t * value(result.coefficients + s * a + t * b) for s, t in itertools.product((1, -1), repeat=2))
-        / 16e-10
-        for a, b in itertools.product(steps, repeat=2)
-    ]
-    assert distance(hpcqc.hessian(result).matrix.ravel(), differences) < 1e-6
+    value = hpcqc.Objective(result.job).value
+    alpha = result.coefficients
+    step = 2e-5
+
+    def second_difference(a, b):
+        ahead = value(alpha + a + b) - value(alpha + a - b)
+        behind = value(alpha - a + b) - value(alpha - a - b)
+        return (ahead - behind) / (2 * step) ** 2
+
+    expected = [second_difference(a, b) for a, b in itertools.product(step * np.eye(len(alpha)), repeat=2)]
+    assert distance(hpcqc.hessian(result).matrix.ravel(), expected) < 1e-6
 
 
 def test_coefficients_at_a_bound_are_not_free():
     result = hpcqc.optimize(
         qudit_job({"pulse.max_coefficient_mhz": 1, "pulse.zero_ends": True, "start.amplitude_mhz": 1})
     )
-    free, sizes = hpcqc.hessian(result).finished.free, abs(result.coefficients) / result.job.problem.coefficient_limits
+    free = hpcqc.hessian(result).finished.free
+    sizes = abs(result.coefficients) / result.job.problem.coefficient_limits
     assert not free[(sizes == 0) | (sizes > 0.9999)].any()
     assert free[(sizes > 0) & (sizes < 0.99)].all()
     assert (sizes > 0.9999).any()
@@ -93,7 +101,8 @@ def test_more_ranks_than_evaluations():
 
 
 def test_default_group_size():
-    large, tiny = hpcqc.Job.load(JOBS / "swap31.toml").problem, qudit_job(essential=2, duration=20).problem
+    large = hpcqc.Job.load(JOBS / "swap31.toml").problem
+    tiny = qudit_job(essential=2, duration=20).problem
     assert group_size(None, ranks=8, tasks=1000, problem=large) == 1
     assert group_size(None, ranks=8, tasks=4, problem=large) == 2
     assert group_size(None, ranks=64, tasks=4, problem=tiny) == 1
@@ -123,13 +132,19 @@ def test_a_killed_or_stopped_study_resumes_with_only_the_missing_columns(cnot_pa
     wait_until(lambda: load_done(STUDY)[0])
     process.send_signal(signal.SIGUSR1)
     assert finish(process).status == 75
-    before, computed, result = load_done(STUDY), [], hpcqc.Result.load(cnot_path)
+    before = load_done(STUDY)
     assert load_study(STUDY).run["seconds"] > killed_seconds + 0.3
     assert (before >= done).all()
-    module = sys.modules[hpcqc.hessian.__module__]
-    column = module._column
-    monkeypatch.setattr(module, "_column", lambda *arguments: computed.append(arguments[2]) or column(*arguments))
-    study = hpcqc.hessian(result, output=STUDY, resume=True)
+
+    computed = []
+    column = differences._column
+
+    def logged_column(objective, study, number):
+        computed.append(number)
+        return column(objective, study, number)
+
+    monkeypatch.setattr(differences, "_column", logged_column)
+    study = hpcqc.hessian(hpcqc.Result.load(cnot_path), output=STUDY, resume=True)
     assert computed == np.flatnonzero(~before).tolist() != []
     assert distance(study.matrix, cnot_study.matrix) < 1e-8
     assert list(Path().iterdir()) == [STUDY]
@@ -179,10 +194,10 @@ def test_another_results_study_is_not_resumed(swap3_path):
 @pytest.mark.xdist_group("cnot")
 def test_gauss_newton_gives_the_large_eigenvalues_of_the_papers_study(cnot_path, cnot_study):
     figures = hpcqc_command("hessian", cnot_path, "--method=gauss-newton", "-o", STUDY, "--json", ranks=2).figures()
-    whole, study = cnot_study, load_study(STUDY)
+    study = load_study(STUDY)
     assert (figures["method"], figures["gap_after"], figures["negative"]) == ("gauss-newton", 15, 0)
-    assert figures["eigenvalues"][:15] == pytest.approx(whole.eigenvalues[:15], rel=0.02)
-    assert distance(study.matrix, whole.matrix) < 0.01
+    assert figures["eigenvalues"][:15] == pytest.approx(cnot_study.eigenvalues[:15], rel=0.02)
+    assert distance(study.matrix, cnot_study.matrix) < 0.01
     assert np.allclose(study.eigenvectors.T @ study.eigenvectors, np.eye(study.eigenvectors.shape[1]), atol=1e-4)
     assert hpcqc_command("show", STUDY, "--json").figures() == figures
     assert "leaves out the guard" in hpcqc_command("show", STUDY).succeeds().stdout

@@ -1,3 +1,5 @@
+"""The shortest duration: known speed limits, the effort it takes, decoherence, and resuming."""
+
 import json
 from pathlib import Path
 
@@ -32,12 +34,19 @@ def test_shortest_swap3():
 
 
 def test_a_qubits_speed_limit_is_found_from_below_in_runs_shorter_than_a_trial(monkeypatch):
-    evaluations = []
-    monkeypatch.setattr(Stop, "requested", lambda self: evaluations.append(1) or len(evaluations) % 150 == 0)
+    evaluations = 0
+
+    def every_150th(stop):
+        nonlocal evaluations
+        evaluations += 1
+        return evaluations % 150 == 0
+
+    monkeypatch.setattr(Stop, "requested", every_150th)
     for _ in range(40):
-        if (result := shortest(qubit_job(), PATH, Ranks(), resume=True)).status != "stopped":
+        result = shortest(qubit_job(), PATH, Ranks(), resume=True)
+        if result.status != "stopped":
             break
-    assert len(evaluations) > 3 * 150
+    assert evaluations > 3 * 150
     assert result.status == "met"
     assert 24.8 < result.pulse.basis.duration < 25.4
     assert list(Path().iterdir()) == [PATH]
@@ -54,12 +63,19 @@ def test_misses_are_given_up_early_and_the_pulse_is_no_longer_for_it(
     monkeypatch, name, changes, longest, most_evaluations
 ):
     """Searches that all run to their end reach these durations, in 8,000 and 10,300 evaluations."""
-    evaluate, points = SearchState.evaluate, []
-    monkeypatch.setattr(SearchState, "evaluate", lambda self, point: points.append(1) or evaluate(self, point))
+    evaluations = 0
+    evaluate = SearchState.evaluate
+
+    def counted(state, point):
+        nonlocal evaluations
+        evaluations += 1
+        return evaluate(state, point)
+
+    monkeypatch.setattr(SearchState, "evaluate", counted)
     result = shortest(hpcqc.Job.load(JOBS / f"{name}.toml", changes), PATH, Ranks())
     assert result.infidelity <= 1e-4
     assert result.pulse.basis.duration <= longest
-    assert len(points) < most_evaluations
+    assert evaluations < most_evaluations
 
 
 def test_what_the_job_sets_holds_near_the_limit():
@@ -78,10 +94,13 @@ def test_an_open_systems_goal_follows_the_duration_unless_it_is_given(goal):
     )
     result = shortest(job.updated({"optimizer.max_iterations": 15}), PATH, Ranks())
     duration = result.pulse.basis.duration
-    own = job.updated({"target.duration_ns": duration}).settings.target.max_infidelity
+    goal_there = job.updated({"target.duration_ns": duration}).settings.target.max_infidelity
     assert duration < 28
-    assert result.infidelity <= result.job.settings.target.max_infidelity == own
-    assert own == goal if goal else own < 0.8 * job.settings.target.max_infidelity
+    assert result.infidelity <= result.job.settings.target.max_infidelity == goal_there
+    if goal:
+        assert goal_there == goal
+    else:
+        assert goal_there < 0.8 * job.settings.target.max_infidelity
     assert result.job.problem.steps == pytest.approx(10 * duration, abs=1)
 
 

@@ -10,18 +10,19 @@ from benchmarks.oracles.hidden import HiddenDevice
 from helpers.measurements import QUBIT, hidden_qubit, own_counts, write_waveform
 from helpers.support import qudit_job
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.studies.calibration.measured import read_measurements
-from hpcqc.studies.calibration.readout import readout_matrix
-from hpcqc.studies.calibration.simulator import Simulator, solved_problem
+from hpcqc.studies.calibration.counts import read_measurements
+from hpcqc.studies.calibration.model import readout_matrix, solved_problem
+from hpcqc.studies.calibration.simulator import Simulator
 from oracles import wires
 
 
-def predicted(job, point):
-    model, data = solved_problem(job, ()), read_measurements(Path("counts.csv"), job)
-    readout = readout_matrix(model, model, None, data.counts.shape[1])
-    return Simulator(job, model, readout, data, Ranks.alone()).read(np.array([point]), np.ones(len(data.counts), bool))[
-        0
-    ]
+def predicted(job, offsets):
+    """Return the probabilities (X, M) of the experiments in counts.csv, at these shares of the job's ranges."""
+    model = solved_problem(job, ())
+    measured = read_measurements(Path("counts.csv"), job)
+    readout = readout_matrix(model, model, None, measured.counts.shape[1])
+    simulator = Simulator(job, model, readout, measured, Ranks.alone())
+    return simulator.probabilities(np.array([offsets]), np.ones(len(measured.counts), bool))[0]
 
 
 @pytest.mark.parametrize("rotations", [[4.9, 4.9], [4.8, 4.9713]])
@@ -50,9 +51,8 @@ def test_dressed_states_are_prepared_and_read():
     bare = np.add.outer([0, 4.8, 9.35], [0, 4.9, 9.55]).ravel()
     states = np.linalg.eigh(np.diag(bare) + 0.01 * (first.T @ second + second.T @ first))[1]
     final = np.linalg.matrix_power(device.propagator(Path("w.csv")), 2)[:, 0]
-    assert predicted(job, [0])[0] == pytest.approx(
-        np.abs(final @ states[:, np.abs(states).argmax(axis=1)]) ** 2, abs=2e-4
-    )
+    dressed = states[:, np.abs(states).argmax(axis=1)]
+    assert predicted(job, [0])[0] == pytest.approx(np.abs(final @ dressed) ** 2, abs=2e-4)
 
 
 def test_the_laboratory_frame_adds_only_the_counter_rotating_terms():
@@ -76,7 +76,8 @@ def test_decay_and_dephasing_are_simulated():
 
 def test_a_filters_tails_reach_into_the_next_repeat_and_past_the_last():
     job = qudit_job(QUBIT | {"instrument.rate_ghz": 2, "instrument.bandwidth_ghz": 0.2}, essential=2)
-    values, device = np.linspace(20, 10j, 6), hidden_qubit(1000, 3, levels=3, bandwidth_ghz=0.2)
+    values = np.linspace(20, 10j, 6)
+    device = hidden_qubit(1000, 3, levels=3, bandwidth_ghz=0.2)
     write_waveform("w.csv", [values], 0.5)
     write_waveform("whole.csv", [np.pad(np.tile(values, 4), 10)], 0.5)
     own_counts(device, [("w.csv", 4)])
@@ -84,14 +85,16 @@ def test_a_filters_tails_reach_into_the_next_repeat_and_past_the_last():
 
 
 def test_experiments_go_through_the_jobs_mixers_delays_and_crosstalk():
-    ghz, leaks = [4.8, 4.83], [[1, 0.1], [0.2, 1]]
+    ghz = [4.8, 4.83]
+    leaks = [[1, 0.1], [0.2, 1]]
     system = {"essential": 2, "frequency_ghz": ghz, "self_kerr_ghz": 0.25}
     lines = {"rate_ghz": 4, "crosstalk": leaks, "iq_gain": [1.2, 1], "delay_ns": [0, 0.5], "full_scale_mhz": 80}
     job = qudit_job({"system": system, "instrument": lines, "calibrate.frequency_khz": [1, 0]}, essential=2)
-    values, times = np.array([np.linspace(8, 12j, 30), np.linspace(-10j, 5, 30)]), (np.arange(92 * 8) + 0.5) / 32
+    values = np.array([np.linspace(8, 12j, 30), np.linspace(-10j, 5, 30)])
+    times = (np.arange(92 * 8) + 0.5) / 32
     mixed = [
-        wires.mixer(wires.held(np.tile(own, 3), 4, delay), frequency, gain)
-        for own, delay, frequency, gain in zip(values, lines["delay_ns"], ghz, lines["iq_gain"], strict=True)
+        wires.mixer(wires.held(np.tile(samples, 3), 4, delay), frequency, gain)
+        for samples, delay, frequency, gain in zip(values, lines["delay_ns"], ghz, lines["iq_gain"], strict=True)
     ]
     received = wires.leaking(mixed, leaks)(times) * np.exp(-2j * np.pi * np.outer(ghz, times))
     write_waveform("w.csv", values, 0.25, "4.8, 4.83")

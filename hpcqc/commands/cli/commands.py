@@ -142,7 +142,7 @@ def show(path: Path, as_json: bool) -> None:
     from hpcqc.runtime.mpi.ranks import Ranks
     from hpcqc.search.advice.misses import missed_advice
     from hpcqc.search.results.result import Result
-    from hpcqc.studies.saved import load
+    from hpcqc.studies.campaign.folder import load
 
     def load_and_print() -> None:
         saved = load(path)

@@ -178,7 +178,7 @@ def calibrate(path: Path, counts: Path, output: Path | None, as_json: bool, **op
 def hessian(path: Path, output: Path | None, as_json: bool, **options: Any) -> Exit:
     """Study the Hessian of a result's objective."""
     from hpcqc.runtime.mpi.ranks import Ranks
-    from hpcqc.studies.hessian.differences import hessian
+    from hpcqc.studies.hessian.run import hessian
 
     ranks = Ranks()
     result = read_result(path, ranks)
@@ -222,7 +222,7 @@ def campaign(path: Path, output: Path, as_json: bool, **options: Any) -> Exit:
         _tell_of_stop(ranks, output, "Run the same command again to continue.")
         return Exit.STOPPED
 
-    counts = Counter(row["status"] for row in run.outcome.own)
+    counts = Counter(row["status"] for row in run.outcome.shard_rows)
     if counts["failed"]:
         _tell(ranks, f"{counts['failed']} of the cases failed. Each has a .failed file in {output} that says why.")
     if counts["missed"]:

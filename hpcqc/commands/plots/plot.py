@@ -13,8 +13,7 @@ from hpcqc.runtime.files.canvas import Drawing
 from hpcqc.search.results.hessian_study import HessianStudy
 from hpcqc.search.results.result import Result
 from hpcqc.studies.assessment import Assessment
-from hpcqc.studies.campaign.folder import Folder
-from hpcqc.studies.saved import load
+from hpcqc.studies.campaign.folder import Folder, load
 
 
 def plot(

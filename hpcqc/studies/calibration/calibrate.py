@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,12 +17,14 @@ from hpcqc.search.results.result import Result, require_result
 from hpcqc.search.results.store.claim import require_output
 from hpcqc.search.run.optimize import optimize
 from hpcqc.simulation.resources.warm_up import ensure_compiled
+from hpcqc.studies.calibration.counts import read_measurements
 from hpcqc.studies.calibration.experiment import Measurements
-from hpcqc.studies.calibration.measured import read_measurements
-from hpcqc.studies.calibration.readout import readout_matrix
-from hpcqc.studies.calibration.simulator import Simulator, solved_problem, with_spare_level, with_static_shifts
+from hpcqc.studies.calibration.model import readout_matrix, solved_problem, with_spare_level, with_static_shifts
+from hpcqc.studies.calibration.simulator import Simulator
 from hpcqc.studies.calibration.update import fitted_keys, keeping_frame
 from hpcqc.studies.calibration.verdict import fit_counts
+
+_log = logging.getLogger(__name__)
 
 
 def calibrate(
@@ -46,48 +48,56 @@ def calibrate(
     require_result(result, "calibrate")
     if not isinstance(counts, str | os.PathLike | Measurements):
         raise TypeError("calibrate takes the path of the counts, or what a plan's with_counts returns.")
-    ranks, changes = Ranks(comm), dict[str, Any]()
+    ranks = Ranks(comm)
+    changes: dict[str, Any] = {}  # Only the root needs them.
 
-    def prepared() -> Job:
+    def job_before_fit() -> Job:
         if output is not None:
-            _require_free(Path(output), [result.path, counts], resume or overwrite)
+            _require_usable_output(Path(output), [result.path, counts], may_exist=resume or overwrite)
         changes.update(keeping_frame(result.job, overrides or {}))
         return result.saved.continued(changes)
 
-    job = ranks.on_root(prepared)
+    job = ranks.on_root(job_before_fit)
     fit = fit_device(job, result.saved.stage.added_levels, counts, ranks)
 
-    def fitted() -> Job:
-        """The errors are far too narrow to need the splines that [robust] would bring."""
-        new = result.saved.continued(changes | fitted_keys(job, fit, changes))
-        return new.in_basis(replace(new.problem.basis, splines=job.problem.basis.splines))
+    def job_after_fit() -> Job:
+        fitted = result.saved.continued(changes | fitted_keys(job, fit, changes))
+        # The error bars are far too narrow to need the further splines that [robust] would bring.
+        return fitted.in_basis(replace(fitted.problem.basis, splines=job.problem.basis.splines))
 
-    return optimize(
-        ranks.on_root(fitted), output, comm, resume=resume, overwrite=overwrite, walltime=walltime, progress=progress
-    )
+    fitted_job = ranks.on_root(job_after_fit)
+    return optimize(fitted_job, output, comm, resume=resume, overwrite=overwrite, walltime=walltime, progress=progress)
 
 
-def fit_device(job: Job, added: tuple[int, ...], counts: str | os.PathLike[str] | Measurements, ranks: Ranks) -> Fit:
-    """Collective. On the job with these levels added."""
+def fit_device(
+    job: Job, added_levels: tuple[int, ...], counts: str | os.PathLike[str] | Measurements, ranks: Ranks
+) -> Fit:
+    """Fit the job's unknowns to the counts, with the levels that a search added. Every rank calls this."""
     with ranks.together():
-        solved = solved_problem(job, added)
+        solved = solved_problem(job, added_levels)
         model = with_static_shifts(with_spare_level(solved))
-    measured = (
-        counts if isinstance(counts, Measurements) else ranks.on_root(lambda: read_measurements(Path(counts), job))
-    )
-    with ranks.together(), located("counts" if measured is counts else counts):
+
+    if isinstance(counts, Measurements):
+        source = "counts"
+        measured = counts
+    else:
+        source = os.fspath(counts)
+        measured = ranks.on_root(lambda: read_measurements(Path(source), job))
+    with ranks.together(), located(source):
         readout = readout_matrix(solved, model, job.calibration.confusion, measured.counts.shape[1])
+
     ensure_compiled([model], ranks)
     if ranks.is_root:
-        logging.getLogger(__name__).warning("fitting the counts of %d experiments", len(measured.counts), extra=NOTE)
+        _log.warning("fitting the counts of %d experiments", len(measured.counts), extra=NOTE)
     with one_thread("calibration"):
         simulator = Simulator(job, model, readout, measured, ranks)
-        return ranks.lead(simulator, lambda led: fit_counts(led, measured, job.calibration))
+        return ranks.lead(simulator, lambda shared: fit_counts(shared, measured, job.calibration))
 
 
-def _require_free(output: Path, inputs: list[Any], may_exist: bool) -> None:
-    """Before the fit is spent on it."""
+def _require_usable_output(output: Path, inputs: Sequence[object], may_exist: bool) -> None:
+    """Refuse a bad output path now, and not after the fit."""
     require_output(output, may_exist=True)
-    if any(isinstance(one, str | os.PathLike) and Path(one).resolve() == output.resolve() for one in inputs):
+    input_paths = [Path(source).resolve() for source in inputs if isinstance(source, str | os.PathLike)]
+    if output.resolve() in input_paths:
         raise InputError(f"{output}: this is an input itself. Choose another path with -o.")
     require_output(output, may_exist)

@@ -1,5 +1,6 @@
-"""The populations at the end of experiments, by the replay's integrator."""
+"""The populations that a pulse train leaves, by the replay's integrator."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -11,124 +12,151 @@ from hpcqc.model.operators.system import System
 from hpcqc.problem.problem import Problem
 from hpcqc.problem.signal import Drive
 from hpcqc.runtime.units import ComplexArray, RealArray
-from hpcqc.studies.calibration.playing import Track
+from hpcqc.studies.calibration.pulse_trains import PulseTrain
 
-# Radians in a step: of the fastest phase, and of the drive. Repeats add up the errors, to some 1e-5 of the gain.
-_PHASE_STEP, _DRIVE_STEP = 0.5, 0.06
-_WEAK = 0.03  # the most decay in a slice, over which the dissipator is averaged
-_DISSIPATOR_STEP = 3.0  # radians of its fastest phase, which is then not mistaken for a constant
+# Radians in one time step. Repeats add up the integrator's errors, which then bias a gain by some 1e-5.
+_PHASE_STEP = 0.5  # of the fastest phase
+_DRIVE_STEP = 0.06  # of the drive and the couplings
+
+_SLICE_DECAY = 0.03  # the most decay in one slice of time, over which the dissipator is averaged
+_DISSIPATOR_STEP = 3.0  # radians of its fastest phase between samples: under π, so that it is not aliased
 
 
 def steps_per_piece(problem: Problem, drive: Drive, peak: float) -> int:
-    """For a drive whose |p| and |q| reach so many rad/ns."""
-    system, signal = problem.system, problem.signal
-    gaps = np.abs(system.elements.gaps).max() + np.abs(signal.oscillators).max()
-    fastest = max(gaps, *(np.abs(signal.frequencies(c)).max() for c in range(system.controls)))
-    strength = system.row_sums(
-        np.abs(system.elements.coupling) + peak * system.elements.control_sizes.sum(axis=0)
-    ).max()
-    return max(math.ceil(problem.basis.duration / drive.pieces * max(fastest / _PHASE_STEP, strength / _DRIVE_STEP)), 1)
-
-
-def measured_basis(problem: Problem) -> ComplexArray:
-    """(N, N) the states that are prepared and read: the levels, or the eigenstates that are nearest to them."""
+    """Return how many time steps each piece of a drive needs, if its |p| and |q| reach `peak` rad/ns."""
     system = problem.system
-    return eigenstates(system)[1] if problem.measurement.is_dressed else np.eye(system.levels, dtype=np.complex128)
-
-
-def eigenstates(system: System) -> tuple[RealArray, ComplexArray]:
-    """Of the drift, (N,) and (N, N). Guard levels need a label too, however mixed they are."""
-    from scipy.optimize import linear_sum_assignment
-
-    energies, states = np.linalg.eigh(system.dense(system.energies, system.coupling))
-    order = linear_sum_assignment(np.abs(states) ** 2, maximize=True)[1]
-    return energies[order], states[:, order].astype(complex)
+    signal = problem.signal
+    widest_gap = np.abs(system.elements.gaps).max() + np.abs(signal.oscillators).max()
+    fastest_tone = max(np.abs(signal.frequencies(control)).max() for control in range(system.controls))
+    off_diagonal = np.abs(system.elements.coupling) + peak * system.elements.control_sizes.sum(axis=0)
+    strength = system.row_sums(off_diagonal).max()
+    steps_per_ns = max(max(widest_gap, fastest_tone) / _PHASE_STEP, strength / _DRIVE_STEP)
+    return max(math.ceil(problem.basis.duration / drive.pieces * steps_per_ns), 1)
 
 
 class Evolution:
-    """Of one track, on any device that has the model's levels. All get one grid, so their differences are smooth."""
+    """Plays one pulse train on any device that has the model's levels.
 
-    def __init__(self, model: Problem, decoherence: Decoherence, track: Track) -> None:
-        self._track, self._drive = track, track.signal.drive(track.coefficients)
-        self._problem = replace(model, signal=track.signal)
-        self._steps = steps_per_piece(self._problem, self._drive, np.abs(track.coefficients).max())
-        self._samples, self._slices, self._jumps = 1, 1, np.zeros((0, *[model.system.levels] * 2), complex)
-        if decoherence.operators:
-            self._jumps = np.zeros((len(decoherence.operators), *self._jumps.shape[1:]), complex)
-            for jump, (rows, columns, values) in zip(self._jumps, decoherence.operators, strict=True):
-                np.add.at(jump, (rows, columns), values)
-            energies, duration = model.system.energies, self._problem.basis.duration / track.parts
-            fastest = max(np.ptp(energies[one.rows] - energies[one.columns]) for one in decoherence.operators)
-            steps = self._steps * self._drive.pieces // track.parts
-            fewest = max(
-                duration * fastest / _DISSIPATOR_STEP, steps / 16, 4 * duration * decoherence.rates.max() / _WEAK
-            )
-            self._samples = next(one for one in range(min(math.ceil(fewest), steps), steps + 1) if steps % one == 0)
-            self._slices = min(math.ceil(duration * decoherence.rates.max() / _WEAK) or 1, self._samples)
+    All devices get the same time grid, so that finite differences between them are smooth.
+    """
+
+    def __init__(self, model: Problem, decoherence: Decoherence, train: PulseTrain) -> None:
+        self._train = train
+        self._drive = train.signal.drive(train.coefficients)
+        self._problem = replace(model, signal=train.signal)
+        self._steps_per_piece = steps_per_piece(self._problem, self._drive, np.abs(train.coefficients).max())
+        self._is_open = bool(decoherence.operators)
+        # Each segment keeps its propagator at so many samples, and averages the dissipator over so many slices.
+        self._samples = 1
+        self._slices = 1
+        if self._is_open:
+            self._jumps = np.array([matrix.toarray() for matrix in decoherence.matrices])
+            self._samples, self._slices = self._dissipator_grid(decoherence)
+
+    def _dissipator_grid(self, decoherence: Decoherence) -> tuple[int, int]:
+        """Return the numbers of samples and of slices in one segment."""
+        energies = self._problem.system.energies
+        duration = self._problem.basis.duration / self._train.segments
+        steps = self._steps_per_piece * self._drive.pieces // self._train.segments
+        fastest = max(np.ptp(energies[jump.rows] - energies[jump.columns]) for jump in decoherence.operators)
+        slices = duration * decoherence.rates.max() / _SLICE_DECAY
+
+        # The samples resolve the dissipator's phases, the drive, and each slice; and they fall on time steps.
+        samples = min(math.ceil(max(duration * fastest / _DISSIPATOR_STEP, steps / 16, 4 * slices)), steps)
+        while steps % samples:
+            samples += 1
+        return samples, min(max(math.ceil(slices), 1), samples)
 
     def populations(self, system: System, basis: ComplexArray) -> dict[int, RealArray]:
-        """(N,) in this basis (N, N), from its first essential state, after each of the track's numbers of repeats."""
-        track, ground = self._track, basis[:, system.essential[0]]
-        player = Player(replace(self._problem, system=system), self._drive, self._steps, 1, track.parts * self._samples)
-        is_open = bool(len(self._jumps))
-        if is_open:
-            unitaries = player.trajectory(np.eye(system.levels, dtype=complex))
-            state = np.outer(ground, ground.conj()).ravel()
-        elif track.is_periodic and max(track.ends) > 1:
-            unitaries, state = player.trajectory(np.eye(system.levels, dtype=complex)), ground
-        else:
-            states = player.trajectory(ground[:, None])[..., 0]
-            return {one: _shares(np.abs(states[track.ends[one]] @ basis.conj()) ** 2) for one in track.ends}
+        """Map each of the train's numbers of repeats to the populations (N,) of the columns of `basis` (N, N).
 
-        def part(number: int) -> ComplexArray:
-            own = unitaries[number * self._samples : (number + 1) * self._samples + 1]
-            return self._channel(own, player.times[1]) if is_open else _unitary(own[-1])
-
-        found, done, once = {}, 0, part(0) if track.is_periodic else None
-        for one in sorted(track.ends):
-            if once is not None:
-                state = _powered(once, track.ends[one] - done, state)
-            for number in range(done, track.ends[one]) if once is None else ():
-                state = part(number) @ state
-            done = track.ends[one]
-            if is_open:
-                found[one] = _shares(np.einsum("jn,jk,kn->n", basis.conj(), state.reshape(basis.shape), basis).real)
-            else:
-                found[one] = _shares(np.abs(state @ basis.conj()) ** 2)
-        return found
-
-    def _channel(self, unitaries: ComplexArray, step: float) -> ComplexArray:
-        """(N², N²) on ρ row by row, from the propagators (times, N, N) at equal steps.
-
-        In the frame that moves with them only the dissipator is left, and on a slice its mean stands for it.
+        The system starts in the column of its first essential level.
         """
-        levels, last = unitaries.shape[1], len(unitaries) - 1
-        unit, channel = np.eye(levels), np.eye(levels**2, dtype=complex)
-        for first, end in zip(*(last * (np.arange(self._slices) + k) // self._slices for k in (0, 1)), strict=True):
-            own = unitaries[first : end + 1] @ np.linalg.inv(unitaries[first])
-            weights = np.sqrt(step * np.r_[0.5, np.ones(end - first - 1), 0.5])[:, None, None]
-            moved = weights * (own.conj().swapaxes(1, 2) @ (self._jumps[:, None] @ own))
-            flat, rows = moved.reshape(-1, levels**2), moved.reshape(-1, levels)
-            refilling = (flat.T @ flat.conj()).reshape([levels] * 4).swapaxes(1, 2).reshape(channel.shape)
-            loss = rows.conj().T @ rows / 2
-            mean, whole = refilling - np.kron(loss, unit) - np.kron(unit, loss.conj()), _unitary(own[-1])
-            damped = channel + mean @ (channel + mean @ (channel + mean @ channel / 3) / 2)
-            channel = np.kron(whole, whole.conj()) @ damped
+        train = self._train
+        ground = basis[:, system.essential[0]]
+        problem = replace(self._problem, system=system)
+        player = Player(problem, self._drive, self._steps_per_piece, 1, train.segments * self._samples)
+
+        is_repeated = train.is_periodic and max(train.segments_played) > 1
+        if not (self._is_open or is_repeated):  # One state is enough, at 1/N of a propagator's cost.
+            states = player.trajectory(ground[:, None])[..., 0]
+            return {repeats: self._read(states[end], basis) for repeats, end in train.segments_played.items()}
+
+        propagators = player.trajectory(np.eye(system.levels, dtype=complex))
+
+        def segment_map(segment: int) -> ComplexArray:
+            sampled = propagators[segment * self._samples : (segment + 1) * self._samples + 1]
+            if self._is_open:
+                return self._channel(sampled, player.times[1])
+            return _nearest_unitary(sampled[-1])
+
+        state = np.outer(ground, ground.conj()).ravel() if self._is_open else ground
+        period_map = segment_map(0) if train.is_periodic else None
+        populations = {}
+        played = 0
+        for repeats, end in sorted(train.segments_played.items()):
+            if period_map is not None:
+                state = _apply_power(period_map, end - played, state)
+            else:
+                for segment in range(played, end):
+                    state = segment_map(segment) @ state
+            played = end
+            populations[repeats] = self._read(state, basis)
+        return populations
+
+    def _read(self, state: ComplexArray, basis: ComplexArray) -> RealArray:
+        """Return the populations (N,) of a state (N,), or of a density matrix (N²,) if the system is open."""
+        if self._is_open:
+            populations = np.einsum("jn,jk,kn->n", basis.conj(), state.reshape(basis.shape), basis).real
+        else:
+            populations = np.abs(state @ basis.conj()) ** 2
+        return np.asarray(np.maximum(populations, 0) / populations.sum())
+
+    def _channel(self, propagators: ComplexArray, step: float) -> ComplexArray:
+        """Return a segment's map (N², N²) on ρ, stored row by row, from its propagators (times, N, N) at equal steps.
+
+        In the interaction picture of the propagators only the dissipator is left. Over a slice, its first Magnus
+        term Ω = ∫D(t)dt stands for it, and exp(Ω) is taken to third order.
+        """
+        levels = propagators.shape[1]
+        edges = (len(propagators) - 1) * np.arange(self._slices + 1) // self._slices
+        channel = np.eye(levels**2, dtype=complex)
+        for first, last in itertools.pairwise(edges):
+            within_slice = propagators[first : last + 1] @ np.linalg.inv(propagators[first])
+            omega = self._integrated_dissipator(within_slice, step)
+            damped = channel + omega @ (channel + omega @ (channel + omega @ channel / 3) / 2)
+            unitary = _nearest_unitary(within_slice[-1])
+            channel = np.kron(unitary, unitary.conj()) @ damped
         return channel
 
+    def _integrated_dissipator(self, propagators: ComplexArray, step: float) -> ComplexArray:
+        """Return ∫D(t)dt (N², N²) by the trapezoidal rule, where D(t) has the collapse operators U†(t)·L·U(t)."""
+        times, levels, _ = propagators.shape
+        # The dissipator is quadratic in the operators, so each takes the root of its weight.
+        root_weights = np.sqrt(step * np.r_[0.5, np.ones(times - 2), 0.5])[:, None, None]
+        jumps = root_weights * (propagators.conj().swapaxes(1, 2) @ (self._jumps[:, None] @ propagators))
 
-def _unitary(matrix: ComplexArray) -> ComplexArray:
-    """Without the integrator's slight damping, which repeats would add up: a Newton step to the polar factor."""
+        flattened = jumps.reshape(-1, levels**2)
+        products = (flattened.T @ flattened.conj()).reshape(levels, levels, levels, levels)
+        recycling = products.swapaxes(1, 2).reshape(levels**2, levels**2)  # Σ LρL†
+        stacked = jumps.reshape(-1, levels)
+        decay = stacked.conj().T @ stacked / 2  # ½·Σ L†L
+        identity = np.eye(levels)
+        return np.asarray(recycling - np.kron(decay, identity) - np.kron(identity, decay.conj()))
+
+
+def _nearest_unitary(matrix: ComplexArray) -> ComplexArray:
+    """Remove the integrator's slight damping, which repeats would add up, by a Newton-Schulz step."""
     return np.asarray(1.5 * matrix - 0.5 * matrix @ (matrix.conj().T @ matrix))
 
 
-def _powered(matrix: ComplexArray, power: int, state: ComplexArray) -> ComplexArray:
-    while power > len(state):  # Squaring costs as much as so many products with the state.
-        state, power, matrix = matrix @ state if power % 2 else state, power // 2, matrix @ matrix
+def _apply_power(matrix: ComplexArray, power: int, state: ComplexArray) -> ComplexArray:
+    """Return matrixᵖᵒʷᵉʳ·state. One squaring costs as much as len(state) products with the state."""
+    while power > len(state):
+        if power % 2:
+            state = matrix @ state
+        matrix = matrix @ matrix
+        power //= 2
     for _ in range(power):
         state = matrix @ state
     return state
-
-
-def _shares(populations: RealArray) -> RealArray:
-    return np.asarray(np.maximum(populations, 0) / populations.sum())

@@ -1,165 +1,237 @@
-"""Which experiments to take: those whose Fisher information lowers the errors that matter to the pulse.
+"""Chooses the experiments whose Fisher information most lowers the errors that matter to the pulse.
 
-The device is not known yet, so each choice has to suit several that are drawn within the ranges. They go from
-short to long, and one is admitted only once the earlier ones leave no doubt about its fringe. The values that the job
-assumes count as unknowns here, so that an error in one of them will show.
+The device is not known yet, so each choice has to suit several that are drawn within the ranges. The experiments are
+chosen in batches from short to long, and one is admitted only once the earlier ones leave no doubt about its fringe.
+The values that the job assumes to be exact count as unknowns here, so that an error in one of them will show.
 """
 
 import logging
 
 import numpy as np
 
+from hpcqc.job.build.calibration import Calibration
 from hpcqc.job.build.dynamics import is_lossy
 from hpcqc.job.job import Job
 from hpcqc.kernels.replay.playback import Player
 from hpcqc.model.device.parameters import by_key
-from hpcqc.model.pulse.splines import Pulse
+from hpcqc.model.pulse.splines import Pulse, Recording
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import located
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.runtime.units import MaskArray, RealArray
+from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 from hpcqc.simulation.resources.warm_up import ensure_compiled
 from hpcqc.studies.calibration.evolution import steps_per_piece
 from hpcqc.studies.calibration.experiment import Experiment, ExperimentList, Plan
-from hpcqc.studies.calibration.fitting import SAFE_SPREAD, spreads
-from hpcqc.studies.calibration.likelihood import PRIOR_PRECISION
-from hpcqc.studies.calibration.playing import SignalPath
+from hpcqc.studies.calibration.likelihood import PRIOR_PRECISION, SAFE_PHASE_ERROR, phase_errors
+from hpcqc.studies.calibration.model import decoherence_of, readout_matrix, solved_problem
 from hpcqc.studies.calibration.probes import Probes
-from hpcqc.studies.calibration.readout import readout_matrix
-from hpcqc.studies.calibration.simulator import Simulator, decoherence_of, information, solved_problem, with_slopes
-from hpcqc.studies.calibration.verdict import ERROR_BARS, VAGUE, names_of
+from hpcqc.studies.calibration.pulse_trains import SignalPath
+from hpcqc.studies.calibration.simulator import Simulator, fisher_information
+from hpcqc.studies.calibration.verdict import ERROR_BARS, VAGUE_ERROR, unknown_names
 
 _log = logging.getLogger(__name__)
 
-_FEWEST, _MOST = 24, 96  # experiments
-_DEVICES = 4
-_WALKS, _WALKS_PER_UNKNOWN = 16, 4
-_GROWTH = 3.0  # of the longest experiment, from one round to the next
-_LONGEST, _LONGEST_UNREPEATABLE = 100, 12  # gates. The second is for signals that differ from one repeat to the next.
-_RARE = 0.02  # No choice rests on a probability that a slightly worse readout would drown.
-_ENOUGH = 1.0  # of the goal, for a bound on what the errors cost. Longer experiments would only be more open to drifts.
-_BESIDE_LOSSES = 0.05  # of a goal, whose rest goes to decoherence or noise
-_PRECISE = 0.03  # of a range
-# How much a waveform that is already in the plan is preferred, since each has to be loaded, and simulated.
-_FAMILIAR = 2.0
+_FEWEST_EXPERIMENTS = 24  # Fewer leave too few degrees of freedom to test the model.
+_MOST_EXPERIMENTS = 96
+_DRAWN_DEVICES = 4
+_LONGEST_IN_GATES = 100
+_LONGEST_APERIODIC_IN_GATES = 12  # If each repeat differs from the last, each has to be simulated.
+_WANTED_ERROR = 0.03  # of an unknown's range, even where the pulse could bear more
+_REUSE_BONUS = 2.0  # for a waveform that is in the plan already, since each has to be loaded and simulated
 
 
-def plan_experiments(job: Job, added: tuple[int, ...], pulse: Pulse, shots: int, ranks: Ranks) -> Plan:
-    """Collective. For the job with these levels added, around its pulse."""
+def plan_experiments(job: Job, added_levels: tuple[int, ...], pulse: Pulse, shots: int, ranks: Ranks) -> Plan:
+    """Plan the calibration of a job's pulse, with the levels that a search added. Every rank calls this."""
     with ranks.together():
-        model, random = solved_problem(job, added), np.random.default_rng(job.settings.start.seed)
+        model = solved_problem(job, added_levels)
         with located("calibrate"):
             readout = readout_matrix(model, model, job.calibration.confusion, None)
-        if model.device and (likeness := model.device.in_rotating_frame).rotating_wave > model.device.rotating_wave:
-            model, job = model.on_device(likeness), job.updated({"system.rotating_wave": True})
+        # The rotating-wave approximation is far cheaper, and good enough to choose by.
+        if model.device and not model.device.rotating_wave and model.device.in_rotating_frame.rotating_wave:
+            model = model.on_device(model.device.in_rotating_frame)
+            job = job.updated({"system.rotating_wave": True})
+    random = np.random.default_rng(job.settings.start.seed)
     candidates = ranks.on_root(lambda: _candidates(job, model, pulse, shots, random))
     ensure_compiled([model], ranks)
 
-    def planned(simulator: Simulator) -> Plan:
-        devices = random.uniform(-1, 1, (_DEVICES, len(model.parameters)))
-        everything, count = np.ones(len(candidates.experiments), bool), len(job.calibration.unknowns)
-        each = np.array([information(*with_slopes(simulator, one, everything), _RARE) for one in devices])
-        costs = _curvatures(model, model.signal.fitted(pulse))
-        goal, is_sought = job.settings.target.max_infidelity, job.calibration.is_sought
-        goal *= _BESIDE_LOSSES if is_lossy(job.problem) else 1
-        chosen = _chosen(candidates, each, costs, np.pad(is_sought, (0, len(costs) - count)), goal)
-        errors, costs = _errors(_precisions(candidates, each[..., :count, :count], chosen)), costs[:count]
-        if vague := [
-            name for name, error in zip(names_of(job.calibration), errors * is_sought, strict=True) if error > VAGUE
-        ]:
-            _log.warning(
-                "no experiment that was tried determines %s. Raise --shots, or move that range to [robust]",
-                ", ".join(vague),
-            )
-        shares = iter(errors.tolist())
-        parameters = job.calibration.parameters
-        expected = by_key(parameters, [one.size * next(shares) if one.size else None for one in parameters])
-        schedule = _renamed(candidates, chosen)
-        return Plan(schedule.experiments, schedule.waveforms, readout.shape[1], expected, float(costs @ errors**2))
+    def plan(simulator: Simulator) -> Plan:
+        devices = random.uniform(-1, 1, (_DRAWN_DEVICES, len(model.parameters)))
+        information = np.array([_information_on(device, simulator, candidates) for device in devices])
+        curvatures = _curvatures(model, model.signal.fitted(pulse))
+        is_sought = np.pad(job.calibration.is_sought, (0, len(job.calibration.assumed)))
+        chosen = _choose(candidates, information, curvatures, is_sought, _infidelity_budget(job))
 
-    return ranks.lead(Simulator(job, model, readout, candidates, ranks), planned)
+        # The fit will hold the assumed values fixed.
+        unknowns = len(job.calibration.unknowns)
+        errors = _worst_errors(_precisions(candidates, information[..., :unknowns, :unknowns], chosen))
+        _warn_of_vague(job.calibration, errors)
+        experiments = _in_playing_order(candidates, chosen)
+        return Plan(
+            experiments.experiments,
+            experiments.waveforms,
+            states=readout.shape[1],
+            errors=_errors_by_key(job.calibration, errors),
+            error_infidelity=float(curvatures[:unknowns] @ errors**2),
+        )
+
+    return ranks.lead(Simulator(job, model, readout, candidates, ranks), plan)
 
 
 def _candidates(job: Job, model: Problem, pulse: Pulse, shots: int, random: np.random.Generator) -> ExperimentList:
-    probes, path, gate = Probes(job, model), SignalPath(job), model.basis.duration
-    walks = probes.walks(_WALKS + _WALKS_PER_UNKNOWN * len(model.parameters), random)
-    waveforms = {f"probe{number}": one for number, one in enumerate([probes.gate(pulse), *walks])}
-    is_periodic = all(track.is_periodic for one in list(waveforms.values())[:3] for track in path.tracks(one, [2]))
+    """List the experiments to choose from: the gate and random sequences of tones, each with many repeats."""
+    probes = Probes(job, model)
+    waveforms = [probes.gate(pulse), *probes.sequences(16 + 4 * len(model.parameters), random)]
+    longest = _longest_experiment(job, model, waveforms)
+    repeat_counts = np.unique(np.rint(np.geomspace(1, 1024, 31)).astype(int)).tolist()
+
+    named = {f"probe{number}": waveform for number, waveform in enumerate(waveforms)}
+    experiments = []
+    for name, waveform in named.items():
+        for repeats in repeat_counts:
+            if repeats == 1 or repeats * waveform.duration <= longest:
+                experiments.append(Experiment(name, repeats, shots))
+    return ExperimentList(tuple(experiments), named)
+
+
+def _longest_experiment(job: Job, model: Problem, waveforms: list[Recording]) -> float:
+    """Return the most ns that an experiment may last. It is never more than the mean lifetime."""
+    path = SignalPath(job)
+    # Whether repeats are alike depends on the oscillators, so a few waveforms tell.
+    is_periodic = all(train.is_periodic for waveform in waveforms[:3] for train in path.trains(waveform, [2]))
+    longest = model.basis.duration * (_LONGEST_IN_GATES if is_periodic else _LONGEST_APERIODIC_IN_GATES)
     rates = decoherence_of(model).rates[model.system.essential]
-    longest = gate * (_LONGEST if is_periodic else _LONGEST_UNREPEATABLE)
-    longest = min(longest, 1 / rates.mean()) if rates.any() else longest
-    repeats = np.unique(np.rint(np.geomspace(1, 1024, 31)).astype(int)).tolist()
-    listed = (
-        Experiment(name, count, shots)
-        for name, waveform in waveforms.items()
-        for count in repeats
-        if count == 1 or count * waveform.duration <= longest
-    )
-    return ExperimentList(tuple(listed), waveforms)
+    if rates.any():
+        return min(longest, float(1 / rates.mean()))
+    return longest
+
+
+def _information_on(offsets: RealArray, simulator: Simulator, candidates: ExperimentList) -> RealArray:
+    """Return the information (X, K, K) in one shot of each candidate, on one device."""
+    probabilities, slopes = simulator.with_slopes(offsets, np.ones(len(candidates.experiments), bool))
+    # No choice should rest on a probability that a slightly worse readout would drown.
+    return fisher_information(probabilities, slopes, floor=0.02)
+
+
+def _infidelity_budget(job: Job) -> float:
+    """Return what the fit's errors may cost. With decoherence or noise, those take nearly all of the goal."""
+    goal = job.settings.target.max_infidelity
+    return 0.05 * goal if is_lossy(job.problem) else goal
 
 
 def _curvatures(model: Problem, coefficients: RealArray) -> RealArray:
-    """(K,) about the infidelity that each unknown costs the pulse, over the square of its share."""
-    drive, step, unknowns = model.signal.drive(coefficients), 1e-4, len(model.parameters)
+    """Return c (K,), such that an offset x of unknown k costs the pulse an infidelity of about c_k·x²."""
+    drive = model.signal.drive(coefficients)
     steps = steps_per_piece(model, drive, model.drive_sizes.max())
-    members = (model.member(tuple(point)) for point in step * np.eye(1 + unknowns, unknowns, -1))
-    nominal, *moved = (Player(one, drive, steps, 1, 1).trajectory(model.initial)[-1] for one in members)
-    turned = (one * np.exp(1j * np.angle(np.vdot(one, nominal))) for one in moved)
-    return np.array([np.linalg.norm(one - nominal) ** 2 / (model.columns * step**2) for one in turned])
+
+    def final_states(offsets: RealArray) -> ComplexArray:
+        player = Player(model.member(tuple(offsets)), drive, steps, 1, 1)
+        return np.asarray(player.trajectory(model.initial)[-1])
+
+    step = 1e-4
+    unknowns = len(model.parameters)
+    nominal = final_states(np.zeros(unknowns))
+    curvatures = []
+    for offsets in step * np.eye(unknowns):
+        moved = final_states(offsets)
+        aligned = moved * np.exp(1j * np.angle(np.vdot(moved, nominal)))  # A global phase costs nothing.
+        curvatures.append(np.linalg.norm(aligned - nominal) ** 2 / (model.columns * step**2))
+    return np.array(curvatures)
 
 
-def _precisions(candidates: ExperimentList, each: RealArray, chosen: MaskArray) -> RealArray:
-    """(devices, K, K) after these experiments."""
-    gained = np.einsum("x,dxkl->dkl", candidates.shots * chosen, each)
-    return np.asarray(gained + PRIOR_PRECISION * np.eye(each.shape[-1]))
+def _precisions(candidates: ExperimentList, information: RealArray, chosen: MaskArray) -> RealArray:
+    """Return the inverse covariance (devices, K, K) that the chosen experiments leave on each device."""
+    gained = np.einsum("x,dxkl->dkl", np.where(chosen, candidates.shots, 0), information)
+    return np.asarray(gained + PRIOR_PRECISION * np.eye(information.shape[-1]))
 
 
-def _errors(precisions: RealArray) -> RealArray:
-    """(K,) on the device where each is the largest."""
-    return np.asarray(np.sqrt(np.linalg.inv(precisions).diagonal(axis1=1, axis2=2).max(axis=0)))
+def _worst_errors(precisions: RealArray) -> RealArray:
+    """Return each unknown's standard deviation (K,) on the device where it is largest."""
+    return np.asarray(np.sqrt(_variances(precisions).max(axis=0)))
 
 
-def _variance(precisions: RealArray, weights: RealArray) -> RealArray:
-    """(...) the unknowns' variances, each by how much it matters."""
-    return np.asarray(np.linalg.inv(precisions).diagonal(axis1=-2, axis2=-1) @ weights)
+def _variances(precisions: RealArray) -> RealArray:
+    return np.asarray(np.linalg.inv(precisions).diagonal(axis1=-2, axis2=-1), float)
 
 
-def _chosen(
-    candidates: ExperimentList, each: RealArray, costs: RealArray, is_sought: MaskArray, goal: float
+def _choose(
+    candidates: ExperimentList, information: RealArray, curvatures: RealArray, is_sought: MaskArray, budget: float
 ) -> MaskArray:
-    """(X,) by their information (devices, X, K, K)."""
-    durations, unknowns = candidates.durations_ns, len(costs)
-    names = np.array([one.waveform for one in candidates.experiments])
-    is_single = np.array([one.repeats == 1 for one in candidates.experiments])
-    chosen, per_round = np.zeros(len(names), bool), min(max(8, 2 * unknowns), _MOST // 4)
-    weights = unknowns * ERROR_BARS**2 * costs / (_ENOUGH * goal) + is_sought / _PRECISE**2
-    while chosen.sum() + per_round <= _MOST:
-        precisions = _precisions(candidates, each, chosen)
-        errors = _errors(precisions)
-        is_enough = (ERROR_BARS * errors @ np.sqrt(costs)) ** 2 <= _ENOUGH * goal and (
-            errors * is_sought
-        ).max() <= _PRECISE
-        if is_enough and chosen.sum() >= _FEWEST:
+    """Choose among the candidates (X,) by their information (devices, X, K, K), as a greedy A-optimal design.
+
+    It ends once the errors cost at most `budget` in infidelity, since longer experiments are more open to drifts.
+    """
+    unknowns = len(curvatures)
+    durations = candidates.durations_ns
+    is_single = np.array([experiment.repeats == 1 for experiment in candidates.experiments])
+    weights = unknowns * ERROR_BARS**2 * curvatures / budget + is_sought / _WANTED_ERROR**2
+    batch = min(max(8, 2 * unknowns), _MOST_EXPERIMENTS // 4)
+
+    chosen = np.zeros(len(durations), bool)
+    while chosen.sum() + batch <= _MOST_EXPERIMENTS:
+        precisions = _precisions(candidates, information, chosen)
+        errors = _worst_errors(precisions)
+        worst_infidelity = (ERROR_BARS * errors @ np.sqrt(curvatures)) ** 2
+        is_precise = worst_infidelity <= budget and (errors[is_sought] <= _WANTED_ERROR).all()
+        if is_precise and chosen.sum() >= _FEWEST_EXPERIMENTS:
             break
-        longest = durations[chosen].max(initial=0) * (1 if is_enough else _GROWTH)
-        waiting = np.flatnonzero(~chosen & (is_single | (durations <= longest)))
-        spread = spreads(each, precisions).max(axis=0)[waiting]
-        # With wide ranges none is safe, and the fit has to try many starts.
-        waiting = waiting[spread <= max(SAFE_SPREAD, np.sort(spread)[: 3 * per_round // 2].max(initial=0))]
-        if not len(waiting):
+
+        longest = durations[chosen].max(initial=0)
+        if not is_precise:
+            longest *= 3
+        admitted = np.flatnonzero(~chosen & (is_single | (durations <= longest)))
+        if not len(admitted):
             break
-        for _ in range(min(per_round, len(waiting))):
-            precisions = _precisions(candidates, each, chosen)
-            after = precisions[:, None] + candidates.shots[waiting, None, None] * each[:, waiting]
-            gains = np.log(_variance(precisions, weights).mean() / _variance(after, weights).mean(axis=0))
-            best = int((gains * np.where(np.isin(names[waiting], names[chosen]), _FAMILIAR, 1)).argmax())
-            chosen[waiting[best]], waiting = True, np.delete(waiting, best)
+        # With wide ranges no fringe is safe. The safest are admitted then, and the fit has to try many starts.
+        phase_error = phase_errors(information, precisions).max(axis=0)[admitted]
+        safest = np.sort(phase_error)[: 3 * batch // 2]
+        admitted = admitted[phase_error <= max(SAFE_PHASE_ERROR, safest[-1])]
+        if not len(admitted):
+            break
+
+        for _ in range(min(batch, len(admitted))):
+            best = _most_informative(candidates, information, weights, chosen, admitted)
+            chosen[best] = True
+            admitted = admitted[admitted != best]
     return chosen
 
 
-def _renamed(candidates: ExperimentList, chosen: MaskArray) -> ExperimentList:
-    """From short to long, with the waveforms numbered as they come."""
-    listed = [candidates.experiments[k] for k in np.argsort(candidates.durations_ns, kind="stable") if chosen[k]]
-    names = {old: f"waveform{k:02d}.csv" for k, old in enumerate(dict.fromkeys(one.waveform for one in listed))}
-    experiments = tuple(one._replace(waveform=names[one.waveform]) for one in listed)
-    return ExperimentList(experiments, {new: candidates.waveforms[old] for old, new in names.items()})
+def _most_informative(
+    candidates: ExperimentList, information: RealArray, weights: RealArray, chosen: MaskArray, admitted: IndexArray
+) -> int:
+    """Return the admitted candidate that most lowers the weighted sum of the variances, in the mean of the devices."""
+    before = _precisions(candidates, information, chosen)
+    after = before[:, None] + candidates.shots[admitted, None, None] * information[:, admitted]
+    gains = np.log((_variances(before) @ weights).mean() / (_variances(after) @ weights).mean(axis=0))
+    names = np.array([experiment.waveform for experiment in candidates.experiments])
+    gains[np.isin(names[admitted], names[chosen])] *= _REUSE_BONUS
+    return int(admitted[gains.argmax()])
+
+
+def _warn_of_vague(calibration: Calibration, errors: RealArray) -> None:
+    names = unknown_names(calibration)
+    vague = [names[k] for k in np.flatnonzero(calibration.is_sought & (errors > VAGUE_ERROR))]
+    if vague:
+        _log.warning(
+            "no experiment that was tried determines %s. Raise --shots, or move that range to [robust]",
+            ", ".join(vague),
+        )
+
+
+def _errors_by_key(calibration: Calibration, errors: RealArray) -> dict[str, object]:
+    """Turn the errors (K,) from shares of the ranges into the keys' units. A parameter without a range gets None."""
+    shares = iter(errors.tolist())
+    in_units = [parameter.size * next(shares) if parameter.size else None for parameter in calibration.parameters]
+    return by_key(calibration.parameters, in_units)
+
+
+def _in_playing_order(candidates: ExperimentList, chosen: MaskArray) -> ExperimentList:
+    """Sort the chosen experiments from short to long, and number their waveforms' files as they come."""
+    file_names: dict[str, str] = {}
+    experiments = []
+    for index in np.argsort(candidates.durations_ns, kind="stable"):
+        if chosen[index]:
+            experiment = candidates.experiments[index]
+            file_name = file_names.setdefault(experiment.waveform, f"waveform{len(file_names):02d}.csv")
+            experiments.append(experiment._replace(waveform=file_name))
+    waveforms = {file_name: candidates.waveforms[name] for name, file_name in file_names.items()}
+    return ExperimentList(tuple(experiments), waveforms)

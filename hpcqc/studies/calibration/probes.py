@@ -1,6 +1,7 @@
-"""Waveforms to choose experiments from: tones that walk up the levels and back, and the gate itself."""
+"""Waveforms to choose experiments from: the gate itself, and random Rabi and Ramsey sequences up the ladder."""
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -9,126 +10,166 @@ from hpcqc.job.job import Job
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse.splines import Pulse, Recording
 from hpcqc.problem.problem import Problem
-from hpcqc.runtime.units import GHZ, ComplexArray, MaskArray, RealArray
-from hpcqc.studies.calibration.evolution import eigenstates
-from hpcqc.studies.calibration.playing import SignalPath
+from hpcqc.runtime.units import GHZ, ComplexArray, MaskArray
+from hpcqc.studies.calibration.model import eigenstates
+from hpcqc.studies.calibration.pulse_trains import SignalPath
 
-_WEAKEST = 0.15  # of a control's strongest element
-_SAMPLES_PER_PERIOD, _FEWEST_SAMPLES = 3, 64  # of the fastest tone, and in the gate, where the job names no rate
-_BRIEFEST = 0.1  # of the gate, for a π pulse, however much the limits allow
-_RAMPS = 0.5  # of a tone
+_WEAKEST_ELEMENT = 0.15  # of a control's strongest. A weaker transition would take too long to drive.
+_SHORTEST_PI_PULSE = 0.1  # of the gate's duration, however much the limits allow, so that it stays selective
+_RAMP_SHARE = 0.5  # of a tone's duration, for both its ramps together
 
 
 class Tone(NamedTuple):
-    """It moves the population between two levels."""
+    """A drive on one control that is resonant with the transition between two levels."""
 
     control: int
     levels: tuple[int, int]
-    frequency: float
-    element: float
+    frequency: float  # rad/ns, in the control's frame
+    element: float  # the size of the control's matrix element
+
+
+class _Rotation(NamedTuple):
+    tone: Tone
+    angle: float
 
 
 class Probes:
-    """Each keeps the job's limits, and is as its instrument can play it."""
+    """Makes waveforms that keep the job's limits, and that its instrument can play as they are."""
 
     def __init__(self, job: Job, model: Problem) -> None:
-        self._model, table = model, job.settings.instrument
-        self._grain, self._bits, self._tones = table.granularity or 1, table.bits, _tones(model)
-        fastest = max((abs(one.frequency) for one in self._tones), default=0.0) / GHZ
-        least = max(_SAMPLES_PER_PERIOD * fastest, _FEWEST_SAMPLES / model.basis.duration)
-        self._period = 1 / (table.rate_ghz or 2.0 ** math.ceil(math.log2(least)))
-        self._tails = [max(tail, int(model.zero_ends)) for tail in SignalPath(job).tails(self._period)]
+        instrument = job.settings.instrument
+        self._model = model
+        self._granularity = instrument.granularity or 1
+        self._bits = instrument.bits
+        self._tones = _resonant_tones(model)
+        self._period = 1 / (instrument.rate_ghz or _default_rate(self._tones, model.basis.duration))
+        self._lead, self._trail = SignalPath(job).tails(self._period)
+        if model.zero_ends:
+            self._lead = max(self._lead, 1)
+            self._trail = max(self._trail, 1)
         self._limits = model.amplitude_limits or AmplitudeLimits.symmetric(model.drive_sizes)
-        sizes = [self._limits.sizes, *([] if model.coefficient_limits is None else [model.coefficient_limits])]
-        self._sizes = np.min(sizes, axis=0)
+        self._most_amplitudes = self._limits.sizes
+        if model.coefficient_limits is not None:
+            self._most_amplitudes = np.minimum(self._most_amplitudes, model.coefficient_limits)
 
     def gate(self, pulse: Pulse) -> Recording:
+        """Sample the job's own pulse."""
         count = max(round(pulse.basis.duration / self._period), 1)
         values = pulse((np.arange(count) + 0.5) * self._period)
-        return self._playable(values[:, self._tails[0] : count - self._tails[1]])
+        return self._playable(values[:, self._lead : count - self._trail])
 
-    def walks(self, count: int, random: np.random.Generator) -> list[Recording]:
-        """To each level in turn, so that a repeat meets what the last left there."""
-        system = self._model.system
-        tones = [one for one in self._tones if abs(one.frequency) * self._period < math.pi]
-        walks: list[Recording] = []
-        while len(walks) < count and (paths := _paths(tones, int(system.essential[0]), random)):
-            for path in paths:
-                # Half a turn moves all of the population, and a quarter leaves two levels to beat.
-                split = random.integers(len(path)) if random.random() < 0.5 else len(path) - 1
-                angles = np.where(np.arange(len(path)) == split, math.pi / 2, math.pi)
-                steps = list(zip(path, angles, strict=True))
-                back = steps[split:][::-1] if random.random() < 0.6 else []
-                walks.append(self._walk(steps, back, random))
-        return walks[:count]
+    def sequences(self, count: int, random: np.random.Generator) -> list[Recording]:
+        """Draw sequences of tones that climb from the ground state to each level in turn."""
+        ground = int(self._model.system.essential[0])
+        below_nyquist = [tone for tone in self._tones if abs(tone.frequency) * self._period < math.pi]
+        sequences: list[Recording] = []
+        while len(sequences) < count:
+            paths = _shortest_paths(below_nyquist, ground, random)
+            if not paths:
+                break
+            sequences += [self._sequence(path, random) for path in paths]
+        return sequences[:count]
 
-    def _walk(
-        self, there: list[tuple[Tone, float]], back: list[tuple[Tone, float]], random: np.random.Generator
-    ) -> Recording:
-        system, parts = self._model.system, []
-        for number, (tone, angle) in enumerate(there + back):
-            if number == len(there):
-                wait = random.uniform() ** 2 * self._model.basis.duration
-                parts.append(np.zeros((system.controls, round(wait / self._period)), complex))
-            begun = self._tails[0] + sum(part.shape[1] for part in parts)
-            parts.append(self._sounded(tone, angle * random.uniform(0.8, 1.2), begun, random))
-        return self._playable(np.hstack(parts))
+    def _sequence(self, path: list[Tone], random: np.random.Generator) -> Recording:
+        """Climb the path by π pulses, with one π/2 pulse that leaves two levels to beat. Most then wait and return."""
+        split = len(path) - 1
+        if random.random() < 0.5:
+            split = int(random.integers(len(path)))
+        ascent = [_Rotation(tone, math.pi / 2 if step == split else math.pi) for step, tone in enumerate(path)]
+        is_ramsey = random.random() < 0.6
 
-    def _sounded(self, tone: Tone, angle: float, begun: int, random: np.random.Generator) -> ComplexArray:
-        """(C, samples) at some phase, after so many samples."""
-        strongest = math.pi / (2 * tone.element * _BRIEFEST * self._model.basis.duration)
-        height = min(self._sizes[tone.control], strongest) * random.uniform(0.7, 1.0)
+        values = np.zeros((self._model.system.controls, 0), complex)
+        for rotation in ascent:
+            values = self._followed_by(values, rotation, random)
+        if is_ramsey:
+            wait_ns = random.uniform() ** 2 * self._model.basis.duration
+            values = np.pad(values, ((0, 0), (0, round(wait_ns / self._period))))
+            for rotation in reversed(ascent[split:]):
+                values = self._followed_by(values, rotation, random)
+        return self._playable(values)
+
+    def _followed_by(self, values: ComplexArray, rotation: _Rotation, random: np.random.Generator) -> ComplexArray:
+        """Append a flat-topped tone to the samples (C, count), with its angle, height and phase varied at random."""
+        tone = rotation.tone
+        angle = rotation.angle * random.uniform(0.8, 1.2)
+        selective_height = math.pi / (2 * tone.element * _SHORTEST_PI_PULSE * self._model.basis.duration)
+        height = min(self._most_amplitudes[tone.control], selective_height) * random.uniform(0.7, 1.0)
+        # Holding the samples weakens the tone by a sinc.
         area = angle / (2 * tone.element * self._period * np.sinc(tone.frequency * self._period / GHZ))
-        count = max(math.ceil(area / (height * (1 - _RAMPS / 2))), 3)
-        places = (np.arange(count) + 0.5) / count
-        envelope = np.sin(math.pi * np.minimum(np.minimum(places, 1 - places) / _RAMPS, 0.5)) ** 2
-        phases = tone.frequency * self._period * (begun + np.arange(count)) + random.uniform(0, 2 * math.pi)
-        values = np.zeros((self._model.system.controls, count), complex)
-        values[tone.control] = area * envelope / envelope.sum() * np.exp(1j * phases)
-        return values
+        count = max(math.ceil(area / (height * (1 - _RAMP_SHARE / 2))), 3)
+
+        midpoints = (np.arange(count) + 0.5) / count
+        to_nearer_end = np.minimum(midpoints, 1 - midpoints)
+        envelope = np.sin(math.pi * np.minimum(to_nearer_end / _RAMP_SHARE, 0.5)) ** 2
+        sample_numbers = self._lead + values.shape[1] + np.arange(count)
+        phases = tone.frequency * self._period * sample_numbers + random.uniform(0, 2 * math.pi)
+        appended = np.zeros((len(values), count), complex)
+        appended[tone.control] = area * envelope / envelope.sum() * np.exp(1j * phases)
+        return np.hstack([values, appended])
 
     def _playable(self, values: ComplexArray) -> Recording:
-        """With room for the filter's tails, in whole grains, and within the limits."""
-        (lead, trail), model = self._tails, self._model
-        trail += -(lead + values.shape[1] + trail) % self._grain
-        values = np.pad(values, ((0, 0), (lead, trail)))
+        """Pad the samples for the filter's tails and to the generator's granularity, and bring them within limits."""
+        model = self._model
+        count = self._lead + values.shape[1] + self._trail
+        filling = -count % self._granularity
+        values = np.pad(values, ((0, 0), (self._lead, self._trail + filling)))
         has_q = model.system.has_q | np.any(model.signal.oscillators)
         values = np.where(has_q[:, None], values, values.real)
         values = self._limits.rounded(values, self._bits) if self._bits else self._limits.nearest(values)
-        return Recording(values * _is_played(model)[:, None], self._period, is_staircase=True)
+        return Recording(values * _usable_controls(model)[:, None], self._period, is_staircase=True)
 
 
-def _is_played(model: Problem) -> MaskArray:
-    """(C,) the controls that the job lets a pulse use."""
-    basis = model.basis
-    return np.bincount(basis.owners, model.movable.reshape(len(basis.owners), -1).any(axis=1)) > 0
+def _default_rate(tones: list[Tone], gate_ns: float) -> float:
+    """Return a power of two in GS/s that gives the fastest tone 3 samples a cycle, and the gate 64 samples."""
+    fastest_ghz = max((abs(tone.frequency) for tone in tones), default=0.0) / GHZ
+    return 2.0 ** math.ceil(math.log2(max(3 * fastest_ghz, 64 / gate_ns)))
 
 
-def _tones(model: Problem) -> list[Tone]:
-    """Of the strong transitions between essential levels; or between any, where those do not leave the first."""
-    system, tones = model.system, []
+def _usable_controls(model: Problem) -> MaskArray:
+    """Mark the controls (C,) that have a coefficient which the job does not pin to zero."""
+    owners = model.basis.owners
+    is_carrier_movable = model.movable.reshape(len(owners), -1).any(axis=1)
+    return np.bincount(owners, is_carrier_movable) > 0
+
+
+def _resonant_tones(model: Problem) -> list[Tone]:
+    """List the strong transitions between essential levels; or between any, if none of those leaves the ground."""
+    system = model.system
     energies, states = eigenstates(system)
-    for control in np.flatnonzero(_is_played(model)).tolist():
+    tones = []
+    for control in np.flatnonzero(_usable_controls(model)).tolist():
         rows, columns, values = system.lowering(control)
         lowering = np.zeros(states.shape, complex)
         np.add.at(lowering, (rows, columns), values)
-        elements = np.abs(states.conj().T @ lowering @ states) * ~np.eye(system.levels, dtype=bool)
-        frequencies: RealArray = energies[None] - energies[:, None] - model.signal.oscillators[control]
-        # Where the drive has both ways between two levels, the slower tone serves.
-        is_slower = (np.abs(frequencies) <= np.abs(frequencies.T)) | (elements > 2 * elements.T)
-        strongest = elements[system.essential].max()
-        for j, k in np.argwhere((elements > _WEAKEST * strongest) & is_slower).tolist():
+        elements = np.abs(states.conj().T @ lowering @ states)
+        np.fill_diagonal(elements, 0)
+        frequencies = energies[None] - energies[:, None] - model.signal.oscillators[control]
+
+        is_strong = elements > _WEAKEST_ELEMENT * elements[system.essential].max()
+        # Where a control couples two levels both ways, the slower tone serves, unless the other is far stronger.
+        is_preferred = (np.abs(frequencies) <= np.abs(frequencies.T)) | (elements > 2 * elements.T)
+        for j, k in np.argwhere(is_strong & is_preferred).tolist():
             tones.append(Tone(control, (j, k), float(frequencies[j, k]), float(elements[j, k])))
-    inside = [one for one in tones if not system.is_guard[list(one.levels)].any()]
-    return inside if any(system.essential[0] in one.levels for one in inside) else tones
+
+    essential_tones = [tone for tone in tones if not system.is_guard[list(tone.levels)].any()]
+    if any(system.essential[0] in tone.levels for tone in essential_tones):
+        return essential_tones
+    return tones
 
 
-def _paths(tones: list[Tone], ground: int, random: np.random.Generator) -> list[list[Tone]]:
-    """One of the shortest to each level that can be reached."""
+def _shortest_paths(tones: list[Tone], ground: int, random: np.random.Generator) -> list[list[Tone]]:
+    """Return a shortest path of tones to each level that can be reached, by a breadth-first search in random order."""
     paths: dict[int, list[Tone]] = {ground: []}
-    for level in (waiting := [ground]):
-        for tone in (tones[k] for k in random.permutation(len(tones)) if level in tones[k].levels):
-            if (other := sum(tone.levels) - level) not in paths:
-                paths[other] = [*paths[level], tone]
-                waiting.append(other)
-    return list(paths.values())[1:]
+    queue = deque([ground])
+    while queue:
+        level = queue.popleft()
+        for index in random.permutation(len(tones)):
+            tone = tones[index]
+            if level not in tone.levels:
+                continue
+            reached = tone.levels[1] if level == tone.levels[0] else tone.levels[0]
+            if reached not in paths:
+                paths[reached] = [*paths[level], tone]
+                queue.append(reached)
+    del paths[ground]
+    return list(paths.values())

@@ -1,129 +1,114 @@
-"""What the model says that experiments will read, on devices within the ranges. Ranks share out the waveforms."""
+"""The model's probabilities for a list of experiments, on any device within the ranges."""
 
 import functools
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcqc.job.job import Job
-from hpcqc.model.device.parameters import Offsets, corrected, parameters_of
-from hpcqc.model.operators.decoherence import Decoherence
+from hpcqc.model.device.parameters import Offsets
 from hpcqc.model.operators.system import System
-from hpcqc.problem.levels import Added, truncated_qudits
 from hpcqc.problem.problem import Problem
-from hpcqc.runtime.errors import InputError, located
-from hpcqc.runtime.limits import MAX_FITTED_LEVELS, MAX_FITTED_OPEN_LEVELS, require_at_most
+from hpcqc.runtime.errors import located
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import ComplexArray, MaskArray, RealArray
 from hpcqc.simulation.closed.dynamics import Closed
-from hpcqc.simulation.open.dynamics import Open
-from hpcqc.studies.calibration.evolution import Evolution, measured_basis
+from hpcqc.studies.calibration.evolution import Evolution
 from hpcqc.studies.calibration.experiment import ExperimentList
-from hpcqc.studies.calibration.playing import SignalPath
+from hpcqc.studies.calibration.model import decoherence_of, measured_basis
+from hpcqc.studies.calibration.pulse_trains import SignalPath
 
-_STEP = 1e-6  # of a range, for a derivative
-_REMEMBERED = 6  # points, each with those of its derivatives
-_CHEAP_LEVELS, _CHEAP_OPEN_LEVELS = 40, 16
-
-
-def solved_problem(job: Job, added: Added) -> Problem:
-    """With the levels that a search added, and with the unknowns and then the assumed values as its box of devices."""
-    if not job.calibration.unknowns:
-        raise InputError(
-            "calibrate: the job calls nothing uncertain. Give the ranges in which the device lies, as in "
-            "--set calibrate.frequency_khz=1000 --set calibrate.amplitude_percent=10."
-        )
-    problem = replace(job.problem, parameters=job.calibration.unknowns + job.calibration.assumed, members=(), costs=())
-    if problem.device and any(added) and len(added) == len(problem.device.qudits):
-        problem = problem.on_device(problem.device.with_levels(added))
-    is_open = isinstance(problem.dynamics, Open)
-    most, what = (MAX_FITTED_OPEN_LEVELS, "levels with decoherence") if is_open else (MAX_FITTED_LEVELS, "levels")
-    with located("calibrate"):
-        require_at_most(problem.system.levels, most, what, "Calibrate each qudit or pair with a job of its own.")
-    return problem
+_DIFFERENCE_STEP = 1e-6  # of a range
 
 
-def with_static_shifts(problem: Problem) -> Problem:
-    """Those of the counter-rotating terms, which a fit would put into the frequencies and the verdict add again."""
-    if not (problem.lacks_counter_rotating and problem.device and problem.device.exchange):
-        return problem
-    term = np.diag(problem.device.counter_rotating_shifts()).astype(complex)
-    shifts = parameters_of(problem.system.levels, problem.system.controls, None, term[None])[-1]
-    return replace(problem, corrections=(*problem.corrections, shifts)).on_system(corrected(problem.system, (shifts,)))
-
-
-def with_spare_level(problem: Problem) -> Problem:
-    """On each ladder that is cut off, where that is cheap. Repeats show what one gate does not."""
-    if problem.device is None:
-        return problem
-    larger = problem.device.with_levels([k in truncated_qudits(problem) for k in range(problem.system.controls)])
-    most = _CHEAP_OPEN_LEVELS if isinstance(problem.dynamics, Open) else _CHEAP_LEVELS
-    is_cheap = larger.levels <= most and larger.rotating_wave == problem.device.rotating_wave
-    return problem.on_device(larger) if is_cheap and larger.exists else problem
-
-
-def decoherence_of(problem: Problem) -> Decoherence:
-    dynamics = problem.dynamics
-    return dynamics.decoherence if isinstance(dynamics, Open) else Decoherence(problem.system.levels, ())
+class _SimulatedDevice(NamedTuple):
+    system: System
+    basis: ComplexArray  # (N, N) the states that are prepared and read
+    populations: dict[Evolution, dict[int, RealArray]]  # of each pulse train that has been played on it so far
 
 
 class Simulator:
-    """A device is a *point* (K,): for each unknown, a share of its range; or (K + A,), with the assumed values too.
+    """Predicts experiments, with the waveforms shared out among the ranks.
 
-    The root leads, and `read` is collective.
+    A device is given by its offsets (K,): each unknown as a share of its range, from −1 to 1. They may be followed
+    by those of the A assumed values. The public methods are collective, and the root calls them through `Ranks.lead`.
     """
 
-    def __init__(self, job: Job, model: Problem, readout: RealArray, schedule: ExperimentList, ranks: Ranks) -> None:
-        self._model, self._decoherence = replace(model, dynamics=Closed()), decoherence_of(model)
-        self._path, self._readout, self._schedule, self._ranks = SignalPath(job), readout, schedule, ranks
+    def __init__(self, job: Job, model: Problem, readout: RealArray, experiments: ExperimentList, ranks: Ranks) -> None:
+        self._model = replace(model, dynamics=Closed())
+        self._decoherence = decoherence_of(model)
+        self._signal_path = SignalPath(job)
+        self._readout = readout
+        self._experiments = experiments.experiments
+        self._waveforms = experiments.waveforms
+        self._ranks = ranks
         # A waveform stays with one rank, which keeps its signal.
-        self._names = list(schedule.waveforms)[ranks.rank :: ranks.size]
-        self._evolutions = functools.cache(self._evolutions_of)
-        # Each round of a fit begins where the last one ended.
-        self._devices = functools.lru_cache(_REMEMBERED * (1 + len(model.parameters)))(self._device_at)
+        self._local_waveforms = list(experiments.waveforms)[ranks.rank :: ranks.size]
+        self._evolutions = functools.cache(self._build_evolutions)
+        # Each pass of a fit begins at the few maxima of the last, so keep those and their finite differences.
+        self._device = functools.lru_cache(6 * (1 + len(model.parameters)))(self._build_device)
 
-    def read(self, points: RealArray, chosen: MaskArray, is_mirrored: bool = False) -> RealArray:
-        """(points, chosen, M) the probabilities of the chosen experiments (X,); if mirrored, with −q for q."""
-        wanted = [one[:2] for one, is_chosen in zip(self._schedule.experiments, chosen, strict=True) if is_chosen]
+    def probabilities(self, devices: RealArray, chosen: MaskArray, is_q_negated: bool = False) -> RealArray:
+        """Return the probabilities (devices, chosen, M) of the chosen experiments (X,), for each row of offsets.
+
+        With `is_q_negated`, the waveforms are played with −q in place of q.
+        """
+        wanted = [
+            (experiment.waveform, experiment.repeats)
+            for experiment, is_chosen in zip(self._experiments, chosen, strict=True)
+            if is_chosen
+        ]
         with self._ranks.together():
-            own = [one for one in dict.fromkeys(wanted) if one[0] in self._names]
-            read = np.array([self._read(tuple(point), own, is_mirrored) for point in points]).swapaxes(0, 1)
-        parts = self._ranks.allgather(dict(zip(own, read, strict=True)))
-        found = {one: probabilities for part in parts for one, probabilities in part.items()}
-        return np.stack([found[one] for one in wanted], axis=1)
+            local = [(name, repeats) for name, repeats in dict.fromkeys(wanted) if name in self._local_waveforms]
+            by_device = np.array([self._simulate(tuple(offsets), local, is_q_negated) for offsets in devices])
+        by_experiment = {}
+        for part in self._ranks.allgather(dict(zip(local, by_device.swapaxes(0, 1), strict=True))):
+            by_experiment.update(part)
+        return np.stack([by_experiment[experiment] for experiment in wanted], axis=1)
 
-    def _read(self, point: Offsets, wanted: list[tuple[str, int]], is_mirrored: bool) -> list[RealArray]:
-        system, basis, known = self._devices(point)
+    def with_slopes(
+        self, offsets: RealArray, chosen: MaskArray, is_q_negated: bool = False
+    ) -> tuple[RealArray, RealArray]:
+        """Return the probabilities (chosen, M) on one device, and their derivatives (K, chosen, M) by its offsets."""
+        devices = np.vstack([offsets, offsets + _DIFFERENCE_STEP * np.eye(len(offsets))])
+        probabilities = self.probabilities(devices, chosen, is_q_negated)
+        return probabilities[0], (probabilities[1:] - probabilities[0]) / _DIFFERENCE_STEP
+
+    def _simulate(self, offsets: Offsets, wanted: list[tuple[str, int]], is_q_negated: bool) -> list[RealArray]:
+        """Return the probabilities (M,) for each waveform's name and number of repeats, on one device."""
+        device = self._device(offsets)
         repeated = {name for name, repeats in wanted if repeats > 1}
-        evolutions = [self._evolutions(name, is_mirrored, name in repeated)[repeats] for name, repeats in wanted]
-        known |= {one: one.populations(system, basis) for one in dict.fromkeys(evolutions) if one not in known}
-        return [known[one][repeats] @ self._readout for one, (_, repeats) in zip(evolutions, wanted, strict=True)]
+        probabilities = []
+        for name, repeats in wanted:
+            evolution = self._evolutions(name, is_q_negated, name in repeated)[repeats]
+            if evolution not in device.populations:
+                device.populations[evolution] = evolution.populations(device.system, device.basis)
+            probabilities.append(device.populations[evolution][repeats] @ self._readout)
+        return probabilities
 
-    def _device_at(self, point: Offsets) -> tuple[System, ComplexArray, dict[Evolution, dict[int, RealArray]]]:
-        """Its system, the states that are read, and a place for its populations."""
+    def _build_device(self, offsets: Offsets) -> _SimulatedDevice:
         with located("calibrate: inside the ranges"):
-            member = replace(self._model, parameters=self._model.parameters[: len(point)]).member(point)
-        return member.system, measured_basis(member), {}
+            member = replace(self._model, parameters=self._model.parameters[: len(offsets)]).member(offsets)
+        return _SimulatedDevice(member.system, measured_basis(member), {})
 
-    def _evolutions_of(self, name: str, is_mirrored: bool, is_repeated: bool) -> dict[int, Evolution]:
-        """By the number of repeats. Without any, one state serves for a whole propagator."""
-        waveform, found = self._schedule.waveforms[name], dict[int, Evolution]()
-        waveform = waveform._replace(values=waveform.values.conj()) if is_mirrored else waveform
-        repeats = sorted({one.repeats for one in self._schedule.experiments if one.waveform == name})
+    def _build_evolutions(self, name: str, is_q_negated: bool, is_repeated: bool) -> dict[int, Evolution]:
+        """Map a waveform's numbers of repeats to their evolutions. One that is not repeated needs no propagator."""
+        waveform = self._waveforms[name]
+        if is_q_negated:
+            waveform = waveform._replace(values=waveform.values.conj())
+        repeat_counts = [1]
+        if is_repeated:
+            repeat_counts = sorted({repeats for other, repeats, _ in self._experiments if other == name})
+
+        evolutions: dict[int, Evolution] = {}
         with located(name):
-            for track in self._path.tracks(waveform, repeats if is_repeated else [1]):
-                found |= dict.fromkeys(track.ends, Evolution(self._model, self._decoherence, track))
-        return found
+            for train in self._signal_path.trains(waveform, repeat_counts):
+                evolution = Evolution(self._model, self._decoherence, train)
+                evolutions |= dict.fromkeys(train.segments_played, evolution)
+        return evolutions
 
 
-def with_slopes(
-    simulator: Simulator, point: RealArray, chosen: MaskArray, is_mirrored: bool = False
-) -> tuple[RealArray, RealArray]:
-    """The probabilities (chosen, M) at a point, and their derivatives (K, chosen, M)."""
-    found = simulator.read(np.vstack([point, point + _STEP * np.eye(len(point))]), chosen, is_mirrored)
-    return found[0], (found[1:] - found[0]) / _STEP
-
-
-def information(probabilities: RealArray, slopes: RealArray, floor: float) -> RealArray:
-    """(chosen, K, K) Fisher's, of one shot. No state is taken to be rarer than the floor."""
+def fisher_information(probabilities: RealArray, slopes: RealArray, floor: float) -> RealArray:
+    """Return Σ_m ∂_k p_m·∂_l p_m / (p_m + floor), the information (chosen, K, K) in one shot of each experiment."""
     return np.asarray(np.einsum("kxm,lxm->xkl", slopes / (probabilities + floor), slopes))

@@ -31,21 +31,21 @@ from hpcqc.simulation.resources.footprint import relative_cost
 from hpcqc.simulation.resources.warm_up import ensure_kernels, kernel_kind
 from hpcqc.studies.campaign.cases import Campaign, Case, announce
 from hpcqc.studies.campaign.folder import Folder
-from hpcqc.studies.groups import group_size
+from hpcqc.studies.sizes import group_size
 
 _log = logging.getLogger(__name__)
-
-_POLL_SECONDS = 0.1
-_MOST_NOTES = 3
 
 
 class Outcome(NamedTuple):
     rows: list[dict[str, Any]]  # of every case in the folder
-    own: list[dict[str, Any]]  # of this shard
+    shard_rows: list[dict[str, Any]]  # of the cases that this run was asked for
     stopped: bool
 
 
 class _Survey(NamedTuple):
+    """What is known of a case before any is solved."""
+
+    case: Case
     cost: float
     kernels: str
     is_finished: bool
@@ -63,120 +63,141 @@ def run_campaign(
     progress: Callable[[int, int], None] | None = None,
     overwrite: bool = False,
 ) -> Outcome:
-    """Every rank calls this. `shard` is "I/N": with the cases sorted by cost, every N-th from the I-th.
+    """Solve the campaign's cases that the folder `output` does not hold yet. Every rank calls this.
 
-    `overwrite` replaces the files in the way that hpcqc did not write, and never a result.
+    `shard` is "I/N": with the cases sorted by cost, this run takes every N-th from the I-th. `overwrite` replaces
+    the files in the way that hpcqc did not write, and never a result.
     """
     seconds = ranks.on_root(lambda: seconds_allowed(walltime))
-    deadline, folder = time.monotonic() + seconds, Folder(output)
-    index, shards = ranks.on_root(lambda: _parse_shard(shard or "0/1"))
+    deadline = time.monotonic() + seconds
+    folder = Folder(output)
+    shard_index, shards = ranks.on_root(lambda: _parse_shard(shard or "0/1"))
     campaign = source if isinstance(source, Campaign) else ranks.on_root(lambda: Campaign.load(source, overrides or {}))
-    with ranks.together():
-        share = campaign.cases[ranks.share(len(campaign.cases))]
-        if not overwrite:
-            folder.require_only_ours(share)
-        part = [_survey(campaign, case, folder) for case in share]
-    surveys = [survey for part in ranks.allgather(part) for survey in part]
 
-    own = sorted(range(len(surveys)), key=lambda number: -surveys[number].cost)[index::shards]
-    waiting = [number for number in own if not surveys[number].is_finished]
-    costliest = campaign.cases[waiting[0] if waiting else 0]
+    by_cost = sorted(_survey_all(campaign, folder, ranks, overwrite), key=lambda survey: -survey.cost)
+    in_shard = by_cost[shard_index::shards]
+    waiting = [survey for survey in in_shard if not survey.is_finished]
+    costliest = waiting[0].case if waiting else campaign.cases[0]
     per_group = ranks.on_root(
         lambda: group_size(ranks_per_group, ranks.size, len(waiting), campaign.job(costliest).problem)
     )
     ranks.on_root(lambda: folder.create(campaign.cases))
     if ranks.is_root:
-        announce({note: campaign.cases[number] for number in waiting for note in surveys[number].notes}, _MOST_NOTES)
-    for kind in sorted({surveys[number].kernels for number in waiting}):
-        ensure_kernels(kind, ranks)
+        announce({note: survey.case for survey in waiting for note in survey.notes}, most=3)
+    for kernels in sorted({survey.kernels for survey in waiting}):
+        ensure_kernels(kernels, ranks)
 
     with ranks.groups(per_group) as group:
-        first, groups = ranks.place_of(group)
-        with tickets(ranks, first=groups) as desk:
-            stop = SharedStop(Stop(deadline - time.monotonic()), desk)
+        # Each group begins with the case of its own number, and the queue hands out the rest.
+        group_number, groups = ranks.place_of(group)
+        with tickets(ranks, first=groups) as queue:
+            stop = SharedStop(Stop(deadline - time.monotonic()), queue)
 
             def report() -> None:
                 if progress and ranks.is_root:
-                    progress(len(own) - len(waiting) + desk.done, len(own))
+                    progress(len(in_shard) - len(waiting) + queue.done, len(in_shard))
 
             with ranks.abort_unless_shared():
-                runner = _Runner(campaign, folder, group, desk, stop, report, overwrite)
-                runner.work_through([campaign.cases[number] for number in waiting], first)
-            while ranks.is_root and desk.done < len(waiting) and not stop.requested():
+                worker = _Worker(campaign, folder, group, queue, stop, report, overwrite)
+                worker.work_through([survey.case for survey in waiting], first=group_number)
+            # The root goes on serving the queue until the other groups are done.
+            while ranks.is_root and queue.done < len(waiting) and not stop.requested():
                 report()
-                time.sleep(_POLL_SECONDS / 100)
+                time.sleep(0.001)
         report()
-        counted = ranks.broadcast(desk.done)
+        done = ranks.broadcast(queue.done)
 
     rows = ranks.on_root(lambda: folder.write_table(overwrite))
-    names = {campaign.cases[number].name for number in own}
-    return Outcome(rows, [row for row in rows if row["name"] in names], stopped=counted < len(waiting))
+    names_in_shard = {survey.case.name for survey in in_shard}
+    shard_rows = [row for row in rows if row["name"] in names_in_shard]
+    return Outcome(rows, shard_rows, stopped=done < len(waiting))
 
 
 def _parse_shard(text: str) -> tuple[int, int]:
+    """Return the shard's index from 0, and the number of shards. N/N is 0/N, so that either way of counting works."""
     match = re.fullmatch(r"(\d{1,9})/(\d{1,9})", text.strip())
-    if match is None or not 0 <= int(match[1]) <= int(match[2]) > 0:
-        raise InputError(f"--shard: `{text}` is not allowed. Give I/N, with I from 0 to N − 1, or from 1 to N.")
-    return int(match[1]) % int(match[2]), int(match[2])
+    if match:
+        index, shards = map(int, match.groups())
+        if shards > 0 and index <= shards:
+            return index % shards, shards
+    raise InputError(f"--shard: `{text}` is not allowed. Give I/N, with I from 0 to N − 1, or from 1 to N.")
+
+
+def _survey_all(campaign: Campaign, folder: Folder, ranks: Ranks, overwrite: bool) -> list[_Survey]:
+    """Survey the cases, shared out among the ranks. Whatever could refuse one does so now, before any starts."""
+    with ranks.together():
+        local_cases = campaign.cases[ranks.share(len(campaign.cases))]
+        if not overwrite:
+            folder.require_only_ours(local_cases)
+        local_surveys = [_survey(campaign, case, folder) for case in local_cases]
+    return [survey for surveys in ranks.allgather(local_surveys) for survey in surveys]
 
 
 def _survey(campaign: Campaign, case: Case, folder: Folder) -> _Survey:
-    """Everything that could refuse the case is asked now, before any case starts."""
     job = campaign.job(case)
     with campaign.located(case):
-        expected_name(job.settings.optimizer)
+        expected_name(job.settings.optimizer)  # It refuses an optimiser that is not installed.
+
     result = folder.result(case)
     previous = None
-    with suppress(DamagedError):
-        previous = previous_record(result, job) if _is_readable(result) else None
+    if _is_readable(result):  # An unreadable result fails its own case later, and not the campaign.
+        with suppress(DamagedError):
+            previous = previous_record(result, job)
     needs_tidying = atomic.OutputLock(result).has_file() or folder.failure(case).exists()
     is_done = previous is not None and is_finished(previous, job) and not needs_tidying
-    problem, notes = job.problem, job.notes + (IDLE_OPTIONS,) * has_idle_options(job)
-    return _Survey(relative_cost(problem), kernel_kind(problem), is_done, notes)
+
+    notes = job.notes
+    if has_idle_options(job):
+        notes = (*notes, IDLE_OPTIONS)
+    return _Survey(case, relative_cost(job.problem), kernel_kind(job.problem), is_done, notes)
 
 
-def _is_readable(path: Path) -> bool:
-    """If not, that concerns one case, and not the campaign."""
-    with suppress(InputError):
-        return path.exists() and bool(load_summary(path))
-    return False
+def _is_readable(result: Path) -> bool:
+    try:
+        return result.exists() and bool(load_summary(result))
+    except InputError:
+        return False
 
 
 @dataclass
-class _Runner:
-    """One group's part of the campaign."""
+class _Worker:
+    """One group of ranks, which solves one case at a time."""
 
     campaign: Campaign
     folder: Folder
     group: Ranks
-    desk: Tickets
+    queue: Tickets
     stop: Stop
     report: Callable[[], None]
     overwrite: bool
 
-    def work_through(self, cases: list[Case], number: int) -> None:
-        """From this case on. One that another run holds is put off and then waited for: that run may be killed."""
+    def work_through(self, cases: list[Case], first: int) -> None:
+        """Solve the case with the number `first`, and then each that the queue hands out.
+
+        A case that another run has locked is put off and then waited for, since that run may be killed.
+        """
         put_off = []
+        number = first
         while number < len(cases) and not self._is_stopping():
-            if not self._try(cases[number]):
+            if not self._attempt(cases[number]):
                 put_off.append(cases[number])
-            number = self.group.on_root(self.desk.take)
+            number = self.group.on_root(self.queue.take)
         while put_off and not self._is_stopping():
-            time.sleep(_POLL_SECONDS)
-            put_off = [case for case in put_off if not self._try(case)]
+            time.sleep(0.1)
+            put_off = [case for case in put_off if not self._attempt(case)]
 
     def _is_stopping(self) -> bool:
         return self.group.any(self.stop.requested())
 
-    def _try(self, case: Case) -> bool:
-        """Whether the case is over: finished or failed."""
+    def _attempt(self, case: Case) -> bool:
+        """Solve the case unless it is locked. Return whether it is over, by finishing or by failing."""
         lock = atomic.OutputLock(self.folder.result(case))
         try:
             with self.group.abort_unless_shared():
                 if not self.group.on_root(lock.acquire):
                     return False
                 if self._solve(case).status == "stopped":  # Perhaps for lack of time, which then holds for all.
-                    self.desk.is_stopping(is_asked_to=True)
+                    self.queue.is_stopping(is_asked_to=True)
                     return False
         except Exception as error:
             if self.group.is_root:
@@ -184,21 +205,21 @@ class _Runner:
         finally:
             lock.release()
         if self.group.is_root:
-            self.desk.finish()
+            self.queue.finish()
         self.report()
         return True
 
     def _solve(self, case: Case) -> Record:
-        path = self.folder.result(case)
-
         def prepare() -> tuple[Job, Record | None]:
             atomic.discard(self.folder.failure(case))
             job = self.campaign.job(case)
-            return job, self._previous(case, job)
+            return job, self._previous_record(case, job)
 
-        return solve(*self.group.on_root(prepare), path, self.group, self.stop)
+        job, previous = self.group.on_root(prepare)
+        return solve(job, previous, self.folder.result(case), self.group, self.stop)
 
-    def _previous(self, case: Case, job: Job) -> Record | None:
+    def _previous_record(self, case: Case, job: Job) -> Record | None:
+        """Return the record to resume the case from. A damaged result is set aside."""
         try:
             return previous_record(self.folder.result(case), job)
         except DamagedError:

@@ -1,4 +1,4 @@
-"""The Gauss-Newton part of the infidelity's Hessian, 2JJᵀ, from one Jacobian.
+"""The Gauss-Newton part of the infidelity's Hessian, 2JJᵀ, from the Jacobian J (D, R) of its R residuals.
 
 It has at most R eigenvalues above zero, and they are those of the far smaller 2JᵀJ.
 """
@@ -14,41 +14,49 @@ from hpcqc.simulation.linearization import Linearization
 from hpcqc.simulation.objective import DiscreteObjective
 from hpcqc.simulation.resources.footprint import jacobian_bytes
 
-_CHUNK = 2048
+_CHUNK_ROWS = 2048  # J is in single precision, and only so many rows are widened to double at once.
 
 
 def gauss_newton(study: HessianStudy, ranks: Ranks) -> tuple[Spectrum, Matrices] | None:
-    """Collective. Only the root gets the answer."""
-    problem, size = study.job.problem, len(study.coefficients)
+    """Return the spectrum and the eigenvectors on the root, and None on the other ranks. Every rank calls this."""
+    problem = study.job.problem
     with ranks.together():
-        residuals = problem.dynamics.swept.jacobian_cost(problem, is_whole=True).residuals
-        on_root = 16.0 * size * residuals + 32.0 * residuals**2
         fix = "Ask for more memory, or optimise with fewer splines."
-        needed = jacobian_bytes(problem, ranks.size, is_whole=True)
-        require_memory(needed, "this Jacobian", fix)
-        if ranks.is_root:
-            require_memory(needed * ranks_on_node() + on_root, "this Jacobian", fix, alone=True)
+        bytes_per_rank = jacobian_bytes(problem, ranks.size, is_whole=True)
+        require_memory(bytes_per_rank, "this Jacobian", fix)
+        if ranks.is_root:  # It also holds two sets of eigenvectors (D, R), and the eigensolver's four (R, R).
+            residuals = problem.dynamics.swept.jacobian_cost(problem, is_whole=True).residuals
+            bytes_on_root = 16.0 * len(study.coefficients) * residuals + 32.0 * residuals**2
+            require_memory(bytes_per_rank * ranks_on_node() + bytes_on_root, "this Jacobian", fix, alone=True)
     with ranks.abort_unless_shared():
         linearization = Linearization(DiscreteObjective(problem.swept, ranks), ranks, is_whole=True)
         linearization.move_to(study.coefficients)
         jacobian = linearization.matrix()
     if not ranks.is_root:
         return None
-    free = free_coefficients(study.job, study.coefficients)
+
+    is_free = free_coefficients(study.job, study.coefficients)
     values, vectors = _eigenpairs(jacobian)
-    free_values, free_vectors = (values, vectors) if free.all() else _eigenpairs(jacobian[free])
-    return Spectrum(np.zeros(0), np.zeros(0), values, free, free_values), Matrices(None, vectors, free_vectors)
+    free_values, free_vectors = (values, vectors) if is_free.all() else _eigenpairs(jacobian[is_free])
+    return Spectrum(np.zeros(0), np.zeros(0), values, is_free, free_values), Matrices(None, vectors, free_vectors)
 
 
 def _eigenpairs(jacobian: SingleArray) -> tuple[RealArray, RealArray]:
-    """Of 2JJᵀ for J (D, R): all D eigenvalues, descending, and the eigenvectors (D, rank) of those above zero."""
-    gram = np.zeros((jacobian.shape[1],) * 2)
-    for first in range(0, len(jacobian), _CHUNK):
-        rows = jacobian[first : first + _CHUNK].astype(float)
+    """Return all D eigenvalues of 2JJᵀ in descending order, and the eigenvectors (D, rank) of those above zero."""
+    size, residuals = jacobian.shape
+    chunks = [slice(first, first + _CHUNK_ROWS) for first in range(0, size, _CHUNK_ROWS)]
+    gram = np.zeros((residuals, residuals))
+    for chunk in chunks:
+        rows = jacobian[chunk].astype(float)
         gram += rows.T @ rows
-    squares, small = (part[..., ::-1] for part in np.linalg.eigh(gram))
-    rank = min(int(np.count_nonzero(squares > ROUND_OFF * squares[0])), len(jacobian))
-    vectors, scaled = np.empty((len(jacobian), rank)), small[:, :rank] / np.sqrt(squares[:rank])
-    for first in range(0, len(jacobian), _CHUNK):
-        vectors[first : first + _CHUNK] = jacobian[first : first + _CHUNK] @ scaled
-    return np.pad(2 * squares[:rank], (0, len(jacobian) - rank)), vectors
+
+    # If JᵀJ·v = σ²·v, then J·v/σ is a unit eigenvector of JJᵀ.
+    squares, right_vectors = np.linalg.eigh(gram)
+    squares = squares[::-1]
+    right_vectors = right_vectors[:, ::-1]
+    rank = min(int(np.count_nonzero(squares > ROUND_OFF * squares[0])), size)
+    scaled = right_vectors[:, :rank] / np.sqrt(squares[:rank])
+    vectors = np.empty((size, rank))
+    for chunk in chunks:
+        vectors[chunk] = jacobian[chunk] @ scaled
+    return np.pad(2 * squares[:rank], (0, size - rank)), vectors

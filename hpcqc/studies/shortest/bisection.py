@@ -29,14 +29,13 @@ from hpcqc.search.results.store.claim import claimed
 from hpcqc.search.results.store.result_file import load_record, save_checkpoint
 from hpcqc.search.run.optimize import saved_with_replay, solve
 from hpcqc.search.run.resuming import previous_record
-from hpcqc.studies.shortest.attempts import Attempt, at_the_limit, is_worth_another, squeezed, unaided
+from hpcqc.studies.shortest.attempts import Attempt, attempts_at, is_worth_another
 
-_SHRINK, _GROW = 0.75, 1.5
-_MOST_GROWTHS = 6
+_GROWTH = 1.5  # of the duration, while none is met
+_MOST_GROWTHS = 6  # A goal that is missed at eleven times the job's duration is missed for another reason.
+_SHRINKAGE = 0.75  # of the duration, while none is missed
 _MOST_SHRINKS = 20  # The identity takes no time at all.
-_RESOLUTION = 0.01
-_BELOW_LONGEST = 0.9  # of the duration at which decoherence alone would take the whole goal
-_FIRST_STEP = 0.019  # If it misses, one halving reaches the resolution.
+_RESOLUTION = 0.01  # of the duration
 
 
 def shortest(
@@ -48,79 +47,109 @@ def shortest(
     walltime: float | None = None,
     progress: Callable[[Trial], None] | None = None,
 ) -> Result:
-    """Every rank calls this. The file holds the best pulse and the durations tried.
+    """Find the shortest duration at which the job's goal is met. Every rank calls this.
 
-    The attempt in progress is an ordinary optimisation, with its own checkpoint in a hidden file beside that one.
+    The file holds the best pulse and the durations tried. The attempt in progress is an ordinary optimisation, with
+    its own checkpoint in a hidden file beside that one.
     """
     stop = Stop(ranks.on_root(lambda: seconds_allowed(walltime)))
     with ranks.together():
         if job.has_automatic_goal and is_lossy(job.problem) and not has_known_floor(job.problem):
             raise InputError("target.max_infidelity: `shortest` knows no floor for these losses. Give a goal.")
-    request = job  # Only it still tells an automatic goal from a given one.
+    request = job  # Only this one still tells an automatic goal from a given one.
     job = job.updated({"optimizer.stop_at_goal": True, "target.settle": False if is_lossy(job.problem) else None})
-    path = path and atomic.followed(path)
-    scratch = path and path.with_name(f".{path.name}.trial")
+    scratch = None
+    if path:
+        path = atomic.followed(path)
+        scratch = path.with_name(f".{path.name}.trial")
 
-    def forget_trial() -> None:
+    def discard_scratch() -> None:
         if scratch:
             atomic.discard(scratch)
 
     with claimed(path, ranks, resume or overwrite), claimed(scratch, ranks, may_exist=True):
-        best = ranks.on_root(lambda: _earlier(path, job) if resume and path else forget_trial())
-        if best is not None and _is_met(best):  # Format 1 judged its trials without more levels.
-            checked = with_every_figure(replace(best, status="met"), ranks)
-            best = replace(checked, status=best.status) if _is_met(checked) else None
+        best = None
+        if resume and path:
+            best = _resumed(path, job, ranks)
+        else:
+            ranks.on_root(discard_scratch)
         if best is not None and best.status in ("met", "missed"):
             return Result(best, path)
         if ranks.is_root:
             job.announce()
-        began, checkpoints = time.monotonic() - (best.seconds if best else 0.0), Checkpoints(path)
-        trials, is_stopped = list(best.trials) if best else [], False
+        began = time.monotonic() - (best.seconds if best else 0.0)
+        trials = list(best.trials) if best else []
+        checkpoints = Checkpoints(path)
 
-        def overall(record: Record, status: Status) -> Record:
+        def with_trials(record: Record, status: Status) -> Record:
             seconds = time.monotonic() - began
             return replace(record, status=status, trials=tuple(trials), seconds=seconds, origin=job.to_toml())
 
+        is_stopped = False
         while duration := _next_duration(request, trials):
-            record = _try(functools.partial(_attempts, job, duration, best, trials), scratch, ranks, stop)
+            record = _run_trial(functools.partial(attempts_at, job, duration, best, trials), scratch, ranks, stop)
             is_stopped = record.status == "stopped"
             if best is None or not trials or (not is_stopped and _is_better(record, best)):
                 best = record
             if is_stopped:
                 break
-            assert record.score is not None
-            figures = (record.score.infidelity, record.score.guard_population)
-            trials.append(Trial(duration, *figures, met=record.status == "met", iterations=len(record.history)))
+            trials.append(_trial_of(record, duration))
             if ranks.is_root:
-                checkpoints.save(overall(best, "running"))
-                forget_trial()
+                checkpoints.save(with_trials(best, "running"))
+                discard_scratch()
                 if progress:
                     progress(trials[-1])
 
         assert best is not None
-        best = ranks.broadcast(overall(best, "stopped" if is_stopped else "met" if _is_met(best) else "missed"))
-        if path and is_stopped:  # There may be no time for a replay.
-            ranks.on_root(functools.partial(save_checkpoint, path, best))
-        elif path:
-            best = saved_with_replay(path, best, ranks, stop)
+        if is_stopped:
+            best = ranks.broadcast(with_trials(best, "stopped"))
+            if path:  # There may be no time for a replay.
+                ranks.on_root(functools.partial(save_checkpoint, path, best))
+        else:
+            best = ranks.broadcast(with_trials(best, "met" if _is_met(best) else "missed"))
+            if path:
+                best = saved_with_replay(path, best, ranks, stop)
     if ranks.is_root:
         warn_of_caveats(best)
     return Result(best, path)
 
 
-def _earlier(path: Path, job: Job) -> Record | None:
+def _resumed(path: Path, job: Job, ranks: Ranks) -> Record | None:
+    """Return the record of an earlier run to go on from, or None if the search has to begin anew."""
+    best = ranks.on_root(lambda: _load_earlier(path, job))
+    if best is None or not _is_met(best):
+        return best
+    # Format 1 judged its trials without more levels, so its pulse may not hold up.
+    checked = with_every_figure(replace(best, status="met"), ranks)
+    return replace(checked, status=best.status) if _is_met(checked) else None
+
+
+def _load_earlier(path: Path, job: Job) -> Record | None:
+    """Load the file if it exists. It is refused unless `shortest` wrote it for this job."""
     if not path.exists():
         return None
     record = load_record(path)
-    cause = "was a plain optimisation"
-    if record.origin is not None:
-        before, now = (flatten(validate(tomllib.loads(text)).tables()) for text in (record.origin, job.to_toml()))
-        changed = [key for key in before | now if before.get(key) != now.get(key) and key not in job.defaulted]
-        changed += [key for key in job.differences(record.request)[0] if key in FILE_KEYS and key != "start.file"]
-        if not changed:
-            return record
-        cause = f"had another {changed[0]}"
-    raise InputError(f"{path}: the run that wrote it {cause}. Choose another path, or use --overwrite.")
+    fix = "Choose another path, or use --overwrite."
+    if record.origin is None:
+        raise InputError(f"{path}: the run that wrote it was a plain optimisation. {fix}")
+    before = _keys_of(record.origin)
+    now = _keys_of(job.to_toml())
+    changed = [key for key in before | now if before.get(key) != now.get(key) and key not in job.defaulted]
+    changed += [key for key in job.differences(record.request)[0] if key in FILE_KEYS and key != "start.file"]
+    if changed:
+        raise InputError(f"{path}: the run that wrote it had another {changed[0]}. {fix}")
+    return record
+
+
+def _keys_of(toml: str) -> dict[str, object]:
+    return flatten(validate(tomllib.loads(toml)).tables())
+
+
+def _trial_of(record: Record, duration: float) -> Trial:
+    score = record.score
+    assert score is not None
+    is_met = record.status == "met"
+    return Trial(duration, score.infidelity, score.guard_population, met=is_met, iterations=len(record.history))
 
 
 def _is_met(record: Record) -> bool:
@@ -128,93 +157,95 @@ def _is_met(record: Record) -> bool:
 
 
 def _is_better(record: Record, best: Record) -> bool:
-    """A met duration is always shorter than the last. Until there is one, the least objective counts."""
+    """A duration that is met is always shorter than the last. Until there is one, the least objective wins."""
     return _is_met(record) or (not _is_met(best) and record.terms.objective < best.terms.objective)
 
 
 def _next_duration(job: Job, trials: list[Trial]) -> float | None:
+    """Return the duration to try next, in ns, or None if the search is over."""
     if not trials:
         return _first_duration(job)
     met = [trial.duration_ns for trial in trials if trial.met]
+    missed = [trial.duration_ns for trial in trials if not trial.met]
     if not met:
-        longer = playable_duration(job.settings.instrument, job.problem, trials[-1].duration_ns * _GROW)
-        return longer if len(trials) <= _MOST_GROWTHS and _is_above_floor(job, longer) else None
-    missed = [trial.duration_ns for trial in trials if not trial.met and trial.duration_ns < min(met)]
-    if not missed:
-        shorter = playable_duration(
-            job.settings.instrument, job.problem, min(min(met) * _shrinkage(trials), min(met) - _grain(job))
-        )
-        return shorter if len(met) <= _MOST_SHRINKS and shorter < min(met) else None
-    middle = playable_duration(job.settings.instrument, job.problem, (min(met) + max(missed)) / 2)
-    if max(missed) < (1 - _RESOLUTION) * min(met) and max(missed) < middle < min(met):
+        longer = _playable(job, missed[-1] * _GROWTH)
+        return longer if len(missed) <= _MOST_GROWTHS and _is_above_floor(job, longer) else None
+
+    upper = min(met)
+    missed_below = [duration for duration in missed if duration < upper]
+    if not missed_below:
+        # A duration that was missed at first and met later is likely near the limit. So the steps below it begin
+        # just under twice the resolution, where one halving settles a miss, and then double.
+        shrinkage = max(_SHRINKAGE, upper / min(missed, default=math.inf) - 0.019)
+        shorter = _playable(job, min(upper * shrinkage, upper - _duration_step(job)))
+        return shorter if len(met) <= _MOST_SHRINKS and shorter < upper else None
+
+    lower = max(missed_below)
+    middle = _playable(job, (upper + lower) / 2)
+    if lower < (1 - _RESOLUTION) * upper and lower < middle < upper:
         return middle
-    # A miss may have been the fault of a distant start, so it stands only once it has had the nearest.
-    latest = next(trial for trial in reversed(trials) if trial.duration_ns in (min(met), max(missed)))
-    return max(missed) if latest.met else None
+    # A miss may have been the fault of a distant start, so it stands only once it has started from the nearest pulse.
+    latest = next(trial for trial in reversed(trials) if trial.duration_ns in (lower, upper))
+    return lower if latest.met else None
 
 
 def _first_duration(job: Job) -> float:
-    """The job's own, unless decoherence leaves the goal no room there."""
-    own = job.problem.basis.duration
-    if _is_above_floor(job, own):
-        return own
-    longest = _BELOW_LONGEST * longest_duration(job.settings.target.max_infidelity, job.problem)
-    return playable_duration(job.settings.instrument, job.problem, max(longest - _grain(job), _grain(job)))
-
-
-def _shrinkage(trials: list[Trial]) -> float:
-    """A duration that was missed once is likely near the limit, so the steps below it begin small, and double."""
-    met = min(trial.duration_ns for trial in trials if trial.met)
-    overturned = min((trial.duration_ns for trial in trials if not trial.met), default=math.inf)
-    return max(_SHRINK, met / overturned - _FIRST_STEP)
+    """Return the job's own duration; or, if decoherence leaves the goal no room there, 90% of the longest with room."""
+    duration = job.problem.basis.duration
+    if _is_above_floor(job, duration):
+        return duration
+    longest = 0.9 * longest_duration(job.settings.target.max_infidelity, job.problem)
+    step = _duration_step(job)
+    return _playable(job, max(longest - step, step))
 
 
 def _is_above_floor(job: Job, duration: float) -> bool:
-    other = job.updated(
+    """Tell whether the goal at this duration lies above the infidelity that decoherence alone causes."""
+    changed = job.updated(
         {"target.duration_ns": duration, "start.file": None, "start.kind": None, "integrator.steps": None}
     )
-    try:  # An automatic goal rises with the floor, until any pulse would meet it.
-        require_above_floor(other.settings.target, other.problem)
+    try:  # This also refuses an automatic goal that has risen with the floor until any pulse would meet it.
+        require_above_floor(changed.settings.target, changed.problem)
     except InputError:
         return False
-    return other.settings.target.max_infidelity > saturated(floor_loss(other.problem) or 0.0)
+    return changed.settings.target.max_infidelity > saturated(floor_loss(changed.problem) or 0.0)
 
 
-def _grain(job: Job) -> float:
-    table = job.settings.instrument
-    return (table.granularity or 1) / table.rate_ghz if table.rate_ghz else 0.0
+def _playable(job: Job, duration: float) -> float:
+    return playable_duration(job.settings.instrument, job.problem, duration)
 
 
-def _attempts(job: Job, duration: float, best: Record | None, trials: list[Trial]) -> Iterator[Attempt]:
-    """Each is made only when it is asked for."""
-    if best is None or not any(trial.met for trial in trials):
-        yield unaided(job, duration)
-    elif all(trial.met for trial in trials):
-        yield squeezed(job, duration, best)
-    else:
-        yield from at_the_limit(job, duration, best, sum(trial.duration_ns == duration for trial in trials))
+def _duration_step(job: Job) -> float:
+    """Return the ns between two durations that the job's generator can play, or 0 if it has none."""
+    instrument = job.settings.instrument
+    return (instrument.granularity or 1) / instrument.rate_ghz if instrument.rate_ghz else 0.0
 
 
-def _try(plan: Callable[[], Iterator[Attempt]], scratch: Path | None, ranks: Ranks, stop: Stop) -> Record:
-    """The first attempt that does not miss, or else the best. Only the root makes the plan."""
-    made, previous = ranks.on_root(lambda: _interrupted(plan(), scratch))
-    pending = itertools.islice(plan(), made, None)
+def _run_trial(attempts: Callable[[], Iterator[Attempt]], scratch: Path | None, ranks: Ranks, stop: Stop) -> Record:
+    """Return the record of the first attempt that does not miss, or else the best. Only the root builds their jobs."""
+    before_resuming, checkpoint = ranks.on_root(lambda: _interrupted_attempt(attempts(), scratch))
+    pending = itertools.islice(attempts(), before_resuming, None)
     missed: list[Record] = []
-    while attempt := ranks.on_root(lambda: next(pending, None) if is_worth_another(made, missed) else None):
-        record = solve(attempt.job, None if missed else previous, scratch, ranks, stop, tactics=attempt.tactics)
+
+    def next_attempt() -> Attempt | None:
+        return next(pending, None) if is_worth_another(before_resuming, missed) else None
+
+    while attempt := ranks.on_root(next_attempt):
+        record = solve(attempt.job, checkpoint, scratch, ranks, stop, tactics=attempt.tactics)
         if record.status != "missed":
             return record
         missed.append(record)
+        checkpoint = None
     return min(missed, key=lambda record: record.terms.objective)
 
 
-def _interrupted(attempts: Iterator[Attempt], scratch: Path | None) -> tuple[int, Record | None]:
-    """How many attempts came before the one that left a checkpoint, and that checkpoint."""
+def _interrupted_attempt(attempts: Iterator[Attempt], scratch: Path | None) -> tuple[int, Record | None]:
+    """Return how many attempts came before the one that left a checkpoint, and that checkpoint."""
     if scratch is None or not scratch.exists():
         return 0, None
     for index, attempt in enumerate(attempts):
         with suppress(InputError):  # The checkpoint is another attempt's.
-            previous = previous_record(scratch, attempt.job)
-            if previous and not attempt.job.differences(previous.request)[1]:
-                return index, previous
+            checkpoint = previous_record(scratch, attempt.job)
+            if checkpoint and not attempt.job.differences(checkpoint.request)[1]:
+                return index, checkpoint
     return 0, None

@@ -1,0 +1,133 @@
+"""What reaches the device when a waveform is played several times through the job's instrument."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcqc.job.build.instrument import too_slow_for
+from hpcqc.job.job import Job
+from hpcqc.job.schema.keys import flatten
+from hpcqc.job.schema.system import LIFETIME_KEYS
+from hpcqc.model.pulse.splines import Recording
+from hpcqc.problem.signal import Signal
+from hpcqc.runtime.limits import MAX_COEFFICIENTS, require_at_most
+from hpcqc.runtime.units import ComplexArray, RealArray
+
+_FEWEST_SAMPLES = 3  # that a job's pulse may have
+# The keys that have no bearing on a signal, or that would not suit one of another length.
+_DROPPED_KEYS = (
+    "robust",
+    "calibrate",
+    "offsets",
+    "noise",
+    "objective",
+    "integrator",
+    "start",
+    "instrument.granularity",
+    "instrument.bits",
+    "pulse.zero_ends",
+    "pulse.min_amplitude_mhz",
+    *(f"system.{key}" for key in LIFETIME_KEYS),
+)
+
+
+class PulseTrain(NamedTuple):
+    """A signal that consists of equally long segments. A periodic train stores one, which is played over and over."""
+
+    signal: Signal
+    coefficients: RealArray
+    segments: int
+    is_periodic: bool
+    segments_played: dict[int, int]  # before the state is read, for each number of repeats that this train serves
+
+
+class SignalPath:
+    """The job's way from the generator to the device, for held samples of any number and rate."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._signals: dict[tuple[int, float], Signal] = {}
+
+    def tails(self, period: float) -> tuple[int, int]:
+        """Return by how many samples the response to a sample begins before it, and ends after it."""
+        count = math.ceil(self._job.problem.basis.duration / period) + _FEWEST_SAMPLES
+        playable = range(count)[self._signal(count, period).playable]
+        return playable.start, count - playable.stop
+
+    def trains(self, waveform: Recording, repeat_counts: Sequence[int]) -> list[PulseTrain]:
+        """Return the fewest pulse trains that serve all these numbers of repeats."""
+        values, period = self._upsampled(waveform)
+        count = values.shape[1]
+        lead, trail = self.tails(period)
+        if count < lead + trail + _FEWEST_SAMPLES or values[:, :lead].any() or values[:, count - trail :].any():
+            return [self._overlapping_train(values, period, repeats) for repeats in repeat_counts]
+
+        segments_played = {repeats: repeats for repeats in repeat_counts}
+        most = max(repeat_counts)
+        is_periodic = most == 1 or self._is_periodic(values, period)
+        segments = 1 if is_periodic else most
+        signal, coefficients = self._signal_of(_repeated(values, segments), period)
+        return [PulseTrain(signal, coefficients, segments, is_periodic, segments_played)]
+
+    def _overlapping_train(self, values: ComplexArray, period: float, repeats: int) -> PulseTrain:
+        """Return all the repeats as one segment, since the response to each spills into the next and past the last."""
+        lead, trail = self.tails(period)
+        repeated = _repeated(values, repeats)
+        trail = max(trail, _FEWEST_SAMPLES - repeated.shape[1])
+        padded = np.pad(repeated, ((0, 0), (lead, trail)))
+        signal, coefficients = self._signal_of(self._in_phase_after(lead * period, padded), period)
+        return PulseTrain(signal, coefficients, segments=1, is_periodic=False, segments_played={repeats: 1})
+
+    def _upsampled(self, waveform: Recording) -> tuple[ComplexArray, float]:
+        """Return the values and the period of the same staircase, in samples that are short enough for a job."""
+        device = self._job.device
+        factor = 1
+        while device and too_slow_for(device, factor / waveform.period):
+            factor += 1
+        _require_few_samples(factor * waveform.values.size)
+        return np.repeat(waveform.values, factor, axis=1), waveform.period / factor
+
+    def _in_phase_after(self, padding_ns: float, values: ComplexArray) -> ComplexArray:
+        """Turn the phases so that the local oscillators are in phase when the waveform begins, after its padding."""
+        device = self._job.device
+        if device is None:
+            return values
+        rotations = np.array([qudit.rotation for qudit in device.qudits])
+        if device.rotating_wave:  # A common phase then changes no population.
+            rotations = rotations - rotations[0]
+        return np.asarray(values * np.exp(-1j * padding_ns * rotations)[:, None])
+
+    def _is_periodic(self, values: ComplexArray, period: float) -> bool:
+        """Tell whether a second repeat adds to H what the first did. Oscillators of two frequencies may spoil that."""
+        signal, coefficients = self._signal_of(np.tile(values, 2), period)
+        times = (np.arange(2 * values.shape[1]) + 0.5) * period
+        received = signal.received(coefficients)(times) * np.exp(1j * np.outer(signal.oscillators, times))
+        first, second = np.split(received, 2, axis=1)
+        return bool(np.abs(first - second).max() <= 1e-7 * np.abs(first).max())
+
+    def _signal_of(self, values: ComplexArray, period: float) -> tuple[Signal, RealArray]:
+        """Return the signal that plays these samples (C, count), and their coefficients in it."""
+        signal = self._signal(values.shape[1], period)
+        return signal, signal.shape.basis.to_real(values)
+
+    def _signal(self, count: int, period: float) -> Signal:
+        """Return the signal of a job like this one whose pulse is `count` samples."""
+        if (count, period) not in self._signals:
+            keys = flatten(self._job.settings.tables())
+            changes: dict[str, Any] = {key: None for key in keys if key.startswith(_DROPPED_KEYS)}
+            changes["target.duration_ns"] = count * period
+            changes["instrument.rate_ghz"] = 1 / period
+            changes["pulse.shape"] = "samples"
+            self._signals[count, period] = self._job.updated(changes).problem.signal
+        return self._signals[count, period]
+
+
+def _repeated(values: ComplexArray, repeats: int) -> ComplexArray:
+    _require_few_samples(repeats * values.size)
+    return np.tile(values, repeats)
+
+
+def _require_few_samples(samples: int) -> None:
+    require_at_most(samples, MAX_COEFFICIENTS // 2, "samples in a row", "Leave out its longest experiments.")
