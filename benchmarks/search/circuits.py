@@ -18,24 +18,21 @@ def transmon() -> None:
     ladder = circuit.updated({"system.circuit": "oscillator", "system.transitions_ghz": spectrum})
     laboratory = circuit.updated({"system.rotating_wave": False})
     hpcqc.optimize(circuit)
-    rounds = [
-        [hpcqc.optimize(job.updated({"start.seed": seed})) for job in (ladder, circuit)] for seed in range(_SEEDS)
-    ]
+    on_ladder, on_circuit = [], []
+    for seed in range(_SEEDS):
+        on_ladder.append(hpcqc.optimize(ladder.updated({"start.seed": seed})))
+        on_circuit.append(hpcqc.optimize(circuit.updated({"start.seed": seed})))
+
     header("model", "met", "iterations", "search, s", "times the ladder's")
-    for name, results in zip(("ladder", "circuit"), zip(*rounds, strict=True), strict=True):
-        ratios = [result.seconds / plain.seconds for result, (plain, _) in zip(results, rounds, strict=True)]
-        iterations, seconds = (
-            statistics.median(getattr(one, key) for one in results) for key in ("iterations", "seconds")
-        )
-        met = sum(one.status == "met" for one in results)
+    for name, results in (("ladder", on_ladder), ("circuit", on_circuit)):
+        met = sum(result.status == "met" for result in results)
+        iterations = statistics.median(result.iterations for result in results)
+        seconds = statistics.median(result.seconds for result in results)
+        ratios = [result.seconds / plain.seconds for result, plain in zip(results, on_ladder, strict=True)]
         row(name, f"{met} of {_SEEDS}", iterations, f"{seconds:.2g}", median_and_range(ratios))
-    hpcqc.Objective(laboratory)
+
+    hpcqc.Objective(laboratory)  # loads its kernels
     result = hpcqc.optimize(laboratory)
-    ratio = result.seconds / rounds[0][0].seconds
-    row(
-        "circuit, laboratory frame",
-        f"{int(result.status == 'met')} of 1",
-        result.iterations,
-        f"{result.seconds:.2g}",
-        f"{ratio:.0f}",
-    )
+    met = int(result.status == "met")
+    ratio = result.seconds / on_ladder[0].seconds
+    row("circuit, laboratory frame", f"{met} of 1", result.iterations, f"{result.seconds:.2g}", f"{ratio:.0f}")

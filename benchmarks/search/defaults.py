@@ -13,8 +13,9 @@ from benchmarks.oracles import datasheet
 from benchmarks.released import RELEASES, released_tree
 from hpcqc.runtime.errors import InputError
 
-_JOBS, _SECONDS = 100, 60
-_ROUNDS = 9
+_JOBS = 100
+_SECONDS = 60
+_REPEATS = 9
 # The essential levels, the gate, its duration in ns and the limit in MHz.
 _GATES = [(2, "x", 40, 30), (3, "qft", 100, 15), (4, "swap", 140, 9), (5, "swap", 215, 9)]
 
@@ -22,7 +23,8 @@ _GATES = [(2, "x", 40, 30), (3, "qft", 100, 15), (4, "swap", 140, 9), (5, "swap"
 def datasheets(seed: int = 0) -> None:
     """100 random jobs of one to three transmons with default settings, each within 60 s; and independently"""
     header("seed", "levels", "status", "search, s", "our worst figure", "the independent one")
-    statuses, ratios = Counter[str](), []
+    statuses = Counter[str]()
+    ratios = []
     for number in range(seed * _JOBS, (seed + 1) * _JOBS):
         tables, gate = datasheet.random_job(number)
         essential = tables["system"]["essential"]
@@ -58,7 +60,7 @@ def cost() -> None:
             job.write_text(tomli_w.dumps(tables))
             arguments = "-P", "-m", "hpcqc", "optimize", job, "-o", job.with_suffix(".h5"), "--overwrite"
             trees = [{"PYTHONPATH": str(tree)} for tree in (released_tree(RELEASES[-1]), ROOT)]
-            rounds = [[python(1, *arguments, environment=tree).seconds for tree in trees] for _ in range(_ROUNDS + 1)]
-        then, now = zip(*rounds[1:], strict=True)  # The first round compiles.
+            pairs = [[python(1, *arguments, environment=tree).seconds for tree in trees] for _ in range(_REPEATS + 1)]
+        then, now = zip(*pairs[1:], strict=True)  # The first pair compiles.
         ratios = median_and_range([new / old for old, new in zip(then, now, strict=True)])
         row(essential, gate, f"{statistics.median(then):.2f}", f"{statistics.median(now):.2f}", ratios)

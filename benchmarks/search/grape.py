@@ -25,9 +25,13 @@ _SMOOTHNESS = [0.1, 0.1]
 
 
 def _grape(job: "hpcqc.Job", slots: int) -> tuple[HeldDrive, float, int]:
-    """Its error is 1 − |S|/E, about half our infidelity, so stopping it at the same number favours it."""
+    """Run GRAPE on the job. Returns its pulse, its seconds and its iterations.
+
+    Its error is 1 − |S|/E, about half our infidelity, so stopping it at the same number favours it.
+    """
     problem = job.problem
-    lowering, duration = qutip.destroy(problem.system.levels), problem.basis.duration
+    lowering = qutip.destroy(problem.system.levels)
+    duration = problem.basis.duration
     np.random.seed(0)
     started = time.perf_counter()
     outcome = pulseoptim.optimize_pulse_unitary(
@@ -89,14 +93,14 @@ def compare() -> None:
     for d in (3, 4):
         duration, slots, _ = _CASES[d]
         job = swap_job(d, duration, {"target.max_infidelity": _GOAL})
-        signal, their_seconds, iterations = _grape(job, slots)
+        signal, grape_seconds, iterations = _grape(job, slots)
         played = Staircase(job.problem.signal.shape, job.problem.signal.oscillators, signal)
-        theirs = replay(replace(job.problem, signal=played), job.start(), Ranks.alone())
-        figures = f"{theirs.infidelity:.1e}", f"{theirs.guard_population:.1e}"
-        row(d, "GRAPE", f"{their_seconds:.1f}", iterations, *figures, "")
+        by_grape = replay(replace(job.problem, signal=played), job.start(), Ranks.alone())
+        figures = f"{by_grape.infidelity:.1e}", f"{by_grape.guard_population:.1e}"
+        row(d, "GRAPE", f"{grape_seconds:.1f}", iterations, *figures, "")
         for name, changes in (("splines", {}), ("the same slots", _as_samples(d, _GOAL))):
             times = [seconds_of(partial(hpcqc.optimize, job.updated(changes))) for _ in range(5)]
             ours = hpcqc.optimize(job.updated(changes))
-            ratios = median_and_range([their_seconds / seconds for seconds in times])
+            ratios = median_and_range([grape_seconds / seconds for seconds in times])
             figures = f"{ours.infidelity:.1e}", f"{ours.guard_population:.1e}"
             row(d, f"hpcqc, {name}", f"{np.median(times):.3f}", ours.iterations, *figures, ratios)

@@ -43,7 +43,8 @@ def iterations() -> None:
         results = [hpcqc.optimize(job.updated({"start.seed": seed})) for seed in range(_SEEDS)]
         tight = _count(hpcqc.optimize(job.updated({"target.max_infidelity": 1e-8}))) if is_tightened else ""
         met = sum(result.status == "met" for result in results)
-        count, seconds = (statistics.median(getattr(one, key) for one in results) for key in ("iterations", "seconds"))
+        count = statistics.median(result.iterations for result in results)
+        seconds = statistics.median(result.seconds for result in results)
         row(name, duration, f"{met} of {_SEEDS}", count, f"{seconds:.2f}", tight)
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / "swap6.toml", {"target.max_infidelity": 1e-10}))
     print(f"\nswap6 to 1e-10: {_count(result)} iterations, {result.seconds:.1f} s, {result.infidelity:.1e}")
@@ -67,10 +68,11 @@ def jacobian() -> None:
     )
     for d, duration in ((6, 425), (15, 600), (31, 2000)):
         job = swap_job(d, duration)
-        problem, start, residuals = job.problem, job.start(), job.problem.dynamics.jacobian_cost(job.problem).residuals
-        linearization = Linearization(
-            objective := DiscreteObjective(problem, Ranks.alone()), Ranks.alone(), is_whole=True
-        )
+        problem = job.problem
+        start = job.start()
+        residuals = problem.dynamics.jacobian_cost(problem).residuals
+        objective = DiscreteObjective(problem, Ranks.alone())
+        linearization = Linearization(objective, Ranks.alone(), is_whole=True)
         burn, whole, for_a_step, sweep, gram = best_of(
             5 if d > 20 else 30,
             peak.burn,
@@ -80,16 +82,14 @@ def jacobian() -> None:
             functools.partial(linearization.rescale, problem.basis.by_spline(np.ones(len(start)))),
         )
         rate = 2 * peak.FLOPS / burn
-        products, squares = (
-            problem.dynamics.jacobian_cost(problem, is_whole=True).flops / (whole - sweep) / rate,
-            len(start) * residuals**2 / gram / rate,
-        )
+        products = problem.dynamics.jacobian_cost(problem, is_whole=True).flops / (whole - sweep) / rate
+        squares = len(start) * residuals**2 / gram / rate
         cells = (f"{whole * 1e3:.1f}", f"{sweep / whole:.0%}", f"{products:.0%}", f"{gram * 1e3:.1f}", f"{squares:.0%}")
         row(d, f"{len(start):,} × {residuals:,}", *cells, f"{for_a_step * 1e3:.1f}")
 
 
 def _sweep_of(problem: Problem, start: RealArray) -> Callable[[], object]:
-    """The one within its Jacobian."""
+    """A function that makes just the sweep that the problem's Jacobian has within it."""
     frame = np.eye(problem.system.levels, dtype=np.complex128)
     if problem.scheme != "split":
         return functools.partial(Sweeper(problem, frame).forward, start)
@@ -112,7 +112,7 @@ def large() -> None:
         print(f"swap63: {outcome}, {run.seconds:.0f} s and {run.megabytes:.0f} MB a rank")
         stopped = command(2, *arguments, "--walltime", f"0:{run.seconds / 2:.0f}")
         saved = hpcqc.Result.load(path)
-        iterates = ", ".join(f"{one:.2e}" for one in saved.history["discrete_infidelity"]) or "none"
+        iterates = ", ".join(f"{infidelity:.2e}" for infidelity in saved.history["discrete_infidelity"]) or "none"
         print(f"given half that time: {saved.status} after {stopped.seconds:.0f} s", end="; ")
         print(f"saved {saved.infidelity:.2e}; its iterates: {iterates}")
         hpcqc.optimize(hpcqc.Job.load(JOBS / "swap31.toml"), path, overwrite=True)

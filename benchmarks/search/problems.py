@@ -46,12 +46,18 @@ def solve(paths: list[Path], seed: int = 0, release: str | None = None) -> None:
         "iterations": "{}",
         "seconds": "{:.2f}",
     }
-    header("job", *columns, *[release] if release else ())
+    titles = ["job", *columns]
+    if release:
+        titles.append(release)
+    header(*titles)
     for path, now, then in zip(paths, today, earlier, strict=True):
-        cells = (form.format(now[key]) if key in now else "" for key, form in columns.items())
-        row(path.stem, *cells, *([f"{then['status']}, {then['seconds']:.2f} s"] if then else []))
+        cells = [form.format(now[key]) if key in now else "" for key, form in columns.items()]
+        if then:
+            cells.append(f"{then['status']}, {then['seconds']:.2f} s")
+        row(path.stem, *cells)
     print(f"\n{sum(now['status'] == 'met' for now in today)} of {len(paths)} met")
     pairs = zip(today, earlier, strict=True)
-    if gains := [then["seconds"] / now["seconds"] for now, then in pairs if then.get("status") == "met"]:
+    gains = [then["seconds"] / now["seconds"] for now, then in pairs if then.get("status") == "met"]
+    if gains:
         mean = statistics.geometric_mean(gains)
         print(f"the {len(gains)} that it met are now {mean:.2f} times as fast, in the geometric mean")

@@ -23,9 +23,9 @@ def levels() -> None:
     header("job", "without, s", "with, s", "ratio")
     for name, count in (("swap6", 41), ("swap31", 3)):
         jobs = [hpcqc.Job.load(JOBS / f"{name}.toml", {"system.more_levels": flag}) for flag in (False, True)]
-        rounds = [[hpcqc.optimize(job).seconds for job in jobs] for _ in range(count)]
-        medians = (f"{statistics.median(seconds):.3g}" for seconds in zip(*rounds, strict=True))
-        row(name, *medians, median_and_range([checked / plain for plain, checked in rounds]))
+        pairs = [[hpcqc.optimize(job).seconds for job in jobs] for _ in range(count)]
+        medians = (f"{statistics.median(seconds):.3g}" for seconds in zip(*pairs, strict=True))
+        row(name, *medians, median_and_range([checked / plain for plain, checked in pairs]))
 
 
 def gates() -> None:
@@ -36,8 +36,11 @@ def gates() -> None:
         ranges = {f"robust.{key}": size for key, size in job.settings.tables()["robust"].items()}
         ordinary = hpcqc.assess(hpcqc.optimize(job.updated(dict.fromkeys(ranges))), ranges).score.worst_infidelity
         with tempfile.TemporaryDirectory() as folder:
-            path, settings = Path(folder, "x.h5"), (f"--set={key}={value}" for key, value in changes.items())
+            path = Path(folder, "x.h5")
+            settings = [f"--set={key}={value}" for key, value in changes.items()]
             run = command(2, "optimize", JOBS / "robust-swap6.toml", "-o", path, *settings)
             result = hpcqc.Result.load(path)
-        worst = f"{result.worst_infidelity:.1e}" + " (missed)" * (result.status != "met")
+        worst = f"{result.worst_infidelity:.1e}"
+        if result.status != "met":
+            worst += " (missed)"
         row(name, f"{ordinary:.1e}", worst, result.iterations, len(result.job.problem.ensemble()), f"{run.seconds:.1f}")

@@ -26,9 +26,8 @@ def seeds() -> None:
     for name, (d, duration, changes) in problems.items():
         results = [hpcqc.optimize(swap_job(d, duration, changes | {"start.seed": seed})) for seed in range(_SEEDS)]
         met = sum(result.status == "met" for result in results)
-        iterations, seconds = (
-            statistics.median(getattr(one, key) for one in results) for key in ("iterations", "seconds")
-        )
+        iterations = statistics.median(result.iterations for result in results)
+        seconds = statistics.median(result.seconds for result in results)
         row(name, duration, f"{met} of {_SEEDS}", f"{iterations:.0f}", f"{seconds:.2f}")
 
 
@@ -38,8 +37,5 @@ def shortest_durations() -> None:
     hpcqc.optimize(swap_job(3, 50, {"optimizer.max_iterations": 40}))  # loads what a miss needs
     for d, duration in _PAPER_DURATIONS.items():
         result = hpcqc.shortest(swap_job(d, duration))
-        row(d, duration, _found(result.summary()), f"{result.seconds:.1f}", f"{result.guard_population:.1e}")
-
-
-def _found(figures: dict[str, Any]) -> str:
-    return f"{figures['duration_ns']:g}" if figures["status"] == "met" else "none"
+        shortest_ns = f"{result.pulse.basis.duration:g}" if result.status == "met" else "none"
+        row(d, duration, shortest_ns, f"{result.seconds:.1f}", f"{result.guard_population:.1e}")

@@ -21,8 +21,7 @@ from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import MHZ, RealArray
 from hpcqc.search.results.result import Result, require_result
 from hpcqc.search.results.text import assessment_text
-from hpcqc.search.verification.approximations import on_transmon
-from hpcqc.search.verification.checks import Checks
+from hpcqc.search.verification.checks import Checks, on_transmon
 from hpcqc.search.verification.score import Score
 from hpcqc.simulation.signals.direct import Direct
 from hpcqc.simulation.signals.generator import Generated

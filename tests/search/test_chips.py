@@ -60,8 +60,8 @@ def test_ranks_solve_the_patches_together():
 
 def test_each_qudit_gets_its_own_frequency_and_its_neighbours():
     job = chain_job(4)
-    found = np.concatenate(job.settings.pulse.carriers_ghz) + job.settings.system.rotation_ghz[0]
-    assert found == pytest.approx([4.96, 4.82, 4.96, 4.87, 4.82, 5.04, 4.96, 4.87, 5.04, 4.87])
+    tones = np.concatenate(job.settings.pulse.carriers_ghz) + job.settings.system.rotation_ghz[0]
+    assert tones == pytest.approx([4.96, 4.82, 4.96, 4.87, 4.82, 5.04, 4.96, 4.87, 5.04, 4.87])
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -70,10 +70,10 @@ def test_a_gate_is_cut_where_it_is_a_product_and_only_there(seed):
     sizes = generator.permutation([[1, 3], [2, 2], [4, 0]][seed % 3])
     factors = [unitary_group.rvs(2**size, random_state=generator) for size in sizes if size]
     gate = functools.reduce(np.kron, factors)
-    found = patches(chain_job(4, {"target.file": gate, "target.on": None}).problem)
-    assert [len(one.device.qudits) for one in found] == list(sizes) * (len(factors) - 1)
-    for one, factor in zip(found, factors, strict=False):
-        assert abs(np.vdot(one.target.final[one.system.essential], factor)) == pytest.approx(len(factor))
+    parts = patches(chain_job(4, {"target.file": gate, "target.on": None}).problem)
+    assert [len(part.device.qudits) for part in parts] == (list(sizes) if len(factors) > 1 else [])
+    for part, factor in zip(parts, factors, strict=False):
+        assert abs(np.vdot(part.target.final[part.system.essential], factor)) == pytest.approx(len(factor))
 
 
 def test_a_patch_has_no_carrier_that_would_turn_a_qudit_beyond_the_cut():
@@ -84,11 +84,12 @@ def test_a_patch_has_no_carrier_that_would_turn_a_qudit_beyond_the_cut():
 def test_fewer_states_come_ever_nearer_to_all_of_them():
     job = chain_job(4, {"system.guard": 2, "target.duration_ns": 20, "start.amplitude_mhz": 8, "integrator.steps": 600})
     problems = [reduced(job.problem, quanta) for quanta in (1, 2, 3, None)]
-    assert [one.system.levels for one in problems] == [48, 104, 160, 256]
-    *few, whole = (
-        DiscreteObjective(one, Ranks.alone()).swept(job.start()).finals[0, one.system.essential] for one in problems
+    assert [problem.system.levels for problem in problems] == [48, 104, 160, 256]
+    *with_fewer, with_all = (
+        DiscreteObjective(problem, Ranks.alone()).swept(job.start()).finals[0, problem.system.essential]
+        for problem in problems
     )
-    errors = [distance(one, whole) for one in few]
+    errors = [distance(finals, with_all) for finals in with_fewer]
     assert errors[0] > 10 * errors[1] > 100 * errors[2]
 
 
@@ -150,7 +151,7 @@ def test_a_system_that_cannot_fit_is_refused_before_it_is_built(monkeypatch):
 def test_the_time_that_remains_follows_from_a_steady_fall_and_is_unknown_on_a_plateau():
     def history(*infidelities):
         blank = Iteration(*[0] * (len(Iteration._fields) - len(Iteration._field_defaults)))
-        return [blank._replace(discrete_infidelity=one, seconds=10 * k) for k, one in enumerate(infidelities)]
+        return [blank._replace(discrete_infidelity=value, seconds=10 * k) for k, value in enumerate(infidelities)]
 
     assert seconds_to_goal(history(1, 0.1, 0.01), 1e-5) == pytest.approx(30)
     assert seconds_to_goal(history(0.99, 0.9, 0.8), 1e-5) is None

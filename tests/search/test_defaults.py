@@ -40,7 +40,7 @@ def job_with(changes=None):
 
 
 def next_changes(result):
-    """Those of the first command that the advice after a miss gives."""
+    """The changes of the first command that the advice after a miss gives."""
     words = shlex.split(missed_advice(result.record, None).splitlines()[2])
     return dict(word.split("=", 1) for before, word in itertools.pairwise(words) if before == "--set")
 
@@ -134,9 +134,9 @@ def test_five_levels_hold_at_every_charge_unless_one_is_stated():
     assert datasheet.infidelities(hpcqc.optimize(job_with(changes)), swap, charges).max() <= 1e-4
     stated = hpcqc.optimize(job_with(changes | {"system.circuit.offset_charge": 0.25}))
     assert (stated.status, stated.worst_infidelity) == ("met", None)
-    own, other = datasheet.infidelities(stated, swap, [[0.25], [0]])
-    assert own == pytest.approx(stated.infidelity_more_levels, abs=3e-6)
-    assert other > 1e-3
+    at_stated, at_zero = datasheet.infidelities(stated, swap, [[0.25], [0]])
+    assert at_stated == pytest.approx(stated.infidelity_more_levels, abs=3e-6)
+    assert at_zero > 1e-3
 
 
 def test_a_guard_level_that_the_charge_moves_through_a_resonance_is_found(monkeypatch):

@@ -75,7 +75,7 @@ def test_many_ranges_take_few_members():
     keys = {"frequency_khz": 50, "self_kerr_khz": 50, "amplitude_percent": 0.1}
     signs = itertools.product((-1, 1), repeat=6)
     corners = [
-        {key: size * np.array(one[2 * k : 2 * k + 2]) for k, (key, size) in enumerate(keys.items())} for one in signs
+        {key: size * np.array(row[2 * k : 2 * k + 2]) for k, (key, size) in enumerate(keys.items())} for row in signs
     ]
     worst = max(laboratory.infidelity(result, offsets=corners, coupling=scale).max() for scale in (0.999, 1.001))
     assert 0.95 * worst <= result.worst_infidelity <= 1e-3
@@ -192,8 +192,8 @@ def test_assess_draws_a_result_of_format_1_and_takes_overrides(swap3_path):
         hpcqc.assess(result, {"pulse.splines": 30})
 
 
-@pytest.mark.parametrize("kind", ["frequency", "amplitude", "term", "charge"])
-def test_a_ripple_between_the_first_devices_is_found(kind):
+@pytest.mark.parametrize("parameter", ["frequency", "amplitude", "term", "charge"])
+def test_a_ripple_between_the_first_devices_is_found(parameter):
     """Each pulse is perfect at 0, ±½ and ±1 of its range, where the states have made whole turns, and bad between."""
     qubit = {
         "system.more_levels": False,
@@ -203,13 +203,13 @@ def test_a_ripple_between_the_first_devices_is_found(kind):
         "pulse.max_amplitude_mhz": 200,
     }
     transmon = {"kind": "transmon", "ej_ghz": 2.0, "ec_ghz": 0.3, "offset_charge": 0.25}
-    split = [np.diff(circuits.solved(transmon | {"offset_charge": one}, 2)[0])[0] for one in (0.25, 0.26)]
+    split = [np.diff(circuits.solved(transmon | {"offset_charge": charge}, 2)[0])[0] for charge in (0.25, 0.26)]
     changes, duration, drive = {
         "frequency": ({"robust.frequency_khz": 20_000}, 100, 0),
         "amplitude": ({"robust.amplitude_percent": 10}, 100, 2 * np.pi * 0.1),
         "term": ({"robust.terms": 2 * np.pi * 0.01 * np.array([[[0, 1], [1, 0]]])}, 100, 0),
         "charge": ({"system.circuit": transmon, "robust.offset_charge": 1e-5}, 2e3 / abs(split[1] - split[0]), 0),
-    }[kind]
+    }[parameter]
     job = qudit_job(qubit | changes, essential=2, gate="identity", duration=duration)
     score = Checks.of(job, np.repeat([drive, 0.0], 5), Ranks()).verdict(is_stuck=False)
     assert score.infidelity < 1e-8

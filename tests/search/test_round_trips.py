@@ -21,7 +21,7 @@ PAIR = {
 }
 TRANSFER = {"target.initial_state": 0, "target.final_state": [0, 0.6, "0.8j"]}
 LOSSY_TRANSFER = TRANSFER | {"system.t1_us": 5, "pulse.splines": 8, "target.duration_ns": 40}
-KINDS = {
+CASES = {
     "gate": {},
     "measured": {"system.transitions_ghz": [4.8, 4.6, 4.37], "pulse.zero_ends": True},
     "spin": X | {"system.guard": None, "system.self_kerr_ghz": None},
@@ -55,23 +55,24 @@ KINDS = {
 }
 
 
-def drawn(kind, seed):
-    """A job of this kind, on a device and from a start that the seed decides."""
-    generator, changes = np.random.default_rng([seed, *kind.encode()]), KINDS[kind]
+def drawn(case, seed):
+    """The job of this case, on a device and from a start that the seed decides."""
+    generator = np.random.default_rng([seed, *case.encode()])
+    changes = CASES[case]
     if isinstance(changes, str):
         job = hpcqc.Job.load(JOBS / f"{changes}.toml")
     else:
         tables = qudit_tables()
         tables["system"]["self_kerr_ghz"] = round(generator.uniform(0.18, 0.3), 3)
         job = hpcqc.Job.from_dict(tables).updated(changes)
-    goal = {"target.max_infidelity": 1e-4} if generator.random() < 0.5 and kind in ("gate", "transfer") else {}
+    goal = {"target.max_infidelity": 1e-4} if generator.random() < 0.5 and case in ("gate", "transfer") else {}
     return job.updated(goal | {"start.seed": int(generator.integers(1000))})
 
 
 @pytest.mark.parametrize("seed", [0])
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_result_comes_back_the_same(kind, seed):
-    job = drawn(kind, seed)
+@pytest.mark.parametrize("case", CASES)
+def test_a_result_comes_back_the_same(case, seed):
+    job = drawn(case, seed)
     first = hpcqc.optimize(job, "x.h5")
     goal, times = first.job.settings.target.max_infidelity, np.linspace(0, first.pulse.basis.duration, 97)
 
@@ -101,9 +102,9 @@ def test_a_result_comes_back_the_same(kind, seed):
         started = job.updated({"start.file": name})
         assert np.array_equal(started.problem.basis.frequencies, read.problem.basis.frequencies)
         if name == "csv" or (name == "npz" and job.problem.basis.is_held):  # Samples, which may be rounded or held.
-            own = read_coefficients(Path(name), loaded.job)[1]
-            pulse = type(first.pulse)(first.pulse.basis, own)
-            assert distance(pulse(times[2:-2]), first.pulse(times[2:-2])) < (1e-12 if kind == "samples" else 0.02)
+            _, fitted = read_coefficients(Path(name), loaded.job)
+            pulse = type(first.pulse)(first.pulse.basis, fitted)
+            assert distance(pulse(times[2:-2]), first.pulse(times[2:-2])) < (1e-12 if case == "samples" else 0.02)
         else:
             assert read.problem.basis == first.pulse.basis
             assert np.array_equal(coefficients, first.coefficients)

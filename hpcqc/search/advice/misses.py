@@ -9,7 +9,7 @@ from typing import Any
 
 from hpcqc.job.job import Job
 from hpcqc.model.device.parameters import described
-from hpcqc.search.advice.causes import CAUSES
+from hpcqc.search.advice.causes import CAUSES, Strength
 from hpcqc.search.results.record import Record
 from hpcqc.search.verification.score import Score
 
@@ -17,24 +17,22 @@ _UNSAVED = Path("RESULT.h5")
 
 
 def shortfall(job: Job, score: Score) -> str:
+    """The words that say which figure misses the job's goal, and by how much."""
     goal = job.settings.target
     above = f"above {goal.max_infidelity:g}"
-    if (
-        score.highest <= goal.max_infidelity
-        and not score.meets_infidelity(goal)
-        and score.levels_converged is not False
-    ):
+    is_within_goal = score.highest <= goal.max_infidelity and score.levels_converged is not False
+    if is_within_goal and not score.meets_infidelity(goal):
         coherent = score.highest - score.losses
         return f"without losses the infidelity reaches {coherent:.2e}, above {goal.max_coherent_infidelity:g}"
     if not score.is_finite:
         return "the replay gives no finite figure"
     has_ranges = any(value for key, value in job.settings.robust if key != "members")
     if not score.meets_box(goal) and (has_ranges or score.largest <= goal.max_infidelity):
-        found = f"the worst device has {score.worst_infidelity:.2e}, {above}"
+        worst = f"the worst device has {score.worst_infidelity:.2e}, {above}"
         if not score.held_share:
-            return f"{found}. The goal holds over no range at all: the nominal device has {score.infidelity:.2e}"
+            return f"{worst}. The goal holds over no range at all: the nominal device has {score.infidelity:.2e}"
         box = job.problem.described((score.held_share,) * len(job.problem.box_of_devices))
-        return f"{found}. The goal holds over {score.held_share:.0%} of each range: {described(box)}"
+        return f"{worst}. The goal holds over {score.held_share:.0%} of each range: {described(box)}"
     if score.infidelity > goal.max_infidelity:
         more = "" if score.infidelity_more_levels is None else f" ({score.infidelity_more_levels:.2e} with more levels)"
         return f"the infidelity is {score.infidelity:.2e}{more}, {above}"
@@ -56,35 +54,41 @@ def missed_advice(record: Record, path: Path | None) -> str:
     if doubts := record.job.calibration.doubts:
         return "\n".join([f"{lead}: the fit leaves the device in doubt. The pulse for the best fit is saved.", *doubts])
     pieces = [piece for cause in CAUSES for piece in cause(record, score, record.request.settings)]
-    pieces = sorted(pieces, key=lambda piece: -piece.strength)[:2]
-    if pieces and pieces[0].strength > 1:
-        pieces = [piece for piece in pieces if piece.strength > 1]
+    founded = [piece for piece in pieces if piece.strength > Strength.GUESS]
+    pieces = sorted(founded or pieces, key=lambda piece: -piece.strength)[:2]
     lines = [f"{piece.evidence}:\n  {command_for(record, path, piece.changes)}" for piece in pieces]
     return "\n".join([f"{lead}: {shortfall(record.job, score)}. The best pulse is saved.", *lines])
 
 
 def _as_toml(value: Any) -> str:
-    """On one line. A string by itself needs no quotes after `--set`."""
-
-    def inline(item: Any) -> str:
-        if isinstance(item, dict):
-            return "{" + ",".join(f"{key}={inline(one)}" for key, one in item.items()) + "}"
-        return "[" + ",".join(map(inline, item)) + "]" if isinstance(item, list | tuple) else json.dumps(item)
-
-    return value if isinstance(value, str) else inline(value)
+    """The value in TOML, on one line."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}={_as_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ",".join(map(_as_toml, value)) + "]"
+    return json.dumps(value)
 
 
 def set_options(changes: Mapping[str, Any]) -> list[str]:
     """The words of a command line that make these changes."""
-    return [word for key, value in changes.items() for word in ("--set", f"{key}={_as_toml(value)}")]
+    words = []
+    for key, value in changes.items():
+        text = value if isinstance(value, str) else _as_toml(value)  # A string by itself needs no quotes.
+        words += ["--set", f"{key}={text}"]
+    return words
 
 
 def command_for(record: Record, path: Path | None, changes: Mapping[str, Any], suffix: str = "next") -> str:
-    """One that goes on from a result with these changes, for a shell."""
+    """The shell command that goes on from a result with these changes. Any new result's name ends in the suffix."""
     source = path or _UNSAVED
+    words = ["hpcqc", "optimize", _as_argument(source), *set_options(changes)]
+    if record.origin is None and all(key.startswith("optimizer.") for key in changes):
+        return shlex.join([*words, "--resume"])
     names = (source.with_stem(f"{source.stem}-{suffix}{number or ''}") for number in itertools.count())
     output = next(name for name in names if not name.exists())
-    named, new = (f"./{one}" if str(one).startswith("-") else str(one) for one in (source, output))
-    sets = set_options(changes)
-    is_resumed = record.origin is None and all(key.startswith("optimizer.") for key in changes)
-    return shlex.join(["hpcqc", "optimize", named, *sets, *(["--resume"] if is_resumed else ["-o", new])])
+    return shlex.join([*words, "-o", _as_argument(output)])
+
+
+def _as_argument(path: Path) -> str:
+    """The path, written so that it cannot pass for an option."""
+    return f"./{path}" if str(path).startswith("-") else str(path)

@@ -16,8 +16,6 @@ LEFT_OUT = "the guard and other terms, any decoherence, and the final states' cu
 
 ROUND_OFF = 1e-12  # of the largest eigenvalue: the square of single precision's
 
-_DEPTHS = np.geomspace(1e-3, ROUND_OFF, 10)  # likewise: how far down a Gauss-Newton spectrum is searched for its gap
-_CLEAR_DROP = 10.0
 _UNFINISHED = "the study is not finished; resume it first"
 _AT_BOUND = 1e-3  # of the box; an interior-point method never quite gets there
 
@@ -42,6 +40,7 @@ class Spectrum:
 
     @property
     def chosen(self) -> int:
+        """The index of the ε with the least asymmetry."""
         return int(self.antisymmetric_norms.argmin())
 
     def largest_gap(self) -> tuple[int, float]:
@@ -53,7 +52,7 @@ class Spectrum:
 
 
 def _largest_drop(values: RealArray, floor: float) -> tuple[int, float]:
-    """With those below the floor raised to it."""
+    """How many values lie above the largest drop, and its ratio, with those below the floor raised to it."""
     ratios = values[:-1] / np.maximum(values[1:], max(floor, 1e-300))
     return int(ratios.argmax()) + 1, float(ratios.max())
 
@@ -63,29 +62,34 @@ def _gauss_newton_gap(values: RealArray) -> tuple[int, float]:
 
     A large gate's spectrum falls smoothly through many decades before that comes.
     """
-    for depth in _DEPTHS:
+    for depth in np.geomspace(1e-3, ROUND_OFF, 10):
         above, ratio = _largest_drop(values, depth * values[0])
-        if ratio >= _CLEAR_DROP:
+        if ratio >= 10:
             break
-    return above, float(values[above - 1] / values[above]) if values[above] > 0 else ratio
+    if values[above] > 0:
+        ratio = float(values[above - 1] / values[above])
+    return above, ratio
 
 
 def free_coefficients(job: Job, coefficients: RealArray) -> MaskArray:
+    """Which coefficients (D,) can move, and are not at a bound."""
     lower, upper = job.problem.bounds
     is_free = np.minimum(coefficients - lower, upper - coefficients) >= _AT_BOUND * (upper - lower) / 2
     return np.asarray(is_free & job.problem.movable)
 
 
 def analyse(matrices: RealArray, job: Job, coefficients: RealArray) -> tuple[Spectrum, Matrices]:
-    """From L at each ε, (ε, D, D)."""
-    symmetric, antisymmetric = (
-        np.array([np.linalg.norm(matrix + sign * matrix.T) / 2 for matrix in matrices]) for sign in (1, -1)
-    )
+    """Choose the most symmetric of the difference quotients L (ε, D, D), and find its symmetric part's spectrum."""
+    symmetric = np.array([np.linalg.norm(matrix + matrix.T) / 2 for matrix in matrices])
+    antisymmetric = np.array([np.linalg.norm(matrix - matrix.T) / 2 for matrix in matrices])
     matrix = matrices[antisymmetric.argmin()]
     symmetric_part = (matrix + matrix.T) / 2
     values, vectors = np.linalg.eigh(symmetric_part)
     free = free_coefficients(job, coefficients)
-    free_values, free_vectors = (values, vectors) if free.all() else np.linalg.eigh(symmetric_part[np.ix_(free, free)])
+    if free.all():
+        free_values, free_vectors = values, vectors
+    else:
+        free_values, free_vectors = np.linalg.eigh(symmetric_part[np.ix_(free, free)])
     spectrum = Spectrum(symmetric, antisymmetric, values[::-1], free, free_values[::-1])
     return spectrum, Matrices(matrix, vectors[:, ::-1], free_vectors[:, ::-1])
 
@@ -131,13 +135,15 @@ class HessianStudy:
 
     @property
     def matrix(self) -> RealArray:
-        """(D, D), not symmetrised."""
+        """The Hessian (D, D), not symmetrised."""
         matrix, vectors, _ = self._matrices
-        return vectors * self.eigenvalues[: vectors.shape[1]] @ vectors.T if matrix is None else matrix
+        if matrix is None:
+            return np.asarray(vectors * self.eigenvalues[: vectors.shape[1]] @ vectors.T)
+        return matrix
 
     @property
     def eigenvalues(self) -> RealArray:
-        """(D,) descending."""
+        """The eigenvalues (D,) of the symmetric part, descending."""
         return self.finished.eigenvalues
 
     @property
@@ -151,24 +157,29 @@ class HessianStudy:
     def summary(self) -> dict[str, Any]:
         """The figures as `--json` prints them."""
         size = len(self.coefficients)
-        counts = {"coefficients": size, "columns_done": self.columns_done, "columns": size * len(self.epsilons)}
-        figures = {"status": self.status, "method": self.method, **counts, "steps": self.job.problem.steps, **self.run}
-        if (spectrum := self.spectrum) is None:
+        figures = {
+            "status": self.status,
+            "method": self.method,
+            "coefficients": size,
+            "columns_done": self.columns_done,
+            "columns": size * len(self.epsilons),
+            "steps": self.job.problem.steps,
+            **self.run,
+        }
+        spectrum = self.spectrum
+        if spectrum is None:
             return figures
         rows = zip(self.epsilons, spectrum.symmetric_norms.tolist(), spectrum.antisymmetric_norms.tolist(), strict=True)
         table = [dict(zip(("epsilon", "symmetric_norm", "antisymmetric_norm"), row, strict=True)) for row in rows]
+        figures |= table[spectrum.chosen] if table else {"leaves_out": LEFT_OUT}
         gap_after, gap_ratio = spectrum.largest_gap()
-        return (
-            figures
-            | (table[spectrum.chosen] if table else {"leaves_out": LEFT_OUT})
-            | {
-                "table": table,
-                "negative": int((spectrum.eigenvalues < 0).sum()),
-                "gap_after": gap_after,
-                "gap_ratio": gap_ratio,
-                "eigenvalues": spectrum.eigenvalues.tolist(),
-                "free": int(spectrum.free.sum()),
-                "free_negative": int((spectrum.free_eigenvalues < 0).sum()),
-                "free_eigenvalues": spectrum.free_eigenvalues.tolist(),
-            }
-        )
+        return figures | {
+            "table": table,
+            "negative": int((spectrum.eigenvalues < 0).sum()),
+            "gap_after": gap_after,
+            "gap_ratio": gap_ratio,
+            "eigenvalues": spectrum.eigenvalues.tolist(),
+            "free": int(spectrum.free.sum()),
+            "free_negative": int((spectrum.free_eigenvalues < 0).sum()),
+            "free_eigenvalues": spectrum.free_eigenvalues.tolist(),
+        }

@@ -8,7 +8,8 @@ from hpcqc.runtime.units import MHZ
 from hpcqc.search.results.record import Record
 from hpcqc.search.results.text import pulse_lines
 
-_MOST_CONTROLS, _MOST_SAMPLES = 4, 100_000
+_MOST_CONTROLS = 4
+_MOST_SAMPLES = 100_000
 
 
 def as_html(record: Record) -> str:
@@ -24,11 +25,11 @@ def _picture(record: Record) -> bytes:
     times, samples = record.job.problem.signal.overview(record.coefficients, SAMPLES_PER_PERIOD, _MOST_SAMPLES)
     shown = samples[:_MOST_CONTROLS] / MHZ
     with drawing(record.job.name, 0.8 + 1.1 * len(shown)) as figure:
-        panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
-        for control, (axes, values) in enumerate(zip(panels, shown, strict=True)):
+        all_axes = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
+        for control, (axes, values) in enumerate(zip(all_axes, shown, strict=True)):
             trace(axes, times, values.real, BLUE, "p")
             trace(axes, times, values.imag, ORANGE, "q")
             axes.set(ylabel=f"control {control} (MHz)", xmargin=0)
-        panels[-1].set_xlabel("time (ns)")
-        corner_legend(panels[0])
+        all_axes[-1].set_xlabel("time (ns)")
+        corner_legend(all_axes[0])
     return bytes(figure.image("png"))

@@ -1,6 +1,6 @@
 """What an optimisation has achieved so far: all that a result file holds, and all that resuming needs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -15,7 +15,10 @@ from hpcqc.simulation.resources.layout import Layout
 from hpcqc.simulation.signals.refit import retuned
 
 Status = Literal["met", "missed", "stopped", "running"]
-PATIENCE, LEAST_GAIN = 40, 0.03  # A descent has stalled when so many iterations gain less than this share.
+
+# A descent has stalled when so many iterations gain less than this share.
+PATIENCE = 40
+LEAST_GAIN = 0.03
 
 
 class Iteration(NamedTuple):
@@ -40,8 +43,8 @@ def is_gaining(history: Sequence[Iteration]) -> bool:
     """Whether a whole run was still falling below its best at the end, or was too short to tell."""
     if len(history) <= PATIENCE:
         return True
-    figures = [row.discrete_infidelity + row.loss for row in history]
-    return min(figures[-PATIENCE:]) < (1 - LEAST_GAIN) * min(figures[:-PATIENCE])
+    errors = [row.discrete_infidelity + row.loss for row in history]
+    return min(errors[-PATIENCE:]) < (1 - LEAST_GAIN) * min(errors[:-PATIENCE])
 
 
 class Trial(NamedTuple):
@@ -82,35 +85,38 @@ class Record:
     def varied(self, overrides: Mapping[str, Any]) -> Job:
         """The job as solved, with some keys changed. What the search chose for its own system or box is chosen anew."""
         changes = flatten(overrides)
-        tables = {key.partition(".")[0] for key in changes}
-        released: dict[str, Any] = {}
+        removals = dict.fromkeys(self._stale_keys(changes))
+        # With its defaults filled in, so that the pulse keeps its splines, carriers and frame.
+        return Job.restore(self.job.to_toml(), self.job.inputs, self.job.name).updated(removals | changes)
+
+    def _stale_keys(self, changes: Mapping[str, Any]) -> Iterator[str]:
+        """The keys of the job as solved that the user did not give, and that no longer hold after these changes."""
+        request = self.request
+        tables = _tables_of(changes)
+        has_automatic_grid = request.settings.integrator.is_automatic
         # With another system or other offsets, other offset charges may be among the ranges.
         if "robust" in tables or (tables & {"system", "offsets"} and self._has_open_charges):
-            released["robust.members"] = None
-        if "target.max_infidelity" in changes and "target.max_coherent_infidelity" in self.request.derived:
-            released["target.max_coherent_infidelity"] = None
-        if (
-            "pulse" in tables
-            and self.job.problem.counts_counter_rotating
-            and self.request.settings.integrator.is_automatic
-        ):
-            released["integrator.steps"] = None  # A stronger drive may take it to the laboratory frame.
-        if "system" in tables:
-            released["system.counter_rotating"] = None
-            if any(key.startswith("system.circuit") for key in changes):
-                released["robust.members"] = None
-            elif not any(key.startswith("system.circuit") for key in self.request.given_tables.values):
-                released["system.circuit"] = None
-            if "target.basis" in self.request.derived:  # It follows the couplings.
-                released["target.basis"] = None
-            if self.request.settings.integrator.is_automatic:
-                released["integrator.steps"] = None
-            if self.request.has_default_guard_weights:
-                released["objective.guard_weights"] = None
-            if not any(self.stage.added_levels):  # Either may stand for "just two levels".
-                released |= dict.fromkeys({"system.guard", "system.self_kerr_ghz"} & set(self.request.derived))
-        # With its defaults filled in, so that the pulse keeps its splines, carriers and frame.
-        return Job.restore(self.job.to_toml(), self.job.inputs, self.job.name).updated(released | changes)
+            yield "robust.members"
+        if "target.max_infidelity" in changes and "target.max_coherent_infidelity" in request.derived:
+            yield "target.max_coherent_infidelity"
+        if "pulse" in tables and self.job.problem.counts_counter_rotating and has_automatic_grid:
+            yield "integrator.steps"  # A stronger drive may take it to the laboratory frame.
+        if "system" not in tables:
+            return
+
+        yield "system.counter_rotating"
+        if any(key.startswith("system.circuit") for key in changes):
+            yield "robust.members"
+        elif not any(key.startswith("system.circuit") for key in request.given_tables.values):
+            yield "system.circuit"
+        if "target.basis" in request.derived:  # It follows the couplings.
+            yield "target.basis"
+        if has_automatic_grid:
+            yield "integrator.steps"
+        if request.has_default_guard_weights:
+            yield "objective.guard_weights"
+        if not any(self.stage.added_levels):  # Either may stand for "just two levels".
+            yield from (key for key in ("system.guard", "system.self_kerr_ghz") if key in request.derived)
 
     @property
     def _has_open_charges(self) -> bool:
@@ -122,48 +128,68 @@ class Record:
         return self.request.as_given(overrides) if overrides else self.request
 
     def is_changed_by(self, overrides: Mapping[str, Any]) -> bool:
-        """A key of [start] asks for another search, and a default that is now given no longer follows the rest."""
+        """Whether these keys ask for another search. Any of [start] does, and so does giving a default's value."""
         changes = flatten(overrides)
-        if any(key.startswith("start.") for key in changes):
+        if "start" in _tables_of(changes):
             return True
-        before, after = (self.requested({"start.kind": "auto"} | more) for more in ({}, changes))
+        before, after = self._requests_around(changes)
         return any(after.differences(before)) or after.derived != before.derived
+
+    def _requests_around(self, changes: Mapping[str, Any]) -> tuple[Job, Job]:
+        """The user's job before and after the changes, both without any start that it was given."""
+        no_start = {"start.kind": "auto"}
+        return self.requested(no_start), self.requested({**no_start, **changes})
 
     def continued(self, overrides: Mapping[str, Any]) -> Job:
         """As `requested`. Unless the changes give another start, it begins at this pulse, with what was added."""
         changes = flatten(overrides)
-        if any(key.startswith("start.") for key in changes):
+        if "start" in _tables_of(changes):
             return self.requested(changes)
-        before, job = (self.requested({"start.kind": "auto"} | more) for more in ({}, changes))
+        before, after = self._requests_around(changes)
         pulse = Pulse(self.job.problem.basis, self.coefficients)
-        old, new = before.bases.default, job.bases.default
-        if before.may_refine("pulse.carriers_ghz") and job.may_refine("pulse.carriers_ghz"):
-            pulse = retuned(pulse, old, new)
-            new = replace(new, carriers=pulse.basis.carriers) if job.bases.has_carriers(pulse.basis) else new
-        if before.may_refine("pulse.splines") and job.may_refine("pulse.splines"):
-            new = replace(new, splines=2 + round(new.intervals * pulse.basis.intervals / old.intervals))
-        changed = {key.partition(".")[0] for key in job.differences(before)[0]}
+        old_default = before.bases.default
+        basis = after.bases.default
+        if before.may_refine("pulse.carriers_ghz") and after.may_refine("pulse.carriers_ghz"):
+            pulse = retuned(pulse, old_default, basis)
+            if after.bases.has_carriers(pulse.basis):
+                basis = replace(basis, carriers=pulse.basis.carriers)
+        if before.may_refine("pulse.splines") and after.may_refine("pulse.splines"):  # They stay as much finer.
+            basis = replace(basis, splines=2 + round(basis.intervals * pulse.basis.intervals / old_default.intervals))
+
+        changed_keys, _ = after.differences(before)
+        changed = _tables_of(changed_keys)
         additions = Additions(
             levels=() if "system" in changed else self.stage.added_levels,
             members=() if changed & {"system", "robust", "offsets"} else self.stage.added_members,
         )
-        return replace(job.updated({"start.file": pulse}).in_basis(new), additions=additions)
+        return replace(after.updated({"start.file": pulse}).in_basis(basis), additions=additions)
 
     def summary(self) -> dict[str, Any]:
         """The figures by their JSON keys."""
-        figures = {
-            "status": self.status,
-            **(self.score.figures() if self.score else {}),
-            **self.terms.figures(),
-            **self.job.figures(),
-            **({"states": self.states} if self.states else {}),
+        figures: dict[str, Any] = {"status": self.status}
+        if self.score:
+            figures |= self.score.figures()
+        figures |= self.terms.figures()
+        figures |= self.job.figures()
+        if self.states:
+            figures["states"] = self.states
+        figures |= {
             "iterations": len(self.history),
             "newton_steps": sum(row.newton for row in self.history),
             "evaluations": self.evaluations,
             "seconds": self.seconds,
             "optimizer": self.optimizer,
             "ranks": self.ranks,
-            **({"layout": self.layout._asdict()} if self.layout else {}),
-            **({"fit": fit.figures()} if (fit := self.job.calibration.fit) else {}),
         }
-        return figures | {"durations": [trial._asdict() for trial in self.trials]} if self.trials else figures
+        if self.layout:
+            figures["layout"] = self.layout._asdict()
+        if self.job.calibration.fit:
+            figures["fit"] = self.job.calibration.fit.figures()
+        if self.trials:
+            figures["durations"] = [trial._asdict() for trial in self.trials]
+        return figures
+
+
+def _tables_of(keys: Iterable[str]) -> set[str]:
+    """The tables of a job file that these "table.key" names are in."""
+    return {key.partition(".")[0] for key in keys}

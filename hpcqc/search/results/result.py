@@ -50,7 +50,8 @@ class Result:
         self.coefficients = record.coefficients
         self.pulse = Pulse(record.job.problem.basis, record.coefficients)
         signal = record.job.problem.signal
-        self.samples, self.received = signal.samples(record.coefficients), signal.received(record.coefficients)
+        self.samples = signal.samples(record.coefficients)
+        self.received = signal.received(record.coefficients)
         self.objective = record.terms.objective
         self.discrete_infidelity = record.terms.discrete_infidelity
         self.guard_penalty = record.terms.guard_penalty
@@ -67,7 +68,7 @@ class Result:
 
     @cached_property
     def record(self) -> Record:
-        """With every figure. Those that were not saved are found now, by this process alone."""
+        """The record with every figure. Those that were not saved are found now, by this process alone."""
         return with_every_figure(self.saved, Ranks.alone())
 
     @property
@@ -77,32 +78,32 @@ class Result:
 
     @property
     def infidelity(self) -> float:
-        """By the replay, on the job's own model."""
+        """The infidelity by the replay, on the job's own model."""
         return self.score.infidelity
 
     @property
     def infidelity_more_levels(self) -> float | None:
-        """With the truncation raised until it has converged."""
+        """The infidelity with the truncation raised until it has converged."""
         return self.score.infidelity_more_levels
 
     @property
     def coherent_infidelity(self) -> float | None:
-        """Of an open system's pulse, without the decoherence."""
+        """The infidelity of an open system's pulse, without the decoherence."""
         return self.score.coherent_infidelity
 
     @property
     def worst_infidelity(self) -> float | None:
-        """On the worst device within the ranges of [robust]."""
+        """The infidelity on the worst device within the ranges of [robust]."""
         return self.score.worst_infidelity
 
     @property
     def worst_case(self) -> dict[str, object] | None:
-        """That device's offsets, by the keys of [robust]."""
+        """The worst device's offsets, by the keys of [robust]."""
         return self.score.worst_case
 
     @property
     def phases(self) -> Phases | None:
-        """With target.free_phases: those of each qudit's levels, in rad."""
+        """With target.free_phases, the phases of each qudit's levels, in rad."""
         return self.score.phases
 
     @property
@@ -122,7 +123,8 @@ class Result:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the file that `optimize` would have. The caller works alone, so one rank may call this, or all."""
-        target, alone = followed(path), Ranks.alone()
+        target = followed(path)
+        alone = Ranks.alone()
         with claimed(target, alone, may_exist=True):
             if overwrite or not self._is_in(target):
                 require_usable(target, overwrite, "Replace it with overwrite=True, or choose another path.")
@@ -156,24 +158,26 @@ def require_result(given: object, function: str) -> None:
 
 
 def has_every_figure(record: Record) -> bool:
-    """A checkpoint has none, and a result of format 1 none with more levels. A stopped run is due only the replay's."""
-    stored = record.score
-    is_due_more = record.status != "stopped" and bool(truncated_qudits(record.job.problem))
-    return stored is not None and (stored.infidelity_more_levels is not None or not is_due_more)
+    """Whether the record's score is complete. A checkpoint has no score, and format 1 has none with more levels."""
+    if record.score is None:
+        return False
+    # A stopped run is due only the replay's figures.
+    is_due_more_levels = record.status != "stopped" and bool(truncated_qudits(record.job.problem))
+    return record.score.infidelity_more_levels is not None or not is_due_more_levels
 
 
 def with_every_figure(record: Record, ranks: Ranks) -> Record:
+    """Collective. The record with the figures that it lacks. Those that it has stay as they are."""
     if has_every_figure(record):
         return record
     score = Checks.of(record.job, record.coefficients, ranks).whole()
-    return replace(
-        record,
-        score=Score.from_figures(score.figures() | record.score.figures(), score.further) if record.score else score,
-    )
+    if record.score is not None:
+        score = Score.from_figures(score.figures() | record.score.figures(), score.further)
+    return replace(record, score=score)
 
 
 def with_replay(record: Record, ranks: Ranks) -> Record:
-    """With the nominal device's figures at least."""
+    """Collective. The record with the nominal device's figures at least."""
     if record.score is not None:
         return record
     return replace(record, score=Score.of(Checks.of(record.job, record.coefficients, ranks).played))

@@ -1,5 +1,6 @@
 """The job that states a search's last problem, for its result. Only here do the search's changes become keys."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,13 @@ from hpcqc.problem.stage import Stage
 
 
 def as_solved(job: Job, stage: Stage, problem: Problem) -> Job:
-    """`problem` is the job's at this stage."""
+    """The job whose own problem is `problem`, which is the given job's at this stage."""
     changes: dict[str, Any] = {"integrator.steps": stage.steps, "integrator.scheme": problem.scheme}
     changes["robust.members"] = problem.members if problem.box_of_devices else None
     for cost in problem.costs:
         changes |= cost.stated()
     correction = problem.measurement.counter_rotating
-    changes["system.counter_rotating"] = correction and correction.arrays()
+    changes["system.counter_rotating"] = None if correction is None else correction.arrays()
     if job.device and problem.device and problem.device.rotating_wave != job.device.rotating_wave:
         changes["system.rotating_wave"] = problem.device.rotating_wave
     if any(stage.added_levels):
@@ -36,20 +37,22 @@ def as_solved(job: Job, stage: Stage, problem: Problem) -> Job:
 
 
 def _larger_device(job: Job, problem: Problem) -> dict[str, Any]:
+    """The keys that state the problem's device, which has more levels than the job's."""
     assert job.device is not None
     assert problem.device is not None
-    settings, qudits, embedding = job.settings, problem.device.qudits, Embedding(job.device, problem.device)
+    settings = job.settings
+    qudits = problem.device.qudits
+    embedding = Embedding(job.device, problem.device)
     changes: dict[str, Any] = {"system.guard": [qudit.levels - qudit.essential for qudit in qudits]}
-    if measured := settings.system.transitions_ghz:  # Those that a circuit is fitted to have to stay as they are.
-        pairs = zip(qudits, measured * (len(qudits) // len(measured)), strict=True)
+    measured = settings.system.transitions_ghz
+    if measured:  # One list may serve all qudits. Those that a circuit is fitted to have to stay as they are.
         changes["system.transitions_ghz"] = [
-            own if isinstance(qudit.ladder, Circuit) else qudit.ladder.listed_ghz(qudit.levels - 1)
-            for qudit, own in pairs
+            transitions if isinstance(qudit.ladder, Circuit) else qudit.ladder.listed_ghz(qudit.levels - 1)
+            for qudit, transitions in zip(qudits, itertools.cycle(measured))
         ]
     if settings.system.matrix_elements:
-        given = [list(qudit.matrix_elements) for qudit in qudits]
         changes["system.matrix_elements"] = [
-            own + qudit.lowering.values[len(own) :].tolist() for own, qudit in zip(given, qudits, strict=True)
+            [*qudit.matrix_elements, *qudit.lowering.values[len(qudit.matrix_elements) :].tolist()] for qudit in qudits
         ]
     for key, states in (("initial_state", problem.target.initial), ("final_state", problem.target.final)):
         if np.size(job.inputs.get(key, getattr(settings.target, key))) == job.device.levels:  # It names every level.
@@ -57,6 +60,7 @@ def _larger_device(job: Job, problem: Problem) -> dict[str, Any]:
         elif settings.target.initial_states is not None:
             changes[f"target.{key}s"] = states
     for key in ("robust.terms", "calibrate.terms", "offsets.terms"):
-        if (terms := job.inputs.get(FILE_KEYS[key])) is not None:
+        terms = job.inputs.get(FILE_KEYS[key])
+        if terms is not None:
             changes[key] = np.array([embedding.matrix(term) for term in terms])
     return changes

@@ -1,5 +1,6 @@
 """Figures as a person reads them, after a command or in Python."""
 
+import io
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -57,7 +58,21 @@ _LINES = {
         "{0[members]} × {0[windows]} × {0[columns]} × {0[rows]}, by devices, time, columns and rows",
     ),
 }
-_CELLS = {"infidelity": "{:.2e}", "guard_population": "{:.2e}", "amplitude_mhz": "{:.3f}", "seconds": "{:.2f}"}
+_CAUSES = {
+    "infidelity_as_solved": "none: the model as solved",
+    "infidelity": "none: the model as solved",
+    "infidelity_unrounded": "the same, before rounding",
+    "coherent_infidelity": "the same, without losses",
+    "noise_infidelity": "the noise alone",
+    "infidelity_t1": "T1 alone",
+    "infidelity_t2": "T2's pure dephasing alone",
+    "worst_state_infidelity": "the worst initial state",
+    "infidelity_more_levels": "more levels",
+    "infidelity_without_rwa": "counter-rotating terms",
+    "infidelity_transmon": "the transmon with this spectrum",
+    "worst_infidelity": "the worst device in the ranges",
+    "worst_more_levels": "the same, with more levels",
+}
 
 
 def aligned(pairs: Sequence[tuple[str, object]]) -> str:
@@ -65,13 +80,23 @@ def aligned(pairs: Sequence[tuple[str, object]]) -> str:
 
 
 def table(rows: Sequence[Figures], formats: Mapping[str, str]) -> str:
-    def cell(row: Figures, key: str) -> str:
-        text = formats[key].format(row[key]) if key in row else "-"
-        return text if text.isprintable() else repr(text)
+    """A plain table with a column for each key of `formats`. No line is wrapped, since logs keep it too."""
+    from rich.console import Console
+    from rich.table import Table
 
-    lines = [list(formats), *([cell(row, key) for key in formats] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    grid = Table(*formats, box=None, pad_edge=False)
+    for row in rows:
+        grid.add_row(*(_cell(row, key, form) for key, form in formats.items()))
+    text = io.StringIO()
+    Console(file=text, width=10**6, color_system=None, force_jupyter=False, markup=False, emoji=False).print(grid)
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def _cell(row: Figures, key: str, form: str) -> str:
+    if key not in row:
+        return "-"
+    text = form.format(row[key])
+    return text if text.isprintable() else repr(text)
 
 
 def pulse_lines(figures: Figures) -> list[tuple[str, str]]:
@@ -88,7 +113,8 @@ def pulse_lines(figures: Figures) -> list[tuple[str, str]]:
     if "gradient" in figures:
         shown["gradient_norm"] = sum(entry**2 for entry in figures["gradient"]) ** 0.5
     lines = [(label, form.format(shown[key])) for key, (label, form) in _LINES.items() if key in shown]
-    lines += _fit_lines(figures["fit"]) if "fit" in figures else []
+    if "fit" in figures:
+        lines += _fit_lines(figures["fit"])
     return lines + [("wrote", name) for name in figures.get("files", ())]
 
 
@@ -101,103 +127,139 @@ def pulse_text(figures: Figures) -> str:
 
 
 def _each(key: str, values: Any) -> list[tuple[str, Any]]:
-    """A key's one value or its list, each under its own name, and without those that are None."""
-    named = [(f"{key}[{k}]", one) for k, one in enumerate(values)] if isinstance(values, list) else [(key, values)]
-    return [(f"  {name}", value) for name, value in named if value is not None]
+    """A key's one value or its list, each under its own label, and without those that are None."""
+    if isinstance(values, list):
+        return [(f"  {key}[{index}]", value) for index, value in enumerate(values) if value is not None]
+    return [] if values is None else [(f"  {key}", values)]
 
 
 def _fit_lines(fit: Figures) -> list[tuple[str, str]]:
-    quality = (
-        "too few counts to test" if fit["chi2_per_degree"] is None else f"χ² per degree {fit['chi2_per_degree']:.3g}"
-    )
-    lines = [("fit", f"{quality}, of {fit['experiments']:,} experiments" + "; in doubt" * bool(fit["doubts"]))]
-    for key, own in ((key, own) for key, own in fit.items() if isinstance(own, Mapping)):
-        for (name, value), (_, error) in zip(_each(key, own["value"]), _each(key, own["error"]), strict=True):
-            digits = max(1 - math.floor(math.log10(error)), 0)
-            lines.append((name, f"{value:+.{digits}f} ± {error:.{digits}f}"))
+    chi_squared = fit["chi2_per_degree"]
+    quality = "too few counts to test" if chi_squared is None else f"χ² per degree {chi_squared:.3g}"
+    headline = f"{quality}, of {fit['experiments']:,} experiments"
+    if fit["doubts"]:
+        headline += "; in doubt"
+    lines = [("fit", headline)]
+    estimates = {key: entry for key, entry in fit.items() if isinstance(entry, Mapping)}
+    for key, estimate in estimates.items():
+        values = _each(key, estimate["value"])
+        errors = _each(key, estimate["error"])
+        for (label, value), (_, error) in zip(values, errors, strict=True):
+            digits = max(1 - math.floor(math.log10(error)), 0)  # so that the error shows two
+            lines.append((label, f"{value:+.{digits}f} ± {error:.{digits}f}"))
     return lines
 
 
 def plan_text(figures: Figures) -> str:
-    errors = [(name, f"± {one:.2g}") for key, own in figures["errors"].items() for name, one in _each(key, own)]
-    return aligned(
-        [
-            (
-                "experiments",
-                f"{figures['experiments']}, of {figures['shots']:,} shots and {figures['waveforms']} waveforms",
-            ),
-            ("the longest", f"{figures['longest_ns']:,.0f} ns"),
-            ("expected errors", f"which cost the pulse about {figures['error_infidelity']:.1e}"),
-            *errors,
-            *(("wrote", f"{plan}, and the waveforms beside it") for plan in figures["files"][:1]),
-            ("next", f"add the counts to it, as the columns n0 to n{figures['states'] - 1}, for `hpcqc calibrate`"),
-        ]
+    experiments = f"{figures['experiments']}, of {figures['shots']:,} shots and {figures['waveforms']} waveforms"
+    lines = [
+        ("experiments", experiments),
+        ("the longest", f"{figures['longest_ns']:,.0f} ns"),
+        ("expected errors", f"which cost the pulse about {figures['error_infidelity']:.1e}"),
+    ]
+    for key, errors in figures["errors"].items():
+        lines += [(label, f"± {error:.2g}") for label, error in _each(key, errors)]
+    if figures["files"]:
+        lines.append(("wrote", f"{figures['files'][0]}, and the waveforms beside it"))
+    lines.append(
+        ("next", f"add the counts to it, as the columns n0 to n{figures['states'] - 1}, for `hpcqc calibrate`")
     )
+    return aligned(lines)
 
 
 def assessment_text(figures: Figures) -> str:
-    causes = {
-        "infidelity_as_solved": "none: the model as solved",
-        "infidelity": "what --set adds" if "infidelity_as_solved" in figures else "none: the model as solved",
-        "infidelity_unrounded": "the same, before rounding",
-        "coherent_infidelity": "the same, without losses",
-        "noise_infidelity": "the noise alone",
-        "infidelity_t1": "T1 alone",
-        "infidelity_t2": "T2's pure dephasing alone",
-        "worst_state_infidelity": "the worst initial state",
-        "infidelity_more_levels": "more levels",
-        "infidelity_without_rwa": "counter-rotating terms",
-        "infidelity_transmon": "the transmon with this spectrum",
-        "worst_infidelity": "the worst device in the ranges",
-        "worst_more_levels": "the same, with more levels",
-    }
-    rows = [{"cause": cause, "infidelity": figures[key]} for key, cause in causes.items() if key in figures]
-    counts = Counter(drift["key"] for drift in figures["drifts"])
-    for drift in figures["drifts"]:
-        name = drift["key"] + f"[{drift['number']}]" * (counts[drift["key"]] > 1)
-        lost = {None: "never", 0.0: "0"}.get(drift["tolerance"]) or f"±{drift['tolerance']:.3g}"
-        rows.append({"cause": f"{name} ±{drift['offset']:g}", "infidelity": drift["infidelity"], "is lost at": lost})
-    for row in rows:
-        row["the goal"] = "holds" if row["infidelity"] <= figures["max_infidelity"] else "is lost"
-    if "worst_state_infidelity" in figures:  # That has to meet the goal, and the mean over the states says nothing.
-        for row, key in zip(rows, (key for key in causes if key in figures), strict=False):
-            if key in ("infidelity_as_solved", "infidelity", "coherent_infidelity"):
-                row |= {"cause": f"{row['cause']}, in the mean", "the goal": "-"}
+    goal = figures["max_infidelity"]
     columns = {"cause": "{}", "infidelity": "{:.3e}", "the goal": "{}", "is lost at": "{}"}
-    remark = f"\nNote: {figures['no_transmon']}." if "no_transmon" in figures else ""
-    if figures.get("infidelity_without_rwa", 0) > figures["max_infidelity"] and figures["status"] == "met":
-        remark += "\nTo hold it with the counter-rotating terms too, solve again without system.rotating_wave."
-    remark += "".join(f"\n{doubt}" for doubt in figures.get("fit", {}).get("doubts", ()))
-    return f"{table(rows, columns)}\n\nThe goal is {figures['max_infidelity']:g}, and is {figures['status']}.{remark}"
+    lines = [
+        table(_cause_rows(figures) + _drift_rows(figures), columns),
+        "",
+        f"The goal is {goal:g}, and is {figures['status']}.",
+    ]
+    if "no_transmon" in figures:
+        lines.append(f"Note: {figures['no_transmon']}.")
+    if figures.get("infidelity_without_rwa", 0) > goal and figures["status"] == "met":
+        lines.append("To hold it with the counter-rotating terms too, solve again without system.rotating_wave.")
+    if "fit" in figures:
+        lines += figures["fit"]["doubts"]
+    return "\n".join(lines)
+
+
+def _assessed(cause: str, infidelity: float, figures: Figures) -> dict[str, Any]:
+    verdict = "holds" if infidelity <= figures["max_infidelity"] else "is lost"
+    return {"cause": cause, "infidelity": infidelity, "the goal": verdict}
+
+
+def _cause_rows(figures: Figures) -> list[dict[str, Any]]:
+    causes = {key: cause for key, cause in _CAUSES.items() if key in figures}
+    if "infidelity_as_solved" in figures:
+        causes["infidelity"] = "what --set adds"
+    rows = []
+    for key, cause in causes.items():
+        row = _assessed(cause, figures[key], figures)
+        # Where the worst state has to meet the goal, the mean over the states says nothing.
+        if "worst_state_infidelity" in figures and key in ("infidelity_as_solved", "infidelity", "coherent_infidelity"):
+            row |= {"cause": f"{cause}, in the mean", "the goal": "-"}
+        rows.append(row)
+    return rows
+
+
+def _drift_rows(figures: Figures) -> list[dict[str, Any]]:
+    counts = Counter(drift["key"] for drift in figures["drifts"])
+    rows = []
+    for drift in figures["drifts"]:
+        name = drift["key"]
+        if counts[name] > 1:
+            name += f"[{drift['number']}]"
+        row = _assessed(f"{name} ±{drift['offset']:g}", drift["infidelity"], figures)
+        if drift["tolerance"] is None:
+            row["is lost at"] = "never"
+        else:
+            row["is lost at"] = f"±{drift['tolerance']:.3g}" if drift["tolerance"] else "0"
+        rows.append(row)
+    return rows
 
 
 def hessian_text(figures: Figures) -> str:
     lines: list[tuple[str, object]] = [("status", figures["status"])]
     if "eigenvalues" not in figures:
         return aligned([*lines, ("columns", f"{figures['columns_done']:,} of {figures['columns']:,}")])
-    values, free, after = figures["eigenvalues"], figures["free_eigenvalues"], figures["gap_after"]
-    least_free = f", the least {free[-1]:.3g}" if free else ""
+    lines.append(("coefficients", figures["coefficients"]))
+    if figures["table"]:
+        lines.append(("epsilon", f"{figures['epsilon']:g}, which has the least asymmetry"))
+    else:
+        lines.append(("Gauss-Newton leaves out", figures["leaves_out"]))
+    values = figures["eigenvalues"]
+    after = figures["gap_after"]
+    free = f"{figures['free']} coefficients; {figures['free_negative']} negative"
+    if figures["free_eigenvalues"]:
+        free += f", the least {figures['free_eigenvalues'][-1]:.3g}"
     lines += [
-        ("coefficients", figures["coefficients"]),
-        ("epsilon", f"{figures['epsilon']:g}, which has the least asymmetry")
-        if figures["table"]
-        else ("Gauss-Newton leaves out", figures["leaves_out"]),
         ("eigenvalues", f"{values[0]:.4g} to {values[-1]:.3g}; {figures['negative']} negative"),
         ("largest gap", f"after {after}: from {values[after - 1]:.4g} to {values[after]:.3g}"),
-        ("free of the bounds", f"{figures['free']} coefficients; {figures['free_negative']} negative{least_free}"),
+        ("free of the bounds", free),
         ("seconds", f"{figures['seconds']:.2f}"),
         ("ranks", f"{figures['ranks']}, in groups of {figures['ranks_per_group']}"),
     ]
+    if not figures["table"]:
+        return aligned(lines)
     columns = {"epsilon": "{:g}", "symmetric_norm": "{:.4e}", "antisymmetric_norm": "{:.2e}"}
-    return aligned(lines) + ("\n\n" + table(figures["table"], columns) if figures["table"] else "")
+    return f"{aligned(lines)}\n\n{table(figures['table'], columns)}"
 
 
 def varied_keys(rows: Sequence[Figures]) -> list[str]:
+    """The job keys that a campaign's rows have, in order. Only those have a dot in their name."""
     return list(dict.fromkeys(key for row in rows for key in row if "." in key))
 
 
 def campaign_text(figures: Figures) -> str:
     rows = figures["cases"]
-    columns = dict.fromkeys(["name", *varied_keys(rows), "status"], "{}") | _CELLS | {"iterations": "{}"}
+    columns = dict.fromkeys(["name", *varied_keys(rows), "status"], "{}")
+    columns |= {
+        "infidelity": "{:.2e}",
+        "guard_population": "{:.2e}",
+        "amplitude_mhz": "{:.3f}",
+        "seconds": "{:.2f}",
+        "iterations": "{}",
+    }
     counts = Counter(row["status"] for row in rows)
     return table(rows, columns) + "\n\n" + ", ".join(f"{count} {status}" for status, count in counts.items())

@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from hpcqc.job.job import Job
 from hpcqc.job.schema.target import TargetTable
+from hpcqc.model.device.fitting import as_transmons, passes_for_transmon
 from hpcqc.model.device.parameters import Offsets
 from hpcqc.model.operators.decoherence import WEAK_DECAY
 from hpcqc.model.pulse.peak import modulus
 from hpcqc.problem.dynamics import Replay, largest_of
 from hpcqc.problem.levels import PROBE_LEVELS, can_add, probes, with_levels
 from hpcqc.problem.problem import Problem
-from hpcqc.runtime.errors import located
+from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import MHZ, IndexArray, RealArray
 from hpcqc.search.verification.counter_rotating import change_under_losses, find_correction, judged_anew
@@ -32,12 +33,11 @@ from hpcqc.search.verification.score import Score
 from hpcqc.search.verification.worst_case import leakiest_corner, worst_case
 from hpcqc.simulation.resources.warm_up import ensure_compiled
 
-_HALVINGS = 6
 _WITHIN_CORRECTION = 0.03  # about the most that the counter-rotating terms can take off an infidelity
 
 
 class Checks:
-    """Every method is collective, and none does its work twice."""
+    """The checks add to one score, each in turn. Every method is collective, and none does its work twice."""
 
     def __init__(
         self,
@@ -47,7 +47,10 @@ class Checks:
         ranks: Ranks,
         amplitudes: RealArray | None = None,
     ) -> None:
-        self.coefficients, self.problem, self._goal, self._ranks = coefficients, problem, goal, ranks
+        self.problem = problem
+        self.coefficients = coefficients
+        self._goal = goal
+        self._ranks = ranks
         self._tolerance = min(goal.max_infidelity, goal.max_coherent_infidelity or 1.0)
         ensure_compiled([problem], ranks)
         self._play(amplitudes)
@@ -62,17 +65,17 @@ class Checks:
         return cls(job.problem, job.settings.target, coefficients, ranks)
 
     def replay(self, problem: Problem) -> Replay:
-        """The pulse on another device."""
+        """Replay the pulse on another device."""
         return replay_like(self.played, problem, self.coefficients, self._ranks)
 
     def with_more_levels(self, enough: float = math.inf, precision: float = 1.0) -> MoreLevels:
-        """It gives up once added levels have taken the infidelity above `enough`."""
+        """Find the infidelity with more levels. It gives up once added levels have taken that above `enough`."""
         truncation = Truncation(self.problem, self.coefficients, self.played, self._ranks, self._tolerance, precision)
-        found = truncation.check(enough - self._excess)
-        return found._replace(infidelity=found.infidelity + self._excess)
+        more_levels = truncation.check(enough - self._excess)
+        return more_levels._replace(infidelity=more_levels.infidelity + self._excess)
 
     def verdict(self, is_stuck: bool) -> Score:
-        """Enough to tell whether the goal is met, and if not, what is first in the way."""
+        """The score with enough figures to tell whether the goal is met, and if not, what is first in the way."""
         # A sweep of density matrices in the laboratory frame is too dear for a pulse that is unlikely to pass.
         reach = _WITHIN_CORRECTION if self._is_nearly_unitary else 0.0
         if self._score.largest <= self._score.allowed(self._goal) + reach:
@@ -84,7 +87,7 @@ class Checks:
         return self._score
 
     def whole(self) -> Score:
-        """Every figure that applies to the job."""
+        """The score with every figure that applies to the job."""
         self._add_counter_rotating()
         self._add_levels(enough=math.inf)
         self._search_box()
@@ -94,7 +97,7 @@ class Checks:
 
     @property
     def _closed(self) -> Replay:
-        """Without the losses that the sweeps take to first order."""
+        """The replay without the losses that the sweeps take to first order."""
         return self.played.swept or self.played
 
     @property
@@ -103,19 +106,23 @@ class Checks:
         return self._closed.final is not None or dynamics.fastest_decay * self.problem.basis.duration <= WEAK_DECAY
 
     def _play(self, amplitudes: RealArray | None) -> None:
+        """Replay the pulse, and once more without the converter's rounding if there is any."""
         problem = self.problem
         self.played: Replay = replay(problem, self.coefficients, self._ranks, amplitudes)
         self._unrounded: Replay = self.played
-        if (linear := problem.signal.linear) is not problem.signal:
+        linear = problem.signal.linear
+        if linear is not problem.signal:
             unrounded = replace(problem, signal=linear)
             self._unrounded = replay(unrounded, self.coefficients, self._ranks, self.played.amplitudes)
 
     def _nominal_score(self) -> Score:
-        problem, score = self.problem, Score.of(self.played)
+        problem = self.problem
+        score = Score.of(self.played)
         if self._unrounded is not self.played:
             score = replace(score, infidelity_unrounded=self._unrounded.largest)
-        if (swept := self._unrounded.swept or self._unrounded) is not self.played:
-            score = replace(score, swept_infidelity=swept.infidelity)
+        as_swept = self._unrounded.swept or self._unrounded
+        if as_swept is not self.played:
+            score = replace(score, swept_infidelity=as_swept.infidelity)
         if not problem.has_units:
             score = replace(score, amplitude=float(self.played.amplitudes.max()))
         if problem.amplitude_limits and problem.amplitude_limits.has_modulus:
@@ -124,19 +131,20 @@ class Checks:
         return score
 
     def _add_counter_rotating(self) -> None:
-        """Every later figure has them too."""
+        """Put the counter-rotating terms into the score, and into every later figure."""
         if not (self._lacks_counter_rotating and self._score.is_finite):
             return
-        self._lacks_counter_rotating, before = False, self._score
-        arguments = self.problem, self.coefficients, self.played.amplitudes
+        self._lacks_counter_rotating = False
+        before = self._score
+        amplitudes = self.played.amplitudes
         if not self._is_nearly_unitary:
-            self._excess = change_under_losses(*arguments, self._ranks)
+            self._excess = change_under_losses(self.problem, self.coefficients, amplitudes, self._ranks)
             self._score = before.raised_by(self._excess)
             return
-        correction = find_correction(*arguments, self._tolerance, self._ranks)
+        correction = find_correction(self.problem, self.coefficients, amplitudes, self._tolerance, self._ranks)
         self.problem = self.problem.ending_with(correction)
         if self._closed.final is None:  # Density matrices are measured as they are played.
-            self._play(self.played.amplitudes)
+            self._play(amplitudes)
         elif self._unrounded is self.played:
             self.played = self._unrounded = judged_anew(self.problem, self.played, self._ranks)
         else:
@@ -148,22 +156,29 @@ class Checks:
         self._score = replace(after, counter_rotating=correction, counter_rotating_change=change)
 
     def _add_levels(self, enough: float) -> None:
-        if probes(self.problem) and self._score.is_finite and not self._score.levels_converged:
-            infidelity, added, has_converged, self._final = self.with_more_levels(enough)
-            self._score = replace(
-                self._score, infidelity_more_levels=infidelity, levels_converged=has_converged, needed_levels=added
-            )
+        if not probes(self.problem) or not self._score.is_finite or self._score.levels_converged:
+            return
+        more_levels = self.with_more_levels(enough)
+        self._final = more_levels.final
+        self._score = replace(
+            self._score,
+            infidelity_more_levels=more_levels.infidelity,
+            levels_converged=more_levels.has_converged,
+            needed_levels=more_levels.added,
+        )
 
     def _search_box(self) -> None:
+        """Put the worst device of the box into the score."""
         if not self.problem.box_of_devices or self._score.worst_infidelity is not None:
             return
         self._charges = self._charge_model()
         if self._charges is None:
-            found = worst_case(self._weakly_lossless, self.coefficients, self._closed, self._ranks)
-            self._check_device(offsets := found.offsets)
-            self._scan_with_more_levels(found.fineness)
+            worst = worst_case(self._without_weak_losses, self.coefficients, self._closed, self._ranks)
+            offsets = worst.offsets
+            self._check_device(offsets)
+            self._scan_with_more_levels(worst.fineness)
             if self._goal.max_guard_population is not None:
-                self._add_worst_leakage(found.guard_populations)
+                self._add_worst_leakage(worst.guard_populations)
         else:
             infidelity, offsets = self._worst_within(1.0)
             if self._charges.is_precise:
@@ -173,89 +188,129 @@ class Checks:
         self._score = replace(self._score, worst_case=self.problem.described(offsets), worst_offsets=offsets)
 
     def _charge_model(self) -> ChargeModel | None:
-        """Where sweeps can take the place of replays. They give no guard populations."""
+        """A model of the offset charges, where sweeps can take the place of replays. They give no guard populations."""
         if not self._score.is_finite or self._goal.max_guard_population is not None:
             return None
         if not has_only_whole_charges(self.problem):
             return None
         by_transmon = charge_angles(self.problem, self._closed, self._ranks)
-        angles = [by_transmon[one.number] for one in self.problem.box_of_devices]
+        angles = [by_transmon[parameter.number] for parameter in self.problem.box_of_devices]
         if not is_quadratic(angles, self._tolerance):
             return None
-        pulse, whole = (self.coefficients, self.played.amplitudes), [one.whole for one in angles]
-        if self._closed.final is None:
-            return LinearChannel(self.problem, *pulse, self._ranks) if is_linear(whole, self._tolerance) else None
-        final = self._final or FinalStates(self.problem.swept.fixed(self.played.figures), self._closed.final)
-        return QuadraticStates(final, *pulse, whole, self._tolerance, self._ranks)
+        whole_angles = [angle.whole for angle in angles]
+        amplitudes = self.played.amplitudes
+        if self._closed.final is not None:
+            final = self._final or FinalStates(self.problem.swept.fixed(self.played.figures), self._closed.final)
+            return QuadraticStates(final, self.coefficients, amplitudes, whole_angles, self._tolerance, self._ranks)
+        if is_linear(whole_angles, self._tolerance):
+            return LinearChannel(self.problem, self.coefficients, amplitudes, self._ranks)
+        return None
 
     @property
-    def _weakly_lossless(self) -> Problem:
+    def _without_weak_losses(self) -> Problem:
         """A weak loss is nearly the same on every device, so the far cheaper replays without it find the worst."""
         return self.problem.swept if self.played.swept else self.problem
+
+    @property
+    def _weak_losses(self) -> float:
+        """What the nominal infidelity has beyond the replay without the weak losses."""
+        return self._score.largest - self._closed.largest
 
     def _member(self, problem: Problem, offsets: Offsets) -> Problem:
         with self._ranks.together(), located("robust: inside the ranges"):
             return problem.fixed(self.played.figures).centred_on(offsets)
 
     def _check_device(self, offsets: Offsets) -> None:
-        """The worst device gets checks of its own, since errors that are each within the goal may not be together."""
+        """Give the worst device checks of its own, since errors that are each within the goal may not be together."""
         nominal = self._score
         if not any(offsets):
             self._score = replace(
                 nominal, worst_infidelity=nominal.largest, worst_more_levels=nominal.infidelity_more_levels
             )
             return
-        needed = nominal.needed_levels if nominal.levels_converged else ()
         member = self._member(self.problem, offsets)
-        device = Checks(member, self._goal, self.coefficients, self._ranks, self.played.amplitudes)
-        device._add_counter_rotating()
-        self._score = replace(nominal, worst_infidelity=largest_of(device._score.largest, nominal.largest))
+        checks = Checks(member, self._goal, self.coefficients, self._ranks, self.played.amplitudes)
+        checks._add_counter_rotating()
+        infidelity = checks._score.largest
+        self._score = replace(nominal, worst_infidelity=largest_of(infidelity, nominal.largest))
         if nominal.levels_converged:
-            found = device.with_more_levels()
-            is_lost = found.infidelity > nominal.allowed(self._goal) >= device._score.largest
-            self._score = replace(
-                self._score, worst_more_levels=found.infidelity, needed_levels=found.added if is_lost else needed
-            )
+            more_levels = checks.with_more_levels()
+            self._score = replace(self._score, worst_more_levels=more_levels.infidelity)
+            if infidelity <= nominal.allowed(self._goal) < more_levels.infidelity:
+                self._score = replace(self._score, needed_levels=more_levels.added)
 
     def _scan_with_more_levels(self, fineness: IndexArray) -> None:
         """Where one transmon's guard levels ripple over the charges, those above them may have peaks of their own."""
-        score, device = self._score, self.problem.device
-        ripples = any(one.varied and fine > 1 for one, fine in zip(self.problem.box_of_devices, fineness, strict=True))
+        score = self._score
+        device = self.problem.device
+        ranges = zip(self.problem.box_of_devices, fineness, strict=True)
+        ripples = any(parameter.varied and factor > 1 for parameter, factor in ranges)
         if not (ripples and device and len(device.qudits) == 1 and score.levels_converged):
             return
         added = (score.needed_levels[0] + PROBE_LEVELS,)
         if not (score.meets_infidelity(self._goal) and can_add(self.problem, added)):
             return
         with self._ranks.together(), located("with more levels"):
-            larger = with_levels(self._weakly_lossless, added)
-        losses, allowed = score.largest - self._closed.largest, score.allowed(self._goal)
-        found = worst_case(larger, self.coefficients, self.replay(larger), self._ranks, 1.0, allowed - losses, fineness)
-        worst = largest_of(found.infidelity + losses, score.worst_more_levels)
-        self._score = replace(
-            score, worst_more_levels=worst, needed_levels=added if worst > allowed else score.needed_levels
-        )
+            larger = with_levels(self._without_weak_losses, added)
+        losses = self._weak_losses
+        allowed = score.allowed(self._goal)
+        nominal = self.replay(larger)
+        worst = worst_case(larger, self.coefficients, nominal, self._ranks, enough=allowed - losses, fineness=fineness)
+        infidelity = largest_of(worst.infidelity + losses, score.worst_more_levels)
+        self._score = replace(score, worst_more_levels=infidelity)
+        if infidelity > allowed:
+            self._score = replace(self._score, needed_levels=added)
 
     def _add_worst_leakage(self, guard_populations: dict[Offsets, float]) -> None:
-        found = list(guard_populations.values())
-        if (corner := leakiest_corner(guard_populations)) not in guard_populations:
-            found.append(self.replay(self._member(self._weakly_lossless, corner)).guard_population)
+        peaks = list(guard_populations.values())
+        corner = leakiest_corner(guard_populations)
+        if corner not in guard_populations:
+            peaks.append(self.replay(self._member(self._without_weak_losses, corner)).guard_population)
         # Where the losses were left out, they change each device's peak as they do the nominal one's.
-        rise = largest_of(*found) - self._closed.guard_population
+        rise = largest_of(*peaks) - self._closed.guard_population
         self._score = replace(self._score, worst_guard_population=self._score.guard_population + rise)
 
     def _worst_within(self, share: float, enough: float = 1.0) -> tuple[float, Offsets]:
         """The largest infidelity over this share of the ranges, or any above `enough`; and its device."""
-        if (charges := self._charges) is not None:
+        charges = self._charges
+        if charges is not None:
             rise, offsets = self._ranks.on_root(lambda: charges.worst(share))
             return largest_of(self._score.largest, self._score.infidelity_more_levels) + rise, offsets
-        losses = self._score.largest - self._closed.largest
-        found = worst_case(self._weakly_lossless, self.coefficients, self._closed, self._ranks, share, enough - losses)
-        return found.infidelity + losses, found.offsets
+        losses = self._weak_losses
+        problem = self._without_weak_losses
+        worst = worst_case(problem, self.coefficients, self._closed, self._ranks, share, enough - losses)
+        return worst.infidelity + losses, worst.offsets
 
     def _held_share(self, goal: float) -> float:
-        """How much of every range the goal holds over, from below."""
+        """The share of every range that the goal holds over, from below, to 1/64 by bisection."""
+        if not self._score.largest <= goal:
+            return 0.0
         low, high = 0.0, 1.0
-        for _ in range(_HALVINGS if self._score.largest <= goal else 0):
+        while high - low > 1 / 64:
             middle = (low + high) / 2
-            low, high = (middle, high) if self._worst_within(middle, goal)[0] <= goal else (low, middle)
+            infidelity, _ = self._worst_within(middle, goal)
+            if infidelity <= goal:
+                low = middle
+            else:
+                high = middle
         return low
+
+
+class OnTransmon(NamedTuple):
+    """Both are None where the job has no plain ladder that could be a transmon."""
+
+    infidelity: float | None = None
+    obstacle: str | None = None  # why no transmon has that ladder
+
+
+def on_transmon(checks: Checks, ranks: Ranks) -> OnTransmon:
+    """Collective. Replay a pulse that was made for Kerr oscillators on the transmons with their spectrum."""
+    device = checks.problem.device
+    if device is None or not any(map(passes_for_transmon, device.qudits)):
+        return OnTransmon()
+    try:
+        with ranks.together():
+            problem = checks.problem.on_device(as_transmons(device))
+    except InputError as error:
+        return OnTransmon(obstacle=str(error))
+    return OnTransmon(checks.replay(problem).largest)

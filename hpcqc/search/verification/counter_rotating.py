@@ -22,8 +22,8 @@ from hpcqc.simulation.resources.footprint import relative_cost
 
 # An element of the drive that parity nearly forbids is far from resonance, where its effect goes as its square.
 _FAINTEST = 1e-3
-# In the shortest period. With p of them, the split scheme's error is under 3/p⁴ of what the terms change.
-_FEWEST_POINTS, _AMPLE_POINTS, _ERROR_FACTOR = 3.0, 8.0, 3.0
+_FEWEST_POINTS = 3.0  # in the shortest period
+_AMPLE_POINTS = 8.0
 _SMALL_COST = 2e7  # of a sweep that takes milliseconds, and may as well have the ample grid
 _ALLOWED_ERROR = 0.02  # of the misfit at the goal
 _CONVERGED_POINTS = 40.0  # for Lindblad's equation, whose scheme is of fourth order
@@ -32,7 +32,10 @@ _CONVERGED_POINTS = 40.0  # for Lindblad's equation, whose scheme is of fourth o
 def find_correction(
     problem: Problem, coefficients: RealArray, amplitudes: RealArray, goal: float, ranks: Ranks
 ) -> CounterRotating:
-    """Collective. For the closed system, and a pulse with these peaks (C,)."""
+    """Collective. The correction that takes the closed system's final states to what they are with the terms.
+
+    `amplitudes` (C,) are the pulse's peaks. The grid is fine enough for a verdict at the infidelity `goal`.
+    """
     quanta = FIRST_GUARD_QUANTA + 1 if is_reducible(problem) else None
     with ranks.together():
         closed = replace(problem.ending_with(None), dynamics=Closed())
@@ -41,21 +44,27 @@ def find_correction(
     device = rotating.device
     assert device is not None
 
-    def finals(points: float) -> tuple[ComplexArray, ComplexArray]:
-        steps = ranks.broadcast(steps_for(laboratory, points))
-        without, within = (_final(replace(one, steps=steps), coefficients, ranks) for one in (rotating, laboratory))
-        # The dressed states differ between the two, and the measured amplitudes have to carry over.
-        measured = laboratory.measurement.amplitudes(within)
-        leaked = to_rotating_frame(rotating) * (within - laboratory.measurement.at_end(measured))
-        return without, leaked + rotating.measurement.at_end(measured - rotating.measurement.amplitudes(leaked))
-
     points = ranks.broadcast(_AMPLE_POINTS if _is_small(laboratory) else _FEWEST_POINTS)
-    before, after = finals(points)
+    before, after = _finals_in_both_frames(rotating, laboratory, points, coefficients, ranks)
     change = math.sqrt(max(1 - abs(np.vdot(before, after) / problem.columns) ** 2, 0.0))
-    needed = ranks.broadcast((_ERROR_FACTOR * change / (_ALLOWED_ERROR * math.sqrt(goal))) ** 0.25)
-    if needed > points:
-        before, after = finals(needed)
+    # With p points in the shortest period, the split scheme's error is under 3/p⁴ of what the terms change.
+    needed_points = ranks.broadcast((3.0 * change / (_ALLOWED_ERROR * math.sqrt(goal))) ** 0.25)
+    if needed_points > points:
+        before, after = _finals_in_both_frames(rotating, laboratory, needed_points, coefficients, ranks)
     return ranks.on_root(lambda: CounterRotating.between(device, before, after))
+
+
+def _finals_in_both_frames(
+    rotating: Problem, laboratory: Problem, points: float, coefficients: RealArray, ranks: Ranks
+) -> tuple[ComplexArray, ComplexArray]:
+    """Collective. The final states (N, E) without the terms and with them, both given in the rotating frame."""
+    steps = ranks.broadcast(steps_for(laboratory, points))
+    without_terms = _final(replace(rotating, steps=steps), coefficients, ranks)
+    with_terms = _final(replace(laboratory, steps=steps), coefficients, ranks)
+    # The dressed states differ between the two, and the measured amplitudes have to carry over.
+    measured = laboratory.measurement.amplitudes(with_terms)
+    leaked = to_rotating_frame(rotating) * (with_terms - laboratory.measurement.at_end(measured))
+    return without_terms, leaked + rotating.measurement.at_end(measured - rotating.measurement.amplitudes(leaked))
 
 
 def judged_anew(problem: Problem, played: Replay, ranks: Ranks) -> Replay:
@@ -80,13 +89,13 @@ def change_under_losses(problem: Problem, coefficients: RealArray, amplitudes: R
     with ranks.together():
         rotating = for_sweeps(problem, amplitudes, "interaction")
         laboratory = _in_laboratory(rotating)
-    fine = steps_for(laboratory, DENSITY_POINTS * (2 if _is_small(laboratory) else 1))
+    fine = steps_for(laboratory, 2 * DENSITY_POINTS if _is_small(laboratory) else DENSITY_POINTS)
     # The rotating frame has only the slow part of the error, which a grid this fine has lost already.
     coarse = min(fine, steps_for(rotating, _CONVERGED_POINTS))
     coarse, fine = ranks.broadcast((coarse, fine))
-    without = swept_largest(replace(rotating, steps=coarse), coefficients, ranks)
-    within = swept_largest(replace(laboratory, steps=fine), coefficients, ranks)
-    return ranks.broadcast(within - without)
+    without_terms = swept_largest(replace(rotating, steps=coarse), coefficients, ranks)
+    with_terms = swept_largest(replace(laboratory, steps=fine), coefficients, ranks)
+    return ranks.broadcast(with_terms - without_terms)
 
 
 def _is_small(laboratory: Problem) -> bool:
@@ -94,14 +103,15 @@ def _is_small(laboratory: Problem) -> bool:
 
 
 def _with_one_more_level(problem: Problem) -> Device | None:
-    """A level's shifts by the one above and the one below nearly cancel, so a cut-off ladder's top one is far off.
+    """The device with one more level on each cut-off ladder, or None to keep the problem's own.
 
+    A level's shifts by the one above and the one below nearly cancel, so a cut-off ladder's top one is far off.
     The check with more levels mends that by itself if it is made in the laboratory frame.
     """
     device = problem.device
     assert device is not None
     added = [int(qudit.is_truncated) for qudit in device.qudits]
-    probed = device.with_levels([PROBE_LEVELS * one for one in added])
+    probed = device.with_levels([PROBE_LEVELS * levels for levels in added])
     return device.with_levels(added) if probed.rotating_wave and probed.exists else None
 
 

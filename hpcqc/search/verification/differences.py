@@ -4,7 +4,7 @@ The grid has nearly the same error in both, so their difference can be added to 
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,14 +21,14 @@ from hpcqc.runtime.units import ComplexArray, RealArray
 from hpcqc.simulation.objective import DiscreteObjective
 from hpcqc.simulation.resources.layout import ranks_for_each
 
-# At which a change of the states is good to a few percent.
+# The points in the shortest period at which a change of the states is good to a few percent.
 _POINTS_PER_PERIOD: dict[Scheme, float] = {"interaction": 14, "split": 3}
 DENSITY_POINTS = 7  # likewise, for density matrices
 
 
 @dataclass(frozen=True, eq=False)
 class FinalStates:
-    """A pulse's, with any changes that have been added to the replay's."""
+    """A pulse's final states: those of the replay, with any changes that have been added to them."""
 
     problem: Problem  # with the target's choices fixed
     states: ComplexArray  # (N, E)
@@ -44,20 +44,21 @@ class FinalStates:
 
     @property
     def infidelity(self) -> float:
-        """Of the worst state, where the target asks for that."""
+        """The infidelity of these states: that of the worst, where the target asks for it."""
         target = self.problem.target
-        fidelities = target.match(self._amplitudes[None]).fidelities[0], target.worst_fidelity(self._amplitudes)
-        return largest_of(*(1 - one for one in fidelities if one is not None))
+        mean = target.match(self._amplitudes[None]).fidelities[0]
+        worst = target.worst_fidelity(self._amplitudes)
+        return largest_of(1 - mean, None if worst is None else 1 - worst)
 
     @property
     def misfit(self) -> ComplexArray:
-        """(N, E) the nearest perfect states less these."""
+        """The nearest perfect states less these, (N, E)."""
         nearest = self.problem.target.match(self._amplitudes[None]).nearest[0]
         return self.problem.measurement.at_end(nearest) - self.states
 
 
 def for_sweeps(problem: Problem, amplitudes: RealArray, scheme: Scheme) -> Problem:
-    """The nominal device alone, whose grid is to suit a pulse with these peaks (C,)."""
+    """The problem of the nominal device alone, whose grid is to suit a pulse with these peaks (C,)."""
     limits = AmplitudeLimits.symmetric(amplitudes)
     return replace(problem, members=(), costs=(), scheme=scheme, amplitude_limits=limits, coefficient_limits=None)
 
@@ -74,49 +75,63 @@ def misfit_changes(
     guard_quanta: int,
     ranks: Ranks,
 ) -> tuple[ComplexArray, RealArray]:
-    """Collective. For each device: how the misfit (N, E) changes on the model's own levels, and its square on others.
+    """Collective. How each device changes the misfit on the model's own levels, (devices, N, E); and the misfit's
+    square on other levels, (devices,).
 
     A chip is swept on the states with at most so many guard quanta. Only the ranks that sweep a device build its
     system, since on a chip that takes a third as long.
     """
-    assert model.device is not None
-    own, devices = model.device, [model.device, *devices]
-    if changes_frame := len({one.oscillators for one in devices}) > 1:
-        devices = [one.in_laboratory for one in devices]
+    reference = model.device
+    assert reference is not None
+    devices = [reference, *devices]
+    changes_frame = len({device.oscillators for device in devices}) > 1
+    if changes_frame:
+        devices = [device.in_laboratory for device in devices]
+    numbers = range(len(devices))
     scheme: Scheme = "interaction" if model.scheme == "plain" else model.scheme
-    alone, quanta = for_sweeps(model, amplitudes, scheme), guard_quanta if is_reducible(model) else None
-    problem_of: Callable[[int], Problem] = functools.cache(lambda number: reduced(alone, quanta, devices[number]))
+    nominal = for_sweeps(model, amplitudes, scheme)
+    quanta = guard_quanta if is_reducible(model) else None
+
+    @functools.cache
+    def problem_of(number: int) -> Problem:
+        return reduced(nominal, quanta, devices[number])
+
+    def group_size() -> int:
+        typical = problem_of(numbers[-1]) if model.system.term_groups else nominal  # Such a large one has to fit, too.
+        return ranks_for_each(typical, len(numbers), ranks.size, with_gradient=False)
 
     def needed_steps(number: int, group: Ranks) -> int:
         with group.together():
             problem = problem_of(number)
         return steps_for(problem, _POINTS_PER_PERIOD[scheme])
 
-    def swept(number: int, group: Ranks) -> tuple[ComplexArray, float]:
-        problem = replace(problem_of(number), steps=steps)
-        assert problem.device is not None
-        misfit = DiscreteObjective(problem, group, for_gradients=False).misfits(coefficients)[0]
-        places = Embedding(own, problem.device).places
-        stray = float(np.linalg.norm(np.delete(misfit, places[places >= 0], 0)) ** 2)
-        return misfit[places] * (places >= 0)[:, None], stray
-
-    numbers = range(len(devices))
-
-    def group_size() -> int:
-        typical = problem_of(numbers[-1]) if model.system.term_groups else alone  # Such a large one has to fit, too.
-        return ranks_for_each(typical, len(numbers), ranks.size, with_gradient=False)
-
     size = ranks.on_root(group_size)
     steps = max(ranks.spread(needed_steps, numbers, size)[1:])
-    moved, strays = zip(*ranks.spread(swept, numbers, size), strict=True)
-    changes = np.array(moved[1:]) - moved[0]
+
+    def swept(number: int, group: Ranks) -> tuple[ComplexArray, float]:
+        return _misfit_on(reference, replace(problem_of(number), steps=steps), coefficients, group)
+
+    misfits, strays = zip(*ranks.spread(swept, numbers, size), strict=True)
+    changes = np.array(misfits[1:]) - misfits[0]
     if changes_frame:  # Both sweeps dropped nothing, so that only the devices make the difference.
         changes *= to_rotating_frame(model)
     return changes, np.array(strays[1:])
 
 
+def _misfit_on(
+    reference: Device, problem: Problem, coefficients: RealArray, ranks: Ranks
+) -> tuple[ComplexArray, float]:
+    """Collective. Sweep the problem. Returns its misfit (N, E) on the reference's levels, and its square on others."""
+    assert problem.device is not None
+    misfit = DiscreteObjective(problem, ranks, for_gradients=False).misfits(coefficients)[0]
+    places = Embedding(reference, problem.device).places
+    is_kept = places >= 0
+    stray = float(np.linalg.norm(np.delete(misfit, places[is_kept], 0)) ** 2)
+    return misfit[places] * is_kept[:, None], stray
+
+
 def to_rotating_frame(model: Problem) -> ComplexArray:
-    """(N, 1) the phases that take final states from the laboratory frame to that of the model's system."""
+    """The phases (N, 1) that take final states from the laboratory frame to that of the model's system."""
     assert model.device is not None
     energies = model.device.in_laboratory.frame_energies(is_laboratory=False) - model.frame_energies
     return np.asarray(np.exp(1j * model.basis.duration * energies)[:, None])

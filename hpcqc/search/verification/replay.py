@@ -12,24 +12,32 @@ from hpcqc.runtime.units import RealArray
 
 
 def replay(problem: Problem, coefficients: RealArray, ranks: Ranks, amplitudes: RealArray | None = None) -> Replay:
-    """Collective. The pulse's amplitudes (C,) are dear to find again."""
+    """Collective. Simulate the pulse by an integrator that is independent of the sweeps, and add the costs' losses.
+
+    `amplitudes` (C,) are the pulse's peaks in rad/ns, if they are known. They are dear to find again.
+    """
     drive = problem.signal.drive(coefficients)
-    peaks = problem.signal.peaks(coefficients, ranks, larger_part) if amplitudes is None else amplitudes
-    played = problem.dynamics.replay(problem, drive, peaks, ranks)
+    if amplitudes is None:
+        amplitudes = problem.signal.peaks(coefficients, ranks, larger_part)
+    played = problem.dynamics.replay(problem, drive, amplitudes, ranks)
     if any(cost.reports for cost in problem.costs):
-        losses = ranks.on_root(lambda: _losses(problem, drive, peaks))
-        total, worst = sum(losses.values()), played.worst_state
-        played = replace(
-            played,
-            infidelity=played.infidelity + total,
-            worst_state=None if worst is None else worst + total,
-            figures={"coherent_infidelity": played.infidelity} | played.figures | losses,
-            swept=played.swept or played,
-        )
+        played = _with_losses(played, ranks.on_root(lambda: _losses(problem, drive, amplitudes)))
     return replace(played, figures=played.figures | problem.target.restated(played.infidelity))
 
 
+def _with_losses(played: Replay, losses: dict[str, float]) -> Replay:
+    total = sum(losses.values())
+    return replace(
+        played,
+        infidelity=played.infidelity + total,
+        worst_state=None if played.worst_state is None else played.worst_state + total,
+        figures={"coherent_infidelity": played.infidelity} | played.figures | losses,
+        swept=played.swept or played,
+    )
+
+
 def _losses(problem: Problem, drive: Drive, peaks: RealArray) -> dict[str, float]:
+    """What the costs add to the infidelity, by JSON key."""
     losses: dict[str, float] = defaultdict(float)
     for cost in problem.costs:
         for key, value in cost.replayed(problem, drive, peaks).items():
@@ -38,5 +46,5 @@ def _losses(problem: Problem, drive: Drive, peaks: RealArray) -> dict[str, float
 
 
 def replay_like(nominal: Replay, problem: Problem, coefficients: RealArray, ranks: Ranks) -> Replay:
-    """The same pulse on another device. Software will apply the choices that are reported, whatever would suit it."""
+    """Collective. Replay the pulse on another device, with the nominal one's choices, which software will apply."""
     return replay(problem.fixed(nominal.figures), coefficients, ranks, amplitudes=nominal.amplitudes)

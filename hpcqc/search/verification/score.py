@@ -16,13 +16,12 @@ from hpcqc.runtime.units import MHZ
 from hpcqc.simulation.objective import Terms
 
 NEGLIGIBLE_SHARE = 0.1  # of the goal, or of the infidelity if that is larger: an error that the sweeps may have
-_MOST_REFINEMENT = 8.0
 _ROUND_OFF = 1e-12  # which no finer grid gets under
 
 
 @dataclass(frozen=True)
 class Score:
-    """By the replay. A figure is None where it does not apply, or has not been sought."""
+    """A pulse's figures by the replay. A figure is None where it does not apply, or has not been sought."""
 
     infidelity: float
     guard_population: float
@@ -50,19 +49,25 @@ class Score:
 
     @classmethod
     def of(cls, replay: Replay) -> Self:
-        amplitude = float(replay.amplitudes.max()) / MHZ
-        own = {"infidelity": replay.infidelity, "guard_population": replay.guard_population, "amplitude_mhz": amplitude}
-        return cls.from_figures(replay.figures | own | {"worst_state_infidelity": replay.worst_state}, replay.figures)
+        figures = replay.figures | {
+            "infidelity": replay.infidelity,
+            "guard_population": replay.guard_population,
+            "amplitude_mhz": float(replay.amplitudes.max()) / MHZ,
+            "worst_state_infidelity": replay.worst_state,
+        }
+        return cls.from_figures(figures, reported=replay.figures)
 
     @classmethod
     def from_figures(cls, figures: Mapping[str, Any], reported: Iterable[str]) -> Self:
-        """Of the figures that it has no field for, it keeps those that are reported."""
-        own = {one.name: figures[one.name] for one in fields(cls) if one.name in figures}
-        return cls(**own, further={key: figures[key] for key in reported if key in figures.keys() - own.keys()})
+        """The score with these figures, by JSON key. Of those that it has no field for, it keeps the `reported`."""
+        names = {entry.name for entry in fields(cls)}
+        known = {key: value for key, value in figures.items() if key in names}
+        further = {key: figures[key] for key in reported if key in figures and key not in names}
+        return cls(**known, further=further)
 
     @property
     def largest(self) -> float:
-        """On the nominal device."""
+        """The nominal device's infidelity: that of the worst state, where the target asks for it."""
         return largest_of(self.infidelity, self.worst_state_infidelity)
 
     @property
@@ -71,17 +76,17 @@ class Score:
 
     @property
     def modelled(self) -> float:
-        """What the sweeps would give on a perfect grid."""
+        """The infidelity that the sweeps would give on a perfect grid."""
         swept = self.infidelity if self.swept_infidelity is None else self.swept_infidelity
         return swept - self.counter_rotating_change
 
     @property
     def peak_guard_population(self) -> float:
-        """Over all the devices that were tried."""
+        """The largest guard population of all the devices that were tried."""
         return largest_of(self.guard_population, self.worst_guard_population)
 
     def raised_by(self, change: float) -> Self:
-        """With what the counter-rotating terms add to the replay's infidelities, where they have no correction."""
+        """The score with what the counter-rotating terms add to each infidelity, where they have no correction."""
         names = (
             "infidelity",
             "worst_state_infidelity",
@@ -93,18 +98,19 @@ class Score:
         return replace(self, **raised, counter_rotating_change=change)
 
     def figures(self) -> dict[str, Any]:
-        """By their JSON keys."""
-        values = {own.name: getattr(self, own.name) for own in fields(self) if own.compare} | dict(self.further)
+        """The figures that are reported, by their JSON keys."""
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.compare}
+        values.update(self.further)
         return {key: value for key, value in values.items() if value is not None}
 
     @property
     def highest(self) -> float:
-        """Of all the infidelities that have to be within the goal."""
+        """The highest of all the infidelities that have to be within the goal."""
         return largest_of(self.largest, self.infidelity_more_levels, self.worst_infidelity, self.worst_more_levels)
 
     @property
     def losses(self) -> float:
-        """What decoherence and noise add."""
+        """The infidelity that decoherence and noise add."""
         return 0.0 if self.coherent_infidelity is None else max(self.largest - self.coherent_infidelity, 0.0)
 
     def allowed(self, target: TargetTable) -> float:
@@ -132,9 +138,12 @@ class Score:
 
     def disagreement(self, terms: Terms, target: TargetTable) -> float:
         """How far the grid's infidelity is from the true one. Above 1, the grid is too coarse."""
-        if not (math.isfinite(self.modelled) and terms.is_stable):
-            return math.inf if math.isfinite(self.modelled) else 0.0
-        allowed = max(NEGLIGIBLE_SHARE * max(room(terms, target), 0.01 * terms.loss, self.modelled), _ROUND_OFF)
+        if not math.isfinite(self.modelled):
+            return 0.0
+        if not terms.is_stable:
+            return math.inf
+        scale = max(room(terms, target), 0.01 * terms.loss, self.modelled)
+        allowed = max(NEGLIGIBLE_SHARE * scale, _ROUND_OFF)
         return abs(self.modelled - terms.nominal) / allowed
 
 
@@ -144,14 +153,22 @@ def room(terms: Terms, target: TargetTable) -> float:
 
 
 def refined_steps(steps: int, disagreement: float) -> int:
-    """Near the optimum, the grid's error in the infidelity goes as h⁴."""
-    return min(math.ceil(steps * min(max(1.25 * disagreement**0.25, 1.4), _MOST_REFINEMENT)), MAX_STEPS)
+    """The steps that should bring this disagreement under 1. Near the optimum, the grid's error goes as h⁴."""
+    factor = min(max(1.25 * disagreement**0.25, 1.4), 8.0)
+    return min(math.ceil(steps * factor), MAX_STEPS)
 
 
 def agreeing_steps(job: Job, steps: int, terms: Terms, score: Score, terms_on: Callable[[int], Terms]) -> int:
-    """Refine an automatic grid for a fixed pulse, until it agrees with the replay or round-off sets in."""
-    before = math.inf
-    while job.settings.integrator.is_automatic and 1 < (gap := score.disagreement(terms, job.settings.target)) < before:
-        steps, before = refined_steps(steps, gap), gap
-        terms = terms_on(steps)
+    """Refine an automatic grid for a fixed pulse, until it agrees with the replay or round-off sets in.
+
+    `terms_on` sweeps the pulse on a grid of so many steps. Returns the steps of the last grid.
+    """
+    if not job.settings.integrator.is_automatic:
+        return steps
+    previous = math.inf
+    disagreement = score.disagreement(terms, job.settings.target)
+    while 1 < disagreement < previous:
+        steps = refined_steps(steps, disagreement)
+        previous = disagreement
+        disagreement = score.disagreement(terms_on(steps), job.settings.target)
     return steps

@@ -15,16 +15,19 @@ from hpcqc.job.migration import migrated, still_defaults
 from hpcqc.runtime.files import hdf5
 from hpcqc.runtime.version import __version__
 
-_RATES = {
-    "start",
-    "coefficients",
-    "carriers",
-    "energies",
-    "coupling",
-    "terms",
-    "calibrate_terms",
-    "offsets_terms",
-    "samples",
+_INPUT_UNITS = {
+    "start": "rad/ns",
+    "coefficients": "rad/ns",
+    "carriers": "rad/ns",
+    "energies": "rad/ns",
+    "coupling": "rad/ns",
+    "terms": "rad/ns",
+    "calibrate_terms": "rad/ns",
+    "offsets_terms": "rad/ns",
+    "samples": "rad/ns",
+    "duration": "ns",
+    "period": "ns",
+    "collapse_values": "1/sqrt(ns)",
 }
 _SLURM_VARIABLES = ("SLURM_JOB_ID", "SLURM_ARRAY_JOB_ID", "SLURM_ARRAY_TASK_ID", "SLURM_RESTART_COUNT")
 
@@ -38,24 +41,27 @@ def put_job(file: h5py.File, job: Job) -> None:
 def put_inputs(parent: h5py.Group, job: Job) -> None:
     group = parent.create_group("inputs")
     for name, content in job.inputs.items():
-        for part, array in content.items() if isinstance(content, dict) else [("", content)]:
-            units = "rad/ns" if (part or name) in _RATES else "ns" if part in ("duration", "period") else "1"
-            units = "1/sqrt(ns)" if part == "collapse_values" else units
-            hdf5.put(group, f"{name}/{part}".rstrip("/"), array, units)
+        if isinstance(content, dict):
+            for part, array in content.items():
+                hdf5.put(group, f"{name}/{part}", array, _INPUT_UNITS.get(part, "1"))
+        else:
+            hdf5.put(group, name, content, _INPUT_UNITS.get(name, "1"))
 
 
 def get_job(file: h5py.File, dataset: str = "job", defaulted: Iterable[str] = ()) -> Job:
-    """With the inputs that stand beside it, or else the file's."""
-    inputs = {
-        name: {part: hdf5.get(item, part) for part in item} if isinstance(item, h5py.Group) else item[()]
-        for name, item in file[dataset].parent.get("inputs", file["inputs"]).items()
-    }
+    """Restore the job in this dataset, with the inputs that stand beside it, or else with the file's."""
+    inputs = {}
+    for name, item in file[dataset].parent.get("inputs", file["inputs"]).items():
+        if isinstance(item, h5py.Group):
+            inputs[name] = {part: hdf5.get(item, part) for part in item}
+        else:
+            inputs[name] = item[()]
     defaulted = still_defaults(defaulted, int(file.attrs["format_version"]))
     return Job.restore(get_job_text(file, dataset), inputs, str(file["job"].attrs["name"]), defaulted)
 
 
 def get_job_text(file: h5py.File, dataset: str) -> str:
-    """In TOML, with the meaning that it had in the file's format."""
+    """The job in TOML, with the meaning that it had in the file's format."""
     return migrated(hdf5.get_text(file, dataset), int(file.attrs["format_version"]))
 
 

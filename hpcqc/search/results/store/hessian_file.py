@@ -8,6 +8,7 @@ import io
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Literal
 
 import h5py
 import numpy as np
@@ -30,7 +31,6 @@ _SPECTRUM = {
     "free_eigenvalues": ("free/eigenvalues", _UNITS),
 }
 _MATRICES = (("matrix", _UNITS), ("eigenvectors", "1"), ("free/eigenvectors", "1"))
-_RUN_KEYS = ("seconds", "ranks", "ranks_per_group")
 
 
 def _checksum(column: RealArray) -> int:
@@ -38,8 +38,9 @@ def _checksum(column: RealArray) -> int:
 
 
 def save_study(path: Path, study: HessianStudy, matrices: Matrices | None) -> None:
-    """The finished study, or without matrices an empty one for the ranks to fill in."""
-    image, size = io.BytesIO(), len(study.coefficients)
+    """Write the finished study, or without matrices an empty one for the ranks to fill in."""
+    image = io.BytesIO()
+    size = len(study.coefficients)
     with hdf5.drafted(hdf5.HESSIAN, study.status, image) as file:
         put_job(file, study.job)
         put_pulse(file, Pulse(study.job.problem.basis, study.coefficients))
@@ -76,7 +77,7 @@ def save_columns(path: Path, ranks: Ranks, columns: Mapping[int, RealArray], sec
 
 
 def _save_seconds(path: Path, seconds: float) -> None:
-    """In its place, which changes none of the file's structure."""
+    """Overwrite the attribute in its place, which changes none of the file's structure."""
     with atomic.writing(path), path.open("r+b") as stream, h5py.File(stream, "r+") as file:
         file["summary"].attrs.modify("seconds", seconds)
 
@@ -99,22 +100,32 @@ def load_columns(path: Path) -> RealArray:
 
 def load_matrices(path: Path) -> Matrices:
     with hdf5.opened(path, hdf5.HESSIAN) as file:
-        matrix, *vectors = (name for name, _ in _MATRICES)
-        return Matrices(file[matrix][()] if file["table/epsilon"].size else None, *(file[name][()] for name in vectors))
+        has_matrix = file["table/epsilon"].size > 0  # Gauss-Newton has only eigenvectors.
+        matrix = file["matrix"][()] if has_matrix else None
+        return Matrices(matrix, file["eigenvectors"][()], file["free/eigenvectors"][()])
 
 
 def load_study(path: Path) -> HessianStudy:
     with hdf5.opened(path, hdf5.HESSIAN) as file:
-        coefficients, epsilons = hdf5.get(file, "coefficients"), tuple(hdf5.get(file, "table/epsilon").tolist())
-        summary, is_done = hdf5.get_attributes(file, "summary"), file.attrs["status"] == "done"
-        fields = {field: hdf5.get(file, name) for field, (name, _) in _SPECTRUM.items()} if is_done else None
+        coefficients = hdf5.get(file, "coefficients")
+        epsilons = tuple(hdf5.get(file, "table/epsilon").tolist())
+        summary = hdf5.get_attributes(file, "summary")
+        status: Literal["done", "stopped", "running"]
+        if file.attrs["status"] == "done":
+            status = "done"
+            columns_done = len(epsilons) * len(coefficients)
+            spectrum = Spectrum(**{field: hdf5.get(file, name) for field, (name, _) in _SPECTRUM.items()})
+        else:
+            status = "running" if atomic.OutputLock(path).has_file() else "stopped"
+            columns_done = int(_done(file).sum())
+            spectrum = None
         return HessianStudy(
             job=get_job(file),
             coefficients=coefficients,
             epsilons=epsilons,
-            status="done" if is_done else "running" if atomic.OutputLock(path).has_file() else "stopped",
-            columns_done=len(epsilons) * len(coefficients) if is_done else int(_done(file).sum()),
-            run={key: summary[key] for key in _RUN_KEYS},
-            spectrum=Spectrum(**fields) if fields else None,
+            status=status,
+            columns_done=columns_done,
+            run={key: summary[key] for key in ("seconds", "ranks", "ranks_per_group")},
+            spectrum=spectrum,
             read_matrices=functools.partial(load_matrices, path.absolute()),
         )

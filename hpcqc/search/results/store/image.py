@@ -6,7 +6,7 @@ from typing import Any
 
 from hpcqc.runtime.files import atomic
 
-_LONG = 1 << 16  # bytes
+_LONG_BYTES = 1 << 16
 
 
 class SparseImage(io.RawIOBase):
@@ -25,20 +25,24 @@ class SparseImage(io.RawIOBase):
     def write(self, buffer: Any) -> int:
         content = bytes(buffer)
         length = len(content)
-        self._writes.append((self._position, length, None if length > _LONG and content == bytes(length) else content))
+        is_long_blank = length > _LONG_BYTES and content == bytes(length)
+        self._writes.append((self._position, length, None if is_long_blank else content))
         self._size = max(self._size, self.seek(length, io.SEEK_CUR))
         return length
 
     def readinto(self, buffer: Any) -> int:
-        view, first = memoryview(buffer).cast("B"), self._position
+        view = memoryview(buffer).cast("B")
+        first = self._position
         view[:] = bytes(len(view))
         for start, length, content in self._writes:
-            if (low := max(start, first)) < (high := min(start + length, first + len(view))):
+            low = max(start, first)
+            high = min(start + length, first + len(view))
+            if low < high:
                 view[low - first : high - first] = content[low - start : high - start] if content else bytes(high - low)
         return self.seek(len(view), io.SEEK_CUR) - first
 
     def write_draft(self, path: Path) -> Path:
-        """With the zeros too, so that a full disk shows now."""
+        """Write a draft of the path, with the zeros too, so that a full disk shows now."""
         draft = atomic.write_draft(path, b"")
         with atomic.writing(path):
             try:

@@ -41,14 +41,15 @@ class Populations(NamedTuple):
 
 
 def save_checkpoint(path: Path, record: Record) -> None:
-    """From one rank, without the parts that take a replay."""
+    """Write the record from one rank, without the parts that take a replay."""
     atomic.publish(_image(record, None).write_draft(path), path)
 
 
 def save_result(path: Path, record: Record, replay: Replay, ranks: Ranks) -> None:
-    """The whole file, with each rank writing its own columns, or levels, of the replay."""
+    """Collective. Write the whole file, with each rank writing its own columns, or levels, of the replay."""
     draft = ranks.on_root(lambda: _image(record, replay).write_draft(path))
-    playback, columns = replay.playback, range(replay.columns.start, replay.columns.stop)
+    playback = replay.playback
+    columns = range(replay.columns.start, replay.columns.stop)
     by_level = {
         _final_name(replay): _in_rotating_frame(replay, record.job.problem),
         "states/populations": playback.populations,
@@ -67,14 +68,18 @@ def save_result(path: Path, record: Record, replay: Replay, ranks: Ranks) -> Non
 
 
 def _in_rotating_frame(replay: Replay, problem: Problem) -> ComplexArray:
-    """States (columns, N), or density matrices (columns, N, N), with any correction for the counter-rotating terms."""
-    playback, end = replay.playback, problem.measurement.end
-    finals, phases = playback.final, np.exp(1j * problem.frame_energies[playback.levels] * problem.basis.duration)
-    if end is not None and replay.final is not None:
-        finals = end.apply(replay.final)[playback.levels, replay.columns].T
-    elif end is not None:
-        finals = end.apply(end.apply(finals).conj().swapaxes(1, 2))
-    return np.asarray(finals * (phases if finals.ndim == 2 else np.outer(phases, phases.conj())))
+    """This rank's final states (columns, N) or density matrices (columns, N, N), with any counter-rotating terms."""
+    playback = replay.playback
+    finals = playback.final
+    correction = problem.measurement.end
+    if correction is not None and replay.final is not None:
+        finals = correction.apply(replay.final)[playback.levels, replay.columns].T
+    elif correction is not None:
+        finals = correction.apply(correction.apply(finals).conj().swapaxes(1, 2))
+    phases = np.exp(1j * problem.frame_energies[playback.levels] * problem.basis.duration)
+    if finals.ndim == 3:
+        phases = np.outer(phases, phases.conj())
+    return np.asarray(finals * phases)
 
 
 def _final_name(replay: Replay) -> str:
@@ -82,43 +87,58 @@ def _final_name(replay: Replay) -> str:
 
 
 def _image(record: Record, replay: Replay | None) -> SparseImage:
-    image, problem = SparseImage(), record.job.problem
-    pulse = Pulse(problem.basis, record.coefficients)
-    summary = {key: value for key, value in record.summary().items() if key != "durations"}
+    """The file in memory. With a replay, it has room for the states, which the ranks then fill in."""
+    image = SparseImage()
+    problem = record.job.problem
     with hdf5.drafted(hdf5.RESULT, record.status, image) as file:
         put_job(file, record.job)
-        put_pulse(file, pulse)
+        put_pulse(file, Pulse(problem.basis, record.coefficients))
         _put_rows(file, "history", Iteration, record.history)
-        ragged = {key: json.dumps(value) for key, value in summary.items() if isinstance(value, list | dict)}
-        hdf5.put_attributes(file, "summary", summary | ragged)
+        _put_summary(file, record)
         timings = {f"seconds_in_{activity}": seconds for activity, seconds in record.timings.items()}
         put_provenance(file, record.job, record.ranks, optimizer=record.optimizer, **timings)
-        hdf5.put_attributes(file, "resume", vars(record.stage) | {"counter_rotating": None})  # That is the job's.
-        hdf5.put(file, "resume/request", record.request.request_toml(), "TOML")
-        file["resume/request"].attrs.update(
-            defaulted=" ".join(record.request.defaulted), derived=" ".join(record.request.derived)
-        )
-        hdf5.put(file, "resume/member_infidelities", record.terms.by_member, "1")
-        if FILE_KEYS.keys() & record.request.differences(record.job)[0]:
-            put_inputs(file["resume"], record.request)
-        hdf5.put(file, "resume/iterate", record.iterate, "rad/ns")
+        _put_resume(file, record)
         if record.origin is not None:
             hdf5.put(file, "shortest/request", record.origin, "TOML")
             _put_rows(file, "shortest", Trial, record.trials)
         if replay is not None:
             _put_samples(file, problem, record.coefficients)
-            levels, samples = problem.system.levels, len(replay.playback.times)
-            hdf5.put(file, "states/time", replay.playback.times, "ns")
-            lay_out(
-                file, _final_name(replay), (problem.columns, *[levels] * (replay.playback.final.ndim - 1)), complex, "1"
-            )
-            lay_out(file, "states/populations", (problem.columns, samples, levels), float, "1")
-            lay_out(file, "states/guard_population", (problem.columns, samples), float, "1")
+            _lay_out_states(file, problem, replay)
     return image
 
 
+def _put_summary(file: h5py.File, record: Record) -> None:
+    summary = record.summary()
+    summary.pop("durations", None)  # They have a group of their own.
+    as_json = {key: json.dumps(value) for key, value in summary.items() if isinstance(value, list | dict)}
+    hdf5.put_attributes(file, "summary", summary | as_json)
+
+
+def _put_resume(file: h5py.File, record: Record) -> None:
+    request = record.request
+    hdf5.put_attributes(file, "resume", vars(record.stage) | {"counter_rotating": None})  # That is the job's.
+    hdf5.put(file, "resume/request", request.request_toml(), "TOML")
+    file["resume/request"].attrs.update(defaulted=" ".join(request.defaulted), derived=" ".join(request.derived))
+    hdf5.put(file, "resume/member_infidelities", record.terms.by_member, "1")
+    changed_keys, _ = request.differences(record.job)
+    if FILE_KEYS.keys() & changed_keys:
+        put_inputs(file["resume"], request)
+    hdf5.put(file, "resume/iterate", record.iterate, "rad/ns")
+
+
+def _lay_out_states(file: h5py.File, problem: Problem, replay: Replay) -> None:
+    levels = problem.system.levels
+    times = replay.playback.times
+    final_shape = (levels,) if replay.playback.final.ndim == 2 else (levels, levels)
+    hdf5.put(file, "states/time", times, "ns")
+    lay_out(file, _final_name(replay), (problem.columns, *final_shape), complex, "1")
+    lay_out(file, "states/populations", (problem.columns, len(times), levels), float, "1")
+    lay_out(file, "states/guard_population", (problem.columns, len(times)), float, "1")
+
+
 def _put_samples(file: h5py.File, problem: Problem, coefficients: RealArray) -> None:
-    if (played := problem.signal.samples(coefficients)) is not None:
+    played = problem.signal.samples(coefficients)
+    if played is not None:
         hdf5.put(file, "samples/p", played.real, "rad/ns")
         hdf5.put(file, "samples/q", played.imag, "rad/ns")
     times, samples = problem.signal.overview(coefficients, _SAMPLES_PER_PERIOD, _MOST_SAMPLES)
@@ -127,19 +147,19 @@ def _put_samples(file: h5py.File, problem: Problem, coefficients: RealArray) -> 
     hdf5.put(file, "pulse/q", samples.imag, "rad/ns")
 
 
-def _put_rows(file: h5py.File, group: str, kind: type[Row], rows: Sequence[Row]) -> None:
-    for name, dtype in kind.__annotations__.items():
+def _put_rows(file: h5py.File, group: str, row_type: type[Row], rows: Sequence[Row]) -> None:
+    for name, dtype in row_type.__annotations__.items():
         column = np.array([getattr(row, name) for row in rows], dtype)
         hdf5.put(file, f"{group}/{name}", column, _COLUMN_UNITS.get(name, "1"))
 
 
-def _get_rows(file: h5py.File, group: str, kind: type[Row]) -> tuple[Row, ...]:
+def _get_rows(file: h5py.File, group: str, row_type: type[Row]) -> tuple[Row, ...]:
     if group not in file:
         return ()
     # A column that a later format added has a default.
-    names = [name for name in kind._fields if name in file[group] or name not in kind._field_defaults]
+    names = [name for name in row_type._fields if name in file[group] or name not in row_type._field_defaults]
     columns = (hdf5.get(file, f"{group}/{name}").tolist() for name in names)
-    return tuple(kind(**dict(zip(names, row, strict=True))) for row in zip(*columns, strict=True))
+    return tuple(row_type(**dict(zip(names, row, strict=True))) for row in zip(*columns, strict=True))
 
 
 def _get_request(file: h5py.File) -> Job:
@@ -160,32 +180,35 @@ def _get_summary(file: h5py.File) -> dict[str, Any]:
 
 
 def _frozen(value: Any) -> Any:
+    """The value with tuples in place of lists, as a `Stage` has them."""
     return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
 def load_summary(path: Path) -> dict[str, Any]:
-    """Just the figures, which is quick."""
+    """Read just the figures, which is quick."""
     with hdf5.opened(path, hdf5.RESULT) as file:
         return _get_summary(file)
 
 
 def load_record(path: Path) -> Record:
     with hdf5.opened(path, hdf5.RESULT) as file:
-        summary, job = _get_summary(file), get_job(file)
-
-        problem, by_member = job.problem, tuple(map(float, file.get("resume/member_infidelities", ())))
-        names = (*ALWAYS_REPORTED, *(cost.name for cost in problem.all_costs))
+        summary = _get_summary(file)
+        job = get_job(file)
+        problem = job.problem
+        cost_names = (*ALWAYS_REPORTED, *(cost.name for cost in problem.all_costs))
+        costs = {name: summary.get(name, 0.0) for name in cost_names}
+        by_member = tuple(map(float, file.get("resume/member_infidelities", ())))
         reported = (*problem.target.reports, *(key for cost in problem.costs for key in cost.reports))
         stage = {key: _frozen(value) for key, value in hdf5.get_attributes(file, "resume").items()}
         return Record(
             request=_get_request(file),
             job=job,
             status=summary["status"],
-            coefficients=as_coefficients(hdf5.get(file, "coefficients"), job.problem.basis),
-            terms=Terms(summary["discrete_infidelity"], {name: summary.get(name, 0.0) for name in names}, by_member),
+            coefficients=as_coefficients(hdf5.get(file, "coefficients"), problem.basis),
+            terms=Terms(summary["discrete_infidelity"], costs, by_member),
             score=Score.from_figures(summary, reported) if "infidelity" in summary else None,
             stage=Stage(**stage, counter_rotating=problem.measurement.counter_rotating),
-            iterate=as_coefficients(hdf5.get(file, "resume/iterate"), job.problem.basis),
+            iterate=as_coefficients(hdf5.get(file, "resume/iterate"), problem.basis),
             history=_get_rows(file, "history", Iteration),
             evaluations=summary["evaluations"],
             seconds=summary["seconds"],
@@ -199,7 +222,7 @@ def load_record(path: Path) -> Record:
 
 
 def load_populations(path: Path) -> Populations | None:
-    """None for a checkpoint."""
+    """Read the populations over time. A checkpoint has none."""
     with hdf5.opened(path, hdf5.RESULT) as file:
         if "states" not in file:
             return None
