@@ -21,11 +21,20 @@ def kernel() -> None:
     header("transmons", "N", "E", "entries", "µs a step", "ns a level and column", "of the FMA peak")
     for count, steps in ((3, 2000), (4, 400), (5, 120), (6, 30)):
         job = chain_job(count, 3, steps, {"gate": "identity"})
-        system, columns = job.problem.system, job.problem.columns
-        burn, one = best_of(20, peak.burn, gradient_of(job))
-        share = _FLOPS * len(system.rows) * columns * steps / one * burn / peak.FLOPS
-        times = f"{one / steps * 1e6:.1f}", f"{one / steps / system.levels / columns * 1e9:.0f}"
-        row(count, system.levels, columns, len(system.rows), *times, f"{share:.0%}")
+        levels = job.problem.system.levels
+        columns = job.problem.columns
+        entries = job.problem.system.places.count
+        burn_seconds, seconds = best_of(20, peak.burn, gradient_of(job))
+        rate = _FLOPS * entries * columns * steps / seconds
+        row(
+            count,
+            levels,
+            columns,
+            entries,
+            f"{seconds / steps * 1e6:.1f}",
+            f"{seconds / steps / levels / columns * 1e9:.0f}",
+            f"{rate * burn_seconds / peak.FLOPS:.0%}",
+        )
 
 
 def one_column() -> None:
@@ -35,9 +44,17 @@ def one_column() -> None:
     empty = python(1, "-m", "benchmarks.kernels.gradient", "state", 10, 3).megabytes
     for count, steps in ((6, 400), (8, 60), (10, 15)):
         run = python(1, "-m", "benchmarks.kernels.gradient", "state", steps, count)
-        each, held = float(run.output) / steps / 4**count * 1e9, (run.megabytes - empty) * 1e6 / 4**count / count
-        figures = f"{each:,.0f}", f"{each / count:.1f}", f"{run.megabytes:,.0f}", f"{held:,.0f}"
-        row(count, f"{4**count:,}", *figures)
+        levels = 4**count
+        nanoseconds = float(run.output) / steps / levels * 1e9
+        state_bytes = (run.megabytes - empty) * 1e6
+        row(
+            count,
+            f"{levels:,}",
+            f"{nanoseconds:,.0f}",
+            f"{nanoseconds / count:.1f}",
+            f"{run.megabytes:,.0f}",
+            f"{state_bytes / levels / count:,.0f}",
+        )
 
 
 def searches(paths: Sequence[Path] = (), seed: int = 0) -> None:
@@ -47,22 +64,32 @@ def searches(paths: Sequence[Path] = (), seed: int = 0) -> None:
     )
     for path in paths or [JOBS / f"{name}.toml" for name in _SHIPPED]:
         with tempfile.TemporaryDirectory() as folder:
-            run = command(2, "optimize", path, "-o", output := Path(folder, "result.h5"), f"--set=start.seed={seed}")
-            result, figures = hpcqc.Result.load(output), run.figures
-            is_plain = "decoherence" not in figures and figures["status"] == "met"
-            confirmed = f"{_independently(result):.2e}" if is_plain else ""
+            output = Path(folder, "result.h5")
+            run = command(2, "optimize", path, "-o", output, f"--set=start.seed={seed}")
+            result = hpcqc.Result.load(output)
+            figures = run.figures
+            is_closed_and_met = "decoherence" not in figures and figures["status"] == "met"
+            confirmed = f"{_independent_infidelity(result):.2e}" if is_closed_and_met else ""
         row(
-            *(path.stem, figures["status"], f"{result.job.problem.system.levels:,}", figures["states"]),
-            *(figures["iterations"], f"{run.seconds:.1f}", f"{run.megabytes:,.0f}"),
-            *(f"{figures['guard_population']:.2g}", f"{figures['infidelity']:.2e}", confirmed),
+            path.stem,
+            figures["status"],
+            f"{result.job.problem.system.levels:,}",
+            figures["states"],
+            figures["iterations"],
+            f"{run.seconds:.1f}",
+            f"{run.megabytes:,.0f}",
+            f"{figures['guard_population']:.2g}",
+            f"{figures['infidelity']:.2e}",
+            confirmed,
         )
 
 
-def _independently(result: "hpcqc.Result") -> float:
-    """With more levels: of Kerr oscillators under the rotating-wave approximation, or else in the laboratory frame."""
+def _independent_infidelity(result: "hpcqc.Result") -> float:
+    """Simulate more levels: of Kerr oscillators under the rotating-wave approximation, or else in the lab frame."""
     if result.job.settings.system.rotating_wave:
         return independent.infidelity(result)
-    problem, essential = result.job.problem, result.job.problem.system.essential
+    problem = result.job.problem
+    essential = problem.system.essential
     charges = [[0.25] * problem.basis.controls]
     final, initial = problem.target.final[essential], problem.target.initial[essential]
     return float(datasheet.infidelities(result, final, charges, more=1, initial=initial)[0])

@@ -54,12 +54,16 @@ def chain_job(count: int, levels: int, steps: int, target: dict[str, Any]) -> "h
 
 
 def main() -> None:
-    kind, steps = sys.argv[1], int(sys.argv[2])
-    if kind == "state":
-        job = chain_job(int(sys.argv[3]), 4, steps, {"initial_state": 0, "final_state": 1})
+    case = sys.argv[1]
+    steps = int(sys.argv[2])
+    if case == "state":
+        job = state_job(int(sys.argv[3]), steps)
+    elif case == "ladder":
+        job = swap_job(31, 2000, {"integrator.steps": steps})
     else:
-        job = swap_job(31, 2000, {"integrator.steps": steps}) if kind == "ladder" else qudits_job(5, 4, steps)
-    objective, start = hpcqc.Objective(job), job.start()
+        job = qudits_job(5, 4, steps)
+    objective = hpcqc.Objective(job)
+    start = job.start()
     print(min(seconds_of(lambda: objective.value_and_gradient(start)) for _ in range(2)))
 
 

@@ -1,5 +1,6 @@
 """The sweeps: against the core's peak, and in memory."""
 
+import math
 from collections.abc import Callable
 
 import hpcqc
@@ -16,15 +17,22 @@ _STEPS = {3: 30_000, 6: 20_000, 15: 8000, 31: 2500}  # about 10 ms each, like on
 
 
 def gradient_of(job: "hpcqc.Job") -> Callable[[], object]:
-    objective, start = hpcqc.Objective(job), job.start()
+    """A function that takes one gradient at the job's start."""
+    objective = hpcqc.Objective(job)
+    start = job.start()
     return lambda: objective.value_and_gradient(start)
 
 
-def tables_of(job: "hpcqc.Job") -> Callable[[], object]:
-    """A gradient of no columns, which is all tables."""
-    nothing, start = job.problem.initial[:, :0], job.start()
-    sweeper = Sweeper(job.problem, nothing)
-    return lambda: (sweeper.forward(start), sweeper.backward(start, nothing))
+def _tables_of(job: "hpcqc.Job") -> Callable[[], object]:
+    """A function that takes a gradient of no columns, and so only fills the tiles' tables."""
+    no_columns = job.problem.initial[:, :0]
+    start = job.start()
+    sweeper = Sweeper(job.problem, no_columns)
+    return lambda: (sweeper.forward(start), sweeper.backward(start, no_columns))
+
+
+def _ladder_job(d: int, steps: int, scheme: str) -> "hpcqc.Job":
+    return swap_job(d, 0.002 * steps, {"integrator.steps": steps, "integrator.scheme": scheme, "pulse.splines": 20})
 
 
 def ladder() -> None:
@@ -32,23 +40,18 @@ def ladder() -> None:
     header("d", "scheme", "µs a step", "Gflop/s", "of the FMA peak", "tables' share", "time at 10 × the steps")
     for d, steps in _STEPS.items():
         for scheme in ("plain", "interaction"):
-            job, longer = (
-                swap_job(
-                    d, 0.002 * count, {"integrator.steps": count, "integrator.scheme": scheme, "pulse.splines": 20}
-                )
-                for count in (steps, 10 * steps)
-            )
-            burn, one, tables = best_of(60, peak.burn, gradient_of(job), tables_of(job))
-            short, long = best_of(8, gradient_of(job), gradient_of(longer))
-            rate = _LADDER_FLOPS * (d + 2) * (d + 1) * steps / one
-            share = f"{rate * burn / peak.FLOPS:.0%} of {peak.FLOPS / burn / 1e9:.1f}"
+            job = _ladder_job(d, steps, scheme)
+            burn_seconds, seconds, table_seconds = best_of(60, peak.burn, gradient_of(job), _tables_of(job))
+            short, long = best_of(8, gradient_of(job), gradient_of(_ladder_job(d, 10 * steps, scheme)))
+            rate = _LADDER_FLOPS * (d + 2) * (d + 1) * steps / seconds
+            peak_rate = peak.FLOPS / burn_seconds
             row(
                 d,
                 scheme,
-                f"{one / steps * 1e6:.2f}",
+                f"{seconds / steps * 1e6:.2f}",
                 f"{rate / 1e9:.1f}",
-                share,
-                f"{tables / one:.0%}",
+                f"{rate / peak_rate:.0%} of {peak_rate / 1e9:.1f}",
+                f"{table_seconds / seconds:.0%}",
                 f"× {long / short:.1f}",
             )
 
@@ -59,30 +62,35 @@ def sparse() -> None:
     ensure_kernels("one qudit", Ranks.alone())
     for count, steps in ((3, 2000), (4, 300), (5, 40), (6, 20)):
         job = qudits_job(count, 3, steps)
-        problem, start = job.problem, job.start()
+        problem = job.problem
         sweeper = Sweeper(problem, problem.initial)
-        sweeper.forward(start)
-        sweeper.backward(start, problem.target.final)
+        sweeper.forward(job.start())
+        sweeper.backward(job.start(), problem.target.final)
         assert isinstance(sweeper.matrices, Sparse)
-        nonzeros, blocks = len(sweeper.matrices.values), -(-problem.columns // sweeper.width)
+        nonzeros = len(sweeper.matrices.values)
+        blocks = math.ceil(problem.columns / sweeper.width)
         # Each half step has three solves, of two products and some passes each, and two products for the gradient.
         passes = sweeper.matrices.passes[0] / (3 * 2 * steps * blocks)
         flops = 2 * nonzeros * problem.columns * 2 * steps * (3 * (2 + passes) + 2)
-        burn, one = best_of(30, peak.burn, gradient_of(job))
-        each = one / (steps * nonzeros * problem.columns) * 1e9
-        sizes = (count, problem.system.levels, problem.columns, nonzeros)
+        burn_seconds, seconds = best_of(30, peak.burn, gradient_of(job))
         row(
-            *sizes, f"{passes:.1f}", f"{one / steps * 1e6:.1f}", f"{each:.1f}", f"{flops / one * burn / peak.FLOPS:.0%}"
+            count,
+            problem.system.levels,
+            problem.columns,
+            nonzeros,
+            f"{passes:.1f}",
+            f"{seconds / steps * 1e6:.1f}",
+            f"{seconds / (steps * nonzeros * problem.columns) * 1e9:.1f}",
+            f"{flops / seconds * burn_seconds / peak.FLOPS:.0%}",
         )
 
 
 def memory() -> None:
     """the peak memory of a process that takes one gradient"""
-    for is_ladder in (True, False):
-        ensure_kernels("one qudit" if is_ladder else "sparse systems", Ranks.alone())
-    few, many = (
-        python(1, "-m", "benchmarks.kernels.gradient", "ladder", steps).megabytes for steps in (80_000, 800_000)
-    )
+    ensure_kernels("one qudit", Ranks.alone())
+    ensure_kernels("sparse systems", Ranks.alone())
+    few = python(1, "-m", "benchmarks.kernels.gradient", "ladder", 80_000).megabytes
+    many = python(1, "-m", "benchmarks.kernels.gradient", "ladder", 800_000).megabytes
     print(f"d = 31: {few:.0f} MB at 80,000 steps and {many:.0f} MB at 800,000, or {many / few - 1:+.1%}")
     large = python(1, "-m", "benchmarks.kernels.gradient", "sparse", 250)
     print(f"N = 1,024 and E = 32: {large.megabytes:.0f} MB, and {float(large.output):.2f} s for 250 steps")

@@ -12,12 +12,20 @@ Kernel = Literal["split", "tridiagonal", "sparse"]
 
 
 def kernel_of(problem: Problem) -> Kernel:
-    return "split" if problem.scheme == "split" else "tridiagonal" if problem.system.is_ladder else "sparse"
+    if problem.scheme == "split":
+        return "split"
+    return "tridiagonal" if problem.system.is_ladder else "sparse"
 
 
 def make_sweeper(problem: Problem, initial: ComplexArray, steps: slice = slice(None)) -> Sweeper | SplitSweeper:
-    return (SplitSweeper if kernel_of(problem) == "split" else Sweeper)(problem, initial, steps=steps)
+    """A sweeper of these states (N, columns), through a window of the steps."""
+    if problem.scheme == "split":
+        return SplitSweeper(problem, initial, steps=steps)
+    return Sweeper(problem, initial, steps=steps)
 
 
 def make_sampled_sweeper(problem: Problem, initial: ComplexArray, nodes: range) -> SampledSweeper | SplitSweeper:
-    return (SplitSweeper if kernel_of(problem) == "split" else SampledSweeper)(problem, initial, nodes)
+    """A sweeper that also samples the states at these steps, for the running costs."""
+    if problem.scheme == "split":
+        return SplitSweeper(problem, initial, nodes)
+    return SampledSweeper(problem, initial, nodes)

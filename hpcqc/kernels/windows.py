@@ -17,7 +17,7 @@ from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import ComplexArray, RealArray
 
 
-class Mapper:
+class VerletMapper:
     """Finds one window's matrices, by stepping the 2N real directions through it."""
 
     def __init__(self, problem: Problem, steps: slice) -> None:
@@ -25,36 +25,45 @@ class Mapper:
         self._sweeper = Sweeper(problem, np.hstack([identity + 0j, 1j * identity]), steps=steps)
 
     def transfer(self, coefficients: RealArray) -> RealArray:
-        """P (2N, 2N)"""
+        """The window's P, (2N, 2N)."""
         self._sweeper.forward(coefficients)
         return as_real(self._sweeper.states)
 
     def transfer_and_guard(self, coefficients: RealArray) -> RealArray:
-        """P and G, (2, 2N, 2N)"""
+        """The window's P and G, (2, 2N, 2N)."""
         form = self._sweeper.guard_form(coefficients)
         return np.array([as_real(self._sweeper.states), form])
 
 
 class SplitMapper:
-    """The split scheme is linear over the complex numbers too, so N directions are enough."""
+    """Finds one window's matrices in the split scheme. That is complex-linear, so N directions are enough."""
 
     def __init__(self, problem: Problem, steps: slice) -> None:
         self._sweeper = SplitSweeper(problem, np.eye(problem.system.levels, dtype=np.complex128), steps=steps)
 
     def transfer_and_guard(self, coefficients: RealArray) -> RealArray:
+        """The window's P and G, (2, 2N, 2N)."""
         form = self._sweeper.guard_form(coefficients)
-        return np.array([as_real(np.hstack([one, 1j * one])) for one in (self._sweeper.states, form)])
+        return np.array([_as_real_map(self._sweeper.states), _as_real_map(form)])
 
 
-def make_mapper(problem: Problem, steps: slice) -> Mapper | SplitMapper:
-    return (SplitMapper if problem.scheme == "split" else Mapper)(problem, steps)
+def make_mapper(problem: Problem, steps: slice) -> VerletMapper | SplitMapper:
+    if problem.scheme == "split":
+        return SplitMapper(problem, steps)
+    return VerletMapper(problem, steps)
 
 
 def composed(later: RealArray, earlier: RealArray) -> RealArray:
-    """Of two maps x → Ax + b, each as the matrix [A b], which may have any number of columns b."""
-    product = later[:, : len(later)] @ earlier
-    product[:, len(later) :] += later[:, len(later) :]
+    """Compose two affine maps x → Ax + b. Each is the matrix [A b], which may have any number of columns b."""
+    size = len(later)
+    product = later[:, :size] @ earlier
+    product[:, size:] += later[:, size:]
     return product
+
+
+def _as_real_map(matrix: ComplexArray) -> RealArray:
+    """The matrix (2N, 2N) that does to (Re ψ, Im ψ) what this one (N, N) does to ψ."""
+    return as_real(np.hstack([matrix, 1j * matrix]))
 
 
 def as_real(states: ComplexArray) -> RealArray:

@@ -15,7 +15,8 @@ from hpcqc.kernels.jacobian.jacobian import Operator
 from hpcqc.kernels.jacobian.overlaps import find_overlaps, make_workspace
 from hpcqc.kernels.jacobian.secular import secular
 from hpcqc.kernels.split import pairs
-from hpcqc.kernels.split.sweeper import ColumnBlocks, SplitSweeper
+from hpcqc.kernels.split.columns import ColumnBlocks
+from hpcqc.kernels.split.sweeper import SplitSweeper
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.search.verification.replay import replay
 from hpcqc.simulation.linearization import Linearization
@@ -37,8 +38,10 @@ def final_states(problem, coefficients):
 )
 def test_the_gradient_is_exact_and_the_states_stay_orthonormal(seed, essential, ladder, steps):
     job, _ = dense.random_job(seed, essential + 3, essential, "split", ladder, steps)
-    objective, start = hpcqc.Objective(job), job.start()
-    gradient, step = objective.value_and_gradient(start)[1], 1e-5 * np.random.default_rng(seed).normal(size=len(start))
+    objective = hpcqc.Objective(job)
+    start = job.start()
+    _, gradient = objective.value_and_gradient(start)
+    step = 1e-5 * np.random.default_rng(seed).normal(size=len(start))
     near, far = (objective.value(start + k * step) - objective.value(start - k * step) for k in (1, 2))
     change = (8 * near - far) / 12
     assert abs(change - gradient @ step) < 1e-7 * 1e-5 * np.linalg.norm(gradient) + 1e-14
@@ -57,65 +60,73 @@ def test_it_converges_to_dop853_and_is_far_nearer_than_stormer_verlet(ladder):
     assert 4 * errors[0] < distance(final_states(replace(job.problem, scheme="interaction"), job.start()), exact)
 
 
-def test_a_tensor_product_has_as_many_kinds_of_entry_as_its_parts_have_entries():
+def test_a_tensor_product_has_as_many_distinct_elements_as_its_parts_have_entries():
     system = chain_job(6, {"pulse.carriers_ghz": [0], "pulse.splines": 5}).problem.system
     assert (len(system.rows), len(system.elements.gaps)) == (6 * 2 * 3**5 + 5 * 4 * 3**4, 6 * 2 + 5 * 4)
 
 
-def test_slabs_leave_the_states_and_the_gradient_as_they_are(monkeypatch):
-    outcomes = []
-    for slab in (10**6, 20):
-        monkeypatch.setattr(pairs, "_SLAB", slab)
+def test_cache_blocks_leave_the_states_and_the_gradient_as_they_are(monkeypatch):
+    def sweep(cached_levels):
+        monkeypatch.setattr(pairs, "_CACHED_LEVELS", cached_levels)
         job = chain_job(4, TRANSFER | {"target.duration_ns": 10})
         sweeper = SplitSweeper(job.problem, job.problem.initial)
-        forward = sweeper.forward(job.start()), sweeper.states
-        groups = len(pairs.make_pairs(job.problem.system, 1, np.float64).groups)
-        outcomes.append((groups, *forward, sweeper.backward(job.start(), job.problem.target.final)))
-    (few, *whole), (many, *cut) = outcomes
+        guard_penalty = sweeper.forward(job.start())
+        final = sweeper.states
+        gradient = sweeper.backward(job.start(), job.problem.target.final)
+        batches = pairs.make_pairs(job.problem.system, 1, np.float64).batches
+        return len(batches), (guard_penalty, final, gradient)
+
+    few, whole = sweep(10**6)
+    many, blocked = sweep(20)
     assert many > 2 * few
-    assert max(map(distance, cut, whole)) < 1e-12
+    assert max(map(distance, blocked, whole)) < 1e-12
 
 
 @pytest.mark.parametrize("columns", [1, 2, 3, 8])
-def test_listed_pairs_are_turned_as_groups_are(columns, monkeypatch):
+def test_listed_pairs_are_rotated_as_batches_are(columns, monkeypatch):
     outcomes = []
-    for few in (0, 10**6):
-        monkeypatch.setattr(pairs, "_FEW", few)
+    for is_listed in (False, True):
+        monkeypatch.setattr(pairs, "_SHORT_BATCH", 10**6 if is_listed else 0)
         job = chain_job(3, {"target.duration_ns": 10})
         sweeper = SplitSweeper(job.problem, job.problem.initial[:, :columns])
         outcomes.append((sweeper.forward(job.start()), sweeper.states))
-        assert bool(len(pairs.make_pairs(job.problem.system, sweeper.blocks.width, np.float64).listed)) == bool(few)
+        listed = pairs.make_pairs(job.problem.system, sweeper.blocks.width, np.float64).listed
+        assert (len(listed) > 0) == is_listed
     assert max(map(distance, *outcomes)) < 1e-14
 
 
 @given(seed=st.integers(0, 1000), levels=st.sampled_from([20, 900]), states=st.integers(1, 9), more=st.integers(0, 11))
 def test_overlaps_are_those_of_dense_matrices(seed, levels, states, more):
     """With 900 levels, the columns are in several blocks."""
-    generator, costates = np.random.default_rng(seed), states + more
-    frames, values = (generator.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((2, levels, costates), (40,)))
-    rows, columns = generator.integers(0, 10, 40) * (levels // 10), generator.integers(0, levels, 40)
+    generator = np.random.default_rng(seed)
+    costates = states + more
+    frames = generator.normal(size=(2, levels, costates, 2)) @ [1, 1j]
+    values = generator.normal(size=(40, 2)) @ [1, 1j]
+    rows = generator.integers(0, 10, 40) * (levels // 10)
+    columns = generator.integers(0, levels, 40)
     phases = np.exp(1j * generator.normal(size=(2, levels)))
-    matrix, turned = coo_array((values, (rows, columns)), (levels, levels)), phases[..., None] * frames
-    whole = np.array([one.conj().T @ (matrix @ one) for one in turned])
+    matrix = coo_array((values, (rows, columns)), (levels, levels))
+    whole = np.array([frame.conj().T @ (matrix @ frame) for frame in phases[..., None] * frames])
     expected = np.hstack([whole[:, :, :states].reshape(2, -1), whole[:, :states, states:].reshape(2, -1)])
 
     blocks = ColumnBlocks(levels, max(costates, pairs.register_numbers(np.float32)), np.float32)
-    operator, found = Operator.of(rows, columns, values), np.empty_like(expected, np.complex64)
-    sources = (
+    operator = Operator.of(rows, columns, values)
+    overlaps = np.empty_like(expected, np.complex64)
+    find_overlaps(
+        operator,
+        operator.adjoint(),
         blocks.packed(frames).reshape(2, -1),
         phases.astype(np.complex64),
         make_workspace(blocks, costates, states),
+        overlaps.view(np.float32),
     )
-    find_overlaps(operator, operator.adjoint(), *sources, found.view(np.float32))
-    assert distance(found[::-1], expected) < 1e-5
+    assert distance(overlaps[::-1], expected) < 1e-5
 
 
 def test_with_every_costate_the_jacobian_agrees_with_differences():
     job = chain_job(3, {"target.duration_ns": 30, "start.amplitude_mhz": 8})
-    linearization, origin = (
-        Linearization(DiscreteObjective(job.problem, Ranks.alone()), Ranks.alone(), True),
-        job.start(),
-    )
+    linearization = Linearization(DiscreteObjective(job.problem, Ranks.alone()), Ranks.alone(), True)
+    origin = job.start()
     linearization.move_to(origin)
     directions = 1e-7 * np.random.default_rng(0).normal(size=(5, len(origin)))
     images = directions @ linearization.matrix().astype(float)
@@ -137,10 +148,12 @@ def test_with_every_costate_the_jacobian_agrees_with_differences():
 def test_a_few_costates_give_the_gradients_own_direction(changes):
     keys = {"target.duration_ns": 12, "start.amplitude_mhz": 10, "objective.guard_weights": [0] * 243}
     job = chain_job(5, keys | changes)
-    problem, start = job.problem, job.start()
+    problem = job.problem
+    start = job.start()
     assert problem.dynamics.jacobian_cost(problem).residuals < problem.dynamics.jacobian_cost(problem, True).residuals
     objective = DiscreteObjective(problem, Ranks.alone())
-    gradient, linearization = objective.terms_and_gradient(start)[1], Linearization(objective, Ranks.alone())
+    _, gradient = objective.terms_and_gradient(start)
+    linearization = Linearization(objective, Ranks.alone())
     linearization.move_to(start)
     slopes = -linearization.preimage(linearization.residuals(start)).T.ravel()
     assert distance(slopes / np.linalg.norm(slopes), gradient / np.linalg.norm(gradient)) < 0.03
@@ -148,7 +161,8 @@ def test_a_few_costates_give_the_gradients_own_direction(changes):
 
 def test_the_secular_jacobian_is_near_the_whole_one_and_is_kept_to_well_separated_tones():
     job = qudit_job({"pulse.max_amplitude_mhz": 9, "pulse.splines": 8}, essential=24, gate="qft", duration=120)
-    frame, jacobians = np.eye(25, dtype=complex), np.empty((2, 8, 2 * 23, 24 * 26), np.float32)
+    frame = np.eye(25, dtype=complex)
+    jacobians = np.empty((2, 8, 2 * 23, 24 * 26), np.float32)
     for is_whole, out in zip((False, True), jacobians, strict=True):
         CostateJacobian(job.problem, 0, 1, 25, is_whole).fill(job.start(), frame, out)
     assert secular(job.problem).steps < job.problem.steps / 10
@@ -160,7 +174,7 @@ def test_the_secular_jacobian_is_near_the_whole_one_and_is_kept_to_well_separate
 
 @pytest.mark.parametrize("noise", [{"on": "frequency", "qudit": 0, "one_over_f": 2e4}, {"on": "amplitude"}])
 def test_noise_on_a_chain_with_equal_detunings_costs_what_the_replay_says(noise):
-    """There two couplings are of one kind, which the noise splits."""
+    """There two couplings share a distinct element, which the noise splits."""
     keys = {"system.frequency_ghz": [4.8, 4.9, 5.0], "system.coupling_ghz": [[0, 1, 0.01], [1, 2, 0.01]]}
     keys |= {"noise": [{"one_over_f": 1e-3, "low_hz": 1, "high_hz": 1e8} | noise], "start.amplitude_mhz": 10}
     job = chain_job(3, keys | {"target.duration_ns": 30})

@@ -1,3 +1,5 @@
+"""The Störmer-Verlet sweeps and their adjoint, against the paper's formulas in dense matrices."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -47,7 +49,8 @@ def test_adjoint_over_many_tiles(scheme, ladder):
 @kernels
 def test_adjoint_equals_centred_differences(scheme, ladder):
     job, _ = dense.random_job(2, 7, 5, scheme, ladder, steps=200)
-    objective, start = hpcqc.Objective(job), job.start()
+    start = job.start()
+    objective = hpcqc.Objective(job)
     value = objective.value
     # Of fourth order, so that the step can be long enough to stay clear of round-off.
     differences = [
@@ -59,7 +62,9 @@ def test_adjoint_equals_centred_differences(scheme, ladder):
 
 @schemes
 def test_second_order_convergence_to_a_detuned_rabi_oscillation(scheme):
-    duration, detuning, drive = 40.0, 20 * MHZ, (7 + 5j) * MHZ
+    duration = 40.0
+    detuning = 20 * MHZ
+    drive = (7 + 5j) * MHZ
     rate = np.hypot(abs(drive), detuning / 2)
     generator = np.array([[-detuning / 2, drive], [np.conj(drive), detuning / 2]]) / rate
     exact = np.exp(-0.5j * detuning * duration) * (
@@ -92,15 +97,17 @@ def test_the_backward_sweep_returns_to_the_initial_states(scheme, ladder):
 @schemes
 def test_every_width_and_both_kernels_agree_on_a_qudit(scheme):
     job = qudit_job({"integrator.scheme": scheme}, essential=9, duration=10)
-    problem, outcomes = job.problem, []
+    problem = job.problem
+    outcomes = []
     for width in WIDTH_COSTS:
         for sparse in (False, True):
             sweeper = Sweeper(problem, problem.initial, width)
             if sparse:
                 sweeper.matrices = make_sparse(problem.system, width)
-            outcomes.append(
-                (sweeper.forward(job.start()), sweeper.states, sweeper.backward(job.start(), problem.target.final))
-            )
+            guard_penalty = sweeper.forward(job.start())
+            final = sweeper.states
+            gradient = sweeper.backward(job.start(), problem.target.final)
+            outcomes.append((guard_penalty, final, gradient))
     for outcome in outcomes[1:]:
         assert max(map(distance, outcome, outcomes[0])) < 1e-11
 
@@ -127,7 +134,9 @@ def test_the_interaction_scheme_is_never_negative_where_the_norm_grows():
 @given(seed=st.integers(0, 1000), intervals=st.integers(1, 200))
 def test_excess_over_the_limit_and_its_gradient(seed, intervals):
     job, _ = dense.random_job(seed, 4, 2, "plain", ladder=True, steps=100)
-    basis, start, limits = job.problem.basis, job.start(), np.array([0.002, 0.003])
+    basis = job.problem.basis
+    start = job.start()
+    limits = np.array([0.002, 0.003])
     times = np.linspace(0, basis.duration, intervals + 1)
     linear = dense.pulse_matrix(basis, times) / limits[:, None]
     assert np.allclose((linear @ start).T * limits[:, None], Pulse(basis, start)(times), atol=1e-14)

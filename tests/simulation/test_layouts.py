@@ -34,7 +34,8 @@ from hpcqc.kernels.replay.drives import HeldDrive
 from hpcqc.model.pulse.splines import Pulse
 
 def figures(job, ranks):
-    objective, start = DiscreteObjective(job.problem, ranks), job.start()
+    objective = DiscreteObjective(job.problem, ranks)
+    start = job.start()
     terms, gradient = objective.terms_and_gradient(start)
     played = replay(job.problem, start, ranks)
     drive = HeldDrive.of(Pulse(job.problem.basis, start), 3.3)
@@ -49,12 +50,14 @@ def figures(job, ranks):
 def gaps(first, second):
     return max(float(np.linalg.norm(np.subtract(a, b)) / np.linalg.norm(b)) for a, b in zip(first, second))
 
-world, rows = Ranks(), []
+world = Ranks()
+rows = []
 for changes in json.loads(sys.argv[2]):
     job = hpcqc.Job.load(sys.argv[1], changes)
     os.environ["HPCQC_LAYOUT"] = ""
     _, exact, rounded = world.on_root(lambda: figures(job, Ranks.alone()))
-    for os.environ["HPCQC_LAYOUT"] in sys.argv[3:]:
+    for asked in sys.argv[3:]:
+        os.environ["HPCQC_LAYOUT"] = asked
         layout, *split = figures(job, world)
         rows.append([layout, gaps(split[0], exact), gaps(split[1], rounded)])
 if world.is_root:
@@ -112,16 +115,19 @@ def test_every_layout_gives_the_serial_figures(ranks, layouts, changes):
 )
 def test_windows_join_to_the_whole_sweep(seed, scheme, ladder, steps, windows):
     job, _ = dense.random_job(seed, 5, 3, scheme, ladder, steps)
-    problem, start, parts = job.problem, job.start(), [part(steps, index, windows) for index in range(windows)]
-    whole, maps = (
-        make_sweeper(problem, problem.initial),
-        [make_mapper(problem, own).transfer_and_guard(start) for own in parts],
-    )
-    states = list(itertools.accumulate(maps, lambda x, own: own[0] @ x, initial=as_real(problem.initial)))
+    problem = job.problem
+    start = job.start()
+    whole = make_sweeper(problem, problem.initial)
+    parts = [part(steps, index, windows) for index in range(windows)]
+    maps = [make_mapper(problem, window).transfer_and_guard(start) for window in parts]
+    states = [as_real(problem.initial)]
+    for transfer, _ in maps:
+        states.append(transfer @ states[-1])
     forcings = [2 * form @ x for (_, form), x in zip(maps, states, strict=False)]
     assert np.vdot(states[:-1], forcings) / 2 == pytest.approx(whole.forward(start), rel=1e-12)
     assert distance(as_complex(states[-1]), whole.states) < 1e-12
-    gradient, sensitivity = 0, as_real(problem.target.final)
+    gradient = 0
+    sensitivity = as_real(problem.target.final)
     for index in reversed(range(windows)):
         sweeper = make_sweeper(problem, problem.initial, parts[index])
         sweeper.states = as_complex(states[index + 1])
@@ -143,7 +149,8 @@ from hpcqc.problem.stage import Stage
 from hpcqc.search.evaluator import Evaluator
 
 def step(job, ranks):
-    basis, start = job.problem.basis, job.start()
+    basis = job.problem.basis
+    start = job.start()
     units = Units(np.ones(basis.splines), np.ones(basis.size // basis.splines))
 
     def drive(evaluator):
@@ -163,17 +170,21 @@ def step(job, ranks):
 def gap(a, b):
     return float(np.linalg.norm(a - b) / np.linalg.norm(b))
 
-world, rows, calls, original = Ranks(), [], [], cholesky.Gram._by_scalapack
+world = Ranks()
+rows = []
+calls = []
+original = cholesky.Gram._by_scalapack
 cholesky.Gram._by_scalapack = lambda *arguments: calls.append(1) or original(*arguments)
 cholesky.FEWEST_RANKS = 2
 for changes in json.loads(sys.argv[2]):
     job = hpcqc.Job.load(sys.argv[1], changes)
     expected = world.on_root(lambda: step(job, Ranks.alone()))
-    for cholesky.FEWEST_ROWS, size in ((10**6, 5), (0, 5), (0, 2)):
+    for fewest_rows, size in ((10**6, 5), (0, 5), (0, 2)):
+        cholesky.FEWEST_ROWS = fewest_rows
         calls.clear()
         with world.groups(size) as group:
-            found = step(job, group)
-        rows.append([max(map(gap, found, expected)), len(calls) > 0])
+            values = step(job, group)
+        rows.append([max(map(gap, values, expected)), len(calls) > 0])
 if world.is_root:
     print(json.dumps(rows))
 """
@@ -181,7 +192,7 @@ if world.is_root:
 
 def test_a_newton_step_is_the_same_from_the_root_and_from_scalapack():
     pytest.importorskip("petsc4py")
-    changes = [one | {"start.amplitude_mhz": 3, "start.kind": "random"} for one in (SHORT, CHAIN, HELD | MEASURED)]
+    changes = [keys | {"start.amplitude_mhz": 3, "start.kind": "random"} for keys in (SHORT, CHAIN, HELD | MEASURED)]
     gaps, by_scalapack = np.array(script(NEWTON, JOBS / "swap3.toml", json.dumps(changes), ranks=5).figures()).T
     assert by_scalapack.tolist() == [0, 1, 1] * len(changes)
     assert gaps.max() < 1e-3  # The step is in single precision.
@@ -192,8 +203,11 @@ KILLED = """
 import itertools, os, signal
 from hpcqc.runtime.mpi import cholesky
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.simulation.closed import chain
-cholesky.FEWEST_RANKS, cholesky.FEWEST_ROWS, calls, original = 2, 0, itertools.count(1), {0}
+from hpcqc.simulation.closed import windows
+cholesky.FEWEST_RANKS = 2
+cholesky.FEWEST_ROWS = 0
+calls = itertools.count(1)
+original = {0}
 def fatal(*arguments):
     if next(calls) == {1} and Ranks().rank == 1:
         os.kill(os.getpid(), signal.SIGKILL)
@@ -202,7 +216,7 @@ def fatal(*arguments):
 """
 
 
-@pytest.mark.parametrize(("method", "call"), [("chain.Chain.__init__", 9), ("cholesky.Gram._by_scalapack", 3)])
+@pytest.mark.parametrize(("method", "call"), [("windows.WindowScan.__init__", 9), ("cholesky.Gram._by_scalapack", 3)])
 def test_a_killed_rank_ends_a_search_in_windows_which_resumes_by_columns(method, call):
     pytest.importorskip("petsc4py")
     command = ("optimize", JOBS / "qft8.toml", "--set=integrator.scheme=split", "-o", "qft8.h5", "--resume", "--json")
@@ -217,11 +231,11 @@ def test_a_killed_rank_ends_a_search_in_windows_which_resumes_by_columns(method,
 def test_a_replays_plan_plays_every_column_of_every_pass_once():
     problems = [hpcqc.Job.load(JOBS / f"{name}.toml").problem for name in ("swap31", "chain-cnot", "chain-ghz")]
     for problem, ranks in itertools.product(problems, (1, 2, 3, 7, 16, 100)):
-        plan, played = ReplayPlan.best(problem, ranks), Counter()
-        for number, first, end in itertools.chain(
-            *(plan.pieces_of(rank, plan.passes, problem.columns) for rank in range(ranks))
-        ):
-            played.update((number, column) for column in range(first, end))
+        plan = ReplayPlan.best(problem, ranks)
+        played = Counter()
+        for rank in range(ranks):
+            for task in plan.tasks_of(rank, plan.passes, problem.columns):
+                played.update((task.pass_number, column) for column in range(task.first, task.end))
         assert played == Counter(itertools.product(range(plan.passes), range(problem.columns)))
 
 
@@ -254,7 +268,8 @@ def test_check_forecasts_a_search_and_submit_warns_of_idle_ranks():
         return hpcqc_command("submit", *options).succeeds().stderr
 
     assert forecast("swap3", 64) == (1, 1)
-    (few, useful), (many, same) = forecast("swap31", 4), forecast("swap31", 1024)
+    few, useful = forecast("swap31", 4)
+    many, same = forecast("swap31", 1024)
     assert 2 < few < 4 < useful == same < 1024
     assert few < many < 2 * useful
     assert f"--ntasks {useful}," in warning(1024)
@@ -263,9 +278,8 @@ def test_check_forecasts_a_search_and_submit_warns_of_idle_ranks():
 
 def test_a_robust_search_meets_its_goal_under_any_layout():
     layouts = ["3,1,1", "1,5,1", "1,2,2"]
-    commands = [
-        ("optimize", JOBS / "robust-swap6.toml", "--set=system.essential=3", "-o", f"{one}.h5") for one in layouts
-    ]
+    command = ("optimize", JOBS / "robust-swap6.toml", "--set=system.essential=3")
+    commands = [(*command, "-o", f"{layout}.h5") for layout in layouts]
     for layout, figures in zip(layouts, figures_of(commands, 5, layouts), strict=True):
         assert (",".join(map(str, figures["layout"].values())), figures["ranks"]) == (f"{layout},1", 5)
         alone = hpcqc_command("evaluate", f"{layout}.h5", "--json").figures()

@@ -1,4 +1,4 @@
-"""One state cut over ranks. Small systems get rounds here, by a lower threshold."""
+"""One state cut over ranks. Small systems get term groups here, by a lower threshold."""
 
 import json
 import os
@@ -31,13 +31,18 @@ ROBUST = {"robust.frequency_khz": [3000, 0, 0, 0, 0], "robust.members": [[1]]}
 
 
 @pytest.fixture
-def in_rounds(monkeypatch):
+def use_term_groups(monkeypatch):
+    """A function after whose call even the smallest systems are built in term groups."""
     return lambda: monkeypatch.setattr(qudits, "_MOST_LISTED", 0)
 
 
 def matrices(system):
     values = system.coupling, system.gaps + 0j, *(system.symmetric + 1j * system.antisymmetric)
-    return np.array([system.dense(system.energies, one) for one in values])
+    return np.array([system.dense(system.energies, entries) for entries in values])
+
+
+def gap_sums(system):
+    return system.row_sums(np.abs(system.elements.gaps))
 
 
 @pytest.mark.parametrize(
@@ -45,44 +50,45 @@ def matrices(system):
     [KERR, DENSE, LABORATORY, {"pulse.max_amplitude_mhz": [30, 0, 30, 30]}, {"system.guard": [1, 0, 2, 1]}],
     ids=["cross-Kerr", "all pairs", "laboratory", "undriven", "uneven"],
 )
-def test_a_system_by_diagonals_is_the_listed_one(changes, in_rounds):
+def test_a_system_by_diagonals_is_the_listed_one(changes, use_term_groups):
     def made():
         ranges = {"robust.self_kerr_khz": 5000, "robust.amplitude_percent": 3}
         job = chain_job(4, {"target.duration_ns": 60, "system.guard": 1} | changes | ranges)
         return job, [job.problem.system, job.problem.ensemble()[3].system, reduced(job.problem, 1).system]
 
     listed_job, listed = made()
-    in_rounds()
+    use_term_groups()
     job, systems = made()
     for system, expected in zip(systems, listed, strict=True):
         assert system.term_groups
         assert system.places.count == len(expected.rows)
         assert distance(matrices(system), matrices(expected)) < 1e-14
-        assert distance(*(one.row_sums(np.abs(one.elements.gaps)) for one in (system, expected))) < 1e-13
+        assert distance(gap_sums(system), gap_sums(expected)) < 1e-13
     assert job.figures() == listed_job.figures()
     assert distance(job.start(), listed_job.start()) < 1e-12
 
 
-@pytest.mark.parametrize("changes", [KERR, DENSE], ids=["two rounds", "three"])
-def test_the_rounds_order_converges_to_dop853(changes, in_rounds):
+@pytest.mark.parametrize("changes", [KERR, DENSE], ids=["two groups", "three"])
+def test_the_term_groups_order_converges_to_dop853(changes, use_term_groups):
     from scipy.integrate import solve_ivp
 
     job = chain_job(4, STATE | changes)
-    system, pulse = job.problem.system, Pulse(job.problem.basis, job.start())
+    system = job.problem.system
+    pulse = Pulse(job.problem.basis, job.start())
 
     def slope(time, state):
         (drive,) = pulse([time]).T
         return -1j * system.dense(system.energies, system.frozen(drive.real, drive.imag)[system.element_ids]) @ state
 
     exact = solve_ivp(slope, (0, 6), job.problem.initial[:, 0], "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
-    in_rounds()
+    use_term_groups()
     problem = chain_job(4, STATE | changes).problem
     objectives = (DiscreteObjective(replace(problem, steps=steps), Ranks.alone()) for steps in (40, 80, 160))
-    errors = [distance(one.swept(job.start()).finals[0, :, 0], exact) for one in objectives]
+    errors = [distance(objective.swept(job.start()).finals[0, :, 0], exact) for objective in objectives]
     assert 1e-3 > errors[0] > 3.8 * errors[1] > 3.8**2 * errors[2]
 
 
-def test_rounds_rest_on_qudits_that_no_coupling_joins():
+def test_no_coupling_joins_the_spectators_of_all_the_groups():
     chain = [(k, k + 1) for k in range(7)]
     assert spectator_qudits([4] * 8, chain) == [range(3), range(4, 8)]
     assert spectator_qudits([4] * 8, [*chain, (0, 7)]) == [range(3), range(4, 7)]
@@ -120,26 +126,29 @@ from hpcqc.search.verification.replay import replay
 def figures(problem, start, ranks, is_replayed):
     objective = DiscreteObjective(problem, ranks)
     terms, gradient = objective.terms_and_gradient(start)
-    found = [terms.objective, gradient, terms.guard_penalty, terms.by_member, 1 + terms.margin]
-    found += [objective.misfits(start)]
+    values = [terms.objective, gradient, terms.guard_penalty, terms.by_member, 1 + terms.margin]
+    values += [objective.misfits(start)]
     if is_replayed:
         played = replay(problem, start, ranks)
         populations = np.concatenate(ranks.allgather(played.playback.populations), axis=2)
-        found += [played.infidelity, played.misfit, populations, played.playback.guard_peaks]
-    return objective.layout, found
+        values += [played.infidelity, played.misfit, populations, played.playback.guard_peaks]
+    return objective.layout, values
 
-world, rows = Ranks(), []
+world = Ranks()
+rows = []
 for text, quanta, is_replayed, layouts in json.loads(sys.argv[1]):
     job = hpcqc.Job.restore(text, {}, "job")
-    problem, start = reduced(job.problem, quanta), job.start()
+    problem = reduced(job.problem, quanta)
+    start = job.start()
     problem = replace(problem, target=problem.target.along_geodesics())
     expected = figures(problem, start, Ranks.alone(), is_replayed)[1] if world.is_root else None
-    for count, os.environ["HPCQC_LAYOUT"] in layouts:
+    for count, asked in layouts:
+        os.environ["HPCQC_LAYOUT"] = asked
         team = world.split(count, world.rank < count)
         if world.rank < count:
-            layout, found = figures(problem, start, team, is_replayed)
+            layout, values = figures(problem, start, team, is_replayed)
         if world.is_root:
-            gaps = [np.linalg.norm(np.subtract(a, b)) / np.linalg.norm(b) for a, b in zip(found, expected)]
+            gaps = [np.linalg.norm(np.subtract(a, b)) / np.linalg.norm(b) for a, b in zip(values, expected)]
             rows.append([",".join(map(str, layout)), float(np.max(gaps))])
         world.wait_idly()
 if world.is_root:
@@ -167,24 +176,26 @@ def test_every_cut_gives_the_serial_figures():
 SEARCHES = """
 world = Ranks()
 job = hpcqc.Job.restore(sys.argv[1], {}, "job")
-for name, count, os.environ["HPCQC_IO"], iterations in json.loads(sys.argv[2]):
-    team, os.environ["HPCQC_LAYOUT"] = world.split(count, world.rank < count), f"1,1,1,{count}"
+for name, count, io, iterations in json.loads(sys.argv[2]):
+    os.environ["HPCQC_IO"] = io
+    os.environ["HPCQC_LAYOUT"] = f"1,1,1,{count}"
+    team = world.split(count, world.rank < count)
     if world.rank < count:
         hpcqc.optimize(job.updated({"optimizer.max_iterations": iterations}), name, team.comm, resume=True)
     world.wait_idly()
 """
 
 
-def test_a_search_writes_its_file_by_rows_and_resumes_on_other_ranks(in_rounds):
+def test_a_search_writes_its_file_by_rows_and_resumes_on_other_ranks(use_term_groups):
     job = chain_job(4, STATE | {"optimizer.newton": False, "optimizer.method": "lbfgsb", "system.guard": 2})
     runs = [("one.h5", 1, "", 2), ("three.h5", 3, "", 2), ("gather.h5", 2, "gather", 2)]
     resumed = [("resumed.h5", 2, "", 1), ("resumed.h5", 3, "", 3)]
     script(PRELUDE + SEARCHES, job.to_toml(), json.dumps(runs + resumed), ranks=3).succeeds()
-    in_rounds()
-    one, *others = map(contents, ("one.h5", "three.h5", "gather.h5"))
-    for found in others:
+    use_term_groups()
+    expected = contents("one.h5")
+    for written in map(contents, ("three.h5", "gather.h5")):
         for name in ("coefficients", "states/final", "states/populations", "states/guard_population"):
-            assert distance(found[name], one[name]) < 1e-9
+            assert distance(written[name], expected[name]) < 1e-9
     serial, cut, record = (hpcqc.Result.load(name).record for name in ("one.h5", "three.h5", "resumed.h5"))
     assert cut.score.infidelity_more_levels == pytest.approx(serial.score.infidelity_more_levels, rel=1e-9)
     assert (cut.layout.rows, record.layout.rows, len(record.history)) == (3, 3, 3)
@@ -193,7 +204,8 @@ def test_a_search_writes_its_file_by_rows_and_resumes_on_other_ranks(in_rounds):
 
 
 ENDLESS = """
-objective = hpcqc.Objective(job := hpcqc.Job.restore(sys.argv[1], {}, "job"))
+job = hpcqc.Job.restore(sys.argv[1], {}, "job")
+objective = hpcqc.Objective(job)
 while objective.value_and_gradient(job.start()):
     open(f"{os.getpid()}.running", "w").close()
 """
@@ -205,4 +217,4 @@ def test_killing_one_rank_ends_the_others(tmp_path):
     ranks = [psutil.Process(int(path.stem)) for path in tmp_path.glob("*.running")]
     os.kill(ranks[-1].pid, signal.SIGKILL)
     assert finish(launcher).status != 0
-    wait_until(lambda: not any(one.is_running() and one.status() != psutil.STATUS_ZOMBIE for one in ranks))
+    wait_until(lambda: not any(rank.is_running() and rank.status() != psutil.STATUS_ZOMBIE for rank in ranks))

@@ -13,24 +13,33 @@ from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.problem.problem import Problem
 
 _FEWEST_CARRIERS = 16  # With fewer, the whole integrand is not much faster than its slow part.
-_NEAR, _FAR = 1.0, 5.0  # detunings, in units of the splines' bandwidth
+_FAR = 5.0  # the least detuning that is left out, in units of the splines' bandwidth
 _MOST_NEGLECTED = 0.1  # a tone's strength over the least detuning that is left out
 _SAMPLES_PER_KNOT = 6
 
 
 def secular(problem: Problem) -> Problem | None:
-    """With each carrier as a control that drives only its resonant entries, on a coarse grid; if that is fair."""
-    system, basis, signal = problem.system, problem.signal.spectrum, problem.signal.by_carrier
+    """The problem on a coarse grid, with each carrier as a control that drives only its resonant elements.
+
+    It is None where that would be a poor approximation, or would save little.
+    """
+    system = problem.system
+    basis = problem.signal.spectrum
+    signal = problem.signal.by_carrier
     gaps, coupling, symmetric, antisymmetric = system.elements
     is_lowering = not coupling.any() and np.array_equal(symmetric, antisymmetric)
     if signal is None or not is_lowering or len(basis.frequencies) < _FEWEST_CARRIERS:
         return None
-    tones, elements = (problem.drive_sizes / np.sqrt(basis.carrier_counts))[basis.owners], antisymmetric[basis.owners]
+
+    tones = (problem.drive_sizes / np.sqrt(basis.carrier_counts))[basis.owners]  # (F,) each carrier's amplitude
+    elements = antisymmetric[basis.owners]  # (F, k)
     detunings = np.abs(np.add.outer(basis.frequencies, gaps))
-    is_near = detunings < _NEAR * basis.bandwidth
-    least = np.maximum(_FAR * basis.bandwidth, np.abs(tones[:, None] * elements) / _MOST_NEGLECTED)
-    resonant, steps = elements * is_near, _SAMPLES_PER_KNOT * basis.intervals
-    if not (resonant.any(axis=1).all() and (is_near | (elements == 0) | (detunings > least)).all()):
+    is_near = detunings < basis.bandwidth
+    is_far = detunings > np.maximum(_FAR * basis.bandwidth, np.abs(tones[:, None] * elements) / _MOST_NEGLECTED)
+    resonant = np.where(is_near, elements, 0.0)
+    is_each_carrier_resonant = resonant.any(axis=1).all()
+    is_well_separated = (is_near | is_far | (elements == 0)).all()
+    if not (is_each_carrier_resonant and is_well_separated):
         return None
     return replace(
         problem,
@@ -40,5 +49,5 @@ def secular(problem: Problem) -> Problem | None:
         amplitude_limits=AmplitudeLimits.symmetric(tones / math.sqrt(2)),
         coefficient_limits=None,
         costs=(),
-        steps=min(steps, problem.steps),
+        steps=min(_SAMPLES_PER_KNOT * basis.intervals, problem.steps),
     )

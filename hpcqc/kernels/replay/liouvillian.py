@@ -33,7 +33,7 @@ def make_liouvillian(problem: Problem, decoherence: Decoherence, panels: Submatr
     """And the places in other parts that its halo has to bring."""
     system, span, upper = problem.system, panels.span, [(a, b) for a, b in panels.own if a <= b]
     jumps, gaps = zip(*(_jumps(system, decoherence, panels, *panel) for panel in upper), strict=True)
-    joined, pattern = Triplets.joined(jumps), system.pattern(by_kind=True)
+    joined, pattern = Triplets.joined(jumps), system.pattern(by_element=True)
     sizes, gaps, kinds = _distinct_pairs(joined.values, np.concatenate(gaps))
     terms = [part for panel in upper for part in _commutator(pattern, panels, *panel, len(sizes))]
     rows, columns, kinds = map(np.concatenate, zip(joined._replace(values=kinds), *terms, strict=True))

@@ -45,7 +45,7 @@ class Hamiltonian(NamedTuple):
 def make_hamiltonian(system: System) -> Hamiltonian:
     kinds = system.elements
     phases, values = (np.zeros((rows, len(kinds.gaps)), complex) for rows in (2, 3))
-    pattern, stages = system.pattern(by_kind=True), np.zeros((4, 2 * len(kinds.gaps)), complex)
+    pattern, stages = system.pattern(by_element=True), np.zeros((4, 2 * len(kinds.gaps)), complex)
     sides = 2 * pattern.entries + (pattern.signs < 0)
     return Hamiltonian(pattern, kinds.drives(), kinds.coupling, kinds.gaps, phases, values, sides, stages)
 

@@ -18,7 +18,7 @@ LEAST_STRIDE = 2  # An impulse takes three half steps.
 
 
 class Impulses(NamedTuple):
-    """At half steps first + period·i they act on u, and on either side of those on v."""
+    """The derivatives of a sampled cost. They act on u at half steps first + period·i, and on v on either side."""
 
     guard: Guard
     first: int
@@ -29,8 +29,8 @@ class Impulses(NamedTuple):
 @implements(add_forcing, Impulses)
 def _add_impulses(cost: Impulses, adjoint: Records, x: Records, factor: float, m: int, block: int) -> None:
     add_guard_forcing(cost.guard, adjoint, x, factor)
-    node, place = divmod(m + 1 - cost.first, cost.period)
-    if place < 3 and 0 <= node < len(cost.halves):
+    node, offset = divmod(m + 1 - cost.first, cost.period)
+    if offset < 3 and 0 <= node < len(cost.halves):
         half = cost.halves[node, block, m & 1]
         for j in range(len(x)):
             store(adjoint[j], load(adjoint[j]) + load(half[j]))
@@ -45,27 +45,33 @@ def centred_nodes(steps: int, stride: int) -> range:
 
 
 class SampledSweeper(Sweeper):
-    """`forward` sets `seen`, and `backward` reads `slopes`: both (N, nodes, columns), in the rotating frame."""
+    """A sweeper that samples the states at some nodes, which lie strictly between the first step and the last.
+
+    `forward` leaves the samples in `seen`, and `backward` reads a cost's derivatives by them from `slopes`. Both are
+    (N, nodes, columns), in the rotating frame.
+    """
 
     def __init__(self, problem: Problem, initial: ComplexArray, nodes: range, width: int | None = None) -> None:
-        """The nodes lie between the first step and the last."""
         super().__init__(problem, initial, width)
-        self._nodes, self._phases = nodes, problem.picture_phases(nodes)[..., None]
+        self._nodes = nodes
+        self._phases = problem.picture_phases(nodes)[..., None]
         self.seen = self.slopes = np.zeros((len(initial), len(nodes), initial.shape[1]), complex)
 
     def forward(self, coefficients: RealArray) -> float:
         self.rewind()
         snapshots = self._snapshots(np.array(self._nodes, np.intp))
         guard_penalty = self._advance(coefficients, self._last + 1, snapshots)
-        u, v = snapshots.states["lanes"][..., :-1, :].transpose(2, 3, 0, 1, 4)
-        padded = (u - 1j * v).reshape(*u.shape[:2], len(self._states) * self.width)
+        u, v = snapshots.states["lanes"][..., :-1, :].transpose(2, 3, 0, 1, 4)  # (N, nodes, blocks, width) each
+        padded = (u - 1j * v).reshape(*u.shape[:2], self._padded_columns)
         self.seen = self._phases * padded[..., : self._columns]
         return guard_penalty
 
     def _running_cost(self) -> Impulses:
-        padded = np.zeros((*self.slopes.shape[:2], len(self._states) * self.width), complex)
+        levels, nodes, _ = self.slopes.shape
+        padded = np.zeros((levels, nodes, self._padded_columns), complex)
         padded[..., : self._columns] = self.slopes * self._phases.conj() / 2
-        halves = aligned_zeros((len(self._nodes), *self._states.shape), self._states.dtype)
-        blocks = padded.reshape(*padded.shape[:2], len(self._states), self.width).transpose(1, 2, 0, 3)
-        halves["lanes"][:, :, 0, :-1], halves["lanes"][:, :, 1, :-1] = -blocks.real, -blocks.imag / 2
-        return Impulses(self._guard, 2 * self._nodes.start, 2 * self._nodes.step, halves)
+        blocks = padded.reshape(levels, nodes, len(self._states), self.width).transpose(1, 2, 0, 3)
+        halves = aligned_zeros((nodes, *self._states.shape), self._states.dtype)
+        halves["lanes"][:, :, 0, :-1] = -blocks.real
+        halves["lanes"][:, :, 1, :-1] = -blocks.imag / 2  # v at a node is the mean of its two neighbours.
+        return Impulses(self._guard, first=2 * self._nodes.start, period=2 * self._nodes.step, halves=halves)

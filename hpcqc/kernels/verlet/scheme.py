@@ -24,7 +24,7 @@ from hpcqc.runtime.units import IndexArray, RealArray
 
 
 class Guard(NamedTuple):
-    """The nonzero part of W."""
+    """The nonzero part of the diagonal matrix W, which weighs the guard levels."""
 
     levels: IndexArray
     weights: RealArray
@@ -39,7 +39,7 @@ class Snapshots(NamedTuple):
 
 
 class Step(NamedTuple):
-    """Which matrices `advance` uses; the three places are lanes of the current tile."""
+    """Which matrices `advance` uses. `new`, `old` and `middle` are lanes of the current tile."""
 
     direction: float  # d: 1 forwards, −1 backwards
     new: int
@@ -49,7 +49,7 @@ class Step(NamedTuple):
 
 
 def prepare(matrices: Any, tile: Tile) -> None:
-    """Do whatever all the solves of a tile share. Each structure of matrices implements these three."""
+    """Do whatever all the solves of a tile share. Each structure of matrices implements this and the next two."""
     raise NotImplementedError
 
 
@@ -64,17 +64,19 @@ def correlate(matrices: Any, tile: Tile, lane: int, x: Records, before: Records,
 
 
 def add_forcing(cost: Any, adjoint: Records, x: Records, factor: float, m: int, block: int) -> None:
-    """Add g_m/2, which for the guard term is factor·W·x. Each kind of running cost implements this."""
+    """Add g_m/2, which for the guard term is factor·W·x. Each type of running cost implements this."""
     raise NotImplementedError
 
 
 @inlined
 def _end_factor(m: int, last: int) -> float:
+    """The trapezoid rule's weight of half step m."""
     return 0.5 if m == 0 or m == last else 1.0
 
 
 @inlined
 def _parity(m: int) -> float:
+    """(−1)^m."""
     return 1.0 - 2.0 * (m & 1)
 
 
@@ -91,7 +93,18 @@ def _add_guard_alone(cost: Guard, adjoint: Records, x: Records, factor: float, m
 
 
 @inlined
-def _keep(snapshot: Records, x: Records, neighbour: Records, share: float) -> None:
+def _share_before(m: int, last: int) -> float:
+    """The weight of x_m−1 in the v of a snapshot at half step m. That of x_m+1 is the rest."""
+    if m == 0:
+        return 1.0
+    if m == last:
+        return 0.0
+    return 0.5
+
+
+@inlined
+def _add_to_snapshot(snapshot: Records, x: Records, neighbour: Records, share: float) -> None:
+    """Set the snapshot's u to x, and add a share of the neighbour to its v."""
     for j in range(len(x)):
         store(snapshot[0, j], load(x[j]))
         store(snapshot[1, j], load(snapshot[1, j]) + share * load(neighbour[j]))
@@ -115,32 +128,37 @@ def forward(
     Slot m mod 2 holds x_m, so the whole span, range(2M + 1), leads from (u⁰, v⁰) to (u^M, v^M).
     """
     last = tile.waveform.last_point
-    penalty, kept = so_far
+    penalty, taken = so_far
     for index in range(tiles[0], tiles[1]):
         fill(tile, index, coefficients)
         prepare(matrices, tile)
-        first, kept_before = index * STRIDE, kept
+        first = index * STRIDE
+        taken_before_tile = taken
         for block in range(len(states)):
-            population, kept = filled(states[block, 0, 0], 0.0), kept_before
+            population = filled(states[block, 0, 0], 0.0)
+            taken = taken_before_tile
             for m in range(max(first, span[0]), min(first + STRIDE, span[1])):
-                lane, ends = m - first + 1, _end_factor(m, last)
-                x, neighbour = states[block, m & 1], states[block, 1 - (m & 1)]
+                lane = m - first + 1
+                end_factor = _end_factor(m, last)
+                x = states[block, m & 1]
+                neighbour = states[block, 1 - (m & 1)]
                 for g in range(len(guard.levels)):
                     amplitude = load(x[guard.levels[g]])
-                    population += (ends * guard.weights[g]) * amplitude * amplitude
+                    population += (end_factor * guard.weights[g]) * amplitude * amplitude
                     if len(snapshots.guard_rows):
                         store(snapshots.guard_rows[m - span[0], g, block], amplitude)
-                is_kept = m == snapshots.points[kept]
-                share = 1.0 if m == 0 else 0.0 if m == last else 0.5
-                if is_kept:
-                    _keep(snapshots.states[kept, block], x, neighbour, share)
-                step = Step(1.0, lane + 1, lane - 1, lane, 2 * ends * _parity(m))
+
+                is_snapshot = m == snapshots.points[taken]
+                share = _share_before(m, last)
+                if is_snapshot:
+                    _add_to_snapshot(snapshots.states[taken, block], x, neighbour, share)
+                step = Step(1.0, lane + 1, lane - 1, lane, 2 * end_factor * _parity(m))
                 advance(matrices, tile, step, neighbour, neighbour, x)
-                if is_kept:
-                    _keep(snapshots.states[kept, block], x, neighbour, 1 - share)
-                    kept += 1
+                if is_snapshot:
+                    _add_to_snapshot(snapshots.states[taken, block], x, neighbour, 1 - share)
+                    taken += 1
             penalty += total(population)
-    return penalty, kept
+    return penalty, taken
 
 
 @kernel
@@ -166,13 +184,14 @@ def backward(
         first = index * STRIDE
         for block in range(len(states)):
             for m in range(min(first + STRIDE - 1, last), first - 1, -1):
-                lane, ends = m - first + 1, _end_factor(m, last)
-                x, neighbour = states[block, m & 1], states[block, 1 - (m & 1)]
+                lane = m - first + 1
+                x = states[block, m & 1]
+                neighbour = states[block, 1 - (m & 1)]
                 slot = m % 3
                 now = adjoints[block, slot]
                 after = adjoints[block, slot + 1 if slot < 2 else 0]
                 before = adjoints[block, slot - 1 if slot > 0 else 2]
-                diagonal = 2 * ends * _parity(m)
+                diagonal = 2 * _end_factor(m, last) * _parity(m)
                 half_forcing = -diagonal / last
 
                 if m > 0:

@@ -14,13 +14,14 @@ from hpcqc.runtime.compiled.lanes import Records, aligned_zeros, filled, load, r
 from hpcqc.runtime.units import IndexArray, RealArray
 
 _ROUND_OFF = float(np.finfo(float).eps)
-_MOST_PASSES = 100
-_CYCLING = 100.0  # times round-off, squared: a change this small that no longer shrinks is the last bits going round
+_MOST_PASSES = 100  # A grid that is fine enough to be stable takes far fewer.
 
 
 class Sparse(NamedTuple):
+    """The sparsity of K and S, and the work space of their solves."""
+
     pattern: Pattern
-    order: NDArray[np.uint32]  # (N,) in which the rows are relaxed
+    order: NDArray[np.uint32]  # (N,) the rows, in the order in which they are relaxed
     rows: NDArray[np.uint32]  # (n,) of each entry
     columns: NDArray[np.uint32]  # (n,)
     values: RealArray  # d·S_new along the pattern, gathered so that the passes find it in the cache
@@ -45,7 +46,8 @@ def _colour_order(pattern: Pattern) -> NDArray[np.uint32]:
     """The rows sorted by a greedy colouring. Rows of one colour are independent, so their work overlaps."""
     colours = np.full(len(pattern.starts) - 1, -1)
     for row in range(len(colours)):
-        taken = set(colours[pattern.columns[pattern.starts[row] : pattern.starts[row + 1]]].tolist())
+        neighbours = pattern.columns[pattern.starts[row] : pattern.starts[row + 1]]
+        taken = set(colours[neighbours].tolist())
         colours[row] = min(set(range(len(taken) + 1)) - taken)
     return np.argsort(colours, kind="stable").astype(np.uint32)
 
@@ -62,8 +64,8 @@ def _relax(matrices: Sparse, x: Records) -> float:
     change = filled(x[0], 0.0)
     for j in matrices.order:
         value = load(matrices.right[j])
-        for place in range(pattern.starts[j], pattern.starts[j + 1]):
-            value += matrices.values[place] * load(x[pattern.columns[place]])
+        for nonzero in range(pattern.starts[j], pattern.starts[j + 1]):
+            value += matrices.values[nonzero] * load(x[pattern.columns[nonzero]])
         difference = value - load(x[j])
         change += difference * difference
         store(x[j], value)
@@ -73,20 +75,22 @@ def _relax(matrices: Sparse, x: Records) -> float:
 
 @implements(advance, Sparse)
 def iterate(matrices: Sparse, tile: Tile, step: Step, new: Records, old: Records, middle: Records) -> None:
-    """Gauss-Seidel, which gains about a factor ‖S‖² a pass. If it fails to converge the result is NaN."""
-    d, pattern = step.direction, matrices.pattern
+    """Solve by Gauss-Seidel, which gains about a factor ‖S‖² a pass. If that fails to converge the result is NaN."""
+    d = step.direction
+    pattern = matrices.pattern
     at_new, at_old, at_middle = np.uintp(step.new), np.uintp(step.old), np.uintp(step.middle)
     levels = len(matrices.order)
     squares = filled(new[0], 0.0)
     for j in range(levels):
         by_s = load(old[j])
         by_a = (step.diagonal * tile.diagonal[j]) * load(middle[j])
-        for place in range(pattern.starts[j], pattern.starts[j + 1]):
-            k, entry = pattern.columns[place], tile.entries[pattern.entries[place]]
-            sign = d * pattern.signs[place]
+        for nonzero in range(pattern.starts[j], pattern.starts[j + 1]):
+            k = pattern.columns[nonzero]
+            entry = tile.entries[pattern.entries[nonzero]]
+            sign = d * pattern.signs[nonzero]
             by_s += (sign * entry.s[at_old]) * load(old[k])
             by_a += entry.a[at_middle] * load(middle[k])
-            matrices.values[place] = sign * entry.s[at_new]
+            matrices.values[nonzero] = sign * entry.s[at_new]
         right = by_s + d * by_a
         squares += right * right
         store(matrices.right[j], right)
@@ -100,7 +104,8 @@ def iterate(matrices: Sparse, tile: Tile, step: Step, new: Records, old: Records
         # Stop when this change was round-off, or the next, at the same rate, would be well below it.
         if not (change > noise and change * (change / previous) > 0.01 * noise):
             return
-        if previous <= change < _CYCLING * noise:
+        # A change this small that no longer shrinks is the last bits going round in a cycle.
+        if previous <= change < 100.0 * noise:
             return
         previous = change
     store(new[0], math.nan)
@@ -110,7 +115,9 @@ def iterate(matrices: Sparse, tile: Tile, step: Step, new: Records, old: Records
 def correlate_entries(
     matrices: Sparse, tile: Tile, lane: int, x: Records, before: Records, now: Records, after: Records
 ) -> None:
-    at, z, starts = np.uintp(lane), matrices.right, tile.drives.starts
+    at = np.uintp(lane)
+    starts = tile.drives.starts
+    z = matrices.right  # which is free between solves
     for j in range(len(z)):
         store(z[j], load(before[j]) + load(after[j]))
     for e in range(len(matrices.rows)):

@@ -14,7 +14,7 @@ WEAK_DECAY = 0.5  # the fastest rate times the duration, below which the evoluti
 
 
 class Transitions(NamedTuple):
-    """Each adds value·ρ_km to ρ'_ij. No two have the same four levels."""
+    """The entries of a superoperator. Each adds value·ρ_km to ρ'_ij, and no two have the same four levels."""
 
     i: IndexArray
     j: IndexArray
@@ -28,79 +28,96 @@ class Transitions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Decoherence:
+    """The collapse operators L of a system with so many levels."""
+
     levels: int
     operators: tuple[Triplets, ...]
 
     @cached_property
     def rates(self) -> RealArray:
-        """(N,) the diagonal of Σ L†L."""
+        """The diagonal (N,) of Σ L†L, in 1/ns."""
         joined = Triplets.joined(self.operators)
         return np.bincount(joined.columns, np.abs(joined.values) ** 2, self.levels).astype(float)
 
     @property
     def touched(self) -> MaskArray:
-        """(N,) the levels that a jump leaves or reaches."""
+        """Whether some jump leaves or reaches each level, (N,)."""
         joined = Triplets.joined(self.operators)
-        return np.isin(
-            np.arange(self.levels), np.r_[joined.rows, joined.columns][np.tile(joined.rows != joined.columns, 2)]
-        )
+        jumps = joined.where(joined.rows != joined.columns)
+        mask = np.zeros(self.levels, bool)
+        mask[jumps.rows] = True
+        mask[jumps.columns] = True
+        return mask
 
     @property
     def entries(self) -> float:
-        """About how many the dissipator has."""
-        return float(sum(len(one.rows) ** 2 + 2 * self.levels * len(one.rows) for one in self.operators))
+        """About how many nonzero entries the dissipator has."""
+        counts = [len(operator.rows) for operator in self.operators]
+        return float(sum(count**2 + 2 * self.levels * count for count in counts))
 
     @cached_property
     def matrices(self) -> list[Any]:
+        """The operators as SciPy's sparse arrays."""
         from scipy import sparse
 
-        return [sparse.csr_array((one.values, one[:2]), (self.levels,) * 2, complex) for one in self.operators]
+        shape = self.levels, self.levels
+        return [sparse.csr_array((values, (rows, columns)), shape, complex) for rows, columns, values in self.operators]
 
     @cached_property
     def decay(self) -> Any:
-        """Σ L†L, sparse."""
-        return sum(one.conj().T @ one for one in self.matrices)
+        """Σ L†L, as a sparse array."""
+        return sum(matrix.conj().T @ matrix for matrix in self.matrices)
 
     def dissipator(self, rows: IndexArray, columns: IndexArray, is_adjoint: bool = False) -> Transitions:
-        """The sum over L, or its adjoint, for the entries of ρ' in these rows and columns."""
+        """The equation's sum over L, or its adjoint, for the entries of ρ' in these rows and columns."""
         from scipy import sparse
 
+        jumps = self.matrices
+        if is_adjoint:
+            jumps = [jump.conj().T.tocsr() for jump in jumps]
         identity = sparse.csr_array(sparse.eye(self.levels))
-        jumps = [one.conj().T.tocsr() if is_adjoint else one for one in self.matrices]
-        half = sparse.csr_array(-self.decay / 2)
-        sides = [*((one, one) for one in jumps), (half, identity), (identity, half)]
-        total = sparse.coo_array(sum(sparse.kron(left[rows], right[columns].conj(), "csr") for left, right in sides))
-        (i, j), (k, m) = np.divmod(total.row, len(columns)), np.divmod(total.col, self.levels)
+        damping = sparse.csr_array(-self.decay / 2)
+        # Each pair (A, B) stands for the term AρB†.
+        terms = [(jump, jump) for jump in jumps] + [(damping, identity), (identity, damping)]
+        total = sparse.coo_array(sum(sparse.kron(left[rows], right[columns].conj(), "csr") for left, right in terms))
+        i, j = np.divmod(total.row, len(columns))
+        k, m = np.divmod(total.col, self.levels)
         return Transitions(rows[i], columns[j], k, m, total.data)
 
     def loss_rate(self, states: ComplexArray) -> float:
-        """The infidelity that each ns adds, to first order, while the states (N, E) are these."""
-        count, rate = states.shape[1], 0.0
+        """The infidelity that each ns adds, to first order, while the system is in these states (N, E)."""
+        count = states.shape[1]
+        rate = 0.0
         for rows, columns, values in self.operators:
-            moved = np.zeros_like(states)
-            np.add.at(moved, rows, values[:, None] * states[columns])
-            rate += np.vdot(moved, moved).real / count - abs(np.vdot(states, moved) / count) ** 2
+            jumped = np.zeros_like(states)
+            np.add.at(jumped, rows, values[:, None] * states[columns])
+            rate += np.vdot(jumped, jumped).real / count - abs(np.vdot(states, jumped) / count) ** 2
         return max(float(rate), 0.0)
 
 
 def saturated(loss: float) -> float:
-    """About the infidelity that a first-order loss comes to, since what is lost cannot be lost again."""
+    """Estimate the infidelity from a first-order loss as 1 − exp(−loss), since what is lost cannot be lost again."""
     return -math.expm1(-max(loss, 0.0))
 
 
 def least_saturated(loss: float) -> float:
-    """The least that it comes to: a qubit's under pure dephasing, where the second jump undoes the first."""
+    """The least infidelity that a first-order loss can mean: a dephasing qubit's, where two jumps cancel."""
     return saturated(2 * loss) / 2
 
 
 def hermitian_basis(count: int) -> tuple[Any, Any, Any]:
-    """j, k and c for each of the count² orthonormal matrices c·|j⟩⟨k| + c̄·|k⟩⟨j|. The diagonal ones come first."""
-    own, (j, k) = np.arange(count), np.triu_indices(count, 1)
-    return np.r_[own, j, j], np.r_[own, k, k], np.repeat([0.5, 0.5**0.5, 1j * 0.5**0.5], [count, len(j), len(j)])
+    """The j, k and c of each of the count² orthonormal matrices c·|j⟩⟨k| + c̄·|k⟩⟨j|.
+
+    The diagonal matrices come first, then the other real ones, and then the imaginary ones.
+    """
+    diagonal = np.arange(count)
+    j, k = np.triu_indices(count, 1)
+    factors = np.repeat([0.5, 0.5**0.5, 1j * 0.5**0.5], [count, len(j), len(j)])
+    return np.concatenate([diagonal, j, j]), np.concatenate([diagonal, k, k]), factors
 
 
 def hermitian_matrices(count: int, numbers: IndexArray) -> ComplexArray:
-    """(numbers, count, count) some of them."""
+    """The matrices of `hermitian_basis` that have these numbers, as (numbers, count, count)."""
     j, k, factors = (part[numbers] for part in hermitian_basis(count))
     half = np.zeros((len(numbers), count, count), complex)
     half[np.arange(len(numbers)), j, k] = factors

@@ -1,4 +1,4 @@
-"""The System of a large tensor product, from its factors' own entries and without listing its own."""
+"""Builds the System of a large tensor product from its factors' entries, without listing its own."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,66 +8,85 @@ import numpy as np
 
 from hpcqc.model.operators.places import Diagonal, Diagonals, Places
 from hpcqc.model.operators.system import Elements, System, Triplets
-from hpcqc.model.operators.term_groups import TermGroups, slabs_of
+from hpcqc.model.operators.term_groups import Sectors, TermGroups
 from hpcqc.runtime.units import IndexArray, RealArray
 
 
 class ProductTerm(NamedTuple):
-    """Of the upper triangle of H: operators with no diagonal on some qudits, and the identity on the others."""
+    """A term of the upper triangle of H: operators with no diagonal on some qudits, and the identity on the others."""
 
-    factors: dict[int, Triplets]  # in the qudits' order; the first is above its diagonal
-    shares: RealArray  # (1 + 2C,) of it in the drift, in each symmetric control, and in each antisymmetric one
+    factors: dict[int, Triplets]  # by qudit, in ascending order; the first lies above its diagonal
+    shares: RealArray  # (1 + 2C,) its weight in the drift, in each symmetric control, and in each antisymmetric one
 
 
 def product_system(
     sizes: Sequence[int],
     terms: Sequence[ProductTerm],
-    resting: Sequence[range],
+    spectators: Sequence[range],
     energies: RealArray,
     states: IndexArray | None,
     essential: IndexArray,
 ) -> System:
-    """On these places (N,) of the tensor product, or on all. The kinds are numbered in the order of their turning.
+    """The system of these terms, in one term group for each range of spectator qudits.
 
-    That goes by the rounds, then from the last qudit to the first, and takes every other entry of a ladder first.
+    Its levels are the `states` (N,) of the tensor product, or all of them. The distinct elements are numbered in the
+    order in which the split scheme applies them: group by group, then from the last qudit to the first.
     """
 
-    def round_of(term: ProductTerm) -> int:
-        return next(index for index, own in enumerate(resting) if not any(k in own for k in term.factors))
+    def group_of(term: ProductTerm) -> int:
+        return next(group for group, qudits in enumerate(spectators) if term.factors.keys().isdisjoint(qudits))
 
-    diagonals, values = [], [np.zeros((0, 1 + 2 * len(sizes)), complex)]
-    rounds: list[int] = []
-    for term in sorted(terms, key=lambda one: (round_of(one), -min(one.factors), -len(one.factors))):
-        for steps, rows, own in _by_diagonal(term, len(sizes)):
-            kinds = np.full([size if k in term.factors else 1 for k, size in enumerate(sizes)], -1)
-            kinds[tuple(rows)] = len(rounds) + np.arange(len(own))
-            diagonals.append(Diagonal(steps, kinds))
-            values.append(np.outer(own, term.shares))
-            rounds += [round_of(term)] * len(own)
-    table = np.vstack(values).T
-    by_p, by_q = np.split(table[1:], 2)
-    elements = Elements(np.zeros(len(rounds)), table[0], by_p if by_p.imag.any() else by_p.real, by_q.real)
-    places: Diagonals | Places = Diagonals(tuple(sizes), tuple(diagonals))
-    if states is not None:
-        numbers, found = np.full(math.prod(sizes), -1), places.in_rows(states, np.ones(len(rounds), bool))
-        numbers[states] = np.arange(len(states))
-        places = Places(numbers[found.rows], numbers[found.columns], found.element_ids).where(
-            numbers[found.columns] >= 0
-        )
-    slabs = tuple(slabs_of(sizes, own) for own in resting)
-    return System.in_rounds(energies, places, elements, essential, TermGroups(slabs, np.array(rounds, np.intp), states))
+    def order_of(term: ProductTerm) -> tuple[int, int, int]:
+        return group_of(term), -min(term.factors), -len(term.factors)
+
+    diagonals = []
+    element_groups: list[int] = []
+    element_values = [np.zeros((0, len(terms[0].shares)), complex)]
+    for term in sorted(terms, key=order_of):
+        shape = [size if qudit in term.factors else 1 for qudit, size in enumerate(sizes)]
+        for steps, rows, values in _diagonals_of(term, len(sizes)):
+            element_ids = np.full(shape, -1)
+            element_ids[tuple(rows)] = len(element_groups) + np.arange(len(values))
+            diagonals.append(Diagonal(steps, element_ids))
+            element_values.append(np.outer(values, term.shares))
+            element_groups += [group_of(term)] * len(values)
+    elements = Elements.from_table(np.zeros(len(element_groups)), np.vstack(element_values).T)
+
+    whole = Diagonals(tuple(sizes), tuple(diagonals))
+    places = whole if states is None else _among(states, whole, len(element_groups))
+    sectors = tuple(Sectors.of(sizes, qudits) for qudits in spectators)
+    term_groups = TermGroups(sectors, np.array(element_groups, np.intp), states)
+    return System.in_term_groups(energies, places, elements, essential, term_groups)
 
 
-def _by_diagonal(term: ProductTerm, count: int) -> Iterator[tuple[tuple[int, ...], IndexArray, RealArray]]:
-    """Its steps, the levels (qudits, entries) of its rows, and its values."""
-    factors = {k: factor.where(factor.values != 0) for k, factor in term.factors.items()}
-    picks = np.indices([len(factor.rows) for factor in factors.values()]).reshape(len(factors), -1)
-    rows, steps = np.zeros((2, count, picks.shape[1]), np.intp)
-    values = np.ones(picks.shape[1])
-    for (k, factor), own in zip(factors.items(), picks, strict=True):
-        rows[k], steps[k], values = factor.rows[own], (factor.columns - factor.rows)[own], values * factor.values[own]
-    first = min(term.factors)
+def _among(states: IndexArray, whole: Diagonals, element_count: int) -> Places:
+    """The entries that join two of these states, with the states numbered from 0."""
+    numbers = np.full(math.prod(whole.sizes), -1)
+    numbers[states] = np.arange(len(states))
+    entries = whole.in_rows(states, np.ones(element_count, bool))
+    renumbered = Places(numbers[entries.rows], numbers[entries.columns], entries.element_ids)
+    return renumbered.where(renumbered.columns >= 0)
+
+
+def _diagonals_of(term: ProductTerm, qudit_count: int) -> Iterator[tuple[tuple[int, ...], IndexArray, RealArray]]:
+    """For each diagonal of the term: its steps, its rows' levels (qudits, entries), and its values (entries,).
+
+    Every other entry of a ladder comes first, so that the split scheme's rotations need not wait for each other.
+    """
+    factors = {qudit: factor.where(factor.values != 0) for qudit, factor in term.factors.items()}
+    # Each entry of the term is the product of one entry from each factor.
+    choices = np.indices([len(factor.rows) for factor in factors.values()]).reshape(len(factors), -1)
+    rows = np.zeros((qudit_count, choices.shape[1]), np.intp)
+    steps = np.zeros_like(rows)
+    values = np.ones(choices.shape[1])
+    for (qudit, factor), chosen in zip(factors.items(), choices, strict=True):
+        rows[qudit] = factor.rows[chosen]
+        steps[qudit] = (factor.columns - factor.rows)[chosen]
+        values = values * factor.values[chosen]
+
+    first_qudit = min(term.factors)
     for step in np.unique(steps.T, axis=0):
-        own = np.flatnonzero((step == steps.T).all(axis=1))
-        own = own[np.argsort(rows[first, own] // step[first] % 2, kind="stable")]
-        yield tuple(step.tolist()), rows[:, own], values[own]
+        entries = np.flatnonzero((step == steps.T).all(axis=1))
+        parity = rows[first_qudit, entries] // step[first_qudit] % 2
+        entries = entries[np.argsort(parity, kind="stable")]
+        yield tuple(step.tolist()), rows[:, entries], values[entries]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +13,10 @@ from hpcqc.model.operators.term_groups import TermGroups
 from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 LARGE_LEVELS = 24  # From here on the sweeps, and not Python, set the pace of a search.
-_SAME_GAP = 1e-14  # of the largest energy, which is some tens of roundings
 
 
 class Triplets(NamedTuple):
-    """Entries of a sparse matrix. Those at one place add up."""
+    """The entries of a sparse matrix. Entries with the same row and column add up."""
 
     rows: IndexArray
     columns: IndexArray
@@ -29,55 +28,90 @@ class Triplets(NamedTuple):
 
     @classmethod
     def diagonal(cls, values: NDArray[Any]) -> "Triplets":
-        return cls(np.flatnonzero(values), np.flatnonzero(values), values[values != 0])
+        levels = np.flatnonzero(values)
+        return cls(levels, levels.copy(), values[levels])
 
     @classmethod
     def joined(cls, parts: "Sequence[Triplets]") -> "Triplets":
+        """The sum of these matrices."""
         return cls(*map(np.concatenate, zip(cls.none(), *parts, strict=True)))
 
     def where(self, kept: MaskArray) -> "Triplets":
         return Triplets(self.rows[kept], self.columns[kept], self.values[kept])
 
     def on_kept_levels(self) -> "Triplets":
-        """Without those whose row or column is −1."""
+        """The entries that remain after a renumbering, which gives −1 to the levels that it drops."""
         return self.where((self.rows >= 0) & (self.columns >= 0))
 
     def adjoint(self) -> "Triplets":
         return Triplets(self.columns, self.rows, self.values.conj())
 
     def hermitian(self) -> "Triplets":
-        """The whole matrix, of which this is the upper triangle."""
+        """The Hermitian matrix that has this upper triangle."""
         return Triplets.joined([self, self.where(self.rows != self.columns).adjoint()])
 
 
-class Elements(NamedTuple):
-    """What stands at k places of H, or at k kinds of place."""
+class Drives(NamedTuple):
+    """Element e of H holds Σ symmetric[d]·p + i·antisymmetric[d]·q of control[d], for d in starts[e]:starts[e+1]."""
 
-    gaps: RealArray  # (k,) E_row − E_column: the rate at which each turns in the interaction picture
+    starts: IndexArray
+    control: IndexArray
+    symmetric: ComplexArray
+    antisymmetric: RealArray
+
+
+class Pattern(NamedTuple):
+    """The compressed rows of H. The indices are unsigned, which spares compiled code a test for wrap-around."""
+
+    starts: NDArray[np.uint32]  # (N + 1,)
+    columns: NDArray[np.uint32]
+    entries: NDArray[np.uint32]  # which entry of the upper triangle, or which distinct element, stands here
+    signs: RealArray  # of its imaginary part: 1 above the diagonal, −1 below
+
+
+class Elements(NamedTuple):
+    """The values of k matrix elements of H, in the drift and in each of the C controls."""
+
+    gaps: RealArray  # (k,) E_row − E_column: the rate at which each rotates in the interaction picture
     coupling: ComplexArray  # (k,) the drift off its diagonal
     symmetric: NDArray[Any]  # (C, k) complex only if a control is, which is then Hermitian
     antisymmetric: RealArray  # (C, k)
 
+    @classmethod
+    def from_table(cls, gaps: RealArray, table: ComplexArray) -> "Elements":
+        """The table (1 + 2C, k) has a row for the drift, then for each symmetric and each antisymmetric control."""
+        symmetric, antisymmetric = np.split(table[1:], 2)
+        by_p = symmetric if symmetric.imag.any() else symmetric.real
+        return cls(gaps, table[0].copy(), by_p.copy(), antisymmetric.real.copy())
+
+    def taken(self, element_ids: IndexArray, gaps: RealArray) -> "Elements":
+        """These elements, which may repeat, with new gaps."""
+        values = self.coupling, self.symmetric, self.antisymmetric
+        return Elements(gaps, *(np.ascontiguousarray(part[..., element_ids]) for part in values))
+
     @property
     def driven(self) -> MaskArray:
-        """(C, k) those that each control reaches."""
+        """Whether each control reaches each element, (C, k)."""
         return np.asarray((self.symmetric != 0) | (self.antisymmetric != 0))
 
     @property
     def control_sizes(self) -> RealArray:
-        """(C, k) the most that a unit of p and of q make of each."""
+        """The size (C, k) that a unit of a control's p and of its q can give each element."""
         return np.asarray(np.hypot(np.abs(self.symmetric), self.antisymmetric))
 
-    def drives(self) -> "Drives":
+    def drives(self) -> Drives:
         """The controls' nonzero parts, element by element."""
         element, control = np.nonzero(self.driven.T)
-        starts = np.searchsorted(element, np.arange(len(self.gaps) + 1))
-        by_p, by_q = self.symmetric[control, element] + 0j, self.antisymmetric[control, element]
-        return Drives(starts, control.copy(), by_p, by_q)
+        return Drives(
+            starts=np.searchsorted(element, np.arange(len(self.gaps) + 1)),
+            control=control.copy(),  # contiguous, for the kernels
+            symmetric=self.symmetric[control, element] + 0j,
+            antisymmetric=self.antisymmetric[control, element],
+        )
 
 
 class Subspace(NamedTuple):
-    """Some levels, in an order. It stands for their unit vectors (N, E), which could be too many to hold."""
+    """E of the N levels, in an order. It stands for their unit vectors (N, E), which could be too many to hold."""
 
     levels: int
     numbers: IndexArray  # (E,)
@@ -87,38 +121,28 @@ class Subspace(NamedTuple):
         return self.levels, len(self.numbers)
 
     def units(self, chosen: Sequence[int] | slice = slice(None)) -> ComplexArray:
-        """(N, chosen)"""
+        """The chosen unit vectors, (N, chosen)."""
         numbers = self.numbers[chosen]
         states = np.zeros((self.levels, len(numbers)), complex)
         states[numbers, np.arange(len(numbers))] = 1
         return states
 
     def states(self, amplitudes: ComplexArray) -> ComplexArray:
-        """(N, K) from (E, K)."""
+        """The states (N, K) that have these amplitudes (E, K) in the subspace."""
         states = np.zeros((self.levels, amplitudes.shape[1]), complex)
         states[self.numbers] = amplitudes
         return states
 
 
-def _by_entry(name: str) -> NDArray[Any]:
-    return cast(NDArray[Any], property(lambda system: getattr(system.by_entry, name)))
-
-
-def _listed(name: str) -> IndexArray:
-    return cast(IndexArray, property(lambda system: getattr(system.places.listed, name)))
-
-
-def _resolution(energies: RealArray) -> float:
-    return _SAME_GAP * float(max(energies.max(), -energies.min()) or 1)
-
-
 @dataclass(frozen=True, eq=False)
 class System:
-    """N levels and C controls. The matrices are held as the n places of their upper triangles that any uses.
+    """A Hamiltonian of N levels and C controls, in rad/ns.
 
-    Places with the same values and the same gap are of one *kind*. A tensor product has few kinds, however large.
-    One that has `rounds` lists its places only when `rows`, `columns` or `kinds` are asked for. Its kinds are in the
-    order of their turning, and no two entries of one kind share a level.
+    Its matrices are held as the n entries of their upper triangles that any of them uses. Entries with the same values
+    and the same gap share one of k distinct `elements`. A tensor product has few of those, however large it is.
+
+    A system with `term_groups` lists its entries only when `rows`, `columns` or `element_ids` are asked for. Its
+    elements are in the order in which the split scheme applies them, and no two entries of one element share a level.
     """
 
     energies: RealArray  # (N,) the drift's diagonal
@@ -126,8 +150,6 @@ class System:
     elements: Elements
     essential: IndexArray  # (E,) the levels that the gate acts on, in its order
     term_groups: TermGroups | None = None
-
-    rows, columns, element_ids = map(_listed, ("rows", "columns", "element_ids"))  # (n,) by ascending rows
 
     @classmethod
     def assemble(
@@ -138,104 +160,128 @@ class System:
         antisymmetric: Sequence[Triplets],
         essential: IndexArray,
     ) -> Self:
-        """From the upper triangles of the matrices."""
-        levels, matrices = len(energies), [coupling, *symmetric, *antisymmetric]
-        places = [matrix.rows.astype(np.intp) * levels + matrix.columns for matrix in matrices]
-        used = np.sort(np.concatenate(places), kind="stable")
+        """Build a system from the upper triangles of its matrices."""
+        matrices = [coupling, *symmetric, *antisymmetric]
+        flat_indices = [matrix.rows.astype(np.intp) * len(energies) + matrix.columns for matrix in matrices]
+        used = np.sort(np.concatenate(flat_indices), kind="stable")
         used = used[np.diff(used, prepend=-1) > 0]
-        places = [np.searchsorted(used, own) for own in places]
-        # One number stands for all of a place's values: their sum, under weights that have no relation to each other.
-        weights, sums = np.exp(1j * np.sqrt(np.arange(len(matrices) + 2) + np.pi)), np.zeros(len(used), complex)
-        for weight, own, matrix in zip(weights[2:], places, matrices, strict=True):
-            np.add.at(sums, own, weight * matrix.values)
-        kept = np.flatnonzero(sums)
-        rows, columns = np.divmod(used[kept], levels)
-        gaps, resolution = energies[rows] - energies[columns], _resolution(energies)
-        sums = sums[kept] + weights[0] * resolution * np.rint(gaps / resolution) + weights[1] * (rows == columns)
-        _, firsts, kinds = np.unique(sums, return_index=True, return_inverse=True)
+        entries_of_matrices = [np.searchsorted(used, indices) for indices in flat_indices]
 
-        values, slots = np.zeros((len(matrices), len(firsts) + 1), complex), np.full(len(used), -1)
-        slots[kept[firsts]] = np.arange(len(firsts))
-        for row, own, matrix in zip(values, places, matrices, strict=True):
-            np.add.at(row, slots[own], matrix.values)
-        by_p, by_q = np.split(values[1:, :-1], 2)
-        by_p = by_p if by_p.imag.any() else by_p.real
-        elements = Elements(gaps[firsts], values[0, :-1].copy(), by_p.copy(), by_q.real.copy())
-        return cls(energies, Places(rows, columns, kinds), elements, essential)
+        # One number stands for all of an entry's values: their sum, under weights that have no relation to each other.
+        gap_weight, diagonal_weight, *weights = np.exp(1j * np.sqrt(np.arange(len(matrices) + 2) + np.pi))
+        hashes = np.zeros(len(used), complex)
+        for weight, entries, matrix in zip(weights, entries_of_matrices, matrices, strict=True):
+            np.add.at(hashes, entries, weight * matrix.values)
+        nonzero = np.flatnonzero(hashes)
+        rows, columns = np.divmod(used[nonzero], len(energies))
+        gaps = energies[rows] - energies[columns]
+        resolution = _gap_resolution(energies)
+        hashes = hashes[nonzero] + gap_weight * resolution * np.rint(gaps / resolution)
+        hashes[rows == columns] += diagonal_weight
+        _, firsts, element_ids = np.unique(hashes, return_index=True, return_inverse=True)
+
+        # An element takes its values from its first entry. The other entries add up in a last column, which is dropped.
+        table = np.zeros((len(matrices), len(firsts) + 1), complex)
+        table_columns = np.full(len(used), -1)
+        table_columns[nonzero[firsts]] = np.arange(len(firsts))
+        for table_row, entries, matrix in zip(table, entries_of_matrices, matrices, strict=True):
+            np.add.at(table_row, table_columns[entries], matrix.values)
+        elements = Elements.from_table(gaps[firsts], table[:, :-1])
+        return cls(energies, Places(rows, columns, element_ids), elements, essential)
 
     @classmethod
-    def in_rounds(
+    def in_term_groups(
         cls,
         energies: RealArray,
         places: Places | Diagonals,
-        values: Elements,
+        elements: Elements,
         essential: IndexArray,
-        rounds: TermGroups,
+        term_groups: TermGroups,
     ) -> Self:
-        """Of kinds that are in their order, but have no gaps yet. One that has several is split where it stands."""
-        resolution, is_used = (
-            _resolution(energies),
-            np.append((values.coupling != 0) | values.driven.any(axis=0), False),
+        """Build a system from elements that are in the split scheme's order, and find their gaps from the energies.
+
+        An element whose entries have different gaps becomes several, next to each other. One that is zero is dropped.
+        """
+        resolution = _gap_resolution(energies)
+        ids_and_gaps = places.gaps(energies, resolution)
+        old_ids = np.concatenate([np.zeros(0, np.intp), *(ids.ravel() for ids, _ in ids_and_gaps)])
+        gaps = np.concatenate([np.zeros(0), *(part.ravel() for _, part in ids_and_gaps)])
+
+        is_nonzero = (elements.coupling != 0) | elements.driven.any(axis=0)
+        used = np.flatnonzero(np.append(is_nonzero, False)[old_ids])  # The id −1 finds the False.
+        keys = old_ids[used] + 1j * np.rint(gaps[used] / resolution)  # Complex numbers sort by their real parts first.
+        _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        new_ids = np.full(len(old_ids), -1)
+        new_ids[used] = inverse
+
+        id_arrays = []
+        start = 0
+        for ids, _ in ids_and_gaps:
+            id_arrays.append(new_ids[start : start + ids.size].reshape(ids.shape))
+            start += ids.size
+        parents = old_ids[used[firsts]]
+        return cls(
+            energies,
+            places.with_element_ids(id_arrays),
+            elements.taken(parents, gaps[used[firsts]]),
+            essential,
+            term_groups._replace(of_elements=term_groups.of_elements[parents]),
         )
-        parts = places.gaps(energies, resolution)
-        kinds = np.concatenate([np.zeros(0, np.intp), *(own.ravel() for own, _ in parts)])
-        gaps = np.concatenate([np.zeros(0), *(own.ravel() for _, own in parts)])
-        used, numbers = np.flatnonzero(is_used[kinds]), np.full(len(kinds), -1)
-        keys = kinds[used] + 1j * np.rint(gaps[used] / resolution)
-        _, firsts, numbers[used] = np.unique(keys, return_index=True, return_inverse=True)
-        pieces = np.split(numbers, np.cumsum([own.size for own, _ in parts], dtype=int))
-        places = places.with_kinds([piece.reshape(own.shape) for piece, (own, _) in zip(pieces, parts, strict=False)])
-        parents = kinds[used[firsts]]
-        elements = Elements(gaps[used[firsts]], *(np.ascontiguousarray(part[..., parents]) for part in values[1:]))
-        return cls(energies, places, elements, essential, rounds._replace(of_kinds=rounds.of_kinds[parents]))
+
+    def changed(self, gains: RealArray, shifts: RealArray | float = 0.0, added: Sequence[Triplets] = ()) -> Self:
+        """A copy with the controls scaled by gains (C,), the energies shifted (N,), and entries added to the drift."""
+        energies = self.energies + shifts
+        scaled = self.elements._replace(
+            symmetric=gains[:, None] * self.elements.symmetric,
+            antisymmetric=gains[:, None] * self.elements.antisymmetric,
+        )
+        if self.term_groups and not any(len(matrix.rows) for matrix in added):
+            return self.in_term_groups(energies, self.places, scaled, self.essential, self.term_groups)
+        coupling = Triplets.joined([self.matrix(scaled.coupling), *added])
+        symmetric = [self.matrix(values) for values in scaled.symmetric]
+        antisymmetric = [self.matrix(values) for values in scaled.antisymmetric]
+        return self.assemble(energies, coupling, symmetric, antisymmetric, self.essential)
+
+    def with_only(self, is_driven: MaskArray) -> Self:
+        """A copy in which only these controls (C,) act. The others keep their numbers."""
+        return self if is_driven.all() else self.changed(is_driven.astype(float))
 
     def around(self, levels: IndexArray) -> Self:
-        """With only the entries in the rows or the columns of these levels."""
-        upper = self.places.in_rows(levels, np.ones(len(self.elements.gaps), bool))
-        lower = self.places.in_columns(levels)
-        lower = lower.where(~np.isin(lower.rows, levels))
-        places = Places(*(np.append(getattr(upper, name), getattr(lower, name)) for name in vars(upper)))
+        """A copy with only the entries in the rows or the columns of these levels."""
+        in_rows = self.places.in_rows(levels, np.ones(len(self.elements.gaps), bool))
+        in_columns = self.places.in_columns(levels)
+        in_columns = in_columns.where(~np.isin(in_columns.rows, levels))
+        places = Places(
+            np.append(in_rows.rows, in_columns.rows),
+            np.append(in_rows.columns, in_columns.columns),
+            np.append(in_rows.element_ids, in_columns.element_ids),
+        )
         return replace(self, places=places.where(np.argsort(places.rows, kind="stable")))
 
     @cached_property
     def around_essential(self) -> Self:
-        """With at least those of the essential levels, and without listing a large system's others."""
+        """A system with at least the essential levels' entries, which can be listed even if this one is large."""
         return self if self.term_groups is None else self.around(self.essential)
-
-    def matrix(self, values: NDArray[Any]) -> Triplets:
-        """The nonzero entries of the upper triangle that has these values (k,) by kind."""
-        own = np.flatnonzero((values != 0)[self.element_ids])
-        return Triplets(self.rows[own], self.columns[own], values[self.element_ids[own]])
-
-    def changed(self, gains: RealArray, shifts: RealArray | float = 0.0, added: Sequence[Triplets] = ()) -> Self:
-        """With the controls scaled (C,), and with more on the drift's diagonal (N,) and above it."""
-        gaps, by_drift, by_p, by_q = self.elements
-        scaled = Elements(gaps, by_drift, gains[:, None] * by_p, gains[:, None] * by_q)
-        if self.term_groups and not any(len(one.rows) for one in added):
-            return self.in_rounds(self.energies + shifts, self.places, scaled, self.essential, self.term_groups)
-        symmetric, antisymmetric = (list(map(self.matrix, part)) for part in scaled[2:])
-        coupling = Triplets.joined([self.matrix(by_drift), *added])
-        return self.assemble(self.energies + shifts, coupling, symmetric, antisymmetric, self.essential)
-
-    def with_only(self, is_driven: MaskArray) -> Self:
-        """The other controls (C,) keep their places, and do nothing."""
-        return self if is_driven.all() else self.changed(is_driven.astype(float))
 
     @property
     def levels(self) -> int:
         return len(self.energies)
-
-    def step_products(self, columns: int, parts: int = 1) -> float:
-        """About how many products apply H to one of so many parts of some columns. Fewer than four count as four."""
-        return (self.levels + self.places.count) * max(columns, 4) / parts
 
     @property
     def controls(self) -> int:
         return len(self.elements.symmetric)
 
     @property
+    def subspace(self) -> Subspace:
+        return Subspace(self.levels, self.essential)
+
+    def essential_states(self) -> ComplexArray:
+        """A unit vector for each essential level, (N, E)."""
+        return self.subspace.units()
+
+    @property
     def is_guard(self) -> MaskArray:
-        """(N,)"""
+        """Whether each level is a guard level, (N,)."""
         mask = np.ones(self.levels, bool)
         mask[self.essential] = False
         return mask
@@ -250,64 +296,102 @@ class System:
 
     @property
     def is_diagonal(self) -> MaskArray:
-        """(k,) the kinds whose row is their column."""
-        on_diagonal = np.zeros(0, np.intp) if self.term_groups else self.element_ids[self.rows == self.columns]
-        return np.bincount(on_diagonal, minlength=len(self.elements.gaps)) > 0
+        """Whether each distinct element lies on the diagonal, (k,). The terms of a term group never do."""
+        mask = np.zeros(len(self.elements.gaps), bool)
+        if not self.term_groups:
+            mask[self.element_ids[self.rows == self.columns]] = True
+        return mask
 
     @property
     def is_driven(self) -> MaskArray:
-        """(C,)"""
+        """Whether each control acts at all, (C,)."""
         return np.asarray(self.elements.driven.any(axis=1))
 
     @property
     def has_q(self) -> MaskArray:
-        """(C,) whether each control has a second quadrature."""
+        """Whether each control has a second quadrature, (C,)."""
         return np.asarray(self.elements.antisymmetric.any(axis=1))
+
+    @property
+    def rows(self) -> IndexArray:
+        """The row of each entry, (n,), in ascending order."""
+        return self.places.listed.rows
+
+    @property
+    def columns(self) -> IndexArray:
+        """The column of each entry, (n,)."""
+        return self.places.listed.columns
+
+    @property
+    def element_ids(self) -> IndexArray:
+        """The distinct element that each entry holds, (n,)."""
+        return self.places.listed.element_ids
 
     @cached_property
     def by_entry(self) -> Elements:
-        """At each of the n places, which takes C times their memory."""
-        gaps = self.energies[self.rows] - self.energies[self.columns]
-        return Elements(gaps, *(np.ascontiguousarray(part[..., self.element_ids]) for part in self.elements[1:]))
-
-    gaps, coupling, symmetric, antisymmetric, driven = map(_by_entry, (*Elements._fields, "driven"))
+        """The values of all n entries, which take C times the memory of their places."""
+        return self.elements.taken(self.element_ids, self.energies[self.rows] - self.energies[self.columns])
 
     @property
-    def subspace(self) -> Subspace:
-        return Subspace(self.levels, self.essential)
+    def gaps(self) -> RealArray:
+        """E_row − E_column of each entry, (n,)."""
+        return self.by_entry.gaps
 
-    def essential_states(self) -> ComplexArray:
-        """(N, E) a unit vector for each essential level."""
-        return self.subspace.units()
+    @property
+    def coupling(self) -> ComplexArray:
+        """The drift's value at each entry, (n,)."""
+        return self.by_entry.coupling
+
+    @property
+    def symmetric(self) -> NDArray[Any]:
+        """The factor of each control's p at each entry, (C, n)."""
+        return self.by_entry.symmetric
+
+    @property
+    def antisymmetric(self) -> RealArray:
+        """The factor of each control's iq at each entry, (C, n)."""
+        return self.by_entry.antisymmetric
+
+    @property
+    def driven(self) -> MaskArray:
+        """Whether each control reaches each entry, (C, n)."""
+        return self.by_entry.driven
+
+    def drives(self) -> Drives:
+        """The controls' nonzero parts, entry by entry."""
+        return self.by_entry.drives()
 
     def frozen(self, p: RealArray, q: RealArray) -> ComplexArray:
-        """(k,) H without the drift's diagonal, by kind, for controls (C,) frozen at these values."""
+        """The distinct elements (k,) of H, less the drift's diagonal, with the controls held at p and q (C,)."""
         _, coupling, symmetric, antisymmetric = self.elements
         return np.asarray(coupling + p @ symmetric + 1j * (q @ antisymmetric))
 
+    def matrix(self, values: NDArray[Any]) -> Triplets:
+        """The nonzero entries of the upper triangle whose distinct elements have these values (k,)."""
+        nonzero = np.flatnonzero((values != 0)[self.element_ids])
+        return Triplets(self.rows[nonzero], self.columns[nonzero], values[self.element_ids[nonzero]])
+
     def dense(self, diagonal: RealArray, entries: ComplexArray) -> ComplexArray:
-        """(N, N) the Hermitian matrix with these entries, plus a diagonal."""
+        """The Hermitian matrix (N, N) with these entries (n,), plus a diagonal (N,)."""
         matrix = np.zeros((self.levels, self.levels), complex)
         matrix[self.columns, self.rows] = entries.conj()
         matrix[self.rows, self.columns] = entries
         return matrix + np.diag(diagonal)
 
     def row_sums(self, sizes: RealArray) -> RealArray:
-        """(N,) the sum along each row of the symmetric matrix with these entries (k,) by kind."""
+        """The sums (N,) along the rows of the symmetric matrix whose distinct elements have these sizes (k,)."""
         return self.places.row_sums(sizes, self.levels)
 
     def lowering(self, control: int) -> Triplets:
-        """A, where the control enters H as (p + iq)·A + (p − iq)·A†. For a qudit it is the lowering operator."""
-        symmetric, antisymmetric = self.elements.symmetric[control], self.elements.antisymmetric[control]
-        lower = self.matrix((symmetric - antisymmetric) / 2)
+        """The A with which the control enters H as (p + iq)·A + (p − iq)·A†. A qudit's is its lowering operator."""
+        symmetric = self.elements.symmetric[control]
+        antisymmetric = self.elements.antisymmetric[control]
         upper = self.matrix((symmetric + antisymmetric) / 2)
+        lower = self.matrix((symmetric - antisymmetric) / 2)
         return Triplets.joined([upper, lower.where(lower.rows != lower.columns).adjoint()])
 
-    def drives(self) -> "Drives":
-        return self.by_entry.drives()
-
-    def pattern(self, by_kind: bool = False) -> "Pattern":
-        """Both triangles, row by row."""
+    def pattern(self, by_element: bool = False) -> Pattern:
+        """Both triangles, row by row. They point to the n entries, or `by_element` to the k distinct elements."""
         upper = np.arange(len(self.rows))
         lower = upper[self.rows != self.columns]
         rows = np.concatenate([self.rows, self.columns[lower]])
@@ -317,24 +401,16 @@ class System:
         return Pattern(
             starts=np.searchsorted(rows[order], np.arange(self.levels + 1)).astype(np.uint32),
             columns=columns[order].astype(np.uint32),
-            entries=(self.element_ids[entries] if by_kind else entries).astype(np.uint32),
+            entries=(self.element_ids[entries] if by_element else entries).astype(np.uint32),
             signs=np.sign(columns - rows)[order].astype(float),
         )
 
-
-class Drives(NamedTuple):
-    """Entry e of H holds Σ symmetric[k]·p + i·antisymmetric[k]·q of control[k], k in starts[e]:starts[e+1]."""
-
-    starts: IndexArray
-    control: IndexArray
-    symmetric: ComplexArray
-    antisymmetric: RealArray
+    def step_products(self, columns: int, parts: int = 1) -> float:
+        """About how many products apply H to one of so many parts of these columns. Vector lanes pad those to four."""
+        return (self.levels + self.places.count) * max(columns, 4) / parts
 
 
-class Pattern(NamedTuple):
-    """Compressed rows of H. The indices are unsigned, which spares compiled code a test for wrap-around."""
-
-    starts: NDArray[np.uint32]  # (N + 1,)
-    columns: NDArray[np.uint32]
-    entries: NDArray[np.uint32]  # which of the system's entries, or of its kinds, stands here
-    signs: RealArray  # of its imaginary part: 1 above the diagonal, −1 below
+def _gap_resolution(energies: RealArray) -> float:
+    """Gaps that differ by less than this count as equal. It is some tens of roundings of the largest energy."""
+    largest = max(energies.max(), -energies.min())
+    return 1e-14 * float(largest or 1)

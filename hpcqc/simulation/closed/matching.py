@@ -1,4 +1,4 @@
-"""An ensemble's final states (members, N, E) against their target."""
+"""Compares an ensemble's final states (members, N, E) with their target, each in its member's measurement basis."""
 
 from collections.abc import Sequence
 
@@ -10,13 +10,17 @@ from hpcqc.runtime.units import ComplexArray, RealArray
 
 
 def matched(target: Target, measurements: Sequence[MeasurementBasis], finals: ComplexArray) -> tuple[Match, RealArray]:
-    """And the fidelities as the checks will see them: with the choices that suit the nominal device."""
-    amplitudes = np.array([one.amplitudes(own) for one, own in zip(measurements, finals, strict=True)])
-    match = as_checked = target.match(amplitudes)
+    """The target's match, and each member's fidelity as the checks will see it.
+
+    The checks fix what the target leaves open by the nominal device, where the match may choose for all together.
+    """
+    amplitudes = np.array([basis.amplitudes(final) for basis, final in zip(measurements, finals, strict=True)])
+    match = target.match(amplitudes)
     if len(finals) > 1 and (choices := target.choices(amplitudes[0])):
-        as_checked = target.fixed(choices).match(amplitudes)
-    return match, as_checked.fidelities
+        return match, target.fixed(choices).match(amplitudes).fidelities
+    return match, match.fidelities
 
 
 def in_systems(measurements: Sequence[MeasurementBasis], amplitudes: ComplexArray) -> ComplexArray:
-    return np.array([one.at_end(own) for one, own in zip(measurements, amplitudes, strict=True)])
+    """Take each member's amplitudes at T from its measurement basis to its system's own."""
+    return np.array([basis.at_end(measured) for basis, measured in zip(measurements, amplitudes, strict=True)])

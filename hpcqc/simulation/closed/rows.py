@@ -23,68 +23,90 @@ from hpcqc.simulation.resources.warm_up import ensure_kernels
 
 
 class RowSweeps:
-    """Of the split scheme, with no running cost."""
+    """The split scheme's sweeps of states that are cut by rows. There can be no running cost.
+
+    The dictionaries hold what this rank has of each of its members, by the member's number.
+    """
 
     def __init__(self, ensemble: list[Problem], layout: Layout, ranks: Ranks) -> None:
         ensure_kernels("states cut by rows", ranks)
-        problem, sharing = ensemble[0], layout.sharing_rows(ranks)
+        problem = ensemble[0]
+        self._ensemble = ensemble
+        self._ranks = ranks
+        row_ranks = layout.sharing_rows(ranks)
         members, _, self._columns = layout.place(problem, ranks.rank)
-        self._ensemble, self._ranks = ensemble, ranks
         with ranks.together():
             self._sweepers = {
-                m: LocalSweeper(ensemble[m], ensemble[m].initial[:, self._columns], sharing.rank, sharing.size)
+                m: LocalSweeper(ensemble[m], ensemble[m].initial[:, self._columns], row_ranks.rank, row_ranks.size)
                 for m in range(len(ensemble))[members]
             }
-            is_seen = problem.target.support | ~problem.system.is_guard
+            is_shared = problem.target.support | ~problem.system.is_guard
             for member in ensemble:
-                is_seen[member.measurement.reached_levels] = True
-            self._seen = np.flatnonzero(is_seen)
-            numbers = Renumbering(np.where(is_seen, is_seen.cumsum() - 1, -1), len(self._seen) + 1)
+                is_shared[member.measurement.reached_levels] = True
+            self._shared_levels = np.flatnonzero(is_shared)
+            numbers = Renumbering(np.where(is_shared, is_shared.cumsum() - 1, -1), len(self._shared_levels) + 1)
             self._target = problem.target.embedded(numbers)
-            self._measurements = [one.measurement.renumbered(numbers) for one in ensemble]
-            self._places = {m: numbers.places[sweeper.levels] for m, sweeper in self._sweepers.items()}
+            self._measurements = [member.measurement.renumbered(numbers) for member in ensemble]
+            # Where each of this rank's levels stands among the shared ones, or −1.
+            self._positions = {m: numbers.places[sweeper.levels] for m, sweeper in self._sweepers.items()}
         for sweeper in self._sweepers.values():
-            sweeper.connect(sharing.standing_messages, sharing.sum)
-        energies = np.array([np.append(one.system.energies[self._seen], 0) for one in ensemble])
+            sweeper.connect(row_ranks.standing_messages, row_ranks.sum)
+        energies = np.array([np.append(member.system.energies[self._shared_levels], 0) for member in ensemble])
         self._phases = np.exp(-1j * energies * problem.basis.duration)[..., None]
 
     def run(self, coefficients: RealArray, with_gradient: bool) -> Swept:
-        began, own = time.monotonic(), {}
-        shared = np.zeros((len(self._ensemble), len(self._seen) + 2, self._target.columns), np.complex128)
-        for m, sweeper in self._sweepers.items():
-            shared[m, -1, 0], places = sweeper.forward(coefficients), self._places[m]
-            own[m] = states = sweeper.states
-            shared[m, places[places >= 0], self._columns] = states[places >= 0]
-            shared[m, -2, self._columns] = np.square(np.abs(states[places < 0])).sum(axis=0)
-        abandon_if_overdue(self._ranks)
-        shared = self._ranks.sum(shared)
-        shared[:, -2], costs = np.sqrt(shared[:, -2]), {GUARD: float(shared[:, -1, 0].real.mean())}
-        seconds, finals = time.monotonic() - began, self._phases * shared[:, :-1]
-        if not np.isfinite(finals).all():  # The rotations of a wild trial point have overflowed.
-            gradient = np.full_like(coefficients, np.nan) if with_gradient else None
-            swept = Swept(math.nan, np.full(len(finals), np.nan), costs, gradient, seconds)
-        else:
-            match, as_checked = matched(self._target, self._measurements, finals)
+        began = time.monotonic()
+        local_states, shared_states, guard_penalties = self._forward(coefficients)
+        seconds = time.monotonic() - began
+        finals = self._phases * shared_states
+        costs = {GUARD: float(guard_penalties.mean())}
+        if np.isfinite(finals).all():
+            match, checked_fidelities = matched(self._target, self._measurements, finals)
             gradient = self._backward(coefficients, match.slopes) if with_gradient else None
             infidelity = float(1 - match.fidelities.mean())
-            swept = Swept(infidelity, 1 - as_checked, costs, gradient, seconds, margin=match.margin)
-        return swept._replace(gathered=functools.partial(self._gathered, swept, own))
+            swept = Swept(infidelity, 1 - checked_fidelities, costs, gradient, seconds, margin=match.margin)
+        else:  # The rotations of a wild trial point have overflowed.
+            gradient = np.full_like(coefficients, np.nan) if with_gradient else None
+            swept = Swept(math.nan, np.full(len(finals), np.nan), costs, gradient, seconds)
+        return swept._replace(gathered=functools.partial(self._gathered, swept, local_states))
+
+    def _forward(self, coefficients: RealArray) -> tuple[dict[int, ComplexArray], ComplexArray, RealArray]:
+        """This rank's rows of the final states; and of every member, the shared rows and the guard term."""
+        # After the shared levels come the squared norm of the others and the guard term, so one sum gives them all.
+        message = np.zeros((len(self._ensemble), len(self._shared_levels) + 2, self._target.columns), np.complex128)
+        local_states = {}
+        for m, sweeper in self._sweepers.items():
+            message[m, -1, 0] = sweeper.forward(coefficients)
+            states = local_states[m] = sweeper.states
+            is_shared = self._positions[m] >= 0
+            message[m, self._positions[m][is_shared], self._columns] = states[is_shared]
+            message[m, -2, self._columns] = np.square(np.abs(states[~is_shared])).sum(axis=0)
+        abandon_if_overdue(self._ranks)
+        whole = self._ranks.sum(message)
+        whole[:, -2] = np.sqrt(whole[:, -2])
+        return local_states, whole[:, :-1], whole[:, -1, 0].real
 
     def _backward(self, coefficients: RealArray, slopes: ComplexArray) -> RealArray:
-        sensitivities, gradient = -in_systems(self._measurements, slopes) / self._phases, np.zeros(len(coefficients))
+        """The mean gradient (D,), from each member's derivatives of the fidelity by its shared rows."""
+        sensitivities = -in_systems(self._measurements, slopes) / self._phases
+        gradient = np.zeros(len(coefficients))
         for m, sweeper in self._sweepers.items():
-            places = self._places[m]
-            gradient += sweeper.backward(coefficients, sensitivities[m, places, self._columns] * (places >= 0)[:, None])
+            positions = self._positions[m]
+            sensitivity = sensitivities[m, positions, self._columns]
+            sensitivity[positions < 0] = 0
+            gradient += sweeper.backward(coefficients, sensitivity)
         return self._ranks.sum(gradient) / len(slopes)
 
-    def _gathered(self, swept: Swept, own: dict[int, ComplexArray]) -> Swept:
-        problem, measurements = self._ensemble[0], [one.measurement for one in self._ensemble]
+    def _gathered(self, swept: Swept, local_states: dict[int, ComplexArray]) -> Swept:
+        """Collective. The same sweep, with the whole final states and misfits on every rank."""
+        problem = self._ensemble[0]
         finals = np.zeros((len(self._ensemble), *problem.initial.shape), np.complex128)
-        for m, states in own.items():
+        for m, states in local_states.items():
             levels = self._sweepers[m].levels
             finals[m, levels, self._columns] = self._ensemble[m].end_phases[levels, None] * states
         finals = self._ranks.sum(finals)
         if math.isnan(swept.infidelity):
             return swept._replace(misfits=finals, finals=finals)
-        nearest = matched(problem.target, measurements, finals)[0].nearest
-        return swept._replace(misfits=in_systems(measurements, nearest) - finals, finals=finals)
+        measurements = [member.measurement for member in self._ensemble]
+        match, _ = matched(problem.target, measurements, finals)
+        return swept._replace(misfits=in_systems(measurements, match.nearest) - finals, finals=finals)

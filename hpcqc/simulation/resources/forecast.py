@@ -1,6 +1,7 @@
 """How long a whole search takes on so many ranks, by a model of its critical path.
 
-The rates are those of one core. `tools/bench scaling` compares the gains that follow with measured ones.
+The plain numbers are times and rates that were measured on one core, and counts that are usual. `tools/bench scaling`
+compares the gains that follow from them with measured ones.
 """
 
 import math
@@ -12,157 +13,181 @@ from hpcqc.problem.problem import Problem
 from hpcqc.runtime.compiled.lanes import REGISTER_WIDTH
 from hpcqc.runtime.mpi.cholesky import FEWEST_RANKS, FEWEST_ROWS
 from hpcqc.simulation.resources.footprint import (
-    REPLAYS_PER_RANGE,
     is_compressed,
     jacobian_bytes,
+    member_count,
     rank_bytes,
     require_rank_memory,
 )
 from hpcqc.simulation.resources.layout import Layout, ranks_for_each, searching_ranks, step_time
 from hpcqc.simulation.resources.replay_plan import ReplayPlan, parts_of_pulse
 
-LATENCY, BANDWIDTH = 2e-6, 12.5e9  # of the network: seconds, and bytes a second
+LATENCY = 2e-6  # of the network, in seconds
+BANDWIDTH = 12.5e9  # of the network, in bytes a second
 
-_SPEED = 1.7 if REGISTER_WIDTH == 8 else 1.0  # of the kernels against Python's, with AVX-512 and with AVX2
-_SWEEP_SECONDS, _REPLAY_SECONDS = 32e-9 / _SPEED, 15e-9  # for a unit of a layout's time, and of a replay plan's
-_PRODUCT_RATE, _GRAM_RATE, _CHOLESKY_RATE, _LINDBLAD_RATE = (1e9 * _SPEED * gigaflops for gigaflops in (60, 70, 55, 20))
-_COSTATE_SHARE = 0.27  # of a gradient's time for half as many columns, since they go one way in single precision
-_SCALAPACK_SHARES = 0.15, 5.0  # of the root's time alone: what is left on any number of ranks, and what they divide
+_SPEED = 1.7 if REGISTER_WIDTH == 8 else 1.0  # of the kernels, with AVX-512 against AVX2
+_GIGAFLOP = 1e9 * _SPEED  # The rates below are in these a second.
+_SWEEP_SECONDS = 32e-9 / _SPEED  # for a unit of a layout's time
+_REPLAY_SECONDS = 15e-9  # for a unit of a replay plan's time
 
-# What is usual.
-_AFTER_PATCHES, _NEWTON_ITERATIONS, _GRADIENT_ITERATIONS, _SWEEPS_IN_A_STEP = 3, 8, 200, 3
-_LARGER_MODEL = 1.5
-_LABORATORY_SWEEPS, _SWEEPS_PER_CHARGE = 60, 3  # of the search's own, which take as long
-_BLIND_ITERATIONS = 60  # Newton steps from a random start, on cavities and large Fourier transforms
-
-# Python's own time, which no rank spares another.
-_STEP_SECONDS, _GRADIENT_SECONDS, _CHECK_SECONDS = 0.025, 0.001, 0.03
-_LEVEL_SECONDS, _PATCH_SECONDS = 2e-5, 0.07  # to build a model, for each level; to solve patches, for each qudit
-
-_LEAST_EFFICIENCY, _LEAST_GAIN, _MOST_RANKS = 1 / 3, 1.2, 4096
+_REPLAYS_PER_RANGE = 15  # that the search for the worst device usually takes
+_MOST_RANKS = 4096  # that are ever suggested
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Of a search's first stage. The times are in seconds."""
+    """The time in seconds and the memory in bytes that a search's first stage takes."""
 
     swept: Problem
     whole: Problem  # with every state, as the checks have it
     is_newton: bool
     has_patches: bool
-    depends_on_luck: bool  # whether its iterations differ much from one seed to the next
+    depends_on_luck: bool  # whether it starts blind, and takes many more steps
 
     def seconds(self, ranks: int) -> float:
+        """The time of the whole search, with its checks."""
         ranks = searching_ranks(self.whole, ranks)
-        iterations: float = _NEWTON_ITERATIONS if self.is_newton else _GRADIENT_ITERATIONS
-        if self.depends_on_luck:
-            iterations = _BLIND_ITERATIONS
-        patches = _PATCH_SECONDS * self.swept.basis.controls * self.has_patches
-        return patches + (_AFTER_PATCHES if patches else iterations) * self.iteration(ranks) + self.check(ranks)
+        starting = 0.07 * self.swept.basis.controls if self.has_patches else 0.0
+        return starting + self._usual_iterations() * self.iteration(ranks) + self.check(ranks)
 
     def gain(self, ranks: int) -> float:
-        return self._alone / self.seconds(ranks)
-
-    @cached_property
-    def _alone(self) -> float:
-        return self.seconds(1)
+        """How many times as fast the search is as on one rank."""
+        return self._serial_seconds / self.seconds(ranks)
 
     def useful_ranks(self) -> int:
-        """The largest power of two that works at a third of its capacity, and is clearly quicker than fewer."""
-        best, best_gain, ranks = 1, 1.0, 2
+        """The largest power of two that works at a third of its capacity, and is a fifth quicker than fewer ranks."""
+        best = 1
+        best_gain = 1.0
+        ranks = 2
         while ranks <= min(_MOST_RANKS, 8 * best):
-            if (gain := self.gain(ranks)) >= max(_LEAST_EFFICIENCY * ranks, _LEAST_GAIN * best_gain):
-                best, best_gain = ranks, gain
+            gain = self.gain(ranks)
+            if gain >= max(ranks / 3, 1.2 * best_gain):
+                best = ranks
+                best_gain = gain
             ranks *= 2
         return best
 
     def iteration(self, ranks: int) -> float:
+        """The time of one iteration. The first term is Python's own, which no rank spares another."""
         if not self.is_newton:
-            return _GRADIENT_SECONDS + _sweep(self.swept, ranks, with_gradient=True)
-        sweeps = _SWEEPS_IN_A_STEP * _sweep(self.swept, ranks)
-        return _STEP_SECONDS + sweeps + self._jacobian(ranks) + self._algebra(ranks)
-
-    def _jacobian(self, ranks: int) -> float:
-        problem = self.swept
-        cost = problem.dynamics.swept.jacobian_cost(problem)
-        products = cost.flops / _PRODUCT_RATE / ranks
-        if problem.scheme != "split" or not cost.costates:
-            return products + cost.gradients * _sweep(problem, ranks, with_gradient=True)
-
-        def sweep(costates: int) -> float:
-            steps = (1 + len(problem.members)) * problem.steps
-            return _SWEEP_SECONDS * _COSTATE_SHARE * steps * step_time(problem, max(math.ceil(costates / 2), 2))
-
-        own = sweep(cost.costates) / ranks
-        to_window = own if cost.costates == problem.system.levels else sweep(math.ceil(cost.costates / ranks))
-        return products + own + to_window * (1 - 1 / ranks)
-
-    def _algebra(self, ranks: int) -> float:
-        """The Gram matrix is summed, and its factor goes to every rank."""
-        problem, size = self.swept, self.swept.basis.size
-        residuals = problem.dynamics.swept.jacobian_cost(problem).residuals
-        compressed, splines = is_compressed(residuals, size), problem.basis.splines
-        rows, share = (size, 1 / ranks) if compressed else (residuals, math.ceil(splines / ranks) / splines)
-        gram, cholesky = rows * size * residuals * share / _GRAM_RATE, rows**3 / 3 / _CHOLESKY_RATE
-        if compressed:  # Every rank factorises JJᵀ, in double precision.
-            cholesky *= 4
-        elif ranks >= FEWEST_RANKS and rows >= FEWEST_ROWS:
-            cholesky *= _SCALAPACK_SHARES[0] + _SCALAPACK_SHARES[1] / ranks
-        moved = 4 * 4 * rows**2 + 4 * size * residuals / ranks * compressed
-        return gram + cholesky + moved / BANDWIDTH * (ranks > 1)
+            return 0.001 + _sweep_seconds(self.swept, ranks, with_gradient=True)
+        trial_points = 3 * _sweep_seconds(self.swept, ranks)
+        return 0.025 + trial_points + self._jacobian_seconds(ranks) + self._algebra_seconds(ranks)
 
     def check(self, ranks: int) -> float:
+        """The time of checking one pulse."""
         return check_seconds(self.swept, self.whole, ranks)
 
     def bytes(self, ranks: int) -> float:
-        """The most that any one of them holds."""
-        own = Layout.best(self.swept, ranks).bytes(self.swept) + self.is_newton * jacobian_bytes(self.swept, ranks)
-        return own + rank_bytes(self.whole, ranks, *self._checked_parts(ranks))
+        """The most memory that any one of the ranks holds."""
+        searching = Layout.best(self.swept, ranks).bytes(self.swept)
+        if self.is_newton:
+            searching += jacobian_bytes(self.swept, ranks)
+        return searching + rank_bytes(self.whole, ranks, *self._checked_parts(ranks))
 
     def require_memory(self, ranks: int) -> None:
         require_rank_memory(self.whole, ranks, *self._checked_parts(ranks))
 
+    @cached_property
+    def _serial_seconds(self) -> float:
+        return self.seconds(1)
+
+    def _usual_iterations(self) -> int:
+        if self.has_patches:
+            return 3
+        if self.depends_on_luck:  # as on cavities and large Fourier transforms
+            return 60
+        return 8 if self.is_newton else 200
+
+    def _jacobian_seconds(self, ranks: int) -> float:
+        problem = self.swept
+        cost = problem.dynamics.swept.jacobian_cost(problem)
+        products = cost.flops / (60 * _GIGAFLOP) / ranks
+        if problem.scheme != "split" or not cost.costates:
+            return products + cost.gradients * _sweep_seconds(problem, ranks, with_gradient=True)
+
+        through_window = _costate_seconds(problem, cost.costates) / ranks
+        if cost.costates == problem.system.levels:
+            to_window = through_window
+        else:
+            to_window = _costate_seconds(problem, math.ceil(cost.costates / ranks))
+        return products + through_window + to_window * (1 - 1 / ranks)
+
+    def _algebra_seconds(self, ranks: int) -> float:
+        """The time to form and sum the Gram matrix, to factorise it, and to send the factor to every rank."""
+        basis = self.swept.basis
+        residuals = self.swept.dynamics.swept.jacobian_cost(self.swept).residuals
+        if is_compressed(residuals, basis.size):
+            rows = basis.size
+            gram_share = 1 / ranks
+            cholesky_share = 4.0  # Every rank factorises JJᵀ, in double precision.
+            jacobian_floats = basis.size * residuals / ranks  # which the ranks swap
+        else:
+            rows = residuals
+            gram_share = math.ceil(basis.splines / ranks) / basis.splines
+            uses_scalapack = ranks >= FEWEST_RANKS and rows >= FEWEST_ROWS
+            cholesky_share = 0.15 + 5.0 / ranks if uses_scalapack else 1.0
+            jacobian_floats = 0
+        seconds = rows * basis.size * residuals * gram_share / (70 * _GIGAFLOP)
+        seconds += rows**3 / 3 / (55 * _GIGAFLOP) * cholesky_share
+        if ranks > 1:
+            seconds += 4 * (4 * rows**2 + jacobian_floats) / BANDWIDTH
+        return seconds
+
     def _checked_parts(self, ranks: int) -> tuple[int, int]:
-        """Columns and rows. The checks have every state, and may cut them where the search does not."""
+        """The parts by columns and by rows. The checks have every state, and may cut them where the search does not."""
         checked = Layout.best(replace(self.whole, members=()), ranks)
-        return (checked.columns, checked.rows) if checked.rows > 1 else (Layout.best(self.swept, ranks).columns, 1)
+        if checked.rows > 1:
+            return checked.columns, checked.rows
+        return Layout.best(self.swept, ranks).columns, 1
 
 
 def check_seconds(swept: Problem, whole: Problem, ranks: int) -> float:
-    """The replay, the counter-rotating terms, the models with more levels, and the box of devices."""
+    """The time of the replay, the counter-rotating terms, the box of devices, and the models with more levels."""
     problem = replace(whole, members=())
-    ranges, models = len(problem.box_of_devices), len(probes(problem))
-    is_swept = not whole.members and all(one.varied for one in problem.box_of_devices)  # as weak offset charges are
-    devices = 0 if is_swept else REPLAYS_PER_RANGE * ranges
-    seconds = (
-        _CHECK_SECONDS + _LEVEL_SECONDS * problem.system.levels * 2 * (1 + models) + replay_seconds(problem, ranks)
-    )
-    sweeps = _LABORATORY_SWEEPS * problem.lacks_counter_rotating + _SWEEPS_PER_CHARGE * ranges * is_swept
+    models = 1 + len(probes(problem))
+    building_models = 0.03 + 2e-5 * problem.system.levels * 2 * models  # in Python, on every rank
+    seconds = building_models + replay_seconds(problem, ranks)
+
+    sweeps = 60 if problem.lacks_counter_rotating else 0  # So many of the search's own take as long as those terms.
+    replays = 0
+    box = problem.box_of_devices
+    if not whole.members and all(parameter.varied for parameter in box):  # as weak offset charges are
+        sweeps += 3 * len(box)
+    else:
+        replays = _REPLAYS_PER_RANGE * len(box)
     if sweeps:
-        seconds += sweeps * _sweep(replace(swept, members=()), ranks)
-    if devices:
-        seconds += math.ceil(devices / ranks) * replay_seconds(problem.swept, max(ranks // devices, 1))
-    if models:
-        size = ranks_for_each(swept, 1 + models, ranks, with_gradient=False)
-        seconds += math.ceil((1 + models) / (ranks // size)) * _LARGER_MODEL * _sweep(problem, size)
+        seconds += sweeps * _sweep_seconds(replace(swept, members=()), ranks)
+    if replays:
+        seconds += math.ceil(replays / ranks) * replay_seconds(problem.swept, max(ranks // replays, 1))
+
+    if models > 1:  # Each takes about half as long again as the job's own.
+        size = ranks_for_each(swept, models, ranks, with_gradient=False)
+        seconds += math.ceil(models / (ranks // size)) * 1.5 * _sweep_seconds(problem, size)
     return seconds
 
 
+def replay_seconds(problem: Problem, ranks: int) -> float:
+    """The time of one replay of a pulse that is as strong as it may be."""
+    layout = Layout.best(problem, ranks)
+    if layout.rows > 1:
+        time = ReplayPlan.best(problem, 1).time / layout.gain(problem)
+    else:
+        time = ReplayPlan.best(problem, ranks).time
+    closed = _REPLAY_SECONDS * time * parts_of_pulse(problem, problem.drive_sizes)
+    return closed + lindblad_replay_seconds(problem, ranks)
+
+
 def lindblad_replay_seconds(problem: Problem, ranks: int) -> float:
-    return problem.dynamics.replay_flops(problem) / _LINDBLAD_RATE / problem.dynamics.replay_gain(problem, ranks)
+    """The time that the density matrices add to a replay."""
+    return problem.dynamics.replay_flops(problem) / (20 * _GIGAFLOP) / problem.dynamics.replay_gain(problem, ranks)
 
 
-def _sweep(problem: Problem, ranks: int, with_gradient: bool = False) -> float:
+def _sweep_seconds(problem: Problem, ranks: int, with_gradient: bool = False) -> float:
     return _SWEEP_SECONDS * Layout.best(problem, ranks, with_gradient).time(problem, with_gradient)
 
 
-def replay_seconds(problem: Problem, ranks: int) -> float:
-    layout = Layout.best(problem, ranks)
-    time = (
-        ReplayPlan.best(problem, 1).time / layout.gain(problem)
-        if layout.rows > 1
-        else ReplayPlan.best(problem, ranks).time
-    )
-    return _REPLAY_SECONDS * time * parts_of_pulse(problem, problem.drive_sizes) + lindblad_replay_seconds(
-        problem, ranks
-    )
+def _costate_seconds(problem: Problem, costates: int) -> float:
+    """Costates go one way, and in single precision. So they take about a quarter of a gradient of half as many."""
+    steps = member_count(problem) * problem.steps
+    return _SWEEP_SECONDS * 0.27 * steps * step_time(problem, max(math.ceil(costates / 2), 2))

@@ -13,7 +13,8 @@ from hpcqc.kernels.density.submatrices import Submatrices
 from hpcqc.kernels.density.sweeper import LindbladSweeper
 from hpcqc.kernels.drive.excess import Excess
 from hpcqc.kernels.jacobian.costates import CostateJacobian
-from hpcqc.kernels.jacobian.jacobian import Jacobian, PropagatorJacobian
+from hpcqc.kernels.jacobian.jacobian import Jacobian
+from hpcqc.kernels.jacobian.propagator import PropagatorJacobian
 from hpcqc.kernels.replay.liouvillian import make_liouvillian
 from hpcqc.kernels.replay.master_equation import DensityIntegrator, MasterEquation
 from hpcqc.kernels.replay.propagator import Propagator
@@ -49,58 +50,73 @@ _compiled_without_cache: set[str] = set()
 
 
 def ensure_compiled(problems: Iterable[Problem], ranks: Ranks) -> None:
-    """The kernels that every job needs."""
-    for kind in sorted(set(map(kernel_kind, problems))):
-        ensure_kernels(kind, ranks)
+    """Collective. Compile the kernels that these problems need for their sweeps, Jacobians and replays."""
+    for name in sorted(set(map(kernel_kind, problems))):
+        ensure_kernels(name, ranks)
 
 
 def ensure_impulses(problems: Iterable[Problem], ranks: Ranks) -> None:
-    for kind in sorted(_COMPILERS.keys() & {f"running costs on {kernel_kind(problem)}" for problem in problems}):
-        ensure_kernels(kind, ranks)
+    """Collective. Compile the gradient of running costs, for which only Störmer-Verlet has kernels of its own."""
+    names = {f"running costs on {kernel_kind(problem)}" for problem in problems if problem.scheme != "split"}
+    for name in sorted(names):
+        ensure_kernels(name, ranks)
 
 
 def kernel_kind(problem: Problem) -> str:
+    """The name of the set of kernels that sweeps this problem, as users read it."""
     return {"tridiagonal": "one qudit", "sparse": "sparse systems", "split": "the split scheme"}[kernel_of(problem)]
 
 
-def ensure_kernels(kind: str, ranks: Ranks) -> None:
-    """Fill the cache with those of one of the kinds in `_COMPILERS`.
+def ensure_kernels(name: str, ranks: Ranks) -> None:
+    """Collective. Fill the cache with one of the sets of kernels in `_COMPILERS`.
 
-    One rank compiles for each kind of processor while the others wait. Those whose cache is another node's follow.
+    One rank compiles for each cache folder, and so for each type of processor, while the others wait. Ranks that still
+    lack the kernels then follow, since their folder of that name is on another node.
     """
-    lacking = ranks.allgather(None if _is_cached(kind) else str(cache_folder()))
-    own = lacking[ranks.rank]
-    for is_my_turn in (lacking.index(own) == ranks.rank, True) if any(lacking) else ():
-        with ranks.together():
-            try:
-                if is_my_turn and not _is_cached(kind):
-                    run_abandonable(functools.partial(_fill_cache, kind))
-            finally:
-                ranks.wait_idly()
+    folder = None if _is_cached(name) else str(cache_folder())
+    lacking_folders = ranks.allgather(folder)
+    if any(lacking_folders):
+        _compile_or_wait(name, ranks, may_compile=lacking_folders.index(folder) == ranks.rank)
+        _compile_or_wait(name, ranks, may_compile=True)
 
 
-def _marker(kind: str) -> Path | None:
-    return (folder := cache_folder()) and folder / f"{kind.replace(' ', '-')}.compiled"
+def _compile_or_wait(name: str, ranks: Ranks, may_compile: bool) -> None:
+    with ranks.together():
+        try:
+            if may_compile and not _is_cached(name):
+                run_abandonable(functools.partial(_fill_cache, name))
+        finally:
+            ranks.wait_idly()
 
 
-def _is_cached(kind: str) -> bool:
-    return marker.exists() if (marker := _marker(kind)) else kind in _compiled_without_cache
+def _marker(name: str) -> Path | None:
+    """The file which says that this set of kernels is in the cache, if there is a cache."""
+    folder = cache_folder()
+    if folder is None:
+        return None
+    return folder / f"{name.replace(' ', '-')}.compiled"
 
 
-def _fill_cache(kind: str) -> None:
+def _is_cached(name: str) -> bool:
+    marker = _marker(name)
+    return marker.exists() if marker else name in _compiled_without_cache
+
+
+def _fill_cache(name: str) -> None:
     with cache_lock():
-        if _is_cached(kind):
+        if _is_cached(name):
             return
-        marker, (compiler, seconds) = _marker(kind), _COMPILERS[kind]
-        kept = (
-            f"once; they are kept in {marker.parent}" if marker else "in every run, until NUMBA_CACHE_DIR is writable"
-        )
-        _log.warning("compiling the kernels for %s, which takes some %d s %s", kind, seconds, kept, extra=NOTE)
+        compiler, seconds = _COMPILERS[name]
+        marker = _marker(name)
+        how_often = "in every run, until NUMBA_CACHE_DIR is writable"
+        if marker:
+            how_often = f"once; they are kept in {marker.parent}"
+        _log.warning("compiling the kernels for %s, which takes some %d s %s", name, seconds, how_often, extra=NOTE)
         compiler()
         if marker:
             marker.touch()
         else:
-            _compiled_without_cache.add(kind)
+            _compiled_without_cache.add(name)
 
 
 def _compile_closed(qubits: int) -> None:
@@ -119,10 +135,11 @@ def _compile_split() -> None:
 
 
 def _compile_common(problem: Problem) -> None:
-    """The replay, and the limits."""
+    """Compile the replay and the amplitude limits, which every scheme needs."""
     for width in WIDTH_COSTS:
         _step_once(Integrator(problem, problem.initial, width, stride=1, samples=2), problem)
-        _step_once(propagator := Propagator(problem, stride=1, samples=2, steps=range(1), step=1.0), problem)
+        propagator = Propagator(problem, stride=1, samples=2, steps=range(1), step=1.0)
+        _step_once(propagator, problem)
         propagator.applied_to(np.zeros((problem.system.levels, width), complex))
     minimize_nonnegative(np.eye(1, dtype=np.float32), np.ones(1, np.float32), np.zeros(1), 0.1)
     limits = AmplitudeLimits.symmetric(problem.drive_sizes)
@@ -130,10 +147,12 @@ def _compile_common(problem: Problem) -> None:
 
 
 def _compile_rows() -> None:
-    device = (problem := _smallest_problem(2)).device
+    problem = _smallest_problem(2)
+    device = problem.device
     assert device is not None
     problem = replace(problem, scheme="split", system=device.system_in_term_groups([range(1), range(1, 2)]))
-    (sweeper := LocalSweeper(problem, problem.initial, 0, 1)).connect(lambda *_: NO_CALLS)
+    sweeper = LocalSweeper(problem, problem.initial, 0, 1)
+    sweeper.connect(lambda *_: NO_CALLS)
     _sweep_once(sweeper, problem)
     rows = RowRange(problem.system, np.array([0, problem.system.levels]), 0, lambda *_: NO_CALLS, np.copy)
     for width in WIDTH_COSTS:
@@ -148,11 +167,10 @@ def _compile_impulses(qubits: int) -> None:
 
 def _compile_lindblad_replay() -> None:
     problem = _smallest_problem(1)
-    tables = make_liouvillian(problem, _decoherence(problem), panels := Submatrices.of(problem))
-    equation, matrices = (
-        MasterEquation(*tables, panels, lambda *_: NO_HALO, np.copy),
-        np.zeros((panels.span, 1), complex),
-    )
+    submatrices = Submatrices.of(problem)
+    tables = make_liouvillian(problem, _decoherence(problem), submatrices)
+    equation = MasterEquation(*tables, submatrices, lambda *_: NO_HALO, np.copy)
+    matrices = np.zeros((submatrices.span, 1), complex)
     for width in WIDTH_COSTS:
         _step_once(DensityIntegrator(problem, equation, matrices, width, stride=1, samples=2), problem)
 
@@ -166,6 +184,7 @@ def _compile_lindblad_sweeps() -> None:
     sweeper.gradient()
 
 
+# For each set of kernels: the function that compiles it, and about how many seconds that takes.
 _COMPILERS: dict[str, tuple[Callable[[], None], int]] = {
     "one qudit": (functools.partial(_compile_closed, 1), 20),
     "sparse systems": (functools.partial(_compile_closed, 2), 15),
@@ -179,7 +198,8 @@ _COMPILERS: dict[str, tuple[Callable[[], None], int]] = {
 
 
 def _fill_once(jacobian: Jacobian, problem: Problem) -> None:
-    out = np.empty((3, problem.basis.size // 3, jacobian.residual_count), np.float32)
+    splines = problem.basis.splines
+    out = np.empty((splines, problem.basis.size // splines, jacobian.residual_count), np.float32)
     jacobian.fill(np.zeros(problem.basis.size), problem.initial, out)
 
 
@@ -194,7 +214,8 @@ def _step_once(integrator: Integrator, problem: Problem) -> None:
 
 def _smallest_problem(qubits: int) -> Problem:
     device = Device((Qudit(2, 2, KerrLadder(1.0, 0.0), 1.0, lifetimes=Lifetimes((1.0,))),) * qubits)
-    system, signal = device.system(), Direct(Splines(PulseBasis(1.0, 3, ((0.0,),) * qubits)), device.oscillators)
+    system = device.system()
+    signal = Direct(Splines(PulseBasis(1.0, 3, ((0.0,),) * qubits)), device.oscillators)
     target = Gate(system.essential_states(), system.essential_states())
     return Problem(system, device, MeasurementBasis(), target, (), signal, Dynamics(), None, np.ones(qubits), steps=4)
 
