@@ -88,7 +88,7 @@ def table(rows: Sequence[Figures], formats: Mapping[str, str]) -> str:
     for row in rows:
         grid.add_row(*(_cell(row, key, form) for key, form in formats.items()))
     text = io.StringIO()
-    Console(file=text, width=10**6, color_system=None, force_jupyter=False, markup=False, emoji=False).print(grid)
+    Console(file=text, width=10**6, force_terminal=False, force_jupyter=False, markup=False, emoji=False).print(grid)
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
