@@ -18,10 +18,10 @@ def searches(paths: Sequence[Path] = (), rounds: int = 5) -> None:
     for path in paths or _SEARCHES:
         with tempfile.TemporaryDirectory() as folder:
             arguments = "optimize", path, "-o", Path(folder, "result.h5"), "--overwrite"
-            runs = _in_turn(functools.partial(_command, arguments), rounds)
-        _print(path.stem, "search", [[run.figures["seconds"] for run in own] for own in runs])
-        _print("", "command", [[run.seconds for run in own] for own in runs])
-        row("", "iterations", *(own[0].figures["iterations"] for own in runs), "")
+            runs_by_count = _in_turn(functools.partial(_command, arguments), rounds)
+        _print_medians(path.stem, "search", [[run.figures["seconds"] for run in runs] for runs in runs_by_count])
+        _print_medians("", "command", [[run.seconds for run in runs] for runs in runs_by_count])
+        row("", "iterations", *(runs[0].figures["iterations"] for runs in runs_by_count), "")
 
 
 def studies(rounds: int = 5) -> None:
@@ -38,7 +38,8 @@ def studies(rounds: int = 5) -> None:
             return command(count, "campaign", JOBS / "swap-campaign.toml", "-o", tempfile.mkdtemp(dir=folder))
 
         for study in (hessian, campaign):
-            _print(study.__name__, "command", [[run.seconds for run in own] for own in _in_turn(study, rounds)])
+            seconds = [[run.seconds for run in runs] for runs in _in_turn(study, rounds)]
+            _print_medians(study.__name__, "command", seconds)
 
 
 def _command(arguments: Sequence[object], count: int) -> Run:
@@ -46,15 +47,18 @@ def _command(arguments: Sequence[object], count: int) -> Run:
 
 
 def _rank_counts() -> list[int]:
-    return [1 << power for power in range(len(os.sched_getaffinity(0)).bit_length())]
+    """Return the powers of two up to the number of cores."""
+    cores = len(os.sched_getaffinity(0))
+    return [2**power for power in range(cores.bit_length())]
 
 
 def _in_turn(run: Callable[[int], Run], rounds: int) -> list[tuple[Run, ...]]:
-    """For each number of ranks, its runs. They take turns, so that all see the machine in the same moods."""
-    run(_rank_counts()[-1])  # which compiles
-    return list(zip(*([run(count) for count in _rank_counts()] for _ in range(rounds)), strict=True))
+    """Return the runs for each number of ranks. They take turns, so that a change in the machine's load hits all."""
+    run(_rank_counts()[-1])  # This one compiles.
+    by_round = [[run(count) for count in _rank_counts()] for _ in range(rounds)]
+    return list(zip(*by_round, strict=True))
 
 
-def _print(name: str, part: str, seconds: list[list[float]]) -> None:
-    medians = list(map(statistics.median, seconds))
+def _print_medians(name: str, part: str, seconds_by_count: list[list[float]]) -> None:
+    medians = [statistics.median(seconds) for seconds in seconds_by_count]
     row(name, part, *(f"{median:.3g}" for median in medians), f"{medians[0] / medians[-1]:.1f}")

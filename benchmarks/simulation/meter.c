@@ -9,10 +9,10 @@
 #include <stdlib.h>
 #include <time.h>
 
-double meter_latency, meter_bandwidth = INFINITY;        /* seconds, and bytes a second */
+double meter_latency, meter_bandwidth = INFINITY; /* seconds, and bytes a second */
 double meter_network, meter_bytes, meter_calls; /* of this rank, so far */
-static double lead;                                      /* of the clock over the processor time */
-static int depth;
+static double lead;                             /* of the clock over the processor time */
+static int depth;                               /* of nested MPI calls; only the outermost is metered */
 
 static double processor_time(void) {
   struct timespec now;
@@ -46,10 +46,12 @@ static double after(double clock, MPI_Comm comm, double rounds, double size) {
   if (comm != MPI_COMM_NULL) {
     PMPI_Allreduce(MPI_IN_PLACE, latest, 2, MPI_DOUBLE, MPI_MAX, comm);
     rounds *= ceil(log2(ranks(comm)));
-    latest[1] *= ranks(comm) > 1;
+    if (ranks(comm) == 1) latest[1] = 0;
   }
   double network = rounds * meter_latency + latest[1] / meter_bandwidth;
-  meter_network += network, meter_bytes += latest[1], meter_calls += rounds > 0;
+  meter_network += network;
+  meter_bytes += latest[1];
+  if (rounds > 0) meter_calls++;
   return latest[0] + network;
 }
 
@@ -59,7 +61,8 @@ static double after(double clock, MPI_Comm comm, double rounds, double size) {
     depth++;                                                   \
     double clock = after(meter_clock(), comm, rounds, size);   \
     int code = PMPI_##name arguments;                          \
-    lead = clock - processor_time(), depth--;                  \
+    lead = clock - processor_time();                           \
+    depth--;                                                   \
     return code;                                               \
   }
 #define MESSAGE(name, parameters, arguments, size) METER(name, parameters, arguments, MPI_COMM_NULL, 1, size)
@@ -109,10 +112,12 @@ enum { CLOCK_TAG = 32767 };
 
 /* Ours have the tag 0 on both sides. A library may pair one with a plain send, which brings no clock. */
 int MPI_Sendrecv(In a, int n, Type t, int to, int g, void *b, int m, Type u, int from, int h, Comm c, MPI_Status *s) {
-  double clock = meter_clock(), theirs = clock;
-  if (!g && !h) PMPI_Sendrecv(&clock, 1, MPI_DOUBLE, to, CLOCK_TAG, &theirs, 1, MPI_DOUBLE, from, CLOCK_TAG, c, MPI_STATUS_IGNORE);
+  double clock = meter_clock();
+  double sender_clock = clock;
+  if (!g && !h)
+    PMPI_Sendrecv(&clock, 1, MPI_DOUBLE, to, CLOCK_TAG, &sender_clock, 1, MPI_DOUBLE, from, CLOCK_TAG, c, MPI_STATUS_IGNORE);
   int code = PMPI_Sendrecv(a, n, t, to, g, b, m, u, from, h, c, s);
-  lead = after(fmax(clock, theirs), MPI_COMM_NULL, 1, fmax(bytes(n, t), bytes(m, u))) - processor_time();
+  lead = after(fmax(clock, sender_clock), MPI_COMM_NULL, 1, fmax(bytes(n, t), bytes(m, u))) - processor_time();
   return code;
 }
 
@@ -131,35 +136,42 @@ static Standing **link_to(MPI_Request request) {
 }
 
 static Standing *noted(MPI_Request request, double size) {
-  Standing *one = malloc(sizeof *one);
-  *one = (Standing){.request = request, .size = size, .next = standing};
-  return standing = one;
+  Standing *message = malloc(sizeof *message);
+  *message = (Standing){.request = request, .size = size, .next = standing};
+  standing = message;
+  return message;
 }
 
 int MPI_Send_init(In a, int n, Type t, int to, int g, Comm c, MPI_Request *q) {
   int code = PMPI_Send_init(a, n, t, to, g, c, q);
-  Standing *one = noted(*q, bytes(n, t));
-  PMPI_Send_init(&one->arrival, 1, MPI_DOUBLE, to, CLOCK_TAG, c, &one->twin);
+  Standing *message = noted(*q, bytes(n, t));
+  PMPI_Send_init(&message->arrival, 1, MPI_DOUBLE, to, CLOCK_TAG, c, &message->twin);
   return code;
 }
 
 int MPI_Recv_init(void *a, int n, Type t, int from, int g, Comm c, MPI_Request *q) {
   int code = PMPI_Recv_init(a, n, t, from, g, c, q);
-  Standing *one = noted(*q, 0);
-  PMPI_Recv_init(&one->arrival, 1, MPI_DOUBLE, from, CLOCK_TAG, c, &one->twin);
+  Standing *message = noted(*q, 0);
+  PMPI_Recv_init(&message->arrival, 1, MPI_DOUBLE, from, CLOCK_TAG, c, &message->twin);
   return code;
 }
 
 int MPI_Request_free(MPI_Request *q) {
-  Standing **link = link_to(*q), *one = *link;
-  if (one) *link = one->next, PMPI_Request_free(&one->twin), free(one);
+  Standing **link = link_to(*q);
+  Standing *message = *link;
+  if (message) {
+    *link = message->next;
+    PMPI_Request_free(&message->twin);
+    free(message);
+  }
   return PMPI_Request_free(q);
 }
 
-/* What reading the processor time takes of it, which counts where messages are microseconds apart. */
-static double reading(void) {
+/* The time that reading the processor time takes, which counts where messages are microseconds apart. */
+static double reading_time(void) {
   static double least = INFINITY;
-  for (int left = isinf(least) ? 1000 : 0; left; left--) {
+  if (!isinf(least)) return least;
+  for (int trial = 0; trial < 1000; trial++) {
     double first = processor_time();
     least = fmin(least, processor_time() - first);
   }
@@ -168,28 +180,34 @@ static double reading(void) {
 
 /* The messages leave one after another. */
 int MPI_Startall(int n, MPI_Request *q) {
-  double clock = meter_clock() - reading(), size = 0;
+  double clock = meter_clock() - reading_time();
+  double size = 0;
   for (int k = 0; k < n; k++) {
-    Standing *one = *link_to(q[k]);
-    if (!one) continue;
-    size += one->size, one->arrival = clock + meter_latency + size / meter_bandwidth;
-    PMPI_Start(&one->twin);
+    Standing *message = *link_to(q[k]);
+    if (!message) continue;
+    size += message->size;
+    message->arrival = clock + meter_latency + size / meter_bandwidth;
+    PMPI_Start(&message->twin);
   }
   int code = PMPI_Startall(n, q);
-  meter_bytes += size, meter_calls++, lead = clock - processor_time();
+  meter_bytes += size;
+  meter_calls++;
+  lead = clock - processor_time();
   return code;
 }
 
 int MPI_Waitall(int n, MPI_Request *q, MPI_Status *s) {
   if (depth) return PMPI_Waitall(n, q, s);
-  double began = meter_clock() - reading(), clock = began;
+  double began = meter_clock() - reading_time();
+  double clock = began;
   int code = PMPI_Waitall(n, q, s);
   for (int k = 0; k < n; k++) {
-    Standing *one = *link_to(q[k]);
-    if (!one) continue;
-    PMPI_Wait(&one->twin, MPI_STATUS_IGNORE);
-    if (!one->size) clock = fmax(clock, one->arrival);
+    Standing *message = *link_to(q[k]);
+    if (!message) continue;
+    PMPI_Wait(&message->twin, MPI_STATUS_IGNORE);
+    if (!message->size) clock = fmax(clock, message->arrival);
   }
-  meter_network += clock - began, lead = clock - processor_time();
+  meter_network += clock - began;
+  lead = clock - processor_time();
   return code;
 }

@@ -1,8 +1,6 @@
 """The critical path of some work on these ranks, with meter.c preloaded.
 
-usage: python -m benchmarks.simulation.metered WORK...
-
-A work is a seed, a colon and a job's file to search; `gradient:` and such a file; or `state:` and some transmons.
+usage: python -m benchmarks.simulation.metered (search JOB | gradient JOB | state TRANSMONS)
 """
 
 import ctypes
@@ -19,29 +17,34 @@ from benchmarks.kernels.gradient import state_job
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.simulation.resources.forecast import BANDWIDTH, LATENCY
 
-_MOST_RUNS, _ENOUGH_SECONDS = 5, 40.0  # of processor time, over all ranks
+_MOST_RUNS = 5
+_ENOUGH_SECONDS = 40.0  # of processor time, over all ranks
 _meter = ctypes.CDLL(None)
 _meter.meter_clock.restype = ctypes.c_double
 
 
-def _reading(name: str) -> ctypes.c_double:
+def _meter_variable(name: str) -> ctypes.c_double:
     return ctypes.c_double.in_dll(_meter, f"meter_{name}")
 
 
-def _measured(work: Callable[[], dict[str, Any]], world: Ranks) -> dict[str, Any]:
-    def readings() -> dict[str, float]:
-        world.any(False)
-        return {"seconds": _meter.meter_clock()} | {
-            name: _reading(name).value for name in ("network", "bytes", "calls")
-        }
+def _readings(world: Ranks) -> dict[str, float]:
+    world.any(False)  # A collective sets every rank's clock to the latest.
+    seconds = _meter.meter_clock()
+    return {"seconds": seconds} | {name: _meter_variable(name).value for name in ("network", "bytes", "calls")}
 
-    before, figures = readings(), work()
-    return figures | {name: value - before[name] for name, value in readings().items()}
+
+def _measured(work: Callable[[], dict[str, Any]], world: Ranks) -> dict[str, Any]:
+    """Return the work's own figures, and what it added to each of the meter's."""
+    before = _readings(world)
+    figures = work()
+    after = _readings(world)
+    return figures | {name: after[name] - before[name] for name in after}
 
 
 def _quickest(work: Callable[[], dict[str, Any]], world: Ranks) -> dict[str, Any]:
-    """Of some runs, since a critical path picks up every moment at which a shared machine was slow."""
-    runs, began = [], time.process_time()
+    """Return the quickest of some runs, since a critical path picks up every moment at which the machine was slow."""
+    began = time.process_time()
+    runs = []
     for _ in range(_MOST_RUNS):
         runs.append(_measured(work, world))
         if sum(world.allgather(time.process_time() - began)) > _ENOUGH_SECONDS:
@@ -59,7 +62,8 @@ def _search(job: "hpcqc.Job", world: Ranks) -> dict[str, Any]:
 
 
 def _gradient(job: "hpcqc.Job", world: Ranks) -> dict[str, Any]:
-    objective, start = hpcqc.Objective(job), job.start()
+    objective = hpcqc.Objective(job)
+    start = job.start()
 
     def gradient() -> dict[str, Any]:
         objective.value_and_gradient(start)
@@ -70,20 +74,20 @@ def _gradient(job: "hpcqc.Job", world: Ranks) -> dict[str, Any]:
 
 def main() -> None:
     gc.set_threshold(200_000)  # as the command does
-    _reading("latency").value, _reading("bandwidth").value = LATENCY, BANDWIDTH
+    _meter_variable("latency").value = LATENCY
+    _meter_variable("bandwidth").value = BANDWIDTH
     time.monotonic = _meter.meter_clock  # so that a search's own account of its time is of the critical path
-    world, found = Ranks(), {}
+    world = Ranks()
     load_kernels()
-    for work in sys.argv[1:]:
-        kind, _, name = work.partition(":")
-        if kind == "state":
-            found[work] = _gradient(state_job(int(name)), world)
-        elif kind == "gradient":
-            found[work] = _gradient(hpcqc.Job.load(name), world)
-        else:
-            found[work] = _search(hpcqc.Job.load(name, {"start.seed": int(kind)}), world)
+    work, argument = sys.argv[1:]
+    if work == "search":
+        figures = _search(hpcqc.Job.load(argument, {"start.seed": 0}), world)
+    elif work == "gradient":
+        figures = _gradient(hpcqc.Job.load(argument), world)
+    else:
+        figures = _gradient(state_job(int(argument)), world)
     if world.is_root:
-        print(json.dumps(found))
+        print(json.dumps(figures))
 
 
 if __name__ == "__main__":

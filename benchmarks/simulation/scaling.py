@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import hpcqc
-from benchmarks.harness import JOBS, ROOT, header, median_and_range, python, row, seconds_of
+from benchmarks.harness import JOBS, header, median_and_range, python, row, seconds_of
 from benchmarks.kernels.gradient import state_job
 from hpcqc.kernels.split.local_sweeper import LocalSweeper
 from hpcqc.runtime.compiled.halo import NO_CALLS
 from hpcqc.search.opening import forecast_of
 
-_RANKS, _TRANSMONS = 16, 8
+_RANKS = 16
+_TRANSMONS = 8
 _MODELLED = (2, 4, 8, 16, 32, 64, 128, 256, 512, 1024)
 _LARGE = [JOBS / f"{name}.toml" for name in ("chain-cnot", "swap31", "swap63")]
 _ACTIVITIES = ("evaluations", "jacobians", "newton", "replays", "patches")
@@ -26,20 +27,29 @@ from mpi4py import MPI
 from benchmarks.harness import load_kernels, seconds_of, swap_job
 from hpcqc.runtime.mpi.ranks import Ranks
 gc.set_threshold(200_000)
-world, fixed = Ranks(), swap_job(31, 100)
+world = Ranks()
 load_kernels()
-objective, start = hpcqc.Objective(fixed, MPI.COMM_SELF), fixed.start()
-def sweeps():
+fixed = swap_job(31, 100)
+objective = hpcqc.Objective(fixed, MPI.COMM_SELF)
+start = fixed.start()
+
+def fixed_work_seconds():
     return seconds_of(lambda: [objective.value_and_gradient(start) for _ in range(3)])
-for path in sys.argv[2:]:
-    job, rounds = hpcqc.Job.load(path), []
-    for _ in range(int(sys.argv[1])):
-        alone, lone = (hpcqc.optimize(job, comm=MPI.COMM_SELF).record, sweeps()) if world.is_root else (None, 0)
-        world.wait_idly()
-        both, ceiling = hpcqc.optimize(job).record, 2 * lone / max(world.allgather(sweeps()))
-        rounds += [[alone.seconds, both.seconds, len(alone.history), len(both.history), ceiling]] if alone else []
+
+job = hpcqc.Job.load(sys.argv[2])
+rounds = []
+for _ in range(int(sys.argv[1])):
     if world.is_root:
-        print(json.dumps(rounds), flush=True)
+        alone = hpcqc.optimize(job, comm=MPI.COMM_SELF).record
+        undisturbed = fixed_work_seconds()
+    world.wait_idly()
+    both = hpcqc.optimize(job).record
+    side_by_side = max(world.allgather(fixed_work_seconds()))
+    if world.is_root:
+        ceiling = 2 * undisturbed / side_by_side
+        rounds.append([alone.seconds, both.seconds, len(alone.history), len(both.history), ceiling])
+if world.is_root:
+    print(json.dumps(rounds), flush=True)
 """
 _STATE = """
 import sys, hpcqc
@@ -55,10 +65,16 @@ def two_cores(paths: Sequence[Path] = (), rounds: int = 5) -> None:
         "job", "one rank, s", "iterations on one and two", "two are this many times as fast", "two lone sweeps at once"
     )
     for path in paths or [path for path in sorted(JOBS.glob("*.toml")) if "campaign" not in path.name]:
-        alone, both, first, second, ceilings = zip(*python(2, "-c", _PAIRS, rounds, path).figures, strict=True)
-        gains = median_and_range([one / two for one, two in zip(alone, both, strict=True)])
-        times = f"{statistics.median(alone):.3g}", f"{first[0]}, {second[0]}"
-        row(path.stem, *times, gains, f"{statistics.median(ceilings):.2f}")
+        by_round = python(2, "-c", _PAIRS, rounds, path).figures
+        seconds_on_one, seconds_on_two, iterations_on_one, iterations_on_two, ceilings = zip(*by_round, strict=True)
+        gains = [one / two for one, two in zip(seconds_on_one, seconds_on_two, strict=True)]
+        row(
+            path.stem,
+            f"{statistics.median(seconds_on_one):.3g}",
+            f"{iterations_on_one[0]}, {iterations_on_two[0]}",
+            median_and_range(gains),
+            f"{statistics.median(ceilings):.2f}",
+        )
 
 
 def searches(paths: Sequence[Path] = ()) -> None:
@@ -68,7 +84,7 @@ def searches(paths: Sequence[Path] = ()) -> None:
     )
     for path in paths or _LARGE:
         forecast = forecast_of(hpcqc.Job.load(path), _RANKS)
-        runs = {count: _metered(count, f"0:{path}") for count in (1, _RANKS)}
+        runs = {count: _metered(count, "search", path) for count in (1, _RANKS)}
         for count, run in runs.items():
             parts = [run["timings"].get(activity, 0.0) for activity in _ACTIVITIES]
             times = (f"{seconds:.2f}" for seconds in (run["seconds"], *parts, run["seconds"] - sum(parts)))
@@ -79,19 +95,31 @@ def searches(paths: Sequence[Path] = ()) -> None:
 def gradients(paths: Sequence[Path] = ()) -> None:
     """a gradient of one state of 4⁸ levels, and of readout-reset or JOBS, by its critical path on 16 ranks"""
     header("gradient", "one rank, s", "16 ranks, s", "network, ms", "messages", "MB", "gain")
-    for work in [f"state:{_TRANSMONS}", *(f"gradient:{path}" for path in paths or [JOBS / "readout-reset.toml"])]:
-        one, many = _metered(1, work), _metered(_RANKS, work)
-        times = f"{one['seconds']:.3g}", f"{many['seconds']:.3g}"
-        row(Path(work).stem, *times, *_traffic(many), f"{one['seconds'] / many['seconds']:.1f}")
-    print(f"\nwith a core to itself and no messages, a rank's part of the state takes {_portion_seconds():.3g} s")
+    _print_gradient(f"state:{_TRANSMONS}", "state", _TRANSMONS)
+    for path in paths or [JOBS / "readout-reset.toml"]:
+        _print_gradient(path.stem, "gradient", path)
+    print(f"\nwith a core to itself and no messages, a rank's part of the state takes {_local_part_seconds():.3g} s")
 
 
-def _portion_seconds() -> float:
-    """Ranks that take turns on a core find its caches cold after every message, which a cluster's do not."""
+def _print_gradient(name: str, work: str, argument: object) -> None:
+    serial = _metered(1, work, argument)
+    parallel = _metered(_RANKS, work, argument)
+    times = f"{serial['seconds']:.3g}", f"{parallel['seconds']:.3g}"
+    row(name, *times, *_traffic(parallel), f"{serial['seconds'] / parallel['seconds']:.1f}")
+
+
+def _local_part_seconds() -> float:
+    """Time one rank's part alone. Ranks that take turns on a core find its caches cold, which a cluster's do not."""
     job = state_job(_TRANSMONS)
-    sweeper, start = LocalSweeper(job.problem, job.problem.initial, 0, _RANKS), job.start()
+    start = job.start()
+    sweeper = LocalSweeper(job.problem, job.problem.initial, 0, _RANKS)
     sweeper.connect(lambda *_: NO_CALLS)
-    return min(seconds_of(lambda: (sweeper.forward(start), sweeper.backward(start, sweeper.states))) for _ in range(3))
+
+    def gradient() -> None:
+        sweeper.forward(start)
+        sweeper.backward(start, sweeper.states)
+
+    return min(seconds_of(gradient) for _ in range(3))
 
 
 def memory() -> None:
@@ -108,19 +136,17 @@ def _traffic(run: Any) -> tuple[str, ...]:
     return f"{run['network'] * 1e3:.0f}", f"{run['calls']:,.0f}", f"{run['bytes'] / 1e6:,.0f}"
 
 
-def _metered(count: int, work: str) -> Any:
-    """The ranks take turns on one core, in long slices, so that none slows another as two threads of a core do."""
-    turns = ["taskset", "-c", str(max(os.sched_getaffinity(0))), "chrt", "--batch", "0"]
+def _metered(ranks: int, work: str, argument: object) -> Any:
+    """Return the figures of metered.py. The ranks take long turns on one core, so that none slows another."""
+    on_one_core = ["taskset", "-c", str(max(os.sched_getaffinity(0))), "chrt", "--batch", "0"]
+    source = Path(__file__).with_name("meter.c")
     with tempfile.TemporaryDirectory() as folder:
         meter = Path(folder, "meter.so")
-        subprocess.run(
-            ["mpicc", "-O2", "-shared", "-fPIC", ROOT / "benchmarks/simulation/meter.c", "-o", meter, "-lm"], check=True
-        )
-        under = [*turns, "env", f"LD_PRELOAD={meter}"]
+        subprocess.run(["mpicc", "-O2", "-shared", "-fPIC", source, "-o", meter, "-lm"], check=True)
+        under = [*on_one_core, "env", f"LD_PRELOAD={meter}"]
         environment = {"OMPI_MCA_mpi_yield_when_idle": "1"}
-        return python(count, "-m", "benchmarks.simulation.metered", work, environment=environment, under=under).figures[
-            work
-        ]
+        run = python(ranks, "-m", "benchmarks.simulation.metered", work, argument, environment=environment, under=under)
+    return run.figures
 
 
 def model(paths: Sequence[Path] = ()) -> None:
@@ -128,5 +154,5 @@ def model(paths: Sequence[Path] = ()) -> None:
     header("job", *(f"{count:,}" for count in _MODELLED), "worth asking for")
     for path in paths or _LARGE:
         forecast = forecast_of(hpcqc.Job.load(path), _RANKS)
-        gains = map(forecast.gain, _MODELLED)
-        row(path.stem, *(f"{gain:.{1 if gain < 20 else 0}f}" for gain in gains), forecast.useful_ranks())
+        cells = [f"{gain:.1f}" if gain < 20 else f"{gain:.0f}" for gain in map(forecast.gain, _MODELLED)]
+        row(path.stem, *cells, forecast.useful_ranks())

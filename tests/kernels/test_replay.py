@@ -1,3 +1,5 @@
+"""The replay, against SciPy and QuTiP."""
+
 import numpy as np
 import pytest
 
@@ -15,7 +17,8 @@ from oracles import dense
 )
 def test_replay_equals_dop853(levels, essential, ladder, strength):
     job, matrices = dense.random_job(5, levels, essential, "plain", ladder, steps=100)
-    problem, coefficients = job.problem, strength * job.start()
+    problem = job.problem
+    coefficients = strength * job.start()
     played = replay(problem, coefficients, Ranks.alone())
     states = dense.true_states(problem, matrices, coefficients, played.playback.times)
     assert played.infidelity == pytest.approx(dense.infidelity(problem, states[-1]), abs=1e-8)
@@ -29,8 +32,10 @@ def test_replay_equals_dop853(levels, essential, ladder, strength):
 
 def test_qutips_sesolve_agrees_with_the_printed_infidelity(swap3_path):
     qutip = pytest.importorskip("qutip")
-    result, a = hpcqc.Result.load(swap3_path), qutip.destroy(5)
-    drive = result.pulse(times := np.linspace(0, 140, 40_001))[0]
+    result = hpcqc.Result.load(swap3_path)
+    a = qutip.destroy(5)
+    times = np.linspace(0, 140, 40_001)
+    drive = result.pulse(times)[0]
     hamiltonian = qutip.QobjEvo(
         [-GHZ * 0.22 / 2 * a.dag() ** 2 * a**2, [a, drive], [a.dag(), drive.conj()]], tlist=times
     )
@@ -47,7 +52,8 @@ def test_a_windows_propagator_gives_what_playing_its_states_does(guard, forbidde
     player = Player(job.problem, job.problem.signal.drive(job.start()), parts=40, steps_per_part=3)
     states = np.random.default_rng(0).normal(size=(3 + guard, 10)).view(complex)
     for window in (slice(0, 0), slice(0, 50), slice(50, player.intervals)):
-        found, expected = player.propagate(window).applied_to(states), player.play(states, window)
-        assert np.allclose(found.populations(), expected.populations(), rtol=0, atol=1e-12)
-        assert np.allclose(found.guard_peaks(), expected.guard_peaks(), rtol=0, atol=1e-12)
+        propagated = player.propagate(window).applied_to(states)
+        expected = player.play(states, window)
+        assert np.allclose(propagated.populations(), expected.populations(), rtol=0, atol=1e-12)
+        assert np.allclose(propagated.guard_peaks(), expected.guard_peaks(), rtol=0, atol=1e-12)
     assert expected.guard_peaks().any() == (guard > 0 or forbidden is not None)

@@ -3,15 +3,18 @@
 import ast
 import functools
 import importlib
+import os
 import shutil
+import tempfile
 import typing
 from pathlib import Path
 
+import platformdirs
 import pytest
 from numba.core.codegen import get_host_cpu_features
 
 from helpers.support import ROOT, finish, start
-from hpcqc.runtime.compiled.jit import kernel_sources
+from hpcqc.runtime.compiled.jit import cache_folder, kernel_sources
 
 pytestmark = pytest.mark.without_kernels
 DECORATORS = {"kernel", "subroutine", "inlined", "implements", "intrinsic", "lower_builtin"}
@@ -36,18 +39,18 @@ def compiled_functions():
 
 @functools.cache
 def definitions(module):
-    """For each of a module's own names, the (module, name) pairs that it is made from."""
-    found = {}
+    """Map each name that a module defines to the (module, name) pairs that it is made from."""
+    made_from = {}
     for node in tree_of(module).body:
         if isinstance(node, ast.FunctionDef):
-            found[node.name] = {(module, name) for name in names_in(node)}
+            made_from[node.name] = {(module, name) for name in names_in(node)}
         elif isinstance(node, ast.ClassDef):  # Kernels call no methods.
             fields = [part for part in node.body if not isinstance(part, ast.FunctionDef)]
-            found[node.name] = {(module, name) for name in names_in(*fields)}
+            made_from[node.name] = {(module, name) for name in names_in(*fields)}
         elif isinstance(node, ast.Assign | ast.AnnAssign):
             for target in names_in(*getattr(node, "targets", None) or [node.target]):
-                found[target] = {(module, name) for name in names_in(node)}
-    return found
+                made_from[target] = {(module, name) for name in names_in(node)}
+    return made_from
 
 
 @functools.cache
@@ -57,7 +60,7 @@ def imported(module):
 
 
 def held_modules():
-    """Those that define what compiled functions name, directly or through other definitions."""
+    """Return the modules that define what compiled functions name, directly or through other definitions."""
     functions = list(compiled_functions())
     held = {module for module, _ in functions}
     waiting = {(module, name) for module, node in functions for name in names_in(node)}
@@ -109,3 +112,43 @@ print(cache_folder.__wrapped__())
     )
     assert usual[0] == last != renamed[0]
     assert usual[1:] == renamed[1:]
+
+
+@pytest.fixture
+def temporary_base(monkeypatch, tmp_path):
+    """The cache's last resort, in an environment that names no other place."""
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    return tmp_path / f"hpcqc-{os.getuid()}"
+
+
+def chosen_base():
+    return cache_folder.__wrapped__().parent
+
+
+def test_the_folder_is_in_the_first_place_that_can_be_written(monkeypatch, tmp_path, temporary_base):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("HOME", str(tmp_path / "file"))  # Not even root can make a folder in it.
+    assert chosen_base() == temporary_base
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert chosen_base() == tmp_path / ".cache/hpcqc"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "xdg"))
+    assert chosen_base() == tmp_path / "xdg/hpcqc"
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "numba"))
+    assert chosen_base() == tmp_path / "numba/hpcqc"
+
+
+def test_a_user_with_no_home_gets_the_temporary_folder(monkeypatch, temporary_base):
+    def no_home():
+        raise RuntimeError("could not determine the home directory")
+
+    monkeypatch.setattr(platformdirs, "user_cache_dir", no_home)
+    assert chosen_base() == temporary_base
+
+
+def test_another_users_folder_is_never_used(monkeypatch, tmp_path, temporary_base):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    stranger = os.getuid() + 1
+    monkeypatch.setattr(os, "getuid", lambda: stranger)
+    assert cache_folder.__wrapped__() is None

@@ -1,4 +1,4 @@
-"""Density matrices in windows of time and in panels give what one rank does, with less memory on each."""
+"""Density matrices in time windows and in submatrices give what one rank does, with less memory on each."""
 
 import itertools
 import json
@@ -13,9 +13,9 @@ import pytest
 
 import hpcqc
 from helpers.support import JOBS, calling, distance, finish, hasty, hpcqc_command, script, start, wait_until
-from hpcqc.kernels.density import sweeper as lindblad
-from hpcqc.kernels.density.meeting import PAIRING, sweeps_in_windows, windows_of
-from hpcqc.kernels.density.submatrices import Submatrices, cut, most_parts
+from hpcqc.kernels.density import checkpoints, sweeper
+from hpcqc.kernels.density.meeting import PAIRING_SWEEPS, sweeps_in_windows, windows_of
+from hpcqc.kernels.density.submatrices import Submatrices, most_parts, partition_matrix
 from hpcqc.problem import grid
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
@@ -64,7 +64,8 @@ REPLAYED = {"reset": "1,1,2,3", "matrices": "1,1,1,3"}
 
 def matrices_job():
     """Its jumps are complex and join any levels, and its guard term has entries off the diagonal."""
-    generator, levels = np.random.default_rng(0), 13
+    generator = np.random.default_rng(0)
+    levels = 13
     parts = generator.normal(size=(2, 5, levels, levels)) * (generator.random((5, levels, levels)) < 0.15)
     drift, lowering, *collapse = parts[0] + 1j * parts[1]
     matrices = {
@@ -86,42 +87,55 @@ def jobs():
 
 
 def swept(job, ranks):
-    objective, origin = DiscreteObjective(job.problem, ranks), job.start()
-    alone = objective.terms(origin)
-    terms, gradient = objective.terms_and_gradient(origin)
-    figures = [figure for one in (alone, terms) for figure in (one.by_member, one.guard_penalty)]
-    return objective.layout, [*figures, gradient, swept_largest(replace(job.problem, members=()), origin, ranks)]
+    """Return the layout in use, and the figures of the sweeps with and without a gradient."""
+    objective = DiscreteObjective(job.problem, ranks)
+    coefficients = job.start()
+    without_gradient = objective.terms(coefficients)
+    with_gradient, gradient = objective.terms_and_gradient(coefficients)
+    figures = [gradient, swept_largest(replace(job.problem, members=()), coefficients, ranks)]
+    for terms in (without_gradient, with_gradient):
+        figures += [terms.by_member, terms.guard_penalty]
+    return objective.layout, figures
 
 
 def played(job, ranks):
-    found = replay(job.problem, job.start(), ranks)
-    whole = (np.concatenate(ranks.allgather(getattr(found.playback, name))) for name in ("final", "populations"))
-    return [found.infidelity, found.largest, found.guard_population, *whole]
+    """Return the replay's figures, with the final matrices and the populations of all ranks."""
+    result = replay(job.problem, job.start(), ranks)
+    final = np.concatenate(ranks.allgather(result.playback.final))
+    populations = np.concatenate(ranks.allgather(result.playback.populations))
+    return [result.infidelity, result.largest, result.guard_population, final, populations]
 
 
 def peak_bytes(ranks):
     job = hpcqc.Job.from_dict(RESET | {"system.guard": [2, 63], "integrator.steps": 5, "target.duration_ns": 0.1})
-    problem, origin = job.problem, job.start()
+    problem = job.problem
+    coefficients = job.start()
     tracemalloc.start()
-    DiscreteObjective(problem, ranks).terms_and_gradient(origin)
+    DiscreteObjective(problem, ranks).terms_and_gradient(coefficients)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return max(ranks.allgather(peak))
 
 
 def compare():
-    """On seven ranks: each layout's largest distance from one rank, and the memory."""
-    world, rows = Ranks(), []
-    lindblad._MOST_KEPT, lindblad._CHECKPOINTS, lindblad._KEPT_BYTES = 2, (2, 2), 1e6  # Windows recurse too.
+    """On seven ranks, print each layout's largest distance from one rank, and the memory."""
+    # With these, the windows of so few steps recurse too.
+    checkpoints.MOST_LEAF_STEPS = sweeper.MOST_LEAF_STEPS = 2
+    checkpoints._BRANCHES = 2, 2
+    checkpoints._LEAF_BYTES = 1e6
     grid._POPULATION_SAMPLES = 16, 16  # and so the replay's fewest steps
+    world = Ranks()
+    rows = []
     for name, job in jobs().items():
         os.environ["HPCQC_LAYOUT"] = ""
         expected = world.on_root(lambda: swept(job, Ranks.alone())[1])  # noqa: B023 (called at once)
         for count, layouts in (WITH_MEMBERS_AND_COLUMNS if name == "gate" else LAYOUTS).items():
             ranks = world.split(count, world.rank < count)
-            for os.environ["HPCQC_LAYOUT"] in layouts if world.rank < count else ():
-                layout, found = swept(job, ranks)
-                rows.append([name, os.environ["HPCQC_LAYOUT"], layout, max(map(distance, found, expected))])
+            if world.rank < count:
+                for asked in layouts:
+                    os.environ["HPCQC_LAYOUT"] = asked
+                    used, figures = swept(job, ranks)
+                    rows.append([name, asked, used, max(map(distance, figures, expected))])
             world.wait_idly()
         if name in REPLAYED:
             os.environ["HPCQC_LAYOUT"] = REPLAYED[name]
@@ -133,18 +147,21 @@ def compare():
         print(json.dumps([rows, peaks]))
 
 
-def test_every_layout_gives_the_figures_of_one_rank_and_panels_take_less_memory():
-    source = calling(compare)
-    rows, (alone, among_seven) = script(source, ranks=7).figures()
-    assert [row for row in rows if not row[3] < 1e-10] == []
-    assert all(Layout(*map(int, asked.split(","))) == Layout(*used) for _, asked, used, _ in rows if asked)
+def test_every_layout_gives_the_figures_of_one_rank_and_submatrices_take_less_memory():
+    rows, (alone, among_seven) = script(calling(compare), ranks=7).figures()
+    for name, asked, used, error in rows:
+        assert error < 1e-10, (name, asked, used)
+        if asked:
+            assert Layout(*map(int, asked.split(","))) == Layout(*used)
     assert among_seven < alone / 4
 
 
 def test_a_killed_rank_ends_the_run_which_resumes_under_another_layout():
     endless = {"optimizer.stop_at_goal": False, "optimizer.tolerance": 1e-14, "optimizer.max_iterations": 10**6}
     Path("job.toml").write_text(hpcqc.Job.from_dict(RESET | endless | {"pulse.splines": 20}).to_toml())
-    command, path, iterations = ("optimize", "job.toml", "--resume"), Path("job.h5"), 0
+    command = "optimize", "job.toml", "--resume"
+    path = Path("job.h5")
+    iterations = 0
     for ranks, layout in (3, "1,3,1"), (2, "1,1,1,2"):
         process = start("-c", hasty(0), *command, ranks=ranks, env={"HPCQC_LAYOUT": layout})
         wait_until(lambda: path.exists() and load_summary(path)["iterations"] > iterations)  # noqa: B023
@@ -156,13 +173,14 @@ def test_a_killed_rank_ends_the_run_which_resumes_under_another_layout():
 
 
 @pytest.mark.parametrize("levels", [2, 5, 13, 36, 60, 61])
-def test_panels_hold_every_entry_once_and_with_its_mirror_image(levels):
-    order, (rows, columns) = np.random.default_rng(0).permutation(levels), np.indices((levels, levels))
+def test_submatrices_hold_every_entry_once_and_with_its_mirror_image(levels):
+    order = np.random.default_rng(0).permutation(levels)
+    rows, columns = np.indices((levels, levels))
     for parts, width in itertools.product(range(1, most_parts(levels) + 1), (4, 8)):
-        panels = Submatrices(order, cut(levels, parts, width), 0)
-        places = panels.place(rows, columns)
+        submatrices = Submatrices(order, partition_matrix(levels, parts, width), 0)
+        places = submatrices.place(rows, columns)
         assert len(np.unique(places)) == levels**2
-        owners = places // panels.span
+        owners = places // submatrices.span
         assert np.array_equal(owners, owners.T)
         assert np.unique(owners).tolist() == list(range(parts))
 
@@ -170,12 +188,14 @@ def test_panels_hold_every_entry_once_and_with_its_mirror_image(levels):
 @pytest.mark.parametrize("count", [2, 3, 4, 7, 16])
 def test_the_windows_cover_the_steps_and_end_together(count):
     for steps in (1, 5, 100_000):
-        windows = windows_of(steps, count, PAIRING)
+        windows = windows_of(steps, count, PAIRING_SWEEPS)
         assert [step for window in windows for step in window.steps] == list(range(steps))
     meeting = windows[0].meeting
-    waits = [meeting - one.steps.stop if one.is_early else one.steps.start - meeting for one in windows]
-    ends = max(meeting, steps - meeting) + np.array(waits) + PAIRING * np.array([len(one.steps) for one in windows])
-    assert ends / steps == pytest.approx([sweeps_in_windows(count, PAIRING)] * count, rel=1e-3)
+    waits = np.array([max(meeting - window.steps.stop, window.steps.start - meeting) for window in windows])
+    lengths = np.array([len(window.steps) for window in windows])
+    assert [window.is_before_meeting for window in windows] == [window.steps.stop <= meeting for window in windows]
+    ends = max(meeting, steps - meeting) + waits + PAIRING_SWEEPS * lengths
+    assert ends / steps == pytest.approx([sweeps_in_windows(count, PAIRING_SWEEPS)] * count, rel=1e-3)
 
 
 def test_one_costate_measures_all_of_a_resets_states():
@@ -189,7 +209,8 @@ def test_the_layout_follows_the_time_and_then_the_memory(monkeypatch):
     assert Layout.best(cavity, 2) == Layout(1, 2, 1)
     assert Layout.best(small, 16).rows == 1
     large = hpcqc.Job.from_dict(RESET | {"system.guard": [2, 199], "integrator.steps": 2000}).problem
-    quickest, alone = Layout.best(large, 4), large.dynamics.bytes(large)
+    quickest = Layout.best(large, 4)
+    alone = large.dynamics.bytes(large)
     for module in ("hpcqc.simulation.open.plan", "hpcqc.runtime.limits"):
         monkeypatch.setattr(f"{module}.available_memory", lambda *_: 0.45 * alone)
     assert Layout.best(large, 4).rows > quickest.rows

@@ -12,7 +12,7 @@ from helpers import pairings
 from helpers.derivatives import gradient_error
 from helpers.support import BUSY, JOBS, contents, distance, hpcqc_command, qudit_job
 from hpcqc.commands.plots.plot import plot
-from hpcqc.kernels.density import sweeper as lindblad
+from hpcqc.kernels.density import checkpoints, sweeper
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import MHZ
@@ -51,16 +51,15 @@ from oracles.open_systems import (
 )
 def test_both_gradients_agree_with_differences(model, changes):
     for ladder, scheme in ((True, "interaction"), (False, "plain")):
-        assert (
-            gradient_error(random_open_job(ladder, scheme, changes=changes | {"objective.decoherence": model})[0])
-            < 1e-7
-        )
+        job, _ = random_open_job(ladder, scheme, changes=changes | {"objective.decoherence": model})
+        assert gradient_error(job) < 1e-7
 
 
 @pytest.mark.parametrize("changes", [{}, MERGING, {"target.initial_state": "any", "target.final_state": 1}])
 def test_the_full_sweeps_converge_to_the_replay(changes):
     job, _ = random_open_job(changes=changes | {"objective.decoherence": "full", "integrator.steps": 400})
-    terms, played = DiscreteObjective(job.problem, Ranks()).terms(job.start()), replayed(job)
+    terms = DiscreteObjective(job.problem, Ranks()).terms(job.start())
+    played = replayed(job)
     assert terms.discrete_infidelity == pytest.approx(played.infidelity, abs=1e-7)
     filling = (played.playback.populations @ job.problem.guard_weights).sum(axis=0)
     assert terms.guard_penalty == pytest.approx(np.trapezoid(filling, played.playback.times) / 12, rel=1e-4)
@@ -70,11 +69,13 @@ def test_the_full_gradient_under_strong_loss_and_deep_checkpoints(monkeypatch):
     job = hpcqc.Job.load(JOBS / "reset.toml", {"target.duration_ns": 1000, "pulse.max_amplitude_mhz": 3})
     assert job.problem.dynamics.decoherence.rates.max() * 1000 == pytest.approx(100)
     assert gradient_error(job) < 1e-7
-    whole = hpcqc.Objective(job).value_and_gradient(job.start())
-    monkeypatch.setattr(lindblad, "_MOST_KEPT", 3)
-    monkeypatch.setattr(lindblad, "_CHECKPOINTS", (3, 3))
+    expected_value, expected_gradient = hpcqc.Objective(job).value_and_gradient(job.start())
+    monkeypatch.setattr(checkpoints, "MOST_LEAF_STEPS", 3)
+    monkeypatch.setattr(sweeper, "MOST_LEAF_STEPS", 3)
+    monkeypatch.setattr(checkpoints, "_BRANCHES", (3, 3))
     value, gradient = hpcqc.Objective(job).value_and_gradient(job.start())
-    assert (value, distance(gradient, whole[1])) == pytest.approx((whole[0], 0), abs=1e-12)
+    assert value == pytest.approx(expected_value, abs=1e-12)
+    assert distance(gradient, expected_gradient) <= 1e-12
 
 
 def test_ten_times_the_steps_take_little_more_memory():
@@ -95,7 +96,8 @@ def test_ten_times_the_steps_take_little_more_memory():
 def test_a_transfer_past_a_lossy_level_beats_the_dark_state_pulse(goal):
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / "lossy-transfer.toml", goal), "x.h5")
     expected = mesolved(result.job, result.pulse, matrix_operators(np.load(JOBS / "lossy-transfer.npz")))
-    assert (result.status, result.infidelity) == ("met", pytest.approx(expected, abs=1e-7))
+    assert result.status == "met"
+    assert result.infidelity == pytest.approx(expected, abs=1e-7)
     assert expected <= result.summary()["max_infidelity"] <= 0.017
     assert hpcqc.optimize(result.record.request, "x.h5", resume=True).iterations == result.iterations
     assert hpcqc.Result.load("x.h5").status == "met"
@@ -115,18 +117,20 @@ def test_a_reset_holds_from_every_state():
 
 
 def newton_slope(job):
-    linearization, start = Linearization(DiscreteObjective(job.problem, Ranks()), Ranks()), job.start()
+    linearization = Linearization(DiscreteObjective(job.problem, Ranks()), Ranks())
+    start = job.start()
     linearization.move_to(start)
     return -2 * linearization.preimage(linearization.residuals(start)).T.ravel()
 
 
-@pytest.mark.parametrize(
-    ("target", "signal"),
-    list(zip([target for target, one in pairings.ENDS if one == "lindblad"], itertools.cycle(pairings.SIGNALS))),
-)
+OPEN_TARGETS = [target for target, dynamics in pairings.ENDS if dynamics == "lindblad"]
+
+
+@pytest.mark.parametrize(("target", "signal"), list(zip(OPEN_TARGETS, itertools.cycle(pairings.SIGNALS))))
 def test_newtons_slope_is_that_of_the_full_infidelity_on_an_ensemble(target, signal):
     job = pairings.job(target, "lindblad", signal=signal, **{"robust.amplitude_percent": 5})
-    objective, start = DiscreteObjective(job.problem, Ranks()), job.start()
+    objective = DiscreteObjective(job.problem, Ranks())
+    start = job.start()
     steps = 1e-6 * np.random.default_rng(0).normal(size=(3, len(start)))
     ahead, behind = (
         np.array([job.problem.target.distance(objective.terms(x).discrete_infidelity) for x in start + sign * steps])
@@ -156,7 +160,8 @@ def test_newton_steps_and_the_checks_are_the_same_on_three_ranks():
     job = qudit_job(FULL_SWAP | {"robust.amplitude_percent": 1, "optimizer.max_iterations": 2}, essential=2, gate="x")
     Path("job.toml").write_text(job.updated({"target.duration_ns": 30}).to_toml())
     hpcqc_command("optimize", "job.toml", "-o", "three.h5", ranks=3, env=BUSY[3]).succeeds(3)
-    one, three = hpcqc.optimize(hpcqc.Job.load("job.toml")), hpcqc.Result.load("three.h5")
+    one = hpcqc.optimize(hpcqc.Job.load("job.toml"))
+    three = hpcqc.Result.load("three.h5")
     assert one.newton_steps == three.newton_steps == 2
     assert distance(three.coefficients, one.coefficients) < 1e-3
     alone = Checks.of(three.job, three.coefficients, Ranks()).whole()
@@ -182,17 +187,19 @@ def test_the_start_of_a_reset_through_a_cavity_already_pumps(changes):
 
 def test_a_reset_through_a_cavity_holds_from_every_state_in_a_larger_basis():
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / "readout-reset.toml", {"target.max_infidelity": 0.02}))
-    assert (result.status, result.iterations < 30) == ("met", True)
+    assert result.status == "met"
+    assert result.iterations < 30
     larger = result.record.varied({"system.guard": [0, 23]})
-    apply, states = channel(larger, result.pulse, qudit_operators(larger)), larger.problem.initial.T
+    apply = channel(larger, result.pulse, qudit_operators(larger))
+    states = larger.problem.initial.T
     zero, mixed, one = (apply(np.outer(states[j], states[k]))[0, 0] for j, k in ((0, 0), (0, 1), (1, 1)))
     worst = 1 - np.linalg.eigvalsh([[zero, mixed], [mixed.conjugate(), one]]).min()
     assert result.infidelity_more_levels == pytest.approx(worst, rel=0.02)
     assert worst <= 0.02
 
 
-def test_a_dear_replay_stops_sooner_and_still_has_four_digits(monkeypatch):
+def test_a_costly_replay_stops_sooner_and_still_has_four_digits(monkeypatch):
     job = hpcqc.Job.load(JOBS / "lossy-swap3.toml")
     exact = replayed(job)
-    monkeypatch.setattr("hpcqc.simulation.open.dynamics._DEAR_FLOPS", 0)
+    monkeypatch.setattr("hpcqc.simulation.open.dynamics._COSTLY_FLOPS", 0)
     assert 0 < abs(replayed(job).infidelity / exact.infidelity - 1) < 1e-4

@@ -11,10 +11,16 @@ from hpcqc.runtime.errors import InputError
 
 
 def sampled_mean(result, operator, low, high, density, gain=False, draws=3000, steps=400):
-    """What noise adds to the infidelity of one qudit's x gate. `operator` is in rad/ns for each unit of the noise."""
-    generator, a = np.random.default_rng(0), np.diag(np.arange(1, len(operator)) ** 0.5, 1)
-    step, edges = result.pulse.basis.duration / steps, np.geomspace(low, high, 301)
-    times, tones = (np.arange(steps) + 0.5) * step, np.sqrt(edges[1:] * edges[:-1])
+    """Return what noise adds to the infidelity of one qudit's x gate, as a mean over draws of it.
+
+    `operator` is in rad/ns for each unit of the noise. With `gain`, the noise multiplies the drive instead.
+    """
+    generator = np.random.default_rng(0)
+    a = np.diag(np.arange(1, len(operator)) ** 0.5, 1)
+    step = result.pulse.basis.duration / steps
+    times = (np.arange(steps) + 0.5) * step
+    edges = np.geomspace(low, high, 301)
+    tones = np.sqrt(edges[1:] * edges[:-1])
     waves = np.sqrt(density(tones) * np.diff(edges))[:, None] * np.exp(2e-9j * np.pi * np.outer(tones, times))
     # Draws with the exact covariance, so that few are needed.
     modes, sizes, _ = np.linalg.svd(np.vstack([waves.real, waves.imag]).T, full_matrices=False)
@@ -34,27 +40,26 @@ def sampled_mean(result, operator, low, high, density, gain=False, draws=3000, s
 
 def test_a_qubits_x_gate_under_pink_noise_is_predicted_and_made_five_times_better():
     job = hpcqc.Job.load(JOBS / "noisy-x.toml")
-    (noise,), ordinary = job.settings.noise, hpcqc.optimize(job.updated({"noise": None}))
+    (noise,) = job.settings.noise
+    ordinary = hpcqc.optimize(job.updated({"noise": None}))
     protected = hpcqc.optimize(job)
+    operator = 2e-9 * np.pi * np.diag([0, 1, 2])
     means = [
-        sampled_mean(
-            one, 2e-9 * np.pi * np.diag([0, 1, 2]), noise.low_hz, noise.high_hz, lambda f: noise.one_over_f**2 / f
-        )
-        for one in (ordinary, protected)
+        sampled_mean(result, operator, noise.low_hz, noise.high_hz, lambda f: noise.one_over_f**2 / f)
+        for result in (ordinary, protected)
     ]
     predicted = hpcqc.assess(ordinary, {"noise": [noise.model_dump()]}).summary(), protected.summary()
     assert [figures["noise_infidelity"] for figures in predicted] == pytest.approx(means, rel=0.05)
-    assert (protected.status, means[0] > 5 * means[1]) == ("met", True)
+    assert protected.status == "met"
+    assert means[0] > 5 * means[1]
     assert protected.infidelity == pytest.approx(protected.score.swept_infidelity + means[1], rel=0.05)
 
 
 @pytest.mark.parametrize("on", ["amplitude", "operator"])
 def test_a_spectrum_from_a_file_is_predicted_where_it_reaches_the_leakage_transition(on):
     Path("psd.csv").write_text("frequency (Hz);PSD (1/Hz)\n1e5;1e-11\n1e9;1e-13\n")
-    result, a = (
-        hpcqc.optimize(qudit_job({"system.more_levels": False}, essential=2, gate="x", duration=20)),
-        np.diag([1, 2**0.5], 1),
-    )
+    result = hpcqc.optimize(qudit_job({"system.more_levels": False}, essential=2, gate="x", duration=20))
+    a = np.diag([1, 2**0.5], 1)
     operator = 0.2 * (a + a.T)
     table = {"spectrum": "psd.csv", **({"on": on} if on == "amplitude" else {"operator": operator})}
     mean = sampled_mean(result, operator, 1e5, 1e9, lambda f: 1e-11 * (f / 1e5) ** -0.5, gain=on == "amplitude")

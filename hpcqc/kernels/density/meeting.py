@@ -1,8 +1,8 @@
-"""Windows of time for density matrices. All terms are linear in ρ, so the costate does not wait for the state.
+"""Time windows for the gradient of density matrices, one to a rank.
 
-The state goes forwards and the costate back until they meet, and every window on the way leaves checkpoints of the one
-that passes it. Then each goes on into the other's half, where the windows pair the two. Those far from the meeting
-begin that later, and so are shorter.
+The objective is linear in ρ, so the costate does not wait for the state. The state goes forwards and the costate back
+until they meet, and each window keeps checkpoints of the one that passes through it. Then each goes on into the other's
+half, where the windows pair the two for the gradient. Windows far from the meeting begin later, and so are shorter.
 """
 
 import itertools
@@ -12,35 +12,46 @@ import numpy as np
 
 from hpcqc.runtime.units import RealArray
 
-PAIRING = 2.6  # sweeps, to compute the stages again and to take the costate back through them
+PAIRING_SWEEPS = 2.6  # Computing the stages again and taking the costate back through them costs this many sweeps.
 
 
 class Window(NamedTuple):
     steps: range
-    meeting: int  # the step
-    is_early: bool  # before the meeting
-    is_inner: bool  # It brings its side's matrix to the meeting.
+    meeting: int  # the step at which the state and the costate meet
+    is_before_meeting: bool
+    touches_meeting: bool  # If so, it brings its side's matrix there.
     is_last: bool
 
 
-def _reaches(count: int, pairing: float) -> tuple[RealArray, RealArray]:
-    """On either side, how far from the meeting the windows begin and end, if the first takes unit time to pair."""
-    early, late = (1 - (1 - 1 / pairing) ** np.arange(side + 1) for side in (count // 2, count - count // 2))
-    return early, late
+def _distances(windows: int, pairing_sweeps: float) -> RealArray:
+    """Return how far the edges (windows + 1,) on one side lie from the meeting.
+
+    The unit is as far as a plain sweep gets while the window next to the meeting does its pairing.
+    """
+    return np.asarray(1 - (1 - 1 / pairing_sweeps) ** np.arange(windows + 1))
 
 
-def windows_of(steps: int, count: int, pairing: float) -> list[Window]:
-    """Two or more that all end at once, where pairing takes as long as so many sweeps. Some may be empty."""
-    early, late = _reaches(count, pairing)
-    edges = np.rint(steps * (early[-1] + np.r_[-early[::-1], late[1:]]) / (early[-1] + late[-1])).astype(int).tolist()
-    first_late = count // 2
+def windows_of(steps: int, count: int, pairing_sweeps: float) -> list[Window]:
+    """Cut the steps into two or more windows that all finish at the same time. Some may be empty."""
+    count_before = count // 2
+    before = _distances(count_before, pairing_sweeps)
+    after = _distances(count - count_before, pairing_sweeps)
+    positions = before[-1] + np.concatenate([-before[::-1], after[1:]])
+    edges = np.rint(steps * positions / (before[-1] + after[-1])).astype(int).tolist()
     return [
-        Window(range(*ends), edges[first_late], k < first_late, first_late - k in (0, 1), k == count - 1)
-        for k, ends in enumerate(itertools.pairwise(edges))
+        Window(
+            steps=range(first, end),
+            meeting=edges[count_before],
+            is_before_meeting=index < count_before,
+            touches_meeting=index in (count_before - 1, count_before),
+            is_last=index == count - 1,
+        )
+        for index, (first, end) in enumerate(itertools.pairwise(edges))
     ]
 
 
-def sweeps_in_windows(count: int, pairing: float) -> float:
-    """How long such a gradient takes."""
-    early, late = _reaches(count, pairing)
-    return float((late[-1] + 1) / (early[-1] + late[-1]))
+def sweeps_in_windows(count: int, pairing_sweeps: float) -> float:
+    """Return how long a gradient takes in this many windows, in sweeps of the whole duration."""
+    before = _distances(count // 2, pairing_sweeps)[-1]
+    after = _distances(count - count // 2, pairing_sweeps)[-1]
+    return float((after + 1) / (before + after))

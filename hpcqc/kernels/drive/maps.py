@@ -1,4 +1,4 @@
-"""From the coefficients to what the kernels read, and back for the gradient.
+"""Drive maps: the linear maps from the coefficients to the table that the kernels read, and their transposes.
 
 The kernels make splines themselves. An instrument's signal they read from a table on their grid of half steps.
 Its plain values would not do: the scheme is a trapezoid rule in the drive, and on jumps that is far from exact. So
@@ -20,12 +20,14 @@ from hpcqc.model.pulse.splines import PulseBasis
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import IndexArray, RealArray
 
-STENCIL = 8
-_DIVISIONS = 16, 512  # of a step, on which the filter and L are convolved
-_MOST_DIVIDED = 1 << 20
+_STENCIL = 8  # the nodes of each Lagrange interpolant
+_DIVISIONS = 16, 512  # the fewest and the most divisions of a step, on which the filter and L are convolved
+_MOST_CONVOLVED = 1 << 20  # points in that convolution, which a long filter would otherwise make large
 
 
 class SplineDriveMap:
+    """The kernels evaluate the splines, so the table (F, 2, splines) is the coefficients themselves."""
+
     is_tabulated = False
 
     def __init__(self, basis: PulseBasis) -> None:
@@ -39,99 +41,127 @@ class SplineDriveMap:
 
 
 class InstrumentDriveMap:
-    """For a window of the steps. The table is (C, 2, points), from the point before the window's first."""
+    """An instrument's signal in a window of the steps, as a table (C, 2, points) that starts one point earlier."""
 
     is_tabulated = True
 
     def __init__(self, problem: Problem, instrument: Instrument, steps: range) -> None:
-        self.basis = replace(problem.smooth_basis, carriers=tuple((one,) for one in problem.signal.oscillators))
-        self._basis, points = problem.basis, slice(2 * steps.start, 2 * steps.stop + 1)
-        self._samplings = [sampling(problem.basis, instrument, c) for c in range(problem.basis.controls)]
-        self._smoothings = [smoothing(instrument, c, problem.steps)[points] for c in range(problem.basis.controls)]
+        oscillators = tuple((frequency,) for frequency in problem.signal.oscillators)
+        self.basis = replace(problem.smooth_basis, carriers=oscillators)
+        self._coefficient_basis = problem.basis
+        controls = range(problem.basis.controls)
+        points = slice(2 * steps.start, 2 * steps.stop + 1)
+        self._samplings = [sampling_matrix(problem.basis, instrument, control) for control in controls]
+        self._smoothings = [smoothing_matrix(instrument, control, problem.steps)[points] for control in controls]
         self._inside = slice(1, 2 * len(steps) + 2)
-        self._table = np.zeros((problem.basis.controls, 2, (2 * len(steps) // STRIDE + 1) * STRIDE + 2))
-        self._tabulated = np.zeros(problem.basis.size)
+        tiles = 2 * len(steps) // STRIDE + 1
+        self._table = np.zeros((len(controls), 2, tiles * STRIDE + 2))
+        self._last_coefficients = np.zeros(problem.basis.size)
 
     def table(self, coefficients: RealArray) -> RealArray:
-        if not np.array_equal(coefficients, self._tabulated):
-            self._tabulated, weights = coefficients.copy(), self._basis.to_complex(coefficients)
-            for control, own in enumerate(self._basis.carrier_slices):
-                samples = self._samplings[control] @ weights[own].T.ravel()
-                self._table[control, :, self._inside] = _parts(self._smoothings[control], samples).T
+        if np.array_equal(coefficients, self._last_coefficients):
+            return self._table
+        self._last_coefficients = coefficients.copy()
+        weights = self._coefficient_basis.to_complex(coefficients)
+        for control, carriers in enumerate(self._coefficient_basis.carrier_slices):
+            samples = self._samplings[control] @ weights[carriers].T.ravel()
+            self._table[control, :, self._inside] = _product_as_reals(self._smoothings[control], samples).T
         return self._table
 
     def gradient(self, by_table: RealArray) -> RealArray:
-        parts = []
-        for control, (first, second) in enumerate(zip(self._samplings, self._smoothings, strict=True)):
-            by_sample = second.T @ by_table[control, :, self._inside].T @ np.array([1, -1j])
-            parts.append((first.T @ by_sample).conj().reshape(self._basis.splines, -1).T)
-        return self._basis.to_real(np.vstack(parts))
+        by_control = []
+        for control, (sampling, smoothing) in enumerate(zip(self._samplings, self._smoothings, strict=True)):
+            by_sample = smoothing.T @ by_table[control, :, self._inside].T @ np.array([1, -1j])
+            by_weight = (sampling.T @ by_sample).conj()
+            by_control.append(by_weight.reshape(self._coefficient_basis.splines, -1).T)
+        return self._coefficient_basis.to_real(np.vstack(by_control))
 
 
-def _parts(matrix: Any, values: Any) -> Any:
-    """(rows, 2) the real and imaginary parts of their product. A real matrix is spared becoming complex."""
+def _product_as_reals(matrix: Any, values: Any) -> Any:
+    """Return the real and imaginary parts (rows, 2) of matrix @ values, without making a real matrix complex."""
     if np.iscomplexobj(matrix):
         return (matrix @ values).view(float).reshape(-1, 2)
     return matrix @ values.view(float).reshape(-1, 2)
 
 
-def banded(values: Any, firsts: IndexArray, columns: int) -> Any:
-    """A sparse matrix whose rows hold the values (rows, width) from these columns on, as far as it has columns."""
+def banded(values: Any, first_columns: IndexArray, columns: int) -> Any:
+    """Return a sparse matrix whose rows hold the values (rows, width) from these columns on, cut off at its edges."""
     from scipy import sparse
 
-    places = firsts[:, None] + np.arange(values.shape[1])
-    kept = (places >= 0) & (places < columns) & (values != 0)
+    indices = first_columns[:, None] + np.arange(values.shape[1])
+    kept = (indices >= 0) & (indices < columns) & (values != 0)
     starts = np.append(0, kept.sum(axis=1).cumsum())
-    return sparse.csr_array((values[kept], places[kept], starts), (len(values), columns))
+    return sparse.csr_array((values[kept], indices[kept], starts), (len(values), columns))
 
 
 @functools.lru_cache(maxsize=16)
-def sampling(basis: PulseBasis, instrument: Instrument, control: int) -> Any:
-    """Sparse (M, splines · carriers): one control's samples."""
-    firsts, rows = basis.rows(control, instrument.midpoints)
+def sampling_matrix(basis: PulseBasis, instrument: Instrument, control: int) -> Any:
+    """Return the sparse map (M, splines · carriers) from one control's complex weights to its M samples."""
+    first_splines, rows = basis.rows(control, instrument.midpoints)
     if not basis.is_held:
-        rows[: instrument.live.start] = rows[instrument.live.stop :] = 0
-    count = len(basis.carriers[control])
-    return banded(rows, firsts * count, basis.splines * count)
+        rows[: instrument.live.start] = 0
+        rows[instrument.live.stop :] = 0
+    carriers = len(basis.carriers[control])
+    return banded(rows, first_splines * carriers, basis.splines * carriers)
 
 
 @functools.lru_cache(maxsize=16)
-def smoothing(instrument: Instrument, control: int, steps: int) -> Any:
-    """Sparse (2·steps + 1, M): the table of some samples. What L spills past an end is reflected back."""
-    period, step = instrument.period, instrument.count * instrument.period / steps
-    lags, heard = _heard_step(instrument.responses[control], step)
-    points = np.arange(-STENCIL, 2 * steps + STENCIL + 1)
-    firsts = np.floor((points * step / 2 - lags[-1]) / period).astype(np.intp)
-    edges = firsts[:, None] + np.arange(math.ceil((lags[-1] - lags[0]) / period) + 2)
-    values = -np.diff(np.interp(points[:, None] * step / 2 - edges * period, lags, heard))
-    folded = 2 * steps - np.abs(points % (4 * steps) - 2 * steps)
-    folding = banded(np.where(folded % (2 * steps), 1.0, 2.0)[:, None], folded, 2 * steps + 1)
-    return (folding.T @ banded(values, firsts, instrument.count)).tocsr()
+def smoothing_matrix(instrument: Instrument, control: int, steps: int) -> Any:
+    """Return the sparse map (2·steps + 1, M) from one control's samples to its table on the half steps."""
+    period = instrument.period
+    step = instrument.count * period / steps
+    lags, step_response = _smoothed_step_response(instrument.responses[control], step)
+
+    # A held sample is a step up and a step down. The points go past both ends, as far as L reaches.
+    points = np.arange(-_STENCIL, 2 * steps + _STENCIL + 1)
+    times = points * step / 2
+    first_samples = np.floor((times - lags[-1]) / period).astype(np.intp)
+    edges = first_samples[:, None] + np.arange(math.ceil((lags[-1] - lags[0]) / period) + 2)
+    values = -np.diff(np.interp(times[:, None] - edges * period, lags, step_response))
+
+    # What L spills past an end is reflected back. A point at an end is its own image, and so counts twice.
+    reflected = 2 * steps - np.abs(points % (4 * steps) - 2 * steps)
+    is_end = reflected % (2 * steps) == 0
+    reflection = banded(np.where(is_end, 2.0, 1.0)[:, None], reflected, 2 * steps + 1)
+    return (reflection.T @ banded(values, first_samples, instrument.count)).tocsr()
 
 
-def _heard_step(response: Response, step: float) -> tuple[RealArray, Any]:
-    """Times, and the filter's step response there, convolved with L(t/step)/step."""
-    early, late = response.reach
-    divisions = int(np.clip(_MOST_DIVIDED / (STENCIL + (late - early) / step), *_DIVISIONS))
-    fine, half = step / divisions, STENCIL // 2 * divisions
-    weights = lagrange(np.arange(STENCIL, dtype=float), STENCIL // 2 - 1 + np.arange(divisions) / divisions)[1]
+def _smoothed_step_response(response: Response, step: float) -> tuple[RealArray, Any]:
+    """Return times, and the filter's step response at those times after convolving it with L(t/step)/step."""
+    earliest, latest = response.reach
+    divisions = int(np.clip(_MOST_CONVOLVED / (_STENCIL + (latest - earliest) / step), *_DIVISIONS))
+    spacing = step / divisions
+
+    middle_interval = _STENCIL // 2 - 1 + np.arange(divisions) / divisions
+    _, weights = lagrange(np.arange(_STENCIL, dtype=float), middle_interval)
     cardinal = np.append(weights.T[::-1], 0) / divisions
-    origin = early if early == late else 0.0  # so that a sharp edge lies on a division
-    first, last = math.floor((early - origin) / fine) - 1, math.ceil((late - origin) / fine) + 1
-    masses = np.diff(response.step(origin + (np.arange(first, last + 2) - 0.5) * fine))
-    count = len(cardinal) + len(masses) - 1
+
+    origin = earliest if earliest == latest else 0.0  # so that a sharp edge lies on a division
+    first = math.floor((earliest - origin) / spacing) - 1
+    last = math.ceil((latest - origin) / spacing) + 1
+    impulse_response = np.diff(response.step(origin + (np.arange(first, last + 2) - 0.5) * spacing))
+
+    smoothed = _convolved(cardinal, impulse_response)
+    times = origin + (first - _STENCIL // 2 * divisions + np.arange(len(smoothed), dtype=np.float64)) * spacing
+    return times, smoothed.cumsum() - smoothed / 2
+
+
+def _convolved(real: RealArray, values: Any) -> Any:
+    """Return the full convolution, by FFT. Importing scipy.signal for it would take longer than a small search."""
+    count = len(real) + len(values) - 1
     size = 1 << count.bit_length()
-    there, back = (np.fft.fft, np.fft.ifft) if np.iscomplexobj(masses) else (np.fft.rfft, np.fft.irfft)
-    both = back(there(cardinal, size) * there(masses, size), size)[:count]
-    return origin + (first - half + np.arange(count, dtype=np.float64)) * fine, both.cumsum() - both / 2
+    if np.iscomplexobj(values):
+        return np.fft.ifft(np.fft.fft(real, size) * np.fft.fft(values, size), size)[:count]
+    return np.fft.irfft(np.fft.rfft(real, size) * np.fft.rfft(values, size), size)[:count]
 
 
 def lagrange(nodes: RealArray, points: RealArray) -> tuple[IndexArray, RealArray]:
-    """For each point, the first of the nodes around it, and their weights (points, STENCIL or fewer) in its value."""
-    width = min(STENCIL, len(nodes))
-    firsts = np.clip(np.searchsorted(nodes, points, "right") - width // 2, 0, len(nodes) - width)
-    around, weights = nodes[firsts[:, None] + np.arange(width)], np.ones((len(points), width))
-    for other, node in enumerate(around.T):
-        rest = np.arange(width) != other
-        weights[:, rest] *= (points - node)[:, None] / (around[:, rest] - node[:, None])
-    return firsts, weights
+    """Return the first of the nodes around each point, and the weights (points, width) that interpolate from them."""
+    width = min(_STENCIL, len(nodes))
+    first_nodes = np.clip(np.searchsorted(nodes, points, "right") - width // 2, 0, len(nodes) - width)
+    stencils = nodes[first_nodes[:, None] + np.arange(width)]
+    weights = np.ones((len(points), width))
+    for index, node in enumerate(stencils.T):
+        others = np.arange(width) != index
+        weights[:, others] *= (points - node)[:, None] / (stencils[:, others] - node[:, None])
+    return first_nodes, weights

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqc.model.pulse.splines import PulseBasis
-from hpcqc.runtime.compiled.jit import inlined, subroutine
+from hpcqc.runtime.compiled.jit import inlined, kernel, subroutine
 from hpcqc.runtime.compiled.lanes import (
     Lanes,
     Records,
@@ -31,66 +31,68 @@ from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
 
 TILE_WIDTH = 32
 STRIDE = TILE_WIDTH - 2
-# A phase is a product of three exact factors, so errors do not pile up, and only every so many tiles pay
-# for a sine.
+# A phase is the product of three exact factors: to an anchor, from there to a tile, and from there to a lane. So errors
+# do not pile up, and only a tile with an anchor pays for a sine.
 _TILES_PER_ANCHOR = 32
 
 
 class Waveform(NamedTuple):
-    """Phases e^{iωt} for R distinct rates ω, and the pulse, in the current tile."""
+    """The pulse and the phases e^{iωt} of R distinct rates ω in the current tile, for F carriers and C controls."""
 
-    spacing: float
-    first_point: int  # of the whole grid, which is this one's point 0
-    last_point: int
+    spacing: float  # of the grid, in ns
+    first_point: int  # the point of the whole grid that is this window's point 0
+    last_point: int  # counted from there
     knot_spacing: float
-    is_tabulated: bool
-    rates: RealArray  # (R,)
-    anchored: IndexArray  # (1,) the tile at which `anchors` hold
-    anchors: ComplexArray  # (R,)
-    hops: ComplexArray  # (tiles per anchor, R) from an anchor to each later tile
-    phases: Records  # (R,) cos, sin; and lane_cos, lane_sin from the tile's first point to each lane
+    is_tabulated: bool  # whether the envelopes are read from a table, and not made of splines
+    rates: RealArray  # (R,) in rad/ns
+    anchor_tile: IndexArray  # (1,) the tile at which `anchors` hold
+    anchors: ComplexArray  # (R,) the phases at that tile's first point
+    hops: ComplexArray  # (tiles per anchor, R) the factors from an anchor to each later tile
+    phases: Records  # (R,) cos, sin; and lane_cos, lane_sin, the factors from the tile's first point to each lane
     carrier_rates: IndexArray  # (F,) into `rates`
     carrier_controls: IndexArray  # (F,)
-    grid: Records  # (1,) offset: i − 1; and as 1 or 0, owned: by this tile; inside: the grid
-    splines: Records  # (splines,) valid for those that touch the tile
+    grid: Records  # (1,) offset is i − 1; owned is 1 for this tile's points; inside is 1 for those on the grid
+    splines: Records  # (splines,) their values, valid for those that touch the tile
     controls: Records  # (C,) p, q, and dp, dq: the objective's derivatives with respect to them
 
 
 def make_waveform(
     basis: PulseBasis, intervals: int, other_rates: RealArray, window: slice = slice(None), is_tabulated: bool = False
 ) -> tuple[Waveform, IndexArray]:
-    """For a window of a grid of this many intervals. Also gives where in `phases` the other rates are."""
-    spacing, own = basis.duration / intervals, range(intervals)[window]
-    rates, index = np.unique(np.concatenate([basis.frequencies, other_rates]), return_inverse=True)
-    carrier_rates, others = np.split(index, [len(basis.frequencies)])
+    """Return the waveform for a window of a grid of this many intervals, and the indices of the other rates' phases."""
+    spacing = basis.duration / intervals
+    window_intervals = range(intervals)[window]
+    rates, rate_ids = np.unique(np.concatenate([basis.frequencies, other_rates]), return_inverse=True)
+    carrier_rate_ids, other_rate_ids = np.split(rate_ids, [len(basis.frequencies)])
     grid = aligned_zeros((1,), row_type(TILE_WIDTH, "offset", "owned", "inside"))
     grid["offset"] = np.arange(TILE_WIDTH) - 1
     grid["owned"][:, 1:-1] = 1
     phases = aligned_zeros(rates.shape, row_type(TILE_WIDTH, "cos", "sin", "lane_cos", "lane_sin"))
     angles = np.outer(rates, grid["offset"] * spacing)
-    phases["lane_cos"], phases["lane_sin"] = np.cos(angles), np.sin(angles)
+    phases["lane_cos"] = np.cos(angles)
+    phases["lane_sin"] = np.sin(angles)
     waveform = Waveform(
         spacing=spacing,
-        first_point=own.start,
-        last_point=len(own),
+        first_point=window_intervals.start,
+        last_point=len(window_intervals),
         knot_spacing=basis.knot_spacing,
         is_tabulated=is_tabulated,
         rates=rates,
-        anchored=np.array([-1]),
+        anchor_tile=np.array([-1]),
         anchors=np.zeros(len(rates), complex),
         hops=np.exp(1j * np.outer(np.arange(_TILES_PER_ANCHOR) * STRIDE * spacing, rates)),
         phases=phases,
-        carrier_rates=carrier_rates,
+        carrier_rates=carrier_rate_ids,
         carrier_controls=basis.owners,
         grid=grid,
         splines=aligned_zeros((basis.splines,), row_type(TILE_WIDTH)),
         controls=aligned_zeros((basis.controls,), row_type(TILE_WIDTH, "p", "q", "dp", "dq")),
     )
-    return waveform, others
+    return waveform, other_rate_ids
 
 
 def tiles_of(first: int, end: int) -> range:
-    """Those that hold the half steps of range(first, end)."""
+    """Return the tiles that hold the half steps of range(first, end)."""
     return range(first // STRIDE, (end - 1) // STRIDE + 1)
 
 
@@ -101,6 +103,7 @@ def tile_count(waveform: Waveform) -> int:
 
 @inlined
 def _touching_splines(waveform: Waveform, index: int) -> tuple[int, int]:
+    """Return the first spline that is nonzero in this tile, and the end of their range."""
     if waveform.is_tabulated:
         return 0, 0
     knots_per_point = waveform.spacing / waveform.knot_spacing
@@ -111,21 +114,23 @@ def _touching_splines(waveform: Waveform, index: int) -> tuple[int, int]:
 
 @inlined
 def _spline(distance: Lanes) -> Lanes:
-    """The quadratic B-spline, at a distance from its centre in units of the knot spacing."""
-    outer, inner = larger(1.5 - distance, 0.0), larger(0.5 - distance, 0.0)
+    """Evaluate the quadratic B-spline at a distance from its centre in units of the knot spacing."""
+    outer = larger(1.5 - distance, 0.0)
+    inner = larger(0.5 - distance, 0.0)
     return 0.5 * outer * outer - 1.5 * inner * inner
 
 
 @inlined
 def _set_phases(waveform: Waveform, index: int) -> None:
     hop = index % _TILES_PER_ANCHOR
-    if waveform.anchored[0] != index - hop:
-        waveform.anchored[0] = index - hop
+    if waveform.anchor_tile[0] != index - hop:
+        waveform.anchor_tile[0] = index - hop
         time = (waveform.first_point + (index - hop) * STRIDE) * waveform.spacing
         for r in range(len(waveform.rates)):
             waveform.anchors[r] = cmath.exp(1j * (waveform.rates[r] * time))
     for r in range(len(waveform.rates)):
-        phase, first = waveform.phases[r], waveform.anchors[r] * waveform.hops[hop, r]
+        phase = waveform.phases[r]
+        first = waveform.anchors[r] * waveform.hops[hop, r]
         cos, sin = rotate(load(phase.lane_cos), load(phase.lane_sin), first.real, first.imag)
         store(phase.cos, cos)
         store(phase.sin, sin)
@@ -169,7 +174,7 @@ def synthesize(waveform: Waveform, index: int, coefficients: RealArray) -> None:
 
 @subroutine
 def project(waveform: Waveform, index: int, gradient: RealArray) -> None:
-    """The transpose of `synthesize`: add what dp and dq mean for the coefficients to (F, 2, splines)."""
+    """Apply the transpose of `synthesize` to the tile's dp and dq, and add that to the gradient (F, 2, splines)."""
     first, end = _touching_splines(waveform, index)
     for f in range(len(gradient)):
         phase = waveform.phases[waveform.carrier_rates[f]]
@@ -184,3 +189,30 @@ def project(waveform: Waveform, index: int, gradient: RealArray) -> None:
             by_real, by_imaginary = totals(real * spline, imaginary * spline)
             gradient[f, 0, k] += by_real
             gradient[f, 1, k] += by_imaginary
+
+
+@kernel
+def tabulate(waveform: Waveform, coefficients: RealArray, drive: ComplexArray) -> None:
+    """Set drive (points, C) to p + iq on the whole grid. It needs room for whole tiles."""
+    for index in range(tile_count(waveform)):
+        synthesize(waveform, index, coefficients)
+        for c in range(len(waveform.controls)):
+            for lane in range(STRIDE):
+                control = waveform.controls[c]
+                drive[index * STRIDE + lane, c] = complex(control.p[lane + 1], control.q[lane + 1])
+
+
+@kernel
+def tabulate_transposed(
+    waveform: Waveform, coefficients: RealArray, by_drive: ComplexArray, gradient: RealArray
+) -> None:
+    """Apply the transpose of `tabulate` to ∂/∂p + i·∂/∂q (points, C), and add that to the gradient."""
+    for index in range(tile_count(waveform)):
+        synthesize(waveform, index, coefficients)
+        for c in range(len(waveform.controls)):
+            for lane in range(STRIDE):
+                control = waveform.controls[c]
+                slope = by_drive[index * STRIDE + lane, c]
+                control.dp[lane + 1] = slope.real
+                control.dq[lane + 1] = slope.imag
+        project(waveform, index, gradient)

@@ -1,4 +1,4 @@
-"""The drives that the replay can play."""
+"""The drives that the replay can play. Each is smooth on its equal pieces, and comes in chunks of steps."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -12,12 +12,12 @@ from hpcqc.model.pulse.splines import Pulse
 from hpcqc.problem.signal import Chunk, Drive
 from hpcqc.runtime.units import ComplexArray, RealArray
 
-_CHUNK_STEPS = 8192
+_CHUNK_STEPS = 8192  # bounds the memory of the drive's values
 
 
 @dataclass(frozen=True)
 class SplineDrive:
-    """The pulse itself, whose pieces lie between the knots."""
+    """A spline pulse as it is. Its pieces lie between the knots."""
 
     pulse: Pulse
 
@@ -27,15 +27,15 @@ class SplineDrive:
 
     def chunks(self, steps_per_piece: int, pieces: slice) -> Iterator[Chunk]:
         step = self.pulse.basis.knot_spacing / steps_per_piece
-        for first, block in self.pulse.blocks(2 * steps_per_piece, 2 * _CHUNK_STEPS, pieces):
+        for first_point, block in self.pulse.blocks(2 * steps_per_piece, 2 * _CHUNK_STEPS, pieces):
             samples = block.T
             drive = np.stack([samples[:-1:2], samples[1::2], samples[2::2]], axis=1)
-            yield Chunk(first // 2, first * step / 2, step, drive)
+            yield Chunk(first_point // 2, first_point * step / 2, step, drive)
 
 
 @dataclass(frozen=True)
 class ReceivedDrive:
-    """What comes out of an instrument, whose pieces are its periods."""
+    """The output of an instrument. Its pieces are the sampling periods."""
 
     received: ReceivedPulse
 
@@ -44,19 +44,22 @@ class ReceivedDrive:
         return self.received.instrument.count
 
     def chunks(self, steps_per_piece: int, pieces: slice) -> Iterator[Chunk]:
-        step, length = self.received.instrument.period / steps_per_piece, math.ceil(_CHUNK_STEPS / steps_per_piece)
-        for first in range(pieces.start, pieces.stop, length):
-            values = self.received.in_periods(slice(first, min(first + length, pieces.stop)), steps_per_piece)
+        step = self.received.instrument.period / steps_per_piece
+        pieces_per_chunk = math.ceil(_CHUNK_STEPS / steps_per_piece)
+        for first_piece in range(pieces.start, pieces.stop, pieces_per_chunk):
+            periods = slice(first_piece, min(first_piece + pieces_per_chunk, pieces.stop))
+            values = self.received.in_periods(periods, steps_per_piece)
             drive = values.reshape(len(values), -1, 3).transpose(1, 2, 0)
-            yield Chunk(first * steps_per_piece, first * steps_per_piece * step, step, drive)
+            first_step = first_piece * steps_per_piece
+            yield Chunk(first_step, first_step * step, step, drive)
 
 
 @dataclass(frozen=True)
 class MixedDrive:
-    """Made of drives with the same pieces, moment by moment."""
+    """A combination, moment by moment, of drives that have the same pieces."""
 
     drives: list[Drive]
-    mix: Callable[[RealArray, list[ComplexArray]], ComplexArray]  # from times (...), and each one's (..., C)
+    mix: Callable[[RealArray, list[ComplexArray]], ComplexArray]  # takes times (...) and values (..., C)
 
     @property
     def pieces(self) -> int:
@@ -69,7 +72,7 @@ class MixedDrive:
 
 @dataclass(frozen=True, eq=False)
 class HeldDrive:
-    """A smooth pulse sampled afterwards: each value held for one period, and the last cut off at the duration."""
+    """A smooth pulse sampled afterwards. Each value is held for one period, and the last is cut off at the end."""
 
     values: ComplexArray  # (C, samples)
     period: float
@@ -77,11 +80,12 @@ class HeldDrive:
 
     @classmethod
     def of(cls, pulse: Pulse, rate_ghz: float) -> Self:
-        """Each value is the pulse in the middle of its interval, so that the carriers suffer no delay."""
-        duration, period = pulse.basis.duration, 1 / rate_ghz
-        whole = math.ceil(duration * rate_ghz * (1 - 1e-12)) - 1
-        last = pulse([(whole * period + duration) / 2])
-        return cls(np.hstack([pulse.sample(period / 2, period, whole), last]), period, duration)
+        """Sample the pulse in the middle of each interval, so that the carriers suffer no delay."""
+        duration = pulse.basis.duration
+        period = 1 / rate_ghz
+        whole_periods = math.ceil(duration * rate_ghz * (1 - 1e-12)) - 1  # Round-off must not add a sample.
+        last_value = pulse([(whole_periods * period + duration) / 2])
+        return cls(np.hstack([pulse.sample(period / 2, period, whole_periods), last_value]), period, duration)
 
     @property
     def pieces(self) -> int:
@@ -92,10 +96,15 @@ class HeldDrive:
         return np.arange(self.pieces, dtype=float) * self.period
 
     def chunks(self, steps_per_piece: int, pieces: slice) -> Iterator[Chunk]:
-        whole = self.pieces - 1
-        for offset, count, length in ((0, whole, self.period), (whole, 1, self.duration - whole * self.period)):
-            steps, step = count * steps_per_piece, length / steps_per_piece
-            for first in range(0, steps, _CHUNK_STEPS):
-                held = offset + np.arange(first, min(first + _CHUNK_STEPS, steps)) // steps_per_piece
-                drive = np.repeat(self.values.T[held, None], 3, axis=1)
-                yield Chunk(offset * steps_per_piece + first, offset * self.period + first * step, step, drive)
+        last = self.pieces - 1
+        yield from self._equal_pieces(range(last), self.period, steps_per_piece)
+        yield from self._equal_pieces(range(last, last + 1), self.duration - last * self.period, steps_per_piece)
+
+    def _equal_pieces(self, pieces: range, length: float, steps_per_piece: int) -> Iterator[Chunk]:
+        """Yield the chunks of consecutive pieces that are each `length` ns long."""
+        steps = len(pieces) * steps_per_piece
+        step = length / steps_per_piece
+        for first in range(0, steps, _CHUNK_STEPS):
+            held = pieces.start + np.arange(first, min(first + _CHUNK_STEPS, steps)) // steps_per_piece
+            drive = np.repeat(self.values.T[held, None], 3, axis=1)
+            yield Chunk(pieces.start * steps_per_piece + first, pieces.start * self.period + first * step, step, drive)

@@ -18,14 +18,26 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from hpcqc.runtime.compiled.jit import cpu_features, inlined
 
-# These are types only to numba.
+# Only numba tells these apart: a vector value, a row that holds one, and a NumPy array of records of rows.
 Lanes: TypeAlias = Any
 Row: TypeAlias = Any
 Records: TypeAlias = Any
 
-_CACHE_LINE = 64
-SIDE = 4  # of a block of a matrix
-REGISTER_WIDTH = 8 if "avx512f" in cpu_features() else 4 if "avx" in cpu_features() else 2
+_CACHE_LINE = 64  # bytes
+SIDE = 4  # A block of a matrix has SIDE × SIDE entries, and is one vector value.
+
+
+def _register_width() -> int:
+    """Return how many doubles a vector register of this processor holds."""
+    features = cpu_features()
+    if "avx512f" in features:
+        return 8
+    if "avx" in features:
+        return 4
+    return 2
+
+
+REGISTER_WIDTH = _register_width()
 
 # The widths that kernels are compiled for, each with its measured cost relative to the narrowest. A value of
 # two registers hides the latency of the solves; wider ones would spill.
@@ -33,17 +45,17 @@ WIDTH_COSTS = {8: {4: 1.0, 8: 1.3, 16: 1.9}, 4: {4: 1.0, 8: 1.6}, 2: {4: 1.0, 8:
 
 
 def best_width(columns: int) -> int:
-    """The width that covers this many columns at the least cost."""
+    """Return the width that covers this many columns at the least cost."""
     return min(WIDTH_COSTS, key=lambda width: math.ceil(columns / width) * WIDTH_COSTS[width])
 
 
 def row_type(width: int, *fields: str, element: type = np.float64) -> np.dtype[Any]:
-    """A record of one row of `width` for each field."""
+    """Return a record type with one row of `width` for each field. With no fields, it has one named "lanes"."""
     return np.dtype([(field, element, (width,)) for field in fields or ("lanes",)])
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Records:
-    """Zeros that start on a cache line."""
+    """Return an array of zeros that starts on a cache line."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % _CACHE_LINE
@@ -51,7 +63,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Records:
 
 
 def into_blocks(matrix: Any, width: int) -> Any:
-    """(levels, columns) as (blocks, levels, width), the last block filled up with zeros."""
+    """Rearrange a matrix (levels, columns) as (blocks, levels, width), padding the last block with zeros."""
     levels, columns = matrix.shape
     padded = np.zeros((levels, math.ceil(columns / width) * width), matrix.dtype)
     padded[:, :columns] = matrix
@@ -59,14 +71,15 @@ def into_blocks(matrix: Any, width: int) -> Any:
 
 
 def from_blocks(blocks: Any, columns: int) -> Any:
-    """The inverse of `into_blocks`."""
+    """Rearrange (blocks, levels, width) as a matrix (levels, columns), dropping the padding."""
     count, levels, width = blocks.shape
     return blocks.swapaxes(0, 1).reshape(levels, count * width)[:, :columns]
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
     def __init__(self, width: int, element: Any = types.float64) -> None:
-        self.width, self.element = width, element
+        self.width = width
+        self.element = element
         super().__init__(name=f"Lanes{width}x{element}")
 
 
@@ -95,24 +108,34 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(picks))(picks))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, lanes: _LanesType) -> Any:
-    if kind == lanes:
+def _as_vector(context: Any, builder: Any, value: Any, value_type: Any, lanes: _LanesType) -> Any:
+    """Broadcast a scalar to every lane. A vector stays as it is."""
+    if value_type == lanes:
         return value
-    scalar = context.cast(builder, value, kind, lanes.element)
+    scalar = context.cast(builder, value, value_type, lanes.element)
     first = builder.insert_element(context.get_value_type(lanes)(ir.Undefined), scalar, ir.IntType(32)(0))
     return _shuffle(builder, first, first, [0] * lanes.width)
 
 
+def _interleaved(builder: Any, first: Any, second: Any) -> tuple[Any, Any]:
+    """Interleave the even lanes of two vectors of four, and then their odd lanes."""
+    return _shuffle(builder, first, second, [0, 4, 2, 6]), _shuffle(builder, first, second, [1, 5, 3, 7])
+
+
 def _fold(builder: Any, vector: Any, down_to: int) -> Any:
     """Add the upper half to the lower until `down_to` lanes are left."""
-    while (width := vector.type.count) > down_to:
-        halves = (range(width // 2), range(width // 2, width))
-        vector = builder.fadd(*(_shuffle(builder, vector, vector, half) for half in halves))
+    while vector.type.count > down_to:
+        width = vector.type.count
+        lower = _shuffle(builder, vector, vector, range(width // 2))
+        upper = _shuffle(builder, vector, vector, range(width // 2, width))
+        vector = builder.fadd(lower, upper)
     return vector
 
 
 @_intrinsic
 def load(_: Any, row: Row) -> Any:
+    """Read a row as one vector."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, row, values[0]), align=8)
 
@@ -137,7 +160,7 @@ def _element_address(context: Any, builder: Any, array: Any, values: Any, lanes:
 
 @_intrinsic
 def load_at(_: Any, array: Any, index: Any, like: Row) -> Any:
-    """As many lanes as the row has, from this index of a contiguous array. Nothing checks that they lie in it."""
+    """Read as many lanes as `like` has, from this index of a contiguous array. The bounds are not checked."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_element_address(context, builder, array, values, signature.return_type), align=8)
@@ -147,6 +170,8 @@ def load_at(_: Any, array: Any, index: Any, like: Row) -> Any:
 
 @_intrinsic
 def store_at(_: Any, array: Any, index: Any, lanes: Lanes) -> Any:
+    """Write lanes from this index of a contiguous array. The bounds are not checked."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _element_address(context, builder, array, values, lanes), align=8)
 
@@ -154,13 +179,15 @@ def store_at(_: Any, array: Any, index: Any, lanes: Lanes) -> Any:
 
 
 def _block_rows(context: Any, builder: Any, array: Any, values: Any) -> list[Any]:
-    """The addresses, for the values (array, index, pitch)."""
-    places = (builder.add(values[1], builder.mul(values[2], values[2].type(row))) for row in range(SIDE))
-    return [_element_address(context, builder, array, (values[0], place), _LanesType(SIDE)) for place in places]
+    """Return the addresses of a block's rows, for arguments that begin with (array, index, pitch)."""
+    data, index, pitch = values[:3]
+    starts = (builder.add(index, builder.mul(pitch, pitch.type(row))) for row in range(SIDE))
+    return [_element_address(context, builder, array, (data, start), _LanesType(SIDE)) for start in starts]
 
 
 def _joined(builder: Any, rows: list[Any]) -> Any:
-    upper, lower = (_shuffle(builder, rows[row], rows[row + 1], range(2 * SIDE)) for row in (0, 2))
+    upper = _shuffle(builder, rows[0], rows[1], range(2 * SIDE))
+    lower = _shuffle(builder, rows[2], rows[3], range(2 * SIDE))
     return _shuffle(builder, upper, lower, range(SIDE * SIDE))
 
 
@@ -170,7 +197,7 @@ def _split(builder: Any, block: Any) -> list[Any]:
 
 @_intrinsic
 def load_block(_: Any, array: Any, index: Any, pitch: Any) -> Any:
-    """A square of SIDE rows, which lie `pitch` apart from this index on, as one value. Nothing is checked."""
+    """Read a block whose rows lie `pitch` apart, from this index on, as one value. The bounds are not checked."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _joined(builder, [builder.load(row, align=8) for row in _block_rows(context, builder, array, values)])
@@ -180,6 +207,8 @@ def load_block(_: Any, array: Any, index: Any, pitch: Any) -> Any:
 
 @_intrinsic
 def store_block(_: Any, array: Any, index: Any, pitch: Any, block: Lanes) -> Any:
+    """Write a block whose rows lie `pitch` apart, from this index on. The bounds are not checked."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         for row, address in zip(_split(builder, values[3]), _block_rows(context, builder, array, values), strict=True):
             builder.store(row, address, align=8)
@@ -189,6 +218,8 @@ def store_block(_: Any, array: Any, index: Any, pitch: Any, block: Lanes) -> Any
 
 @_intrinsic
 def rows_of(_: Any, block: Lanes) -> Any:
+    """Split a block into a tuple of its rows."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return cgutils.pack_array(builder, _split(builder, values[0]))
 
@@ -197,6 +228,8 @@ def rows_of(_: Any, block: Lanes) -> Any:
 
 @_intrinsic
 def block_of(_: Any, rows: Any) -> Any:
+    """Join a tuple of rows into a block."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _joined(builder, cgutils.unpack_tuple(builder, values[0]))
 
@@ -205,20 +238,20 @@ def block_of(_: Any, rows: Any) -> Any:
 
 @_intrinsic
 def transposed(_: Any, block: Lanes) -> Any:
+    """Transpose a block, in two passes of shuffles."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         a, b, c, d = _split(builder, values[0])
-        halves = [0, 1, 4, 5], [2, 3, 6, 7]
-        pairs = [(_shuffle(builder, a, c, half), _shuffle(builder, b, d, half)) for half in halves]
-        return _joined(
-            builder, [_shuffle(builder, *pair, one) for pair in pairs for one in ([0, 4, 2, 6], [1, 5, 3, 7])]
-        )
+        left = _shuffle(builder, a, c, [0, 1, 4, 5]), _shuffle(builder, b, d, [0, 1, 4, 5])
+        right = _shuffle(builder, a, c, [2, 3, 6, 7]), _shuffle(builder, b, d, [2, 3, 6, 7])
+        return _joined(builder, [*_interleaved(builder, *left), *_interleaved(builder, *right)])
 
     return block(block), emit
 
 
 @_intrinsic
 def filled(_: Any, row: Row, scalar: Any) -> Any:
-    """As many lanes as the row has, each holding the scalar."""
+    """Return as many lanes as the row has, each holding the scalar."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _as_vector(context, builder, values[1], scalar, signature.return_type)
@@ -228,6 +261,8 @@ def filled(_: Any, row: Row, scalar: Any) -> Any:
 
 @_intrinsic
 def total(_: Any, lanes: Lanes) -> Any:
+    """Add up the lanes."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.extract_element(_fold(builder, values[0], 1), ir.IntType(32)(0))
 
@@ -236,12 +271,11 @@ def total(_: Any, lanes: Lanes) -> Any:
 
 @_intrinsic
 def totals(_: Any, first: Lanes, second: Lanes) -> Any:
-    """`total` of two values, which share the last shuffles."""
+    """Add up the lanes of each of two values. That is quicker than one by one, since they share the last shuffles."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         left, right = (_fold(builder, value, 4) for value in values)
-        mixed = builder.fadd(*(_shuffle(builder, left, right, picks) for picks in ([0, 4, 2, 6], [1, 5, 3, 7])))
-        pair = _fold(builder, mixed, 2)
+        pair = _fold(builder, builder.fadd(*_interleaved(builder, left, right)), 2)
         return cgutils.pack_array(builder, [builder.extract_element(pair, ir.IntType(32)(i)) for i in (0, 1)])
 
     return types.UniTuple(types.float64, 2)(first, second), emit
@@ -252,9 +286,11 @@ def neighbour_sum(_: Any, lanes: Lanes) -> Any:
     """Lane i gets lane i − 1 plus lane i + 1, with zeros beyond the ends."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        width, zeros = lanes.width, values[0].type(None)
+        width = lanes.width
+        zeros = values[0].type(None)
         before = _shuffle(builder, zeros, values[0], range(width - 1, 2 * width - 1))
-        return builder.fadd(before, _shuffle(builder, values[0], zeros, range(1, width + 1)))
+        after = _shuffle(builder, values[0], zeros, range(1, width + 1))
+        return builder.fadd(before, after)
 
     return lanes(lanes), emit
 
@@ -273,19 +309,19 @@ def _define(function: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
     """Extend a Python function of two numbers to lanes, with a scalar allowed on either side."""
 
     def result_type(left: Any, right: Any) -> Any:
-        return next((kind for kind in (left, right) if isinstance(kind, _LanesType)), None)
+        return next((operand for operand in (left, right) if isinstance(operand, _LanesType)), None)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = zip(values, signature.args, strict=True)
         return emit(builder, *(_as_vector(context, builder, *pair, signature.return_type) for pair in operands))
 
     type_callable(function)(lambda context: result_type)
-    for kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
-        lower_builtin(function, *kinds)(lower)
+    for operand_types in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+        lower_builtin(function, *operand_types)(lower)
 
 
 def larger(left: Lanes, right: Lanes) -> Lanes:
-    """The lanewise maximum."""
+    """Return the lanewise maximum."""
     return np.maximum(left, right)
 
 
@@ -293,14 +329,12 @@ def _instruction(name: str) -> Callable[[Any, Any, Any], Any]:
     return lambda builder, left, right: getattr(builder, name)(left, right, flags=("contract",))
 
 
-for _name, _operators in {
-    "fadd": (operator.add, operator.iadd),
-    "fsub": (operator.sub, operator.isub),
-    "fmul": (operator.mul,),
-    "fdiv": (operator.truediv,),
-}.items():
-    for _operator in _operators:
-        _define(_operator, _instruction(_name))
+_define(operator.add, _instruction("fadd"))
+_define(operator.iadd, _instruction("fadd"))
+_define(operator.sub, _instruction("fsub"))
+_define(operator.isub, _instruction("fsub"))
+_define(operator.mul, _instruction("fmul"))
+_define(operator.truediv, _instruction("fdiv"))
 _define(larger, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
@@ -311,5 +345,5 @@ def magnitude(lanes: Lanes) -> Lanes:
 
 @inlined
 def rotate(real: Lanes, imaginary: Lanes, cosine: Lanes, sine: Lanes) -> tuple[Lanes, Lanes]:
-    """(real + i·imaginary)·(cosine + i·sine)."""
+    """Return the real and imaginary parts of (real + i·imaginary)·(cosine + i·sine)."""
     return real * cosine - imaginary * sine, real * sine + imaginary * cosine

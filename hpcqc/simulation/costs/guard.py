@@ -17,7 +17,7 @@ _SPLINE_SQUARE = 0.55  # ∫B² in units of the knot spacing
 class GuardLevels(Cost):
     name = GUARD
     weights: RealArray  # (N,)
-    is_default: bool
+    is_default: bool  # If so, more levels get their own default, and not a continuation of these weights.
 
     def level_weights(self) -> RealArray:
         return self.weights
@@ -37,22 +37,25 @@ class GuardLevels(Cost):
 
 
 def leakage_weights(problem: Problem) -> RealArray:
-    """(F,) γ, such that J₂ ≈ Σ γ_f·|α_fk|² to first order in the drive, with the essential levels evenly filled.
+    """Return γ (F,), for which J₂ ≈ Σ γ_f·|α_fk|² to first order, with the essential levels evenly filled.
 
     A spline that is Δ from a transition into a guard level lends that level the amplitude A·B(t)/Δ while it lasts.
     Near resonance, it leaves its whole area there for the rest of the gate.
     """
-    system, basis = problem.system.around_essential, problem.signal.spectrum
-    # First order sees only the lowest guard levels, which are the way to the others.
-    weights = problem.guard_weights.max() * (problem.guard_weights > 0)
-    filling, spacing = ~system.is_guard * (problem.columns / len(system.essential)), basis.knot_spacing
-    parts = []
+    system = problem.system.around_essential
+    basis = problem.signal.spectrum
+    spacing = basis.knot_spacing
+    # First order sees only the lowest guard levels, which are the way to the others, so all get the largest weight.
+    weights = np.where(problem.guard_weights > 0, problem.guard_weights.max(), 0.0)
+    filling = np.where(system.is_guard, 0.0, problem.columns / len(system.essential))
+    by_control = []
     for control, carriers in enumerate(basis.carriers):
         j, k, values = system.lowering(control)
         strengths = np.abs(values) ** 2 * (filling[j] * weights[k] + filling[k] * weights[j])
-        gaps, index = np.unique((system.energies[j] - system.energies[k])[strengths > 0], return_inverse=True)
+        leaks = strengths > 0
+        gaps, gap_ids = np.unique((system.energies[j] - system.energies[k])[leaks], return_inverse=True)
         angles = np.add.outer(carriers, gaps) * spacing
-        lent = _SPLINE_SQUARE * spacing / basis.duration / (1 + angles**2)
-        left = 0.5 / (1 + (angles / 2) ** 2) ** 3
-        parts.append(spacing**2 * (lent + left) @ np.bincount(index, strengths[strengths > 0], len(gaps)))
-    return np.concatenate(parts)
+        transient = _SPLINE_SQUARE * spacing / basis.duration / (1 + angles**2)
+        lasting = 0.5 / (1 + (angles / 2) ** 2) ** 3
+        by_control.append(spacing**2 * (transient + lasting) @ np.bincount(gap_ids, strengths[leaks], len(gaps)))
+    return np.concatenate(by_control)

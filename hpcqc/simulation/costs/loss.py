@@ -1,4 +1,7 @@
-"""Weak decoherence, on the closed system's E states Ψ: Σ_L ∫ [tr(Ψ†L†LΨ)/E − |τ_L|²/E²] dt, with τ_L = tr(Ψ†LΨ)."""
+"""The infidelity that weak decoherence adds, to first order, from the closed system's E states Ψ:
+
+Σ_L ∫ [tr(Ψ†L†LΨ)/E − |τ_L|²/E²] dt,    τ_L = tr(Ψ†LΨ).
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +14,8 @@ from hpcqc.problem.cost import LOSS, RunningCost, node_mean
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import ComplexArray
 
-_NODES, _MOST_NUMBERS = (32, 512), 1 << 20  # The integrand is slow, so a few hundred nodes will do.
+_NODES = 32, 512  # the fewest and the most; the integrand is slow, so a few hundred will do
+_MOST_AMPLITUDES = 1 << 20  # in the snapshots
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,23 +24,27 @@ class FirstOrderLoss(RunningCost):
     decoherence: Decoherence
 
     def stride(self, problem: Problem) -> int:
-        return math.ceil(problem.steps / int(np.clip(_MOST_NUMBERS // problem.initial.size, *_NODES)))
+        nodes = int(np.clip(_MOST_AMPLITUDES // problem.initial.size, *_NODES))
+        return math.ceil(problem.steps / nodes)
 
     def moments(self, states: ComplexArray) -> ComplexArray:
-        """tr(Ψ†·ΣL†L·Ψ), and each τ."""
+        """Return tr(Ψ†·ΣL†L·Ψ) at each node, and then τ_L for each L."""
         operators = self.decoherence.decay, *self.decoherence.matrices
-        return np.array([np.einsum("jnc,jnc->n", states.conj(), _applied(one, states)) for one in operators])
+        return np.array([np.einsum("jnc,jnc->n", states.conj(), _applied(operator, states)) for operator in operators])
 
     def value(self, problem: Problem, moments: ComplexArray) -> float:
         means = moments / problem.columns
-        return problem.basis.duration * node_mean(means[0].real - np.square(np.abs(means[1:])).sum(axis=0))
+        loss_rates = means[0].real - np.square(np.abs(means[1:])).sum(axis=0)
+        return problem.basis.duration * node_mean(loss_rates)
 
     def slopes(self, problem: Problem, states: ComplexArray, moments: ComplexArray) -> ComplexArray:
-        half = _applied(self.decoherence.decay, states)
+        half_slopes = _applied(self.decoherence.decay, states)
         for operator, mean in zip(self.decoherence.matrices, moments[1:, :, None] / problem.columns, strict=True):
-            half -= mean.conj() * _applied(operator, states) + mean * _applied(operator.conj().T, states)
-        return 2 * problem.basis.duration / max(states.shape[1], 1) / problem.columns * half
+            half_slopes -= mean.conj() * _applied(operator, states) + mean * _applied(operator.conj().T, states)
+        nodes = max(states.shape[1], 1)
+        return 2 * problem.basis.duration / nodes / problem.columns * half_slopes
 
 
 def _applied(operator: Any, states: ComplexArray) -> ComplexArray:
+    """Apply a sparse operator (N, N) to snapshots (N, nodes, columns)."""
     return np.asarray(operator @ states.reshape(len(states), -1)).reshape(states.shape)

@@ -29,12 +29,15 @@ from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import ComplexArray, RealArray
 from hpcqc.simulation.resources.warm_up import ensure_compiled, ensure_impulses
 
-# Of δ, in the first sweep too. δ may split a kind of entry, and two sweeps compare only if they have the same kinds.
-_TRACE = 1e-3
 _ANGLE = 1e-4  # by which the constant δ turns the states at most: small for first order, and far above round-off
-_PER_PERIOD, _INTERVALS, _MOST_NUMBERS = 8, (32, 1024), 1 << 22  # of the highest frequency; in all; in the snapshots
-_REPLAY_STEPS_PER_PERIOD = 32
-_NS = 1e-9
+# The nominal sweep has this share of δ too. δ may make two equal matrix elements differ, which changes the order of the
+# split scheme's rotations, and the two sweeps compare only if theirs is the same.
+_NOMINAL_SHARE = 1e-3
+_INTERVALS_PER_PERIOD = 8  # of the spectrum's highest frequency
+_INTERVALS = 32, 1024  # the fewest and the most
+_MOST_AMPLITUDES = 1 << 22  # in the snapshots
+_REPLAY_STEPS_PER_HALF_PERIOD = 16  # of the fastest rate in the interaction picture
+_NS = 1e-9  # in seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,17 +47,19 @@ class Noise(Cost):
     parameter: Parameter  # B
     frequencies: RealArray  # in Hz, ascending
     densities: RealArray  # S there, one-sided, in the square of the parameter's unit per Hz; a power law in between
-    key: str = ""  # that gave B, if the job did
+    key: str = ""  # the job key that gave B as a matrix, if one did
 
     def term(self, ensemble: Sequence[Problem], ranks: Ranks) -> Term:
-        problems = [one for member in ensemble for one in (member, self._shifted(member)[0])]
+        problems = []
+        for member in ensemble:
+            problems += [member, self.with_offset(member)]
         ensure_compiled(problems, ranks)
         ensure_impulses(problems, ranks)
-        own = [_Response(self, member) for member in ensemble[ranks.share(len(ensemble))]]
+        responses = [_NoiseResponse(self, member) for member in ensemble[ranks.share(len(ensemble))]]
 
         def mean(coefficients: RealArray, with_gradient: bool) -> tuple[float, RealArray]:
             total = np.zeros(1 + len(coefficients))
-            for response in own:
+            for response in responses:
                 total += response.value_and_gradient(coefficients, with_gradient)
             total = ranks.sum(total) / len(ensemble)
             return float(total[0]), total[1:]
@@ -62,15 +67,21 @@ class Noise(Cost):
         return mean
 
     def replayed(self, problem: Problem, drive: Drive, peaks: RealArray) -> dict[str, float]:
-        (other, size), samples = self._shifted(problem), 2 * self.intervals(problem)
-        periods = problem.basis.duration * interaction_rate(other, peaks) / (2 * math.pi)
+        offset_problem = self.with_offset(problem)
+        samples = 2 * self.intervals(problem)
+        periods = problem.basis.duration * interaction_rate(offset_problem, peaks) / (2 * math.pi)
         parts = math.ceil(max(samples, 2 * periods) / drive.pieces)
-        own, moved = (Player(one, drive, parts, _REPLAY_STEPS_PER_PERIOD // 2, samples) for one in (problem, other))
-        states = own.trajectory(_columns(problem))[1:], moved.trajectory(problem.initial)[1:]
-        return {"noise_infidelity": _loss(problem, self.covariance(tuple(own.times)), *states, size)[0]}
+        nominal_player = Player(problem, drive, parts, _REPLAY_STEPS_PER_HALF_PERIOD, samples)
+        offset_player = Player(offset_problem, drive, parts, _REPLAY_STEPS_PER_HALF_PERIOD, samples)
+        nominal = nominal_player.trajectory(_identity_and_initial(problem))[1:]
+        perturbed = offset_player.trajectory(problem.initial)[1:]
+        covariance = self.covariance(tuple(nominal_player.times))
+        loss, _, _ = _loss_and_slopes(problem, covariance, nominal, perturbed, self.offset(problem))
+        return {"noise_infidelity": loss}
 
     def fastest_rate(self, problem: Problem) -> float:
-        (rows, columns, _), energies = self.parameter.entries, problem.system.energies
+        rows, columns, _ = self.parameter.entries
+        energies = problem.system.energies
         return float(np.abs(energies[rows] - energies[columns]).max(initial=0))
 
     def embedded(self, embedding: Embedding) -> Self:
@@ -79,110 +90,143 @@ class Noise(Cost):
     def stated(self) -> dict[str, Any]:
         if not self.key:
             return {}
-        (rows, columns, values), matrix = self.parameter.entries, np.diag(self.parameter.energies + 0j)
-        matrix[rows, columns], matrix[columns, rows] = values, values.conj()
+        rows, columns, values = self.parameter.entries
+        matrix = np.diag(self.parameter.energies + 0j)
+        matrix[rows, columns] = values
+        matrix[columns, rows] = values.conj()
         return {self.key: matrix}
 
     def intervals(self, problem: Problem) -> int:
-        wanted = _PER_PERIOD * problem.basis.duration * _NS * self.frequencies[-1]
-        return int(np.clip(min(wanted, _MOST_NUMBERS / problem.system.levels**2), *_INTERVALS))
+        """Return how many intervals the sweeps cut the duration into. The replay has twice as many."""
+        wanted = _INTERVALS_PER_PERIOD * problem.basis.duration * _NS * self.frequencies[-1]
+        affordable = _MOST_AMPLITUDES / problem.system.levels**2
+        return int(np.clip(min(wanted, affordable), *_INTERVALS))
 
     def reach_hz(self, problem: Problem) -> float:
-        """The frequency above which the replay leaves the spectrum out."""
+        """Return the frequency above which the replay leaves the spectrum out."""
         return self.intervals(problem) / (problem.basis.duration * _NS)
 
     def unresolved_loss(self, problem: Problem) -> float:
-        """About the most that the spectrum above that reach could cost: that of white noise of its largest density."""
-        reach, fastest = self.reach_hz(problem), interaction_rate(problem, problem.drive_sizes) / (2 * math.pi * _NS)
-        if reach >= (highest := min(self.frequencies[-1], fastest)):
+        """Estimate the most that the spectrum above `reach_hz` could cost, as white noise of its largest density."""
+        reach = self.reach_hz(problem)
+        fastest_hz = interaction_rate(problem, problem.drive_sizes) / (2 * math.pi * _NS)
+        highest = min(self.frequencies[-1], fastest_hz)
+        if reach >= highest:
             return 0.0
         between = self.frequencies[(self.frequencies > reach) & (self.frequencies < highest)]
         density = self._density(np.array([reach, *between, highest])).max()
-        system, parameter = problem.system, self.parameter
+        system = problem.system
+        parameter = self.parameter
         driven = system.row_sums(np.abs(parameter.gains) * problem.drive_sizes @ system.elements.control_sizes)
-        size = (np.abs(parameter.energies) + driven)[system.essential].max()
-        size += np.abs(parameter.entries.values).max(initial=0)
-        return float((size / _NS) ** 2 * density * problem.basis.duration * _NS / 2)
+        norm = (np.abs(parameter.energies) + driven)[system.essential].max()
+        norm += np.abs(parameter.entries.values).max(initial=0)
+        return float((norm / _NS) ** 2 * density * problem.basis.duration * _NS / 2)
 
     @functools.lru_cache(maxsize=4)  # noqa: B019 (four matrices at most)
     def covariance(self, edges: tuple[float, ...]) -> RealArray:
-        """K, for intervals of one length but for the last. Frequencies above their Nyquist limit are left out."""
-        width, times = edges[1] * _NS, (np.array(edges[1:]) + edges[:-1]) * (_NS / 2)
-        low, high = self.frequencies[0], min(self.frequencies[-1], 0.5 / width)
+        """Return K for the intervals between these times in ns, which are of one length but for the last.
+
+        Frequencies above their Nyquist limit are left out.
+        """
+        width = edges[1] * _NS
+        times = (np.array(edges[1:]) + edges[:-1]) * (_NS / 2)
+        low = self.frequencies[0]
+        high = min(self.frequencies[-1], 0.5 / width)
         if high <= low:
             return np.zeros((len(times), len(times)))
-        grids = np.geomspace(low or 1e-6 * high, high, 4000), np.linspace(low, high, 16 * len(times))
-        points = np.unique(np.concatenate([*grids, self.frequencies[self.frequencies < high]]))
+
+        # The midpoint rule has to follow a power law, the cosines, and the corners of the spectrum.
+        logarithmic = np.geomspace(low or 1e-6 * high, high, 4000)
+        linear = np.linspace(low, high, 16 * len(times))
+        points = np.unique(np.concatenate([logarithmic, linear, self.frequencies[self.frequencies < high]]))
         middles = (points[1:] + points[:-1]) / 2
         powers = self._density(middles) * np.diff(points) / np.sinc(middles * width) ** 2
-        lags, places = np.unique(np.abs((times - times[:, None]) / width).round(9), return_inverse=True)
-        values = np.array([powers @ np.cos(2 * math.pi * lag * width * middles) for lag in lags])
-        return np.asarray(values[places].reshape(len(times), -1))
+        lags, lag_ids = np.unique(np.abs((times - times[:, None]) / width).round(9), return_inverse=True)
+        by_lag = np.array([powers @ np.cos(2 * math.pi * lag * width * middles) for lag in lags])
+        return np.asarray(by_lag[lag_ids].reshape(len(times), -1))
 
     def _density(self, frequencies: RealArray) -> RealArray:
-        """Next to a zero, of either kind, it is a straight line."""
+        """Interpolate S by a power law, or by a straight line next to a frequency or a density that is zero."""
         with np.errstate(all="ignore"):
-            law = np.exp(np.interp(np.log(frequencies), np.log(self.frequencies), np.log(self.densities)))
-        is_positive = np.interp(frequencies, self.frequencies, self.frequencies * self.densities > 0) == 1
-        return np.where(is_positive, law, np.interp(frequencies, self.frequencies, self.densities))
+            power_law = np.exp(np.interp(np.log(frequencies), np.log(self.frequencies), np.log(self.densities)))
+        is_positive = self.frequencies * self.densities > 0
+        lies_between_positives = np.interp(frequencies, self.frequencies, is_positive) == 1
+        return np.where(lies_between_positives, power_law, np.interp(frequencies, self.frequencies, self.densities))
 
-    def _shifted(self, problem: Problem, share: float = 1.0) -> tuple[Problem, float]:
-        """With this share of a small constant δ, and that δ."""
-        one, system = self.parameter, problem.system
-        driven = (one.gains * problem.drive_sizes) @ np.abs(system.elements.symmetric + system.elements.antisymmetric)
-        rate = max(np.abs(part).max(initial=1e-300) for part in (one.energies, one.entries.values, driven))
-        size = _ANGLE / (rate * problem.basis.duration) if rate > 1e-300 else 1.0
-        return replace(problem, system=shifted(system, (one._replace(size=size),), (share,))), size
+    def offset(self, problem: Problem) -> float:
+        """Return the small constant δ whose effect gives the response, in the parameter's unit."""
+        parameter = self.parameter
+        elements = problem.system.elements
+        driven = (parameter.gains * problem.drive_sizes) @ np.abs(elements.symmetric + elements.antisymmetric)
+        rate = max(np.abs(term).max(initial=0) for term in (parameter.energies, parameter.entries.values, driven))
+        if rate <= 1e-300:  # B is zero, and any δ will do.
+            return 1.0
+        return float(_ANGLE / (rate * problem.basis.duration))
+
+    def with_offset(self, problem: Problem, share: float = 1.0) -> Problem:
+        """Return the problem with this share of that δ."""
+        parameter = self.parameter._replace(size=self.offset(problem))
+        return replace(problem, system=shifted(problem.system, (parameter,), (share,)))
 
 
-class _Response:
-    """One device's two sweeps."""
+class _NoiseResponse:
+    """The loss of one member of the ensemble, from a nominal sweep and one with a constant δ."""
 
     def __init__(self, noise: Noise, problem: Problem) -> None:
-        self._problem = problem = replace(problem, costs=())
-        (first, _), (other, size) = (noise._shifted(problem, share) for share in (_TRACE, 1 + _TRACE))
-        self._size = size
+        problem = replace(problem, costs=())
+        self._problem = problem
+        self._offset = noise.offset(problem)
+        nominal = noise.with_offset(problem, _NOMINAL_SHARE)
+        perturbed = noise.with_offset(problem, 1 + _NOMINAL_SHARE)
         stride = max(problem.steps // noise.intervals(problem), LEAST_STRIDE)
         nodes = range(stride, problem.steps, stride)
         self._sweepers = (
-            make_sampled_sweeper(first, _columns(problem), nodes),
-            make_sampled_sweeper(other, problem.initial, nodes),
+            make_sampled_sweeper(nominal, _identity_and_initial(problem), nodes),
+            make_sampled_sweeper(perturbed, problem.initial, nodes),
         )
-        self._phases = first.end_phases[:, None], other.end_phases[:, None]
+        self._end_phases = nominal.end_phases[:, None], perturbed.end_phases[:, None]
         edges = np.array([0, *nodes, problem.steps]) * (problem.basis.duration / problem.steps)
         self._covariance = noise.covariance(tuple(edges))
 
     def value_and_gradient(self, coefficients: RealArray, with_gradient: bool) -> RealArray:
-        """(1 + D,)"""
-        states = []
-        for sweeper, phases in zip(self._sweepers, self._phases, strict=True):
+        """Return the loss and then its gradient, as one array (1 + D,). The gradient is zero unless it is wanted."""
+        trajectories = []
+        for sweeper, phases in zip(self._sweepers, self._end_phases, strict=True):
             sweeper.forward(coefficients)
-            states.append(np.concatenate([sweeper.seen.swapaxes(0, 1), [phases * sweeper.states]]))
-        value, *slopes = _loss(self._problem, self._covariance, states[0], states[1], self._size)
+            trajectories.append(np.concatenate([sweeper.seen.swapaxes(0, 1), [phases * sweeper.states]]))
+        nominal, perturbed = trajectories
+        value, *slopes = _loss_and_slopes(self._problem, self._covariance, nominal, perturbed, self._offset)
         gradient = np.zeros(len(coefficients))
-        for sweeper, phases, own in zip(self._sweepers, self._phases, slopes, strict=True) if with_gradient else ():
-            sweeper.slopes = own[:-1].swapaxes(0, 1)
-            gradient += sweeper.backward(coefficients, own[-1] / phases)
+        if with_gradient:
+            for sweeper, phases, by_states in zip(self._sweepers, self._end_phases, slopes, strict=True):
+                sweeper.slopes = by_states[:-1].swapaxes(0, 1)
+                gradient += sweeper.backward(coefficients, by_states[-1] / phases)
         return np.append(value, gradient)
 
 
-def _columns(problem: Problem) -> ComplexArray:
-    """(N, N + E) Φ and Ψ at the start. The scheme is linear only over the reals, so Ψ is not quite ΦΨ(0)."""
+def _identity_and_initial(problem: Problem) -> ComplexArray:
+    """Return Φ and Ψ at t = 0, side by side (N, N + E). The scheme is linear only over the reals, so Ψ ≠ ΦΨ(0)."""
     return np.hstack([np.eye(problem.system.levels), problem.initial])
 
 
-def _loss(
-    problem: Problem, covariance: RealArray, nominal: ComplexArray, moved: ComplexArray, size: float
+def _loss_and_slopes(
+    problem: Problem, covariance: RealArray, nominal: ComplexArray, perturbed: ComplexArray, offset: float
 ) -> tuple[float, ComplexArray, ComplexArray]:
-    """From those columns, and Ψ under a constant δ, at each interval's end: the loss, and its slopes by both."""
+    """Return the loss, and its derivatives by `nominal` and by `perturbed`.
+
+    Those hold the states at each interval's end: Φ and Ψ (intervals, N, N + E), and Ψ under the constant offset δ.
+    """
     propagators, states = np.split(nominal, [problem.system.levels], axis=2)
-    response = 1j / size * (moved - states)
-    steps = np.diff(propagators.conj().swapaxes(1, 2) @ response, axis=0, prepend=0)
+    response = 1j / offset * (perturbed - states)
+    increments = np.diff(propagators.conj().swapaxes(1, 2) @ response, axis=0, prepend=0)  # ΔY
     for pattern in problem.target.unobserved_phases:
-        turned = problem.initial * pattern / np.linalg.norm(pattern)
-        steps -= (turned.conj() * steps).real.sum(axis=(1, 2), keepdims=True) * turned
-    half = (covariance @ steps.reshape(len(steps), -1).view(float)).view(complex).reshape(steps.shape) / problem.columns
-    by_integral = -2 * np.diff(half, axis=0, append=0)
-    by_moved = -1j / size * propagators @ by_integral
-    by_nominal = np.concatenate([response @ by_integral.conj().swapaxes(1, 2), -by_moved], axis=2)
-    return float(np.vdot(steps, half).real), by_nominal, by_moved
+        direction = problem.initial * pattern / np.linalg.norm(pattern)
+        increments -= (direction.conj() * increments).real.sum(axis=(1, 2), keepdims=True) * direction
+    as_reals = increments.reshape(len(increments), -1).view(float)
+    weighted = (covariance @ as_reals).view(complex).reshape(increments.shape) / problem.columns
+    loss = float(np.vdot(increments, weighted).real)
+
+    by_integral = -2 * np.diff(weighted, axis=0, append=0)
+    by_perturbed = -1j / offset * propagators @ by_integral
+    by_propagators = response @ by_integral.conj().swapaxes(1, 2)
+    return loss, np.concatenate([by_propagators, -by_perturbed], axis=2), by_perturbed

@@ -18,21 +18,26 @@ _OVERLAPS = {0: [1.0], 2: [33 / 60, 26 / 60, 1 / 60]}
 @dataclass(frozen=True)
 class Smoothness(Cost):
     name = "smoothness"
-    weights: tuple[float, float]
+    weights: tuple[float, float]  # w₁, w₂
 
     def term(self, ensemble: Sequence[Problem], ranks: Ranks) -> Term:
-        basis, form = ensemble[0].basis, ensemble[0].signal.shape.roughness(self.weights)
+        basis = ensemble[0].basis
+        roughness = ensemble[0].signal.shape.roughness(self.weights)
 
         def value_and_gradient(coefficients: RealArray, _: bool) -> tuple[float, RealArray]:
-            half = basis.to_real(form(basis.to_complex(coefficients)))
-            return float(coefficients @ half), 2 * half
+            half_gradient = basis.to_real(roughness(basis.to_complex(coefficients)))
+            return float(coefficients @ half_gradient), 2 * half_gradient
 
         return value_and_gradient
 
     def newton_weights(self, problem: Problem) -> RealArray:
+        """Return the cost (splines, F) of a unit cosine wave along the splines, on each carrier."""
         basis = problem.basis
         angles = np.arange(basis.splines)[:, None] * (math.pi / basis.splines)
-        own, carried = (2 * np.sin(angles / 2) / basis.knot_spacing) ** 2, basis.frequencies**2
+        # The squared frequencies of the envelope and of the carrier give the means of (carrier ± envelope)² and ⁴.
+        envelope = (2 * np.sin(angles / 2) / basis.knot_spacing) ** 2
+        carrier = basis.frequencies**2
+        slope = envelope + carrier
+        curvature = envelope**2 + 6 * envelope * carrier + carrier**2
         overlap = sum(share * np.cos(lag * angles) for lag, share in enumerate(_OVERLAPS[basis.degree]))
-        rates = self.weights[0] * (own + carried) + self.weights[1] * (own**2 + 6 * own * carried + carried**2)
-        return np.asarray(overlap * rates / basis.intervals)
+        return np.asarray(overlap * (self.weights[0] * slope + self.weights[1] * curvature) / basis.intervals)

@@ -14,7 +14,7 @@ from hpcqc.simulation.open.lindblad import Lindblad
 
 @dataclass(frozen=True, eq=False)
 class FirstOrder(Open):
-    may_give_way: bool = False  # to the full equation
+    may_give_way: bool = False  # whether the search may change to the full equation, if first order misleads it
 
     @property
     def swept(self) -> Closed:

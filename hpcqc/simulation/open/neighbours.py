@@ -1,4 +1,4 @@
-"""The ranks that share one density matrix, each with some of its panels."""
+"""The ranks that share one density matrix, each with some of its submatrices."""
 
 import numpy as np
 
@@ -11,18 +11,24 @@ from hpcqc.runtime.units import IndexArray
 
 
 class Neighbours:
-    """Every method is collective."""
+    """Cuts the matrix among these ranks, and sets up their halo exchanges. Every method is collective."""
 
     def __init__(self, problem: Problem, ranks: Ranks) -> None:
         self.ranks = ranks
         width = int(ranks.max(np.array([float(WIDTH)]))[0])  # Another processor may have wider lanes.
-        self.panels = Submatrices.of(problem, ranks.rank, ranks.size, width)
+        self.submatrices = Submatrices.of(problem, ranks.rank, ranks.size, width)
 
-    def connect(self, wanted: IndexArray, each: int, floats: int) -> Halo:
-        if (ranks := self.ranks).size == 1:
+    def connect(self, needed: IndexArray, items_per_rank: int, floats_per_item: int) -> Halo:
+        """Return the halo that brings this rank the items with these sorted global indices."""
+        ranks = self.ranks
+        if ranks.size == 1:
             return NO_HALO
-        received = np.split(wanted % each, np.searchsorted(wanted, each * np.arange(1, ranks.size)))
+        rank_starts = np.searchsorted(needed, items_per_rank * np.arange(1, ranks.size))
+        received = np.split(needed % items_per_rank, rank_starts)
         sent = ranks.exchange(received)
-        sizes = [[floats * len(pieces) for pieces in side] for side in (sent, received)]
-        outbox, inbox = (aligned_zeros((sum(side),), np.dtype(float)) for side in sizes)
-        return Halo(np.concatenate(sent), outbox, inbox, ranks.standing_messages(outbox, sizes[0], inbox, sizes[1]))
+        sent_floats = [floats_per_item * len(items) for items in sent]
+        received_floats = [floats_per_item * len(items) for items in received]
+        outbox = aligned_zeros((sum(sent_floats),), np.dtype(float))
+        inbox = aligned_zeros((sum(received_floats),), np.dtype(float))
+        calls = ranks.standing_messages(outbox, sent_floats, inbox, received_floats)
+        return Halo(np.concatenate(sent), outbox, inbox, calls)

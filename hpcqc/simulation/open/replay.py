@@ -1,4 +1,4 @@
-"""The passes of a Lindblad replay, with its matrices shared out among ranks, and each cut into panels.
+"""The passes of a Lindblad replay, with its matrices shared out among ranks, and each cut into submatrices.
 
 It plays an orthonormal Hermitian basis on the initial states. Its first E matrices are those states themselves, which
 give the populations.
@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from hpcqc.kernels.density.submatrices import Submatrices
+from hpcqc.kernels.density.submatrices import Submatrices, level_order
 from hpcqc.kernels.replay.liouvillian import make_liouvillian
 from hpcqc.kernels.replay.master_equation import MasterEquation
 from hpcqc.kernels.replay.playback import Player
@@ -23,83 +23,116 @@ from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
 from hpcqc.simulation.open.neighbours import Neighbours
 from hpcqc.simulation.resources.layout import Layout
 
-_BATCH_NUMBERS, _BATCH = 8192, (8, 64)  # as many matrices at once as stay in the cache
+_BATCH_ENTRIES = 8192  # of the matrices that are played at once, so that they stay in the cache
 
 
 def replayed_pairs(problem: Problem, numbers: IndexArray) -> list[tuple[Dyads, Dyads]]:
-    """Some matrices of that basis at the start, and their measures at the end."""
-    target, initial = problem.target, problem.initial
-    return [
-        (Dyads(initial @ matrix, initial), problem.measurement.dyads(target.common_measure or target.measure(matrix)))
-        for matrix in hermitian_matrices(problem.columns, numbers)
-    ]
+    """Return these matrices of the Hermitian basis at t = 0, each with the operator that measures it at the end."""
+    target = problem.target
+    pairs = []
+    for matrix in hermitian_matrices(problem.columns, numbers):
+        measure = target.common_measure or target.measure(matrix)
+        pairs.append((Dyads(problem.initial @ matrix, problem.initial), problem.measurement.dyads(measure)))
+    return pairs
 
 
 def channel_infidelities(problem: Problem, overlaps: RealArray) -> tuple[float, float | None]:
-    """The mean and any worst state's, from the overlaps of all those pairs."""
-    mean, least = problem.target.channel_fidelities(overlaps) if np.isfinite(overlaps).all() else (math.nan, None)
-    return largest_of(1 - mean), None if least is None else largest_of(1 - least)
+    """From the overlaps of all the pairs, return the mean infidelity, and the worst state's if the target has one."""
+    if not np.isfinite(overlaps).all():
+        return math.nan, None
+    mean_fidelity, worst_fidelity = problem.target.channel_fidelities(overlaps)
+    worst_state = None if worst_fidelity is None else largest_of(1 - worst_fidelity)
+    return largest_of(1 - mean_fidelity), worst_state
 
 
 class DensityPasses:
-    """Every method is collective."""
+    """Plays this rank's share of the basis on any grid. Every method is collective."""
 
     def __init__(self, problem: Problem, decoherence: Decoherence, layout: Layout, ranks: Ranks) -> None:
-        self._problem, self._layout, self._ranks = problem, layout, ranks
-        self._neighbours = neighbours = Neighbours(problem, layout.sharing_rows(ranks))
-        self._own = np.array(self._matrices_of(ranks.rank), np.intp)
+        self._problem = problem
+        self._layout = layout
+        self._ranks = ranks
+        self._row_ranks = layout.sharing_rows(ranks)
+        neighbours = Neighbours(problem, self._row_ranks)
+        self._submatrices = neighbours.submatrices
+        self._numbers = np.array(self._matrices_of(ranks.rank), np.intp)
         with ranks.together():
-            if len(self._own):
-                tables = make_liouvillian(problem, decoherence, neighbours.panels)
-                self._equation = MasterEquation(*tables, neighbours.panels, neighbours.connect, neighbours.ranks.sum)
+            if len(self._numbers):
+                liouvillian, halo_places = make_liouvillian(problem, decoherence, self._submatrices)
+                self._equation = MasterEquation(
+                    liouvillian, halo_places, self._submatrices, neighbours.connect, self._row_ranks.sum
+                )
 
     def play(self, players: list[Player]) -> list[Playback]:
-        """Their final matrices are this rank's panels (matrices, places) of those among the first E that it plays."""
-        return list(map(self._play, players))
+        """Do a pass with each player. Its `final` has this rank's parts (matrices, span) of the first E matrices."""
+        return [self._play(player) for player in players]
 
     def _play(self, player: Player) -> Playback:
-        problem, ranks, panels = self._problem, self._ranks, self._neighbours.panels
-        (levels, count), overlaps = problem.initial.shape, np.zeros(problem.target.replayed_count)
-        traces, finals = np.zeros((count, len(player.times), levels + 1)), [np.zeros((0, panels.span), np.complex128)]
+        problem = self._problem
+        submatrices = self._submatrices
+        levels, columns = problem.initial.shape
+        overlaps = np.zeros(problem.target.replayed_count)
+        finals = [np.zeros((0, submatrices.span), np.complex128)]
+        # Each sample has the populations and then the guard peak, so that one sum over ranks collects both.
+        samples = np.zeros((columns, len(player.times), levels + 1))
         phases = np.exp(-1j * problem.system.energies * problem.basis.duration)[:, None]
-        size = 8 * (int(np.clip(_BATCH_NUMBERS // levels**2, *_BATCH)) // 8)
-        with ranks.together(), self._neighbours.ranks.abort_unless_shared():
-            for batch in (self._own[first : first + size] for first in range(0, len(self._own), size)):
+
+        with self._ranks.together(), self._row_ranks.abort_unless_shared():
+            for batch in self._batches():
                 if is_overdue(self._equation.summed):
                     break
-                initial, measures = zip(*replayed_pairs(problem, batch), strict=True)
-                packed = np.array([panels.packed(one) for one in initial]).T
+                initials, measures = zip(*replayed_pairs(problem, batch), strict=True)
+                packed = np.array([submatrices.packed(initial) for initial in initials]).T
                 played = player.play(packed, slice(0, player.intervals), self._equation)
-                final = played.states()[: panels.span].T * panels.packed(Dyads(phases, phases))
-                overlaps[batch] = [np.vdot(panels.packed(a), b).real for a, b in zip(measures, final, strict=True)]
-                states = batch[batch < count]
-                finals.append(final[: len(states)].copy())
-                peaks = played.guard_peaks() * (panels.part == 0)  # Every part has those of the whole.
-                traces[states] = np.dstack([played.populations(), peaks])[: len(states)]
-        traces = ranks.sum(traces)[ranks.share(count)]
-        return Playback(np.vstack(finals), player.times, traces[..., :-1], traces[..., -1], ranks.sum(overlaps))
+                final = played.states()[: submatrices.span].T * submatrices.packed(Dyads(phases, phases))
+                for number, measure, matrix in zip(batch, measures, final, strict=True):
+                    overlaps[number] = np.vdot(submatrices.packed(measure), matrix).real
 
-    def gathered(self, finals: ComplexArray) -> ComplexArray:
-        """From those panels, the whole matrices (columns, N, N) of this rank's share of the columns."""
-        problem, ranks, rows = self._problem, self._ranks, self._layout.rows
-        (levels, count), cut = problem.initial.shape, ranks.broadcast(self._neighbours.panels.cut)
-        span, share = cut.height * cut.pitch, range(count)[ranks.share(count)]
-        sent = [
-            _common(self._matrices_of(ranks.rank), range(count)[part(count, k, ranks.size)]) for k in range(ranks.size)
-        ]
-        received = [_common(self._matrices_of(rank), share) for rank in range(ranks.size)]
-        going, coming = ([span * len(numbers) for numbers in side] for side in (sent, received))
-        pieces = iter(ranks.redistribute(finals.ravel(), going, coming).reshape(-1, span))
-        whole, order = np.zeros((len(share), levels, levels), np.complex128), Submatrices.order(problem, rows)
+                states = batch[batch < columns]
+                finals.append(final[: len(states)].copy())
+                samples[states, :, :-1] = played.populations()[: len(states)]
+                if submatrices.part == 0:  # Every part has the peaks of the whole matrix.
+                    samples[states, :, -1] = played.guard_peaks()[: len(states)]
+
+        samples = self._ranks.sum(samples)[self._ranks.share(columns)]
+        return Playback(np.vstack(finals), player.times, samples[..., :-1], samples[..., -1], self._ranks.sum(overlaps))
+
+    def _batches(self) -> list[IndexArray]:
+        """Cut this rank's matrices into batches of 8 to 64, in whole vectors of eight lanes."""
+        vectors = int(np.clip(_BATCH_ENTRIES // self._problem.system.levels**2 // 8, 1, 8))
+        size = 8 * vectors
+        return [self._numbers[first : first + size] for first in range(0, len(self._numbers), size)]
+
+    def whole_matrices(self, finals: ComplexArray) -> ComplexArray:
+        """Assemble the final matrices (columns, N, N) of this rank's share of the columns, from a pass's parts."""
+        ranks = self._ranks
+        rows = self._layout.rows
+        levels, columns = self._problem.initial.shape
+        partition = ranks.broadcast(self._submatrices.partition)  # An idle rank has another.
+        shares = [range(columns)[part(columns, rank, ranks.size)] for rank in range(ranks.size)]
+        share = shares[ranks.rank]
+
+        sent = [_intersection(self._matrices_of(ranks.rank), other_share) for other_share in shares]
+        received = [_intersection(self._matrices_of(rank), share) for rank in range(ranks.size)]
+        sent_counts = [partition.span * len(numbers) for numbers in sent]
+        received_counts = [partition.span * len(numbers) for numbers in received]
+        packed = iter(ranks.redistribute(finals.ravel(), sent_counts, received_counts).reshape(-1, partition.span))
+
+        whole = np.zeros((len(share), levels, levels), np.complex128)
+        order = level_order(self._problem, rows)
         for rank, numbers in enumerate(received):
             for number in numbers:
-                Submatrices(order, cut, rank % rows).unpack(next(pieces), whole[number - share.start])
+                Submatrices(order, partition, rank % rows).unpack(next(packed), whole[number - share.start])
         return whole
 
     def _matrices_of(self, rank: int) -> range:
-        layout, total = self._layout, self._problem.target.replayed_count
-        return range(total)[part(total, rank // layout.rows, layout.columns)] if rank < layout.ranks else range(0)
+        """Return the numbers of the matrices that a rank plays a part of."""
+        layout = self._layout
+        if rank >= layout.ranks:
+            return range(0)
+        count = self._problem.target.replayed_count
+        return range(count)[part(count, rank // layout.rows, layout.columns)]
 
 
-def _common(first: range, second: range) -> range:
+def _intersection(first: range, second: range) -> range:
     return range(max(first.start, second.start), min(first.stop, second.stop))
