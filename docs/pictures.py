@@ -27,7 +27,7 @@ def qutrit():
 
 
 def chip():
-    return hpcqc.plot(solved("tutorial-chip.md", "chip"))
+    return hpcqc.plot(solved("chips.md", "chip"))
 
 
 def hessian():
@@ -39,10 +39,10 @@ def concepts():
     times = np.linspace(0, result.pulse.basis.duration, 2000)
     with drawing("", 2.3) as figure:
         levels, pulse, spectrum = figure.subplots(1, 3, width_ratios=[1, 1.4, 1.2])
-        kinds = [("essential", BLUE, "-")] * 3 + [("guard", ORANGE, "-"), ("truncated", GREY, ":")]
-        for level, (kind, colour, style) in enumerate(kinds):
+        roles = [("essential", BLUE, "-")] * 3 + [("guard", ORANGE, "-"), ("truncated", GREY, ":")]
+        for level, (role, colour, style) in enumerate(roles):
             levels.hlines(level, 0, 1, colour, style, linewidth=1.5)
-            levels.text(1.05, level, f"|{level}⟩ {kind}", va="center", color=colour)
+            levels.text(1.05, level, f"|{level}⟩ {role}", va="center", color=colour)
         for level, ghz in enumerate(result.job.device.qudits[0].transitions[:2] / GHZ):
             levels.annotate("", (0.1, level), (0.1, level + 1), arrowprops={"arrowstyle": "<->", "color": GREEN})
             levels.text(0.2, level + 0.5, f"{ghz:.2f} GHz", va="center", color=GREEN)
