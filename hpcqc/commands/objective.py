@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from hpcqc.job.job import Job
 from hpcqc.job.starts.coefficients import as_coefficients
-from hpcqc.runtime.errors import InputError, located
+from hpcqc.runtime.errors import located
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import RealArray
 from hpcqc.search.results.result import Result
@@ -20,6 +20,9 @@ class Objective:
     It is computed on the job's time grid, or on the first one if the grid is automatic. Given a `Result`, it is that of
     `result.job`, which has the grid, the splines and the carriers that the search ended with.
 
+    Where a line's shape ties coefficients together, they are first projected onto that shape. So the gradient keeps
+    the ties too, and steps along it do.
+
     `comm` is any mpi4py communicator; None is the world under a launcher, and one process otherwise. Every rank
     makes the same calls, and gets the same values.
     """
@@ -30,22 +33,18 @@ class Objective:
 
     def value(self, coefficients: ArrayLike) -> float:
         """Return the objective at the coefficients (D,), which are in rad/ns."""
-        return self._objective.terms(checked_for_job(coefficients, self.job)).objective
+        return self._objective.terms(self._shaped(coefficients)).objective
 
     def value_and_gradient(self, coefficients: ArrayLike) -> tuple[float, RealArray]:
         """Return the objective and its gradient (D,), which is per rad/ns and exact for the discrete objective."""
-        terms, gradient = self._objective.terms_and_gradient(checked_for_job(coefficients, self.job))
-        return terms.objective, gradient
+        terms, gradient = self._objective.terms_and_gradient(self._shaped(coefficients))
+        return terms.objective, self.job.problem.unknowns.projected(gradient)
+
+    def _shaped(self, coefficients: ArrayLike) -> RealArray:
+        return self.job.problem.unknowns.projected(checked_for_job(coefficients, self.job))
 
 
 def checked_for_job(coefficients: ArrayLike, job: Job) -> RealArray:
     """Return a user's bare coefficients as a real vector (D,), which must have the job's own size."""
-    given = np.asarray(coefficients)
-    basis = job.problem.basis
     with located("coefficients"):
-        if given.size != basis.size:
-            raise InputError(
-                f"there are {given.size:,}, but the job needs {basis.size:,}. A search may add splines and carriers, "
-                "so for a result's coefficients use result.job in place of the job, or give the result itself."
-            )
-        return as_coefficients(given, basis)
+        return as_coefficients(np.asarray(coefficients), job.problem.basis)

@@ -13,18 +13,19 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import tomli_w
 
-from hpcqc.job.build.bases import Bases
+from hpcqc.job.build.bases import Bases, basis_keys
 from hpcqc.job.build.calibration import Calibration
 from hpcqc.job.build.dynamics import goal_above_floor, is_lossy
-from hpcqc.job.build.pulse import basis_keys
-from hpcqc.job.inputs import Reader, Stored
+from hpcqc.job.build.lines import complete_lines
+from hpcqc.job.inputs import Reader, Stored, for_each
 from hpcqc.job.resolve import resolve
 from hpcqc.job.schema.keys import flatten
+from hpcqc.job.schema.pulse import LineTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.job.schema.tables import FILE_KEYS, Tables
 from hpcqc.job.schema.target import TargetTable
 from hpcqc.job.schema.validation import validate
-from hpcqc.job.starts.guesses import automatic_start
+from hpcqc.job.starts.automatic import automatic_start
 from hpcqc.model.device.parameters import Offsets
 from hpcqc.model.device.qudits import Device
 from hpcqc.model.pulse.splines import Pulse, PulseBasis
@@ -121,8 +122,32 @@ class Job:
         return [key for key in _BASIS_KEYS if key not in self._tables.given().values]
 
     def may_refine(self, key: str) -> bool:
-        """Samples have no basis to refine."""
-        return key in self.defaulted and not self.problem.basis.is_held
+        """Whether some line of splines takes this key of the basis from [pulse], where the user left it open."""
+        name = key.removeprefix("pulse.")
+        listed = self.settings.line or [LineTable()] * len(self.lines)
+        pairs = zip(listed, self.lines, strict=True)
+        return key in self.defaulted and any(line.shape == "splines" and not getattr(own, name) for own, line in pairs)
+
+    @cached_property
+    def lines(self) -> list[LineTable]:
+        """A table for each line, with every key of [pulse] and [instrument] that applies to it."""
+        return complete_lines(self.settings, self.problem.basis.controls)
+
+    @property
+    def line_rotations_ghz(self) -> list[float]:
+        """The laboratory frequency of each line's frame. It is 0 for a line with no mixer, and for custom matrices."""
+        rotations = self.settings.system.rotation_ghz
+        if self.device is None or rotations is None:
+            return [0.0] * self.problem.basis.controls
+        by_qudit = for_each("system.rotation_ghz", rotations, len(self.device.qudits), "qudits")
+        return [0.0 if line.is_real else by_qudit[line.qudits[0]] for line in self.device.lines]
+
+    def on_every_line(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """These changes to keys of [pulse] and [instrument], with the removal of any line's own values of them."""
+        names = {key.rpartition(".")[2] for key in changes if key.startswith(("pulse.", "instrument."))}
+        numbers = range(len(self.settings.line))
+        removed = [f"line.{number}.{name}" for number in numbers for name in names & LineTable.model_fields.keys()]
+        return {**dict.fromkeys(removed), **changes}
 
     def with_basis_of(self, other: "Job") -> Self:
         """With those keys and an open scheme as the other has them, by an earlier release's choice or a search's."""
@@ -137,7 +162,8 @@ class Job:
         """With one that its `bases` admit."""
         if basis == self.problem.basis:
             return self
-        keys = basis_keys(self.settings.pulse.model_copy(update={"carriers_ghz": None}), basis)
+        left_open = self.settings.pulse.model_copy(update={"splines": None, "carriers_ghz": None})
+        keys = basis_keys(self.settings.model_copy(update={"pulse": left_open}), basis)
         return self.rebased({key: getattr(keys, key.removeprefix("pulse.")) for key in self.defaulted})
 
     def rebased(self, changes: Mapping[str, Any]) -> Self:

@@ -10,9 +10,11 @@ import tomli_w
 from hpcqc.job.job import Job
 from hpcqc.job.schema.circuit_table import CircuitTable
 from hpcqc.job.schema.keys import is_within
+from hpcqc.model.defaults import default_splines
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.runtime.errors import InputError
 
+_FIRST_KNOT_SPACING_NS = 7.0
 _FIRST_WITH_DEVICE_DEFAULTS = 3  # the format
 # Their defaults were other ones before that, so an earlier job has to count as having given them.
 CHANGED_DEFAULTS = ("system.circuit", "system.rotating_wave", "target.basis", "target.settle")
@@ -67,9 +69,16 @@ def likely_defaults(job: Job, basis_keys: list[str] | None) -> list[str]:
         groups.append(["system.self_kerr_ghz", "system.guard"])
     if basis_keys is None:
         groups.append(["pulse.carriers_ghz"])
-        opened = job.updated({"pulse.splines": None, "start.kind": "auto"})
-        found += ["pulse.splines"] * (opened.bases.former_splines == job.settings.pulse.splines)
+        if job.settings.pulse.splines == _first_default_splines(job):
+            found.append("pulse.splines")
     for keys in groups:
         with suppress(InputError):
             found += keys * (not any(job.updated(dict.fromkeys(keys)).differences(job)))
     return found
+
+
+def _first_default_splines(job: Job) -> int:
+    """The splines that a job of format 1 got if it gave none."""
+    problem = job.problem
+    knots = problem.basis.duration / _FIRST_KNOT_SPACING_NS
+    return default_splines(knots, len(problem.system.essential), problem.columns, len(problem.basis.frequencies), 0)

@@ -6,18 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.job.build.bases import Bases
+from hpcqc.job.build.bases import Bases, basis_keys, build_bases, line_shapes
 from hpcqc.job.build.calibration import Calibration, build_calibration, with_offsets
 from hpcqc.job.build.costs import build_costs
 from hpcqc.job.build.doubts import doubts
 from hpcqc.job.build.dynamics import build_dynamics, with_goal
 from hpcqc.job.build.instrument import build_instrument, instrument_doubts, with_whole_samples
-from hpcqc.job.build.pulse import basis_keys, build_limits, build_splines, least_limits, per_control, with_driven
+from hpcqc.job.build.limits import build_limits, least_limits, with_driven
+from hpcqc.job.build.lines import complete_lines, name_of, require_consistent, require_line_for_each_matrix, with_lines
 from hpcqc.job.build.robust import build_box
 from hpcqc.job.build.target import basis_name, build_target
 from hpcqc.job.build.wiring import wired
 from hpcqc.job.inputs import Reader
-from hpcqc.job.schema.pulse import PulseTable
+from hpcqc.job.schema.pulse import LineTable, PulseTable
 from hpcqc.job.schema.settings import IntegratorTable, Settings
 from hpcqc.job.schema.system import SystemTable
 from hpcqc.job.starts.start import build_start, starting_basis
@@ -26,10 +27,14 @@ from hpcqc.job.system.matrices import build_system
 from hpcqc.model.device.counter_rotating import CounterRotating
 from hpcqc.model.device.qudits import Device
 from hpcqc.model.operators.decoherence import Decoherence
+from hpcqc.model.operators.system import System
+from hpcqc.model.pulse.amplitudes import AmplitudeLimits
+from hpcqc.model.pulse.instrument import Instrument
 from hpcqc.model.pulse.splines import PulseBasis
 from hpcqc.problem import grid
 from hpcqc.problem.measurement import MeasurementBasis
 from hpcqc.problem.problem import Problem
+from hpcqc.problem.signal import Shape, Signal
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.limits import MAX_STEPS, require_at_most
 from hpcqc.runtime.units import GHZ, RealArray
@@ -48,44 +53,44 @@ class Resolved(NamedTuple):
     calibration: Calibration
 
 
+class _Physics(NamedTuple):
+    """What [system] and [[line]] describe."""
+
+    table: SystemTable  # with its defaults filled in
+    lines: list[LineTable]  # complete
+    device: Device | None  # None for custom matrices
+    system: System
+    decoherence: Decoherence
+
+
+class _Controls(NamedTuple):
+    """What [pulse], [instrument] and [[line]] make of the unknowns."""
+
+    table: PulseTable  # with its splines and carriers filled in
+    signal: Signal
+    instrument: Instrument | None
+    amplitude_limits: AmplitudeLimits | None
+    coefficient_limits: RealArray | None
+    bases: Bases
+
+
 def resolve(settings: Settings, reader: Reader) -> Resolved:
     settings = with_whole_samples(settings, reader)
-    if settings.system.matrices is None:
-        device, system_table = build_device(settings.system, reader.notes)
-        device, system_table = _with_frame(device, system_table, settings.pulse)
-        system, decoherence = device.system(), device.decoherence()
-    else:
-        device, system_table, (system, collapse) = None, settings.system, build_system(reader)
-        decoherence = Decoherence(system.levels, tuple(collapse))
-    system, device, corrections = with_offsets(settings.offsets, system, device, reader)
-    whole = system
-    system, duration = with_driven(system, settings.pulse), settings.target.duration_ns
+    system_table, lines, device, whole, decoherence = _physics(settings, reader)
+    whole, device, corrections = with_offsets(settings.offsets, whole, device, reader)
+    system = with_driven(whole, lines)
+
     target = build_target(settings, system, device, bool(decoherence.operators), reader)
     target_basis = basis_name(settings.target, device)
     with located("target.basis"):
         measurement = MeasurementBasis(target_basis == "dressed", settings.target.frame == "lab", _correction(reader))
-        measurement = measurement.on(system, device, target.support, duration)
+        measurement = measurement.on(system, device, target.support, settings.target.duration_ns)
     box = build_box(settings, system_table, system, device, reader)
 
-    # Carriers are stated in the rotating frame, and found there if they can be.
-    oscillators = device.oscillators if device else (0.0,) * system.controls
-    rotating, likeness = system, device and device.in_rotating_frame
-    if device and likeness and likeness.rotating_wave != device.rotating_wave:
-        rotating = with_driven(likeness.system(), settings.pulse)
-    bases = build_splines(settings.pulse, rotating, likeness, duration, target.initial.shape[1], box.hard_ranges)
-    instrument, splines = build_instrument(settings, system.controls, device, reader), bases.default
-    if instrument and settings.pulse.shape == "samples":
-        bases = Bases(PulseBasis.of_samples(duration, instrument.count, system.controls), rotating)
-    basis = starting_basis(bases, settings.pulse, reader, settings.start.columns)
-    pulse_table = basis_keys(settings.pulse, splines if basis.is_held else basis)
-    carriers = tuple(tuple(GHZ * one for one in own) for own in pulse_table.carriers_ghz or ())  # to the last bit
-    shape = Samples(basis, splines) if basis.is_held else Splines(PulseBasis(duration, basis.splines, carriers))
-    full_scale = per_control("instrument.full_scale_mhz", settings.instrument.full_scale_mhz, system.controls)
-    limits, coefficient_limits = build_limits(pulse_table, system, shape.basis, instrument, full_scale)
-    origin = Generated(shape, oscillators, instrument, limits) if instrument else Direct(shape, oscillators)
-    signal = wired(origin, settings.instrument, device, system.is_driven)
-    if signal.silent:  # A qudit without a pulse of its own still hears the others'.
-        system = whole.with_only(system.is_driven | np.isin(range(system.controls), signal.silent))
+    bases = _bases(settings, lines, system, device, target.initial.shape[1], box.hard_ranges)
+    controls = _controls(settings, bases, system, device, reader)
+    if silent := controls.signal.silent:  # A qudit without a pulse of its own still hears the others'.
+        system = whole.with_only(system.is_driven | np.isin(range(system.controls), silent))
 
     problem = Problem(
         system=system,
@@ -93,17 +98,17 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         measurement=measurement,
         target=target,
         costs=(),
-        signal=signal,
+        signal=controls.signal,
         dynamics=Closed(),
-        amplitude_limits=limits,
-        coefficient_limits=coefficient_limits,
-        zero_ends=pulse_table.zero_ends,
-        has_units=not pulse_table.max_amplitude,
+        amplitude_limits=controls.amplitude_limits,
+        coefficient_limits=controls.coefficient_limits,
+        has_units=all(line.max_amplitude is None for line in lines),
         parameters=box.parameters,
         members=box.members,
         corrections=corrections,
         counts_counter_rotating=bool(device and device.has_laboratory_frame and system_table.rotating_wave is None),
     )
+    # Each of these defaults depends on those before it.
     problem = replace(problem, dynamics=build_dynamics(settings, problem, decoherence))
     problem = replace(problem, scheme=settings.integrator.scheme or problem.dynamics.swept.default_scheme(problem))
     problem = replace(problem, costs=tuple(build_costs(settings, problem, decoherence, reader)))
@@ -111,26 +116,80 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         ensemble = problem.ensemble()
     problem = replace(problem, steps=max(_steps(settings.integrator, member) for member in ensemble))
 
-    reader.notes += dict.fromkeys([*doubts(settings, problem), *instrument_doubts(instrument, problem)])
+    reader.notes += dict.fromkeys([*doubts(settings, lines, problem), *instrument_doubts(controls.instrument, problem)])
     resolved = {
         "system": system_table,
         "target": with_goal(settings.target, problem).model_copy(update={"basis": target_basis}),
-        "pulse": pulse_table,
+        "pulse": controls.table,
         "objective": settings.objective.model_copy(update={"guard_weights": _listed(problem.guard_weights)}),
         "integrator": settings.integrator.model_copy(update={"scheme": problem.scheme}),
         "start": settings.start.model_copy(update={"kind": settings.start.implied_kind}),
     }
-    start, calibration = build_start(settings.start, problem, reader), build_calibration(settings, problem, reader)
-    return Resolved(settings.model_copy(update=resolved), problem, start, bases, calibration)
+    start = build_start(settings.start, problem, reader)
+    calibration = build_calibration(settings, problem, reader)
+    return Resolved(settings.model_copy(update=resolved), problem, start, controls.bases, calibration)
 
 
-def _with_frame(device: Device, table: SystemTable, pulse: PulseTable) -> tuple[Device, SystemTable]:
-    """Where the job leaves it open: in the laboratory frame, unless a small correction can stand in for that."""
-    if table.rotating_wave is not None or not device.has_laboratory_frame:
-        return device, table
-    if device.is_nearly_rotating_wave(least_limits(pulse, len(device.qudits))):
-        return device, table
-    return device.in_laboratory, table.model_copy(update={"rotating_wave": False})
+def _physics(settings: Settings, reader: Reader) -> _Physics:
+    if settings.system.matrices is not None:
+        system, collapse = build_system(reader)
+        require_line_for_each_matrix(settings.line, system.controls)
+        lines = complete_lines(settings, system.controls)
+        require_consistent(settings, lines)
+        return _Physics(settings.system, lines, None, system, Decoherence(system.levels, tuple(collapse)))
+
+    device, table = build_device(settings.system, reader.notes)
+    device = with_lines(device, settings.line)
+    lines = complete_lines(settings, len(device.lines))
+    require_consistent(settings, lines)
+    # Where the job leaves the frame open, it is the laboratory's, unless a small correction can stand in for that.
+    is_frame_open = table.rotating_wave is None and device.has_laboratory_frame
+    if is_frame_open and not device.is_nearly_rotating_wave(least_limits(lines)):
+        device = device.in_laboratory
+        table = table.model_copy(update={"rotating_wave": False})
+    return _Physics(table, lines, device, device.system(), device.decoherence())
+
+
+def _bases(
+    settings: Settings, lines: list[LineTable], system: System, device: Device | None, columns: int, ranges: int
+) -> Bases:
+    """Carriers are stated in the rotating frame, and are found there if the device has one."""
+    rotating = device and device.in_rotating_frame
+    if device and rotating and rotating.rotating_wave != device.rotating_wave:
+        system = with_driven(rotating.system(), lines)
+    return build_bases(settings, lines, system, rotating, columns, ranges)
+
+
+def _controls(settings: Settings, bases: Bases, system: System, device: Device | None, reader: Reader) -> _Controls:
+    lines, splines = list(bases.lines), bases.default
+    instrument = build_instrument(settings, lines, device, reader)
+    if instrument and any(line.shape == "samples" for line in lines):
+        _require_plain_constants(settings, lines)
+        bases = replace(bases, default=PulseBasis.of_samples(splines.duration, instrument.count, len(lines)))
+    basis = starting_basis(bases, reader, settings.start.columns)
+
+    table = basis_keys(settings, splines if basis.is_held else basis)
+    shapes = line_shapes(settings, lines, basis)
+    shape: Shape
+    if basis.is_held:
+        shape = Samples(basis, splines, listed_lines=shapes)
+    else:  # The carriers are taken from the table, so that a stored job has them to the last bit.
+        carriers = tuple(tuple(GHZ * carrier for carrier in listed) for listed in table.carriers_ghz or ())
+        shape = Splines(PulseBasis(splines.duration, basis.splines, carriers), listed_lines=shapes)
+
+    limits, coefficient_limits = build_limits(settings, lines, system.is_driven, shape.basis, instrument)
+    oscillators = device.oscillators if device else (0.0,) * len(lines)
+    origin = Generated(shape, oscillators, instrument, limits) if instrument else Direct(shape, oscillators)
+    signal = wired(origin, settings.instrument, lines, device, system.is_driven)
+    return _Controls(table, signal, instrument, limits, coefficient_limits, bases)
+
+
+def _require_plain_constants(settings: Settings, lines: list[LineTable]) -> None:
+    """Samples have no carriers, so a constant beside them has none either."""
+    for number, line in enumerate(lines):
+        if line.shape == "constant" and any(line.carriers_ghz or ()):
+            name = name_of(settings, number)
+            raise InputError(f"{name}.carriers_ghz: beside samples, a constant has none. Remove it.")
 
 
 def _correction(reader: Reader) -> CounterRotating | None:

@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
-from hpcqc.model.device.qudits import Device, ladder_guard_weights
+from hpcqc.model.device.qudit import ladder_guard_weights
+from hpcqc.model.device.qudits import Device
 from hpcqc.model.operators.decoherence import Decoherence
 from hpcqc.model.operators.system import System
 from hpcqc.model.pulse.splines import PulseBasis
 from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 MOST_DOUBLINGS = 3  # of the knots, by a search
-FORMER_KNOT_SPACING = 7.0  # of the first release, whose files of bare coefficients have to stay readable
 _LARGEST_DRESSED_LEVELS, _FEWEST_WORTH_REAL = 1024, 200
 _WEAKEST_TRANSITION, _WEAKEST_GUARD_TRANSITION = 1e-3, 0.2  # relative to the control's strongest
 _WEAKEST_MISSING = 0.02
@@ -33,26 +33,36 @@ def default_carriers(system: System, duration: float) -> tuple[tuple[float, ...]
     that state into the essential levels, or if the control drives nothing else. Transitions less than one cycle
     apart over the pulse share the carrier of the stronger.
     """
-    (energies, states, is_essential, is_mixed), carriers = _eigenstates(system), []
-    for control in range(system.controls):
-        j, k, strengths, strongest = _transitions(system, control, states)
-        chosen = is_essential[j] & is_essential[k] & (strengths > _WEAKEST_TRANSITION * strongest)
-        leaving = (is_essential[j] != is_essential[k]) & (strengths > _WEAKEST_GUARD_TRANSITION * strongest)
-        chosen |= leaving & is_mixed[j] & is_mixed[k] if chosen.any() else leaving
-        order = np.argsort(-strengths[chosen], kind="stable")
-        carriers.append(_apart((energies[k] - energies[j])[chosen][order], 2 * math.pi / duration))
-    return tuple(carriers)
+    return tuple(_control_carriers(system, control, duration) for control in range(system.controls))
 
 
-def chip_carriers(device: Device, duration: float) -> tuple[tuple[float, ...], ...]:
-    """For each qudit, its own essential transitions, and its neighbours' for cross-resonance.
+def _control_carriers(system: System, control: int, duration: float) -> tuple[float, ...]:
+    energies, states, is_essential, is_mixed = _eigenstates(system)
+    j, k, strengths, strongest = _transitions(system, control, states)
+    chosen = is_essential[j] & is_essential[k] & (strengths > _WEAKEST_TRANSITION * strongest)
+    leaving = (is_essential[j] != is_essential[k]) & (strengths > _WEAKEST_GUARD_TRANSITION * strongest)
+    if chosen.any():
+        leaving &= is_mixed[j] & is_mixed[k]
+    chosen |= leaving
+    order = np.argsort(-strengths[chosen], kind="stable")
+    return _apart((energies[k] - energies[j])[chosen][order], 2 * math.pi / duration)
+
+
+def chip_carriers(device: Device, system: System, duration: float) -> tuple[tuple[float, ...], ...]:
+    """For each drive, the essential transitions of its qudits, and of their neighbours for cross-resonance.
 
     The drift's eigenstates would add 1-2 and its like, which drive leakage. Splines make up the couplings' shifts.
     """
     pairs = zip(device.qudits, device.system_rotations, strict=True)
-    own = [qudit.transitions[: max(qudit.essential - 1, 1)] - rotation for qudit, rotation in pairs]
-    reached = ([own[k], *(own[m] for m in device.neighbours(k))] for k in range(len(own)))
-    return tuple(_apart(np.concatenate(frequencies), 2 * math.pi / duration) for frequencies in reached)
+    transitions = [qudit.essential_transitions - rotation for qudit, rotation in pairs]
+    carriers = []
+    for control, line in enumerate(device.lines):
+        if line.is_real:
+            carriers.append(_control_carriers(system, control, duration))
+            continue
+        reached = [*line.qudits, *(neighbour for k in line.qudits for neighbour in device.neighbours(k))]
+        carriers.append(_apart(np.concatenate([transitions[k] for k in reached]), 2 * math.pi / duration))
+    return tuple(carriers)
 
 
 def missing_carriers(system: System, basis: PulseBasis, oscillators: tuple[float, ...]) -> list[tuple[int, float]]:

@@ -31,7 +31,7 @@ def truncated_qudits(problem: Problem) -> list[int]:
 
 def probes(problem: Problem) -> list[Added]:
     """The levels to try on each of those in turn."""
-    count = problem.basis.controls
+    count = len(problem.device.qudits) if problem.device else 0
     return [tuple(PROBE_LEVELS * (other == k) for other in range(count)) for k in truncated_qudits(problem)]
 
 

@@ -19,6 +19,7 @@ from hpcqc.problem.dynamics import Dynamics
 from hpcqc.problem.measurement import MeasurementBasis
 from hpcqc.problem.signal import Signal
 from hpcqc.problem.target import Target
+from hpcqc.problem.unknowns import Unknowns, unknowns_of
 from hpcqc.runtime.units import ComplexArray, MaskArray, RealArray
 
 Scheme = Literal["split", "interaction", "plain"]
@@ -37,7 +38,6 @@ class Problem:
     dynamics: Dynamics
     amplitude_limits: AmplitudeLimits | None
     coefficient_limits: RealArray | None  # (C,) on each coefficient; at least one of the two is set
-    zero_ends: bool = False
     has_units: bool = True
     scheme: Scheme = "interaction"
     steps: int = 0
@@ -194,7 +194,14 @@ class Problem:
     def bounds(self) -> RealArray:
         """(2, D) the least and the most of each coefficient: infinite without a box, and zero where it is pinned."""
         by_control = np.where(self.is_played[:, None], self.signal.shape.bounds(self), 0.0)
-        return by_control[:, np.repeat(self.basis.owners, 2)].reshape(2, -1)
+        by_wave = by_control[:, np.repeat(self.basis.owners, 2)]
+        is_real = np.array([line.is_real for line in self.signal.shape.lines])[self.basis.owners]
+        by_wave[:, 2 * np.flatnonzero(is_real & (self.basis.frequencies == 0)) + 1] = 0  # the imaginary parts
+        return by_wave.reshape(2, -1)
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        return unknowns_of(self.bounds, self.basis, self.signal.shape.lines)
 
     @property
     def movable(self) -> MaskArray:
@@ -206,8 +213,8 @@ class Problem:
         """(D,) the constant pulse in the middle of the amplitude limits, on the first carrier 0 of each control."""
         basis = self.basis
         weights = np.zeros((len(basis.frequencies), basis.splines), complex)
-        for control in np.flatnonzero(self.amplitude_limits.centre) if self.amplitude_limits else ():
-            assert self.amplitude_limits is not None
-            carrier = basis.carrier_slices[control].start + basis.carriers[control].index(0.0)
-            weights[carrier] = (1 + 1j) * self.amplitude_limits.centre[control]
+        if limits := self.amplitude_limits:
+            for control in np.flatnonzero(limits.centre):
+                carrier = basis.carrier_slices[control].start + basis.carriers[control].index(0.0)
+                weights[carrier] = (1 + 1j * limits.has_q[control]) * limits.centre[control]
         return basis.to_real(weights)

@@ -2,18 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hpcqc.model.pulse.line_shape import LineShape
 from hpcqc.model.pulse.peak import Height
 from hpcqc.model.pulse.splines import Pulse, PulseBasis, Recording
 from hpcqc.problem.constraints.damped import LimitedSteps, Linearized
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
+from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 if TYPE_CHECKING:
     from hpcqc.problem.problem import Problem
@@ -78,9 +79,20 @@ class Limiter:
 
 @dataclass(frozen=True, eq=False)
 class Shape(ABC):
-    """What the unknowns are."""
+    """What the coefficients are."""
 
-    basis: PulseBasis
+    basis: PulseBasis  # of all lines
+    listed_lines: tuple[LineShape, ...] = field(default=(), kw_only=True)
+
+    @property
+    def lines(self) -> tuple[LineShape, ...]:
+        """(C,) what each line may play of the basis. Unless they are listed, that is all of it."""
+        return self.listed_lines or (LineShape(),) * self.basis.controls
+
+    @property
+    def has_zero_ends(self) -> MaskArray:
+        """(C,)"""
+        return np.array([line.zero_ends for line in self.lines])
 
     @property
     def smooth_basis(self) -> PulseBasis:

@@ -6,9 +6,7 @@ from dataclasses import replace
 from hpcqc.job.build.dynamics import require_above_floor
 from hpcqc.job.build.noise import require_resolved_noise
 from hpcqc.job.job import Job
-from hpcqc.job.starts.cavity_reset import FIRST_GUARD_SCALE, first_splines, lossy_cavity
-from hpcqc.job.starts.guesses import is_blind
-from hpcqc.job.starts.patches import patches
+from hpcqc.job.starts.automatic import start_for
 from hpcqc.problem.levels import (
     FIRST_GUARD_QUANTA,
     PROBE_LEVELS,
@@ -53,13 +51,20 @@ def fresh_stage(job: Job) -> Stage:
     """With what an earlier search added. A chip gets a second guard level, and keeps only some states."""
     problem, added = job.problem, job.additions.levels
     stage = Stage(problem.steps, added_members=job.additions.members)
-    if lossy_cavity(problem) and job.settings.start.kind == "auto" and job.settings.optimizer.stop_at_goal:
-        splines = first_splines(problem) if may_add(job, "pulse.splines") else 0
-        stage = replace(stage, splines=splines, guard_scale=FIRST_GUARD_SCALE if job.has_default_guard_weights else 1.0)
+    if job.settings.start.kind == "auto" and job.settings.optimizer.stop_at_goal:
+        start = start_for(problem)
+        if may_add(job, "pulse.splines"):
+            stage = replace(stage, splines=start.first_splines() or 0)
+        if job.has_default_guard_weights:
+            stage = replace(stage, guard_scale=start.guard_scale)
     if problem.device and is_reducible(problem):
-        stage, qudits = replace(stage, guard_quanta=FIRST_GUARD_QUANTA), problem.device.qudits
-        lacking = [max(FIRST_GUARD_QUANTA + one.essential - one.levels, 0) * one.is_truncated for one in qudits]
-        added = added or tuple(lacking) * (bool(problem.device.exchange) and can_add(problem, lacking))
+        stage = replace(stage, guard_quanta=FIRST_GUARD_QUANTA)
+        lacking = tuple(
+            max(FIRST_GUARD_QUANTA + qudit.essential - qudit.levels, 0) if qudit.is_truncated else 0
+            for qudit in problem.device.qudits
+        )
+        if not added and problem.device.exchange and can_add(problem, lacking):
+            added = lacking
     return stage.with_levels(problem, added) if any(added) else stage
 
 
@@ -67,14 +72,14 @@ def forecast_of(job: Job, ranks: int) -> Forecast:
     """With Newton steps if so many ranks would take them."""
     whole, swept = fresh_stage(job).whole_and_swept(job.problem)
     is_newton = takes_jacobians(job, swept, searching_ranks(job.problem, ranks))
-    has_patches = is_newton and may_start_from_patches(job, swept) and bool(patches(swept))
+    has_patches = is_newton and may_start_from_patches(job, swept) and bool(start_for(swept).patches())
     return Forecast(swept, whole, is_newton, has_patches, is_newton and _depends_on_luck(job))
 
 
 def _depends_on_luck(job: Job) -> bool:
     """Whether one seed may take several times the iterations of another to reach the goal."""
-    settings, problem = job.settings, job.problem
-    return settings.start.kind == "auto" and settings.optimizer.stop_at_goal and is_large(problem) and is_blind(problem)
+    is_automatic = job.settings.start.kind == "auto" and job.settings.optimizer.stop_at_goal
+    return is_automatic and is_large(job.problem) and start_for(job.problem).is_blind
 
 
 def may_start_from_patches(job: Job, swept: Problem) -> bool:

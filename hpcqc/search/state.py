@@ -4,10 +4,8 @@ import math
 from dataclasses import replace
 from typing import NamedTuple, Self
 
-import numpy as np
-
 from hpcqc.job.job import Job
-from hpcqc.job.starts.guesses import automatic_start
+from hpcqc.job.starts.automatic import automatic_start
 from hpcqc.model.pulse.splines import Pulse
 from hpcqc.problem.problem import Problem
 from hpcqc.problem.stage import Stage
@@ -188,4 +186,4 @@ def _in_basis_of(problem: Problem, pulse: Pulse) -> RealArray:
     """The pulse's coefficients (D,) in the problem's basis. A refined basis holds every pulse of the one before."""
     if pulse.basis == problem.basis:
         return pulse.coefficients
-    return np.asarray(np.clip(problem.signal.fitted(pulse), *problem.bounds))
+    return problem.unknowns.allowed(problem.signal.fitted(pulse))

@@ -37,6 +37,7 @@ class Linearization:
             self._blocks = self._compression.reshape(*self._shape, -1)[self._splines].astype(np.float32, order="C")
         else:
             self._blocks = self._by_splines(terms)
+        self._blocks = self._objective.problem.unknowns.projected_steps(self._blocks, self._splines, self._ranks.sum)
         self._matrix = self._blocks.reshape(-1, self._blocks.shape[2])
         return self._assembled(np.einsum("ij,ij->i", self._matrix, self._matrix))
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hpcqc.job.build.lines import is_instrument_key
 from hpcqc.job.job import Job
 from hpcqc.job.schema.keys import flatten
 from hpcqc.model.device.parameters import Parameter, by_key
@@ -156,7 +157,7 @@ def assess(
 
 def _with_changes(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArray]:
     """Return the result's job with these changes, and the coefficients of its pulse in that job."""
-    of_instrument = {key: value for key, value in changes.items() if key.startswith("instrument.")}
+    of_instrument = {key: value for key, value in changes.items() if is_instrument_key(key)}
     job = result.saved.varied({key: value for key, value in changes.items() if key not in of_instrument})
     if job.problem.basis != result.pulse.basis:
         raise InputError("--set: that changes the pulse's own splines, carriers or duration. Use `evaluate`.")
@@ -170,14 +171,14 @@ def _on_instrument(job: Job, changes: dict[str, Any], pulse: Pulse, made_for: Si
     changes = changes | {"integrator.steps": None}
     has_rate = changes.get("instrument.rate_ghz", job.settings.instrument.rate_ghz)
     if not has_rate and isinstance(made_for.origin, Direct):
-        return job.updated(changes), pulse.coefficients
+        return job.updated(job.on_every_line(changes)), pulse.coefficients
 
     changes |= {"pulse.shape": "samples", "start.kind": "auto"}
     if job.problem.coefficient_limits is not None:  # They bound the splines' weights, and a sample is a sum of those.
         changes["pulse.max_coefficient_mhz"] = None
         if job.problem.amplitude_limits is None:
             changes["pulse.max_modulus_mhz"] = (math.sqrt(2) * job.problem.drive_sizes / MHZ).tolist()
-    job = job.updated(changes)
+    job = job.updated(job.on_every_line(changes))
     table = job.settings.instrument
     duration = pulse.basis.duration
     if table.rate_ghz and job.problem.basis.duration < duration * (1 - 1e-9):

@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 def read_coefficients(path: Path, job: Job) -> tuple[Job, RealArray]:
     """Read any file that could serve as the job's start. Return the job in its basis, and its coefficients (D,)."""
     with located(path):
-        saved = read_pulse(path, job.bases, job.settings.pulse, job.settings.start.columns)
+        saved = read_pulse(path, job.bases, job.settings.start.columns)
         job = job.in_basis(basis_of(saved, job.bases))
         coefficients, notes = checked_coefficients(saved, job.problem)
     for note in notes:

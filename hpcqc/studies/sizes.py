@@ -33,6 +33,7 @@ def sizes_of(job: Job, ranks: int) -> dict[str, Any]:
         "controls": problem.basis.controls,
         "members": 1 + len(problem.members),
         "coefficients": problem.basis.size,
+        "unknowns": len(problem.unknowns),
         **job.figures(),
         "grid": "automatic" if job.settings.integrator.is_automatic else "fixed",
         "kernel": "density" if job.figures().get("decoherence") == "full" else kernel_of(problem),

@@ -107,8 +107,7 @@ def test_coupled_qudits_equal_qutips_operators():
     }
     weights = {"guard_weights": job.problem.guard_weights}
     same = hpcqc.Job.from_dict(tables | {"system": {"matrices": matrices}, "objective": weights})
-    assert same.problem.basis == job.bases.earlier.default  # Matrices do not tell that they are a chip.
-    job = job.in_basis(same.problem.basis)
+    job = job.in_basis(same.problem.basis)  # Matrices do not tell that they are a chip.
     mine, theirs = (hpcqc.Objective(one).value_and_gradient(job.start()) for one in (job, same))
     assert max(map(distance, mine, theirs)) < 1e-11
 

@@ -10,7 +10,7 @@ from scipy.stats import unitary_group
 
 import hpcqc
 from helpers.support import BUSY, JOBS, chain_job, distance, figures_of, hpcqc_command
-from hpcqc.job.starts.patches import patches
+from hpcqc.job.starts.chip import PatchStart
 from hpcqc.problem.levels import reduced
 from hpcqc.problem.stage import Stage
 from hpcqc.problem.targets.gate import Gate
@@ -26,6 +26,10 @@ from hpcqc.search.verification.more_levels import levels_asked
 from hpcqc.search.verification.score import Score
 from hpcqc.simulation.objective import DiscreteObjective, Terms
 from oracles import laboratory
+
+
+def patches(problem):
+    return [patch.problem for patch in PatchStart(problem).patches()]
 
 
 @pytest.fixture(scope="module")

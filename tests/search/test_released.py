@@ -28,13 +28,18 @@ def test_a_stored_pulse_is_the_same_pulse_to_the_job_that_made_it(path):
     job, folder = hpcqc.Job.load(path, PAPER_MODEL), path.parent
     then, vector = json.loads((folder / "figures.json").read_text()), np.load(folder / "vector.npy")
     assert len(vector) != job.problem.basis.size
-    for name in ("result.h5", "export.npz", "export.txt", "vector.npy"):
+    stored = hpcqc.Result.load(folder / "result.h5").job
+    basis = {"pulse.splines": stored.settings.pulse.splines, "pulse.carriers_ghz": stored.settings.pulse.carriers_ghz}
+    for name in ("result.h5", "export.txt"):  # These state their basis.
         assert np.array_equal(job.updated({"start.file": folder / name}).start(), vector)
         figures = hpcqc_command("evaluate", path, *AS_PAPER, "--coefficients", folder / name, "--json").figures()
         assert figures["infidelity"] == pytest.approx(then["infidelity"], abs=1e-8)
-    weights = hpcqc.Result.load(folder / "result.h5").job.problem.guard_weights
-    objective = hpcqc.Objective(job.updated({"integrator.steps": then["steps"], "objective.guard_weights": weights}))
-    value, gradient = objective.value_and_gradient(vector)
+    for name in ("export.npz", "vector.npy"):
+        assert np.array_equal(job.updated(basis | {"start.file": folder / name}).start(), vector)
+    with pytest.raises(ValueError, match=r"use result\.job"):
+        job.updated({"start.file": folder / "vector.npy"})
+    grid = {"integrator.steps": then["steps"], "objective.guard_weights": stored.problem.guard_weights}
+    value, gradient = hpcqc.Objective(job.updated(basis | grid)).value_and_gradient(vector)
     assert (value, gradient.shape) == (pytest.approx(then["objective"], rel=1e-8), vector.shape)
 
 

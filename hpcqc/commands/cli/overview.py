@@ -77,6 +77,8 @@ def _target_text(target: dict[str, Any], initial_states: int) -> str:
         return _gate_text(target)
     if target.get("initial_state") == "any":
         return "a reset"
+    if "function" in target:
+        return "your function"
     if "observable" in target:
         return "an observable"
     if initial_states > 1:
@@ -101,6 +103,9 @@ def _goal_text(target: dict[str, Any]) -> str:
 
 
 def _pulse_lines(job: Job, pulse: dict[str, Any], sizes: Figures) -> Lines:
+    if job.settings.line:
+        yield from _listed_lines(job)
+        return
     limits = [template.format(_value_text(pulse[key])) for key, template in _LIMIT_TEXTS.items() if key in pulse]
     yield "limits", "; ".join(limits)
     strongest_mhz = pulse.get("max_modulus_mhz") or pulse.get("max_amplitude_mhz")
@@ -108,6 +113,9 @@ def _pulse_lines(job: Job, pulse: dict[str, Any], sizes: Figures) -> Lines:
         rabi_mhz = 2 * np.array(strongest_mhz)
         yield "  Rabi frequency", f"{_value_text(rabi_mhz.tolist())} MHz at that limit"
 
+    if pulse["shape"] == "constant":
+        yield "pulse", "a constant on each line"
+        return
     if "splines" not in sizes:
         yield "pulse", f"{sizes['samples']:,} free samples for each control"
         return
@@ -115,6 +123,21 @@ def _pulse_lines(job: Job, pulse: dict[str, Any], sizes: Figures) -> Lines:
     for control, carriers in enumerate(job.problem.basis.carriers):
         carriers_ghz = [round(carrier / GHZ, 4) for carrier in carriers]
         yield f"  control {control}", f"carriers at {_value_text(carriers_ghz, merge_equal=False)} GHz"
+
+
+def _listed_lines(job: Job) -> Lines:
+    """Describe each [[line]]: what it does, its shape and its limits."""
+    yield "pulse", f"{len(job.problem.unknowns):,} unknowns"
+    for control, line in enumerate(job.lines):
+        yield f"  line {control}", str(job.device.lines[control]) if job.device else "a control of the matrices"
+        shape = {"constant": "a constant", "samples": "free samples"}.get(str(line.shape))
+        if shape is None:
+            shape = f"{line.splines:,} splines on carriers at {_value_text(line.carriers_ghz, merge_equal=False)} GHz"
+        limits = {template: getattr(line, key) for key, template in _LIMIT_TEXTS.items()}
+        texts = [template.format(_value_text(limit)) for template, limit in limits.items() if limit is not None]
+        if line.is_real:
+            texts = [text.replace("|p| and |q|", "|p|").replace("p and q", "p") for text in texts]
+        yield "", "; ".join([shape, *texts])
 
 
 def _imperfection_lines(job: Job, tables: dict[str, Any], sizes: Figures) -> Lines:

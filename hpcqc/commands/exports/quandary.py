@@ -16,6 +16,7 @@ import tomli_w
 
 from hpcqc.commands.exports.verdict import Verdict
 from hpcqc.commands.exports.writers import caveats, table_text
+from hpcqc.model.device.lines import one_drive_each
 from hpcqc.model.device.qudits import Device, Pair
 from hpcqc.problem.grid import steps_for
 from hpcqc.runtime.units import GHZ, RealArray
@@ -46,7 +47,7 @@ def pulse_names(result: Result) -> list[str]:
 def pulse_files(result: Result, verdict: Verdict) -> list[bytes]:
     """Return the content of each of `pulse_names`. The control files hold points of the smooth pulse."""
     basis = result.pulse.basis
-    rotations_ghz = np.array(result.job.settings.system.rotation_ghz or [0.0] * basis.controls)
+    rotations_ghz = np.array(result.job.line_rotations_ghz)
     carriers_ghz = rotations_ghz[basis.owners] + basis.frequencies / GHZ
     fastest_ghz = max(np.abs(carriers_ghz).max(), basis.sample_count(1) / basis.duration)
 
@@ -61,8 +62,8 @@ def pulse_files(result: Result, verdict: Verdict) -> list[bytes]:
             _log.warning("%s. Play p and q, or leave out --rate-ghz", aliasing)
 
     contents = [table_text([], result.coefficients)]  # params.dat allows no header.
-    for envelope, rotation in zip(result.pulse(times) / GHZ, rotations_ghz, strict=True):
-        laboratory = 2 * (envelope * np.exp(1j * GHZ * rotation * times)).real
+    for envelope, rotation, line in zip(result.pulse(times) / GHZ, rotations_ghz, result.job.lines, strict=True):
+        laboratory = envelope.real if line.is_real else 2 * (envelope * np.exp(1j * GHZ * rotation * times)).real
         header = (
             f"time (ns), then in GHz: p/2pi and q/2pi in the frame rotating at {rotation:.10g} GHz, laboratory f/2pi; "
             f"written by hpcqc {__version__}"
@@ -117,9 +118,11 @@ def _configuration_header(result: Result, verdict: Verdict, has_system: bool, ha
 
 
 def _kerr_device(result: Result) -> Device | None:
-    """Return the job's device if it is Quandary's model: Kerr oscillators in the rotating-wave approximation."""
+    """Return the job's device if it is Quandary's model: Kerr oscillators with a drive each, in the rotating frame."""
     device = result.job.device
     if device is None or not device.rotating_wave or result.job.problem.corrections:
+        return None
+    if device.lines != one_drive_each(len(device.qudits)):
         return None
     for qudit in device.qudits:
         has_one_anharmonicity = np.allclose(np.diff(qudit.transitions, 2), 0)

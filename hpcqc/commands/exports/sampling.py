@@ -75,7 +75,8 @@ def sampled(result: Result, rate_ghz: float | None, bits: int | None, ranks: Ran
 def changes_for_rate(job: Job, rate_ghz: float | str) -> dict[str, Any]:
     """Return the overrides that solve the job for a generator of this rate."""
     changes: dict[str, Any] = {"instrument.rate_ghz": rate_ghz}
-    if job.problem.coefficient_limits is None:  # On samples, those would become limits on the pulse itself.
+    # On samples, limits on the coefficients would become limits on the pulse itself, and lines would lose their shapes.
+    if job.problem.coefficient_limits is None and not job.settings.line and job.settings.pulse.shape != "constant":
         changes["pulse.shape"] = "samples"
     return changes
 

@@ -38,6 +38,7 @@ def csv(job: Job, held: HeldDrive, remarks: list[str]) -> bytes:
         RELEASE,
         f"p/2pi and q/2pi in MHz, in the {_frame_text(job)}",
         _HAMILTONIAN,
+        *line_notes(job),
         f"hold each row from its time until the next, and the last until {held.duration:.15g} ns",
         *instrument_notes(job),
         *remarks,
@@ -60,13 +61,15 @@ def npz(result: Result, verdict: Verdict) -> bytes:
         "q_mhz": held.values.imag / MHZ,
         "duration_ns": held.duration,
         "rate_ghz": 1 / held.period,
-        "rotation_ghz": job.settings.system.rotation_ghz or [],
+        "rotation_ghz": _rotations_ghz(job),
         "coefficients": result.coefficients,
         "units": "p_mhz and q_mhz are p/2pi and q/2pi, held from each time_ns to the next; coefficients are in rad/ns",
         "frame": _frame_text(job),
         "hamiltonian": _HAMILTONIAN,
         "hpcqc": __version__,
     }
+    if notes := line_notes(job):
+        arrays["lines"] = "; ".join(notes)
     if notes := instrument_notes(job):
         arrays["instrument"] = "; ".join(notes)
     code_sizes = _code_sizes(job)
@@ -106,6 +109,7 @@ def coefficients(result: Result, verdict: Verdict) -> bytes:
         f"coefficients in rad/ns, as {order}",
         f"in the {_frame_text(result.job)}",
         *basis_lines,
+        *line_notes(result.job),
         *instrument_notes(result.job),
         *caveats(result, verdict),
         RELEASE,
@@ -123,6 +127,18 @@ def caveats(result: Result, verdict: Verdict) -> list[str]:
     return lines
 
 
+def line_notes(job: Job) -> list[str]:
+    """Say what each line does, unless each qudit simply has its own drive."""
+    if job.device is None or not job.device.listed_lines:
+        return []
+    notes = []
+    for control, line in enumerate(job.device.lines):
+        notes.append(f"control {control} is {line}")
+        if line.is_real:
+            notes[-1] += ", and has no mixer: play p as it is"
+    return notes
+
+
 def synchronization_notes(job: Job) -> list[str]:
     """Say how several lines have to start, since their gate fails if the oscillators have run on since the last."""
     if job.problem.basis.controls == 1:
@@ -135,14 +151,18 @@ def instrument_notes(job: Job) -> list[str]:
     instrument = job.settings.instrument
     lines = []
     if instrument.rate_ghz:
-        if instrument.bandwidth_ghz:
-            response = f"a Gaussian filter of {', '.join(map(str, instrument.bandwidth_ghz))} GHz"
+        widths = [str(line.bandwidth_ghz or "none") for line in job.lines]
+        if set(widths) != {"none"}:
+            response = f"a Gaussian filter of {', '.join(widths if len(set(widths)) > 1 else widths[:1])} GHz"
         elif instrument.response:
             response = "the job's measured response"
         else:
             response = "no filter"
         lines.append(f"made for {instrument.rate_ghz:.12g} GS/s and {response}, so load the samples as they are")
-    wiring = [key for key in ("delay_ns", "iq_gain", "iq_phase_deg", "crosstalk") if getattr(instrument, key)]
+    keys = ("delay_ns", "iq_gain", "iq_phase_deg")
+    wiring = [key for key in keys if any(getattr(line, key) is not None for line in job.lines)]
+    if instrument.crosstalk:
+        wiring.append("crosstalk")
     if wiring:
         lines.append(f"it makes up for the job's {', '.join(wiring)}, so correct none of that again")
     code_sizes = _code_sizes(job)
@@ -152,8 +172,15 @@ def instrument_notes(job: Job) -> list[str]:
     return lines
 
 
+def _rotations_ghz(job: Job) -> list[float]:
+    """Return the frames of the lines; as the job states them, where each qudit has its own drive."""
+    if job.device and job.device.listed_lines:
+        return job.line_rotations_ghz
+    return job.settings.system.rotation_ghz or []
+
+
 def _frame_text(job: Job) -> str:
-    rotations = ", ".join(f"{rotation:.10g}" for rotation in job.settings.system.rotation_ghz or [])
+    rotations = ", ".join(f"{rotation:.10g}" for rotation in _rotations_ghz(job))
     if not rotations:
         return "frame of the job's matrices"
     return f"rotating frame at f = {rotations} GHz; the laboratory drive is 2p*cos(2*pi*f*t) - 2q*sin(2*pi*f*t)"

@@ -81,7 +81,8 @@ def _populations_of(result: Result) -> Populations:
 def _draw_pulse(axes: Any, result: Result, control: int, times: RealArray, samples: ComplexArray) -> None:
     problem = result.job.problem
     trace(axes, times, samples.real / MHZ, BLUE, "p")
-    trace(axes, times, samples.imag / MHZ, ORANGE, "q")
+    if not result.job.lines[control].is_real:
+        trace(axes, times, samples.imag / MHZ, ORANGE, "q")
     if problem.amplitude_limits is not None:
         lower, upper = (limit[control] / MHZ for limit in problem.amplitude_limits.extent)
         axes.axhline(upper, label="limit", **GUIDE)
@@ -102,8 +103,7 @@ def _draw_spectrum(axes: Any, result: Result, control: int, samples: ComplexArra
     It is shown around the carriers and the transitions that the control drives. All frequencies here are in GHz.
     """
     problem = result.job.problem
-    device = result.job.device
-    rotation = device.qudits[control].rotation / GHZ if device else 0.0
+    rotation = result.job.line_rotations_ghz[control]
     period = problem.basis.duration / (len(samples) - 1)
 
     system = problem.system
@@ -123,7 +123,7 @@ def _draw_spectrum(axes: Any, result: Result, control: int, samples: ComplexArra
 
     axes.vlines(transitions, 0, 1, transform=axes.get_xaxis_transform(), label="transitions", alpha=0.6, **GUIDE)
     trace(axes, frequencies[is_shown], np.maximum(amplitudes[is_shown], 1e-4 * peak), BLUE)
-    axes.set_title("Laboratory spectrum" if device else "Spectrum")
+    axes.set_title("Laboratory spectrum" if problem.device else "Spectrum")
     axes.set(xlabel="frequency (GHz)", ylabel="amplitude (MHz)", yscale="log", ylim=(1e-3 * peak, 2 * peak))
     corner_legend(axes)
 

@@ -72,8 +72,14 @@ def _assumed(parameters: list[Parameter], fitted: set[str], problem: Problem) ->
     sizes = {"amplitude_percent": _ASSUMED_PERCENT}
     if not fitted & {"transitions_khz", "terms"}:  # Those may stand for the frequency.
         sizes["frequency_khz"] = 1e6 * _ASSUMED_TURNS / problem.basis.duration
-    exact = (one for one in parameters if one.key in sizes and not one.size and problem.is_played[one.number])
-    return tuple(one._replace(size=sizes[one.key]) for one in exact)
+
+    def is_felt(parameter: Parameter) -> bool:
+        is_of_qudit = problem.device and parameter.key == "frequency_khz"
+        lines = problem.device.lines_on(parameter.number) if problem.device and is_of_qudit else [parameter.number]
+        return bool(problem.is_played[lines].any())
+
+    exact = [parameter for parameter in parameters if parameter.key in sizes and not parameter.size]
+    return tuple(parameter._replace(size=sizes[parameter.key]) for parameter in exact if is_felt(parameter))
 
 
 def _by_transitions_alone(parameters: list[Parameter], device: Device, notes: list[str]) -> list[Parameter]:

@@ -57,7 +57,7 @@ def _forbidden(given: Any, problem: Problem, reader: Reader) -> ComplexArray:
         states = build_states(key, given if isinstance(given, list) else [given], numbered, reader)
     vectors, sizes, _ = np.linalg.svd(states, full_matrices=False)
     states = vectors[:, sizes > _DEPENDENT]
-    if isinstance(problem.dynamics, Open) and problem.device and any(problem.device.oscillators):
+    if isinstance(problem.dynamics, Open) and problem.device and any(problem.device.frame_offsets):
         rows, columns, _ = ForbiddenStates(states, system.is_guard, 1.0).density_weights()
         if not np.allclose(problem.frame_energies[rows], problem.frame_energies[columns]):
             frame = "a rotation for each coupled qudit" if problem.device.rotating_wave else "rotating_wave = false"

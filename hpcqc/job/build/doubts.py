@@ -4,8 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hpcqc.job.build.lines import name_of
+from hpcqc.job.schema.pulse import LineTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.job.schema.system import LIFETIME_KEYS
+from hpcqc.model.device.qudits import Device
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import GHZ, MHZ
 
@@ -16,7 +19,7 @@ _SUSPECT_GUARD_SHARE = 1e-4
 _SUSPECT_LIFETIMES_US = 1e4, 1e6
 
 
-def doubts(settings: Settings, problem: Problem) -> Iterator[str]:
+def doubts(settings: Settings, lines: list[LineTable], problem: Problem) -> Iterator[str]:
     device, weakest = problem.device, problem.drive_sizes.min()
     if weakest < _SUSPECT_AMPLITUDE_MHZ * MHZ and weakest * problem.basis.duration < 1:
         yield f"pulse: a limit of {weakest / MHZ:g} MHz looks like a wrong unit. If it is in GHz, multiply by 1000"
@@ -37,19 +40,28 @@ def doubts(settings: Settings, problem: Problem) -> Iterator[str]:
         least = min(map(np.min, getattr(settings.system, key) or [0]))
         if _SUSPECT_LIFETIMES_US[0] <= least <= _SUSPECT_LIFETIMES_US[1]:
             yield f"system.{key}: {least:g} µs looks like a wrong unit. If that is in ns, write {least / 1000:g}"
-    if len(device.qudits) > 1 and not (device.cross_kerr or device.exchange):
+    places = [gate.on for gate in settings.target.gates or ()] or [settings.target.on]
+    is_local = all(len(on or ()) == 1 for on in places)
+    if len(device.qudits) > 1 and not (device.cross_kerr or device.exchange or is_local):
         yield "system: the qudits are not coupled, so no pulse can entangle them. See cross_kerr_ghz and coupling_ghz"
-    for qudit, carriers in zip(device.qudits, problem.smooth_basis.carriers, strict=True):
-        energies = np.r_[0, np.cumsum(qudit.transitions)]
-        driven = energies[qudit.drive.columns] - energies[qudit.drive.rows]
-        distances = np.abs(np.subtract.outer(carriers, driven - qudit.rotation)).min(axis=1)
-        if (
-            settings.pulse.carriers_ghz
-            and device.has_laboratory_frame
-            and any(carriers)
-            and distances.max() > qudit.transitions[:2].max() / 2
-        ):
+    if device.has_laboratory_frame:
+        yield from _far_carriers(settings, lines, device)
+
+
+def _far_carriers(settings: Settings, tables: list[LineTable], device: Device) -> Iterator[str]:
+    """Carriers that were likely given as laboratory frequencies, or in MHz."""
+    for number, (table, line) in enumerate(zip(tables, device.lines, strict=True)):
+        if line.is_real or not (table.carriers_ghz and any(table.carriers_ghz)):
+            continue
+        qudits = [device.qudits[index] for index in line.qudits]
+        driven = []
+        for qudit in qudits:
+            energies = np.r_[0, np.cumsum(qudit.transitions)]
+            driven += list(energies[qudit.drive.columns] - energies[qudit.drive.rows])
+        rotation = line.rotation(device.qudits)
+        distances = np.abs(np.subtract.outer(GHZ * np.array(table.carriers_ghz) + rotation, driven)).min(axis=1)
+        if distances.max() > qudits[0].transitions[:2].max() / 2:
             yield (
-                f"pulse.carriers_ghz: {carriers[distances.argmax()] / GHZ:g} is far from every transition. "
-                f"Carriers are in GHz, and relative to the rotation at {qudit.rotation / GHZ:g} GHz"
+                f"{name_of(settings, number)}.carriers_ghz: {table.carriers_ghz[distances.argmax()]:g} is far from "
+                f"every transition. Carriers are in GHz, and relative to the rotation at {rotation / GHZ:g} GHz"
             )

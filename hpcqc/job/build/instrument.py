@@ -13,7 +13,7 @@ from hpcqc.job.build.transmission import fitted_responses
 from hpcqc.job.inputs import Reader, Stored, for_each
 from hpcqc.job.readers.names import Stated
 from hpcqc.job.readers.responses import read_response
-from hpcqc.job.schema.pulse import InstrumentTable
+from hpcqc.job.schema.pulse import InstrumentTable, LineTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.model.device.qudits import Device
 from hpcqc.model.pulse.instrument import (
@@ -55,8 +55,12 @@ def playable_duration(table: InstrumentTable, problem: Problem, duration: float)
 
 def with_whole_samples(settings: Settings, reader: Reader) -> Settings:
     table, asked = settings.instrument, settings.target.duration_ns
-    if table.rate_ghz is None and settings.pulse.shape == "samples":
-        raise InputError('pulse.shape: "samples" needs their rate. Give instrument.rate_ghz.')
+    shapes = {"pulse": settings.pulse.shape} | {
+        f"line.{number}": line.shape for number, line in enumerate(settings.line)
+    }
+    for name, shape in shapes.items():
+        if shape == "samples" and table.rate_ghz is None:
+            raise InputError(f'{name}.shape: "samples" needs their rate. Give instrument.rate_ghz.')
     duration = whole_duration(table, asked)
     if table.rate_ghz and not math.isclose(duration, asked, rel_tol=_ROUND_OFF):
         reader.notes.append(
@@ -66,17 +70,19 @@ def with_whole_samples(settings: Settings, reader: Reader) -> Settings:
     return settings.model_copy(update={"target": settings.target.model_copy(update={"duration_ns": duration})})
 
 
-def build_instrument(settings: Settings, controls: int, device: Device | None, reader: Reader) -> Instrument | None:
+def build_instrument(
+    settings: Settings, lines: list[LineTable], device: Device | None, reader: Reader
+) -> Instrument | None:
     table, duration = settings.instrument, settings.target.duration_ns
     if table.rate_ghz is None:
         return None
     count = round(duration * table.rate_ghz)
     fix = "Lower instrument.rate_ghz, or check the duration."
-    require_at_most(count * controls, MAX_COEFFICIENTS // 2, "samples", fix)
+    require_at_most(count * len(lines), MAX_COEFFICIENTS // 2, "samples", fix)
     if device and (complaint := too_slow_for(device, table.rate_ghz)):
         raise InputError(f"instrument.rate_ghz: {complaint}.")
-    delays = for_each("instrument.delay_ns", table.delay_ns or [0.0], controls, "controls")
-    filters = _responses(settings, controls, device, reader)
+    delays = [line.delay_ns for line in lines]
+    filters = _responses(settings, lines, device, reader)
     responses = tuple(Delayed(one, delay) if delay else one for one, delay in zip(filters, delays, strict=True))
     instrument = Instrument(duration / count, count, responses, table.bits)
     early, late = instrument.reach
@@ -97,38 +103,34 @@ def build_instrument(settings: Settings, controls: int, device: Device | None, r
 
 
 def too_slow_for(device: Device, rate_ghz: float) -> str | None:
-    """Why samples at this rate cannot tell some qudit's essential transitions apart from their images, and the fix."""
+    """Why samples at this rate cannot tell some drive's essential transitions apart from their images, and the fix."""
     ladders = [qudit.transitions[: qudit.essential - 1] / GHZ for qudit in device.qudits]
-    offsets = [
-        np.abs(ladder - one.rotation / GHZ).max(initial=0) for ladder, one in zip(ladders, device.qudits, strict=True)
-    ]
-    if 2 * max(offsets) < rate_ghz * (1 - _ROUND_OFF):
+    drives = [line for line in device.lines if not line.is_real]
+    offsets = [ladders[k] - line.rotation(device.qudits) / GHZ for line in drives for k in line.qudits]
+    farthest = max((np.abs(offset).max(initial=0) for offset in offsets), default=0)
+    if 2 * farthest < rate_ghz * (1 - _ROUND_OFF):
         return None
-    groups = (
-        [np.concatenate(ladders)]
-        if device.exchange and len({qudit.rotation for qudit in device.qudits}) == 1
-        else [
-            ladder if len(ladder) else one.transitions[:1] / GHZ
-            for ladder, one in zip(ladders, device.qudits, strict=True)
-        ]
-    )
+
+    shares_rotation = device.exchange and len({qudit.rotation for qudit in device.qudits}) == 1
+    if shares_rotation or any(len(line.qudits) > 1 for line in drives):
+        groups = [np.concatenate(ladders)]
+    else:
+        groups = [qudit.essential_transitions / GHZ for qudit in device.qudits]
     middles = [round(float(group.min() + group.max()) / 2, 6) for group in groups]
     span = max(float(np.ptp(group)) for group in groups)
     rotation = f"system.rotation_ghz = {middles[0] if len(middles) == 1 else middles}"
-    found = (
-        f"{rate_ghz:g} GS/s reach ±{rate_ghz / 2:g} GHz, and a transition lies {max(offsets):.4g} GHz from the rotation"
-    )
+    cause = f"{rate_ghz:g} GS/s reach ±{rate_ghz / 2:g} GHz, and a transition lies {farthest:.4g} GHz from the rotation"
     if span < rate_ghz * (1 - _ROUND_OFF):
-        return (
-            f"{found}. Set {rotation}, in the middle of the transitions, or use more than {2 * max(offsets):.4g} GS/s"
-        )
-    return f"{found}. Use more than {2 * max(offsets):.4g} GS/s, or more than {span:.4g} GS/s with {rotation}"
+        return f"{cause}. Set {rotation}, in the middle of the transitions, or use more than {2 * farthest:.4g} GS/s"
+    return f"{cause}. Use more than {2 * farthest:.4g} GS/s, or more than {span:.4g} GS/s with {rotation}"
 
 
-def _responses(settings: Settings, controls: int, device: Device | None, reader: Reader) -> tuple[Response, ...]:
+def _responses(
+    settings: Settings, lines: list[LineTable], device: Device | None, reader: Reader
+) -> tuple[Response, ...]:
     table = settings.instrument
     if table.response is None:
-        widths = for_each("instrument.bandwidth_ghz", table.bandwidth_ghz or [0.0], controls, "controls")
+        widths = [line.bandwidth_ghz for line in lines]
         return tuple(Gaussian(GHZ * width) if width else Unfiltered() for width in widths)
     period = 1 / (table.rate_ghz or 1)
     read = functools.partial(read_response, period=period, stated=Stated("instrument.columns", table.columns))
@@ -137,7 +139,7 @@ def _responses(settings: Settings, controls: int, device: Device | None, reader:
         if isinstance(given, dict) and "s21" in given:
             return fitted_responses(given, settings, device, reader.notes, is_stored)
         kind, rows = next(iter(given.items())) if isinstance(given, dict) else ("impulse", given)
-        times, columns = rows[:, 0].real, for_each("its columns", list(rows.T[1:]), controls, "controls")
+        times, columns = rows[:, 0].real, for_each("its columns", list(rows.T[1:]), len(lines), "lines")
         if len(times) > 1 and np.ptp(times) < _BRIEFEST * period:
             raise InputError(
                 f"lasts {np.ptp(times):.3g} ns, far less than a sample, which looks like a wrong unit. "

@@ -24,15 +24,21 @@ _UNNOTICED = 1e-9  # an infidelity that no figure resolves
 
 
 def build_noise(name: str, table: NoiseTable, problem: Problem, reader: Reader) -> Iterator[Noise]:
-    """One for each qudit that it acts on. They are independent."""
+    """One for each qudit or line that it acts on. They are independent."""
     frequencies, densities = _spectrum(name, table, reader)
     if table.on is None:
         key, unit, parameters = f"{name}.operator", 1.0, _operator(f"{name}.operator", problem, reader)
     else:
         key, (moved, unit) = "", _PARAMETERS[table.on]
-        parameters = [one for one in problem.parameters if one.key == moved and table.qudit in (None, one.number)]
+        parameters = [parameter for parameter in problem.parameters if parameter.key == moved]
+        if table.qudit is not None:
+            is_on_lines = table.on == "amplitude" and problem.device is not None
+            numbers = problem.device.lines_on(table.qudit) if problem.device and is_on_lines else [table.qudit]
+            parameters = [parameter for parameter in parameters if parameter.number in numbers]
     if not parameters:
         lacks = "qudit" if table.qudit is None else f"qudit {table.qudit}"
+        if problem.device and table.qudit in range(len(problem.device.qudits)):
+            lacks = f"line on {lacks}"
         raise InputError(f"{name}: the system has no {lacks}. Number qudits from 0; for matrices, give an operator.")
     noises = [Noise(one, frequencies, unit**2 * densities, key) for one in parameters]
     if noises[0].unresolved_loss(problem) > _UNNOTICED:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqc.job.build.pulse import least_limits
+from hpcqc.job.build.limits import least_limits
+from hpcqc.job.build.lines import complete_lines
 from hpcqc.job.inputs import Reader, for_each
 from hpcqc.job.readers.arrays import read_archive
 from hpcqc.job.readers.numbers import as_numbers
@@ -28,7 +29,8 @@ from hpcqc.model.device.parameters import (
     transition_counts,
     transitions_of,
 )
-from hpcqc.model.device.qudits import Device, Qudit
+from hpcqc.model.device.qudit import Qudit
+from hpcqc.model.device.qudits import Device
 from hpcqc.model.operators.system import System
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import InputError
@@ -39,7 +41,7 @@ _OWNERS = {
     "frequency_khz": "qudits",
     "self_kerr_khz": "qudits",
     "offset_charge": "transmon circuits",
-    "amplitude_percent": "controls",
+    "amplitude_percent": "lines",
     "coupling_percent": "coupled pairs",
 }
 _LARGEST_TERM = 100.0  # rad/ns
@@ -81,7 +83,7 @@ def build_box(settings: Settings, table: SystemTable, system: System, device: De
 def _drifting_transmons(settings: Settings, table: SystemTable, device: Device) -> dict[int, tuple[Qudit, float]]:
     """By their number among the transmons: those whose charge is neither stated nor calibrated, with their limits."""
     circuits = for_each("system.circuit", table.circuit or [], len(device.qudits), "qudits")
-    limits = least_limits(settings.pulse, len(device.qudits))
+    limits = device.drive_on_qudits(least_limits(complete_lines(settings, len(device.lines))))
     fitted = np.broadcast_to(settings.offsets.offset_charge or 0.0, len(device.transmons)) if device.transmons else ()
     return {
         number: (device.qudits[index], limits[index])
@@ -97,7 +99,8 @@ def untunable_charges(problem: Problem) -> list[int]:
         return []
     whole = (one for one in problem.box_of_devices if one.key == "offset_charge" and one.size >= DEFAULT_OFFSET_CHARGE)
     indices = (device.transmons[one.number] for one in whole)
-    return [k for k in indices if _outruns_drive(device.qudits[k], problem.drive_sizes[k], duration)]
+    limits = device.drive_on_qudits(problem.drive_sizes)
+    return [k for k in indices if _outruns_drive(device.qudits[k], limits[k], duration)]
 
 
 def _outruns_drive(qudit: Qudit, limit: float, duration: float) -> bool:

@@ -26,8 +26,10 @@ def fitted_responses(
     """A sweep that a result has stored is not refused for being coarse, since the result has to open."""
     if device is None:
         raise InputError("is against frequency, but matrices have no rotation_ghz. Give the response against time.")
+    if any(line.is_real for line in device.lines):
+        raise InputError("is against frequency, and a line has no mixer. Give the responses against time.")
     frequencies, s21 = GHZ * given["frequency_ghz"], given["s21"]
-    used = np.concatenate([[one.rotation, *one.transitions[: max(one.essential - 1, 1)]] for one in device.qudits])
+    used = np.concatenate([[qudit.rotation, *qudit.essential_transitions] for qudit in device.qudits])
     covered = f"{frequencies[0] / GHZ:.5g} to {frequencies[-1] / GHZ:.5g} GHz"
     low, high = used.min() - _MARGIN, used.max() + _MARGIN
     wider = f"Measure from {max(low, 0) / GHZ:.4g} to {high / GHZ:.4g} GHz"
@@ -40,7 +42,7 @@ def fitted_responses(
         raise InputError(f"has only {in_band.sum()} points in the pulse's band. {wider}, with 200 or more.")
 
     responses, goal = [], settings.target.max_infidelity
-    for rotation in (qudit.rotation for qudit in device.qudits):
+    for rotation in device.line_rotations.tolist():
         if not np.interp(rotation, frequencies, np.abs(s21)) > _FAINT * np.abs(s21[in_band]).max():
             raise InputError(
                 f"S21 passes next to nothing at the rotation, {rotation / GHZ:.5g} GHz. "

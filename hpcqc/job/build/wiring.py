@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from hpcqc.job.inputs import for_each
 from hpcqc.job.readers.numbers import as_numbers
-from hpcqc.job.schema.pulse import InstrumentTable
+from hpcqc.job.schema.pulse import InstrumentTable, LineTable
 from hpcqc.model.device.qudits import Device
 from hpcqc.problem.signal import Signal
 from hpcqc.runtime.errors import InputError, located
@@ -15,22 +14,33 @@ from hpcqc.simulation.signals.imbalance import Imbalance
 _STRONGEST = 1.5
 
 
-def wired(signal: Signal, table: InstrumentTable, device: Device | None, is_played: MaskArray) -> Signal:
+def wired(
+    signal: Signal, table: InstrumentTable, lines: list[LineTable], device: Device | None, is_played: MaskArray
+) -> Signal:
     """`is_played` (C,) says which lines have a pulse. What is perfect is left out, and costs nothing."""
-    controls = len(is_played)
-    gains = for_each("instrument.iq_gain", table.iq_gain or [1.0], controls, "controls")
-    degrees = for_each("instrument.iq_phase_deg", table.iq_phase_deg or [0.0], controls, "controls")
-    if ((factors := np.array(gains) * np.exp(1j * np.radians(degrees))) != 1).any():
+    is_real = np.array([line.is_real for line in lines])
+    gains = np.array([line.iq_gain or 1.0 for line in lines])
+    phases = np.radians([line.iq_phase_deg or 0.0 for line in lines])
+    factors = np.where(is_real, 1, gains * np.exp(1j * phases))
+    if (factors != 1).any():
         signal = Imbalance(signal.shape, signal.oscillators, signal, factors)
-    if table.crosstalk and not np.array_equal(matrix := _matrix(table.crosstalk, controls), np.eye(controls)):
-        rotations = np.array([qudit.rotation for qudit in device.qudits]) if device else np.zeros(controls)
-        signal = Crosstalk(signal.shape, signal.oscillators, signal, matrix * is_played, rotations)
-    return signal
+    if not table.crosstalk:
+        return signal
+    matrix = _matrix(table.crosstalk, len(lines))
+    if matrix[is_real[:, None] != is_real].any() or matrix[is_real].imag.any():
+        raise InputError(
+            "instrument.crosstalk: a line with no mixer shares only real crosstalk, and only with its like. "
+            "Put 0 between it and the drives."
+        )
+    if np.array_equal(matrix, np.eye(len(lines))):
+        return signal
+    rotations = device.line_rotations if device else np.zeros(len(lines))
+    return Crosstalk(signal.shape, signal.oscillators, signal, matrix * is_played, rotations)
 
 
 def _matrix(rows: list[list[float | str]], controls: int) -> ComplexArray:
     if len(rows) != controls:
-        raise InputError(f"instrument.crosstalk: has {len(rows)} rows for {controls} controls. Give one for each.")
+        raise InputError(f"instrument.crosstalk: has {len(rows)} rows for {controls} lines. Give one for each.")
     with located("instrument.crosstalk"):
         matrix = as_numbers(rows).astype(complex)
     row, line = np.unravel_index(np.abs(matrix).argmax(), matrix.shape)

@@ -11,7 +11,7 @@ from hpcqc.runtime.limits import MAX_PARAMETERS, require_at_most
 
 CIRCUIT = "system.circuit"  # one table; or a list of them, which is one value
 _OPTIONS = "optimizer.options"  # Their names are another program's, so letter case and dots stay as they are.
-_LISTS = ("noise", "target.gates")
+_LISTS = ("line", "noise", "target.gates")
 
 
 def is_within(key: str, *tables: str) -> bool:
@@ -24,7 +24,11 @@ def flatten(tables: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in dotted(tables).items():
         if key in _LISTS and value is not None:
-            flat |= {key: None} | dotted({f"{key}.{number}": table for number, table in enumerate(value)})
+            flat[key] = None
+            for number, table in enumerate(value):
+                if key == "line" and table == {}:  # It has all the defaults, and needs some key to keep its place.
+                    table = {"kind": "drive"}
+                flat |= dotted({f"{key}.{number}": table})
         else:
             flat[key] = value
     return flat

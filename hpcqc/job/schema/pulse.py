@@ -1,11 +1,8 @@
-"""The keys of [pulse] and [instrument]."""
+"""The keys of [pulse], [instrument] and [[line]]."""
 
 from typing import Annotated, Literal, Self
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from hpcqc.job.schema.values import (
     BELOW_GHZ,
@@ -19,40 +16,42 @@ from hpcqc.job.schema.values import (
     PositiveFrequency,
     SquareMatrix,
     Table,
+    as_list,
     lower_case,
     plausible,
     plausible_amplitude,
 )
+from hpcqc.model.device.lines import LINE_KINDS
 
 LIMIT_KEYS = ("max_amplitude", "max_amplitude_mhz", "max_modulus_mhz", "max_coefficient_mhz")
+_NEED_A_RATE = ("granularity", "bits", "bandwidth_ghz", "response", "delay_ns")
+
+ShapeName = Annotated[Literal["splines", "samples", "constant"], lower_case]
+SplineCount = Annotated[Count, Field(ge=3)]
+BareAmplitude = Annotated[float, Field(ge=0, le=1e6)]
+SignedAmplitude = Annotated[float, plausible_amplitude]
+FullScale = Annotated[float, Field(gt=0), plausible_amplitude]
+Delay = Annotated[float, plausible("ns", 1e4, {"seconds": 1e9}, smallest=1e-6)]
+IQPhase = Annotated[float, Field(ge=-45, le=45)]
 
 
 class PulseTable(Table):
-    shape: Annotated[Literal["splines", "samples"], lower_case] = "splines"
+    """The defaults of all lines. A list has a value for each line."""
+
+    shape: ShapeName = "splines"
     max_amplitude_mhz: Each[Amplitude] | None = None
-    max_amplitude: Each[Annotated[float, Field(ge=0, le=1e6)]] | None = None
+    max_amplitude: Each[BareAmplitude] | None = None
     max_modulus_mhz: Each[Amplitude] | None = None
-    min_amplitude_mhz: Each[Annotated[float, plausible_amplitude]] | None = None
+    min_amplitude_mhz: Each[SignedAmplitude] | None = None
     max_coefficient_mhz: Each[Amplitude] | None = None
-    splines: Annotated[Count, Field(ge=3)] | None = None
+    splines: SplineCount | None = None
     carriers_ghz: ListEach[Frequency] | None = None
     zero_ends: bool = False
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._exclude("max_amplitude", "max_amplitude_mhz")
-        for key in (key for key in LIMIT_KEYS if not any(getattr(self, key) or [1])):
-            raise ValueError(f"{key} is 0 for every control, so nothing is driven. Give a number above 0")
-        if not self._given(*LIMIT_KEYS):
-            raise ValueError("the pulse has no limit. Give max_amplitude_mhz, max_modulus_mhz or max_coefficient_mhz")
-        if self.min_amplitude_mhz and not self._given(*LIMIT_KEYS[:-1]):
-            raise ValueError("min_amplitude_mhz needs an upper limit too. Give max_amplitude_mhz or max_modulus_mhz")
-        if self.zero_ends and self.splines is not None and self.splines < 5:
-            raise ValueError("zero_ends pins two splines at each end. Give 5 splines or more")
         return self
-
-
-_OF_SAMPLES = ("granularity", "bits", "bandwidth_ghz", "response", "delay_ns")
 
 
 class InstrumentTable(Table):
@@ -62,15 +61,64 @@ class InstrumentTable(Table):
     bandwidth_ghz: Each[PositiveFrequency] | None = None
     response: str | None = None
     columns: ColumnNames | None = None
-    delay_ns: Each[Annotated[float, plausible("ns", 1e4, {"seconds": 1e9}, smallest=1e-6)]] | None = None
+    delay_ns: Each[Delay] | None = None
     iq_gain: Each[IQGain] | None = None
-    iq_phase_deg: Each[Annotated[float, Field(ge=-45, le=45)]] | None = None
+    iq_phase_deg: Each[IQPhase] | None = None
     crosstalk: SquareMatrix | None = None
-    full_scale_mhz: Each[Annotated[float, Field(gt=0), plausible_amplitude]] | None = None
+    full_scale_mhz: Each[FullScale] | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._exclude("bandwidth_ghz", "response")
-        if self.rate_ghz is None and (given := self._given(*_OF_SAMPLES)):
+        given = self._given(*_NEED_A_RATE)
+        if given and self.rate_ghz is None:
             raise ValueError(f"{given[0]} is given, but no sample rate. Add rate_ghz")
+        return self
+
+
+def _line_kind(name: str) -> str:
+    if name not in LINE_KINDS:
+        raise ValueError(f'there is no line of the kind "{name}". Choose one of {", ".join(LINE_KINDS)}')
+    return name
+
+
+class LineTable(Table):
+    """What a line acts on. Its other keys take the place of those of [pulse] and [instrument]."""
+
+    kind: Annotated[str, lower_case, AfterValidator(_line_kind)] = "drive"
+    on: Each[Count] | None = None
+    weights: Each[Annotated[float, Field(ge=-1e3, le=1e3)]] | None = None
+
+    shape: ShapeName | None = None
+    max_amplitude_mhz: Amplitude | None = None
+    max_amplitude: BareAmplitude | None = None
+    max_modulus_mhz: Amplitude | None = None
+    min_amplitude_mhz: SignedAmplitude | None = None
+    max_coefficient_mhz: Amplitude | None = None
+    splines: SplineCount | None = None
+    carriers_ghz: Annotated[list[Frequency], Field(min_length=1), BeforeValidator(as_list)] | None = None
+    zero_ends: bool | None = None
+
+    bandwidth_ghz: PositiveFrequency | None = None
+    delay_ns: Delay | None = None
+    iq_gain: IQGain | None = None
+    iq_phase_deg: IQPhase | None = None
+    full_scale_mhz: FullScale | None = None
+
+    @property
+    def is_real(self) -> bool:
+        return LINE_KINDS[self.kind].is_real
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._exclude("max_amplitude", "max_amplitude_mhz")
+        if self.on and len(set(self.on)) < len(self.on):
+            raise ValueError("on lists a qudit twice. Give each once")
+        if self.weights and not any(self.weights):
+            raise ValueError("its weights are all 0, so it does nothing. Raise one, or remove the line")
+        if self.shape == "constant" and (self.splines or self.zero_ends):
+            raise ValueError("a constant has no splines, and no zero_ends. Remove those keys, or the shape")
+        mixer_keys = self._given("iq_gain", "iq_phase_deg")
+        if self.is_real and mixer_keys:
+            raise ValueError(f"a {self.kind} line has no mixer. Remove {mixer_keys[0]}")
         return self

@@ -8,7 +8,7 @@ from pydantic import (
     model_validator,
 )
 
-from hpcqc.job.schema.pulse import InstrumentTable, PulseTable
+from hpcqc.job.schema.pulse import InstrumentTable, LineTable, PulseTable
 from hpcqc.job.schema.system import SystemTable
 from hpcqc.job.schema.target import TargetTable
 from hpcqc.job.schema.values import (
@@ -154,6 +154,7 @@ class Settings(Table):
     system: SystemTable
     target: TargetTable
     pulse: PulseTable
+    line: list[LineTable] = Field(default=[])
     instrument: InstrumentTable = InstrumentTable()
     robust: RobustTable = RobustTable()
     calibrate: CalibrateTable = CalibrateTable()

@@ -38,12 +38,12 @@ def _range(value: float) -> float:
     return value
 
 
-def _as_list(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
 def _as_lists(value: Any) -> Any:
-    return value if isinstance(value, list) and any(isinstance(item, list) for item in value) else [_as_list(value)]
+    return value if isinstance(value, list) and any(isinstance(item, list) for item in value) else [as_list(value)]
 
 
 def _as_names(value: Any) -> Any:
@@ -65,7 +65,7 @@ def _iq_gain(value: float) -> float:
 
 def _square(value: Any) -> Any:
     """NumPy's and Python's complex numbers become text, as in a job file."""
-    rows = [row.tolist() if hasattr(row, "tolist") else row for row in _as_list(value)]
+    rows = [row.tolist() if hasattr(row, "tolist") else row for row in as_list(value)]
     if not rows or not all(isinstance(row, list) and len(row) == len(rows) for row in rows):
         raise ValueError('this is a square matrix, by rows. Write it like [[1, 0.05], ["0.02+0.01j", 1]]')
     rows = [[str(item).strip("()") if isinstance(item, complex) else item for item in row] for row in rows]
@@ -80,7 +80,7 @@ lower_case = BeforeValidator(lambda value: value.strip().lower() if isinstance(v
 _unwrapped = WrapSerializer(lambda value, dump: dump(value)[0] if len(value) == 1 else dump(value))
 
 # One value for each qudit or control. A single value serves them all, and is written without its list.
-Each = Annotated[list[Item], Field(min_length=1), BeforeValidator(_as_list), _unwrapped]
+Each = Annotated[list[Item], Field(min_length=1), BeforeValidator(as_list), _unwrapped]
 ListEach = Annotated[list[Annotated[list[Item], Field(min_length=1)]], BeforeValidator(_as_lists), _unwrapped]
 
 ColumnNames = Annotated[list[str], Field(min_length=1), BeforeValidator(_as_names)]

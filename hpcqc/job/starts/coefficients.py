@@ -87,10 +87,10 @@ def as_saved(given: Any, bases: Bases, channels: Channels, stated: Stated) -> Sa
     if not isinstance(given, Mapping):
         array = as_numbers(given)
         if array.ndim != 2 or len(array) == 1 or not (array.shape[1] in channels.widths or stated.names):
-            return as_vector(array, tuple(bases.by_size))
+            return as_coefficients(array, bases.default)
     elif "coefficients" in given:
         if "p_mhz" not in given:
-            return as_vector(given["coefficients"], tuple(bases.by_size))
+            return as_coefficients(given["coefficients"], bases.default)
         if (saved := _exported_coefficients(given, bases)) is not None:
             return saved
     return read_waveform(waveform_table(given), channels, stated)
@@ -111,10 +111,8 @@ def _exported_coefficients(given: Mapping[str, Any], bases: Bases) -> Saved | No
     pulse = as_pulse({"coefficients": given["coefficients"], **stated}) if len(stated) == len(_BASIS_UNITS) else None
     if pulse and bases.admits(pulse.basis):
         return pulse_arrays(pulse)
-    is_same_length = math.isclose(float(given.get("duration_ns", 0)), bases.default.duration, rel_tol=1e-12)
-    sizes = bases.by_size if is_same_length and not pulse else [bases.default.size]
-    if given["coefficients"].size in sizes and "instrument" not in given:
-        return as_vector(given["coefficients"], tuple(sizes))
+    if given["coefficients"].size == bases.default.size and "instrument" not in given:
+        return as_coefficients(given["coefficients"], bases.default)
     return None
 
 
@@ -130,7 +128,7 @@ def _from_text(path: Path, bases: Bases, channels: Channels, stated: Stated) -> 
     values = parse_array(text)
     if (basis := _stated_basis(text, channels.controls)) and bases.admits(basis):
         return pulse_arrays(Pulse(basis, as_coefficients(values, basis)))
-    return as_vector(values, tuple(bases.by_size))
+    return as_coefficients(values, bases.default)
 
 
 def _stated_basis(text: str, controls: int) -> PulseBasis | None:
@@ -145,7 +143,12 @@ def _stated_basis(text: str, controls: int) -> PulseBasis | None:
 
 
 def as_coefficients(given: NDArray[Any], basis: PulseBasis) -> RealArray:
-    """(D,)"""
+    """(D,) from bare numbers. They do not say which basis they are for, so they have to fit this one."""
+    if np.size(given) != basis.size:
+        raise InputError(
+            f"has {np.size(given):,} numbers, but the job needs {basis.size:,}. A search may add splines and carriers, "
+            "so for a result's coefficients use result.job in place of the job, or give the result itself."
+        )
     values = as_vector(given, (basis.size,))
     if values.imag.any():
         raise InputError("holds complex numbers. Give real ones, as [control][carrier][real, imaginary][spline].")
@@ -159,7 +162,7 @@ def for_problem(saved: Saved, problem: Problem) -> tuple[RealArray, list[str]]:
         return as_coefficients(saved, basis), []
     source: Pulse | Recording
     if pulse := as_pulse(saved):
-        controls, is_same = pulse.basis.controls, Bases(basis, problem.system).admits(pulse.basis)
+        controls, is_same = pulse.basis.controls, basis.is_close(pulse.basis)
         source = Pulse(basis, pulse.coefficients) if is_same else pulse
     else:
         source = Recording(saved["samples"], float(saved["period"]), bool(saved["is_held"]))
@@ -168,7 +171,7 @@ def for_problem(saved: Saved, problem: Problem) -> tuple[RealArray, list[str]]:
             basis.is_held and count == basis.splines and math.isclose(source.duration, basis.duration, rel_tol=1e-6)
         )
     if controls != basis.controls:
-        raise InputError(f"has {controls} controls, and the job {basis.controls}. Give a pulse for this system.")
+        raise InputError(f"has {controls} lines, and the job {basis.controls}. Give a pulse for this system.")
     if isinstance(source, Recording) and not (basis.is_held and abs(source.duration - basis.duration) < source.period):
         source = _with_idle_q(source, problem)
     own = "samples" if basis.is_held else "splines, carriers"

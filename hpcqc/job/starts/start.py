@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 
 from hpcqc.job.build.bases import Bases
-from hpcqc.job.build.pulse import per_control
-from hpcqc.job.inputs import Reader
+from hpcqc.job.inputs import Reader, for_each
 from hpcqc.job.readers.names import Stated
 from hpcqc.job.readers.waveforms import Channels, notes_on
-from hpcqc.job.schema.pulse import PulseTable
 from hpcqc.job.schema.settings import StartTable
 from hpcqc.job.starts.coefficients import Saved, as_pulse, as_saved, for_problem, pulse_arrays, read_saved
-from hpcqc.job.starts.guesses import random_start
+from hpcqc.job.starts.noise import random_start
 from hpcqc.model.pulse.splines import Pulse, PulseBasis
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import InputError, located
@@ -23,16 +21,19 @@ from hpcqc.runtime.units import MHZ, ComplexArray, RealArray
 _FAR_ABOVE, _FAR_BELOW = 50.0, 1e-2  # times the limit; rad/ns that are read as MHz shrink to 6e-3
 
 
-def channels_of(bases: Bases, table: PulseTable) -> Channels:
-    has_q = tuple(bool(has_q or any(bases.oscillators)) for has_q in bases.system.has_q)
+def channels_of(bases: Bases) -> Channels:
+    """What a table of waveforms for this job has. A drive in the laboratory frame has its q through the mixer."""
+    is_mixed_up = any(bases.oscillators)
+    pairs = zip(bases.system.has_q, bases.lines, strict=True)
+    has_q = tuple(bool(has_q or is_mixed_up) and not line.is_real for has_q, line in pairs)
+    unit = "rad per ns" if any(line.max_amplitude for line in bases.lines) else "mhz"
     basis = bases.default
-    unit = "rad per ns" if table.max_amplitude else "mhz"
     return Channels(has_q, unit, basis.duration, basis.knot_spacing if basis.is_held else None)
 
 
-def read_pulse(source: Any, bases: Bases, table: PulseTable, columns: list[str] | None) -> Saved:
+def read_pulse(source: Any, bases: Bases, columns: list[str] | None) -> Saved:
     """From a file or an object. A Result stands for its pulse, and a table or named columns for a waveform."""
-    channels, stated = channels_of(bases, table), Stated("start.columns", columns)
+    channels, stated = channels_of(bases), Stated("start.columns", columns)
     if isinstance(source, Path):
         return read_saved(source, bases, channels, stated)
     source = getattr(source, "pulse", source)
@@ -40,33 +41,27 @@ def read_pulse(source: Any, bases: Bases, table: PulseTable, columns: list[str] 
 
 
 def basis_of(saved: Saved, bases: Bases) -> PulseBasis:
-    """The one that a stored pulse was made in, if the job allows that one; or else the job's own."""
-    if pulse := as_pulse(saved):
-        return pulse.basis if bases.admits(pulse.basis) else bases.default
-    return bases.default if isinstance(saved, dict) else bases.by_size.get(saved.size, bases.default)
+    """The basis that a stored pulse states, if the job allows that one; or else the job's own."""
+    pulse = as_pulse(saved)
+    return pulse.basis if pulse and bases.admits(pulse.basis) else bases.default
 
 
-def starting_basis(bases: Bases, table: PulseTable, reader: Reader, columns: list[str] | None) -> PulseBasis:
-    """Reads any `start.file`."""
+def starting_basis(bases: Bases, reader: Reader, columns: list[str] | None) -> PulseBasis:
+    """The basis that the search begins in. This reads any `start.file`."""
     if "start.file" not in reader.sources:
         return bases.default
-    read = functools.partial(read_pulse, bases=bases, table=table, columns=columns)
+    read = functools.partial(read_pulse, bases=bases, columns=columns)
     with reader.content("start.file", read, read) as saved:
-        basis = basis_of(saved, bases)
-    if basis.size != bases.default.size and not isinstance(saved, dict):
-        reader.notes.append(f"start.file: {guessed(basis)}")
-    return basis
-
-
-def guessed(basis: PulseBasis) -> str:
-    return f"its size calls for {basis.splines} splines on {len(basis.frequencies)} carriers, so those are used"
+        return basis_of(saved, bases)
 
 
 def build_start(table: StartTable, problem: Problem, reader: Reader) -> RealArray | None:
     """(D,), or None where it is automatic. It comes after `starting_basis`."""
     basis = problem.basis
-    if (amplitudes := per_control("start.amplitude_mhz", table.amplitude_mhz, basis.controls)) is not None:
-        key, start = "start.amplitude_mhz", random_start(problem, amplitudes, table.seed)
+    if table.amplitude_mhz is not None:
+        key = "start.amplitude_mhz"
+        amplitudes = MHZ * np.array(for_each(key, table.amplitude_mhz, basis.controls, "lines"))
+        start = random_start(problem, amplitudes, table.seed)
         with located(key):
             _require_sane_size(start, problem)
     elif table.file is not None:
@@ -76,6 +71,10 @@ def build_start(table: StartTable, problem: Problem, reader: Reader) -> RealArra
         reader.notes += [f"{key}: {note}" for note in notes]
     else:
         return None
+    shaped = problem.unknowns.projected(start)
+    if not np.allclose(start, shaped, rtol=1e-9, atol=1e-12):
+        reader.notes.append(f"{key}: the pulse was refitted to each line's own shape")
+        start = shaped
     clipped = np.clip(start, *problem.bounds)
     if outside := np.count_nonzero(~np.isclose(start, clipped, rtol=1e-9, atol=1e-12)):
         what = (

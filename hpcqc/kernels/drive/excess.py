@@ -24,7 +24,7 @@ class Excess:
         shaped = coefficients.reshape(self._shape)
         gradient = np.zeros_like(shaped)
         inner = self._limits.shrunk(threshold)
-        walls = np.column_stack([inner.lower, inner.upper, inner.modulus, 1 / self._limits.margins])
+        walls = np.column_stack([inner.lower, inner.upper, inner.modulus, 1 / self._limits.margins, inner.has_q])
         squares = _sum_squares(self._waveform, tiles.start, tiles.stop, shaped, walls, gradient)
         return squares / self._waveform.last_point, gradient.ravel() / self._waveform.last_point
 
@@ -50,9 +50,13 @@ def _sum_squares(
         counted = load(grid.inside) * load(grid.owned)
         here = 0.0
         for c in range(len(walls)):
-            control, lower, upper, radius = waveform.controls[c], walls[c, 0], walls[c, 1], walls[c, 2]
-            p, q, scale = load(control.p), load(control.q), walls[c, 3] * counted
-            by_p, by_q = scale * _beyond(p, lower, upper), scale * _beyond(q, lower, upper)
+            control = waveform.controls[c]
+            lower, upper, radius = walls[c, 0], walls[c, 1], walls[c, 2]
+            scale = walls[c, 3] * counted
+            has_q = walls[c, 4]
+            p, q = load(control.p), load(control.q)
+            by_p = scale * _beyond(p, lower, upper)
+            by_q = has_q * scale * _beyond(q, lower, upper)
             # (|z|² − r²)/2r is |z| − r to first order, and takes no root.
             by_modulus = scale * larger(p * p + q * q - radius * radius, 0.0) * (0.5 / radius)
             here += total(by_p * by_p + by_q * by_q + by_modulus * by_modulus)

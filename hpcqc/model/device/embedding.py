@@ -49,7 +49,7 @@ class Embedding(Renumbering):
 
     @cached_property
     def _parameters(self) -> dict[tuple[str, int], Parameter]:
-        listed = parameters_of(self.large.levels, len(self.large.qudits), self.large) + transitions_of(self.large)
+        listed = parameters_of(self.large.levels, len(self.large.lines), self.large) + transitions_of(self.large)
         return {(one.key, one.number): one for one in listed}
 
 

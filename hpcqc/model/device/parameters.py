@@ -75,7 +75,7 @@ def transition_counts(device: Device) -> list[int]:
 def transitions_of(device: Device) -> list[Parameter]:
     """One for each of those, qudit by qudit. The other transitions stay where they are."""
     steps = [(k, j) for k, count in enumerate(transition_counts(device)) for j in range(count)]
-    gains = np.zeros(len(device.qudits))
+    gains = np.zeros(len(device.lines))
     return [
         Parameter("transitions_khz", partial(_transition, device, *step), gains, number=number)
         for number, step in enumerate(steps)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.model.device.circuits import Transmon
-from hpcqc.model.device.ladders import Ladder
-from hpcqc.model.device.lifetimes import Lifetimes
+from hpcqc.model.device.lines import DriveLine, Line, one_drive_each
+from hpcqc.model.device.qudit import Qudit, ladder_guard_weights
 from hpcqc.model.operators.decoherence import Decoherence
 from hpcqc.model.operators.product import ProductTerm, product_system
 from hpcqc.model.operators.system import LARGE_LEVELS, System, Triplets
 from hpcqc.model.operators.term_groups import spectator_qudits
 from hpcqc.runtime.limits import MAX_LEVELS
-from hpcqc.runtime.units import GHZ, IndexArray, RealArray
+from hpcqc.runtime.units import IndexArray, RealArray
 
 Pair = tuple[int, int, float]
 
@@ -29,56 +29,8 @@ _MOST_LISTED = 16_384  # levels. The cache holds no more, and a larger system is
 
 
 @dataclass(frozen=True, eq=False)
-class Qudit:
-    essential: int
-    levels: int
-    ladder: Ladder
-    rotation: float
-    is_truncated: bool = False  # whether the model cuts the ladder off, rather than ends it
-    lifetimes: Lifetimes = field(default_factory=Lifetimes)
-    matrix_elements: tuple[float, ...] = ()  # ⟨j|D|j+1⟩, in place of the ladder's
-    faintest: float = 0.0  # of the elements of D that count, beside those
-
-    @cached_property
-    def transitions(self) -> RealArray:
-        """(levels − 1,) laboratory frequencies of 0-1, 1-2, ..."""
-        return np.multiply(GHZ, self.ladder.listed_ghz(self.levels - 1)[: self.levels - 1], dtype=float)
-
-    @property
-    def charge_shifts(self) -> RealArray:
-        """(levels,) of a transmon: how far each moves from the middle of the offset charge's range to its end."""
-        assert isinstance(self.ladder, Transmon)
-        return GHZ * self.ladder.charge_dispersions_ghz[: self.levels] / 2
-
-    @cached_property
-    def drive(self) -> Triplets:
-        """The upper triangle of D. Above the given elements, the ladder's go on from the last of them."""
-        drive, given = self.ladder.drive(self.levels), self.matrix_elements[: self.levels - 1]
-        drive = drive.where((np.abs(drive.values) >= self.faintest) | (drive.columns == drive.rows + 1))
-        if not given:
-            return drive
-        is_step, upper = drive.columns == drive.rows + 1, np.arange(1, self.levels)
-        steps = np.bincount(drive.rows[is_step], drive.values[is_step].real, self.levels - 1)
-        steps = np.r_[given, steps[len(given) :] * (given[-1] / steps[len(given) - 1])]
-        return Triplets.joined([Triplets(upper - 1, upper, steps), drive.where(~is_step)])
-
-    @property
-    def coupled(self) -> Triplets:
-        """The upper triangle of D with its mean, as a coupling multiplies it."""
-        if not self.ladder.mean:
-            return self.drive
-        return Triplets.joined([self.drive, Triplets.diagonal(np.full(self.levels, self.ladder.mean))])
-
-    @property
-    def lowering(self) -> Triplets:
-        """What the rotating-wave approximation keeps of that: the elements ⟨j|D|j+1⟩."""
-        rows, columns, values = self.drive.where(self.drive.columns == self.drive.rows + 1)
-        return Triplets(rows, columns, values.real)
-
-
-@dataclass(frozen=True, eq=False)
 class Device:
-    """Qudits with one control each. For each, D is the operator that it drives, and a is D's lowering part."""
+    """Qudits, their couplings and C control lines. D is a qudit's drive operator, and a is D's lowering part."""
 
     qudits: tuple[Qudit, ...]
     cross_kerr: tuple[Pair, ...] = ()  # (k, l, ξ) adds −ξ·n_k·n_l
@@ -87,6 +39,29 @@ class Device:
     rotating_wave: bool = True
     # A *reduced* device has only the states with at most so many quanta above the essential levels, over all qudits.
     guard_quanta: int | None = None
+    listed_lines: tuple[Line, ...] = ()
+
+    @cached_property
+    def lines(self) -> tuple[Line, ...]:
+        """Those that are listed, or else one drive for each qudit."""
+        return self.listed_lines or one_drive_each(len(self.qudits))
+
+    @property
+    def line_rotations(self) -> RealArray:
+        """(C,) the laboratory frequency of each line's local oscillator, which is 0 for a real line."""
+        return np.array([line.rotation(self.qudits) for line in self.lines])
+
+    def lines_on(self, index: int) -> list[int]:
+        """The numbers of the lines that act on this qudit."""
+        return [number for number, line in enumerate(self.lines) if index in line.qudits]
+
+    def drive_on_qudits(self, amplitudes: RealArray) -> RealArray:
+        """(qudits,) the most microwave drive that each feels, where the lines have these amplitudes (C,)."""
+        felt = np.zeros(len(self.qudits))
+        for line, amplitude in zip(self.lines, amplitudes, strict=True):
+            if not line.is_real:
+                felt[list(line.qudits)] += amplitude * np.abs(line.weights)
+        return felt
 
     @property
     def sizes(self) -> list[int]:
@@ -118,14 +93,29 @@ class Device:
 
     @property
     def system_rotations(self) -> tuple[float, ...]:
-        """The frame of `system`. Under an exchange it is one for all qudits, so that the drift is constant."""
-        own = tuple(qudit.rotation * self.rotating_wave for qudit in self.qudits)
-        return (sum(own) / len(own),) * len(own) if self.exchange and len(set(own)) > 1 else own
+        """The frame of `system`, for each qudit.
+
+        Where an exchange or a drive joins qudits of different rotations, it is one for all, so that H's matrices are
+        constant.
+        """
+        rotations = tuple(qudit.rotation if self.rotating_wave else 0.0 for qudit in self.qudits)
+        drives = [line for line in self.lines if not line.is_real]
+        is_spanned = any(len({rotations[k] for k in line.qudits}) > 1 for line in drives)
+        if is_spanned or (self.exchange and len(set(rotations)) > 1):
+            return (sum(rotations) / len(rotations),) * len(rotations)
+        return rotations
+
+    @property
+    def frame_offsets(self) -> tuple[float, ...]:
+        """How far each qudit's own rotating frame lies above the frame of `system`."""
+        pairs = zip(self.qudits, self.system_rotations, strict=True)
+        return tuple(qudit.rotation - rotation for qudit, rotation in pairs)
 
     @property
     def oscillators(self) -> tuple[float, ...]:
-        """The frequency by which each control is moved up before it enters H."""
-        return tuple(qudit.rotation - one for qudit, one in zip(self.qudits, self.system_rotations, strict=True))
+        """The frequency by which each line's pulse is moved up before it enters H."""
+        offsets = self.frame_offsets
+        return tuple(0.0 if line.is_real else offsets[line.qudits[0]] for line in self.lines)
 
     @property
     def is_chip(self) -> bool:
@@ -154,14 +144,24 @@ class Device:
     def with_qudit(self, index: int, qudit: Qudit) -> Self:
         return replace(self, qudits=(*self.qudits[:index], qudit, *self.qudits[index + 1 :]))
 
-    def part(self, own: range) -> Self:
-        """These qudits alone, without their couplings to the others."""
+    def lines_within(self, kept: range) -> list[int]:
+        """The numbers of the lines that act on these qudits and on no others."""
+        return [number for number, line in enumerate(self.lines) if all(k in kept for k in line.qudits)]
+
+    def part(self, kept: range) -> Self:
+        """These qudits alone, with the couplings and the lines that lie within them."""
 
         def inside(pairs: tuple[Pair, ...]) -> tuple[Pair, ...]:
-            return tuple((k - own.start, m - own.start, rate) for k, m, rate in pairs if k in own and m in own)
+            return tuple((k - kept.start, m - kept.start, rate) for k, m, rate in pairs if k in kept and m in kept)
 
-        qudits = self.qudits[own.start : own.stop]
-        return replace(self, qudits=qudits, cross_kerr=inside(self.cross_kerr), exchange=inside(self.exchange))
+        lines = [self.lines[number] for number in self.lines_within(kept)]
+        return replace(
+            self,
+            qudits=self.qudits[kept.start : kept.stop],
+            cross_kerr=inside(self.cross_kerr),
+            exchange=inside(self.exchange),
+            listed_lines=tuple(replace(line, qudits=tuple(k - kept.start for k in line.qudits)) for line in lines),
+        )
 
     def with_levels(self, added: Sequence[int]) -> Self:
         """Levels that are no ladder take it to the laboratory frame, where every element of D counts."""
@@ -197,7 +197,7 @@ class Device:
     @property
     def spectator_qudits(self) -> list[range]:
         """Those that each round leaves alone, if its system has rounds."""
-        if self.levels <= _MOST_LISTED:
+        if self.levels <= _MOST_LISTED or not all(isinstance(line, DriveLine) for line in self.lines):
             return []
         resting = spectator_qudits(self.sizes, [pair for pair, (_, hop) in self.pairs.items() if hop])
         drives = map(self._drive, range(len(self.qudits)))
@@ -222,11 +222,19 @@ class Device:
         for shifts, _ in couplings:
             energies += shifts
         coupling = Triplets.joined([entries for _, entries in couplings])
-        drives = [self._product({k: self._drive(k)}) for k in range(len(self.qudits))]
-        if self.rotating_wave:
-            return System.assemble(energies, coupling, drives, drives, inside)
-        doubled = [part._replace(values=2 * part.values) for part in drives]
-        return System.assemble(energies, coupling, doubled, [Triplets.none()] * len(doubled), inside)
+        symmetric, antisymmetric = zip(*map(self._line_matrices, self.lines), strict=True)
+        return System.assemble(energies, coupling, symmetric, antisymmetric, inside)
+
+    def _line_matrices(self, line: Line) -> tuple[Triplets, Triplets]:
+        """The upper triangles of the matrices that a line's p and its i·q multiply."""
+        symmetric, antisymmetric = [], []
+        for index, weight in zip(line.qudits, line.weights, strict=True):
+            term = line.term(self.qudits[index], self.rotating_wave)
+            entries = self._product({index: term.operator})
+            symmetric.append(entries._replace(values=weight * term.by_p * entries.values))
+            if term.by_q:
+                antisymmetric.append(entries._replace(values=weight * term.by_q * entries.values))
+        return Triplets.joined(symmetric), Triplets.joined(antisymmetric)
 
     def _uncoupled(self) -> tuple[RealArray, IndexArray]:
         """The energies (N,), and the essential levels."""
@@ -236,11 +244,17 @@ class Device:
         return energies, np.flatnonzero(is_inside)
 
     def system_in_term_groups(self, resting: list[range]) -> System:
-        (energies, essential), count, terms = self._uncoupled(), len(self.qudits), []
-        by_drift, *units = np.eye(1 + 2 * count)
-        for k in range(count):
-            shares = units[k] + (units[count + k] if self.rotating_wave else units[k])
-            terms.append(ProductTerm({k: self._drive(k)}, shares))
+        energies, essential = self._uncoupled()
+        # Each term has a share in the drift, in each line's p, and in each line's q.
+        count = len(self.lines)
+        shares = np.zeros((len(self.qudits), 1 + 2 * count))
+        for number, line in enumerate(self.lines):
+            for index, weight in zip(line.qudits, line.weights, strict=True):
+                term = line.term(self.qudits[index], self.rotating_wave)
+                shares[index, 1 + number] = weight * term.by_p
+                shares[index, 1 + count + number] = weight * term.by_q
+        terms = [ProductTerm({k: self._drive(k)}, shares[k]) for k in range(len(self.qudits))]
+        by_drift = np.eye(1 + 2 * count)[0]
         for (k, m), (kerr, hop) in self.pairs.items():
             terms += [ProductTerm(self._hop(k, m), hop * by_drift)] if hop else []
             energies -= kerr and kerr * self.occupation(k) * self.occupation(m)
@@ -279,7 +293,7 @@ class Device:
 
     def frame_energies(self, is_laboratory: bool) -> RealArray:
         """(N,) what the qudits' own frames, or the laboratory's, would still take out of the system's drift."""
-        rotations = np.negative(self.system_rotations) if is_laboratory else np.array(self.oscillators)
+        rotations = np.negative(self.system_rotations) if is_laboratory else np.array(self.frame_offsets)
         return self.combined(np.add, (one * np.arange(size) for one, size in zip(rotations, self.sizes, strict=True)))
 
     def guard_weights(self) -> RealArray:
@@ -292,7 +306,7 @@ class Device:
         The levels have to be ladders, the terms faster than all that is kept, and far faster than they are strong.
         Only the first guard level counts for their rates, so that a job keeps its frame when a search adds levels.
         """
-        for index, (whole, amplitude) in enumerate(zip(self.qudits, amplitudes, strict=True)):
+        for index, (whole, amplitude) in enumerate(zip(self.qudits, self.drive_on_qudits(amplitudes), strict=True)):
             if whole.levels > whole.ladder.rotating_levels:
                 return False
             qudit = replace(whole, levels=whole.essential + 1) if whole.is_truncated else whole
@@ -315,9 +329,3 @@ class Device:
     def has_laboratory_frame(self) -> bool:
         """A model of spins may give detunings for its frequencies, of either sign."""
         return all(qudit.transitions[0] > 0 for qudit in self.qudits)
-
-
-def ladder_guard_weights(levels: int, essential: int) -> RealArray:
-    """(levels,) 1 on the top level, a tenth for each guard level below, 0 on the essential ones."""
-    level = np.arange(levels)
-    return np.where(level >= essential, 10.0 ** (level - (levels - 1)), 0.0)

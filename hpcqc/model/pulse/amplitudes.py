@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
+from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 _INSIDE = 1 - 1e-14  # so that a change of units cannot round a value on the limit past it
 _HALVINGS = 50
@@ -20,14 +20,15 @@ class AmplitudeLimits:
     upper: RealArray
     modulus: RealArray  # on |p + iq|
     centre: RealArray  # the constant pulse with p = q = centre lies well inside
+    has_q: MaskArray  # A real line has no q. Its limits are on p alone, and its q is always 0.
     full_scale: RealArray | None = None  # the generator's whole output, if it is known
 
     @classmethod
     def symmetric(cls, upper: RealArray) -> Self:
-        return cls(-upper, upper, np.full(len(upper), np.inf), np.zeros(len(upper)))
+        return cls(-upper, upper, np.full(len(upper), np.inf), np.zeros(len(upper)), np.ones(len(upper), bool))
 
-    def of_controls(self, own: slice) -> Self:
-        return type(self)(self.lower[own], self.upper[own], self.modulus[own], self.centre[own])
+    def of_controls(self, kept: list[int]) -> Self:
+        return type(self)(self.lower[kept], self.upper[kept], self.modulus[kept], self.centre[kept], self.has_q[kept])
 
     @property
     def has_modulus(self) -> bool:
@@ -56,6 +57,7 @@ class AmplitudeLimits:
         """(faces, ...) of p, of q, and of the modulus if it is limited. `controls` broadcasts against the values."""
         centre = self.centre[controls]
         parts = np.array([values.real, values.imag]) - centre
+        parts[1] *= self.has_q[controls]
         faces = np.maximum(parts / (self.upper[controls] - centre), parts / (self.lower[controls] - centre))
         if not self.has_modulus:
             return np.asarray(faces)
@@ -72,7 +74,7 @@ class AmplitudeLimits:
     def shrunk(self, share: float) -> "AmplitudeLimits":
         pairs = (self.lower, self.centre), (self.upper, self.centre), (self.modulus, self._offset)
         lower, upper, modulus = (base + share * (limit - base) for limit, base in pairs)
-        return AmplitudeLimits(lower, upper, modulus, self.centre)
+        return AmplitudeLimits(lower, upper, modulus, self.centre, self.has_q)
 
     def nearest(self, values: ComplexArray) -> ComplexArray:
         """(C, n) the values within the limits that are nearest to these."""
@@ -81,7 +83,7 @@ class AmplitudeLimits:
 
         def clipped(values: ComplexArray, controls: Any) -> ComplexArray:
             real, imaginary = np.clip([values.real, values.imag], lower[controls], inner.upper[controls])
-            return np.asarray(real + 1j * imaginary)
+            return np.asarray(real + 1j * (imaginary * self.has_q[controls]))
 
         nearest = clipped(values, np.arange(len(values))[:, None])
         if not self.has_modulus:
@@ -107,6 +109,7 @@ class AmplitudeLimits:
         quanta, within = self.quanta(bits)[:, None], self.nearest(values)
         lowest, highest = (limit[:, None] / quanta for limit in self.extent)
         codes = np.clip(np.rint([within.real / quanta, within.imag / quanta]), np.ceil(lowest), np.floor(highest))
+        codes[1, ~self.has_q] = 0
         while (outside := np.hypot(*codes) * quanta > self.modulus[:, None]).any():
             larger = np.abs(codes[:, outside]).argmax(axis=0), *np.nonzero(outside)
             codes[larger] -= np.sign(codes[larger])

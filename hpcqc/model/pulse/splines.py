@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from hpcqc.runtime.units import GHZ, ComplexArray, IndexArray, RealArray
 
+SAME_CARRIER = 1e-8  # rad/ns; carriers are stored to 1e-10 GHz
 _CHUNK = 1024  # times worked on at once, which bounds the memory
 _FEWEST_IN_OVERVIEW = 1000
 
@@ -48,6 +49,14 @@ class PulseBasis:
         """With these after its own, each as its control and its frequency."""
         more = [tuple(GHZ * in_ghz(one) for owner, one in added if owner == c) for c in range(self.controls)]
         return replace(self, carriers=tuple(own + new for own, new in zip(self.carriers, more, strict=True)))
+
+    def is_close(self, other: "PulseBasis") -> bool:
+        """Whether the two are the same but for the rounding of stored numbers."""
+        is_same_grid = (self.splines, self.degree) == (other.splines, other.degree)
+        if not (is_same_grid and np.array_equal(self.carrier_counts, other.carrier_counts)):
+            return False
+        is_as_long = math.isclose(self.duration, other.duration, rel_tol=1e-12)
+        return is_as_long and bool(np.abs(self.frequencies - other.frequencies).max() < SAME_CARRIER)
 
     @property
     def is_held(self) -> bool:

@@ -4,6 +4,7 @@ Their multipliers solve a small dual problem and add to the slope, and the pulse
 that the cuts have missed.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ from hpcqc.runtime.units import IndexArray, MaskArray, RealArray, SingleArray
 _AIM, _ALLOWED = 0.96, 0.995
 _MOST_ROUNDS, _MOST_CUTS = 12, 3000
 _SOFTNESS = 1e-3  # of the cuts, since two of them may be all but the same
+
+
+CutProjection = Callable[[Cuts], Cuts]  # of their gradients, onto the steps that the lines' shapes allow
 
 
 class Flat:
@@ -47,11 +51,11 @@ class _Active(NamedTuple):
     def where(self, held: MaskArray) -> "_Active":
         return _Active(self.cuts[held], self.response[np.ix_(held, held)], self.multipliers[held], self.places[held])
 
-    def extended(self, found: Cuts, model: Flat | Damped, units: Units) -> "_Active":
+    def extended(self, found: Cuts, model: Flat | Damped, units: Units, project: CutProjection) -> "_Active":
         if not len(found):
             return self
         cuts, count = self.cuts + found, len(self.cuts)
-        rows = found.scaled(*units).products(cuts.scaled(*units))
+        rows = project(found.scaled(*units)).products(cuts.scaled(*units))
         np.fill_diagonal(rows[:, count:], (1 + _SOFTNESS) * rows.diagonal(count))
         rows -= model.absorbed(self.places, found.scaled(*units))
         response = np.block([[self.response, rows[:, :count].T], [rows]])
@@ -62,7 +66,10 @@ class _Active(NamedTuple):
 class CuttingPlanes:
     """It keeps the cuts that held the last step, since most of them will hold the next."""
 
-    def __init__(self, basis: PulseBasis, box: RealArray | None, linearized: Linearized) -> None:
+    def __init__(
+        self, basis: PulseBasis, box: RealArray | None, project: CutProjection, linearized: Linearized
+    ) -> None:
+        self._project = project
         self._basis, self._box, self._linearized = basis, box, linearized
         self._active = _Active.none(basis)
         self._model: Flat | Damped | None = None  # whose dual problem they are in
@@ -77,7 +84,7 @@ class CuttingPlanes:
         step = unlimited = model.step(residuals, slope)
         active = self._active
         if model is not self._model:
-            active = _Active.none(self._basis).extended(active.cuts, model, units)
+            active = _Active.none(self._basis).extended(active.cuts, model, units, self._project)
         self._model = None
         for _ in range(_MOST_ROUNDS):
             cuts, response, multipliers = active[:3]
@@ -85,12 +92,13 @@ class CuttingPlanes:
                 excess = (cuts.heights(start + each * unlimited) - _AIM).astype(np.float32)
                 slack = excess - response @ multipliers.astype(np.float32)
                 minimize_nonnegative(response, slack, multipliers, (_ALLOWED - _AIM) / 8)
-                step = model.step(residuals, slope + model.damping * cuts.scaled(*units).combined(multipliers))
+                reaction = self._project(cuts.scaled(*units)).combined(multipliers)
+                step = model.step(residuals, slope + model.damping * reaction)
                 active = active.where(multipliers > 0)
             reached, room = start + each * step, _MOST_CUTS - len(active.cuts)
             found = cuts_above(self._basis, self._box, reached, self._linearized.peaks(reached, _AIM), _AIM, room)
             if found.heights(reached).max(initial=0) <= _ALLOWED and room > 0:
                 self._active, self._model = active, model
                 return step
-            active = active.extended(found, model, units)
+            active = active.extended(found, model, units, self._project)
         return None

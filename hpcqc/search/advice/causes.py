@@ -9,9 +9,10 @@ import numpy as np
 
 from hpcqc.job.build.dynamics import floor_loss
 from hpcqc.job.build.robust import untunable_charges
+from hpcqc.job.job import Job
 from hpcqc.job.schema.pulse import LIMIT_KEYS
 from hpcqc.job.schema.settings import Settings
-from hpcqc.job.starts.patches import entangling_ns
+from hpcqc.job.starts.chip import entangling_ns
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.model.pulse.splines import Pulse
 from hpcqc.runtime.units import MHZ, RealArray
@@ -41,6 +42,17 @@ def _scaled(values: Sequence[Any], factors: Any) -> list[Any] | float:
     return products[0] if len(set(products)) == 1 else products
 
 
+def _for_lines(job: Job, key: str, values: Sequence[float | None]) -> dict[str, Any]:
+    """The changes that give each line its value of this key of [pulse]."""
+    if not job.settings.line:
+        return {f"pulse.{key}": _scaled(values, 1)}
+    changes = {}
+    for number, (line, value) in enumerate(zip(job.lines, values, strict=True)):
+        if value != getattr(line, key):
+            changes[f"line.{number}.{key}"] = _scaled([value], 1)
+    return changes
+
+
 def _rounding(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
     if score.infidelity_unrounded is not None and 2 * score.infidelity_unrounded < score.largest:
         bits = (given.instrument.bits or 0) + 2
@@ -60,10 +72,13 @@ def _limit(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
     rise = 1.0 if score.infidelity > 0.5 else 0.5
     changes: dict[str, Any] = {}
     for key, shares in _shares_of_limits(record).items():
-        limits = getattr(given.pulse, key)
-        is_reached = shares >= 0.95
-        if limits and is_reached.any():
-            changes[f"pulse.{key}"] = _scaled(limits, np.where(is_reached, 1 + rise, 1.0))
+        limits = [getattr(line, key) for line in record.request.lines]
+        raised = [
+            limit * (1 + rise) if limit and share >= 0.95 else limit
+            for limit, share in zip(limits, shares, strict=True)
+        ]
+        if raised != limits:
+            changes |= _for_lines(record.request, key, raised)
     if not changes or not score.meets_guard(given.target):
         return
     if score.infidelity > _FAR and record.stage.splines:
@@ -110,7 +125,8 @@ def _levels(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
     if score.levels_converged is False or is_only_fault:
         problem = record.job.problem
         lower_mhz = np.minimum(problem.drive_sizes / MHZ, 0.6 * score.amplitude_mhz)
-        changes = {"pulse.max_amplitude_mhz": _scaled(lower_mhz.tolist(), problem.is_played), "start.kind": "auto"}
+        changes = _for_lines(record.request, "max_amplitude_mhz", (lower_mhz * problem.is_played).tolist())
+        changes["start.kind"] = "auto"
         yield Advice(Strength.OBSTACLE, "The pulse leaks to ever higher levels", changes)
 
 
@@ -191,6 +207,19 @@ def _splines(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
     yield Advice(strength, "The job fixes the number of splines, which may be too few", finer)
 
 
+def _line_shapes(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    changes: dict[str, Any] = {}
+    if given.pulse.shape == "constant":
+        changes["pulse.shape"] = "splines"
+    for number, line in enumerate(given.line):
+        if line.shape == "constant":
+            changes[f"line.{number}.shape"] = "samples" if record.job.problem.basis.is_held else "splines"
+        elif line.splines:
+            changes[f"line.{number}.splines"] = 2 * line.splines - 2
+    if changes and not score.meets_infidelity(given.target):
+        yield Advice(Strength.OBSTACLE, "The job fixes the shapes of its lines, which may be too plain", changes)
+
+
 def _iterations(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
     history = record.history
     limit = given.optimizer.max_iterations
@@ -237,6 +266,7 @@ CAUSES = (
     _ranges,
     _other_terms,
     _splines,
+    _line_shapes,
     _iterations,
     _duration,
     _start,

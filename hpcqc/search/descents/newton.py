@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.job.starts.guesses import useful_sizes
+from hpcqc.job.starts.noise import useful_sizes
 from hpcqc.problem.constraints.damped import Damped, Units
 from hpcqc.problem.levels import is_large
 from hpcqc.runtime.units import RealArray
@@ -59,6 +59,7 @@ class Newton:
         problem = state.solved
         self._state, self._evaluator, self.basis = state, state.evaluator, problem.basis
         self._subproblem = problem.signal.shape.limited_steps(problem, state.evaluator)
+        self._unknowns = problem.unknowns
         self._movable = problem.basis.by_spline(problem.movable.astype(float)).max(axis=1)
         self._sizes = np.repeat(useful_sizes(problem)[problem.basis.owners], 2)
         self._manner = _LARGE if is_large(problem) else _SMALL
@@ -70,7 +71,7 @@ class Newton:
         if state.stage.attempt != self._attempt:
             self._attempt, self._damping = state.stage.attempt, math.nan
         with state.journal.timed("newton"):
-            self._weights = newton_weights(state.solved)
+            self._weights = self._unknowns.shared_weights(newton_weights(state.solved))
             state.leader = point = self._within_limits(state.leader)
             distances, drift = [self._distance(point)], np.zeros_like(point.coefficients)
             while self._is_paying(distances, point) and (outcome := self._iterate(point, drift)):
@@ -98,7 +99,11 @@ class Newton:
         step = self._subproblem.entry(start, units)
         if step is None:
             return self._state.evaluate(self._state.best.admissible(point)[0])
-        return self._state.evaluate((start + units.each() * step).T.ravel()) if step.any() else point
+        return self._point_at(start + units.each() * step) if step.any() else point
+
+    def _point_at(self, coefficients: RealArray) -> Point:
+        """Evaluate coefficients (splines, 2F). Steps are of single precision, and keep the ties no better than that."""
+        return self._state.evaluate(self._unknowns.projected(coefficients.T.ravel()))
 
     def _iterate(self, point: Point, drift: RealArray) -> tuple[Point, float] | None:
         """The next point, and the largest entry of the infidelity's gradient there; or None if no step gains."""
@@ -130,7 +135,7 @@ class Newton:
             return None
         regularization = Regularization(self._weights, start, distance)
         units = Units(self._movable, (self._damping / self._sizes**2 + regularization.least) ** -0.5)
-        slope = regularization.slope(start, units.by_wave) * units.each()
+        slope = self._unknowns.projected_steps(regularization.slope(start, units.by_wave) * units.each())
         self._evaluator.rescale(units.each())
         return _Model(start, distance, residuals, units, regularization, slope)
 
@@ -141,7 +146,7 @@ class Newton:
             step = self._subproblem.solve(damped, model.start, model.units, residuals, model.slope)
             if step is None:
                 return None
-            reached = self._state.evaluate((model.start + model.units.each() * step).T.ravel())
+            reached = self._point_at(model.start + model.units.each() * step)
             return Move(step, reached, model.merit(step, self._distance(reached)))
 
         if (first := move(model.residuals)) is None:

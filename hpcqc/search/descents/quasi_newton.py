@@ -61,7 +61,8 @@ class QuasiNewton:
     def _scaling(self) -> Scaling:
         state = self._state
         problem, start = state.solved, state.leader
-        is_suited = problem.coefficient_limits is None and start.terms.discrete_infidelity < _NEAR_ENOUGH
+        is_unconstrained = problem.coefficient_limits is None and len(problem.unknowns) == problem.movable.sum()
+        is_suited = is_unconstrained and start.terms.discrete_infidelity < _NEAR_ENOUGH
         if not (is_suited and takes_jacobians(state.job, problem, state.evaluator.size())):
             return Scaling(problem, start.coefficients)
         with state.journal.timed("jacobians"):

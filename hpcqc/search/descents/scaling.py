@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hpcqc.job.starts.cavity_reset import freedoms
-from hpcqc.job.starts.guesses import useful_sizes
+from hpcqc.job.starts.automatic import start_for
+from hpcqc.job.starts.noise import useful_sizes
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import RealArray
 from hpcqc.search.evaluator import Evaluator
@@ -12,41 +12,41 @@ _KNEE = 0.1  # of the mean eigenvalue: directions that are stiffer than this are
 
 
 class Scaling:
-    """The movable coefficients, from the middle of their box, each divided by its control's useful size."""
+    """The problem's unknowns, from the middle of their box, each divided by its line's useful size."""
 
     def __init__(self, problem: Problem, origin: RealArray) -> None:
-        self._movable = problem.movable
-        self._bounds = lower, upper = problem.bounds[:, self._movable]
-        sizes = problem.basis.per_coefficient(useful_sizes(problem)) * freedoms(problem)
-        self.scale = np.minimum(sizes[self._movable], (upper - lower) / 2)
+        self._unknowns = problem.unknowns
+        leading = self._unknowns.leading
+        self._bounds = problem.bounds[:, leading]
+        lower, upper = self._bounds
+        sizes = problem.basis.per_coefficient(useful_sizes(problem)) * start_for(problem).freedoms()
+        self.scale = np.minimum(sizes[leading], (upper - lower) / 2)
         self._middle = (lower + upper) / 2 if np.isfinite(upper).all() else 0.0
-        self.start, self.bound = self._unknowns(origin), (upper - lower) / (2 * self.scale)
+        self.start = self._scaled(origin)
+        self.bound = (upper - lower) / (2 * self.scale)
 
-    def _unknowns(self, coefficients: RealArray) -> RealArray:
-        return np.asarray((coefficients[self._movable] - self._middle) / self.scale)
+    def _scaled(self, coefficients: RealArray) -> RealArray:
+        return np.asarray((self._unknowns.values(coefficients) - self._middle) / self.scale)
 
     def coefficients(self, x: RealArray) -> RealArray:
-        return self._spread(np.clip(self._middle + x * self.scale, *self._bounds))
+        return self._unknowns.coefficients(np.clip(self._middle + x * self.scale, *self._bounds))
 
     def slopes(self, gradient: RealArray) -> RealArray:
-        """The gradient (D,) with respect to the unknowns."""
-        return np.asarray(gradient[self._movable] * self.scale)
+        """The gradient (D,) with respect to the optimiser's variables."""
+        return np.asarray(self._unknowns.gradient(gradient) * self.scale)
 
     def dual_infeasibility(self, coefficients: RealArray, gradient: RealArray) -> float:
         """The largest entry of the gradient, per rad/ns, that the box does not hold back."""
-        x, slopes = self._unknowns(coefficients), gradient[self._movable] * self.scale
+        x = self._scaled(coefficients)
+        slopes = self._unknowns.gradient(gradient) * self.scale
         return float(np.abs((x - np.clip(x - slopes, -self.bound, self.bound)) / self.scale).max())
-
-    def _spread(self, values: RealArray) -> RealArray:
-        whole = np.zeros(len(self._movable))
-        whole[self._movable] = values
-        return whole
 
 
 class Preconditioner(Scaling):
     """Those unknowns, moved from the start by (I + JJᵀ/μ)^−½ times the optimiser's own. A box would not stay one.
 
     Near the goal, the infidelity is a narrow valley along which the guard term falls. This widens it.
+    It needs each unknown to be one coefficient.
     """
 
     def __init__(self, problem: Problem, origin: RealArray, evaluator: Evaluator) -> None:
@@ -54,7 +54,7 @@ class Preconditioner(Scaling):
         self.bound, self._bounds = np.inf * self.bound, np.array([-np.inf, np.inf])  # The penalty keeps samples in.
         self._evaluator, self._by_spline = evaluator, problem.basis.by_spline
         evaluator.linearize(origin)
-        evaluator.rescale(self._by_spline(self._spread(self.scale)))
+        evaluator.rescale(self._by_spline(self._unknowns.coefficients(self.scale)))
         values, vectors = np.linalg.eigh(evaluator.lower_gram())
         knee = _KNEE * max(float(values.mean()), 1e-30)
         roots = np.sqrt(1 + np.maximum(values, 0) / knee)
@@ -67,5 +67,6 @@ class Preconditioner(Scaling):
         return self._shrunk(super().slopes(gradient))
 
     def _shrunk(self, x: RealArray) -> RealArray:
-        image = self._evaluator.image(self._by_spline(self._spread(x)))
-        return np.asarray(x - self._evaluator.preimage(self._core @ image.astype(np.float32)).T.ravel()[self._movable])
+        image = self._evaluator.image(self._by_spline(self._unknowns.coefficients(x)))
+        stiff_part = self._evaluator.preimage(self._core @ image.astype(np.float32)).T.ravel()
+        return np.asarray(x - self._unknowns.gradient(stiff_part))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcqc.job.starts.cavity_reset import lossy_cavity
+from hpcqc.job.starts.automatic import start_for
 from hpcqc.model.device.parameters import Offsets
 from hpcqc.model.operators.decoherence import saturated
 from hpcqc.problem.grid import on_first_grid
@@ -73,7 +73,7 @@ class HigherLadders(Remedy):
         if score is None or not any(score.needed_levels):
             return stage
         # A reset through a cavity may miss its goal for the want of levels.
-        is_cramped = score.largest > self.goal.max_infidelity and lossy_cavity(self.job.problem)
+        is_cramped = score.largest > self.goal.max_infidelity and start_for(self.job.problem).needs_high_levels
         if score.meets_more_levels(self.goal) and not is_cramped:
             return stage
         added = np.add(stage.added_levels or 0, score.needed_levels)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcqc.job.build.pulse import basis_keys
+from hpcqc.job.build.bases import basis_keys
 from hpcqc.job.job import Job
 from hpcqc.job.schema.tables import FILE_KEYS
 from hpcqc.model.device.circuits import Circuit
@@ -29,7 +29,7 @@ def as_solved(job: Job, stage: Stage, problem: Problem) -> Job:
     if any(stage.added_levels) or stage.is_lindblad:
         changes |= problem.dynamics.stated()
     if any(stage.added_levels) or stage.is_refined or stage.settled_goal:  # The default basis follows all three.
-        table = basis_keys(job.settings.pulse, problem.smooth_basis)
+        table = basis_keys(job.settings, problem.smooth_basis)
         changes |= {"pulse.splines": table.splines, "pulse.carriers_ghz": table.carriers_ghz}
     if stage.settled_goal:
         changes |= {"target.max_infidelity": stage.settled_goal, "target.settle": True}

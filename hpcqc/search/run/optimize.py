@@ -3,14 +3,12 @@
 import functools
 import math
 import os
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from hpcqc.job.job import Job, as_job
-from hpcqc.model.pulse.splines import Pulse
 from hpcqc.problem.stage import Stage
 from hpcqc.runtime.compiled.threads import one_thread
 from hpcqc.runtime.files.atomic import followed
@@ -29,7 +27,7 @@ from hpcqc.search.results.record import Record
 from hpcqc.search.results.result import Result, has_every_figure, with_every_figure, with_replay
 from hpcqc.search.results.store.claim import claimed
 from hpcqc.search.results.store.result_file import save_result
-from hpcqc.search.run.patchwork import Drive, patchwork
+from hpcqc.search.run.patchwork import patchwork
 from hpcqc.search.run.resuming import is_finished, previous_record
 from hpcqc.search.search import Search, Tactics, is_worth_replaying
 from hpcqc.search.state import SearchState, Snapshot
@@ -136,7 +134,7 @@ class _Run:
                 # A run that was stopped before its first iteration may not have finished its patches.
                 if stage.is_newton and not journal.iterations and may_start_from_patches(self.job, swept):
                     with journal.timed("patches"):
-                        self.start = patchwork(self.job, swept, _Team(ranks, stop))
+                        self.start = patchwork(self.job, swept, ranks, stop)
                 record = ranks.lead(evaluator, functools.partial(self._search_on_root, stage, journal, stop))
         except Abandoned:  # before the first evaluation was over
             if ranks.is_root and self.is_alone and stop.is_out_of_time():
@@ -184,26 +182,6 @@ class _Run:
         record = Snapshot.of_start(self.job, stage, self.start, evaluator).record(self.job, journal, evaluator.layout())
         Checkpoints(self.path).save(record)
         return record
-
-
-@dataclass(frozen=True)
-class _Team:
-    """The ranks that solve the patches of a chain."""
-
-    ranks: Ranks
-    stop: Stop
-
-    def lead(self, job: Job, stage: Stage, drive: Drive) -> Pulse:
-        def solved(ranks: Ranks) -> Pulse:
-            return ranks.lead(Evaluator(job, stage, ranks, self.stop), drive)
-
-        working = self.ranks.on_root(lambda: searching_ranks(job.problem, self.ranks.size))
-        if working == self.ranks.size:
-            return solved(self.ranks)
-        return self.ranks.on_first(working, solved, lambda: None)
-
-    def share(self, solve: Callable[[Job, "_Team"], Pulse], jobs: list[Job]) -> list[Pulse]:
-        return self.ranks.spread(lambda job, group: solve(job, _Team(group, self.stop)), jobs)
 
 
 def with_quick_replay(record: Record, ranks: Ranks) -> Record:

@@ -84,7 +84,7 @@ def misfit_changes(
     reference = model.device
     assert reference is not None
     devices = [reference, *devices]
-    changes_frame = len({device.oscillators for device in devices}) > 1
+    changes_frame = len({device.frame_offsets for device in devices}) > 1
     if changes_frame:
         devices = [device.in_laboratory for device in devices]
     numbers = range(len(devices))

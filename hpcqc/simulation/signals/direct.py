@@ -20,7 +20,8 @@ class Direct(Signal):
     @property
     def by_carrier(self) -> "Direct":
         carriers = tuple((one,) for one in self.spectrum.frequencies.tolist())
-        return Direct(replace(self.shape, basis=replace(self.spectrum, carriers=carriers)), (0.0,) * len(carriers))
+        shape = replace(self.shape, basis=replace(self.spectrum, carriers=carriers), listed_lines=())
+        return Direct(shape, (0.0,) * len(carriers))
 
     def drive_map(self, problem: Problem, steps: range) -> SplineDriveMap:
         return SplineDriveMap(self.spectrum)

@@ -29,7 +29,8 @@ class Samples(Shape):
     def bounds(self, problem: Problem) -> RealArray:
         bounds = np.zeros((2, self.basis.controls, self.basis.splines))
         bounds[..., problem.signal.playable] = np.array(_limits(problem).extent)[..., None]
-        bounds[..., [0, -1] if problem.zero_ends else []] = 0
+        bounds[:, self.has_zero_ends, 0] = 0
+        bounds[:, self.has_zero_ends, -1] = 0
         return bounds
 
     def limiter(self, problem: Problem, ranks: Ranks) -> Limiter:

@@ -26,14 +26,15 @@ class Splines(Shape):
     def bounds(self, problem: Problem) -> RealArray:
         box = np.full(self.basis.controls, np.inf) if problem.coefficient_limits is None else problem.coefficient_limits
         bounds = np.repeat(np.array([-box, box])[..., None], self.basis.splines, axis=2)
-        bounds[..., [0, 1, -2, -1] if problem.zero_ends else []] = 0
+        bounds[:, self.has_zero_ends, :2] = 0
+        bounds[:, self.has_zero_ends, -2:] = 0
         return bounds
 
     def limiter(self, problem: Problem, ranks: Ranks) -> Limiter:
         return _Shrinking(problem, problem.amplitude_limits, ranks) if problem.amplitude_limits else Limiter()
 
     def limited_steps(self, problem: Problem, linearized: Linearized) -> CuttingPlanes:
-        return CuttingPlanes(self.basis, problem.coefficient_limits, linearized)
+        return CuttingPlanes(self.basis, problem.coefficient_limits, problem.unknowns.projected_cuts, linearized)
 
     def roughness(self, weights: tuple[float, float]) -> Callable[[ComplexArray], ComplexArray]:
         """Between any two knots it is one form, on the three splines of each carrier at the carrier's phase."""

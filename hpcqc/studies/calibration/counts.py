@@ -24,7 +24,6 @@ from hpcqc.model.pulse.splines import Recording
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.files.text import read_text
 from hpcqc.runtime.limits import MAX_REPEATS
-from hpcqc.runtime.units import GHZ
 from hpcqc.studies.calibration.experiment import Experiment, Measurements
 
 _log = logging.getLogger(__name__)
@@ -220,7 +219,7 @@ def _read_held_samples(path: Path, job: Job) -> tuple[Recording, list[str]]:
     array = read_numpy(path)
     table = read_table(path, is_waveform_name) if array is None else waveform_table(array)
     _require_same_frame("\n".join(table.title).lower(), job)
-    channels = channels_of(job.bases, job.settings.pulse)._replace(duration=None, period=job_period)
+    channels = channels_of(job.bases)._replace(duration=None, period=job_period)
     stated = Stated("calibrate.waveform_columns", job.settings.calibrate.waveform_columns)
     arrays = read_waveform(table, channels, stated, path)
     notes = notes_on(arrays) + require_sane_peak(arrays["samples"], job.problem)
@@ -256,7 +255,7 @@ def _require_same_frame(header: str, job: Job) -> None:
     if job.device is None or match is None:
         return
     stated_ghz = [float(number) for number in re.findall(r"-?\d+\.?\d*(?:e[-+]?\d+)?", match[1])]
-    job_ghz = [qudit.rotation / GHZ for qudit in job.device.qudits]
+    job_ghz = job.line_rotations_ghz
     if len(stated_ghz) in (1, len(job_ghz)) and not np.allclose(stated_ghz, job_ghz, rtol=0, atol=1e-8):
         listed = ", ".join(f"{frequency:.10g}" for frequency in job_ghz)
         raise InputError(

@@ -44,7 +44,7 @@ class Probes:
         self._tones = _resonant_tones(model)
         self._period = 1 / (instrument.rate_ghz or _default_rate(self._tones, model.basis.duration))
         self._lead, self._trail = SignalPath(job).tails(self._period)
-        if model.zero_ends:
+        if model.signal.shape.has_zero_ends.any():
             self._lead = max(self._lead, 1)
             self._trail = max(self._trail, 1)
         self._limits = model.amplitude_limits or AmplitudeLimits.symmetric(model.drive_sizes)

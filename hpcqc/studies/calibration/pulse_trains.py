@@ -27,8 +27,6 @@ _DROPPED_KEYS = (
     "start",
     "instrument.granularity",
     "instrument.bits",
-    "pulse.zero_ends",
-    "pulse.min_amplitude_mhz",
     *(f"system.{key}" for key in LIFETIME_KEYS),
 )
 
@@ -94,9 +92,10 @@ class SignalPath:
         device = self._job.device
         if device is None:
             return values
-        rotations = np.array([qudit.rotation for qudit in device.qudits])
-        if device.rotating_wave:  # A common phase then changes no population.
-            rotations = rotations - rotations[0]
+        rotations = device.line_rotations
+        drives = [control for control, line in enumerate(device.lines) if not line.is_real]
+        if device.rotating_wave and drives:  # A phase that is common to the drives then changes no population.
+            rotations[drives] -= rotations[drives[0]]
         return np.asarray(values * np.exp(-1j * padding_ns * rotations)[:, None])
 
     def _is_periodic(self, values: ComplexArray, period: float) -> bool:
@@ -119,7 +118,8 @@ class SignalPath:
             changes: dict[str, Any] = {key: None for key in keys if key.startswith(_DROPPED_KEYS)}
             changes["target.duration_ns"] = count * period
             changes["instrument.rate_ghz"] = 1 / period
-            changes["pulse.shape"] = "samples"
+            free_samples = {"pulse.shape": "samples", "pulse.zero_ends": None, "pulse.min_amplitude_mhz": None}
+            changes |= self._job.on_every_line(free_samples)
             self._signals[count, period] = self._job.updated(changes).problem.signal
         return self._signals[count, period]
 

@@ -60,10 +60,14 @@ def column_batches(
 
 
 def _column(objective: DiscreteObjective, study: HessianStudy, number: int) -> RealArray:
+    """Return a column of one ε's matrix. Coefficients that a line's shape ties together move together."""
     matrix, k = divmod(number, len(study.coefficients))
-    ahead = study.coefficients.copy()
-    ahead[k] += study.epsilons[matrix]
-    behind = study.coefficients.copy()
-    behind[k] -= study.epsilons[matrix]
+    unknowns = objective.problem.unknowns
+    direction = unknowns.projected(np.eye(1, len(study.coefficients), k)[0])
+    if not direction.any():
+        return direction
+    ahead = study.coefficients + study.epsilons[matrix] * direction
+    behind = study.coefficients - study.epsilons[matrix] * direction
     change = objective.terms_and_gradient(ahead)[1] - objective.terms_and_gradient(behind)[1]
-    return np.asarray(change / (ahead[k] - behind[k]))  # the step as it was rounded, which is not quite 2ε
+    step = (ahead - behind) @ direction / (direction @ direction)  # as it was rounded, which is not quite 2ε
+    return np.asarray(unknowns.projected(change) / step)

@@ -15,10 +15,10 @@ import numpy as np
 
 from hpcqc.commands.exports.sampling import changes_for_rate
 from hpcqc.commands.exports.verdict import Verdict
-from hpcqc.commands.exports.writers import caveats, instrument_notes, synchronization_notes
+from hpcqc.commands.exports.writers import caveats, instrument_notes, line_notes, synchronization_notes
 from hpcqc.job.build.instrument import too_slow_for
 from hpcqc.runtime.errors import InputError
-from hpcqc.runtime.units import GHZ, MHZ, ComplexArray, RealArray
+from hpcqc.runtime.units import MHZ, ComplexArray, RealArray
 from hpcqc.runtime.version import RELEASE
 from hpcqc.search.advice.misses import command_for
 from hpcqc.search.results.result import Result
@@ -53,7 +53,7 @@ class Maker(ABC):
         """Return the content of each of `paths`, for a result that has passed `require_playable`."""
         assert verdict.held is not None
         remarks = caveats(result, verdict)
-        qubits = list(virtual_z_turns(result))
+        qubits = sorted(set(_turned_qubits(result).values()))
         if self.has_oscillators and qubits:
             remarks.append(f"this program undoes them on the qubits {qubits}, by virtual Z gates after the pulse")
         full_scales = MHZ * np.array(full_scales_mhz(result))
@@ -82,7 +82,7 @@ class Maker(ABC):
             changes |= self._changes_for_length(result, rate, samples)
         if rate is None:
             placeholders.append("GHZ is its sample rate")
-        if instrument.full_scale_mhz is None:
+        if result.job.lines[0].full_scale_mhz is None:
             reasons.append("the job gives no full scale")
             changes["instrument.full_scale_mhz"] = "MHZ"
             placeholders.append("MHZ is the drive p/2π at its full output")
@@ -157,39 +157,45 @@ def _truncated(values: RealArray) -> RealArray:
 
 def full_scales_mhz(result: Result) -> list[float]:
     """Return the drive p/2π in MHz that each control has at the generator's full output."""
-    stated = result.job.settings.instrument.full_scale_mhz
-    assert stated is not None
-    return list(np.broadcast_to(stated, result.pulse.basis.controls).tolist())
+    return [line.full_scale_mhz or math.nan for line in result.job.lines]
 
 
 def rotations_hz(result: Result) -> list[float]:
-    """Return the frequency in Hz of each control's carrier, which is 0 for a job of matrices."""
-    device = result.job.device
-    if device is None:
-        return [0.0] * result.pulse.basis.controls
-    return [round(qudit.rotation / GHZ * 1e9, 3) for qudit in device.qudits]
+    """Return the frequency in Hz of each line's carrier, which is 0 if it has no mixer, or the job has matrices."""
+    return [round(gigahertz * 1e9, 3) for gigahertz in result.job.line_rotations_ghz]
 
 
 def q_signs(result: Result) -> RealArray:
     """Return ±1 for each control: −1 if its mixer conjugates I + iQ, and with it any shift of the generator's phase."""
-    gains = result.job.settings.instrument.iq_gain or [1.0]
-    return np.broadcast_to(np.sign(gains), result.pulse.basis.controls)
+    return np.sign([line.iq_gain or 1.0 for line in result.job.lines])
 
 
 def virtual_z_turns(result: Result) -> dict[int, float]:
     """Return, by control, the shift of its oscillator's phase that undoes a qubit's free phase, in turns from 0 to 1.
 
-    After diag(1, e^{iθ}), later pulses need a factor e^{−iθ}. That would give level n of a qudit nθ, where the gate has
-    left a phase of its own on each, so only qubits have one.
+    After diag(1, e^{iθ}), later pulses need a factor e^{−iθ}.
     """
-    if result.job.device is None or result.phases is None:
-        return {}
     signs = q_signs(result)
-    turns = {}
-    for control, phases in enumerate(result.phases):
-        if len(phases) == 2:
-            turns[control] = float(-signs[control] * phases[1] / math.tau % 1)
-    return turns
+    phases = result.phases or []
+    turned = _turned_qubits(result).items()
+    return {control: float(-signs[control] * phases[qubit][1] / math.tau % 1) for control, qubit in turned}
+
+
+def _turned_qubits(result: Result) -> dict[int, int]:
+    """Return, by control, the qubit whose free phase its oscillator can undo.
+
+    A shift gives level n of a qudit nθ, where the gate has left a phase of its own on each, so only qubits have one.
+    It also turns every qudit on the line, so none of the qubit's drives may be shared.
+    """
+    device = result.job.device
+    if device is None or result.phases is None:
+        return {}
+    turned: dict[int, int] = {}
+    for qubit, phases in enumerate(result.phases):
+        drives = [control for control in device.lines_on(qubit) if not device.lines[control].is_real]
+        if len(phases) == 2 and all(device.lines[control].qudits == (qubit,) for control in drives):
+            turned |= dict.fromkeys(drives, qubit)
+    return turned
 
 
 def identifier(result: Result) -> str:
@@ -199,7 +205,6 @@ def identifier(result: Result) -> str:
 
 def header(result: Result, comment_mark: str, *remarks: str, is_q_flipped: bool = False) -> str:
     """Write the comments that begin a file, and end with the `remarks`. With `is_q_flipped`, the file's Q is −q."""
-    instrument = result.job.settings.instrument
     lines = [RELEASE, *instrument_notes(result.job)]
     # The name is quoted in ASCII, so that it cannot end its line. It comes after the second line, where Python would
     # look for an encoding.
@@ -209,7 +214,8 @@ def header(result: Result, comment_mark: str, *remarks: str, is_q_flipped: bool 
         lines.append(
             f"control {control}: carrier at {hertz:.15g} Hz; the full output drives with p/2pi = {scale:.10g} MHz"
         )
-    has_imbalance = instrument.iq_gain or instrument.iq_phase_deg
+    lines += line_notes(result.job)
+    has_imbalance = any(line.iq_gain or line.iq_phase_deg is not None for line in result.job.lines)
     q_term = "iq_gain*Q*sin(2*pi*f*t + iq_phase)" if has_imbalance else "Q*sin(2*pi*f*t)"
     sign = "+" if is_q_flipped else "-"
     lines.append(f"the output has to be I*cos(2*pi*f*t) {sign} {q_term}, at the carrier's frequency f")

@@ -25,7 +25,8 @@ class OpenPulse(Maker):
     def programs(self, result: Result, waves: ComplexArray, caveats: list[str]) -> list[str]:
         gate = identifier(result)
         controls = range(len(waves))
-        qubits = ", ".join(f"${control}" for control in controls)
+        device = result.job.device
+        qubits = ", ".join(f"${qubit}" for qubit in range(len(device.qudits) if device else len(waves)))
         period = result.pulse.basis.duration / waves.shape[1]
         setup = f"give each port your device's name for it; its dt has to be {period:.12g} ns"
 

@@ -32,13 +32,15 @@ def add_to(config, elements, operation=OPERATION):
         name = f"{operation}.{element}"
         # A microwave module takes shares of its full power; the other outputs take volts.
         full = (1.0 if "MWInput" in settings else 0.5) - 2**-16
-        for part, samples in zip("IQ", parts):
+        # An element with one output, such as a flux line, plays I alone.
+        outputs = ["single"] if "singleInput" in settings and not any(parts[1]) else ["I", "Q"]
+        for part, samples in zip(outputs, parts):
             waveform = {"type": "arbitrary", "samples": [full * sample for sample in samples]}
             config.setdefault("waveforms", {})[f"{name}.{part}"] = waveform
         config.setdefault("pulses", {})[name] = {
             "operation": "control",
             "length": len(parts[0]),
-            "waveforms": {part: f"{name}.{part}" for part in "IQ"},
+            "waveforms": {part: f"{name}.{part}" for part in outputs},
         }
         settings.setdefault("operations", {})[operation] = name
     return config

@@ -1,0 +1,110 @@
+"""[[line]] as the device's lines, and as a table for each line with all the keys that apply to it."""
+
+from dataclasses import replace
+from typing import Any
+
+from hpcqc.job.inputs import for_each
+from hpcqc.job.schema.pulse import LIMIT_KEYS, InstrumentTable, LineTable, PulseTable
+from hpcqc.job.schema.settings import Settings
+from hpcqc.model.device.lines import LINE_KINDS, Line
+from hpcqc.model.device.qudits import Device
+from hpcqc.runtime.errors import InputError
+
+# The keys of [pulse] and of [instrument] that a line may give for itself.
+PULSE_KEYS = tuple(key for key in PulseTable.model_fields if key in LineTable.model_fields)
+INSTRUMENT_KEYS = tuple(key for key in InstrumentTable.model_fields if key in LineTable.model_fields)
+_FEWEST_WITH_ZERO_ENDS = 5
+
+
+def with_lines(device: Device, tables: list[LineTable]) -> Device:
+    """The device with the lines that the job lists, if it lists any."""
+    if not tables:
+        return device
+    lines = (_line(f"line.{number}", table, len(device.qudits)) for number, table in enumerate(tables))
+    return replace(device, listed_lines=tuple(lines))
+
+
+def _line(name: str, table: LineTable, qudits: int) -> Line:
+    if table.on is None and qudits > 1:
+        raise InputError(f"{name}.on: this key is missing. Give the qudit that the line acts on, or a list of several.")
+    on = table.on or [0]
+    if max(on) >= qudits:
+        raise InputError(f"{name}.on: the system has no qudit {max(on)}. Number its {qudits} qudits from 0.")
+    weights = for_each(f"{name}.weights", table.weights or [1.0], len(on), "qudits in `on`")
+    return LINE_KINDS[table.kind](tuple(on), tuple(weights))
+
+
+def require_line_for_each_matrix(tables: list[LineTable], controls: int) -> None:
+    """Custom matrices bring their own controls, so a line can only give one of them its shape and limits."""
+    if tables and len(tables) != controls:
+        raise InputError(f"line: there are {len(tables)} for the matrices' {controls} controls. Give one for each.")
+    for number, table in enumerate(tables):
+        if table.on or table.weights or table.kind != "drive":
+            raise InputError(f"line.{number}: custom matrices say what each line does. Remove kind, on and weights.")
+
+
+def complete_lines(settings: Settings, count: int) -> list[LineTable]:
+    """A table for each of the job's lines, with the keys that it leaves out taken from [pulse] and [instrument]."""
+    defaults: dict[str, list[Any]] = {}
+    for name, keys in (("pulse", PULSE_KEYS), ("instrument", INSTRUMENT_KEYS)):
+        for key in keys:
+            value = getattr(getattr(settings, name), key)
+            defaults[key] = for_each(f"{name}.{key}", value if isinstance(value, list) else [value], count, "lines")
+
+    lines = []
+    for number, table in enumerate(settings.line or [LineTable()] * count):
+        inherited = {key: values[number] for key, values in defaults.items() if getattr(table, key) is None}
+        if table.max_amplitude is not None or table.max_amplitude_mhz is not None:
+            inherited.pop("max_amplitude", None)
+            inherited.pop("max_amplitude_mhz", None)
+        line = table.model_copy(update=inherited)
+        if line.shape == "constant":
+            line = line.model_copy(update={"splines": None, "zero_ends": False})
+        lines.append(line)
+    return lines
+
+
+def name_of(settings: Settings, number: int) -> str:
+    """The table to name in a message about a line's pulse."""
+    return f"line.{number}" if settings.line else "pulse"
+
+
+def require_consistent(settings: Settings, lines: list[LineTable]) -> None:
+    """Refuse complete lines whose keys contradict each other."""
+    for number, line in enumerate(lines):
+        complaint = _complaint(line, lines, settings.instrument)
+        if complaint:
+            raise InputError(f"{name_of(settings, number)}: {complaint}.")
+    for key in LIMIT_KEYS:
+        if all(getattr(line, key) == 0 for line in lines):
+            raise InputError(f"pulse: {key} is 0 for every line, so nothing is driven. Give a number above 0.")
+
+
+def _complaint(line: LineTable, lines: list[LineTable], instrument: InstrumentTable) -> str | None:
+    if not _limits_amplitude(line):
+        if line.max_coefficient_mhz is None:
+            return "the pulse has no limit. Give max_amplitude_mhz, max_modulus_mhz or max_coefficient_mhz"
+        if line.min_amplitude_mhz is not None:
+            return "min_amplitude_mhz needs an upper limit too. Give max_amplitude_mhz or max_modulus_mhz"
+        if any(map(_limits_amplitude, lines)):
+            return "other lines have a limit on their amplitude, so this needs one too. Give max_amplitude_mhz"
+    if line.zero_ends and line.splines is not None and line.splines < _FEWEST_WITH_ZERO_ENDS:
+        return f"zero_ends pins two splines at each end. Give {_FEWEST_WITH_ZERO_ENDS} splines or more"
+    if line.full_scale_mhz is None and any(other.full_scale_mhz for other in lines):
+        return "other lines have a full_scale_mhz, so this needs one too. Give it"
+    if line.shape == "splines" and any(other.shape == "samples" for other in lines):
+        return 'splines and samples do not go together in one job. Give every line one of the two shapes, or "constant"'
+    if instrument.rate_ghz is None and (line.bandwidth_ghz or line.delay_ns is not None):
+        return "a filter or a delay needs the sample rate. Give instrument.rate_ghz"
+    if line.bandwidth_ghz and instrument.response:
+        return "bandwidth_ghz and instrument.response exclude each other. Remove one"
+    return None
+
+
+def _limits_amplitude(line: LineTable) -> bool:
+    return any(limit is not None for limit in (line.max_amplitude, line.max_amplitude_mhz, line.max_modulus_mhz))
+
+
+def is_instrument_key(key: str) -> bool:
+    """Whether a dotted key describes the electronics, for all lines or for one."""
+    return key.startswith("instrument.") or (key.startswith("line.") and key.endswith(INSTRUMENT_KEYS))

@@ -1,0 +1,81 @@
+"""Control lines. A line's pulse p(t) + i·q(t) adds Σ_k w_k·(p·S_k + i·q·A_k) to H, over its qudits k with weights w_k.
+
+S is Hermitian, and A real and antisymmetric. Each kind of line says what they are on one qudit.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from hpcqc.model.device.qudit import Qudit
+from hpcqc.model.operators.system import Triplets
+
+
+class LineTerm(NamedTuple):
+    """A line's term on one qudit: S has the upper triangle by_p·operator, and A has by_q·operator."""
+
+    operator: Triplets
+    by_p: float
+    by_q: float
+
+
+@dataclass(frozen=True)
+class Line(ABC):
+    qudits: tuple[int, ...]
+    weights: tuple[float, ...]  # one for each of its qudits
+
+    # A real line plays p alone, as it is. Any other is mixed up to the rotation of its first qudit.
+    is_real: ClassVar[bool]
+    formula: ClassVar[str]  # of its term, in ASCII, for the headers of exports
+
+    @abstractmethod
+    def term(self, qudit: Qudit, rotating_wave: bool) -> LineTerm:
+        """Its term on that qudit with a weight of 1, in the rotating frame or else in the laboratory's."""
+
+    def rotation(self, qudits: Sequence[Qudit]) -> float:
+        """The frequency of its local oscillator in rad/ns, given all of the device's qudits."""
+        return 0.0 if self.is_real else qudits[self.qudits[0]].rotation
+
+    def __str__(self) -> str:
+        text = f"{self.formula} on qudit{'s' if len(self.qudits) > 1 else ''} {', '.join(map(str, self.qudits))}"
+        if set(self.weights) != {1.0}:
+            text += f" with the weights {', '.join(f'{weight:g}' for weight in self.weights)}"
+        return text
+
+
+class DriveLine(Line):
+    """A microwave drive: p·(a + a†) + i·q·(a − a†) in the rotating frame.
+
+    In the laboratory frame it is 2·p·D, where p is the real part of the pulse after it has been mixed up.
+    """
+
+    is_real = False
+    formula = "p(a + a') + iq(a - a')"
+
+    def term(self, qudit: Qudit, rotating_wave: bool) -> LineTerm:
+        if rotating_wave:
+            return LineTerm(qudit.lowering, by_p=1.0, by_q=1.0)
+        return LineTerm(qudit.drive, by_p=2.0, by_q=0.0)
+
+
+class FrequencyLine(Line):
+    """A shift of the qudit's frequency: p·n, which is the same in every frame."""
+
+    is_real = True
+    formula = "p*n"
+
+    def term(self, qudit: Qudit, rotating_wave: bool) -> LineTerm:
+        number = Triplets.diagonal(np.arange(qudit.levels, dtype=float))
+        return LineTerm(number, by_p=1.0, by_q=0.0)
+
+
+# By the value of a [[line]] table's `kind`.
+LINE_KINDS: dict[str, type[Line]] = {"drive": DriveLine, "frequency": FrequencyLine}
+
+
+def one_drive_each(qudits: int) -> tuple[Line, ...]:
+    """The lines of a device that lists none."""
+    return tuple(DriveLine((index,), (1.0,)) for index in range(qudits))
