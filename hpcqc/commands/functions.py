@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from hpcqc.commands.exports import EXPORT_FORMATS
 from hpcqc.job.job import Job, as_job
 from hpcqc.runtime.errors import InputError
-from hpcqc.runtime.files.hdf5 import require_kind
-from hpcqc.runtime.files.kinds import FileKind
+from hpcqc.runtime.files.file_types import FileType
+from hpcqc.runtime.files.hdf5 import require_type
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.search.results.record import Trial
 from hpcqc.search.results.result import Result, require_result
@@ -41,7 +41,7 @@ def check(
         raise InputError(f"ranks: {ranks} is not allowed. Give 1 or more.")
     if not isinstance(job, str | os.PathLike):
         job = as_job(job, "check", Ranks.alone()).updated(overrides or {})
-    elif require_kind(Path(job), FileKind.JOB, FileKind.CAMPAIGN) is FileKind.CAMPAIGN:
+    elif require_type(Path(job), FileType.JOB, FileType.CAMPAIGN) is FileType.CAMPAIGN:
         return _check_campaign(Path(job), overrides or {})
     else:
         job = Job.load(job, overrides)

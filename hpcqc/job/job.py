@@ -31,8 +31,8 @@ from hpcqc.model.device.qudits import Device
 from hpcqc.model.pulse.splines import Pulse, PulseBasis
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import label_of, located
-from hpcqc.runtime.files.hdf5 import file_kind
-from hpcqc.runtime.files.kinds import FileKind, wrong_kind
+from hpcqc.runtime.files.file_types import FileType, wrong_type
+from hpcqc.runtime.files.hdf5 import file_type
 from hpcqc.runtime.files.text import read_toml
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import RealArray
@@ -259,8 +259,8 @@ def as_job(given: object, function: str, ranks: Ranks) -> Job:
 
 
 def load_tables(path: Path) -> Tables:
-    if (found := file_kind(path)) not in (None, FileKind.JOB):
-        raise wrong_kind(found, FileKind.JOB)
+    if (found := file_type(path)) not in (None, FileType.JOB):
+        raise wrong_type(found, FileType.JOB)
     return Tables().overridden(read_toml(path), path.parent)
 
 

@@ -65,10 +65,10 @@ def default_output(command: str, source: Path) -> Path:
 
 def is_result(path: Path) -> bool:
     """Tell a result from a job file, and refuse any other kind of file."""
-    from hpcqc.runtime.files.hdf5 import require_kind
-    from hpcqc.runtime.files.kinds import FileKind
+    from hpcqc.runtime.files.file_types import FileType
+    from hpcqc.runtime.files.hdf5 import require_type
 
-    return require_kind(path, FileKind.JOB, FileKind.RESULT) is FileKind.RESULT
+    return require_type(path, FileType.JOB, FileType.RESULT) is FileType.RESULT
 
 
 def read_job(path: Path, overrides: dict[str, Any], as_solved: bool = False) -> "Job":

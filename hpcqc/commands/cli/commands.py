@@ -51,14 +51,14 @@ def check(path: Path, planned_ranks: int | None, as_toml: bool, overrides: dict[
     """Validate a job and say what it will take; or validate every case of a campaign."""
     from hpcqc.commands.cli.overview import campaign_overview, job_overview
     from hpcqc.commands.functions import check
-    from hpcqc.runtime.files.hdf5 import require_kind
-    from hpcqc.runtime.files.kinds import FileKind
+    from hpcqc.runtime.files.file_types import FileType
+    from hpcqc.runtime.files.hdf5 import require_type
     from hpcqc.runtime.mpi.ranks import Ranks
 
     ranks = Ranks()
 
     def check_and_print() -> None:
-        if require_kind(path, FileKind.JOB, FileKind.CAMPAIGN, FileKind.RESULT) is FileKind.CAMPAIGN:
+        if require_type(path, FileType.JOB, FileType.CAMPAIGN, FileType.RESULT) is FileType.CAMPAIGN:
             report.emit(check(path, overrides=overrides), as_json, campaign_overview)
             return
         job = read_job(path, overrides)

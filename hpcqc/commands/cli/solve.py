@@ -143,14 +143,14 @@ def shortest(path: Path, output: Path | None, overrides: dict[str, Any], as_json
 @json_option
 def calibrate(path: Path, counts: Path, output: Path | None, as_json: bool, **options: Any) -> Exit:
     """Fit the device to measured counts, and solve the result's job again for it."""
-    from hpcqc.runtime.files.hdf5 import require_kind
-    from hpcqc.runtime.files.kinds import FileKind
+    from hpcqc.runtime.files.file_types import FileType
+    from hpcqc.runtime.files.hdf5 import require_type
     from hpcqc.runtime.mpi.ranks import Ranks
     from hpcqc.studies.calibration.calibrate import calibrate
 
     ranks = Ranks()
     result = read_result(path, ranks)
-    ranks.on_root(lambda: require_kind(counts, FileKind.TABLE))
+    ranks.on_root(lambda: require_type(counts, FileType.TABLE))
     output = output or default_output("calibrate", path)
     max_iterations = result.job.settings.optimizer.max_iterations
     with progress("iteration", show_time_left=False) as display:

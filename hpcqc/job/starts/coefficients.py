@@ -74,7 +74,7 @@ def read_saved(path: Path, bases: Bases, channels: Channels, stated: Stated) -> 
             return _from_text(path, bases, channels, stated)
         return as_saved(given, bases, channels, stated)
     with hdf5.reading(path) as file:
-        if hdf5.kind_of(file):
+        if hdf5.format_of(file):
             arrays = {name: hdf5.get(file, f"basis/{name}") for name in _BASIS_UNITS if name in file["basis"]}
             return {"coefficients": hdf5.get(file, "coefficients"), **arrays}
         if "pcof" not in file:

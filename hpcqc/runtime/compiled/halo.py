@@ -1,7 +1,7 @@
 """Halo exchange from inside a kernel, without going back to Python.
 
 A kernel works on one *part* of a distributed array. It starts and completes persistent MPI requests by calling the C
-functions at the addresses in `calls`, which `Ranks.standing_messages` gives:
+functions at the addresses in `calls`, which `Ranks.persistent_requests` gives:
 
     calls = [MPI_Startall, MPI_Waitall, number of requests, the requests, the statuses]
 """

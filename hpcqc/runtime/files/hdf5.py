@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.runtime.errors import InputError, located
-from hpcqc.runtime.files.kinds import FileKind, plain_kind, wrong_kind
+from hpcqc.runtime.files.file_types import FileType, non_hdf5_type, wrong_type
 from hpcqc.runtime.files.text import read_start
 from hpcqc.runtime.limits import require_array_size
 
@@ -22,7 +22,7 @@ FORMAT_VERSION = 3
 RESULT = "hpcqc-result"
 HESSIAN = "hpcqc-hessian"
 
-_FILE_TYPES = {RESULT: FileKind.RESULT, HESSIAN: FileKind.HESSIAN}
+_FILE_TYPES = {RESULT: FileType.RESULT, HESSIAN: FileType.HESSIAN}
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _JLD2_OFFSET = 512  # Julia's .jld2 files have a header of their own before the signature.
 
@@ -63,15 +63,15 @@ def reading(path: Path, format_name: str | None = None) -> Iterator[h5py.File]:
 
 
 def _why_not_hdf5(path: Path, format_name: str | None) -> InputError:
-    actual = plain_kind(path)
+    actual = non_hdf5_type(path)
     if actual is None:
         # A crash or a full disk can leave a file empty, or full of zeros.
         start = read_start(path, _JLD2_OFFSET).rstrip(b"\0")
         if _SIGNATURE.startswith(start):
             return DamagedError("is empty or truncated. Copy or compute it again.")
     if format_name:
-        return wrong_kind(actual, _FILE_TYPES[format_name])
-    return wrong_kind(actual, *_FILE_TYPES.values())
+        return wrong_type(actual, _FILE_TYPES[format_name])
+    return wrong_type(actual, *_FILE_TYPES.values())
 
 
 def _flush_open_handles(path: Path) -> None:
@@ -100,31 +100,31 @@ def opened(path: Path, format_name: str | None = None) -> Iterator[h5py.File]:
         yield file
 
 
-def kind_of(file: h5py.File) -> str | None:
+def format_of(file: h5py.File) -> str | None:
     """Return RESULT or HESSIAN, or None for another program's file."""
     format_name = str(file.attrs.get("format"))
     return format_name if format_name in _FILE_TYPES else None
 
 
-def _type_of(file: h5py.File) -> FileKind:
-    format_name = kind_of(file)
-    return _FILE_TYPES[format_name] if format_name else FileKind.OTHER_HDF5
+def _type_of(file: h5py.File) -> FileType:
+    format_name = format_of(file)
+    return _FILE_TYPES[format_name] if format_name else FileType.OTHER_HDF5
 
 
-def file_kind(path: Path) -> FileKind | None:
+def file_type(path: Path) -> FileType | None:
     """Return the type of any file or folder, or None if it is not known."""
     if not is_hdf5(path):
-        return plain_kind(path)
+        return non_hdf5_type(path)
     with reading(path) as file:
         return _type_of(file)
 
 
-def require_kind(path: Path, *wanted: FileKind) -> FileKind | None:
+def require_type(path: Path, *wanted: FileType) -> FileType | None:
     """Return the file's type, and refuse one that is not wanted. An unknown type is left for its reader to refuse."""
     with located(path):
-        actual = file_kind(path)
+        actual = file_type(path)
         if actual is not None and actual not in wanted:
-            raise wrong_kind(actual, *wanted)
+            raise wrong_type(actual, *wanted)
     return actual
 
 
@@ -137,11 +137,11 @@ def require_known_version(format_name: str, version: int) -> None:
 
 
 def _require_format(file: h5py.File, wanted: str | None) -> None:
-    actual = kind_of(file)
+    actual = format_of(file)
     if actual:
         require_known_version(actual, int(file.attrs["format_version"]))
     if wanted and actual != wanted:
-        raise wrong_kind(_type_of(file), _FILE_TYPES[wanted])
+        raise wrong_type(_type_of(file), _FILE_TYPES[wanted])
 
 
 @contextmanager

@@ -146,15 +146,15 @@ class Collectives:
         received = [count * width for count in counts]
         return self.redistribute(packed, sent, received).reshape(sum(counts), width)
 
-    def standing_messages(self, outbox: RealArray, sent: Counts, inbox: RealArray, received: Counts) -> IndexArray:
+    def persistent_requests(self, outbox: RealArray, sent: Counts, inbox: RealArray, received: Counts) -> IndexArray:
         """Set up `redistribute` as persistent requests, which compiled code starts and waits for.
 
         Only ranks that have something to exchange get a request. The result holds the addresses of MPI_Startall and
         MPI_Waitall, the number of requests, and the addresses of the requests and of their statuses. It is empty if
         there is no request. The requests are freed along with it.
         """
-        requests = _persistent_requests(self.comm.Recv_init, inbox, received)
-        requests += _persistent_requests(self.comm.Send_init, outbox, sent)
+        requests = _create_requests(self.comm.Recv_init, inbox, received)
+        requests += _create_requests(self.comm.Send_init, outbox, sent)
         if not requests:
             return np.zeros(0, np.intp)
         mpi = load_mpi()
@@ -230,7 +230,7 @@ def _pickled_within(value: object, limit: int) -> bytes | None:
     return pickled if len(pickled) <= limit else None
 
 
-def _persistent_requests(create: Callable[..., Any], buffer: RealArray, counts: Counts) -> list[Any]:
+def _create_requests(create: Callable[..., Any], buffer: RealArray, counts: Counts) -> list[Any]:
     """Create a request for each rank that has a part of the buffer. The tag keeps them apart from `shifted`."""
     parts = np.split(buffer, np.cumsum(counts)[:-1])
     return [create(values, rank, tag=1) for rank, values in enumerate(parts) if len(values)]

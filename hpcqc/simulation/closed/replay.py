@@ -77,7 +77,7 @@ def _row_range(problem: Problem, ranks: Ranks) -> RowRange | None:
     levels = problem.system.levels
     starts = [part(levels, rank, ranks.size).start for rank in range(ranks.size)]
     with ranks.together():
-        return RowRange(problem.system, np.array([*starts, levels]), ranks.rank, ranks.standing_messages, ranks.sum)
+        return RowRange(problem.system, np.array([*starts, levels]), ranks.rank, ranks.persistent_requests, ranks.sum)
 
 
 def _play_tasks(players: list[Player], problem: Problem, tasks: list[ReplayTask], ranks: Ranks) -> list[Playback]:

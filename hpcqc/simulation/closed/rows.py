@@ -50,7 +50,7 @@ class RowSweeps:
             # Where each of this rank's levels stands among the shared ones, or −1.
             self._positions = {m: numbers.places[sweeper.levels] for m, sweeper in self._sweepers.items()}
         for sweeper in self._sweepers.values():
-            sweeper.connect(row_ranks.standing_messages, row_ranks.sum)
+            sweeper.connect(row_ranks.persistent_requests, row_ranks.sum)
         energies = np.array([np.append(member.system.energies[self._shared_levels], 0) for member in ensemble])
         self._phases = np.exp(-1j * energies * problem.basis.duration)[..., None]
 

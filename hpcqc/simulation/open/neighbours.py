@@ -30,5 +30,5 @@ class Neighbours:
         received_floats = [floats_per_item * len(items) for items in received]
         outbox = aligned_zeros((sum(sent_floats),), np.dtype(float))
         inbox = aligned_zeros((sum(received_floats),), np.dtype(float))
-        calls = ranks.standing_messages(outbox, sent_floats, inbox, received_floats)
+        calls = ranks.persistent_requests(outbox, sent_floats, inbox, received_floats)
         return Halo(np.concatenate(sent), outbox, inbox, calls)

@@ -20,8 +20,8 @@ from hpcqc.job.schema.keys import dotted
 from hpcqc.job.schema.tables import Tables
 from hpcqc.job.schema.validation import nearest
 from hpcqc.runtime.errors import InputError, label_of, located
-from hpcqc.runtime.files.hdf5 import require_kind
-from hpcqc.runtime.files.kinds import FileKind
+from hpcqc.runtime.files.file_types import FileType
+from hpcqc.runtime.files.hdf5 import require_type
 from hpcqc.runtime.files.text import read_toml
 from hpcqc.runtime.limits import MAX_CASES, require_at_most
 
@@ -63,7 +63,7 @@ class Campaign:
     @classmethod
     def load(cls, path: Path, overrides: Mapping[str, Any]) -> Self:
         """Read a campaign's file. `overrides` apply to the base job. A case's own job is checked when it is made."""
-        require_kind(path, FileKind.CAMPAIGN)
+        require_type(path, FileType.CAMPAIGN)
         with located(path):
             tables = {key.lower(): value for key, value in read_toml(path).items()}
             unknown = [key for key in tables if key not in _KEYS]

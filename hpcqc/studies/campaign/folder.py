@@ -14,8 +14,8 @@ from typing import Any
 
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.files import atomic
-from hpcqc.runtime.files.hdf5 import FORMAT_VERSION, DamagedError, require_kind, require_known_version
-from hpcqc.runtime.files.kinds import MANIFEST, FileKind, WrongKindError
+from hpcqc.runtime.files.file_types import MANIFEST, FileType, WrongTypeError
+from hpcqc.runtime.files.hdf5 import FORMAT_VERSION, DamagedError, require_known_version, require_type
 from hpcqc.runtime.files.text import read_start
 from hpcqc.runtime.limits import MAX_TEXT_BYTES
 from hpcqc.runtime.mpi.ranks import Ranks
@@ -102,7 +102,7 @@ class Folder:
 
     def _earlier_cases(self) -> list[Case]:
         """Return the listed cases, or none if the list is damaged or not ours. A later release's list is refused."""
-        with suppress(DamagedError, WrongKindError):
+        with suppress(DamagedError, WrongTypeError):
             return self.cases()
         return []
 
@@ -123,10 +123,10 @@ class Folder:
     def cases(self) -> list[Case]:
         """Read the folder's list of cases."""
         if not self._manifest.is_file():
-            raise WrongKindError(f"{self.path}: has no {MANIFEST}. Give a folder that `hpcqc campaign` wrote.")
+            raise WrongTypeError(f"{self.path}: has no {MANIFEST}. Give a folder that `hpcqc campaign` wrote.")
         with located(self._manifest):
             if not _is_manifest(self._manifest):
-                raise WrongKindError("is not from hpcqc. Give a folder that `hpcqc campaign` wrote.")
+                raise WrongTypeError("is not from hpcqc. Give a folder that `hpcqc campaign` wrote.")
             try:
                 content = json.loads(self._manifest.read_bytes())
                 require_known_version(content["format"], content["format_version"])
@@ -180,10 +180,10 @@ def load(path: str | os.PathLike[str]) -> Result | HessianStudy | Folder:
     path = Path(path)
     if not os.path.lexists(path):
         raise InputError(f"{path}: no such file or folder. Check the path, or wait if its job is still in the queue.")
-    file_kind = require_kind(path, FileKind.RESULT, FileKind.HESSIAN, FileKind.CAMPAIGN_FOLDER)
-    if file_kind is FileKind.RESULT:
+    file_type = require_type(path, FileType.RESULT, FileType.HESSIAN, FileType.CAMPAIGN_FOLDER)
+    if file_type is FileType.RESULT:
         return Result.load(path)
-    if file_kind is FileKind.HESSIAN:
+    if file_type is FileType.HESSIAN:
         return load_study(path)
     folder = Folder(path)
     folder.cases()  # This refuses a list that cannot be read.
@@ -245,7 +245,7 @@ def _is_result(path: Path) -> bool:
     try:
         load_summary(path)
     except InputError as error:
-        return not isinstance(error, WrongKindError)
+        return not isinstance(error, WrongTypeError)
     return True
 
 

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 from hpcqc.job.job import Job
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.files import atomic
+from hpcqc.runtime.files.file_types import WrongTypeError
 from hpcqc.runtime.files.hdf5 import DamagedError
-from hpcqc.runtime.files.kinds import WrongKindError
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.mpi.stopping import Stop, seconds_allowed
 from hpcqc.runtime.mpi.tickets import SharedStop, Tickets, tickets
@@ -225,7 +225,7 @@ class _Worker:
         except DamagedError:
             kept = self.folder.set_aside(case)
             _log.warning("case %r is solved again, since its result was damaged. That is now %s", case.name, kept)
-        except WrongKindError:
+        except WrongTypeError:
             if not self.overwrite:
                 raise
         return None

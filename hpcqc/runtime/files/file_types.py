@@ -11,7 +11,7 @@ from hpcqc.runtime.files.text import read_toml
 MANIFEST = "campaign.json"  # which marks a campaign's folder
 
 
-class FileKind(StrEnum):
+class FileType(StrEnum):
     """Each value is what a message calls a file of that type."""
 
     JOB = "a job"
@@ -28,58 +28,58 @@ class FileKind(StrEnum):
     SCRIPT = "a script"
 
 
-class WrongKindError(InputError):
+class WrongTypeError(InputError):
     """The file is not of a type that is wanted here."""
 
 
 _BY_SUFFIX = {
-    ".csv": FileKind.TABLE,
-    ".tsv": FileKind.TABLE,
-    ".npy": FileKind.NUMPY,
-    ".npz": FileKind.NUMPY,
-    ".xls": FileKind.SPREADSHEET,
-    ".xlsx": FileKind.SPREADSHEET,
-    ".ods": FileKind.SPREADSHEET,
-    ".png": FileKind.PICTURE,
-    ".jpg": FileKind.PICTURE,
-    ".pdf": FileKind.PICTURE,
-    ".svg": FileKind.PICTURE,
-    ".sbatch": FileKind.SCRIPT,
-    ".sh": FileKind.SCRIPT,
-    ".py": FileKind.SCRIPT,
+    ".csv": FileType.TABLE,
+    ".tsv": FileType.TABLE,
+    ".npy": FileType.NUMPY,
+    ".npz": FileType.NUMPY,
+    ".xls": FileType.SPREADSHEET,
+    ".xlsx": FileType.SPREADSHEET,
+    ".ods": FileType.SPREADSHEET,
+    ".png": FileType.PICTURE,
+    ".jpg": FileType.PICTURE,
+    ".pdf": FileType.PICTURE,
+    ".svg": FileType.PICTURE,
+    ".sbatch": FileType.SCRIPT,
+    ".sh": FileType.SCRIPT,
+    ".py": FileType.SCRIPT,
 }
 _USES = {
-    FileKind.JOB: "`hpcqc optimize` solves a job, and writes its result.",
-    FileKind.CAMPAIGN: "`hpcqc campaign` runs a campaign, and writes a result for each case.",
-    FileKind.RESULT: "`hpcqc show` prints a result's figures, and `hpcqc check --toml` its job.",
-    FileKind.HESSIAN: "`hpcqc show` and `hpcqc plot` take a study.",
-    FileKind.CAMPAIGN_FOLDER: "This folder has a result for each case, and `hpcqc show` lists them.",
+    FileType.JOB: "`hpcqc optimize` solves a job, and writes its result.",
+    FileType.CAMPAIGN: "`hpcqc campaign` runs a campaign, and writes a result for each case.",
+    FileType.RESULT: "`hpcqc show` prints a result's figures, and `hpcqc check --toml` its job.",
+    FileType.HESSIAN: "`hpcqc show` and `hpcqc plot` take a study.",
+    FileType.CAMPAIGN_FOLDER: "This folder has a result for each case, and `hpcqc show` lists them.",
 }
 
 
-def plain_kind(path: Path) -> FileKind | None:
+def non_hdf5_type(path: Path) -> FileType | None:
     """Return the type of anything but an HDF5 file, or None if it is not known. A pipe is left unread."""
     if os.path.isdir(path):  # noqa: PTH112 (never raises)
         has_manifest = os.path.isfile(path / MANIFEST)  # noqa: PTH113
-        return FileKind.CAMPAIGN_FOLDER if has_manifest else FileKind.FOLDER
+        return FileType.CAMPAIGN_FOLDER if has_manifest else FileType.FOLDER
     if not os.path.isfile(path):  # noqa: PTH113
         return None
     with suppress(InputError):
         tables = {key.lower(): value for key, value in read_toml(path).items()}
         if isinstance(tables.get("job"), str):
-            return FileKind.CAMPAIGN
+            return FileType.CAMPAIGN
         if "system" in tables and "job" not in tables:
-            return FileKind.JOB
+            return FileType.JOB
     return _BY_SUFFIX.get(path.suffix.lower())
 
 
-def wrong_kind(actual: FileKind | None, *wanted: FileKind) -> WrongKindError:
+def wrong_type(actual: FileType | None, *wanted: FileType) -> WrongTypeError:
     """Return the error for a file of another type than those wanted, with a hint on what its own type is for."""
     *others, last = wanted
     choices = f"{', '.join(others)} or {last}" if others else last
     if actual is None:
-        return WrongKindError(f"this is not {choices}. Check that it is the file that you meant.")
+        return WrongTypeError(f"this is not {choices}. Check that it is the file that you meant.")
     message = f"this is {actual}. Give {choices} instead."
     if actual in _USES:
         message += " " + _USES[actual]
-    return WrongKindError(message)
+    return WrongTypeError(message)
