@@ -26,8 +26,8 @@ from hpcqc.job.schema.tables import FILE_KEYS, Tables
 from hpcqc.job.schema.target import TargetTable
 from hpcqc.job.schema.validation import validate
 from hpcqc.job.starts.automatic import automatic_start
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.parameters import Offsets
-from hpcqc.model.device.qudits import Device
 from hpcqc.model.pulse.splines import Pulse, PulseBasis
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import label_of, located

@@ -25,7 +25,7 @@ from hpcqc.job.starts.start import build_start, starting_basis
 from hpcqc.job.system.device import build_device
 from hpcqc.job.system.matrices import build_system
 from hpcqc.model.device.counter_rotating import CounterRotating
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.model.operators.decoherence import Decoherence
 from hpcqc.model.operators.system import System
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits

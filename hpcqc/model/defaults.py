@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.qudit import ladder_guard_weights
-from hpcqc.model.device.qudits import Device
 from hpcqc.model.operators.decoherence import Decoherence
 from hpcqc.model.operators.system import System
 from hpcqc.model.pulse.splines import PulseBasis

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.problem.cost import Cost
 from hpcqc.problem.signal import Drive
 from hpcqc.runtime.mpi.ranks import Ranks

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.model.operators.system import LARGE_LEVELS
 from hpcqc.problem.grid import on_first_grid
 from hpcqc.problem.problem import Problem

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from hpcqc.model.device.counter_rotating import CounterRotating, EndUnitary
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.embedding import Renumbering
-from hpcqc.model.device.qudits import Device
 from hpcqc.model.operators.dressing import dressed_states
 from hpcqc.model.operators.dyads import Dyads
 from hpcqc.model.operators.system import System

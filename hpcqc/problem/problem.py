@@ -8,9 +8,9 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from hpcqc.model.device.counter_rotating import CounterRotating
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.embedding import Embedding
 from hpcqc.model.device.parameters import Offsets, Parameter, by_key, corrected, shifted, varied
-from hpcqc.model.device.qudits import Device
 from hpcqc.model.operators.system import System
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse.splines import PulseBasis

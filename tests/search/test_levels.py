@@ -166,9 +166,9 @@ def test_extrapolated_transitions_and_filled_custom_levels_are_mentioned(caplog)
 
 
 def test_a_model_that_would_outgrow_the_limits_is_refused_or_not_called_met(monkeypatch):
-    monkeypatch.setattr("hpcqc.model.device.qudits.MAX_LEVELS", 5)
+    monkeypatch.setattr("hpcqc.model.device.device.MAX_LEVELS", 5)
     with pytest.raises(InputError, match=r"outgrow the limit of .* levels.*more_levels = false"):
         hpcqc.optimize(qudit_job())
-    monkeypatch.setattr("hpcqc.model.device.qudits.MAX_LEVELS", 15)
+    monkeypatch.setattr("hpcqc.model.device.device.MAX_LEVELS", 15)
     result = hpcqc.optimize(hpcqc.Job.from_dict(CAVITY).updated({"optimizer.max_iterations": 60}))
     assert (result.status, result.summary()["levels_converged"]) == ("missed", False)

@@ -16,8 +16,8 @@ import tomli_w
 
 from hpcqc.commands.exports.verdict import Verdict
 from hpcqc.commands.exports.writers import caveats, table_text
+from hpcqc.model.device.device import Device, Pair
 from hpcqc.model.device.lines import one_drive_each
-from hpcqc.model.device.qudits import Device, Pair
 from hpcqc.problem.grid import steps_for
 from hpcqc.runtime.units import GHZ, RealArray
 from hpcqc.runtime.version import __version__

@@ -11,7 +11,7 @@ from hpcqc.job.build.lines import complete_lines
 from hpcqc.job.schema.pulse import LineTable, PulseTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.model import defaults
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.model.operators.system import System
 from hpcqc.model.pulse.line_shape import LineShape, with_negatives
 from hpcqc.model.pulse.splines import SAME_CARRIER, PulseBasis, in_ghz

@@ -11,8 +11,8 @@ from hpcqc.job.inputs import Reader
 from hpcqc.job.readers.confusion import read_confusion
 from hpcqc.job.readers.names import Stated
 from hpcqc.job.schema.settings import OffsetsTable, Settings
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.parameters import Parameter, corrected, transition_counts, varied
-from hpcqc.model.device.qudits import Device
 from hpcqc.model.operators.system import System
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import MaskArray, RealArray

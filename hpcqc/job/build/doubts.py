@@ -8,7 +8,7 @@ from hpcqc.job.build.lines import name_of
 from hpcqc.job.schema.pulse import LineTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.job.schema.system import LIFETIME_KEYS
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import GHZ, MHZ
 

@@ -15,7 +15,7 @@ from hpcqc.job.readers.names import Stated
 from hpcqc.job.readers.responses import read_response
 from hpcqc.job.schema.pulse import InstrumentTable, LineTable
 from hpcqc.job.schema.settings import Settings
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.model.pulse.instrument import (
     Delayed,
     Gaussian,

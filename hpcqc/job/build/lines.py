@@ -6,8 +6,8 @@ from typing import Any
 from hpcqc.job.inputs import for_each
 from hpcqc.job.schema.pulse import LIMIT_KEYS, InstrumentTable, LineTable, PulseTable
 from hpcqc.job.schema.settings import Settings
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.lines import LINE_KINDS, Line
-from hpcqc.model.device.qudits import Device
 from hpcqc.runtime.errors import InputError
 
 # The keys of [pulse] and of [instrument] that a line may give for itself.

@@ -21,6 +21,7 @@ from hpcqc.job.schema.settings import (
 from hpcqc.job.schema.system import LIFETIME_KEYS, SystemTable
 from hpcqc.job.schema.target import LOSSLESS_GOAL
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.parameters import (
     Offsets,
     Parameter,
@@ -30,7 +31,6 @@ from hpcqc.model.device.parameters import (
     transitions_of,
 )
 from hpcqc.model.device.qudit import Qudit
-from hpcqc.model.device.qudits import Device
 from hpcqc.model.operators.system import System
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import InputError

@@ -13,7 +13,7 @@ from hpcqc.job.readers.numbers import as_number
 from hpcqc.job.schema.settings import Settings
 from hpcqc.job.schema.tables import ANY, GHZ_STATE
 from hpcqc.job.schema.target import TargetTable
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.model.operators.gates import Sizes, ghz_state
 from hpcqc.model.operators.system import Subspace, System
 from hpcqc.problem.target import Target

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcqc.job.inputs import Arrays
 from hpcqc.job.schema.settings import Settings
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.model.pulse.instrument import Measured
 from hpcqc.model.pulse.transmission import TOLERANCE, Transmission, group_delay, impulse_response
 from hpcqc.runtime.errors import InputError

@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcqc.job.readers.numbers import as_numbers
 from hpcqc.job.schema.pulse import InstrumentTable, LineTable
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.problem.signal import Signal
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.units import ComplexArray, MaskArray

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcqc.job.build.gate import ROUNDED, nearest_orthonormal
 from hpcqc.job.starts.noise import Patch, Start
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.problem.grid import on_first_grid
 from hpcqc.problem.levels import is_chip
 from hpcqc.problem.problem import Problem

@@ -9,9 +9,9 @@ from hpcqc.job.schema.system import SystemTable
 from hpcqc.job.system.circuits import build_circuit, circuit_notes, default_circuit, require_levels, with_defaults
 from hpcqc.job.system.lifetimes import build_lifetimes
 from hpcqc.model.device.circuits import Circuit
+from hpcqc.model.device.device import Device, Pair
 from hpcqc.model.device.ladders import KerrLadder, Ladder, MeasuredLadder
 from hpcqc.model.device.qudit import Qudit
-from hpcqc.model.device.qudits import Device, Pair
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.limits import MAX_LEVELS, require_at_most
 from hpcqc.runtime.units import GHZ

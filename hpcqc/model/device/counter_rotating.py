@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.embedding import Renumbering
-from hpcqc.model.device.qudits import Device
 from hpcqc.runtime.units import ComplexArray, IndexArray
 
 _DEPENDENT = 1e-3  # A state that is this near to the span of the others adds nothing.

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.parameters import Parameter, parameters_of, transitions_of
-from hpcqc.model.device.qudits import Device
 from hpcqc.model.operators.system import Triplets
 from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from hpcqc.model.device.circuits import CIRCUIT_LEVELS, DEFAULT_OFFSET_CHARGE, Circuit, Transmon
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.ladders import Ladder, MeasuredLadder
 from hpcqc.model.device.qudit import Qudit
-from hpcqc.model.device.qudits import Device
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.units import RealArray
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcqc.model.device.circuits import Transmon
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.model.operators.system import System, Triplets
 from hpcqc.runtime.units import MHZ, ComplexArray, RealArray
 

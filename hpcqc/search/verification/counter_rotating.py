@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcqc.model.device.counter_rotating import CounterRotating
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.problem.dynamics import Replay
 from hpcqc.problem.levels import FIRST_GUARD_QUANTA, PROBE_LEVELS, is_reducible, reduced
 from hpcqc.problem.problem import Problem

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.embedding import Embedding
-from hpcqc.model.device.qudits import Device
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.problem import grid
 from hpcqc.problem.dynamics import largest_of

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.problem.dynamics import Replay
 from hpcqc.problem.levels import PROBE_LEVELS, Added, can_add, probes, with_levels
 from hpcqc.problem.problem import Problem

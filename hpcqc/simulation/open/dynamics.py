@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.model.operators.decoherence import Decoherence
 from hpcqc.problem.dynamics import Dynamics, Playback, Replay, largest_of
 from hpcqc.problem.grid import steps_for

@@ -2,7 +2,7 @@
 
 import math
 
-from hpcqc.model.device.qudits import Device
+from hpcqc.model.device.device import Device
 from hpcqc.problem.grid import population_samples
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.limits import require_memory

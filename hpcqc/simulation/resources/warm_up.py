@@ -24,10 +24,10 @@ from hpcqc.kernels.split.local_sweeper import LocalSweeper
 from hpcqc.kernels.split.sweeper import SplitSweeper
 from hpcqc.kernels.verlet.impulses import SampledSweeper
 from hpcqc.kernels.verlet.sweeper import Sweeper
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.ladders import KerrLadder
 from hpcqc.model.device.lifetimes import Lifetimes
 from hpcqc.model.device.qudit import Qudit
-from hpcqc.model.device.qudits import Device
 from hpcqc.model.operators.decoherence import Decoherence
 from hpcqc.model.operators.dyads import Dyads
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
