@@ -88,6 +88,7 @@ def may_start_from_patches(job: Job, swept: Problem) -> bool:
 
 def require_checkable(job: Job) -> None:
     """Refuse now a job whose goal could never count as met."""
+    job.problem.target.require_match()
     require_above_floor(job.settings.target, job.problem)
     require_resolved_noise(job.settings.target.max_infidelity, job.problem)
     problem = job.problem
@@ -110,6 +111,8 @@ def takes_jacobians(job: Job, problem: Problem, ranks: int) -> bool:
 
 
 def _obstacle(job: Job, problem: Problem, ranks: int) -> str | None:
+    if not problem.target.knows_perfect_states:
+        return "target.function does not say which final states are perfect"
     needed = jacobian_bytes(problem, ranks)
     if needed > _NEGLIGIBLE_BYTES and needed > _MEMORY_SHARE * (available := available_memory()):
         return f"they would need {describe_bytes(needed)} on a rank, of the {describe_bytes(available)} at hand"

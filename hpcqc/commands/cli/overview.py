@@ -88,6 +88,10 @@ def _target_text(target: dict[str, Any], initial_states: int) -> str:
 
 def _gate_text(keys: dict[str, Any]) -> str:
     name = keys["gate"] if isinstance(keys.get("gate"), str) else "your gate"
+    if "angle_deg" in keys:
+        name += f" by {keys['angle_deg']:g}°"
+    if "levels" in keys:
+        name += f" between levels {keys['levels']}"
     return f"{name} on {keys['on']}" if "on" in keys else name
 
 

@@ -1,5 +1,6 @@
 """The pulse in the forms that instruments and other tools read."""
 
+import logging
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -65,10 +66,14 @@ def export(
         atomic.replace_files(contents)
         if verdict.miss:
             verdict.miss.warn()
+        if verdict.unchecked:
+            logging.getLogger(__name__).warning("%s", verdict.unchecked)
         return list(map(str, contents))
 
     files = ranks.on_root(write_files)
     figures: dict[str, Any] = {"format": form, "files": files, "status": "missed" if verdict.miss else "met"}
+    if verdict.unchecked:
+        figures["status"] = "unchecked"
     if result.phases:
         figures["phases"] = result.phases
     return figures | verdict.figures
@@ -98,7 +103,7 @@ def _verdict(result: Result, form: str, maker: Maker | None, rate_ghz: float | N
         bits = maker.bits if maker else None
         verdict = sampling.sampled(result, rate_ghz, bits, ranks)
     if result.status != "met" or form == "coefficients":  # Coefficients are the pulse itself, at any rate.
-        return replace(verdict, miss=miss_as_solved(result))
+        return replace(verdict, miss=miss_as_solved(result), unchecked=None)
     return verdict
 
 

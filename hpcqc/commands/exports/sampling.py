@@ -82,19 +82,37 @@ def changes_for_rate(job: Job, rate_ghz: float | str) -> dict[str, Any]:
 
 
 def _instrument_verdict(result: Result, origin: Generated, bits: int | None, ranks: Ranks) -> Verdict:
+    is_rounded_anew = bits is not None and bits != origin.instrument.bits
+    if bits and is_rounded_anew:
+        origin = Rounded(origin.shape, origin.oscillators, origin.instrument, origin.limits, bits)
+    held = HeldDrive(origin.samples(result.coefficients), origin.instrument.period, result.pulse.basis.duration)
+    rate_ghz = result.job.settings.instrument.rate_ghz
     score = result.score
     miss = None
-    if bits and bits != origin.instrument.bits:
-        origin = Rounded(origin.shape, origin.oscillators, origin.instrument, origin.limits, bits)
+    if is_rounded_anew:
+        if not result.job.problem.target.can_match:
+            return _unchecked_verdict(held, rate_ghz)
         score = score_as_played(result, result.job, origin, ranks)
         command = command_for(result.saved, result.path, {"instrument.bits": bits}, f"{bits}bits")
         advice = f"Attenuate the line and lower instrument.full_scale_mhz, or solve with the rounding:\n  {command}"
         miss = miss_as_played(result, score, f"when rounded to the generator's {bits} bits", advice)
-    held = HeldDrive(origin.samples(result.coefficients), origin.instrument.period, result.pulse.basis.duration)
-    return Verdict(held, _figures(held, result.job.settings.instrument.rate_ghz, score), miss)
+    return Verdict(held, _figures(held, rate_ghz, score), miss)
+
+
+def _unchecked_verdict(held: HeldDrive, rate_ghz: float | None) -> Verdict:
+    """Return the samples without figures, for a result that lacks its target's function."""
+    reason = (
+        "whether these samples meet the goal is unknown, since no file holds the job's target.function. "
+        "To check them, export hpcqc.Result.load(path, function=f) from Python"
+    )
+    return Verdict(held, {"rate_ghz": rate_ghz, "samples": held.pieces}, unchecked=reason)
 
 
 def _smooth_pulse_verdict(result: Result, rate_ghz: float | None, ranks: Ranks) -> Verdict:
+    if not result.job.problem.target.can_match:
+        # Nothing can tell which rate is enough, so the default is ample: 64 samples in the shortest period.
+        rate_ghz = rate_ghz or result.pulse.basis.sample_count(64) / result.pulse.basis.duration
+        return _unchecked_verdict(HeldDrive.of(result.pulse, rate_ghz), rate_ghz)
     if rate_ghz is None:
         rate_ghz, held, score = _sampled_finely_enough(result, ranks)
     else:

@@ -38,6 +38,7 @@ class Verdict:
     held: HeldDrive | None = None
     figures: dict[str, Any] = field(default_factory=dict)
     miss: Miss | None = None
+    unchecked: str | None = None  # why it is not known whether they meet the goal
 
 
 def miss_as_solved(result: Result) -> Miss | None:

@@ -82,6 +82,8 @@ def npz(result: Result, verdict: Verdict) -> bytes:
         arrays["free_phases"] = _PHASES
     if verdict.miss:
         arrays["missed"] = verdict.miss.reason
+    if verdict.unchecked:
+        arrays["unchecked"] = verdict.unchecked
     if notes := synchronization_notes(job):
         arrays["synchronization"] = "; ".join(notes)
     for name, array in pulse_arrays(result.pulse).items():
@@ -122,6 +124,8 @@ def caveats(result: Result, verdict: Verdict) -> list[str]:
     lines = []
     if verdict.miss:
         lines.append(f"GOAL MISSED: written because of --force, although {verdict.miss.reason}")
+    if verdict.unchecked:
+        lines.append(f"NOT CHECKED: {verdict.unchecked}")
     if result.phases:
         lines += [f"free phases (radians), by qudit and level: {json.dumps(result.phases)}", _PHASES]
     return lines

@@ -8,6 +8,8 @@ from hpcqc.job.job import Additions, Job
 from hpcqc.job.schema.keys import flatten
 from hpcqc.model.pulse.splines import Pulse
 from hpcqc.problem.stage import Stage
+from hpcqc.problem.targets.user_function import InfidelityFunction
+from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.units import RealArray
 from hpcqc.search.verification.score import Score
 from hpcqc.simulation.objective import Terms
@@ -122,6 +124,21 @@ class Record:
     def _has_open_charges(self) -> bool:
         circuits = self.job.settings.system.circuit or ()
         return any(circuit.kind == "transmon" and circuit.offset_charge is None for circuit in circuits)
+
+    def with_function(self, function: InfidelityFunction | None) -> "Record":
+        """The record with its target's Python function given again, since no file holds one. None changes nothing."""
+        if function is None:
+            return self
+        if self.job.settings.target.function is None:
+            raise InputError("function: this result has no target.function. Leave the function out.")
+        changes = {"target.function": function}
+        job = self.job.updated(changes)
+        if "target.function" in job.differences(self.job)[0]:
+            raise InputError(
+                "target.function: this is not the function that the result was made with, since its values differ. "
+                'To judge the pulse by it, use hpcqc.assess(result, {"target.function": f}).'
+            )
+        return replace(self, job=job, request=self.request.updated(changes))
 
     def requested(self, overrides: Mapping[str, Any]) -> Job:
         """The job as the user gave it, with some keys changed. Every default follows them."""

@@ -14,6 +14,7 @@ from hpcqc.job.job import Job
 from hpcqc.model.pulse.splines import Pulse
 from hpcqc.problem.levels import truncated_qudits
 from hpcqc.problem.targets.free_phases import Phases
+from hpcqc.problem.targets.user_function import InfidelityFunction
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.files.atomic import followed, require_usable
 from hpcqc.runtime.mpi.ranks import Ranks
@@ -117,9 +118,9 @@ class Result:
         return self.score.amplitude_mhz
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Open a result file, or a checkpoint."""
-        return cls(load_record(Path(path)), Path(path))
+    def load(cls, path: str | os.PathLike[str], *, function: InfidelityFunction | None = None) -> Self:
+        """Open a result file, or a checkpoint. `function` gives a job's target.function again, as no file holds it."""
+        return cls(load_record(Path(path)).with_function(function), Path(path))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the file that `optimize` would have. The caller works alone, so one rank may call this, or all."""

@@ -57,7 +57,7 @@ def _larger_device(job: Job, problem: Problem) -> dict[str, Any]:
     for key, states in (("initial_state", problem.target.initial), ("final_state", problem.target.final)):
         if np.size(job.inputs.get(key, getattr(settings.target, key))) == job.device.levels:  # It names every level.
             changes[f"target.{key}"] = states[:, 0]
-        elif settings.target.initial_states is not None:
+        elif getattr(settings.target, f"{key}s") is not None:
             changes[f"target.{key}s"] = states
     for key in ("robust.terms", "calibrate.terms", "offsets.terms"):
         terms = job.inputs.get(FILE_KEYS[key])

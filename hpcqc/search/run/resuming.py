@@ -6,6 +6,7 @@ from pathlib import Path
 from hpcqc.job.job import Job
 from hpcqc.job.migration import CHANGED_DEFAULTS
 from hpcqc.job.schema.keys import flatten, is_within
+from hpcqc.problem.targets.function import function_of
 from hpcqc.runtime.errors import InputError
 from hpcqc.search.advice.misses import set_options
 from hpcqc.search.results.record import Record
@@ -27,7 +28,7 @@ def previous_record(path: Path, job: Job) -> Record | None:
             f"{_how_to_match(record.request, changed)}, or write to another path, with start.file naming this result "
             "if it should be the start."
         )
-    return record
+    return record.with_function(function_of(job.problem.target))
 
 
 def _how_to_match(stored: Job, changed: list[str]) -> str:

@@ -191,7 +191,7 @@ class Checks:
         """A model of the offset charges, where sweeps can take the place of replays. They give no guard populations."""
         if not self._score.is_finite or self._goal.max_guard_population is not None:
             return None
-        if not has_only_whole_charges(self.problem):
+        if not (has_only_whole_charges(self.problem) and self.problem.target.knows_perfect_states):
             return None
         by_transmon = charge_angles(self.problem, self._closed, self._ranks)
         angles = [by_transmon[parameter.number] for parameter in self.problem.box_of_devices]

@@ -123,11 +123,21 @@ def _misfit_on(
 ) -> tuple[ComplexArray, float]:
     """Collective. Sweep the problem. Returns its misfit (N, E) on the reference's levels, and its square on others."""
     assert problem.device is not None
-    misfit = DiscreteObjective(problem, ranks, for_gradients=False).misfits(coefficients)[0]
+    misfit = _swept_misfit(problem, coefficients, ranks)
     places = Embedding(reference, problem.device).places
     is_kept = places >= 0
     stray = float(np.linalg.norm(np.delete(misfit, places[is_kept], 0)) ** 2)
     return misfit[places] * is_kept[:, None], stray
+
+
+def _swept_misfit(problem: Problem, coefficients: RealArray, ranks: Ranks) -> ComplexArray:
+    """Collective. The misfit (N, E). Where no perfect states are known, zero stands in for them in every sweep."""
+    objective = DiscreteObjective(problem, ranks, for_gradients=False)
+    if problem.target.knows_perfect_states:
+        return np.asarray(objective.misfits(coefficients)[0])
+    finals = objective.swept(coefficients).finals
+    assert finals is not None
+    return np.asarray(-finals[0])
 
 
 def to_rotating_frame(model: Problem) -> ComplexArray:

@@ -171,6 +171,7 @@ class Truncation:
 
         infidelity = final.infidelity
         squared_changes = (np.square(np.abs(changes)).sum(axis=(1, 2)) + strays) / model.columns
+        squared_changes *= model.target.steepness(model.measurement.amplitudes(final.states))
         negligible = _NEGLIGIBLE * math.sqrt(max(infidelity, self.goal))
         if abs(math.sqrt(infidelity) - math.sqrt(self.goal)) < _DOUBT * math.sqrt(squared_changes.sum()):
             negligible *= _CLOSE

@@ -126,7 +126,8 @@ class StateSweeps:
             return Swept(math.nan, np.full(len(finals), np.nan), costs, gradient, seconds, finals, finals=finals)
 
         measurements = [member.measurement for member in self._ensemble]
-        match, checked_fidelities = matched(problem.target, measurements, finals)
+        with problem.target.sharing_failures(self._ranks):
+            match, checked_fidelities = matched(problem.target, measurements, finals)
         gradient = None
         if with_gradient:
             sensitivities = (norm_slope * finals - in_systems(measurements, match.slopes)) / self._phases

@@ -48,7 +48,8 @@ def replay_states(problem: Problem, drive: Drive, peaks: RealArray, ranks: Ranks
         else:
             final = ranks.joined(playback.final, problem.columns).T
         final = final * (math.sqrt(problem.columns) / np.linalg.norm(final))  # undoes Runge-Kutta's slight damping
-        infidelity, worst, misfit, choices = judged(problem, final)
+        with problem.target.sharing_failures(ranks):
+            infidelity, worst, misfit, choices = judged(problem, final)
         guard = guard_population(playback, ranks)
         return Replay(infidelity, worst, guard, peaks, choices, final, misfit, columns, playback)
 

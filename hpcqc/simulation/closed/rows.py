@@ -61,7 +61,8 @@ class RowSweeps:
         finals = self._phases * shared_states
         costs = {GUARD: float(guard_penalties.mean())}
         if np.isfinite(finals).all():
-            match, checked_fidelities = matched(self._target, self._measurements, finals)
+            with self._target.sharing_failures(self._ranks):
+                match, checked_fidelities = matched(self._target, self._measurements, finals)
             gradient = self._backward(coefficients, match.slopes) if with_gradient else None
             infidelity = float(1 - match.fidelities.mean())
             swept = Swept(infidelity, 1 - checked_fidelities, costs, gradient, seconds, margin=match.margin)

@@ -60,6 +60,9 @@ def hessian(
 
     with ranks.together():
         steps = _difference_steps(method, requested)
+        problem.target.require_match()
+        if method == "gauss-newton" and not problem.target.knows_perfect_states:
+            raise InputError("--method gauss-newton: a target.function gives no sum of squares. Remove it.")
         if method == "gauss-newton" and isinstance(problem.dynamics, Lindblad):
             raise InputError("--method gauss-newton: the full Lindblad equation gives no sum of squares. Remove it.")
         if steps and (ranks.is_root or path is None):  # Without a file, every rank ends up with the matrices.

@@ -17,6 +17,7 @@ from hpcqc.job.schema.keys import flatten
 from hpcqc.job.schema.tables import FILE_KEYS
 from hpcqc.job.schema.validation import validate
 from hpcqc.model.operators.decoherence import saturated
+from hpcqc.problem.targets.function import function_of
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.files import atomic
 from hpcqc.runtime.mpi.ranks import Ranks
@@ -138,7 +139,7 @@ def _load_earlier(path: Path, job: Job) -> Record | None:
     changed += [key for key in job.differences(record.request)[0] if key in FILE_KEYS and key != "start.file"]
     if changed:
         raise InputError(f"{path}: the run that wrote it had another {changed[0]}. {fix}")
-    return record
+    return record.with_function(function_of(job.problem.target))
 
 
 def _keys_of(toml: str) -> dict[str, object]:
