@@ -1,33 +1,61 @@
-"""Carriers and splines that suit a system and a duration."""
+"""Default carriers, numbers of splines and guard weights that suit a system and a duration. Rates are in rad/ns."""
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcqc.model.device.device import Device
 from hpcqc.model.device.qudit import ladder_guard_weights
 from hpcqc.model.operators.decoherence import Decoherence
-from hpcqc.model.operators.system import System
+from hpcqc.model.operators.system import System, Triplets
 from hpcqc.model.pulse.splines import PulseBasis
 from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 MOST_DOUBLINGS = 3  # of the knots, by a search
-_LARGEST_DRESSED_LEVELS, _FEWEST_WORTH_REAL = 1024, 200
-_WEAKEST_TRANSITION, _WEAKEST_GUARD_TRANSITION = 1e-3, 0.2  # relative to the control's strongest
-_WEAKEST_MISSING = 0.02
-_LEAST_MIXING = 1e-6
+
+_MOST_DRESSED_LEVELS = 1024  # Diagonalising a larger drift takes too long, so its bare states stand in.
+_FEWEST_WORTH_REAL = 200  # levels, from which a real drift is diagonalised in real arithmetic
+_LEAST_MIXING = 1e-6  # An eigenstate with less population on the essential levels is not mixed into them.
+
+# The weakest transitions that count, relative to the control's strongest:
+_WEAKEST_ESSENTIAL = 1e-3  # between essential states, for a default carrier
+_WEAKEST_GUARD = 0.2  # to a guard state, for a default carrier or the splines' bandwidth
+_WEAKEST_MISSING = 0.02  # for a carrier that a search adds
 _MOST_CARRIERS = 1024  # for one control; only a dense custom matrix has more transitions
 
-_FEWEST_SPLINES, _AMPLE_SPLINES = 10, 40
+_FEWEST_SPLINES = 10
+_CHEAP_SPLINES = 40  # So many cost little, however few conditions the target has.
 _BANDWIDTH_SHARE = 0.32  # of the usual distance between two transitions
 _CHIP_BANDWIDTH = 1.2  # times the drive's rate, which gives knots 10 ns apart at 30 MHz
-_COEFFICIENTS_PER_CONDITION = (3, 6)
-_CONDITIONS_PER_RANGE, _MOST_ROBUST_FACTOR = 1.5, 8
+
+
+class _Eigenstates(NamedTuple):
+    """The drift's eigenstates, or the bare states where those stand in for them."""
+
+    energies: RealArray  # (N,)
+    vectors: ComplexArray | None  # (N, N), or None for the bare states
+    is_essential: MaskArray  # (N,) those with the most population on the essential levels, as many as there are levels
+    is_mixed: MaskArray  # (N,) those with any population there
+
+
+class _Transitions(NamedTuple):
+    """The elements A_jk of one control's lowering operator between eigenstates, at least where one is essential."""
+
+    j: IndexArray
+    k: IndexArray
+    frequencies: RealArray  # E_k − E_j, which is the carrier that drives the element
+    strengths: RealArray  # |A_jk|
+    strongest: float  # of all the operator's elements
+
+    def strongest_first(self, is_chosen: MaskArray) -> RealArray:
+        """The frequencies of the chosen transitions, in the order of their strength."""
+        return self.frequencies[is_chosen][np.argsort(-self.strengths[is_chosen], kind="stable")]
 
 
 def default_carriers(system: System, duration: float) -> tuple[tuple[float, ...], ...]:
-    """For each control, the frequencies of the transitions that it drives between essential eigenstates.
+    """Give each control the frequencies of the transitions that it drives between essential eigenstates.
 
     Strong transitions to a guard state count too where the pulse cannot do without them: if the drift mixes
     that state into the essential levels, or if the control drives nothing else. Transitions less than one cycle
@@ -37,19 +65,18 @@ def default_carriers(system: System, duration: float) -> tuple[tuple[float, ...]
 
 
 def _control_carriers(system: System, control: int, duration: float) -> tuple[float, ...]:
-    energies, states, is_essential, is_mixed = _eigenstates(system)
-    j, k, strengths, strongest = _transitions(system, control, states)
-    chosen = is_essential[j] & is_essential[k] & (strengths > _WEAKEST_TRANSITION * strongest)
-    leaving = (is_essential[j] != is_essential[k]) & (strengths > _WEAKEST_GUARD_TRANSITION * strongest)
-    if chosen.any():
-        leaving &= is_mixed[j] & is_mixed[k]
-    chosen |= leaving
-    order = np.argsort(-strengths[chosen], kind="stable")
-    return _apart((energies[k] - energies[j])[chosen][order], 2 * math.pi / duration)
+    _, _, is_essential, is_mixed = _eigenstates(system)
+    transitions = _transitions(system, control)
+    j, k, _, strengths, strongest = transitions
+    is_inner = is_essential[j] & is_essential[k] & (strengths > _WEAKEST_ESSENTIAL * strongest)
+    is_leaving = (is_essential[j] != is_essential[k]) & (strengths > _WEAKEST_GUARD * strongest)
+    if is_inner.any():
+        is_leaving &= is_mixed[j] & is_mixed[k]
+    return _distinct(transitions.strongest_first(is_inner | is_leaving), 2 * math.pi / duration)
 
 
 def chip_carriers(device: Device, system: System, duration: float) -> tuple[tuple[float, ...], ...]:
-    """For each drive, the essential transitions of its qudits, and of their neighbours for cross-resonance.
+    """Give each drive the essential transitions of its qudits, and those of their neighbours for cross-resonance.
 
     The drift's eigenstates would add 1-2 and its like, which drive leakage. Splines make up the couplings' shifts.
     """
@@ -60,59 +87,76 @@ def chip_carriers(device: Device, system: System, duration: float) -> tuple[tupl
         if line.is_real:
             carriers.append(_control_carriers(system, control, duration))
             continue
-        reached = [*line.qudits, *(neighbour for k in line.qudits for neighbour in device.neighbours(k))]
-        carriers.append(_apart(np.concatenate([transitions[k] for k in reached]), 2 * math.pi / duration))
+        reached = list(line.qudits)
+        for index in line.qudits:
+            reached += device.neighbours(index)
+        frequencies = np.concatenate([transitions[index] for index in reached])
+        carriers.append(_distinct(frequencies, 2 * math.pi / duration))
     return tuple(carriers)
 
 
 def missing_carriers(system: System, basis: PulseBasis, oscillators: tuple[float, ...]) -> list[tuple[int, float]]:
-    """The control and frequency of strong transitions from essential eigenstates, where no carrier's splines reach."""
-    (energies, states, is_essential, _), missing = _eigenstates(system), []
+    """List the control and frequency of strong transitions from essential states that no carrier's splines reach."""
+    is_essential = _eigenstates(system).is_essential
+    missing = []
     for control, carriers in enumerate(basis.carriers):
-        j, k, strengths, _ = _transitions(system, control, states)
-        chosen = np.flatnonzero(is_essential[j] | is_essential[k])
-        chosen = chosen[strengths[chosen] > _WEAKEST_MISSING * strengths[chosen].max(initial=0)]
-        frequencies = (energies[k] - energies[j])[chosen[np.argsort(-strengths[chosen], kind="stable")]]
-        frequencies -= oscillators[control]
-        unserved = frequencies[np.abs(np.subtract.outer(frequencies, carriers)).min(axis=1) > basis.bandwidth]
-        if len(unserved):
-            missing += [(control, one) for one in _apart(unserved, basis.bandwidth, most=len(carriers) + 1)]
+        transitions = _transitions(system, control)
+        is_from_essential = is_essential[transitions.j] | is_essential[transitions.k]
+        strongest = transitions.strengths[is_from_essential].max(initial=0)
+        is_chosen = is_from_essential & (transitions.strengths > _WEAKEST_MISSING * strongest)
+        frequencies = transitions.strongest_first(is_chosen) - oscillators[control]
+        detunings = np.abs(np.subtract.outer(frequencies, carriers)).min(axis=1)
+        unreached = frequencies[detunings > basis.bandwidth]
+        if len(unreached):
+            missing += [(control, carrier) for carrier in _distinct(unreached, basis.bandwidth, len(carriers) + 1)]
     return missing
 
 
 @functools.lru_cache(maxsize=1)
-def _eigenstates(system: System) -> tuple[RealArray, ComplexArray | None, MaskArray, MaskArray]:
-    """The drift's energies; its states, or None for the bare ones; the most essential; and those that are at all."""
-    if not system.elements.coupling.any() or system.levels > _LARGEST_DRESSED_LEVELS:
-        return system.energies, None, ~system.is_guard, ~system.is_guard
+def _eigenstates(system: System) -> _Eigenstates:
+    if not system.elements.coupling.any() or system.levels > _MOST_DRESSED_LEVELS:
+        return _Eigenstates(system.energies, None, ~system.is_guard, ~system.is_guard)
     drift = system.dense(system.energies, system.coupling)
-    energies, states = np.linalg.eigh(drift if drift.imag.any() or system.levels < _FEWEST_WORTH_REAL else drift.real)
-    inside = np.square(np.abs(states[system.essential])).sum(axis=0)
-    is_essential = np.isin(np.arange(system.levels), np.argsort(-inside, kind="stable")[: len(system.essential)])
-    return energies, states, is_essential, inside > _LEAST_MIXING
+    is_taken_as_real = system.levels >= _FEWEST_WORTH_REAL and not drift.imag.any()
+    energies, vectors = np.linalg.eigh(drift.real if is_taken_as_real else drift)
+    essential_populations = np.square(np.abs(vectors[system.essential])).sum(axis=0)
+    is_essential = np.zeros(system.levels, bool)
+    is_essential[np.argsort(-essential_populations, kind="stable")[: len(system.essential)]] = True
+    return _Eigenstates(energies, vectors, is_essential, essential_populations > _LEAST_MIXING)
 
 
-def _transitions(
-    system: System, control: int, states: ComplexArray | None
-) -> tuple[IndexArray, IndexArray, RealArray, float]:
-    """j, k and |A_jk| between the states, at least where one is essential; and the largest of all.
+def _transitions(system: System, control: int) -> _Transitions:
+    energies, vectors, _, _ = _eigenstates(system)
+    if vectors is None:
+        j, k, values = system.around_essential.lowering(control)
+    else:
+        j, k, values = _dressed_lowering(system, control, vectors)
+    if not system.has_q[control]:  # A real control cannot tell a carrier from its negative.
+        is_upper = j <= k
+        j, k, values = j[is_upper], k[is_upper], values[is_upper]
+    strengths = np.abs(values)
+    if vectors is None:  # The strongest element may lie far from the essential levels.
+        by_p = system.elements.symmetric[control]
+        by_q = system.elements.antisymmetric[control]
+        strongest = np.abs([by_p + by_q, by_p - by_q]).max(initial=0) / 2
+    else:
+        strongest = strengths.max(initial=0)
+    return _Transitions(j, k, energies[k] - energies[j], strengths, float(strongest))
 
-    The carrier E_k − E_j drives A_jk.
-    """
-    j, k, values = (system.around_essential if states is None else system).lowering(control)
-    if states is not None:
-        values = values if values.imag.any() else values.real
-        matrix = np.zeros(states.shape, np.result_type(states, values))
-        np.add.at(matrix, (j, k), values)
-        (j, k), values = np.indices(matrix.shape).reshape(2, -1), (states.conj().T @ matrix @ states).ravel()
-    # A real control cannot tell a carrier from its negative.
-    kept = slice(None) if system.has_q[control] else j <= k
-    strengths, (_, _, by_p, by_q) = np.abs(values[kept]), system.elements
-    bare = np.abs([by_p[control] + by_q[control], by_p[control] - by_q[control]]) / 2
-    return j[kept], k[kept], strengths, float((bare if states is None else strengths).max(initial=0))
+
+def _dressed_lowering(system: System, control: int, vectors: ComplexArray) -> Triplets:
+    """All N² elements of a control's lowering operator between these eigenvectors (N, N)."""
+    rows, columns, values = system.lowering(control)
+    if not values.imag.any():
+        values = values.real
+    bare = np.zeros(vectors.shape, np.result_type(vectors, values))
+    np.add.at(bare, (rows, columns), values)
+    j, k = np.indices(bare.shape).reshape(2, -1)
+    return Triplets(j, k, (vectors.conj().T @ bare @ vectors).ravel())
 
 
-def _apart(frequencies: RealArray, resolution: float, most: int = _MOST_CARRIERS) -> tuple[float, ...]:
+def _distinct(frequencies: RealArray, resolution: float, most: int = _MOST_CARRIERS) -> tuple[float, ...]:
+    """Keep each frequency that is not within the resolution of an earlier one, highest first. With none, give 0."""
     kept: list[float] = []
     while len(frequencies) and len(kept) < most:
         kept.append(float(frequencies[0]))
@@ -121,50 +165,58 @@ def _apart(frequencies: RealArray, resolution: float, most: int = _MOST_CARRIERS
 
 
 def spline_rate(system: System, sizes: RealArray) -> float:
-    """The bandwidth that the splines should have, under limits (C,).
+    """The bandwidth that the splines should have, under these amplitude limits (C,).
 
     It is the drive's own rate, or a good part of the way from one transition to the next.
     """
-    (energies, states, is_essential, _), rates = _eigenstates(system), list(sizes * drive_strengths(system))
+    is_essential = _eigenstates(system).is_essential
+    rates = list(sizes * drive_strengths(system))
     for control in range(system.controls):
-        j, k, strengths, strongest = _transitions(system, control, states)
-        chosen = (is_essential[j] | is_essential[k]) & (strengths > _WEAKEST_GUARD_TRANSITION * strongest)
-        distances = np.diff(np.unique((energies[k] - energies[j])[chosen].round(9)))
-        rates += [_BANDWIDTH_SHARE * float(np.median(distances))] if len(distances) else []
+        j, k, frequencies, strengths, strongest = _transitions(system, control)
+        is_chosen = (is_essential[j] | is_essential[k]) & (strengths > _WEAKEST_GUARD * strongest)
+        distances = np.diff(np.unique(frequencies[is_chosen].round(9)))
+        if len(distances):
+            rates.append(_BANDWIDTH_SHARE * float(np.median(distances)))
     return float(max(rates))
 
 
 def drive_strengths(system: System) -> RealArray:
-    """(C,) how fast a unit of p or q turns an essential state, in the root mean square."""
+    """How fast (C,) a unit of each control's p or q turns an essential state, in the root mean square."""
     squares = np.maximum(np.abs(system.elements.symmetric), np.abs(system.elements.antisymmetric)) ** 2
-    return np.sqrt([system.row_sums(own)[system.essential].mean() for own in squares])
+    return np.sqrt([system.row_sums(of_control)[system.essential].mean() for of_control in squares])
 
 
 def default_splines(knots: float, essential: int, columns: int, carriers: int, ranges: int) -> int:
-    """So many knots, but within a range of coefficients for each real condition of the target.
+    """The number of splines on so many knots, kept to between 3 and 6 coefficients for each of the target's conditions.
 
     With too few the optimiser crawls or fails. More than the upper end only cost time. A robust pulse has
-    to cancel the first two orders in each range as well.
+    to cancel the first two orders in each of its ranges as well.
     """
-    conditions = columns * (2 * essential - columns) * min(1 + _CONDITIONS_PER_RANGE * ranges, _MOST_ROBUST_FACTOR)
-    fewest, most = (ratio * conditions / (2 * carriers) for ratio in _COEFFICIENTS_PER_CONDITION)
-    return max(_FEWEST_SPLINES, math.ceil(min(max(knots, fewest), max(most, _AMPLE_SPLINES))) + 2)
+    robustness = min(1 + 1.5 * ranges, 8)
+    conditions = columns * (2 * essential - columns) * robustness
+    coefficients_per_knot = 2 * carriers
+    fewest = 3 * conditions / coefficients_per_knot
+    most = max(6 * conditions / coefficients_per_knot, _CHEAP_SPLINES)
+    intervals = math.ceil(min(max(knots, fewest), most))
+    return max(_FEWEST_SPLINES, intervals + 2)
 
 
 def chip_splines(knots: float, essential: int, columns: int, carriers: int, ranges: int) -> int:
-    """With knots as close as the drive's rate calls for. Its conditions are far from independent, and set no least."""
+    """The splines that a chip's drives call for. Its conditions are far from independent, and set no minimum."""
     knots *= _CHIP_BANDWIDTH
-    return min(default_splines(knots, essential, columns, carriers, ranges), max(math.ceil(knots) + 2, _FEWEST_SPLINES))
+    for_drives = max(math.ceil(knots) + 2, _FEWEST_SPLINES)
+    return min(for_drives, default_splines(knots, essential, columns, carriers, ranges))
 
 
 def default_guard_weights(system: System, device: Device | None, decoherence: Decoherence) -> RealArray:
-    """(N,) Custom matrices get a qudit's weights if they are a ladder, and else 1 on every guard level.
+    """The weight (N,) of each level's population in the guard penalty.
 
-    A level of theirs that jumps leave or reach is a real one, whose cost the infidelity already has.
+    Custom matrices get a qudit's weights if they are a ladder, and else 1 on every guard level. But a level of theirs
+    that jumps leave or reach is a real one, whose cost the infidelity already has.
     """
     if device is not None:
         return device.guard_weights()
     essential = len(system.essential)
     is_qudit = system.is_ladder and system.essential.max() == essential - 1
     weights = ladder_guard_weights(system.levels, essential) if is_qudit else system.is_guard.astype(float)
-    return weights * ~decoherence.touched
+    return np.where(decoherence.touched, 0.0, weights)

@@ -1,4 +1,4 @@
-"""What every term beside the infidelity answers. A cost overrides what it needs."""
+"""The interface of a cost, which is any term of the objective beside the infidelity."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -16,31 +16,36 @@ if TYPE_CHECKING:
     from hpcqc.problem.problem import Problem
 
 GUARD = "guard_penalty"  # The search scales the costs of this name to reach a goal.
-LOSS = "loss"  # Those of this name are part of the true infidelity, to first order.
+LOSS = "loss"  # The costs of this name are part of the true infidelity, to first order.
 
-# From coefficients (D,), and whether it is wanted: the value, and its gradient. Collective.
+# A collective function of the coefficients (D,) and of whether the gradient is wanted. It gives the value and gradient.
 Term = Callable[[RealArray, bool], tuple[float, RealArray]]
 
 
 class Cost:
+    """Every method has a default that adds nothing, so a cost overrides only what it needs."""
+
     name: ClassVar[str]  # its JSON key; the costs of one name add up
     reports: ClassVar[tuple[str, ...]] = ()  # the JSON keys of `replayed`
     population_goal: ClassVar[float | None] = None  # on the guard, which a search tries for if the job gives none
 
     def term(self, ensemble: "Sequence[Problem]", ranks: Ranks) -> Term | None:
-        """For a cost that needs nothing of the problem's own sweeps. Of an ensemble, it is the mean."""
+        """The cost as a function, if it needs nothing of the problem's sweeps. It gives the ensemble's mean."""
         return None
 
     def level_weights(self) -> RealArray | float:
-        """(N,) for a cost that is the mean over time of Σ weight·population, which the kernels fuse."""
+        """The weights (N,) of a cost that is the mean over time of Σ weight·population, which the kernels add up."""
         return 0.0
 
     def newton_weights(self, problem: "Problem") -> RealArray | float:
-        """γ, with which it is about Σ γ·α²: (F,) by carrier, or (splines, F) by cosine wave along the splines."""
+        """Weights γ such that the cost is about Σ γ·α², which is all that Newton steps know of it.
+
+        They are (F,) by carrier, or (splines, F) on the cosine transform of the coefficients along the splines.
+        """
         return 0.0
 
     def replayed(self, problem: "Problem", drive: Drive, peaks: RealArray) -> dict[str, float]:
-        """What it adds to the replay's infidelity, by JSON key."""
+        """What the cost adds to the replay's infidelity, by JSON key."""
         return {}
 
     def watched(self) -> Triplets:
@@ -48,13 +53,15 @@ class Cost:
         return Triplets.none()
 
     def fastest_rate(self, problem: "Problem") -> float:
-        """Of its own, which a grid has to follow."""
+        """The fastest rate in the cost itself, in rad/ns, which the grid has to follow."""
         return 0.0
 
     def scaled(self, factor: float) -> Self:
+        """The cost times this factor. Only those that are named `GUARD` need it."""
         raise NotImplementedError
 
     def embedded(self, embedding: Embedding) -> Self:
+        """The same cost on a device with more levels."""
         return self
 
     def stated(self) -> dict[str, Any]:
@@ -70,21 +77,22 @@ class RunningCost(Cost):
         """How many steps may lie between two nodes."""
 
     def density_weights(self) -> Triplets:
-        """W, if it is the mean over time of tr(Wρ), and so has a meaning for density matrices."""
+        """The matrix W, if the cost is the mean over time of tr(Wρ), and so has a meaning for density matrices."""
         raise NotImplementedError
 
     @abstractmethod
     def moments(self, states: ComplexArray) -> ComplexArray:
-        """(k, nodes) all that the value needs. They are summed over the columns, which ranks share out."""
+        """All that the value needs of the states, as sums (k, nodes) over the columns, which ranks share out."""
 
     @abstractmethod
-    def value(self, problem: "Problem", moments: ComplexArray) -> float: ...
+    def value(self, problem: "Problem", moments: ComplexArray) -> float:
+        """The cost, from the moments of all the columns."""
 
     @abstractmethod
     def slopes(self, problem: "Problem", states: ComplexArray, moments: ComplexArray) -> ComplexArray:
-        """∂value/∂Re + i·∂value/∂Im of these states."""
+        """The derivative ∂value/∂Re + i·∂value/∂Im by these states, given the moments of all the columns."""
 
 
 def node_mean(values: RealArray) -> float:
-    """A grid of one step has no nodes."""
+    """The mean over the nodes, which is 0 on a grid of one step, since that has none."""
     return float(np.sum(values)) / max(len(values), 1)

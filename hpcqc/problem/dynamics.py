@@ -17,28 +17,29 @@ if TYPE_CHECKING:
 
 
 def largest_of(*figures: float | None) -> float:
-    """Of those that there are, and 0. It is NaN if any is, where `max` would hide that."""
-    return float(np.max([0.0, *(figure for figure in figures if figure is not None)]))
+    """The largest of 0 and of the figures that are not None. It is NaN if any is, where `max` would hide that."""
+    present = [figure for figure in figures if figure is not None]
+    return float(np.max([0.0, *present]))
 
 
 class Swept(NamedTuple):
-    """The figures and the gradient are means over the ensemble, and the same on every rank."""
+    """The sweeps' outcome. The figures and the gradient are means over the ensemble, and alike on every rank."""
 
     infidelity: float
-    by_member: RealArray  # as the checks will see them: with the choices that suit the nominal device
+    by_member: RealArray  # the infidelities as the checks will see them: with the choices that suit the nominal device
     costs: dict[str, float]  # those that the sweeps give, by name
     gradient: RealArray | None  # (D,) of all those together
     seconds: float  # of the forward sweep
     misfits: ComplexArray | None = None  # (members, N, E) the nearest perfect states less the final ones
-    margin: float = 0.0  # the Match's
+    margin: float = 0.0  # that of the target's `Match`
     finals: ComplexArray | None = None  # (members, N, E)
     coefficients: RealArray | None = None  # (D,) where the residuals need a sweep of their own
-    gathered: "Callable[[], Swept] | None" = None  # collective: with the misfits and finals, which are cut by rows here
+    gathered: "Callable[[], Swept] | None" = None  # collective: adds misfits and finals that ranks hold by rows
 
 
 class Sweeps(Protocol):
     def run(self, coefficients: RealArray, with_gradient: bool) -> Swept:
-        """Collective."""
+        """Collective. Sweep forwards with these coefficients (D,), and backwards too if the gradient is wanted."""
 
 
 class Residuals(Protocol):
@@ -47,17 +48,17 @@ class Residuals(Protocol):
     splines: slice  # those that this rank's window of time reaches, and its share of them
 
     def jacobian(self, coefficients: RealArray, swept: Swept) -> SingleArray:
-        """Collective. That window's terms (splines, 2F, R) of J, where a step s leaves r − Jᵀs.
+        """Collective. This rank's time window's terms (splines, 2F, R) of J, where a step s leaves r − Jᵀs.
 
         The caller may change it, and it lasts until the next call.
         """
 
     def of(self, swept: Swept) -> RealArray:
-        """r (R,) of any sweep, in the terms of the last Jacobian."""
+        """The residuals r (R,) of any sweep, in the basis that the last Jacobian has them in."""
 
 
 class JacobianCost(NamedTuple):
-    """Of one, for the whole ensemble."""
+    """What one Jacobian takes, for the whole ensemble."""
 
     residuals: int  # R
     gradients: float  # so many take as long as its sweeps
@@ -68,24 +69,24 @@ class JacobianCost(NamedTuple):
 
 
 class Playback(NamedTuple):
-    """Of this rank's columns."""
+    """What the replay records of this rank's columns."""
 
     final: ComplexArray  # (columns, N) in the system's frame; of an open system, (columns, N, N)
     times: RealArray  # (samples,)
     populations: RealArray  # (columns, samples, N)
     guard_peaks: RealArray  # (columns, samples) of the total guard population, since the previous sample
     overlaps: RealArray = np.zeros(0)  # of an open system: of each of its matrices with its measure
-    levels: slice = slice(None)  # that the final states and the populations are of, where ranks share out the rows
+    levels: slice = slice(None)  # the rows of the final states and the populations that this rank holds
 
     @property
     def is_cut(self) -> bool:
-        """Whether they do. Each then has all the columns."""
+        """Whether ranks share out the rows. Each then has all the columns."""
         return self.levels != slice(None)
 
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """The figures are the same on every rank."""
+    """The outcome of the independent integration. The figures are the same on every rank."""
 
     infidelity: float
     worst_state: float | None  # where the target asks for it: the largest infidelity of any one
@@ -100,50 +101,52 @@ class Replay:
 
     @property
     def largest(self) -> float:
-        """What has to be within the goal."""
+        """The figure that has to be within the goal."""
         return largest_of(self.infidelity, self.worst_state)
 
 
 class Dynamics:
-    """The defaults are those of a closed system."""
+    """An equation of motion. The defaults are those of a closed system."""
 
-    splits_time: ClassVar[bool] = True
+    splits_time: ClassVar[bool] = True  # whether ranks can share out the time of a sweep
 
     def sweeps(self, ensemble: "list[Problem]", layout: tuple[int, ...], ranks: Ranks) -> Sweeps:
-        """Collective. The layout counts the parts of the members, of time, of the columns and of the rows."""
+        """Collective. Prepare the sweeps. The layout counts the parts of the members, time, columns and rows."""
         raise NotImplementedError
 
     def residuals(self, ensemble: "list[Problem]", ranks: Ranks, is_whole: bool) -> Residuals:
-        """Collective. For Newton steps; or for a Hessian, which wants the whole of the curvature."""
+        """Collective. Prepare the residuals for Newton steps; or for a Hessian, with the whole of the curvature."""
         raise NotImplementedError
 
     def jacobian_cost(self, problem: "Problem", is_whole: bool = False) -> JacobianCost:
+        """What one Jacobian of those residuals takes."""
         raise NotImplementedError
 
     def replay(self, problem: "Problem", drive: Drive, peaks: RealArray, ranks: Ranks) -> Replay:
-        """Collective. On the nominal device."""
+        """Collective. Integrate the nominal device anew under this drive, whose amplitudes have these peaks (C,)."""
         raise NotImplementedError
 
     @property
     def swept(self) -> "Dynamics":
-        """What the sweeps solve."""
+        """The dynamics that the sweeps solve, which may leave some losses out."""
         return self
 
     @property
     def costs(self) -> tuple[Cost, ...]:
-        """What stands in for the rest."""
+        """The costs that stand in for the losses that the sweeps leave out."""
         return ()
 
     @property
     def exact(self) -> "Dynamics | None":
-        """What the search may go on with, where those costs mislead it."""
+        """The dynamics with no loss left out, for a search to go on with if those costs mislead it."""
         return None
 
     def on(self, device: Device) -> Self:
+        """The same dynamics on another model of the device."""
         return self
 
     def by_cause(self, device: Device) -> "dict[str, Dynamics]":
-        """With each kind of loss alone, by the JSON key of its infidelity."""
+        """The dynamics with each kind of loss alone, by the JSON key of its infidelity."""
         return {}
 
     def stated(self) -> dict[str, Any]:
@@ -152,13 +155,14 @@ class Dynamics:
 
     @property
     def fastest_decay(self) -> float:
+        """The fastest rate of loss, in 1/ns, which the grid has to follow."""
         return 0.0
 
     def default_scheme(self, problem: "Problem") -> "Scheme":
         return "interaction"
 
     def fewest_steps(self, problem: "Problem", radius: float) -> float:
-        """For stability, where ‖H‖ is at most this."""
+        """The fewest steps that keep the scheme stable, where ‖H‖ is at most this radius."""
         raise NotImplementedError
 
     def swept_columns(self, problem: "Problem") -> int:
@@ -166,25 +170,25 @@ class Dynamics:
         return problem.columns
 
     def column_width(self, problem: "Problem") -> int:
-        """How many states one of those is like, for the work of a step."""
+        """How many state vectors take as much work in a step as one swept column does."""
         return 1
 
     def replay_flops(self, problem: "Problem") -> float:
-        """Of all the passes of one replay, beside those of the closed system."""
+        """The operations in all the passes of one replay, beside those of the closed system."""
         return 0.0
 
     def replay_gain(self, problem: "Problem", ranks: int) -> float:
-        """How many times as fast so many ranks do those."""
+        """How many times as fast as one rank so many do the work that `replay_flops` counts."""
         return 1.0
 
     def bytes(self, problem: "Problem", ranks: int = 1) -> float:
-        """On each of so many ranks, beside those of the closed system."""
+        """The memory on each of so many ranks, beside that of the closed system."""
         return 0.0
 
     def layout(self, problem: "Problem", ranks: int) -> tuple[int, ...] | None:
-        """The best for a gradient on at most so many ranks, where its sweeps are not cut as those of states are."""
+        """The best layout for a gradient on at most so many ranks; or None if that of state vectors serves."""
         return None
 
     def gain(self, problem: "Problem", layout: tuple[int, ...]) -> float | None:
-        """Of such a gradient, over one rank."""
+        """How many times as fast as on one rank a gradient is in this layout; or None if as for state vectors."""
         return None

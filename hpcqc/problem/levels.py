@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from hpcqc.model.device.device import Device
+from hpcqc.model.device.device import FEWEST_QUDITS_ON_A_CHIP, Device
 from hpcqc.model.operators.system import LARGE_LEVELS
 from hpcqc.problem.grid import on_first_grid
 from hpcqc.problem.problem import Problem
@@ -12,8 +12,8 @@ Added = tuple[int, ...]  # levels on each qudit
 PROBE_LEVELS = 2  # added at once, since a two-photon resonance can skip one
 # A qubit's second guard level shifts its first by far more than a goal allows. Two qubits' first ones do likewise.
 FIRST_GUARD_QUANTA = 2
-_FEWEST_QUDITS, _MOST_GUARD_LEVELS = 3, 4  # of a chip. With more guard levels, a qudit is a cavity.
-_WORTH_REDUCING = 0.8  # of the states
+_MOST_GUARD_LEVELS = 4  # With more, a qudit is a cavity.
+_WORTH_REDUCING = 0.8  # A reduced device is used only if it has at most this share of the states.
 
 
 def is_large(problem: Problem) -> bool:
@@ -25,14 +25,18 @@ def is_chip(problem: Problem) -> bool:
 
 
 def truncated_qudits(problem: Problem) -> list[int]:
-    """Those whose ladder the model cuts off, rather than ends."""
-    return [k for k, qudit in enumerate(problem.device.qudits if problem.device else ()) if qudit.is_truncated]
+    """The qudits whose ladder the model cuts off, rather than ends."""
+    if problem.device is None:
+        return []
+    return [index for index, qudit in enumerate(problem.device.qudits) if qudit.is_truncated]
 
 
 def probes(problem: Problem) -> list[Added]:
-    """The levels to try on each of those in turn."""
-    count = len(problem.device.qudits) if problem.device else 0
-    return [tuple(PROBE_LEVELS * (other == k) for other in range(count)) for k in truncated_qudits(problem)]
+    """For each truncated qudit in turn, the levels to add in order to test where its ladder is cut off."""
+    if problem.device is None:
+        return []
+    indices = range(len(problem.device.qudits))
+    return [tuple(PROBE_LEVELS if k == probed else 0 for k in indices) for probed in truncated_qudits(problem)]
 
 
 def can_add(problem: Problem, added: Sequence[int]) -> bool:
@@ -41,25 +45,34 @@ def can_add(problem: Problem, added: Sequence[int]) -> bool:
 
 
 def with_levels(problem: Problem, added: Sequence[int]) -> Problem:
-    """The pulse's basis stays, so that coefficients mean the same. The grid is the automatic one."""
+    """The problem with more levels, on the automatic grid. The pulse's basis stays, so coefficients mean the same."""
     assert problem.device is not None
-    return on_first_grid(problem.on_device(problem.device.with_levels(added)) if any(added) else problem)
+    if any(added):
+        problem = problem.on_device(problem.device.with_levels(added))
+    return on_first_grid(problem)
 
 
 def is_reducible(problem: Problem) -> bool:
     """Whether it has several qudits that seldom leave their essential levels, and so hardly ever all at once."""
-    if problem.device is None or problem.scheme != "split":
+    device = problem.device
+    if device is None or not device.rotating_wave or problem.scheme != "split":
         return False
-    guards = [qudit.levels - qudit.essential for qudit in problem.device.qudits]
-    is_bounded = max(guards) <= _MOST_GUARD_LEVELS and not problem.target.support[problem.system.is_guard].any()
-    return problem.device.rotating_wave and is_bounded and sum(map(bool, guards)) >= _FEWEST_QUDITS
+    guard_levels = [qudit.levels - qudit.essential for qudit in device.qudits if qudit.levels > qudit.essential]
+    if len(guard_levels) < FEWEST_QUDITS_ON_A_CHIP or max(guard_levels) > _MOST_GUARD_LEVELS:
+        return False
+    return not problem.target.support[problem.system.is_guard].any()
 
 
 def reduced(problem: Problem, guard_quanta: int | None, device: Device | None = None) -> Problem:
-    """On the states with at most so many, if that is worth it, of its own device or of this. The steps stay."""
-    if (device := device or problem.device) is None:
+    """The problem on the states with at most so many guard quanta, if that leaves out enough of them to be worth it.
+
+    They are states of this device, or by default of the problem's own. The steps stay as they are.
+    """
+    device = device or problem.device
+    if device is None:
         return problem
     if guard_quanta is not None:
-        fewer = replace(device, guard_quanta=guard_quanta)
-        device = fewer if fewer.levels <= _WORTH_REDUCING * device.levels else device
+        smaller = replace(device, guard_quanta=guard_quanta)
+        if smaller.levels <= _WORTH_REDUCING * device.levels:
+            device = smaller
     return problem if device is problem.device else problem.on_device(device)

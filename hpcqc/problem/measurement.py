@@ -16,7 +16,10 @@ from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray
 
 @dataclass(frozen=True, eq=False)
 class MeasurementBasis:
-    """Its methods take and give (..., N, E)."""
+    """Converts between a target's amplitudes and the system's states, both (..., N, E).
+
+    A job gives the first three fields, and `on` derives the rest for one system.
+    """
 
     is_dressed: bool = False
     is_laboratory: bool = False
@@ -27,54 +30,64 @@ class MeasurementBasis:
     end: EndUnitary | None = None  # `counter_rotating` among the system's levels
 
     def on(self, system: System, device: Device | None, support: MaskArray, duration: float) -> Self:
-        """With the states of these levels (N,)."""
+        """The basis for this system, with the dressed states of the levels (N,) that the target's support marks."""
         labels = states = phases = None
         if self.is_dressed:
             labels = np.flatnonzero(support)
             states = dressed_states(system, labels)
-        if device and (energies := device.frame_energies(self.is_laboratory)).any():
-            phases = np.exp(-1j * duration * energies)[:, None]
+        if device is not None:
+            energies = device.frame_energies(self.is_laboratory)
+            if energies.any():
+                phases = np.exp(-1j * duration * energies)[:, None]
         return replace(self, labels=labels, states=states, phases=phases).ending_with(self.counter_rotating, device)
 
     def ending_with(self, counter_rotating: CounterRotating | None, device: Device | None) -> Self:
-        """A device in the laboratory frame has those terms in its Hamiltonian, and needs no correction."""
+        """The basis with this correction at the gate's end. A device in the laboratory frame needs none."""
         if counter_rotating is None or device is None or not device.rotating_wave:
             return replace(self, counter_rotating=None, end=None)
         return replace(self, counter_rotating=counter_rotating, end=counter_rotating.on(device))
 
     @property
     def reached_levels(self) -> IndexArray:
-        """Those that it mixes with the target's own."""
+        """The levels that the dressing and the correction mix with the target's own."""
         dressed = np.zeros(0, np.intp) if self.states is None else np.flatnonzero(self.states.any(axis=1))
         return dressed if self.end is None else np.union1d(dressed, self.end.levels)
 
     def renumbered(self, numbers: Renumbering) -> Self:
-        """On levels among which are all that it reaches."""
-        states, phases = (None if one is None else numbers.states(one) for one in (self.states, self.phases))
-        labels = None if self.labels is None else numbers.places[self.labels]
-        return replace(self, labels=labels, states=states, phases=phases, end=self.end and self.end.renumbered(numbers))
+        """The basis on other levels, which have to include all of `reached_levels`."""
+        return replace(
+            self,
+            labels=None if self.labels is None else numbers.places[self.labels],
+            states=None if self.states is None else numbers.states(self.states),
+            phases=None if self.phases is None else numbers.states(self.phases),
+            end=None if self.end is None else self.end.renumbered(numbers),
+        )
 
     def at_start(self, amplitudes: ComplexArray) -> ComplexArray:
-        """The system's states."""
+        """The system's states that have these amplitudes at time 0."""
         return amplitudes if self.states is None else self.states @ amplitudes[..., self.labels, :]
 
     def at_end(self, amplitudes: ComplexArray) -> ComplexArray:
-        states = self.at_start(amplitudes if self.phases is None else self.phases * amplitudes)
+        """The system's states that have these amplitudes at the gate's end."""
+        if self.phases is not None:
+            amplitudes = self.phases * amplitudes
+        states = self.at_start(amplitudes)
         return states if self.end is None else self.end.undo(states)
 
     def operators(self, matrices: ComplexArray) -> ComplexArray:
-        """(..., N, N) as `at_end`, on both sides."""
-        return self.at_end(self.at_end(matrices).conj().swapaxes(-1, -2)).conj().swapaxes(-1, -2)
+        """Apply `at_end` to both sides of matrices (..., N, N)."""
+        adjoint = self.at_end(matrices).conj().swapaxes(-1, -2)
+        return self.at_end(adjoint).conj().swapaxes(-1, -2)
 
     def dyads(self, matrix: Dyads) -> Dyads:
-        """Likewise."""
+        """Apply `at_end` to both sides of a matrix that is a sum of dyads."""
         return matrix._replace(kets=self.at_end(matrix.kets), bras=self.at_end(matrix.bras))
 
     def amplitudes(self, finals: ComplexArray) -> ComplexArray:
-        """The adjoint of `at_end`. What lies in dressed states with no label is left out."""
-        if self.end is not None:
-            finals = self.end.apply(finals)
+        """The amplitudes of final states, by the adjoint of `at_end`. Dressed states with no label are left out."""
+        amplitudes = finals if self.end is None else self.end.apply(finals)
         if self.states is not None:
-            finals, given = np.zeros_like(finals), finals
-            finals[..., self.labels, :] = self.states.conj().T @ given
-        return finals if self.phases is None else self.phases.conj() * finals
+            overlaps = self.states.conj().T @ amplitudes
+            amplitudes = np.zeros_like(amplitudes)
+            amplitudes[..., self.labels, :] = overlaps
+        return amplitudes if self.phases is None else self.phases.conj() * amplitudes

@@ -27,7 +27,10 @@ Scheme = Literal["split", "interaction", "plain"]
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Steer E initial states to their target, on each device of an ensemble."""
+    """Steer E initial states to their target, on each device of an ensemble.
+
+    The system has N levels and C controls, and the pulse has D coefficients.
+    """
 
     system: System
     device: Device | None  # the nominal one; None for custom matrices
@@ -38,7 +41,7 @@ class Problem:
     dynamics: Dynamics
     amplitude_limits: AmplitudeLimits | None
     coefficient_limits: RealArray | None  # (C,) on each coefficient; at least one of the two is set
-    has_units: bool = True
+    has_units: bool = True  # whether its limits were given in MHz, and not as bare numbers
     scheme: Scheme = "interaction"
     steps: int = 0
     parameters: tuple[Parameter, ...] = ()  # all that may differ on a device, with a range or not
@@ -48,15 +51,17 @@ class Problem:
 
     @property
     def basis(self) -> PulseBasis:
+        """The basis of the coefficients: splines on carriers, or samples."""
         return self.signal.shape.basis
 
     @property
     def smooth_basis(self) -> PulseBasis:
+        """The splines on carriers that the pulse is made of, or that its samples start from."""
         return self.signal.shape.smooth_basis
 
     @cached_property
     def initial(self) -> ComplexArray:
-        """(N, E) in the system's own basis."""
+        """The initial states (N, E), in the system's own basis."""
         return self.measurement.at_start(self.target.initial)
 
     @property
@@ -65,6 +70,7 @@ class Problem:
 
     @property
     def all_costs(self) -> tuple[Cost, ...]:
+        """The job's costs, and those that stand in for losses in the sweeps."""
         return self.costs + self.dynamics.costs
 
     @property
@@ -73,37 +79,37 @@ class Problem:
 
     @cached_property
     def guard_weights(self) -> RealArray:
-        """(N,) the diagonal W, whose cost the kernels fuse."""
+        """The weight (N,) of each level's population in the cost that the kernels add up as they sweep."""
         return np.zeros(self.system.levels) + sum(cost.level_weights() for cost in self.costs)
 
     @property
     def picture_energies(self) -> RealArray:
-        """(N,) what the scheme's own picture takes out of the drift."""
-        return self.system.energies * (self.scheme != "plain")
+        """The energies (N,) that the scheme's interaction picture takes out of the drift. The plain scheme has none."""
+        return np.zeros(self.system.levels) if self.scheme == "plain" else self.system.energies
 
     @property
     def end_phases(self) -> ComplexArray:
-        """(N,) which take states at T from that picture to the system's frame."""
+        """The phases (N,) that take states at T from the scheme's picture to the system's frame."""
         return np.asarray(np.exp(-1j * self.picture_energies * self.basis.duration))
 
     def picture_phases(self, steps: range) -> ComplexArray:
-        """(N, steps) which take states at these steps from that picture to the rotating frame."""
+        """The phases (N, steps) that take states at these steps from the scheme's picture to the rotating frame."""
         times = np.array(steps) * (self.basis.duration / self.steps)
         return np.asarray(np.exp(-1j * np.outer(self.picture_energies - self.frame_energies, times)))
 
     @property
     def frame_energies(self) -> RealArray:
-        """(N,) what the rotating frame would still take out of it."""
+        """The energies (N,) that the qudits' own rotating frames would take out of the system's drift."""
         return self.device.frame_energies(is_laboratory=False) if self.device else np.zeros(self.system.levels)
 
     @property
     def swept(self) -> Self:
-        """Without the losses that the sweeps take to first order."""
+        """The problem without the losses that the sweeps take to first order."""
         costs = tuple(cost for cost in self.costs if cost.name != LOSS)
         return replace(self, costs=costs, dynamics=self.dynamics.swept)
 
     def fixed(self, figures: Mapping[str, Any]) -> Self:
-        """With what the target leaves open as these figures report it."""
+        """The problem with all that its target leaves open, such as phases, set as these figures report it."""
         return replace(self, target=self.target.fixed(figures))
 
     @property
@@ -112,21 +118,24 @@ class Problem:
         return self.counts_counter_rotating and self.device is not None and self.device.rotating_wave
 
     def ending_with(self, counter_rotating: CounterRotating | None) -> Self:
+        """The problem with this correction for the counter-rotating terms at the gate's end, or with none."""
         return replace(self, measurement=self.measurement.ending_with(counter_rotating, self.device))
 
     def in_basis(self, basis: PulseBasis) -> Self:
-        return replace(self, signal=replace(self.signal, shape=replace(self.signal.shape, basis=basis)))
+        shape = replace(self.signal.shape, basis=basis)
+        return replace(self, signal=replace(self.signal, shape=shape))
 
     def on_system(self, system: System) -> Self:
+        """The problem with other matrices on the same levels, and with their dressed states."""
         measurement = self.measurement.on(system, self.device, self.target.support, self.basis.duration)
         return replace(self, system=system, measurement=measurement)
 
     def on_device(self, device: Device) -> Self:
-        """The same qudits with more levels, in another frame, or as circuits. The steps stay as they are."""
+        """The problem on the same qudits with more levels, in another frame, or as circuits. The steps stay."""
         assert self.device is not None
         embedding = Embedding(self.device, device)
         corrections = tuple(map(embedding.parameter, self.corrections))
-        return replace(
+        embedded = replace(
             self,
             device=device,
             target=self.target.embedded(embedding),
@@ -135,7 +144,12 @@ class Problem:
             dynamics=self.dynamics.on(device),
             parameters=tuple(map(embedding.parameter, self.parameters)),
             corrections=corrections,
-        ).on_system(corrected(device.system(), corrections).with_only(self.system.is_driven))
+        )
+        return embedded.on_system(self._system_of(device, corrections))
+
+    def _system_of(self, device: Device, corrections: tuple[Parameter, ...]) -> System:
+        """That device's system with these corrections, and with only the lines driven that this problem drives."""
+        return corrected(device.system(), corrections).with_only(self.system.is_driven)
 
     @property
     def box_of_devices(self) -> tuple[Parameter, ...]:
@@ -143,78 +157,90 @@ class Problem:
         return tuple(parameter for parameter in self.parameters if parameter.size)
 
     def ensemble(self) -> "list[Problem]":
+        """The problem on the nominal device, and then on each other member."""
         return [self, *map(self.member, self.members)]
 
     def member(self, offsets: Offsets) -> Self:
         """The problem on one device of the box."""
-        system, box = self.system, self.box_of_devices
-        if self.device and (device := varied(self.device, box, offsets)) is not self.device:
-            system = corrected(device.system(), self.corrections).with_only(system.is_driven)
+        box = self.box_of_devices
+        system = self.system
+        if self.device is not None:
+            device = varied(self.device, box, offsets)
+            if device is not self.device:
+                system = self._system_of(device, self.corrections)
         return replace(self, parameters=(), members=()).on_system(shifted(system, box, offsets))
 
     def centred_on(self, offsets: Offsets) -> Self:
         """As `member`, but that device becomes the nominal one, so its offsets carry over to other models of it."""
-        gains = 1 + sum((one.size * one.gains for one in self.corrections), np.zeros(self.system.controls))
-        added = []
-        for offset, one in zip(offsets, self.box_of_devices, strict=True):
-            if offset and not one.varied:
-                scale = gains[one.number] if one.gains.any() else 1.0  # Corrections add up, where gains multiply.
-                added.append(one._replace(size=scale * offset * one.size))
-        device = self.device and varied(self.device, self.box_of_devices, offsets)
-        return replace(self.member(offsets), device=device, corrections=(*self.corrections, *added))
+        box = self.box_of_devices
+        gain_changes = [correction.size * correction.gains for correction in self.corrections]
+        gains = 1 + sum(gain_changes, np.zeros(self.system.controls))
+        corrections = list(self.corrections)
+        for offset, parameter in zip(offsets, box, strict=True):
+            if offset and not parameter.varied:
+                # Corrections add up, where gains multiply.
+                scale = gains[parameter.number] if parameter.gains.any() else 1.0
+                corrections.append(parameter._replace(size=scale * offset * parameter.size))
+        device = None if self.device is None else varied(self.device, box, offsets)
+        return replace(self.member(offsets), device=device, corrections=tuple(corrections))
 
     def described(self, offsets: Offsets) -> dict[str, object]:
         """A device of the box, by the keys and in the units of [robust]."""
-        keys, shares = {parameter.key for parameter in self.box_of_devices}, iter(offsets)
+        keys = {parameter.key for parameter in self.box_of_devices}
         listed = [parameter for parameter in self.parameters if parameter.key in keys]
-        return by_key(listed, [one.size * next(shares) if one.size else 0.0 for one in listed])
-
-    def offsets_of(self, described: Mapping[str, Any]) -> Offsets:
-        """The inverse of `described`."""
-        values = {key: iter(np.ravel(value).tolist()) for key, value in described.items()}
-        amounts = [(next(values[one.key]), one.size) for one in self.parameters if one.key in values]
-        return tuple(amount / size for amount, size in amounts if size)
+        shares = iter(offsets)
+        return by_key(listed, [parameter.size * next(shares) if parameter.size else 0.0 for parameter in listed])
 
     @property
     def drive_sizes(self) -> RealArray:
-        """(C,) how large |p| and |q| are taken to get when the time step is chosen."""
-        sizes = [] if self.amplitude_limits is None else [self.amplitude_limits.sizes]
+        """How large (C,) each control's |p| and |q| are taken to get when the time step is chosen."""
+        sizes = []
+        if self.amplitude_limits is not None:
+            sizes.append(self.amplitude_limits.sizes)
         if self.coefficient_limits is not None:
             sizes.append(self.coefficient_limits * self.basis.carrier_counts)
         return np.asarray(np.min(sizes, axis=0))
 
     @property
     def is_played(self) -> MaskArray:
-        """(C,) the controls that have a pulse of their own."""
+        """Whether (C,) each control has a pulse of its own."""
         is_played = self.system.is_driven.copy()
         is_played[list(self.signal.silent)] = False
         return is_played
 
     @property
     def bounds(self) -> RealArray:
-        """(2, D) the least and the most of each coefficient: infinite without a box, and zero where it is pinned."""
-        by_control = np.where(self.is_played[:, None], self.signal.shape.bounds(self), 0.0)
-        by_wave = by_control[:, np.repeat(self.basis.owners, 2)]
-        is_real = np.array([line.is_real for line in self.signal.shape.lines])[self.basis.owners]
-        by_wave[:, 2 * np.flatnonzero(is_real & (self.basis.frequencies == 0)) + 1] = 0  # the imaginary parts
-        return by_wave.reshape(2, -1)
+        """The least and the most (2, D) of each coefficient: infinite without a box, and zero where it is pinned."""
+        basis = self.basis
+        shape = self.signal.shape
+        by_control = np.where(self.is_played[:, None], shape.bounds(self), 0.0)
+        by_component = by_control[:, np.repeat(basis.owners, 2)]
+        # On a real line, the weights of the carrier 0 have no imaginary part.
+        is_on_real_line = np.array([line.is_real for line in shape.lines])[basis.owners]
+        real_carriers = np.flatnonzero(is_on_real_line & (basis.frequencies == 0))
+        by_component[:, 2 * real_carriers + 1] = 0
+        return by_component.reshape(2, -1)
 
     @cached_property
     def unknowns(self) -> Unknowns:
+        """The numbers that a search may change, and their map to the coefficients."""
         return unknowns_of(self.bounds, self.basis, self.signal.shape.lines)
 
     @property
     def movable(self) -> MaskArray:
-        """(D,) the coefficients that the optimiser may change."""
-        return np.asarray(np.less(*self.bounds))
+        """Whether (D,) each coefficient may be nonzero."""
+        least, most = self.bounds
+        return np.asarray(least < most)
 
     @property
     def centre(self) -> RealArray:
-        """(D,) the constant pulse in the middle of the amplitude limits, on the first carrier 0 of each control."""
+        """The coefficients (D,) of the constant pulse in the middle of the amplitude limits, on the carriers 0."""
         basis = self.basis
+        limits = self.amplitude_limits
         weights = np.zeros((len(basis.frequencies), basis.splines), complex)
-        if limits := self.amplitude_limits:
+        if limits is not None:
             for control in np.flatnonzero(limits.centre):
                 carrier = basis.carrier_slices[control].start + basis.carriers[control].index(0.0)
-                weights[carrier] = (1 + 1j * limits.has_q[control]) * limits.centre[control]
+                middle = limits.centre[control]
+                weights[carrier] = complex(middle, middle) if limits.has_q[control] else middle
         return basis.to_real(weights)

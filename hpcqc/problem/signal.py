@@ -21,77 +21,84 @@ if TYPE_CHECKING:
 
 
 class DriveMap(Protocol):
-    """For the sweeps."""
+    """The linear map from the coefficients to the table that the sweeps' kernels read."""
 
     basis: PulseBasis  # the waves that the kernels multiply the table by
     is_tabulated: bool  # whether it holds values on the half steps, and not the weights of splines
 
-    def table(self, coefficients: RealArray) -> RealArray: ...
+    def table(self, coefficients: RealArray) -> RealArray:
+        """The table for these coefficients (D,)."""
 
     def gradient(self, by_table: RealArray) -> RealArray:
-        """The transpose."""
+        """The gradient (D,) by the coefficients, from that by the table. It is the transpose of `table`."""
 
 
 class Quadrature(Protocol):
-    """For the Jacobian: ∫ ∂(p + iq)/∂α · seen(t) dt, over a share of its nodes, which is a window of time."""
+    """One time window's part of the Jacobian's integrals ∫ ∂(p + iq)/∂α · seen(t) dt.
 
-    steps: IndexArray  # of its nodes
+    seen(t) (R,) is the derivative of the residuals by a control's p + iq at that time.
+    """
+
+    steps: IndexArray  # the step of each of its nodes
     earliest: int  # the step of the first; where it has none, the last step
-    splines: slice  # those that they reach
+    splines: slice  # those that its nodes reach
 
     def add(self, control: int, nodes: slice, seen: NDArray[np.complex64], sums: NDArray[np.complex64]) -> None:
         """Add what one control sees at these nodes (nodes, R) to the sums (splines, F, R)."""
 
 
 class Chunk(NamedTuple):
+    """The drive on some consecutive steps of the replay, which are all equally long."""
+
     first: int  # the number of its first step
-    start: float
-    step: float
+    start: float  # the time at which that begins, in ns
+    step: float  # the length of each, in ns
     values: ComplexArray  # (steps, 3, C) p + iq at the start, middle and end of each step
 
     @property
     def times(self) -> RealArray:
-        """(steps, 3) of the values."""
+        """The times (steps, 3) of the values."""
         return np.asarray(self.start + self.step * np.add.outer(np.arange(len(self.values)), [0, 0.5, 1]))
 
 
 class Drive(Protocol):
-    """For the replay. It is smooth on each of its equal pieces, and steps never straddle two."""
+    """The drive as the replay reads it. It is smooth on each of some equal pieces, and no step straddles two."""
 
     @property
-    def pieces(self) -> int: ...
+    def pieces(self) -> int:
+        """The number of pieces from 0 to T."""
 
     def chunks(self, steps_per_piece: int, pieces: slice) -> Iterator[Chunk]:
-        """At least these pieces."""
+        """Yield chunks that cover at least these pieces, in the order of time."""
 
 
 class Limiter:
-    """Keeps the amplitude limits, by a penalty for the optimiser and a last repair. This one is for none."""
+    """Keeps the amplitude limits, by a penalty for the optimiser and a last repair. The base class has none."""
 
     def penalty(self, coefficients: RealArray, threshold: float) -> tuple[float, RealArray]:
-        """This rank's part of the mean square by which the pulse passes this share of them, and of its gradient."""
+        """This rank's part of the mean square excess over this share of the limits, and of its gradient (D,)."""
         return 0.0, np.zeros_like(coefficients)
 
     def within(self, coefficients: RealArray) -> tuple[RealArray, float]:
-        """Collective. Coefficients that keep them; and the largest share of one before."""
+        """Collective. Coefficients (D,) that keep the limits; and the largest share of a limit before that repair."""
         return coefficients, 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Shape(ABC):
-    """What the coefficients are."""
+    """What the coefficients are, splines' weights or samples, and how their limits are kept."""
 
     basis: PulseBasis  # of all lines
     listed_lines: tuple[LineShape, ...] = field(default=(), kw_only=True)
 
     @property
     def lines(self) -> tuple[LineShape, ...]:
-        """(C,) what each line may play of the basis. Unless they are listed, that is all of it."""
+        """What each of the C lines may play of the basis. Unless they are listed, that is all of it."""
         return self.listed_lines or (LineShape(),) * self.basis.controls
 
     @property
     def has_zero_ends(self) -> MaskArray:
-        """(C,)"""
+        """Whether (C,) each line's pulse has to begin and end at 0."""
         return np.array([line.zero_ends for line in self.lines])
 
     @property
@@ -100,26 +107,30 @@ class Shape(ABC):
         return self.basis
 
     def own_weights(self, weights: RealArray) -> RealArray | float:
-        """Weights (F,) on the carriers of the smooth basis, as far as they mean anything for the unknowns."""
+        """Turn weights (F,) on the smooth basis's carriers into weights on the coefficients; 0 if they mean nothing."""
         return weights
 
     @abstractmethod
     def bounds(self, problem: "Problem") -> RealArray:
-        """(2, C, splines) the least and the most of each coefficient."""
+        """The least and the most (2, C, splines) that each control's coefficients may be."""
 
     @abstractmethod
-    def limiter(self, problem: "Problem", ranks: Ranks) -> Limiter: ...
+    def limiter(self, problem: "Problem", ranks: Ranks) -> Limiter:
+        """What keeps the amplitude limits while an optimiser descends."""
 
     @abstractmethod
-    def limited_steps(self, problem: "Problem", linearized: Linearized) -> LimitedSteps: ...
+    def limited_steps(self, problem: "Problem", linearized: Linearized) -> LimitedSteps:
+        """What keeps all the limits in a Newton step."""
 
     @abstractmethod
     def roughness(self, weights: tuple[float, float]) -> Callable[[ComplexArray], ComplexArray]:
-        """P, on weights (F, splines), such that ᾱ·Pα is the mean of w₁·|(p + iq)'|² + w₂·|(p + iq)''|²."""
+        """The operator P on weights α (F, splines) such that ᾱ·Pα is the mean of w₁·|(p + iq)'|² + w₂·|(p + iq)''|²."""
 
 
 @dataclass(frozen=True, eq=False)
 class Signal(ABC):
+    """The way from the coefficients (D,) to the drive that the device feels. Signals may be chained."""
+
     shape: Shape
     oscillators: tuple[float, ...]  # control c enters H as (p + iq)·e^{i·oscillators[c]·t}, in the system's frame
 
@@ -128,10 +139,11 @@ class Signal(ABC):
         """The smooth basis as it enters H."""
         basis = self.shape.smooth_basis
         pairs = zip(basis.carriers, self.oscillators, strict=True)
-        return replace(basis, carriers=tuple(tuple(own + shift for own in listed) for listed, shift in pairs))
+        shifted = [tuple(carrier + oscillator for carrier in carriers) for carriers, oscillator in pairs]
+        return replace(basis, carriers=tuple(shifted))
 
     def frequencies(self, control: int) -> tuple[float, ...]:
-        """Those that a grid has to follow."""
+        """The frequencies in a control's drive that a grid has to follow, in the system's frame."""
         return self.spectrum.carriers[control]
 
     @property
@@ -140,47 +152,52 @@ class Signal(ABC):
         return None
 
     @abstractmethod
-    def drive_map(self, problem: "Problem", steps: range) -> DriveMap: ...
+    def drive_map(self, problem: "Problem", steps: range) -> DriveMap:
+        """The drive on these steps of the problem's grid, for the sweeps."""
 
     @abstractmethod
     def quadrature(self, problem: "Problem", window: int, windows: int, transposed: IndexArray) -> Quadrature:
-        """For the R entries of a matrix, whose transpose has them in this order."""
+        """The Jacobian's quadrature on one of so many time windows.
+
+        The residuals are the R entries of a matrix, whose transpose has them in the order `transposed`.
+        """
 
     @abstractmethod
     def quadrature_stride(self, widest: int) -> int:
-        """The steps between its nodes, given the most that would avoid aliasing."""
+        """The steps between the quadrature's nodes, given the most that would avoid aliasing."""
 
     @abstractmethod
-    def drive(self, coefficients: RealArray) -> Drive: ...
+    def drive(self, coefficients: RealArray) -> Drive:
+        """The drive that these coefficients make, for the replay."""
 
     @abstractmethod
     def peaks(self, coefficients: RealArray, ranks: Ranks, height: Height) -> RealArray:
-        """Collective. (C,) a bound on the height of what the limits apply to."""
+        """Collective. An upper bound (C,) on the height of what each line plays, which the limits apply to."""
 
     @abstractmethod
     def received(self, coefficients: RealArray) -> Callable[[ArrayLike], ComplexArray]:
-        """From times to the p + iq (C, times) at the device."""
+        """The function from times to the p + iq (C, times) at the device."""
 
     @abstractmethod
     def overview(self, coefficients: RealArray, per_period: int, most: int) -> tuple[RealArray, ComplexArray]:
-        """Uniform times from 0 to T, and what is received then."""
+        """Uniform times from 0 to T, in `most` intervals at most, and the p + iq (C, times) at the device then."""
 
     @abstractmethod
     def fitted(self, source: Pulse | Recording) -> RealArray:
-        """(D,) for a pulse of as many controls, of any shape and duration."""
+        """The coefficients (D,) that come nearest to a pulse of as many controls, of any shape and duration."""
 
     def samples(self, coefficients: RealArray) -> ComplexArray | None:
-        """(C, M) what a generator is to play, if one is part of it."""
+        """The samples (C, M) that a generator is to play, if the chain has one."""
         return None
 
     @property
     def origin(self) -> "Signal":
-        """The first of the chain, which makes the pulse."""
+        """The first signal of the chain, which makes the pulse."""
         return self
 
     @property
     def conjugate(self) -> Self:
-        """The one that takes conjugated pulses to the conjugate of its drive."""
+        """The signal that takes conjugated pulses to the conjugate of this one's drive."""
         return self
 
     @property
@@ -195,17 +212,18 @@ class Signal(ABC):
 
     @property
     def most_intervals(self) -> float:
-        """Between knots, beyond which more splines make no other drive."""
+        """The number of knot intervals beyond which more splines make no other drive."""
         return np.inf
 
     @property
     def linear(self) -> Self:
-        """Without any rounding, as the sweeps have it."""
+        """The signal without any rounding, as the sweeps have it."""
         return self
 
     def table_bytes(self, steps: int) -> float:
+        """The memory that the drive map takes on a grid of so many steps."""
         return 0.0
 
     def caveats(self, coefficients: RealArray) -> Iterator[str]:
-        """Of a pulse that was not made for it."""
+        """Yield warnings about what this signal does to a pulse that was not made for it."""
         yield from ()

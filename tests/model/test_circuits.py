@@ -13,7 +13,8 @@ from hpcqc.search.verification.checks import Checks
 from oracles import circuits
 from oracles.circuits import DEEP, HEAVY, LIGHT, TAU, swap
 
-X, CZ = np.eye(2)[::-1], np.diag([1, 1, 1, -1])
+X = np.eye(2)[::-1]
+CZ = np.diag([1, 1, 1, -1])
 SHALLOW = {"kind": "transmon", "ej_ghz": 9.0, "ec_ghz": 0.3, "offset_charge": 0.1}
 CAVITY = {"kind": "oscillator", "frequency_ghz": 5.6}
 ROTATING = {"system.rotating_wave": True}
@@ -34,7 +35,7 @@ def deep_swap(d, duration, changes=None):
 def matrices(job):
     """The drift in GHz, and what 2p multiplies for each control."""
     system = job.problem.system
-    drives = [system.dense(0 * system.energies, own / 2 + 0j) for own in system.symmetric]
+    drives = [system.dense(0 * system.energies, entries / 2 + 0j) for entries in system.symmetric]
     return system.dense(system.energies, system.coupling) / TAU, drives
 
 
@@ -108,7 +109,8 @@ def test_levels_above_the_well_are_taken_with_every_element():
 
 def test_a_probe_in_the_laboratory_frame_finds_the_levels_change_alone(monkeypatch):
     job = job_of(DEEP, ROTATING | {"system.more_levels": False, "target.max_infidelity": 1e-3}, 3, "swap", 90)
-    result, changes = hpcqc.optimize(job), {"system.more_levels": True, "target.max_infidelity": 0.1}
+    result = hpcqc.optimize(job)
+    changes = {"system.more_levels": True, "target.max_infidelity": 0.1}
 
     def change():
         score = Checks.of(result.job.updated(changes), result.coefficients, Ranks()).whole()
@@ -128,9 +130,10 @@ def test_a_robust_pulse_holds_at_every_offset_charge():
     )
 
     def worst(result, charges):
-        return max(circuits.infidelity(result, swap(2), circuits=[circuit | {"offset_charge": one}]) for one in charges)
+        shifted = [circuit | {"offset_charge": charge} for charge in charges]
+        return max(circuits.infidelity(result, swap(2), circuits=[transmon]) for transmon in shifted)
 
-    (drift,) = (one for one in hpcqc.assess(plain).drifts if one.key == "offset_charge")
+    (drift,) = (row for row in hpcqc.assess(plain).drifts if row.key == "offset_charge")
     assert robust.status == "met"
     assert worst(robust, np.linspace(0, 0.5, 5)) < 1e-4 < drift.infidelity
     assert drift.infidelity == pytest.approx(worst(plain, (0, 0.5)), rel=0.1)
@@ -144,18 +147,20 @@ def test_a_fit_finds_the_circuit_and_keeps_what_was_measured():
     given = (np.add(MEASURED[:4], [0, 0, 0.002, 0])).tolist()
     job = job_of("transmon", {"system.transitions_ghz": given}, essential=5, gate="swap")
     transmon = job.device.qudits[0].ladder
-    own = np.diff(circuits.solved(DEEP | {"ej_ghz": transmon.ej_ghz, "ec_ghz": transmon.ec_ghz}, 6)[0])
-    printed = [float(one) for one in job.notes[0].split("residuals are ")[1].removesuffix(" MHz").split(",")]
-    assert job.device.qudits[0].transitions / TAU == pytest.approx([*given, own[4]], abs=1e-9)
-    assert printed == pytest.approx(1e3 * (given - own[:4]), abs=1e-3)
+    fitted = np.diff(circuits.solved(DEEP | {"ej_ghz": transmon.ej_ghz, "ec_ghz": transmon.ec_ghz}, 6)[0])
+    printed = [float(text) for text in job.notes[0].split("residuals are ")[1].removesuffix(" MHz").split(",")]
+    assert job.device.qudits[0].transitions / TAU == pytest.approx([*given, fitted[4]], abs=1e-9)
+    assert printed == pytest.approx(1e3 * (given - fitted[:4]), abs=1e-3)
 
 
 def test_a_fit_to_any_ladder_ends_with_a_transmon_or_a_reason():
-    generator, outcomes = np.random.default_rng(0), set()
+    generator = np.random.default_rng(0)
+    outcomes = set()
     for count in generator.integers(2, 7, 25):
         measured = np.r_[5, 5 - generator.uniform(0.02, 0.4), generator.uniform(4, 5.5, count - 2)]
         try:
-            outcomes.add(1 < (found := fitted_transmon(tuple(measured))).ej_ghz / found.ec_ghz < 1e5)
+            transmon = fitted_transmon(tuple(measured))
+            outcomes.add(1 < transmon.ej_ghz / transmon.ec_ghz < 1e5)
         except ValueError as error:
             outcomes.add(str(error).split(":")[0])
     assert outcomes == {True, "no transmon has this ladder"}
@@ -177,9 +182,9 @@ def test_a_circuit_has_more_levels_even_with_no_guard():
     ],
 )
 def test_each_open_offset_charge_has_its_whole_range(charges, ranges, box):
-    pair = [one | {"offset_charge": charge} for one, charge in zip((SHALLOW, DEEP), charges, strict=True)]
+    pair = [circuit | {"offset_charge": charge} for circuit, charge in zip((SHALLOW, DEEP), charges, strict=True)]
     job = job_of(pair, {"robust.offset_charge": ranges}, essential=[3, 2], gate="identity")
-    assert {one.number: one.size for one in job.problem.box_of_devices} == box
+    assert {parameter.number: parameter.size for parameter in job.problem.box_of_devices} == box
 
 
 def test_guard_levels_that_no_pulse_reaches_do_not_refine_the_search_over_offset_charges(monkeypatch):
@@ -199,7 +204,8 @@ def test_default_carriers_are_never_doubted():
 def test_a_ladder_is_solved_as_its_transmon_and_an_oscillator_is_assessed_on_it():
     job = deep_swap(3, 140, ROTATING | {"system.circuit": "oscillator", "system.transitions_ghz": MEASURED})
     result = hpcqc.optimize(job, "ladder.h5")
-    figures, true = hpcqc.assess(result).summary(), circuits.infidelity(result, swap(3), 0, circuits=[DEEP])
+    figures = hpcqc.assess(result).summary()
+    true = circuits.infidelity(result, swap(3), 0, circuits=[DEEP])
     assert result.status == "met"
     assert 1e-4 < true == pytest.approx(figures["infidelity_transmon"], rel=1e-3)
     assert "the transmon with this spectrum" in hpcqc_command("assess", "ladder.h5").succeeds().stdout
@@ -253,25 +259,35 @@ def test_added_levels_go_on_from_the_given_elements():
 
 @pytest.mark.parametrize(("circuit", "frame", "duration"), [(DEEP, ROTATING, 120), (LIGHT, {}, 20)])
 def test_lifetimes_by_level_agree_with_mesolve(circuit, frame, duration):
-    t1, t2 = np.array([6.0, 3.2, 2.1]), np.array([7.0, 4.0, 2.5])
+    t1 = np.array([6.0, 3.2, 2.1])
+    t2 = np.array([7.0, 4.0, 2.5])
     closed = hpcqc.optimize(job_of(circuit, frame | {"system.guard": 1, "system.more_levels": False}, 2, "x", duration))
     lifetimes = {"system.level_t1_us": t1, "system.level_t2_us": t2}
-    figures, system = hpcqc.assess(closed, lifetimes).summary(), closed.job.settings.system
+    figures = hpcqc.assess(closed, lifetimes).summary()
+    system = closed.job.settings.system
     energies, drive = circuits.solved(closed.job.settings.tables()["system"]["circuit"], 3)
-    rotation, decays = TAU * system.rotation_ghz[0], 1e-3 / t1[:2]
+    rotation = TAU * system.rotation_ghz[0]
+    decays = 1e-3 / t1[:2]
     pure = 1e-3 / t2[:2] - np.add(decays, [0, decays[0]]) / 2
     collapse = [np.diag(np.sqrt(decays), 1), np.diag(np.cumsum([0, *np.sqrt(2 * pure)]))]
     times = np.linspace(0, duration, 20_001)
-    pulse, drift = closed.pulse(times)[0], TAU * energies
+    pulse = closed.pulse(times)[0]
+    drift = TAU * energies
     if system.rotating_wave:
-        drive, drift, turn = np.diag(drive.diagonal(1), 1), drift - rotation * np.arange(3), np.eye(2)
+        drive = np.diag(drive.diagonal(1), 1)
+        drift = drift - rotation * np.arange(3)
+        turn = np.eye(2)
     else:
-        pulse, turn = pulse * np.exp(1j * rotation * times), np.diag([1, np.exp(-1j * rotation * duration)])
+        pulse = pulse * np.exp(1j * rotation * times)
+        turn = np.diag([1, np.exp(-1j * rotation * duration)])
     parts = [qutip.Qobj(np.diag(drift)), [qutip.Qobj(drive), pulse], [qutip.Qobj(drive).dag(), pulse.conj()]]
-    hamiltonian, gate, fidelity = qutip.QobjEvo(parts, tlist=times), turn @ X, 0
+    hamiltonian = qutip.QobjEvo(parts, tlist=times)
+    gate = turn @ X
+    fidelity = 0
     options = {"atol": 1e-13, "rtol": 1e-12, "nsteps": 10**7, "method": "dop853", "normalize_output": False}
     for j, k in np.ndindex(2, 2):
-        start, jumps = qutip.projection(3, j, k), list(map(qutip.Qobj, collapse))
+        start = qutip.projection(3, j, k)
+        jumps = list(map(qutip.Qobj, collapse))
         final = qutip.mesolve(hamiltonian, start, [0, duration], jumps, options=options).states[-1].full()
         fidelity += gate[:, j].conj() @ final[:2, :2] @ gate[:, k] / 4
     assert figures["infidelity"] == pytest.approx(1 - fidelity.real, abs=1e-7)

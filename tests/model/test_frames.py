@@ -57,7 +57,8 @@ def test_a_pair_replays_to_its_printed_figure(name, rotating_wave):
 @pytest.fixture(scope="module")
 def evaluated(tmp_path_factory):
     """For each objective: a result, its figures on one rank, and those on three."""
-    folder, results = tmp_path_factory.mktemp("objectives"), []
+    folder = tmp_path_factory.mktemp("objectives")
+    results = []
     effort = {"system.more_levels": False, "optimizer.max_iterations": 4, "integrator.steps": 20_000}
     for name, changes in OBJECTIVES.items():
         job = hpcqc.Job.load(JOBS / "dressed-cz.toml", PAIR | changes | effort)
@@ -70,10 +71,10 @@ def evaluated(tmp_path_factory):
 @pytest.mark.xdist_group("objectives")
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_gradient_and_jacobian_agree_with_differences_on_any_rank_count(name, evaluated):
-    result, one, three = evaluated[name]
-    assert one["gradient_error"] < 1e-6
-    for key in one.keys() & {"objective", "gradient", "infidelity", "worst_infidelity", "phases"}:
-        assert distance(three[key], one[key]) < 1e-10
+    result, alone, three = evaluated[name]
+    assert alone["gradient_error"] < 1e-6
+    for key in alone.keys() & {"objective", "gradient", "infidelity", "worst_infidelity", "phases"}:
+        assert distance(three[key], alone[key]) < 1e-10
 
     unguarded = result.job.updated({"objective.guard_weights": [0] * 9}).problem
     objective = DiscreteObjective(unguarded, Ranks.alone())
@@ -98,16 +99,19 @@ def test_free_phases_are_found_again_under_any_global_phases(seed, sizes):
 
 
 def test_custom_matrices_take_the_qudits_sizes():
-    x, z, one = np.array([[0, 1], [1, 0]]), np.diag([1.0, -1]), np.eye(2)
-    drift = 0.3 * np.kron(z, one) + 0.17 * np.kron(one, z) + np.pi / 80 * np.kron(z, z)
-    matrices = {"drift": drift, "symmetric": [np.kron(x, one)], "essential": range(4)}
+    x = np.array([[0, 1], [1, 0]])
+    z = np.diag([1.0, -1])
+    identity = np.eye(2)
+    drift = 0.3 * np.kron(z, identity) + 0.17 * np.kron(identity, z) + np.pi / 80 * np.kron(z, z)
+    matrices = {"drift": drift, "symmetric": [np.kron(x, identity)], "essential": range(4)}
     tables = {
         "system": {"matrices": matrices, "essential": [2, 2]},
         "target": {"gate": "cz", "duration_ns": 20, "free_phases": True},
         "pulse": {"max_amplitude_mhz": 1},
         "start": {"amplitude_mhz": 0},
     }
-    result = hpcqc.optimize(job := hpcqc.Job.from_dict(tables))
+    job = hpcqc.Job.from_dict(tables)
+    result = hpcqc.optimize(job)
     assert (result.status, result.iterations) == ("met", 0)
     made = np.kron(*np.exp(1j * np.array(result.phases))) * [1, 1, 1, -1]
     assert abs(np.vdot(made, np.diag(expm(-20j * drift)))) == pytest.approx(4)
@@ -136,9 +140,10 @@ OWN_FRAMES = {
 
 
 def in_own_frames(pulse):
-    """(9, 4) the final states of OWN_FRAMES, under a coupling that turns."""
+    """The final states (9, 4) of OWN_FRAMES, under a coupling that turns."""
     lowering = np.diag([1, 2**0.5], 1)
-    a, b = np.kron(lowering, np.eye(3)), np.kron(np.eye(3), lowering)
+    a = np.kron(lowering, np.eye(3))
+    b = np.kron(np.eye(3), lowering)
     drift = 0.01 * a.T @ a - 0.017 * b.T @ b - 0.15 * (a.T @ a.T @ a @ a + b.T @ b.T @ b @ b)
 
     def slope(time, states):
@@ -175,11 +180,13 @@ def test_a_frame_for_each_qudit_holds_the_pulse_the_target_the_saved_states_and_
     ids=["dressed ensemble", "first order", "lindblad", "noise", "laboratory"],
 )
 def test_one_laboratory_drive_does_the_same_in_any_frames(changes):
-    own = hpcqc.Job.from_dict(OWN_FRAMES).updated(changes | {"target.frame": "lab"})
-    common = own.updated({"system.rotation_ghz": None})
+    separate = hpcqc.Job.from_dict(OWN_FRAMES).updated(changes | {"target.frame": "lab"})
+    common = separate.updated({"system.rotation_ghz": None})
     assert common.settings.system.rotation_ghz == [1.06, 1.06]
     # The default carriers follow the frames, so the same coefficients are the same drive.
-    first, second = (np.append(*hpcqc.Objective(job).value_and_gradient(own.start())) for job in (own, common))
+    first, second = (
+        np.append(*hpcqc.Objective(job).value_and_gradient(separate.start())) for job in (separate, common)
+    )
     assert distance(first, second) < 1e-4
 
 

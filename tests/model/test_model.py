@@ -1,3 +1,5 @@
+"""Pulses, their peaks and fits; named gates; the qudits' operators; and the defaults that follow from them."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +9,12 @@ from hypothesis import strategies as st
 
 import hpcqc
 from helpers.support import JOBS, distance, qudit_job, qudit_tables
+from hpcqc.model.device.device import Device
+from hpcqc.model.device.ladders import KerrLadder
+from hpcqc.model.device.lines import DriveLine, LineTerm
+from hpcqc.model.device.qudit import Qudit
 from hpcqc.model.operators.gates import GATE_NAMES, named_gate
+from hpcqc.model.operators.system import Triplets
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse.peak import peak_amplitudes
 from hpcqc.model.pulse.splines import Pulse, PulseBasis
@@ -51,9 +58,8 @@ def test_peak_is_a_tight_bound_on_a_far_finer_grid(pulse):
 
     limits = peaks * np.resize([0.5, 2.0], len(peaks))
     problem = replace(qudit_job().problem.in_basis(pulse.basis), amplitude_limits=AmplitudeLimits.symmetric(limits))
-    scaled = peak_amplitudes(
-        Pulse(pulse.basis, problem.signal.shape.limiter(problem, Ranks()).within(pulse.coefficients)[0])
-    )
+    shrunk, _ = problem.signal.shape.limiter(problem, Ranks()).within(pulse.coefficients)
+    scaled = peak_amplitudes(Pulse(pulse.basis, shrunk))
     assert (scaled <= limits).all()
     assert scaled == pytest.approx(np.minimum(peaks, limits), rel=1e-7)
 
@@ -67,7 +73,8 @@ def test_peak_of_pulses_that_are_flat(weights, peak):
 
 def test_refit_keeps_a_pulse_that_the_new_basis_holds_and_the_area_when_stretched():
     old = PulseBasis(50.0, 7, ((0.0, -1.0),))
-    pulse, times = Pulse(old, np.random.default_rng(0).normal(size=old.size)), np.linspace(0, 50, 200)
+    pulse = Pulse(old, np.random.default_rng(0).normal(size=old.size))
+    times = np.linspace(0, 50, 200)
     finer = PulseBasis(50.0, 12, ((2.0, -1.0, 0.0),))
     assert distance(Pulse(finer, refit(pulse, finer))(times), pulse(times)) < 1e-12
     assert distance(refit(pulse, PulseBasis(100.0, 7, old.carriers)), pulse.coefficients / 2) < 1e-12
@@ -88,7 +95,9 @@ def test_named_gates():
 
 def test_coupled_qudits_equal_qutips_operators():
     qutip = pytest.importorskip("qutip")
-    sizes, frequencies, kerrs = (3, 4, 2), np.array([5.0, 5.3, 4.6]), (0.2, 0.25, 0.3)
+    sizes = (3, 4, 2)
+    frequencies = np.array([5.0, 5.3, 4.6])
+    kerrs = (0.2, 0.25, 0.3)
     a = [qutip.expand_operator(qutip.destroy(size), list(sizes), k) for k, size in enumerate(sizes)]
     n = [operator.dag() * operator for operator in a]
     drift = sum(
@@ -108,14 +117,32 @@ def test_coupled_qudits_equal_qutips_operators():
     weights = {"guard_weights": job.problem.guard_weights}
     same = hpcqc.Job.from_dict(tables | {"system": {"matrices": matrices}, "objective": weights})
     job = job.in_basis(same.problem.basis)  # Matrices do not tell that they are a chip.
-    mine, theirs = (hpcqc.Objective(one).value_and_gradient(job.start()) for one in (job, same))
-    assert max(map(distance, mine, theirs)) < 1e-11
+    of_qudits = hpcqc.Objective(job).value_and_gradient(job.start())
+    of_matrices = hpcqc.Objective(same).value_and_gradient(job.start())
+    assert max(map(distance, of_qudits, of_matrices)) < 1e-11
+
+
+def test_a_drive_with_another_operator_keeps_it_on_a_large_device(monkeypatch):
+    class TwoPhotonLine(DriveLine):
+        def term(self, qudit, rotating_wave):
+            return LineTerm(Triplets(np.array([0]), np.array([2]), np.array([2**0.5])), by_p=1.0, by_q=1.0)
+
+    def hamiltonian(device):
+        system = device.system()
+        return system.dense(system.energies, system.frozen(np.array([0.3]), np.array([0.2]))[system.element_ids])
+
+    qudit = Qudit(essential=2, levels=3, ladder=KerrLadder(5.0, 0.3), rotation=5 * GHZ)
+    device = Device((qudit,) * 4, listed_lines=(TwoPhotonLine((1,), (1.0,)),))
+    expected = hamiltonian(device)
+    monkeypatch.setattr("hpcqc.model.device.device._MOST_LISTED", 16)
+    assert distance(hamiltonian(device), expected) < 1e-14
 
 
 def test_a_qudit_its_transitions_and_its_matrices_agree():
     from scipy import sparse
 
-    job, level = qudit_job(guard=2), np.arange(5)
+    job = qudit_job(guard=2)
+    level = np.arange(5)
     a = sparse.diags_array(np.sqrt(level[1:]), offsets=1)
     matrices = {"drift": np.diag(-GHZ * 0.11 * level * (level - 1)), "symmetric": a + a.T, "antisymmetric": a - a.T}
     others = [

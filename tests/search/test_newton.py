@@ -1,5 +1,6 @@
 """The Jacobian, the steps that are made from it, and the hand-over."""
 
+import itertools
 import logging
 import tracemalloc
 from dataclasses import replace
@@ -35,7 +36,8 @@ SHIPPED = ["swap3", "two-qubit-cnot", "exchange-cnot", "state-transfer", "custom
 @pytest.mark.parametrize("name", SHIPPED)
 def test_the_jacobian_agrees_with_differences_of_the_final_states(name):
     job = hpcqc.Job.load(JOBS / f"{name}.toml")
-    problem, origin = job.problem, job.start()
+    problem = job.problem
+    origin = job.start()
     sweeper = Sweeper(problem, problem.initial)
 
     def final_at(coefficients):
@@ -50,7 +52,8 @@ def test_the_jacobian_agrees_with_differences_of_the_final_states(name):
 @pytest.mark.parametrize(("ladder", "scheme"), [(True, "interaction"), (False, "interaction"), (False, "plain")])
 def test_the_jacobian_agrees_with_dop853(ladder, scheme):
     job, matrices = dense.random_job(7, 5, 3, scheme, ladder, steps=100)
-    job, origin = job.updated({"integrator.steps": 2000}), job.start()
+    origin = job.start()
+    job = job.updated({"integrator.steps": 2000})
     directions = 1e-5 * np.random.default_rng(0).normal(size=(3, len(origin)))
     end = np.array([job.problem.basis.duration])
     expected = dense.squared_changes(
@@ -61,18 +64,22 @@ def test_the_jacobian_agrees_with_dop853(ladder, scheme):
 
 
 def test_the_jacobian_is_the_same_on_any_rank_count():
-    names, changes = ("swap3", "exchange-cnot"), {"pulse.splines": 5, "optimizer.max_iterations": 0}
+    names = ("swap3", "exchange-cnot")
+    changes = {"pulse.splines": 5, "optimizer.max_iterations": 0}
     for name in names:
         hpcqc.optimize(hpcqc.Job.load(JOBS / f"{name}.toml", changes), f"{name}.h5")
     commands = [("hessian", f"{name}.h5", "--method=gauss-newton", "--overwrite") for name in names]
-    for one, *others in zip(*(figures_of(commands, ranks) for ranks in (1, 2, 7)), strict=True):
-        assert max(distance(figures["eigenvalues"], one["eigenvalues"]) for figures in others) < 1e-6
+    alone = figures_of(commands, ranks=1)
+    for ranks in (2, 7):
+        for figures, expected in zip(figures_of(commands, ranks), alone, strict=True):
+            assert distance(figures["eigenvalues"], expected["eigenvalues"]) < 1e-6
 
 
 @given(seed=st.integers(0, 1000), size=st.integers(1, 40))
 def test_coordinate_descent_agrees_with_lawson_and_hanson(seed, size):
     generator = np.random.default_rng(seed)
-    rows, right = generator.normal(size=(size + 5, size)), generator.normal(size=size + 5)
+    rows = generator.normal(size=(size + 5, size))
+    right = generator.normal(size=size + 5)
     x = np.zeros(size)
     minimize_nonnegative(np.float32(rows.T @ rows), np.float32(rows.T @ right), x, 1e-6)
     assert np.allclose(x, nnls(rows, right)[0], atol=1e-3)
@@ -82,27 +89,20 @@ def test_coordinate_descent_agrees_with_lawson_and_hanson(seed, size):
 def test_the_highest_cut_is_the_peak_and_cuts_are_linear(seed):
     job, _ = dense.random_job(seed, 4, 2, "plain", ladder=True, steps=300)
     job = job.updated({"pulse.max_amplitude_mhz": [9, 14], "pulse.max_coefficient_mhz": None})
-    basis, origin = job.problem.basis, job.start()
-    peak = (peak_amplitudes(Pulse(basis, origin)) / job.problem.amplitude_limits.upper).max()
-    cuts = cuts_above(
-        basis,
-        job.problem.coefficient_limits,
-        basis.by_spline(origin),
-        find_peaks(basis, job.problem.amplitude_limits, basis.by_spline(origin), 0),
-        0.5 * peak,
-        most=1000,
-    )
-    assert peak * 0.996 <= cuts.heights(basis.by_spline(origin)).max() <= peak
+    basis = job.problem.basis
+    origin = job.start()
+    limits = job.problem.amplitude_limits
+    peak = (peak_amplitudes(Pulse(basis, origin)) / limits.upper).max()
+    by_spline = basis.by_spline(origin)
+    peaks = find_peaks(basis, limits, by_spline, 0)
+    cuts = cuts_above(basis, job.problem.coefficient_limits, by_spline, peaks, 0.5 * peak, most=1000)
+    assert peak * 0.996 <= cuts.heights(by_spline).max() <= peak
     weights = np.random.default_rng(seed).normal(size=len(cuts))
-    assert np.allclose(
-        cuts.heights(cuts.combined(weights)),
-        cuts.products(cuts) @ weights,
-        rtol=1e-4,
-        atol=1e-5 * cuts.products(cuts).max(),
-    )
+    products = cuts.products(cuts)
+    assert np.allclose(cuts.heights(cuts.combined(weights)), products @ weights, rtol=1e-4, atol=1e-5 * products.max())
 
 
-def test_the_stand_in_is_near_the_guard_term():
+def test_newtons_weights_come_near_the_guard_term():
     job = hpcqc.Job.load(JOBS / "qft8.toml")
     weights = np.repeat(leakage_weights(job.problem), 2 * job.problem.basis.splines)
     terms = DiscreteObjective(job.problem, Ranks.alone()).terms(job.start())
@@ -135,8 +135,10 @@ def test_newton_steps_alone_meet_the_goal_within_the_limits(changes):
 def test_qutip_agrees_at_1e_10():
     qutip = pytest.importorskip("qutip")
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / "swap6.toml", {"target.max_infidelity": 1e-10}))
-    a = qutip.destroy(levels := result.job.problem.system.levels)  # At this goal, one guard level is too few.
-    assert (result.status, result.iterations <= 40) == ("met", True)
+    assert result.status == "met"
+    assert result.iterations <= 40
+    levels = result.job.problem.system.levels  # At this goal, one guard level is too few.
+    a = qutip.destroy(levels)
     times = np.linspace(0, 425, 200_001)
     drive = qutip.coefficient(result.pulse(times)[0], tlist=times)
     hamiltonian = [-np.pi * 0.22 * a.dag() ** 2 * a**2, [a, drive], [a.dag(), drive.conj()]]
@@ -150,9 +152,9 @@ def test_qutip_agrees_at_1e_10():
 @given(seed=st.integers(0, 100), duration=st.floats(90, 140), evaluations=st.integers(2, 12))
 def test_a_stop_at_any_moment_saves_the_best_iterate_as_it_is(seed, duration, evaluations):
     job = qudit_job({"pulse.max_amplitude_mhz": 9, "start.seed": seed}, essential=5, duration=duration)
-    asked = []
+    calls = itertools.count(1)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Stop, "requested", lambda self: asked.append(1) or len(asked) > evaluations)
+        patch.setattr(Stop, "requested", lambda self: next(calls) > evaluations)
         result = hpcqc.optimize(job)
     assert result.status == "stopped"
     assert result.amplitude_mhz <= 9
@@ -238,7 +240,8 @@ def test_the_memory_that_a_step_is_said_to_need_is_about_what_it_takes(name, cha
     """Too little would end a run, and too much would skip the steps on a node with little for each rank."""
     job = hpcqc.Job.load(JOBS / f"{name}.toml", changes)
     stage = replace(fresh_stage(job), is_newton=True)
-    evaluator, start = Evaluator(job, stage, Ranks.alone(), Stop(np.inf)), job.start()
+    evaluator = Evaluator(job, stage, Ranks.alone(), Stop(np.inf))
+    start = job.start()
 
     def step():
         evaluator.rescale(np.ones_like(evaluator.linearize(start)))

@@ -28,12 +28,14 @@ from oracles import dense
 SAMPLES = {"pulse.shape": "samples"}
 FILTERED = {"instrument.bandwidth_ghz": 0.5, "instrument.bits": 14}
 TRIANGLE = {"instrument.response": [[0, 0], [0.5, 3], [1.25, 0]]}
-KINDS = [shape | response for shape in ({}, SAMPLES) for response in ({}, {"instrument.bandwidth_ghz": 0.5}, TRIANGLE)]
+INSTRUMENTS = [
+    shape | response for shape in ({}, SAMPLES) for response in ({}, {"instrument.bandwidth_ghz": 0.5}, TRIANGLE)
+]
 
 
 def swap(d, duration, rate, changes):
-    own = {"pulse.max_amplitude_mhz": 9, "instrument.rate_ghz": rate}
-    return qudit_job(own | changes, essential=d + 1, duration=duration)
+    defaults = {"pulse.max_amplitude_mhz": 9, "instrument.rate_ghz": rate}
+    return qudit_job(defaults | changes, essential=d + 1, duration=duration)
 
 
 def exported(result, **options):
@@ -53,7 +55,8 @@ def triangle_step(times):
 
 def played(d, times, megahertz, step=None):
     """The SWAP's infidelity: by exact exponentials of whole samples, or behind a filter by Magnus's fourth order."""
-    a, period = np.diag(np.sqrt(np.arange(1, d + 2)), 1), times[1]
+    a = np.diag(np.sqrt(np.arange(1, d + 2)), 1)
+    period = times[1]
 
     def generator(drive):
         return -1j * (
@@ -95,23 +98,24 @@ def test_the_exported_file_meets_the_goal_as_printed(d, duration, rate, changes,
     assert abs(megahertz.view(float)).max() == pytest.approx(result.amplitude_mhz)
     assert abs(megahertz.view(float)).max() <= 9
     if step:  # The tails lie inside the gate.
-        assert (
-            abs((step(np.c_[[0, duration]] - times) - step(np.c_[[0, duration]] - times - 1 / rate)) @ megahertz).max()
-            < 1e-5
-        )
+        lags = np.c_[[0, duration]] - times
+        at_ends = (step(lags) - step(lags - 1 / rate)) @ megahertz
+        assert abs(at_ends).max() < 1e-5
     if "instrument.bits" in changes:
         codes = megahertz.view(float) * 8191 / 9
         assert abs(codes - codes.round()).max() < 1e-8
 
 
-@pytest.mark.parametrize("changes", KINDS)
+@pytest.mark.parametrize("changes", INSTRUMENTS)
 @pytest.mark.parametrize(("ladder", "scheme"), [(True, "interaction"), (False, "plain")])
 def test_the_gradient_and_the_jacobian_agree_with_differences(ladder, scheme, changes):
     job, _ = dense.random_job(3, 5, 3, scheme, ladder, steps=100)
     job = job.updated(changes | {"instrument.rate_ghz": 3, "objective.smoothness": [2, 1], "integrator.steps": 907})
-    problem, origin, objective = job.problem, job.start(), hpcqc.Objective(job)
+    problem = job.problem
+    origin = job.start()
+    objective = hpcqc.Objective(job)
     directions = 1e-6 * np.random.default_rng(0).normal(size=(4, len(origin)))
-    differences = [(objective.value(origin + one) - objective.value(origin - one)) / 2 for one in directions]
+    differences = [(objective.value(origin + step) - objective.value(origin - step)) / 2 for step in directions]
     assert distance(directions @ objective.value_and_gradient(origin)[1], differences) < 1e-7
     sweeper = Sweeper(problem, problem.initial)
 
@@ -121,25 +125,22 @@ def test_the_gradient_and_the_jacobian_agree_with_differences(ladder, scheme, ch
 
     images = directions @ jacobian_of(job, origin)
     assert distance(images @ images.T, dense.squared_changes(problem, final_at, origin, directions)) < 2e-3
-    assert (
-        distance(problem.end_phases[:, None] * final_at(origin), replay(problem, origin, Ranks()).playback.final.T)
-        < 2e-3
-    )
+    replayed = replay(problem, origin, Ranks()).playback.final.T
+    assert distance(problem.end_phases[:, None] * final_at(origin), replayed) < 2e-3
 
 
 @pytest.mark.parametrize("shape", ["splines", "samples"])
 def test_the_smoothness_term_is_the_mean_square_of_the_derivatives(shape):
     job, _ = dense.random_job(5, 4, 2, "plain", True, steps=100)
     job = job.updated({"instrument.rate_ghz": 5, "pulse.shape": shape})
-    start, count = job.start(), 60 if shape == "samples" else 60_000
+    start = job.start()
+    count = 60 if shape == "samples" else 60_000
     values = Pulse(job.problem.basis, start)((np.arange(count) + 0.5) * 12 / count)
     for order, weights in ((1, [3, 0]), (2, [0, 3])):
-        term = hpcqc.Objective(job.updated({"objective.smoothness": weights})).value(start) - hpcqc.Objective(
-            job
-        ).value(start)
-        assert term == pytest.approx(
-            3 * np.sum(abs(np.diff(values, order) / (12 / count) ** order) ** 2) / count, rel=1e-3
-        )
+        with_term = hpcqc.Objective(job.updated({"objective.smoothness": weights})).value(start)
+        term = with_term - hpcqc.Objective(job).value(start)
+        derivatives = np.diff(values, order) / (12 / count) ** order
+        assert term == pytest.approx(3 * np.sum(abs(derivatives) ** 2) / count, rel=1e-3)
 
 
 @pytest.mark.parametrize("shape", ["splines", "samples"])
@@ -236,7 +237,8 @@ def test_samples_resume_and_are_stored_drawn_and_studied():
     job = hpcqc.Job.load(JOBS / "instrument-x.toml", TRIANGLE | {"robust.frequency_khz": 100})
     job = job.updated({"objective.guard_weights": [0] * 4})  # which Gauss-Newton would leave out
     assert hpcqc.optimize(job.updated({"optimizer.max_iterations": 1}), "x.h5").status == "missed"
-    result, saved = hpcqc.optimize(job, "x.h5", resume=True), contents("x.h5")
+    result = hpcqc.optimize(job, "x.h5", resume=True)
+    saved = contents("x.h5")
     assert result.worst_infidelity <= 1e-5
     assert np.array_equal(saved["samples/p"] + 1j * saved["samples/q"], hpcqc.Result.load("x.h5").samples)
     assert np.array_equal(saved["pulse/p"], result.received(saved["pulse/time"]).real)

@@ -144,25 +144,25 @@ from hpcqc.runtime.mpi import cholesky
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.mpi.stopping import Stop
 from hpcqc.problem.constraints.cuts import cuts_above, find_peaks
-from hpcqc.problem.constraints.damped import Damped, Units
+from hpcqc.problem.constraints.damped import Damped, StepScale
 from hpcqc.problem.stage import Stage
 from hpcqc.search.evaluator import Evaluator
 
 def step(job, ranks):
     basis = job.problem.basis
     start = job.start()
-    units = Units(np.ones(basis.splines), np.ones(basis.size // basis.splines))
+    scale = StepScale(np.ones(basis.splines), np.ones(basis.size // basis.splines))
 
     def drive(evaluator):
         evaluator.linearize(start)
-        evaluator.rescale(units.each())
+        evaluator.rescale(scale.by_coefficient())
         model, origin = Damped(evaluator, 1.0), basis.by_spline(start)
         free = model.step(evaluator.residuals(start), 0 * origin)
         peaks = find_peaks(basis, job.problem.amplitude_limits, origin, 0.01)
         cuts = cuts_above(basis, None, origin, peaks, 0.01, 12)
         first = np.arange(len(cuts)) < 7
-        model.absorbed(np.zeros(0, int), cuts[first])
-        overlaps = model.absorbed(np.array([0, 2, 5]), cuts[~first])
+        model.cut_overlaps(np.zeros(0, int), cuts[first])
+        overlaps = model.cut_overlaps(np.array([0, 2, 5]), cuts[~first])
         return free, overlaps, evaluator.peaks(origin + free, 0.01).shares.max()
 
     return ranks.lead(Evaluator(job, Stage(job.problem.steps, is_newton=True), ranks, Stop(np.inf)), drive)

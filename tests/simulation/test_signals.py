@@ -58,26 +58,31 @@ def pair(changes=None):
 
 
 def on_pair(result, lines, leaks=LEAKS, gate=None):
-    """With two levels more than the job has."""
-    settings, gate = result.job.settings, np.kron(X, X) if gate is None else gate
+    """The infidelity of these laboratory signals on the pair, with two levels more than the job has."""
+    settings = result.job.settings
+    gate = np.kron(X, X) if gate is None else gate
     return wires.infidelity(
         settings.system, gate, settings.target.duration_ns, wires.leaking(lines, leaks), 320, (5, 5)
     )
 
 
+def held_lines(result):
+    """The pair's laboratory signals, from its samples and with perfect mixers."""
+    pairs = zip(result.samples, (5.0, 5.02), strict=True)
+    return [wires.mixer(wires.held(samples, 1), ghz) for samples, ghz in pairs]
+
+
 def test_simultaneous_x_gates_meet_their_goal_with_five_percent_of_crosstalk():
-    aware, unaware = hpcqc.optimize(pair()), hpcqc.optimize(pair({"instrument.crosstalk": None}))
-    found = []
-    for result in (aware, unaware):
-        lines = [wires.mixer(wires.held(own, 1), ghz) for own, ghz in zip(result.samples, (5.0, 5.02), strict=True)]
-        found.append(on_pair(result, lines))
+    aware = hpcqc.optimize(pair())
+    unaware = hpcqc.optimize(pair({"instrument.crosstalk": None}))
+    aware_infidelity = on_pair(aware, held_lines(aware))
+    unaware_infidelity = on_pair(unaware, held_lines(unaware))
     assert aware.status == "met"
     assert aware.newton_steps
-    assert found[0] < 1e-4 < found[1] / 3
-    assert found[0] == pytest.approx(aware.infidelity, abs=2e-6)
-    assert hpcqc.assess(unaware, {"instrument.crosstalk": LEAKS}).summary()["infidelity"] == pytest.approx(
-        found[1], rel=0.01
-    )
+    assert aware_infidelity < 1e-4 < unaware_infidelity / 3
+    assert aware_infidelity == pytest.approx(aware.infidelity, abs=2e-6)
+    assessed = hpcqc.assess(unaware, {"instrument.crosstalk": LEAKS}).summary()
+    assert assessed["infidelity"] == pytest.approx(unaware_infidelity, rel=0.01)
 
 
 def test_a_smooth_pulse_makes_up_for_crosstalk_and_mixers_and_is_exported_as_it_is_played():
@@ -87,10 +92,8 @@ def test_a_smooth_pulse_makes_up_for_crosstalk_and_mixers_and_is_exported_as_it_
     assert on_pair(result, lines) < 1e-4
     times = np.linspace(0, 32, 50)
     turning = np.exp(2j * np.pi * np.outer([5.0, 5.02], times))
-    assert (
-        distance(pickle.loads(pickle.dumps(result.received))(times) * turning, wires.leaking(lines, LEAKS)(times))
-        < 1e-10
-    )
+    received = pickle.loads(pickle.dumps(result.received))
+    assert distance(received(times) * turning, wires.leaking(lines, LEAKS)(times)) < 1e-10
     assert export(result, "csv", Path("x.csv"), Ranks(), 16)["infidelity"] == pytest.approx(result.infidelity, abs=2e-6)
     assert "makes up for the job's iq_gain, iq_phase_deg, crosstalk" in Path("x.csv").read_text()
     with pytest.raises(InputError, match="no instrument"):
@@ -98,23 +101,25 @@ def test_a_smooth_pulse_makes_up_for_crosstalk_and_mixers_and_is_exported_as_it_
     assert hpcqc.assess(result, {"instrument.crosstalk": np.eye(2)}).summary()["infidelity"] > 1e-3
 
 
-def test_a_qubit_without_a_pulse_still_hears_its_neighbours():
+def test_a_qubit_without_a_pulse_still_feels_its_neighbours_line():
     changes = {"pulse.max_amplitude_mhz": [30, 0], "target.gates": [{"gate": "x", "on": [0]}]}
     changes |= {"optimizer.max_iterations": 2, "system.more_levels": False}
     result = hpcqc.optimize(pair(changes))
     assert not result.samples[1].any()
-    lines = [wires.mixer(wires.held(own, 1), ghz) for own, ghz in zip(result.samples, (5.0, 5.02), strict=True)]
-    heard, deaf = (on_pair(result, lines, leaks, np.kron(X, np.eye(2))) for leaks in (LEAKS, np.eye(2)))
-    assert abs(result.infidelity - heard) < 0.05 * abs(heard - deaf)
+    only_first = np.kron(X, np.eye(2))
+    with_leaks = on_pair(result, held_lines(result), LEAKS, only_first)
+    without_leaks = on_pair(result, held_lines(result), np.eye(2), only_first)
+    assert abs(result.infidelity - with_leaks) < 0.05 * abs(with_leaks - without_leaks)
 
 
 @pytest.mark.parametrize("way", WAYS)
 def test_the_gradient_is_exact_and_the_sweep_agrees_with_the_replay(way):
     job = pair(SMALL | WAYS[way])
-    objective, start = DiscreteObjective(job.problem, Ranks()), job.start()
+    objective = DiscreteObjective(job.problem, Ranks())
+    start = job.start()
     terms, gradient = objective.terms_and_gradient(start)
     steps = 1e-5 * np.random.default_rng(0).normal(size=(3, len(start))) * job.problem.movable
-    changes = [(objective.terms(start + one).objective - objective.terms(start - one).objective) / 2 for one in steps]
+    changes = [(objective.terms(start + s).objective - objective.terms(start - s).objective) / 2 for s in steps]
     assert distance(steps @ gradient, changes) < 1e-6
     assert terms.nominal == pytest.approx(replay(job.problem, start, Ranks()).infidelity, abs=2e-5)
 
@@ -123,7 +128,8 @@ def test_the_gradient_is_exact_and_the_sweep_agrees_with_the_replay(way):
 def test_newtons_jacobian_predicts_how_the_residuals_change(way):
     """Near a perfect pulse, they are linear in the step, so the target is made what the start reaches."""
     job = pair(SMALL | WAYS[way])
-    start, problem = job.start(), job.problem
+    start = job.start()
+    problem = job.problem
     final = problem.measurement.at_end(np.eye(problem.system.levels)).conj().T @ replay(problem, start, Ranks()).final
     problem = replace(problem, target=replace(problem.target, final=final))
     objective = DiscreteObjective(problem, Ranks())
@@ -137,10 +143,12 @@ def test_newtons_jacobian_predicts_how_the_residuals_change(way):
 
 def test_the_parts_chain_in_either_order():
     job = pair(SMALL | {"instrument.response": RINGING})
-    inner, start, times = job.problem.signal, job.start(), np.linspace(0, 10, 41)
+    inner = job.problem.signal
+    start = job.start()
+    times = np.linspace(0, 10, 41)
     signal = Imbalance(inner.shape, inner.oscillators, inner, np.array([-1, -1.0]))
     basis = inner.shape.basis
-    negated = replace(basis, carriers=tuple(tuple(-one for one in own) for own in basis.carriers))
+    negated = replace(basis, carriers=tuple(tuple(-carrier for carrier in line) for line in basis.carriers))
     mirrored = job.problem.in_basis(negated).signal
     conjugated = basis.to_real(basis.to_complex(start).conj())
     assert distance(signal.received(start)(times), mirrored.received(conjugated)(times)) < 1e-12
@@ -179,16 +187,18 @@ def test_the_replay_and_the_gradient_are_those_of_an_independent_simulation():
     assert replay(job.problem, start, Ranks()).infidelity == pytest.approx(simulated(start), abs=1e-6)
     steps = 1e-5 * np.random.default_rng(0).normal(size=(3, len(start))) * job.problem.movable
     gradient = hpcqc.Objective(job).value_and_gradient(start)[1]
-    assert distance(steps @ gradient, [(simulated(start + one) - simulated(start - one)) / 2 for one in steps]) < 1e-5
+    differences = [(simulated(start + step) - simulated(start - step)) / 2 for step in steps]
+    assert distance(steps @ gradient, differences) < 1e-5
 
 
 def test_three_ranks_solve_it_too():
     sets = ["instrument.iq_gain=1.05", "instrument.delay_ns=[0,0.4]", "robust.frequency_khz=[20,0]"]
-    command = ["optimize", JOBS / "crosstalk-xx.toml", "-o", "three.h5", *(f"--set={one}" for one in sets)]
+    command = ["optimize", JOBS / "crosstalk-xx.toml", "-o", "three.h5", *(f"--set={change}" for change in sets)]
     assert figures_of([command], ranks=3)[0]["status"] == "met"
     result = hpcqc.Result.load("three.h5")
-    own = zip(result.samples, (0, 0.4), (5.0, 5.02), strict=True)
-    assert on_pair(result, [wires.mixer(wires.held(one, 1, delay), ghz, 1.05) for one, delay, ghz in own]) < 1e-4
+    keys = zip(result.samples, (0, 0.4), (5.0, 5.02), strict=True)
+    lines = [wires.mixer(wires.held(samples, 1, delay), ghz, 1.05) for samples, delay, ghz in keys]
+    assert on_pair(result, lines) < 1e-4
 
 
 def s21(ghz, echo_ns=2.3):
@@ -213,8 +223,10 @@ def line_job(source, changes=None):
 def test_a_pulse_for_a_touchstone_file_works_on_the_line_that_was_measured():
     result = hpcqc.optimize(line_job(touchstone()), "line.h5")
     Path("line.s2p").unlink()
-    system, goal = result.job.settings.system, result.job.settings.target.max_infidelity
-    rotation, ghz = system.rotation_ghz[0], np.linspace(3, 7, 801)
+    system = result.job.settings.system
+    goal = result.job.settings.target.max_infidelity
+    rotation = system.rotation_ghz[0]
+    ghz = np.linspace(3, 7, 801)
     # The gate begins when the mean group delay in the band is over, so the direct path arrives a little off.
     band = ghz[(ghz >= 4.58 - 0.5) & (ghz <= 4.8 + 0.5)]
     arrival = 17 + np.polyfit(band, np.unwrap(np.angle(s21(band))), 1, w=abs(s21(band)))[0] / (2 * np.pi)
@@ -259,9 +271,10 @@ INFORMATION = "[Begin Information]\n[Cable] 7 m, # 3\n[End Information]\n"
     ],
 )
 def test_touchstones_parameters_orders_and_versions_give_one_transmission(options, order, more, entries):
-    ghz, one = np.linspace(3, 7, 201), np.eye(2)
+    ghz = np.linspace(3, 7, 201)
+    identity = np.eye(2)
     s = np.array([[0.1 + 0 * ghz, 0.3 * s21(ghz)], [s21(ghz), -0.2j + 0 * ghz]]).transpose(2, 0, 1)
-    z = (one + s) @ np.linalg.inv(one - s) * (75 if order else 1)
+    z = (identity + s) @ np.linalg.inv(identity - s) * (75 if order else 1)
     h = np.array([[np.linalg.det(z), z[:, 0, 1]], [-z[:, 1, 0], 1 + 0 * ghz]]) / z[:, 1, 1]
     kinds = {"Z": z, "Y": np.linalg.inv(z), "H": h.transpose(2, 0, 1)}
     matrices = next((kinds[word] for word in options.upper().split() if word in kinds), s)
@@ -282,9 +295,9 @@ def test_touchstones_parameters_orders_and_versions_give_one_transmission(option
 def test_a_coarse_sweep_gives_the_line_that_a_fine_one_does(ghz, delay_ns):
     fine = np.linspace(3, 7, 2001)
     gains = []
-    for name, own, delay in (("fine.s2p", fine, 5), ("coarse.s2p", ghz, delay_ns)):
-        values = np.exp(-2j * np.pi * own * delay) * (1 + 0.08 * np.exp(-2j * np.pi * own * 2.3))
-        (response,) = line_job(touchstone(own, values, name)).problem.signal.origin.instrument.responses
+    for name, sweep, delay in (("fine.s2p", fine, 5), ("coarse.s2p", ghz, delay_ns)):
+        values = np.exp(-2j * np.pi * sweep * delay) * (1 + 0.08 * np.exp(-2j * np.pi * sweep * 2.3))
+        (response,) = line_job(touchstone(sweep, values, name)).problem.signal.origin.instrument.responses
         times = np.linspace(*response.reach, 4000)
         gains.append(np.exp(-2j * np.pi * np.outer([-0.3, -0.1, 0.2], times[1:])) @ np.diff(response.step(times)))
     # The mean delay depends a little on where the points lie, and only moves the gate.
@@ -349,12 +362,12 @@ def test_without_its_extra_a_touchstone_file_says_what_to_install(monkeypatch):
     [
         ("crosstalk", 0.05, "square matrix"),
         ("crosstalk", [[1, 0.05], [1]], "square matrix"),
-        ("crosstalk", np.eye(3), "3 rows for 2 controls"),
+        ("crosstalk", np.eye(3), "3 rows for 2 lines"),
         ("crosstalk", [[1, -26], [0, 1]], "percent or decibels"),
         ("crosstalk", [[0, 0.05], [0.05, 0]], "Put 1 on the diagonal"),
         ("crosstalk", [[1, "much"], [0, 1]], "'much' is not a finite number"),
         ("iq_gain", 0.02, "ratio of q's amplitude"),
-        ("iq_gain", [1, 1, 1], "3 values for 2 controls"),
+        ("iq_gain", [1, 1, 1], "3 values for 2 lines"),
         ("iq_phase_deg", 92, "at most 45"),
         ("delay_ns", 2e-9, "If that is in seconds, write 2"),
         ("delay_ns", [120, 121], "have in common"),

@@ -99,8 +99,8 @@ def sampling_matrix(basis: PulseBasis, instrument: Instrument, control: int) -> 
     """Return the sparse map (M, splines · carriers) from one control's complex weights to its M samples."""
     first_splines, rows = basis.rows(control, instrument.midpoints)
     if not basis.is_held:
-        rows[: instrument.live.start] = 0
-        rows[instrument.live.stop :] = 0
+        rows[: instrument.playable.start] = 0
+        rows[instrument.playable.stop :] = 0
     carriers = len(basis.carriers[control])
     return banded(rows, first_splines * carriers, basis.splines * carriers)
 

@@ -14,26 +14,37 @@ from hpcqc.model.device.ladders import Ladder
 from hpcqc.model.operators.system import Triplets
 from hpcqc.runtime.units import RealArray
 
-CIRCUIT_LEVELS = 64
+CIRCUIT_LEVELS = 64  # so many of a circuit's levels are solved for
 # Halfway between the two extremes of every level, which lie at 0 and at a half.
 DEFAULT_OFFSET_CHARGE = 0.25
-_FAINTEST = 1e-10  # of the 0-1 element. Below that, an element is the round-off of one that parity forbids.
-_TAILS = 1.3, 8  # how far a basis reaches beyond the classical turning point: a factor, and a margin
+_ROUND_OFF = 1e-10  # of the 0-1 element. A smaller element is one that parity forbids.
+_TAIL_FACTOR = 1.3  # A basis reaches this many times as far as the classical turning point,
+_TAIL_MARGIN = 8  # and then by so many quanta more.
 
 
 class Eigensystem(NamedTuple):
     energies: RealArray  # (CIRCUIT_LEVELS,)
-    operator: NDArray[Any]  # between those levels, whose phases are such that ⟨j|operator|j+1⟩ is positive
+    operator: NDArray[Any]  # the driven one, between those levels
     mean: float = 0.0  # what was taken off the operator's diagonal
 
     @classmethod
-    def of(cls, energies: RealArray, operator: NDArray[Any]) -> Self:
+    def of(cls, energies: RealArray, operator: NDArray[Any], mean: float = 0.0) -> Self:
+        """Choose the eigenstates' phases such that every ⟨j|operator|j+1⟩ is positive."""
         steps = operator.diagonal(1)
-        phases = np.cumprod(np.r_[1, np.divide(np.abs(steps), steps, out=np.ones_like(steps), where=steps != 0)])
-        return cls(energies, phases.conj()[:, None] * operator * phases)
+        step_phases = np.divide(np.abs(steps), steps, out=np.ones_like(steps), where=steps != 0)
+        phases = np.cumprod(np.r_[1, step_phases])
+        return cls(energies, phases.conj()[:, None] * operator * phases, mean)
+
+
+def lowest_eigenstates(hamiltonian: RealArray, count: int) -> tuple[RealArray, RealArray]:
+    """The lowest energies (count,) of a symmetric matrix (n, n), and their eigenvectors (n, count)."""
+    energies, states = np.linalg.eigh(hamiltonian)
+    return energies[:count], states[:, :count]
 
 
 class Circuit(Ladder):
+    """A ladder whose levels and drive operator come from diagonalising a circuit's Hamiltonian."""
+
     @abstractmethod
     def _solve(self) -> Eigensystem: ...
 
@@ -54,7 +65,8 @@ class Circuit(Ladder):
 
     def drive(self, levels: int) -> Triplets:
         operator = np.triu(self.eigensystem.operator[:levels, :levels]) / self.unit
-        real, imaginary = (np.where(np.abs(part) > _FAINTEST, part, 0.0) for part in (operator.real, operator.imag))
+        real = np.where(np.abs(operator.real) > _ROUND_OFF, operator.real, 0.0)
+        imaginary = np.where(np.abs(operator.imag) > _ROUND_OFF, operator.imag, 0.0)
         operator = real + 1j * imaginary if imaginary.any() else real
         rows, columns = np.nonzero(operator)
         return Triplets(rows, columns, operator[rows, columns])
@@ -68,13 +80,13 @@ class Transmon(Circuit):
     ec_ghz: float
     offset_charge: float = DEFAULT_OFFSET_CHARGE
     measured_ghz: tuple[float, ...] = ()  # the lowest transitions, in place of its own
-    drift: float = 0.0  # of the offset charge, since those and the drive's unit were measured
+    drift: float = 0.0  # how far the offset charge has moved since those and the drive's unit were measured
 
     def hamiltonian(self, levels: int) -> tuple[RealArray, RealArray]:
-        """Among enough charge states for so many levels; and their n − n_g."""
+        """H (n, n) among enough charge states for so many levels, and the charge n − n_g (n,) of each."""
         turning = math.sqrt((levels / 2 + 1) ** 2 + self.ej_ghz / (2 * self.ec_ghz))
-        most = math.ceil(_TAILS[0] * turning + _TAILS[1])
-        charges = np.arange(-most, most + 1) - math.remainder(self.offset_charge + self.drift, 1)
+        cutoff = math.ceil(_TAIL_FACTOR * turning + _TAIL_MARGIN)
+        charges = np.arange(-cutoff, cutoff + 1) - math.remainder(self.offset_charge + self.drift, 1)
         cosine = (np.eye(len(charges), k=1) + np.eye(len(charges), k=-1)) / 2
         return np.diag(4 * self.ec_ghz * charges**2) - self.ej_ghz * cosine, charges.astype(float)
 
@@ -84,11 +96,13 @@ class Transmon(Circuit):
     @property
     def charge_dispersions_ghz(self) -> RealArray:
         """How far each level moves from an offset charge of 0 to one of a half."""
-        low, high = (Transmon(self.ej_ghz, self.ec_ghz, charge).eigensystem.energies for charge in (0.0, 0.5))
-        return high - low
+        at_zero = Transmon(self.ej_ghz, self.ec_ghz, 0.0).eigensystem.energies
+        at_half = Transmon(self.ej_ghz, self.ec_ghz, 0.5).eigensystem.energies
+        return at_half - at_zero
 
     @cached_property
     def _nominal(self) -> Self:
+        """The transmon as it was measured, before any drift."""
         return replace(self, drift=0.0) if self.drift else self
 
     @property
@@ -97,24 +111,25 @@ class Transmon(Circuit):
 
     @property
     def residuals_ghz(self) -> RealArray:
-        """What was measured, less the circuit's own transitions."""
-        return np.asarray(self.measured_ghz - np.diff(self._nominal.eigensystem.energies[: len(self.measured_ghz) + 1]))
+        """The measured transitions, less those that the circuit's energies give."""
+        energies = self._nominal.eigensystem.energies[: len(self.measured_ghz) + 1]
+        return np.asarray(self.measured_ghz - np.diff(energies))
 
     def listed_ghz(self, count: int) -> list[float]:
-        own = np.diff(self.eigensystem.energies)
-        own[: len(self.measured_ghz)] += self.residuals_ghz
-        return list(own[:count].tolist())
+        transitions = np.diff(self.eigensystem.energies)
+        transitions[: len(self.measured_ghz)] += self.residuals_ghz
+        return list(transitions[:count].tolist())
 
     @property
     def rotating_levels(self) -> int:
-        """Those in the well, below the top of the cosine."""
+        """The number of levels in the well, below the top of the cosine."""
         return int(np.count_nonzero(self.eigensystem.energies < self.ej_ghz))
 
 
 @functools.lru_cache(maxsize=512)  # The checks of a pulse come back to the same few offset charges.
 def _transmon_eigensystem(transmon: Transmon) -> Eigensystem:
     hamiltonian, charges = transmon.hamiltonian(CIRCUIT_LEVELS)
-    energies, states = (part[..., :CIRCUIT_LEVELS] for part in np.linalg.eigh(hamiltonian))
+    energies, states = lowest_eigenstates(hamiltonian, CIRCUIT_LEVELS)
     return Eigensystem.of(energies, states.T @ (charges[:, None] * states))
 
 
@@ -131,34 +146,37 @@ class Fluxonium(Circuit):
 
     @property
     def grid(self) -> tuple[int, float]:
-        """How many points in φ it takes, and their spacing."""
-        top = math.sqrt(8 * self.ec_ghz * self.el_ghz) * (CIRCUIT_LEVELS + _TAILS[1]) + 2 * self.ej_ghz
-        phase, charge = math.sqrt(2 * top / self.el_ghz), math.sqrt(top / (4 * self.ec_ghz))
-        spacing = math.pi / (_TAILS[0] * charge + _TAILS[1])
-        return 2 * math.ceil(_TAILS[0] * phase / spacing) + 1, spacing
+        """The number of points in φ that hold all the levels, and their spacing."""
+        top_energy = math.sqrt(8 * self.ec_ghz * self.el_ghz) * (CIRCUIT_LEVELS + _TAIL_MARGIN) + 2 * self.ej_ghz
+        turning_phase = math.sqrt(2 * top_energy / self.el_ghz)
+        turning_charge = math.sqrt(top_energy / (4 * self.ec_ghz))
+        spacing = math.pi / (_TAIL_FACTOR * turning_charge + _TAIL_MARGIN)
+        return 2 * math.ceil(_TAIL_FACTOR * turning_phase / spacing) + 1, spacing
 
     def _solve(self) -> Eigensystem:
-        """In a basis of sinc functions (Colbert and Miller, J. Chem. Phys. 96, 1982), which converges exponentially."""
+        """Use a sinc basis (Colbert and Miller, J. Chem. Phys. 96, 1982), which converges exponentially."""
         points, spacing = self.grid
-        phases = spacing * (np.arange(points) - points // 2)
-        apart = np.abs(np.subtract.outer(np.arange(points), np.arange(points)))
-        charge_squared = np.r_[math.pi**2 / 3, 2 * (-1.0) ** apart[0, 1:] / apart[0, 1:] ** 2][apart] / spacing**2
+        indices = np.arange(points)
+        phases = spacing * (indices - points // 2)
+        by_distance = np.r_[math.pi**2 / 3, 2 * (-1.0) ** indices[1:] / indices[1:] ** 2]
+        charge_squared = by_distance[np.abs(np.subtract.outer(indices, indices))] / spacing**2
         potential = self.el_ghz * phases**2 / 2 - self.ej_ghz * np.cos(phases + 2 * math.pi * self.flux)
         hamiltonian = 4 * self.ec_ghz * charge_squared + np.diag(potential)
-        energies, states = (part[..., :CIRCUIT_LEVELS] for part in np.linalg.eigh(hamiltonian))
+        energies, states = lowest_eigenstates(hamiltonian, CIRCUIT_LEVELS)
         phase = states.T @ (phases[:, None] * states)
-        charge = 1j * np.subtract.outer(energies, energies) * phase / (8 * self.ec_ghz)  # [H, φ] = −8i·E_C·n
         if not self.is_flux_driven:
+            charge = 1j * np.subtract.outer(energies, energies) * phase / (8 * self.ec_ghz)  # [H, φ] = −8i·E_C·n
             return Eigensystem.of(energies, charge)
         # Under a drive, the mean of φ only turns the global phase.
         mean = float(phase[0, 0])
-        return Eigensystem.of(energies, phase - mean * np.eye(CIRCUIT_LEVELS))._replace(mean=mean)
+        return Eigensystem.of(energies, phase - mean * np.eye(CIRCUIT_LEVELS), mean)
 
     @property
     def mean(self) -> float:
         mean = self.eigensystem.mean / self.unit
-        return 0.0 if self.is_centred or abs(mean) <= _FAINTEST else mean
+        return 0.0 if self.is_centred or abs(mean) <= _ROUND_OFF else mean
 
     @property
     def rotating_levels(self) -> int:
+        """None of them, since even the lowest levels are far from a ladder."""
         return 0

@@ -15,7 +15,7 @@ from hpcqc.model.device.device import Device
 from hpcqc.model.device.embedding import Renumbering
 from hpcqc.runtime.units import ComplexArray, IndexArray
 
-_DEPENDENT = 1e-3  # A state that is this near to the span of the others adds nothing.
+_LEAST_SINGULAR_VALUE = 1e-3  # A state that is this near to the span of the others adds nothing.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +29,21 @@ class CounterRotating:
 
     @classmethod
     def between(cls, device: Device, rotating: ComplexArray, laboratory: ComplexArray) -> Self:
-        """The one nearest to a global phase that takes the first states (N, E) to the second."""
-        _, sizes, mixing = np.linalg.svd(rotating, full_matrices=False)
-        orthonormalising = mixing[sizes > _DEPENDENT].conj().T / sizes[sizes > _DEPENDENT]
-        rotating, laboratory = rotating @ orthonormalising, laboratory @ orthonormalising
+        """Find the unitary that takes the first states (N, E) to the second, and is nearest to a global phase."""
+        _, singular_values, right_vectors = np.linalg.svd(rotating, full_matrices=False)
+        is_independent = singular_values > _LEAST_SINGULAR_VALUE
+        orthonormalising = right_vectors[is_independent].conj().T / singular_values[is_independent]
+        rotating = rotating @ orthonormalising
+        laboratory = laboratory @ orthonormalising
         phase = np.exp(1j * np.angle(np.vdot(rotating, laboratory)))
+
+        # In the span of both, w is the polar factor of the wanted map plus the overlap of the two complements.
         basis = np.linalg.qr(np.hstack([rotating, laboratory]))[0]
-        before, after = basis.conj().T @ rotating, basis.conj().T @ laboratory / phase
+        before = basis.conj().T @ rotating
+        after = basis.conj().T @ laboratory / phase
         identity = np.eye(basis.shape[1])
-        rest = (identity - after @ after.conj().T) @ (identity - before @ before.conj().T)
-        left, _, right = np.linalg.svd(after @ before.conj().T + rest)
+        complements = (identity - after @ after.conj().T) @ (identity - before @ before.conj().T)
+        left, _, right = np.linalg.svd(after @ before.conj().T + complements)
         return cls(device.occupations(), basis, left @ right, complex(phase))
 
     @classmethod
@@ -49,17 +54,18 @@ class CounterRotating:
         return {name: np.asarray(value) for name, value in vars(self).items()}
 
     def __eq__(self, other: object) -> bool:
-        """By value, since each rank has its own copy."""
+        """Compare by value, since each rank has its own copy."""
         if not isinstance(other, CounterRotating):
             return NotImplemented
         return all(map(np.array_equal, vars(self).values(), vars(other).values()))
 
     def on(self, device: Device) -> "EndUnitary":
-        """What it moves to states that this device lacks is lost, as leakage is."""
-        exists = (np.array(device.sizes)[:, None] > self.occupations).all(axis=0)
-        levels = device.numbers_of(np.ravel_multi_index(tuple(self.occupations[:, exists]), device.sizes))
+        """W among this device's states. What it moves to states that the device lacks is lost, as leakage is."""
+        is_in_product = (np.array(device.sizes)[:, None] > self.occupations).all(axis=0)
+        levels = device.numbers_of(np.ravel_multi_index(tuple(self.occupations[:, is_in_product]), device.sizes))
+        is_kept = levels >= 0
         change = self.unitary - np.eye(len(self.unitary))
-        return EndUnitary(levels[levels >= 0], self.basis[exists][levels >= 0], change, self.phase)
+        return EndUnitary(levels[is_kept], self.basis[is_in_product][is_kept], change, self.phase)
 
 
 @dataclass(frozen=True, eq=False)

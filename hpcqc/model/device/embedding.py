@@ -1,4 +1,4 @@
-"""From a device's levels to those of the same device with more; or, where that one is reduced, with others."""
+"""Maps from a device's states to those of the same device with more levels, or with other states if it is reduced."""
 
 import math
 from functools import cached_property
@@ -12,49 +12,56 @@ from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
 
 
 class Renumbering:
-    """From N levels to some others."""
+    """A map from N old levels to a number of new ones."""
 
     def __init__(self, places: IndexArray, levels: int) -> None:
-        self.places = places  # (N,) where each stands among the others, or −1
+        self.places = places  # (N,) the new number of each old level, or −1 if it has none
         self.levels = levels
 
     def states(self, states: ComplexArray) -> ComplexArray:
-        """From (N, ...), with zeros on the new levels."""
+        """Move states (N, ...) to the new levels, with zeros on those that are added."""
         moved = np.zeros((self.levels, *states.shape[1:]), complex)
         # Pages that hold only zeros are never touched, and so take no memory.
-        used = (self.places >= 0) & states.any(axis=tuple(range(1, states.ndim)))
-        moved[self.places[used]] = states[used]
+        is_used = (self.places >= 0) & states.any(axis=tuple(range(1, states.ndim)))
+        moved[self.places[is_used]] = states[is_used]
         return moved
 
     def matrix(self, matrix: ComplexArray) -> ComplexArray:
+        """Move both the rows and the columns of a matrix (N, N) to the new levels."""
         return self.states(self.states(matrix).T).T
 
 
 class Embedding(Renumbering):
+    """The map from a small model of a device into a larger one."""
+
     def __init__(self, small: Device, large: Device) -> None:
-        self.small, self.large = small, large
-        super().__init__(large.numbers_of(_places_among(small, large)), large.levels)
+        super().__init__(large.numbers_of(_product_indices(small, large)), large.levels)
+        self.small = small
+        self.large = large
 
     def continued(self, values: RealArray) -> RealArray:
-        """(N,) with each new level's value that of the top one below it."""
-        return np.asarray(values[_places_among(self.large, self.small)])
+        """Extend values (N,) to the large device, where each added level takes that of the top level below it."""
+        return np.asarray(values[_product_indices(self.large, self.small)])
 
     def parameter(self, parameter: Parameter) -> Parameter:
-        """The large device's own, or else the user's matrix with zeros on the new levels."""
-        if own := self._parameters.get((parameter.key, parameter.number)):
-            return own._replace(size=parameter.size)
-        rows, columns, values = parameter.entries
+        """The large device's parameter of the same key and range. A user's matrix gets zeros on the added levels."""
+        counterpart = self._parameters.get((parameter.key, parameter.number))
+        if counterpart is not None:
+            return counterpart._replace(size=parameter.size)
+        energies, (rows, columns, values) = parameter.drift()
         entries = Triplets(self.places[rows], self.places[columns], values).on_kept_levels()
-        return parameter.with_drift(self.states(parameter.energies.astype(complex)).real, entries)
+        return parameter.with_drift(self.states(energies.astype(complex)).real, entries)
 
     @cached_property
     def _parameters(self) -> dict[tuple[str, int], Parameter]:
         listed = parameters_of(self.large.levels, len(self.large.lines), self.large) + transitions_of(self.large)
-        return {(one.key, one.number): one for one in listed}
+        return {(parameter.key, parameter.number): parameter for parameter in listed}
 
 
-def _places_among(device: Device, other: Device) -> IndexArray:
-    """Of its states in the other's tensor product, where a level that the other lacks counts as its top one."""
-    sizes = enumerate(zip(device.sizes, other.sizes, strict=True))
-    places = (np.minimum(np.arange(own), size - 1) * math.prod(other.sizes[k + 1 :]) for k, (own, size) in sizes)
-    return device.combined(np.add, places)
+def _product_indices(device: Device, other: Device) -> IndexArray:
+    """The index of each of a device's states in the other's tensor product. A level that it lacks counts as its top."""
+    by_level = []
+    for index, (size, other_size) in enumerate(zip(device.sizes, other.sizes, strict=True)):
+        stride = math.prod(other.sizes[index + 1 :])
+        by_level.append(np.minimum(np.arange(size), other_size - 1) * stride)
+    return device.combined(np.add, by_level)

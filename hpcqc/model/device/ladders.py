@@ -12,9 +12,10 @@ from hpcqc.model.operators.system import Triplets
 class Ladder(ABC):
     @abstractmethod
     def listed_ghz(self, count: int) -> list[float]:
-        """At least so many laboratory frequencies of 0-1, 1-2, ..."""
+        """List at least so many transition frequencies in the laboratory: 0-1, 1-2 and so on."""
 
     def has(self, levels: int) -> bool:
+        """Whether the ladder goes on for so many levels."""
         return True
 
     def drive(self, levels: int) -> Triplets:
@@ -29,12 +30,14 @@ class Ladder(ABC):
 
     @property
     def rotating_levels(self) -> float:
-        """Among so many levels only neighbours come near a resonance, as the rotating-wave approximation needs."""
+        """How many levels suit the rotating-wave approximation, which needs only neighbours to be resonant."""
         return math.inf
 
 
 @dataclass(frozen=True)
 class KerrLadder(Ladder):
+    """Each transition lies below the one before by the same amount."""
+
     frequency_ghz: float
     self_kerr_ghz: float
 
@@ -44,14 +47,15 @@ class KerrLadder(Ladder):
 
 @dataclass(frozen=True)
 class MeasuredLadder(Ladder):
-    """Beyond what was measured, it goes on with the anharmonicity of the last two transitions."""
+    """Measured transitions. Beyond them, the ladder goes on with the anharmonicity of the last two."""
 
     transitions_ghz: tuple[float, ...]
 
     def listed_ghz(self, count: int) -> list[float]:
-        known = list(self.transitions_ghz)
-        step = known[-1] - known[-2] if len(known) > 1 else 0.0
-        return known + [round(known[-1] + step * k, 12) for k in range(1, count + 1 - len(known))]
+        measured = list(self.transitions_ghz)
+        step = measured[-1] - measured[-2] if len(measured) > 1 else 0.0
+        continued = [round(measured[-1] + step * k, 12) for k in range(1, count + 1 - len(measured))]
+        return measured + continued
 
     def has(self, levels: int) -> bool:
         return min(self.listed_ghz(levels - 1)) > 0

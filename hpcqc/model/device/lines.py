@@ -24,6 +24,8 @@ class LineTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class Line(ABC):
+    """A kind of line is a subclass that gives `is_real`, `formula` and `term`, and is listed in `LINE_KINDS`."""
+
     qudits: tuple[int, ...]
     weights: tuple[float, ...]  # one for each of its qudits
 
@@ -33,16 +35,17 @@ class Line(ABC):
 
     @abstractmethod
     def term(self, qudit: Qudit, rotating_wave: bool) -> LineTerm:
-        """Its term on that qudit with a weight of 1, in the rotating frame or else in the laboratory's."""
+        """The line's term on that qudit with a weight of 1, in the rotating frame or else in the laboratory's."""
 
     def rotation(self, qudits: Sequence[Qudit]) -> float:
         """The frequency of its local oscillator in rad/ns, given all of the device's qudits."""
         return 0.0 if self.is_real else qudits[self.qudits[0]].rotation
 
     def __str__(self) -> str:
-        text = f"{self.formula} on qudit{'s' if len(self.qudits) > 1 else ''} {', '.join(map(str, self.qudits))}"
-        if set(self.weights) != {1.0}:
-            text += f" with the weights {', '.join(f'{weight:g}' for weight in self.weights)}"
+        noun = "qudits" if len(self.qudits) > 1 else "qudit"
+        text = f"{self.formula} on {noun} {', '.join(map(str, self.qudits))}"
+        if any(weight != 1 for weight in self.weights):
+            text += " with the weights " + ", ".join(f"{weight:g}" for weight in self.weights)
         return text
 
 
@@ -55,10 +58,16 @@ class DriveLine(Line):
     is_real = False
     formula = "p(a + a') + iq(a - a')"
 
+    @staticmethod
+    def operator(qudit: Qudit, rotating_wave: bool) -> Triplets:
+        """The upper triangle of a + a† in the rotating frame, or of D in the laboratory's."""
+        return qudit.lowering if rotating_wave else qudit.drive
+
     def term(self, qudit: Qudit, rotating_wave: bool) -> LineTerm:
+        operator = self.operator(qudit, rotating_wave)
         if rotating_wave:
-            return LineTerm(qudit.lowering, by_p=1.0, by_q=1.0)
-        return LineTerm(qudit.drive, by_p=2.0, by_q=0.0)
+            return LineTerm(operator, by_p=1.0, by_q=1.0)
+        return LineTerm(operator, by_p=2.0, by_q=0.0)
 
 
 class FrequencyLine(Line):

@@ -1,6 +1,6 @@
 """What may differ between the model and the device, and the box of devices that a robust pulse must suit."""
 
-import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,33 +14,35 @@ from hpcqc.model.operators.system import System, Triplets
 from hpcqc.runtime.units import MHZ, ComplexArray, RealArray
 
 Offsets = tuple[float, ...]  # a device of the box: for each parameter, a share of its range from −1 to 1
+DriftChange = tuple[RealArray, Triplets]  # the diagonal (N,), and the entries above it
 
-_KHZ, _PERCENT = MHZ / 1000, 0.01
+_KHZ = MHZ / 1000
+_PERCENT = 0.01
 
 
 class Parameter(NamedTuple):
-    """The changes are for one of its key's units."""
+    """One number of the device, by what a change of one unit does to the system. Its key names the unit."""
 
     key: str  # of [robust]
-    drift: Callable[[], tuple[RealArray, Triplets]]  # made when it is asked for, since most have no range
-    gains: RealArray  # (C,) relative
+    drift: Callable[[], DriftChange]  # made when it is asked for, since most parameters have no range
+    gains: RealArray  # (C,) the relative change of each line's strength
     size: float = 1.0  # its ± range
-    number: int = 0  # among those of its key
+    number: int = 0  # among the parameters of its key
     varied: Callable[[Device, float], Device] | None = None  # the device at an offset, where the change is not linear
 
     @property
     def energies(self) -> RealArray:
-        """(N,)"""
+        """The change (N,) of the drift's diagonal."""
         return self.drift()[0]
 
     @property
     def entries(self) -> Triplets:
-        """Above the drift's diagonal."""
+        """The change of the drift above its diagonal."""
         return self.drift()[1]
 
     @property
     def has_entries(self) -> bool:
-        """Whether it may have any."""
+        """Whether `entries` may hold any, which is told without building them."""
         return self.key in ("coupling_percent", "terms")
 
     def with_drift(self, energies: RealArray, entries: Triplets) -> "Parameter":
@@ -48,62 +50,81 @@ class Parameter(NamedTuple):
 
 
 def parameters_of(
-    count: int, controls: int, device: Device | None, terms: ComplexArray | None = None
+    levels: int, controls: int, device: Device | None, terms: ComplexArray | None = None
 ) -> list[Parameter]:
-    """All that a system of so many levels has: for each key, one for each qudit, control, coupled pair or term."""
-    plain = Parameter("", partial(_unchanged, count), np.zeros(controls))
-    found = []
+    """List a system's parameters: for each key, one for each qudit, line, coupled pair or custom term (N, N)."""
+    parameters = []
+    counts: Counter[str] = Counter()
+    unchanged = Parameter("", partial(_unchanged, levels), np.zeros(controls))
+
+    def add(key: str, **fields: Any) -> None:
+        parameters.append(unchanged._replace(key=key, number=counts[key], **fields))
+        counts[key] += 1
+
     if device is not None:
-        for key, change in (("frequency_khz", _frequency), ("self_kerr_khz", _self_kerr)):
-            found += [plain._replace(key=key, drift=partial(change, device, k)) for k in range(len(device.qudits))]
-        found += [plain._replace(key="offset_charge", varied=partial(_with_charge, k)) for k in device.transmons]
-    found += [plain._replace(key="amplitude_percent", gains=_PERCENT * gains) for gains in np.eye(controls)]
+        for index in range(len(device.qudits)):
+            add("frequency_khz", drift=partial(_frequency, device, index))
+        for index in range(len(device.qudits)):
+            add("self_kerr_khz", drift=partial(_self_kerr, device, index))
+        for index in device.transmons:
+            add("offset_charge", varied=partial(_with_charge, index))
+    for gains in np.eye(controls):
+        add("amplitude_percent", gains=_PERCENT * gains)
     if device is not None:
-        found += [plain._replace(key="coupling_percent", drift=partial(_coupling, device, one)) for one in device.pairs]
-    for term in () if terms is None else terms:
-        rows, columns = np.nonzero(np.triu(term, 1))
-        entries = Triplets(rows, columns, term[rows, columns])
-        found.append(plain._replace(key="terms").with_drift(term.diagonal().real, entries))
-    return [one._replace(number=sum(other.key == one.key for other in found[:k])) for k, one in enumerate(found)]
+        for pair in device.pairs:
+            add("coupling_percent", drift=partial(_coupling, device, pair))
+    if terms is not None:
+        for term in terms:
+            rows, columns = np.nonzero(np.triu(term, 1))
+            add("terms", drift=partial(_given, term.diagonal().real, Triplets(rows, columns, term[rows, columns])))
+    return parameters
 
 
 def transition_counts(device: Device) -> list[int]:
-    """Of each qudit: those between its essential levels, and any to the next level, which shifts the top one."""
-    return [one.essential - (one.levels == one.essential and not one.is_truncated) for one in device.qudits]
+    """Count each qudit's transitions between essential levels, and any to the next level, which shifts the top one."""
+    counts = []
+    for qudit in device.qudits:
+        has_next_level = qudit.levels > qudit.essential or qudit.is_truncated
+        counts.append(qudit.essential if has_next_level else qudit.essential - 1)
+    return counts
 
 
 def transitions_of(device: Device) -> list[Parameter]:
-    """One for each of those, qudit by qudit. The other transitions stay where they are."""
-    steps = [(k, j) for k, count in enumerate(transition_counts(device)) for j in range(count)]
+    """List a parameter for each transition that `transition_counts` counts. Each leaves the others where they are."""
     gains = np.zeros(len(device.lines))
-    return [
-        Parameter("transitions_khz", partial(_transition, device, *step), gains, number=number)
-        for number, step in enumerate(steps)
-    ]
+    parameters: list[Parameter] = []
+    for index, count in enumerate(transition_counts(device)):
+        for lower in range(count):
+            drift = partial(_transition, device, index, lower)
+            parameters.append(Parameter("transitions_khz", drift, gains, number=len(parameters)))
+    return parameters
 
 
-def _given(energies: RealArray, entries: Triplets) -> tuple[RealArray, Triplets]:
+# These are named functions, since a closure would keep a problem from being pickled.
+
+
+def _given(energies: RealArray, entries: Triplets) -> DriftChange:
     return energies, entries
 
 
-def _unchanged(levels: int) -> tuple[RealArray, Triplets]:
+def _unchanged(levels: int) -> DriftChange:
     return np.zeros(levels), Triplets.none()
 
 
-def _frequency(device: Device, index: int) -> tuple[RealArray, Triplets]:
+def _frequency(device: Device, index: int) -> DriftChange:
     return np.asarray(_KHZ * device.occupation(index), float), Triplets.none()
 
 
-def _self_kerr(device: Device, index: int) -> tuple[RealArray, Triplets]:
+def _self_kerr(device: Device, index: int) -> DriftChange:
     level = device.occupation(index)
     return np.asarray(-_KHZ * level * (level - 1) / 2, float), Triplets.none()
 
 
-def _transition(device: Device, index: int, lower: int) -> tuple[RealArray, Triplets]:
-    return np.asarray(_KHZ * (device.occupation(index) > lower), float), Triplets.none()
+def _transition(device: Device, index: int, lower: int) -> DriftChange:
+    return np.where(device.occupation(index) > lower, _KHZ, 0.0), Triplets.none()
 
 
-def _coupling(device: Device, pair: tuple[int, int]) -> tuple[RealArray, Triplets]:
+def _coupling(device: Device, pair: tuple[int, int]) -> DriftChange:
     energies, entries = device.coupling(pair)
     return _PERCENT * energies, entries._replace(values=_PERCENT * entries.values)
 
@@ -111,48 +132,63 @@ def _coupling(device: Device, pair: tuple[int, int]) -> tuple[RealArray, Triplet
 def _with_charge(index: int, device: Device, drift: float) -> Device:
     qudit = device.qudits[index]
     assert isinstance(qudit.ladder, Transmon)
-    return device.with_qudit(index, replace(qudit, ladder=replace(qudit.ladder, drift=qudit.ladder.drift + drift)))
+    transmon = replace(qudit.ladder, drift=qudit.ladder.drift + drift)
+    return device.with_qudit(index, replace(qudit, ladder=transmon))
 
 
 def varied(device: Device, parameters: tuple[Parameter, ...], offsets: Offsets) -> Device:
-    """With the changes that are not linear. `shifted` makes the others."""
-    for offset, one in zip(offsets, parameters, strict=True):
-        device = one.varied(device, offset * one.size) if one.varied and offset else device
+    """The device with those changes made that are not linear. `shifted` makes the others."""
+    for offset, parameter in zip(offsets, parameters, strict=True):
+        if parameter.varied and offset:
+            device = parameter.varied(device, offset * parameter.size)
     return device
 
 
 def shifted(system: System, parameters: tuple[Parameter, ...], offsets: Offsets) -> System:
-    gains, shifts, added = np.zeros(system.controls), np.zeros(system.levels), []
-    for offset, one in zip(offsets, parameters, strict=True):
-        amount, (energies, entries) = offset * one.size, one.drift()
-        gains, shifts = gains + amount * one.gains, shifts + amount * energies
-        added.append(entries._replace(values=amount * entries.values))
-    return system.changed(1 + gains, shifts, added)
+    """The system with the linear changes made, each by its share of the parameter's range."""
+    gains = np.zeros(system.controls)
+    shifts = np.zeros(system.levels)
+    added_entries = []
+    for offset, parameter in zip(offsets, parameters, strict=True):
+        amount = offset * parameter.size
+        energies, entries = parameter.drift()
+        gains = gains + amount * parameter.gains
+        shifts = shifts + amount * energies
+        added_entries.append(entries._replace(values=amount * entries.values))
+    return system.changed(1 + gains, shifts, added_entries)
 
 
 def corrected(system: System, corrections: tuple[Parameter, ...]) -> System:
-    """With each moved by its size, which may be negative."""
-    return shifted(system, corrections, (1.0,) * len(corrections)) if corrections else system
+    """The system with each of these parameters moved by its size, which may be negative."""
+    if not corrections:
+        return system
+    return shifted(system, corrections, (1.0,) * len(corrections))
 
 
 def first_corners(dimensions: int) -> tuple[Offsets, ...]:
-    """At most twice as many corners as dimensions, from a Hadamard matrix, so that the parameters are orthogonal."""
-    count = 2 ** math.ceil(math.log2(dimensions + 1)) if dimensions else 0
-    return tuple(tuple((-1.0) ** (row & k).bit_count() for k in range(1, dimensions + 1)) for row in range(count))
+    """Choose at most twice as many corners of the box as it has dimensions, such that the parameters are orthogonal."""
+    if not dimensions:
+        return ()
+    from scipy.linalg import hadamard
+
+    corners = hadamard(2 ** dimensions.bit_length(), float)[:, 1 : dimensions + 1]
+    return tuple(map(tuple, corners.tolist()))
 
 
 def by_key(parameters: Sequence[Parameter], values: Sequence[float | None]) -> dict[str, object]:
-    """One value for each parameter, as a job would give them: a list for each key, and a single value bare."""
+    """Group a value for each parameter as a job would give them: a list for each key, and a single value bare."""
     lists: dict[str, list[float | None]] = {}
     for parameter, value in zip(parameters, values, strict=True):
         lists.setdefault(parameter.key, []).append(value)
-    return {key: own[0] if len(own) == 1 else own for key, own in lists.items()}
+    return {key: listed[0] if len(listed) == 1 else listed for key, listed in lists.items()}
 
 
 def described(values: Mapping[str, Any]) -> str:
-    """What `by_key` gives, as text."""
+    """Write what `by_key` gives as text."""
 
     def text(value: Any) -> str:
-        return f"[{', '.join(map(text, value))}]" if isinstance(value, list) else f"{value:.4g}"
+        if isinstance(value, list):
+            return f"[{', '.join(map(text, value))}]"
+        return f"{value:.4g}"
 
     return ", ".join(f"{key} = {text(value)}" for key, value in values.items())

@@ -9,24 +9,27 @@ from hpcqc.model.device.circuits import Transmon
 from hpcqc.model.device.ladders import Ladder
 from hpcqc.model.device.lifetimes import Lifetimes
 from hpcqc.model.operators.system import Triplets
-from hpcqc.runtime.units import GHZ, RealArray
+from hpcqc.runtime.units import GHZ, MaskArray, RealArray
 
 
 @dataclass(frozen=True, eq=False)
 class Qudit:
+    """The lowest levels of a ladder, of which the first few are essential and the rest are guard levels."""
+
     essential: int
     levels: int
     ladder: Ladder
-    rotation: float
+    rotation: float  # the frequency of its rotating frame, in rad/ns
     is_truncated: bool = False  # whether the model cuts the ladder off, rather than ends it
     lifetimes: Lifetimes = field(default_factory=Lifetimes)
     matrix_elements: tuple[float, ...] = ()  # ⟨j|D|j+1⟩, in place of the ladder's
-    faintest: float = 0.0  # of the elements of D that count, beside those
+    faintest: float = 0.0  # any other element of D that is smaller than this is dropped
 
     @cached_property
     def transitions(self) -> RealArray:
-        """(levels − 1,) laboratory frequencies of 0-1, 1-2, ..."""
-        return np.multiply(GHZ, self.ladder.listed_ghz(self.levels - 1)[: self.levels - 1], dtype=float)
+        """The laboratory frequencies (levels − 1,) of 0-1, 1-2 and so on, in rad/ns."""
+        count = self.levels - 1
+        return np.multiply(GHZ, self.ladder.listed_ghz(count)[:count], dtype=float)
 
     @property
     def essential_transitions(self) -> RealArray:
@@ -35,37 +38,47 @@ class Qudit:
 
     @property
     def charge_shifts(self) -> RealArray:
-        """(levels,) of a transmon: how far each moves from the middle of the offset charge's range to its end."""
+        """How far each level (levels,) of a transmon moves from the middle of the offset charge's range to its end."""
         assert isinstance(self.ladder, Transmon)
         return GHZ * self.ladder.charge_dispersions_ghz[: self.levels] / 2
 
     @cached_property
     def drive(self) -> Triplets:
-        """The upper triangle of D. Above the given elements, the ladder's go on from the last of them."""
-        drive, given = self.ladder.drive(self.levels), self.matrix_elements[: self.levels - 1]
-        drive = drive.where((np.abs(drive.values) >= self.faintest) | (drive.columns == drive.rows + 1))
+        """The upper triangle of the drive operator D.
+
+        Above the elements ⟨j|D|j+1⟩ that were given come the ladder's, scaled to agree with the last of those.
+        """
+        drive = self.ladder.drive(self.levels)
+        drive = drive.where((np.abs(drive.values) >= self.faintest) | _joins_neighbours(drive))
+        given = self.matrix_elements[: self.levels - 1]
         if not given:
             return drive
-        is_step, upper = drive.columns == drive.rows + 1, np.arange(1, self.levels)
+        is_step = _joins_neighbours(drive)
         steps = np.bincount(drive.rows[is_step], drive.values[is_step].real, self.levels - 1)
-        steps = np.r_[given, steps[len(given) :] * (given[-1] / steps[len(given) - 1])]
+        scale = given[-1] / steps[len(given) - 1]
+        steps = np.r_[given, steps[len(given) :] * scale]
+        upper = np.arange(1, self.levels)
         return Triplets.joined([Triplets(upper - 1, upper, steps), drive.where(~is_step)])
 
     @property
     def coupled(self) -> Triplets:
-        """The upper triangle of D with its mean, as a coupling multiplies it."""
+        """The upper triangle of the operator that a coupling multiplies, which is D with its mean."""
         if not self.ladder.mean:
             return self.drive
         return Triplets.joined([self.drive, Triplets.diagonal(np.full(self.levels, self.ladder.mean))])
 
     @property
     def lowering(self) -> Triplets:
-        """What the rotating-wave approximation keeps of that: the elements ⟨j|D|j+1⟩."""
-        rows, columns, values = self.drive.where(self.drive.columns == self.drive.rows + 1)
+        """The operator a, with the elements ⟨j|D|j+1⟩. It is what the rotating-wave approximation keeps of D."""
+        rows, columns, values = self.drive.where(_joins_neighbours(self.drive))
         return Triplets(rows, columns, values.real)
 
 
+def _joins_neighbours(entries: Triplets) -> MaskArray:
+    return np.asarray(entries.columns == entries.rows + 1)
+
+
 def ladder_guard_weights(levels: int, essential: int) -> RealArray:
-    """(levels,) 1 on the top level, a tenth for each guard level below, 0 on the essential ones."""
+    """Weights (levels,) of 1 on the top level, a tenth as much for each guard level below, and 0 on essential ones."""
     level = np.arange(levels)
     return np.where(level >= essential, 10.0 ** (level - (levels - 1)), 0.0)

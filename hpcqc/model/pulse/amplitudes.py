@@ -1,7 +1,7 @@
 """The limits on a pulse's values. For each control they are a convex part of the plane of p + iq."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,12 +9,15 @@ import numpy as np
 from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 _INSIDE = 1 - 1e-14  # so that a change of units cannot round a value on the limit past it
-_HALVINGS = 50
+P_FACE, Q_FACE, MODULUS_FACE = range(3)  # the parts of the boundary, in the order that `shares` gives them
 
 
 @dataclass(frozen=True, eq=False)
 class AmplitudeLimits:
-    """Each is (C,), and infinite where there is none. A *share* is 0 at the centre, and 1 on a limit."""
+    """The limits of C controls in rad/ns. Each array is (C,), and a limit is infinite where there is none.
+
+    A value's *share* of a limit says how far it has gone towards it: 0 at the centre, and 1 on the limit.
+    """
 
     lower: RealArray  # on p and on q
     upper: RealArray
@@ -25,7 +28,9 @@ class AmplitudeLimits:
 
     @classmethod
     def symmetric(cls, upper: RealArray) -> Self:
-        return cls(-upper, upper, np.full(len(upper), np.inf), np.zeros(len(upper)), np.ones(len(upper), bool))
+        """Limits on |p| and |q| alone."""
+        count = len(upper)
+        return cls(-upper, upper, modulus=np.full(count, np.inf), centre=np.zeros(count), has_q=np.ones(count, bool))
 
     def of_controls(self, kept: list[int]) -> Self:
         return type(self)(self.lower[kept], self.upper[kept], self.modulus[kept], self.centre[kept], self.has_q[kept])
@@ -46,71 +51,101 @@ class AmplitudeLimits:
 
     @property
     def margins(self) -> RealArray:
-        """From the centre to the nearest limit."""
-        return np.asarray(np.min([self.upper - self.centre, self.centre - self.lower, self.modulus - self._offset], 0))
+        """The distance from the centre to the nearest limit."""
+        distances = [self.upper - self.centre, self.centre - self.lower, self.modulus - self._centre_modulus]
+        return np.asarray(np.min(distances, axis=0))
 
     @property
-    def _offset(self) -> RealArray:
+    def _centre_modulus(self) -> RealArray:
         return math.sqrt(2) * np.abs(self.centre)
 
     def shares(self, values: ComplexArray, controls: Any) -> RealArray:
-        """(faces, ...) of p, of q, and of the modulus if it is limited. `controls` broadcasts against the values."""
+        """The values' shares (faces, ...) of the limits on p, on q, and on the modulus if any control has that.
+
+        `controls` has the control of each value, and broadcasts against them.
+        """
         centre = self.centre[controls]
-        parts = np.array([values.real, values.imag]) - centre
-        parts[1] *= self.has_q[controls]
-        faces = np.maximum(parts / (self.upper[controls] - centre), parts / (self.lower[controls] - centre))
+        from_centre = np.array([values.real, values.imag]) - centre
+        from_centre[Q_FACE] *= self.has_q[controls]
+        of_upper = from_centre / (self.upper[controls] - centre)
+        of_lower = from_centre / (self.lower[controls] - centre)
+        shares = np.maximum(of_upper, of_lower)
         if not self.has_modulus:
-            return np.asarray(faces)
-        return np.array([*faces, (np.abs(values) - self._offset[controls]) / (self.modulus - self._offset)[controls]])
+            return np.asarray(shares)
+        base = self._centre_modulus[controls]
+        of_modulus = (np.abs(values) - base) / (self.modulus[controls] - base)
+        return np.array([*shares, of_modulus])
 
     def tangents(self, values: ComplexArray, controls: IndexArray, faces: IndexArray) -> tuple[ComplexArray, RealArray]:
-        """n and b, such that near each value its face's share is Re(n̄·z) − b."""
-        centre, is_round = self.centre[controls], faces == 2
-        is_above = np.where(faces == 0, values.real, values.imag) > centre
-        base = np.where(is_round, self._offset[controls], centre)
-        reach = np.select([is_round, is_above], [self.modulus[controls], self.upper[controls]], self.lower[controls])
-        return np.where(is_round, np.exp(1j * np.angle(values)), 1j**faces) / (reach - base), base / (reach - base)
+        """Linearise each value's share of one face. Returns n and b, such that near the value it is Re(n̄·z) − b."""
+        centre = self.centre[controls]
+        is_modulus = faces == MODULUS_FACE
+        is_above = np.where(faces == P_FACE, values.real, values.imag) > centre
+        limit = np.select([is_modulus, is_above], [self.modulus[controls], self.upper[controls]], self.lower[controls])
+        base = np.where(is_modulus, self._centre_modulus[controls], centre)
+        direction = np.where(is_modulus, np.exp(1j * np.angle(values)), 1j**faces)  # 1 for p, and i for q
+        return direction / (limit - base), base / (limit - base)
 
-    def shrunk(self, share: float) -> "AmplitudeLimits":
-        pairs = (self.lower, self.centre), (self.upper, self.centre), (self.modulus, self._offset)
-        lower, upper, modulus = (base + share * (limit - base) for limit, base in pairs)
-        return AmplitudeLimits(lower, upper, modulus, self.centre, self.has_q)
+    def shrunk(self, share: float) -> Self:
+        """The limits that lie at this share of these."""
+        return replace(
+            self,
+            lower=self.centre + share * (self.lower - self.centre),
+            upper=self.centre + share * (self.upper - self.centre),
+            modulus=self._centre_modulus + share * (self.modulus - self._centre_modulus),
+        )
 
     def nearest(self, values: ComplexArray) -> ComplexArray:
-        """(C, n) the values within the limits that are nearest to these."""
+        """The values (C, n) within the limits that are nearest to these."""
         inner = self.shrunk(_INSIDE)
-        lower = np.where(self.lower == 0, 0.0, inner.lower)
+        inner = replace(inner, lower=np.where(self.lower == 0, 0.0, inner.lower))  # No unit rounds a zero.
+        nearest = inner._clipped(values, np.arange(len(values))[:, None])
+        if self.has_modulus:
+            controls, samples = np.nonzero(np.abs(nearest) > inner.modulus[:, None])
+            nearest[controls, samples] = inner._nearest_on_circle(values[controls, samples], controls)
+        return nearest
 
-        def clipped(values: ComplexArray, controls: Any) -> ComplexArray:
-            real, imaginary = np.clip([values.real, values.imag], lower[controls], inner.upper[controls])
-            return np.asarray(real + 1j * (imaginary * self.has_q[controls]))
+    def _clipped(self, values: ComplexArray, controls: Any) -> ComplexArray:
+        """Clip p and q, and leave the modulus aside."""
+        p, q = np.clip([values.real, values.imag], self.lower[controls], self.upper[controls])
+        return np.asarray(p + 1j * (q * self.has_q[controls]))
 
-        nearest = clipped(values, np.arange(len(values))[:, None])
-        if not self.has_modulus:
+    def _nearest_on_circle(self, values: ComplexArray, controls: IndexArray) -> ComplexArray:
+        """The nearest allowed values (n,), for values that would pass the limit on the modulus even if clipped.
+
+        That limit's Lagrange multiplier scales a value down before it is clipped. Where nothing then clips, the move is
+        radial. Elsewhere the value ends in a corner, and bisection finds the scale.
+        """
+        nearest = values * (self.modulus[controls] / np.abs(values))
+        is_in_corner = self._clipped(nearest, controls) != nearest
+        if not is_in_corner.any():
             return nearest
-        # The modulus's multiplier scales a value down before it is clipped. Where nothing clips, that is radial.
-        outside = np.nonzero(np.abs(nearest) > inner.modulus[:, None])
-        given, controls, radii = values[outside], outside[0], inner.modulus[outside[0]]
-        radial = given * (radii / np.abs(given))
-        cornered = np.flatnonzero(clipped(radial, controls) != radial)
-        given, controls, radii, scales = given[cornered], controls[cornered], radii[cornered], np.zeros(len(cornered))
-        for step in 0.5 ** np.arange(1, _HALVINGS * bool(len(cornered))):
-            scales += step * (np.abs(clipped((scales + step) * given, controls)) <= radii)
-        radial[cornered] = clipped(scales * given, controls)
-        nearest[outside] = radial
+        values = values[is_in_corner]
+        controls = controls[is_in_corner]
+        scales = np.zeros(len(values))
+        for step in 0.5 ** np.arange(1, 50):
+            is_inside = np.abs(self._clipped((scales + step) * values, controls)) <= self.modulus[controls]
+            scales[is_inside] += step
+        nearest[is_in_corner] = self._clipped(scales * values, controls)
         return nearest
 
     def quanta(self, bits: int) -> RealArray:
-        """(C,) a converter's step. Its codes, from −(2^(bits−1) − 1) to that, span ± full scale or the limit."""
-        return _INSIDE * (self.sizes if self.full_scale is None else self.full_scale) / (2.0 ** (bits - 1) - 1)
+        """The step (C,) of a converter whose codes, up to ±(2^(bits−1) − 1), span ± full scale or else the limit."""
+        span = self.sizes if self.full_scale is None else self.full_scale
+        return _INSIDE * span / (2.0 ** (bits - 1) - 1)
 
     def rounded(self, values: ComplexArray, bits: int) -> ComplexArray:
-        """(C, n) the nearest codes' values that keep the limits."""
-        quanta, within = self.quanta(bits)[:, None], self.nearest(values)
-        lowest, highest = (limit[:, None] / quanta for limit in self.extent)
-        codes = np.clip(np.rint([within.real / quanta, within.imag / quanta]), np.ceil(lowest), np.floor(highest))
-        codes[1, ~self.has_q] = 0
-        while (outside := np.hypot(*codes) * quanta > self.modulus[:, None]).any():
-            larger = np.abs(codes[:, outside]).argmax(axis=0), *np.nonzero(outside)
-            codes[larger] -= np.sign(codes[larger])
-        return np.asarray((codes[0] + 1j * codes[1]) * quanta)
+        """Round values (C, n) to the nearest of a converter's codes that keep the limits."""
+        quanta = self.quanta(bits)[:, None]
+        allowed = self.nearest(values)
+        least, most = self.extent
+        codes = np.rint([allowed.real / quanta, allowed.imag / quanta])
+        codes = np.clip(codes, np.ceil(least[:, None] / quanta), np.floor(most[:, None] / quanta))
+        codes[Q_FACE, ~self.has_q] = 0
+        # Rounding may pass the limit on the modulus. The larger of p and q then gives way, one code at a time.
+        while True:
+            controls, samples = np.nonzero(np.hypot(*codes) * quanta > self.modulus[:, None])
+            if not len(controls):
+                return np.asarray((codes[P_FACE] + 1j * codes[Q_FACE]) * quanta)
+            larger = np.abs(codes[:, controls, samples]).argmax(axis=0)
+            codes[larger, controls, samples] -= np.sign(codes[larger, controls, samples])

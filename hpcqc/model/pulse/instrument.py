@@ -9,33 +9,33 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hpcqc.model.pulse.splines import Pulse
+from hpcqc.model.pulse.splines import Pulse, indices_inside
 from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
 
 _GAUSSIAN_REACH = 5.0  # standard deviations, beyond which lies 3e-7 of the area
-_FEWEST_LIVE = 3
-_CHUNK_NUMBERS = 1 << 20
+_FEWEST_PLAYABLE = 3  # samples
+_CHUNK_NUMBERS = 1 << 20  # taps that are held at once
 
 
 class Response(ABC):
-    """A filter of p + iq, real or complex, whose gain for a constant is 1."""
+    """A linear filter of p + iq, real or complex, whose gain for a constant is 1. Times are in ns."""
 
     @property
     @abstractmethod
     def reach(self) -> tuple[float, float]:
-        """From when to when an impulse at time 0 arrives."""
+        """The first and the last time at which anything arrives of an impulse at time 0."""
 
     @abstractmethod
     def step(self, times: RealArray) -> NDArray[Any]:
-        """What arrives of a unit step at time 0."""
+        """The step response: what arrives at these times of a unit step at time 0."""
 
     def step_over(self, starts: RealArray, length: float) -> NDArray[Any]:
-        """(..., 3) that, at the start, middle and end of intervals of this length."""
+        """The step response (..., 3) at the start, middle and end of intervals of this length."""
         return self.step(np.add.outer(starts, [0, length / 2, length]))
 
     @property
     def conjugate(self) -> Self:
-        """A real one is its own."""
+        """The filter with the complex conjugate impulse response. A real one returns itself."""
         return self
 
 
@@ -48,17 +48,20 @@ class Unfiltered(Response):
         return (times >= 0).astype(float)
 
     def step_over(self, starts: RealArray, length: float) -> RealArray:
-        """Of the nearest parabola, which gives Simpson's rule the jump's area and moment wherever it lies."""
-        x = np.clip(-starts / length, 0, 1)
-        mean, slope, bend = 1 - x, 3 * x * (1 - x), 5 * x * (1 - x) * (2 * x - 1)
-        return np.stack([mean - slope + bend, mean - bend / 2, mean + slope + bend], axis=-1)
+        """Replace the jump by the nearest parabola, so that Simpson's rule has its area and moment wherever it lies."""
+        x = np.clip(-starts / length, 0, 1)  # how far into the interval it lies
+        # These are the coefficients of the first three Legendre polynomials.
+        mean = 1 - x
+        slope = 3 * x * (1 - x)
+        curvature = 5 * x * (1 - x) * (2 * x - 1)
+        return np.stack([mean - slope + curvature, mean - curvature / 2, mean + slope + curvature], axis=-1)
 
 
 @dataclass(frozen=True)
 class Gaussian(Response):
-    """With no delay."""
+    """A Gaussian low-pass filter with no delay."""
 
-    bandwidth: float  # where half the power passes
+    bandwidth: float  # in rad/ns, where half the power passes
 
     @property
     def reach(self) -> tuple[float, float]:
@@ -74,6 +77,8 @@ class Gaussian(Response):
 
 @dataclass(frozen=True, eq=False)
 class Tabulated(Response):
+    """A response that is given as a table. Each subclass says what the values mean."""
+
     times: RealArray  # ascending
     values: NDArray[Any]  # in any unit
 
@@ -91,7 +96,7 @@ class Measured(Tabulated):
 
     @cached_property
     def areas(self) -> NDArray[Any]:
-        """Up to each point."""
+        """The integral of the impulse response up to each point."""
         return np.append(0, np.cumsum(np.diff(self.times) * (self.values[1:] + self.values[:-1]) / 2))
 
     def step(self, times: RealArray) -> NDArray[Any]:
@@ -105,21 +110,22 @@ class Taps(Tabulated):
     """Copies of the signal, each with a delay and a weight: h(t) = Σ w_k·δ(t − t_k)."""
 
     def step(self, times: RealArray) -> NDArray[Any]:
-        return np.asarray(Unfiltered().step(np.subtract.outer(times, self.times)) @ self.values / self.values.sum())
+        by_tap = Unfiltered().step(np.subtract.outer(times, self.times))
+        return np.asarray(by_tap @ self.values / self.values.sum())
 
     def step_over(self, starts: RealArray, length: float) -> NDArray[Any]:
-        each = Unfiltered().step_over(np.subtract.outer(starts, self.times), length)
-        return np.asarray(self.values @ each / self.values.sum())
+        by_tap = Unfiltered().step_over(np.subtract.outer(starts, self.times), length)
+        return np.asarray(self.values @ by_tap / self.values.sum())
 
 
 class MeasuredStep(Tabulated):
-    """What arrives of a step: zero before its points, straight between them, and constant after them."""
+    """A step response: zero before its points, straight between them, and constant after them."""
 
     def step(self, times: RealArray) -> NDArray[Any]:
         return np.asarray(np.interp(times, self.times, self.values, left=0) / self.values[-1])
 
     def step_over(self, starts: RealArray, length: float) -> NDArray[Any]:
-        """It may begin with a jump."""
+        """The response may begin with a jump, which is treated as `Unfiltered` treats its own."""
         smooth = np.interp(np.add.outer(starts, [0, length / 2, length]), self.times, self.values - self.values[0])
         jump = self.values[0] * Unfiltered().step_over(starts - self.times[0], length)
         return np.asarray((jump + smooth) / self.values[-1])
@@ -127,7 +133,7 @@ class MeasuredStep(Tabulated):
 
 @dataclass(frozen=True)
 class Delayed(Response):
-    """The envelope comes later, and the carrier's phase stays."""
+    """Another response, delayed. The envelope comes later, and the carrier's phase stays."""
 
     response: Response
     delay: float
@@ -150,98 +156,116 @@ class Delayed(Response):
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    period: float
-    count: int  # M, of samples in the gate
+    """A generator for C controls, which plays M samples on each during the gate."""
+
+    period: float  # of one sample, in ns
+    count: int  # M
     responses: tuple[Response, ...]  # for each control
-    bits: int | None = None
+    bits: int | None = None  # of its converter, if it rounds
 
     @property
     def reach(self) -> tuple[float, float]:
-        """Of all the responses, and of none."""
-        ends = [0.0, *(end for response in self.responses for end in response.reach)]
+        """The shortest span of time that holds time 0 and the reach of every response."""
+        ends = [0.0]
+        for response in self.responses:
+            ends += response.reach
         return min(ends), max(ends)
 
     @cached_property
     def conjugate(self) -> Self:
-        """With every response conjugated; itself, if they are real."""
+        """The instrument with every response conjugated; or itself, if they are real."""
         responses = tuple(response.conjugate for response in self.responses)
         return self if responses == self.responses else replace(self, responses=responses)
 
     @property
-    def _tails(self) -> list[int]:
-        return [math.ceil(abs(end) / self.period - 1e-9) for end in self.reach]
+    def _tails(self) -> tuple[int, int]:
+        """How many periods the responses reach before a sample, and how many after it."""
+        before, after = (math.ceil(abs(end) / self.period - 1e-9) for end in self.reach)
+        return before, after
 
     @cached_property
     def lags(self) -> IndexArray:
-        """Sample j − lag is heard while sample j is held."""
-        return np.arange(-self._tails[0], self._tails[1] + 1)
+        """The lags for which sample j − lag contributes to the output while sample j is held, in ascending order."""
+        before, after = self._tails
+        return np.arange(-before, after + 1)
 
     @property
-    def live(self) -> slice:
+    def playable(self) -> slice:
         """The samples that may be nonzero, since all of their response lies inside the gate."""
-        return slice(-int(self.lags[0]), self.count - int(self.lags[-1]))
+        before, after = self._tails
+        return slice(before, self.count - after)
 
     @property
     def fewest(self) -> int:
-        """Samples in a gate, for a pulse to have room beside the filter's tails."""
-        return sum(self._tails) + _FEWEST_LIVE
+        """The fewest samples in a gate that leave a pulse room beside the filter's tails."""
+        return sum(self._tails) + _FEWEST_PLAYABLE
 
     @property
     def midpoints(self) -> RealArray:
+        """The time (M,) in the middle of each sample."""
         return (np.arange(self.count) + 0.5) * self.period
 
     def samples(self, pulse: Pulse) -> ComplexArray:
-        """(C, M) before rounding. Splines are taken in the middle of each period, so that no carrier is delayed."""
+        """A pulse's samples (C, M) before rounding. Splines are taken at the midpoints, which delays no carrier."""
         if pulse.basis.is_held:
             return pulse.weights
+        at_midpoints = pulse.sample(self.period / 2, self.period, self.count)
         samples = np.zeros((pulse.basis.controls, self.count), complex)
-        samples[:, self.live] = pulse.sample(self.period / 2, self.period, self.count)[:, self.live]
+        samples[:, self.playable] = at_midpoints[:, self.playable]
         return samples
 
     def taps(self, control: int, offsets: RealArray) -> NDArray[Any]:
-        """(lags, offsets) how much of each sample is heard at these times into a period."""
+        """The weights (lags, offsets) of the samples in a control's output, at these times into a period."""
         if len(self.lags) == 1:  # At its end too, the period's own sample still holds.
             return np.ones((1, len(offsets)))
         return np.diff(self.responses[control].step(self._since_edges(offsets)), axis=0)
 
     def taps_by_step(self, control: int, steps: int) -> NDArray[Any]:
-        """(lags, 3·steps) the same, for the start, middle and end of each of a period's steps."""
+        """The samples' weights (lags, 3·steps) at the start, middle and end of each of so many steps in a period."""
         length = self.period / steps
-        heard = self.responses[control].step_over(self._since_edges(np.arange(float(steps)) * length), length)
-        return np.diff(heard, axis=0).reshape(len(self.lags), -1)
+        starts = self._since_edges(np.arange(float(steps)) * length)
+        step_responses = self.responses[control].step_over(starts, length)
+        return np.diff(step_responses, axis=0).reshape(len(self.lags), -1)
 
     def _since_edges(self, offsets: RealArray) -> RealArray:
-        """(lags + 1, offsets) how long ago each sample that is heard ended, and the last of them began."""
+        """The times (lags + 1, offsets) since the sample of each lag ended, and since that of the last lag began."""
         return np.add.outer(np.arange(self.lags[0] - 1, self.lags[-1] + 1) * self.period, offsets)
 
 
 @dataclass(frozen=True, eq=False)
 class ReceivedPulse:
-    """What the device receives of an instrument's samples (C, M)."""
+    """What the device receives of an instrument's samples (C, M).
+
+    It is their convolution with the response in continuous time, whose taps differ with the time into a period.
+    """
 
     instrument: Instrument
     samples: ComplexArray
 
     @cached_property
-    def _heard(self) -> ComplexArray:
-        """(C, M, lags) a view of the samples that are heard in each period."""
+    def _lagged(self) -> ComplexArray:
+        """A view (C, M, lags) of the samples that contribute to each period."""
         lags = self.instrument.lags
         padded = np.pad(self.samples, ((0, 0), (lags[-1], -lags[0])))
         return np.lib.stride_tricks.sliding_window_view(padded, len(lags), axis=1)[..., ::-1]
 
     def in_periods(self, periods: slice, steps: int) -> ComplexArray:
-        """(C, periods, 3·steps) p + iq at the start, middle and end of each of their steps."""
-        taps = self.instrument.taps_by_step
-        return np.array([heard[periods] @ taps(control, steps) for control, heard in enumerate(self._heard)])
+        """The values (C, periods, 3·steps) of p + iq at the start, middle and end of so many steps in each period."""
+        values = []
+        for control, lagged in enumerate(self._lagged):
+            values.append(lagged[periods] @ self.instrument.taps_by_step(control, steps))
+        return np.array(values)
 
     def __call__(self, times: ArrayLike) -> ComplexArray:
-        """(C, times) p + iq, which is zero outside [0, T]."""
-        instrument, flat = self.instrument, np.asarray(times, float).ravel()
+        """The values (C, times) of p + iq, which are zero outside [0, T]."""
+        instrument = self.instrument
+        flat = np.asarray(times, float).ravel()
         values = np.zeros((len(self.samples), len(flat)), complex)
-        inside = np.flatnonzero(np.abs(flat / (instrument.count * instrument.period) - 0.5) <= 0.5 + 1e-12)
-        for chunk in np.array_split(inside, len(inside) * len(instrument.lags) // _CHUNK_NUMBERS + 1):
+        inside = indices_inside(flat, instrument.count * instrument.period)
+        chunks = len(inside) * len(instrument.lags) // _CHUNK_NUMBERS + 1
+        for chunk in np.array_split(inside, chunks):
             periods = np.clip((flat[chunk] / instrument.period).astype(np.intp), 0, instrument.count - 1)
-            for control, heard in enumerate(self._heard):
-                taps = instrument.taps(control, flat[chunk] - periods * instrument.period)
-                values[control, chunk] = np.einsum("tl,lt->t", heard[periods], taps)
+            offsets = flat[chunk] - periods * instrument.period
+            for control, lagged in enumerate(self._lagged):
+                values[control, chunk] = np.einsum("tl,lt->t", lagged[periods], instrument.taps(control, offsets))
         return values.reshape(len(values), *np.shape(times))

@@ -14,26 +14,30 @@ from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse.splines import Pulse
 from hpcqc.runtime.units import ComplexArray, RealArray
 
-Height = Callable[[int, ComplexArray], RealArray]  # of one control's values
+# The measure whose peak is sought, such as the modulus. It takes a control's number and values of its p + iq.
+Height = Callable[[int, ComplexArray], RealArray]
 
 _SAMPLES_PER_PERIOD = 16
-_CHUNK = 1 << 16
-_FEW_INTERVALS, _MOST_PARTS = 16, 16  # For a few, a round takes as long however many points it has.
+_CHUNK = 1 << 16  # intervals of the first grid that are held at once
+# Up to so many intervals are each cut into so many parts and not into two, since a call's overhead outweighs its work.
+_FEW_INTERVALS = 16
 _RELATIVE_SLACK = 1e-10
 # A pulse that is flat at its peak keeps every interval in play. The bound is then looser, and still a bound.
 _MOST_INTERVALS = 1 << 16
 
 
 def larger_part(control: int, values: ComplexArray) -> RealArray:
+    """The larger of |p| and |q|, as a `Height`."""
     return np.maximum(np.abs(values.real), np.abs(values.imag))
 
 
 def modulus(control: int, values: ComplexArray) -> RealArray:
+    """|p + iq|, as a `Height`."""
     return np.abs(values)
 
 
 def peak_amplitudes(pulse: Pulse, knots: slice = slice(None), height: Height = larger_part) -> RealArray:
-    """(C,) an upper bound on the height between these knots, as a rule within 1e-10 of it."""
+    """An upper bound (C,) on each control's height between these knots, as a rule within 1e-10 of its peak."""
     per_knot = pulse.basis.samples_per_knot(_SAMPLES_PER_PERIOD)
     spacing = pulse.basis.knot_spacing / per_knot
     curvatures = _curvature_bounds(pulse)
@@ -43,44 +47,57 @@ def peak_amplitudes(pulse: Pulse, knots: slice = slice(None), height: Height = l
         return height(control, pulse(times)[control])
 
     for first, block in pulse.blocks(per_knot, _CHUNK, knots):
+        starts = (first + np.arange(block.shape[1] - 1)) * spacing
         for control, values in enumerate(block):
-            heights, at = height(control, values), functools.partial(height_at, control)
-            intervals = np.array([(first + np.arange(len(heights) - 1)) * spacing, heights[:-1], heights[1:]])
-            peaks[control] = _narrow(at, intervals, spacing, curvatures[control], peaks[control])
+            heights = height(control, values)
+            intervals = np.array([starts, heights[:-1], heights[1:]])
+            of_control = functools.partial(height_at, control)
+            peaks[control] = _branch_and_bound(of_control, intervals, spacing, curvatures[control], peaks[control])
     return peaks
 
 
 def peak_shares(pulse: Pulse, limits: AmplitudeLimits, knots: slice = slice(None)) -> RealArray:
-    """(C,) the bound on how far each control goes towards its limits."""
+    """An upper bound (C,) on each control's largest share of its limits between these knots."""
     margins = limits.margins
-    return peak_amplitudes(pulse, knots, lambda c, values: margins[c] * limits.shares(values, c).max(axis=0)) / margins
+
+    def height(control: int, values: ComplexArray) -> RealArray:
+        """The margin scales the share such that its slope is at most 1."""
+        return np.asarray(margins[control] * limits.shares(values, control).max(axis=0))
+
+    return peak_amplitudes(pulse, knots, height) / margins
 
 
 def _curvature_bounds(pulse: Pulse) -> RealArray:
-    """(C,) a bound on |(p + iq)''|. A spline and its derivatives lie within their coefficients' hulls."""
+    """A bound (C,) on |(p + iq)''|. A spline and its derivatives lie within their coefficients' convex hulls."""
     basis = pulse.basis
-    value, slope, bend = (
-        np.abs(np.diff(pulse.weights, order)).max(axis=1) / basis.knot_spacing**order for order in range(3)
-    )
-    rate = np.abs(basis.frequencies)
-    return np.bincount(basis.owners, rate**2 * value + 2 * rate * slope + bend).astype(float)
+
+    def envelope_bound(order: int) -> RealArray:
+        return np.asarray(np.abs(np.diff(pulse.weights, order)).max(axis=1) / basis.knot_spacing**order)
+
+    rates = np.abs(basis.frequencies)
+    by_carrier = rates**2 * envelope_bound(0) + 2 * rates * envelope_bound(1) + envelope_bound(2)
+    return np.bincount(basis.owners, by_carrier).astype(float)
 
 
-def _narrow(
+def _branch_and_bound(
     height_at: Callable[[RealArray], RealArray], intervals: RealArray, width: float, curvature: float, peak: float
 ) -> float:
-    """Bound one control on intervals (3, n) of a start and the heights at both ends; at least `peak`."""
+    """Bound one control's height on intervals of this width, or give `peak` if that is higher.
+
+    The rows of `intervals` (3, n) are their starts, the heights there, and the heights at their ends.
+    """
     while True:
-        ends = intervals[1:].max(axis=0)
-        peak = max(peak, ends.max())
+        higher_ends = intervals[1:].max(axis=0)
+        peak = max(peak, higher_ends.max())
         slack = curvature * width**2 / 8
-        starts, left, right = intervals[:, ends + slack > peak]
+        starts, left, right = intervals[:, higher_ends + slack > peak]
         if not len(starts):
             return peak
         if slack <= _RELATIVE_SLACK * peak or len(starts) > _MOST_INTERVALS:
-            return float(ends.max() + slack)
-        parts = _MOST_PARTS if len(starts) <= _FEW_INTERVALS else 2
+            return float(higher_ends.max() + slack)
+        parts = _FEW_INTERVALS if len(starts) <= _FEW_INTERVALS else 2
         width /= parts
         times = starts + width * np.arange(parts)[:, None]
-        heights = np.vstack([left, height_at(times[1:].ravel()).reshape(parts - 1, -1), right])
+        inner = height_at(times[1:].ravel()).reshape(parts - 1, -1)
+        heights = np.vstack([left, inner, right])
         intervals = np.array([times, heights[:-1], heights[1:]]).reshape(3, -1)

@@ -1,6 +1,7 @@
 """A Newton step's subproblem: minimise ‖r − Jᵀx‖² + 2·slope·x + λ‖x‖² over the steps x (splines, 2F).
 
-Without limits, x = J(JᵀJ + λ)⁻¹(r + Jᵀ·slope/λ) − slope/λ, which is a solve among the residuals, the smaller space.
+r (R,) are the residuals, J is their Jacobian, and λ is the damping. Without limits,
+x = J(JᵀJ + λ)⁻¹(r + Jᵀ·slope/λ) − slope/λ, which is a solve among the residuals, the smaller space.
 """
 
 from typing import NamedTuple, Protocol
@@ -12,59 +13,77 @@ from hpcqc.runtime.units import IndexArray, RealArray, SingleArray
 
 
 class Linearized(Protocol):
-    """J, and the pulse's peaks, wherever they are held."""
+    """Access to J and to the pulse's peaks, on whichever ranks they are held. `Linearization` has the details."""
 
-    def image(self, step: RealArray) -> RealArray: ...
+    def image(self, step: RealArray) -> RealArray:
+        """Jᵀ·step, of shape (R,)."""
 
-    def preimage(self, weights: RealArray) -> RealArray: ...
+    def preimage(self, weights: RealArray) -> RealArray:
+        """J·weights, of shape (splines, 2F)."""
 
-    def factor(self, damping: float, shares: RealArray | None) -> SingleArray: ...
+    def factor(self, damping: float, shares: RealArray | None) -> SingleArray:
+        """Cholesky's upper factor of Jᵀ·diag(shares)·J + damping."""
 
-    def cut_overlaps(self, kept: IndexArray, cuts: Cuts) -> SingleArray: ...
+    def cut_overlaps(self, kept: IndexArray, cuts: Cuts) -> SingleArray:
+        """What `Damped.cut_overlaps` gives, for the last factor that had no shares."""
 
-    def peaks(self, coefficients: RealArray, floor: float) -> Peaks: ...
+    def peaks(self, coefficients: RealArray, floor: float) -> Peaks:
+        """The peaks of the pulse with these coefficients (splines, 2F) that may pass this share of a limit."""
 
 
-class Units(NamedTuple):
-    """Of the unknowns, in rad/ns: a product of (splines,) and (2F,). It is zero where a coefficient is pinned."""
+class StepScale(NamedTuple):
+    """How far a step of 1 moves each coefficient, in rad/ns, as an outer product. It is zero on a pinned spline."""
 
-    by_spline: RealArray
-    by_wave: RealArray
+    by_spline: RealArray  # (splines,)
+    by_component: RealArray  # (2F,)
 
-    def each(self) -> RealArray:
-        return np.outer(self.by_spline, self.by_wave)
+    def by_coefficient(self) -> RealArray:
+        """The product, of shape (splines, 2F)."""
+        return np.outer(self.by_spline, self.by_component)
+
+    def step_for(self, change: RealArray) -> RealArray:
+        """The step that changes the coefficients (splines, 2F) by so much. It is zero where they are pinned."""
+        scale = self.by_coefficient()
+        return np.asarray(change / np.where(scale > 0, scale, np.inf))
 
 
 class Damped:
-    """The linear model at one damping, with only these shares (splines, 2F) of JᵀJ if they are given."""
+    """The subproblem at one damping. If shares (splines, 2F) are given, Jᵀ·diag(shares)·J takes the place of JᵀJ."""
 
     def __init__(self, linearized: Linearized, damping: float, shares: RealArray | None = None) -> None:
-        self._linearized, self.damping, self._factor = linearized, damping, linearized.factor(damping, shares)
+        self.damping = damping
+        self._linearized = linearized
+        self._factor = linearized.factor(damping, shares)
 
     def step(self, residuals: RealArray, slope: RealArray) -> RealArray:
-        drift = slope / self.damping
-        return self._linearized.preimage(self.solved(residuals + self._linearized.image(drift))) - drift
+        """The step x that solves it without limits."""
+        scaled_slope = slope / self.damping
+        weights = self.solved(residuals + self._linearized.image(scaled_slope))
+        return self._linearized.preimage(weights) - scaled_slope
 
     def solved(self, right: RealArray) -> RealArray:
-        """(JᵀJ + λ)⁻¹·right"""
+        """Solve (JᵀJ + λ)·y = right for y (R,)."""
         from scipy.linalg.blas import strsv
 
-        half = strsv(self._factor, right.astype(np.float32), trans=True)
-        return np.asarray(strsv(self._factor, half), float)
+        half_solved = strsv(self._factor, right.astype(np.float32), trans=True)
+        return np.asarray(strsv(self._factor, half_solved), float)
 
-    def absorbed(self, kept: IndexArray, cuts: Cuts) -> SingleArray:
-        """The last rows of YᵀY, where multipliers move the cuts by (CCᵀ − YᵀY)/λ. Without a model it would be CCᵀ/λ.
+    def cut_overlaps(self, kept: IndexArray, cuts: Cuts) -> SingleArray:
+        """The rows of CJ(JᵀJ + λ)⁻¹JᵀCᵀ that belong to these cuts.
 
-        C has those that are kept of the last call's cuts, and then these.
+        The rows of C are the gradients of the last call's cuts that are kept, and then those of these. Multipliers
+        move the cuts' heights by CCᵀ less that matrix, over λ.
         """
         return self._linearized.cut_overlaps(kept, cuts)
 
 
 class LimitedSteps(Protocol):
-    def entry(self, start: RealArray, units: Units) -> RealArray | None:
+    """Solves the subproblem within the limits, from a start (splines, 2F). Each `Shape` has its own way."""
+
+    def into_limits(self, start: RealArray, scale: StepScale) -> RealArray | None:
         """The shortest step that comes within the limits, if one is found."""
 
     def solve(
-        self, model: Damped, start: RealArray, units: Units, residuals: RealArray, slope: RealArray
+        self, model: Damped, start: RealArray, scale: StepScale, residuals: RealArray, slope: RealArray
     ) -> RealArray | None:
-        """The step from the start; or None if the limits bind in too many places."""
+        """The best step within the limits; or None if they bind in too many places."""

@@ -21,25 +21,34 @@ _NEAR_ENOUGH = 1e-3  # the infidelity under which one Jacobian holds for a whole
 
 
 class QuasiNewton:
+    """The descent by the job's optimiser: IPOPT, TAO or L-BFGS-B."""
+
     def __init__(self, state: SearchState) -> None:
-        self._state, self._table = state, state.job.settings.optimizer
+        self._state = state
+        self._settings = state.job.settings.optimizer
 
     @cached_property
     def _optimizer(self) -> Optimizer:
-        return choose(self._table)
+        return choose(self._settings)
 
     def run(self, proceed: Callable[[Point], bool]) -> bool:
-        """Until the optimiser ends, or `proceed`, which gets each iterate, says no. Returns whether it broke down."""
-        state, scaling = self._state, self._scaling()
-        last = scaling.start.copy(), state.leader
+        """Iterate until the optimiser ends, or `proceed`, which gets each iterate, says no.
+
+        Returns whether the optimiser broke down.
+        """
+        state = self._state
+        scaling = self._scaling()
+        last_x = scaling.start.copy()
+        last_point = state.leader
 
         def point_at(x: RealArray) -> Point:
-            nonlocal last
-            if not np.array_equal(x, last[0]):  # Optimisers ask for the value and the gradient separately.
-                last = x.copy(), state.evaluate(scaling.coefficients(x))
-            return last[1]
+            nonlocal last_x, last_point
+            if not np.array_equal(x, last_x):  # Optimisers ask for the value and the gradient separately.
+                last_point = state.evaluate(scaling.coefficients(x))
+                last_x = x.copy()
+            return last_point
 
-        def function(x: RealArray) -> tuple[float, RealArray]:
+        def merit_and_slopes(x: RealArray) -> tuple[float, RealArray]:
             point = point_at(x)
             if not (point.merit < _OVERFLOW and math.isfinite(_gradient(point).sum())):
                 return _OVERFLOW, np.zeros_like(x)
@@ -50,23 +59,26 @@ class QuasiNewton:
             state.step_to(point, scaling.dual_infeasibility(point.coefficients, _gradient(point)))
             return proceed(point)
 
-        tolerance = self._table.tolerance * float(scaling.scale.min())
+        tolerance = self._settings.tolerance * float(scaling.scale.min())
         history = LONG_HISTORY if relative_cost(state.solved) > _DEAR * len(scaling.start) else None
-        options = self._table.options
-        task = Task(function, on_iteration, scaling.start.copy(), scaling.bound, tolerance, options, history)
+        options = self._settings.options
+        task = Task(merit_and_slopes, on_iteration, scaling.start.copy(), scaling.bound, tolerance, options, history)
         state.journal.optimizer = self._optimizer.name
         with state.journal.timed("optimizer"):
             return self._optimizer.minimize(task)
 
     def _scaling(self) -> Scaling:
+        """The optimiser's variables, which are preconditioned where that is possible and pays."""
         state = self._state
-        problem, start = state.solved, state.leader
-        is_unconstrained = problem.coefficient_limits is None and len(problem.unknowns) == problem.movable.sum()
-        is_suited = is_unconstrained and start.terms.discrete_infidelity < _NEAR_ENOUGH
-        if not (is_suited and takes_jacobians(state.job, problem, state.evaluator.size())):
-            return Scaling(problem, start.coefficients)
-        with state.journal.timed("jacobians"):
-            return Preconditioner(problem, start.coefficients, state.evaluator)
+        problem = state.solved
+        start = state.leader
+        has_ties = len(problem.unknowns) != problem.movable.sum()
+        is_near = start.terms.discrete_infidelity < _NEAR_ENOUGH
+        may_precondition = is_near and problem.coefficient_limits is None and not has_ties
+        if may_precondition and takes_jacobians(state.job, problem, state.evaluator.size()):
+            with state.journal.timed("jacobians"):
+                return Preconditioner(problem, start.coefficients, state.evaluator)
+        return Scaling(problem, start.coefficients)
 
 
 def _gradient(point: Point) -> RealArray:

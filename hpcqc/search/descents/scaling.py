@@ -1,4 +1,4 @@
-"""The unknowns that an optimiser sees, which should be of order one and about equally stiff."""
+"""The variables x that an optimiser sees, which should be of order one and about equally stiff."""
 
 import numpy as np
 
@@ -8,13 +8,14 @@ from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import RealArray
 from hpcqc.search.evaluator import Evaluator
 
-_KNEE = 0.1  # of the mean eigenvalue: directions that are stiffer than this are brought down to it
+_KNEE = 0.1  # μ over the mean eigenvalue: directions that are stiffer than this are brought down to it
 
 
 class Scaling:
-    """The problem's unknowns, from the middle of their box, each divided by its line's useful size."""
+    """x (n,) has the unknowns, from the middle of their box and in units of their lines' useful sizes."""
 
     def __init__(self, problem: Problem, origin: RealArray) -> None:
+        """The optimiser starts from the coefficients `origin` (D,)."""
         self._unknowns = problem.unknowns
         leading = self._unknowns.leading
         self._bounds = problem.bounds[:, leading]
@@ -22,51 +23,61 @@ class Scaling:
         sizes = problem.basis.per_coefficient(useful_sizes(problem)) * start_for(problem).freedoms()
         self.scale = np.minimum(sizes[leading], (upper - lower) / 2)
         self._middle = (lower + upper) / 2 if np.isfinite(upper).all() else 0.0
-        self.start = self._scaled(origin)
-        self.bound = (upper - lower) / (2 * self.scale)
+        self.start = self._variables(origin)
+        self.bound = (upper - lower) / (2 * self.scale)  # on |x|
 
-    def _scaled(self, coefficients: RealArray) -> RealArray:
+    def _variables(self, coefficients: RealArray) -> RealArray:
         return np.asarray((self._unknowns.values(coefficients) - self._middle) / self.scale)
 
     def coefficients(self, x: RealArray) -> RealArray:
+        """The coefficients (D,) at x."""
         return self._unknowns.coefficients(np.clip(self._middle + x * self.scale, *self._bounds))
 
     def slopes(self, gradient: RealArray) -> RealArray:
-        """The gradient (D,) with respect to the optimiser's variables."""
+        """The gradient (n,) by x, from that (D,) by the coefficients."""
         return np.asarray(self._unknowns.gradient(gradient) * self.scale)
 
     def dual_infeasibility(self, coefficients: RealArray, gradient: RealArray) -> float:
         """The largest entry of the gradient, per rad/ns, that the box does not hold back."""
-        x = self._scaled(coefficients)
+        x = self._variables(coefficients)
         slopes = self._unknowns.gradient(gradient) * self.scale
-        return float(np.abs((x - np.clip(x - slopes, -self.bound, self.bound)) / self.scale).max())
+        projected_slopes = x - np.clip(x - slopes, -self.bound, self.bound)
+        return float(np.abs(projected_slopes / self.scale).max())
 
 
 class Preconditioner(Scaling):
-    """Those unknowns, moved from the start by (I + JJᵀ/μ)^−½ times the optimiser's own. A box would not stay one.
+    """The scaled unknowns move from the start by (I + JJᵀ/μ)^−½ times as far as x does.
 
-    Near the goal, the infidelity is a narrow valley along which the guard term falls. This widens it.
-    It needs each unknown to be one coefficient.
+    Near the goal, the infidelity is a narrow valley along which the guard term falls. This widens it. It needs each
+    unknown to be one coefficient, and it drops their box, which would not stay one. The penalty keeps samples in.
     """
 
     def __init__(self, problem: Problem, origin: RealArray, evaluator: Evaluator) -> None:
         super().__init__(problem, origin)
-        self.bound, self._bounds = np.inf * self.bound, np.array([-np.inf, np.inf])  # The penalty keeps samples in.
-        self._evaluator, self._by_spline = evaluator, problem.basis.by_spline
+        self.bound = np.full_like(self.bound, np.inf)
+        self._bounds = np.array([-np.inf, np.inf])
+        self._evaluator = evaluator
+        self._basis = problem.basis
+
+        # That root is I − J·K·Jᵀ. K has the eigenvectors of JᵀJ, and for each eigenvalue v, (1 − 1/√(1 + v/μ))/v.
         evaluator.linearize(origin)
-        evaluator.rescale(self._by_spline(self._unknowns.coefficients(self.scale)))
+        evaluator.rescale(self._by_spline(self.scale))
         values, vectors = np.linalg.eigh(evaluator.lower_gram())
         knee = _KNEE * max(float(values.mean()), 1e-30)
         roots = np.sqrt(1 + np.maximum(values, 0) / knee)
-        self._core = vectors / (knee * roots * (1 + roots)) @ vectors.T  # (1 − 1/root)/value, with no 0/0
+        self._core = vectors / (knee * roots * (1 + roots)) @ vectors.T  # K, in a form that has no 0/0
 
     def coefficients(self, x: RealArray) -> RealArray:
-        return super().coefficients(self.start + self._shrunk(x - self.start))
+        return super().coefficients(self.start + self._preconditioned(x - self.start))
 
     def slopes(self, gradient: RealArray) -> RealArray:
-        return self._shrunk(super().slopes(gradient))
+        return self._preconditioned(super().slopes(gradient))
 
-    def _shrunk(self, x: RealArray) -> RealArray:
-        image = self._evaluator.image(self._by_spline(self._unknowns.coefficients(x)))
-        stiff_part = self._evaluator.preimage(self._core @ image.astype(np.float32)).T.ravel()
-        return np.asarray(x - self._unknowns.gradient(stiff_part))
+    def _by_spline(self, values: RealArray) -> RealArray:
+        """Arrange a value (n,) for each unknown as the Jacobian has its rows, (splines, 2F)."""
+        return self._basis.by_spline(self._unknowns.coefficients(values))
+
+    def _preconditioned(self, x: RealArray) -> RealArray:
+        image = self._evaluator.image(self._by_spline(x))
+        stiff_part = self._evaluator.preimage(self._core @ image.astype(np.float32))
+        return np.asarray(x - self._unknowns.gradient(stiff_part.T.ravel()))

@@ -1,6 +1,6 @@
-"""A chain starts from its patches, solved alone, and they from theirs.
+"""A chain of qudits starts from its *patches*: its two halves, each solved alone, which start from their own halves.
 
-Its overlap with the gate is a product over the qudits, so from any other start there is next to no slope.
+The chain's overlap with the gate is a product over the qudits, so from any other start there is next to no slope.
 """
 
 import functools
@@ -28,17 +28,18 @@ _MOST_STEPS = 100
 
 
 def patchwork(job: Job, problem: Problem, ranks: Ranks, stop: Stop) -> RealArray | None:
-    """Collective. (D,) for the job's problem as it is swept, if that has patches."""
+    """Collective. Starting coefficients (D,) for the job's problem as it is swept; or None if that has no patches."""
     patches = PatchStart(problem).patches()
     if not patches:
         return None
     jobs = [replace(job, problem=patch.problem) for patch in patches]
     pulses = ranks.spread(lambda patch_job, group: _solved(patch_job, group, stop), jobs)
-    carriers, weights = {}, {}
+    carriers = {}
+    weights = {}
     for patch, pulse in zip(patches, pulses, strict=True):
-        for own, control in enumerate(patch.controls):
-            carriers[control] = pulse.basis.carriers[own]
-            weights[control] = pulse.weights[pulse.basis.carrier_slices[own]]
+        for control_in_patch, control in enumerate(patch.controls):
+            carriers[control] = pulse.basis.carriers[control_in_patch]
+            weights[control] = pulse.weights[pulse.basis.carrier_slices[control_in_patch]]
     controls = sorted(carriers)
     basis = replace(pulses[0].basis, carriers=tuple(carriers[control] for control in controls))
     joined = Pulse(basis, basis.to_real(np.vstack([weights[control] for control in controls])))
@@ -46,7 +47,7 @@ def patchwork(job: Job, problem: Problem, ranks: Ranks, stop: Stop) -> RealArray
 
 
 def _solved(job: Job, ranks: Ranks, stop: Stop) -> Pulse:
-    """Collective. The job's problem is a patch, to which it lends only its goal and its seed."""
+    """Collective. Solve a job whose problem is a patch, to which it lends only its goal and its seed."""
     stage = Stage(job.problem.steps, is_newton=True)
     start = patchwork(job, job.problem, ranks, stop)
     if start is None:
@@ -62,7 +63,7 @@ def _solved(job: Job, ranks: Ranks, stop: Stop) -> Pulse:
 
 
 def _descended(job: Job, stage: Stage, start: RealArray, evaluator: Evaluator) -> Pulse:
-    """On the root: Newton steps from the start, until the patch is about as good as its cut couplings allow."""
+    """On the root, take Newton steps from the start until the patch is about as good as its cut couplings allow."""
     state = SearchState(job, stage, None, evaluator, Journal(None, "", evaluator.size(), None), start)
 
     def proceed(point: Point) -> bool:

@@ -20,11 +20,12 @@ class Crosstalk(Mixed):
 
     @cached_property
     def routes(self) -> list[Route]:
-        frames = self.rotations - self.oscillators  # the system's own
-        return [
-            Route(0, line, control, complex(self.matrix[control, line]), float(frames[line] - frames[control]))
-            for control, line in np.argwhere(self.matrix).tolist()
-        ]
+        system_frames = self.rotations - self.oscillators
+        routes = []
+        for control, line in np.argwhere(self.matrix).tolist():
+            shift = float(system_frames[line] - system_frames[control])
+            routes.append(Route(0, line, control, complex(self.matrix[control, line]), shift))
+        return routes
 
     def mix(self, times: RealArray, values: list[ComplexArray]) -> ComplexArray:
         waves = np.exp(1j * np.multiply.outer(times, self.rotations - self.rotations[0]))
@@ -36,4 +37,6 @@ class Crosstalk(Mixed):
 
     @property
     def silent(self) -> tuple[int, ...]:
-        return tuple(np.flatnonzero(self.matrix.any(axis=1) & ~self.matrix.any(axis=0)).tolist())
+        receives = self.matrix.any(axis=1)
+        plays = self.matrix.any(axis=0)
+        return tuple(np.flatnonzero(receives & ~plays).tolist())

@@ -13,13 +13,15 @@ from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
 from hpcqc.simulation.signals.refit import as_splines, refit, stretchable
 
-_ORDINARY_STRIDE = 8
+_ORDINARY_STRIDE = 8  # A quadrature's nodes may always lie so many steps apart, if that does not alias.
 
 
 class Direct(Signal):
+    """The drive is the spline pulse itself, with no instrument on its way."""
+
     @property
     def by_carrier(self) -> "Direct":
-        carriers = tuple((one,) for one in self.spectrum.frequencies.tolist())
+        carriers = tuple((carrier,) for carrier in self.spectrum.frequencies.tolist())
         shape = replace(self.shape, basis=replace(self.spectrum, carriers=carriers), listed_lines=())
         return Direct(shape, (0.0,) * len(carriers))
 
@@ -30,14 +32,15 @@ class Direct(Signal):
         return SplineQuadrature(problem, window, windows)
 
     def quadrature_stride(self, widest: int) -> int:
-        """A fine grid means a tight goal, which takes directions so weak that aliasing would hide them."""
+        """Take half the widest stride on a fine grid. Its tight goal needs directions that aliasing would hide."""
         return max(1, min(widest, _ORDINARY_STRIDE), widest // 2)
 
     def drive(self, coefficients: RealArray) -> Drive:
         return SplineDrive(self.received(coefficients))
 
     def peaks(self, coefficients: RealArray, ranks: Ranks, height: Height) -> RealArray:
-        return ranks.max(peak_amplitudes(self.received(coefficients), ranks.share(self.shape.basis.intervals), height))
+        knots = ranks.share(self.shape.basis.intervals)
+        return ranks.max(peak_amplitudes(self.received(coefficients), knots, height))
 
     def received(self, coefficients: RealArray) -> Pulse:
         return Pulse(self.shape.basis, coefficients)
@@ -48,6 +51,7 @@ class Direct(Signal):
 
     def fitted(self, source: Pulse | Recording) -> RealArray:
         basis = self.shape.basis
-        if isinstance(source := stretchable(source, basis, period=0.0), Pulse):
+        source = stretchable(source, basis, period=0.0)
+        if isinstance(source, Pulse):
             return refit(source, basis)
         return as_splines(source, basis).coefficients

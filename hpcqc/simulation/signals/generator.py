@@ -25,11 +25,13 @@ _BYTES_PER_TAP = 100  # of the matrix that takes the samples to the grid, while 
 
 @dataclass(frozen=True, eq=False)
 class Generated(Signal):
+    """The drive is what a waveform generator makes of the pulse, which may be splines or its own samples."""
+
     instrument: Instrument
     limits: AmplitudeLimits | None  # which the converter's codes span
 
     def frequencies(self, control: int) -> tuple[float, ...]:
-        """What it holds stands still in the rotating frame."""
+        """Add the oscillator to the carriers, since a held sample stands still in the line's own frame."""
         return *self.spectrum.carriers[control], self.oscillators[control]
 
     def drive_map(self, problem: Problem, steps: range) -> InstrumentDriveMap:
@@ -45,7 +47,7 @@ class Generated(Signal):
         return ReceivedDrive(self.received(coefficients))
 
     def peaks(self, coefficients: RealArray, ranks: Ranks, height: Height) -> RealArray:
-        return np.array([height(control, own).max() for control, own in enumerate(self.samples(coefficients))])
+        return np.array([height(control, row).max() for control, row in enumerate(self.samples(coefficients))])
 
     def received(self, coefficients: RealArray) -> ReceivedPulse:
         return ReceivedPulse(self.instrument, self.samples(coefficients))
@@ -56,22 +58,30 @@ class Generated(Signal):
         return times, self.received(coefficients)(times)
 
     def fitted(self, source: Pulse | Recording) -> RealArray:
-        basis, instrument, live = self.shape.basis, self.instrument, self.instrument.live
+        basis = self.shape.basis
         if isinstance(source, Pulse) and source.basis == basis:
             return source.coefficients
-        if isinstance(source := stretchable(source, self.shape.smooth_basis, instrument.period), Recording):
-            samples = source.means(instrument.period, instrument.count)
-            if basis.is_held:
-                return basis.to_real(samples)
-            return least_squares(basis, instrument.midpoints[live], np.ones(instrument.count)[live], samples[:, live])
+        source = stretchable(source, self.shape.smooth_basis, self.instrument.period)
+        if isinstance(source, Recording):
+            return self._fitted_to_samples(source.means(self.instrument.period, self.instrument.count))
         if not basis.is_held:
             return refit(source, basis)
         stretched = replace(source.basis, duration=basis.duration)
-        return basis.to_real(instrument.samples(Pulse(stretched, refit(source, stretched))))
+        return basis.to_real(self.instrument.samples(Pulse(stretched, refit(source, stretched))))
+
+    def _fitted_to_samples(self, samples: ComplexArray) -> RealArray:
+        """The coefficients (D,) that come nearest to playing these samples (C, M)."""
+        basis = self.shape.basis
+        if basis.is_held:
+            return basis.to_real(samples)
+        times = self.instrument.midpoints[self.playable]
+        return least_squares(basis, times, np.ones(len(times)), samples[:, self.playable])
 
     def samples(self, coefficients: RealArray) -> ComplexArray:
-        samples, bits = self.instrument.samples(Pulse(self.shape.basis, coefficients)), self.instrument.bits
-        return self.limits.rounded(samples, bits) if self.limits and bits else samples
+        samples = self.instrument.samples(Pulse(self.shape.basis, coefficients))
+        if self.limits and self.instrument.bits:
+            return self.limits.rounded(samples, self.instrument.bits)
+        return samples
 
     @property
     def conjugate(self) -> Self:
@@ -80,7 +90,7 @@ class Generated(Signal):
 
     @property
     def playable(self) -> slice:
-        return self.instrument.live
+        return self.instrument.playable
 
     @property
     def most_intervals(self) -> float:
@@ -91,10 +101,12 @@ class Generated(Signal):
         return replace(self, instrument=replace(self.instrument, bits=None)) if self.instrument.bits else self
 
     def table_bytes(self, steps: int) -> float:
-        return _BYTES_PER_TAP * (2.0 * steps * (len(self.instrument.lags) + 1) + 16.0 * self.instrument.count)
+        taps_on_half_steps = 2.0 * steps * (len(self.instrument.lags) + 1)
+        return _BYTES_PER_TAP * (taps_on_half_steps + 16.0 * self.instrument.count)
 
     def caveats(self, coefficients: RealArray) -> Iterator[str]:
-        samples, limits = self.linear.samples(coefficients), self.limits
+        samples = self.linear.samples(coefficients)
+        limits = self.limits
         if limits and self.instrument.bits and not np.allclose(samples, limits.nearest(samples), rtol=1e-6, atol=0):
             yield "the pulse passes the limit that the converter's codes span, so rounding also clips it"
         if np.delete(samples, self.playable, axis=1).any():

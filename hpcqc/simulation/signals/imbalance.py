@@ -14,7 +14,7 @@ from hpcqc.simulation.signals.mixed import Mixed
 
 @dataclass(frozen=True, eq=False)
 class Imbalance(Mixed):
-    """It makes p + i·g·q of s = p + iq, which is (1 + g)/2 of s and (1 − g)/2 of the *image* s̄.
+    """The mixer makes p + i·g·q of s = p + iq, which is (1 + g)/2 of s and (1 − g)/2 of the *image* s̄.
 
     The line's response comes after the mixer. Of the image it leaves the conjugate of what its conjugate leaves of s.
     """
@@ -23,19 +23,25 @@ class Imbalance(Mixed):
 
     @property
     def sources(self) -> list[Signal]:
+        """The signal before the mixer; and for the image, its conjugate, unless the two are the same."""
         image = self.source.conjugate
         return [self.source] if image is self.source else [self.source, image]
 
     @cached_property
     def routes(self) -> list[Route]:
-        image, lines = len(self.sources) - 1, list(enumerate(self.factors.tolist()))
-        own = [Route(0, k, k, (1 + g) / 2, 0.0) for k, g in lines]
-        images = [Route(image, k, k, (1 - g) / 2, 2 * self.oscillators[k], is_conjugated=True) for k, g in lines]
-        return [route for route in own + images if route.factor]
+        image_source = len(self.sources) - 1
+        wanted = []
+        images = []
+        for line, factor in enumerate(self.factors.tolist()):
+            wanted.append(Route(0, line, line, (1 + factor) / 2, 0.0))
+            shift = 2 * self.oscillators[line]
+            images.append(Route(image_source, line, line, (1 - factor) / 2, shift, is_conjugated=True))
+        return [route for route in wanted + images if route.factor]
 
     def mix(self, times: RealArray, values: list[ComplexArray]) -> ComplexArray:
-        own, image = values[0], values[-1].conj()
-        return np.asarray((own + image) / 2 + self.factors * (own - image) / 2)
+        wanted = values[0]
+        image = values[-1].conj()
+        return np.asarray((wanted + image) / 2 + self.factors * (wanted - image) / 2)
 
     @property
     def conjugate(self) -> Self:

@@ -34,20 +34,24 @@ class Mixed(Signal):
 
     @property
     def sources(self) -> list[Signal]:
+        """The signals whose drives are mixed, in the order that `routes` and `mix` number them."""
         return [self.source]
 
     @property
     @abstractmethod
-    def routes(self) -> list[Route]: ...
+    def routes(self) -> list[Route]:
+        """The terms of the mixture, each of which takes one line of one source to one control."""
 
     @abstractmethod
     def mix(self, times: RealArray, values: list[ComplexArray]) -> ComplexArray:
-        """(..., C) p + iq at these times (...), from each source's, all in the controls' own rotating frames."""
+        """Mix each source's p + iq (..., C) at these times (...). All are in the controls' own rotating frames."""
 
     def frequencies(self, control: int) -> tuple[float, ...]:
-        reaching = (route for route in self.routes if route.control == control)
-        heard = (route.frequency(one) for route in reaching for one in self.source.frequencies(route.line))
-        return *self.source.frequencies(control), *heard
+        frequencies = list(self.source.frequencies(control))
+        for route in self.routes:
+            if route.control == control:
+                frequencies += map(route.frequency, self.source.frequencies(route.line))
+        return tuple(frequencies)
 
     def drive_map(self, problem: Problem, steps: range) -> MixedDriveMap:
         return MixedDriveMap([source.drive_map(problem, steps) for source in self.sources], self.routes)
@@ -63,14 +67,19 @@ class Mixed(Signal):
         return _Reception([source.received(coefficients) for source in self.sources], self.mix)
 
     def overview(self, coefficients: RealArray, per_period: int, most: int) -> tuple[RealArray, ComplexArray]:
-        heard = tuple(tuple(one - own for one in self.frequencies(c)) for c, own in enumerate(self.oscillators))
-        fine = replace(self.shape.smooth_basis, carriers=heard).overview(per_period, most)
-        times = max(fine, self.source.overview(coefficients, per_period, most)[0], key=len)
+        carriers = []
+        for control, oscillator in enumerate(self.oscillators):
+            carriers.append(tuple(frequency - oscillator for frequency in self.frequencies(control)))
+        mixed_times = replace(self.shape.smooth_basis, carriers=tuple(carriers)).overview(per_period, most)
+        source_times, _ = self.source.overview(coefficients, per_period, most)
+        times = max(mixed_times, source_times, key=len)
         return times, self.received(coefficients)(times)
 
     def table_bytes(self, steps: int) -> float:
-        own = sum(source.table_bytes(steps) for source in self.sources)
-        return own and own + _BYTES_PER_STEP * steps * len(self.routes)
+        source_bytes = sum(source.table_bytes(steps) for source in self.sources)
+        if not source_bytes:  # Splines are mixed as weights, with no table on the grid.
+            return 0.0
+        return source_bytes + _BYTES_PER_STEP * steps * len(self.routes)
 
     @property
     def linear(self) -> Self:
@@ -108,7 +117,7 @@ class Mixed(Signal):
 
 @dataclass(frozen=True)
 class _Reception:
-    """A closure would keep a result from being pickled."""
+    """The mixed drive as a function of time. A closure would keep a result from being pickled."""
 
     sources: list[Callable[[ArrayLike], ComplexArray]]
     mix: Callable[[RealArray, list[ComplexArray]], ComplexArray]

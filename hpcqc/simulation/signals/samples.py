@@ -17,7 +17,9 @@ from hpcqc.runtime.units import ComplexArray, RealArray
 
 @dataclass(frozen=True, eq=False)
 class Samples(Shape):
-    splines: PulseBasis  # that they start from
+    """The coefficients are p and q of each sample."""
+
+    splines: PulseBasis  # that the samples start from
 
     @property
     def smooth_basis(self) -> PulseBasis:
@@ -40,7 +42,7 @@ class Samples(Shape):
         return Projection(_limits(problem), linearized)
 
     def roughness(self, weights: tuple[float, float]) -> Callable[[ComplexArray], ComplexArray]:
-        """The derivatives are differences."""
+        """Take differences for the derivatives."""
 
         def applied(samples: ComplexArray) -> ComplexArray:
             total = np.zeros_like(samples)
@@ -53,7 +55,7 @@ class Samples(Shape):
 
 
 def _limits(problem: Problem) -> AmplitudeLimits:
-    """A box on samples is one."""
+    """Samples always have amplitude limits, since a limit on their coefficients is one."""
     assert problem.amplitude_limits is not None
     return problem.amplitude_limits
 
@@ -62,16 +64,20 @@ class _Clipping(Limiter):
     """Each sample moves to the nearest value that is allowed."""
 
     def __init__(self, problem: Problem, ranks: Ranks) -> None:
-        self._basis, self._limits, self._movable = problem.basis, _limits(problem), problem.movable
-        self._size = ranks.size
+        self._basis = problem.basis
+        self._limits = _limits(problem)
+        self._movable = problem.movable
+        self._rank_count = ranks.size  # Each rank computes the whole penalty, and gives an equal part of it.
 
     def penalty(self, coefficients: RealArray, threshold: float) -> tuple[float, RealArray]:
-        samples = self._basis.to_complex(coefficients)
-        beyond = self._basis.to_real(samples - self._limits.shrunk(threshold).nearest(samples)) * self._movable
-        half = beyond / (self._basis.per_coefficient(self._limits.margins) ** 2 * self._basis.splines * self._size)
-        return float(half @ beyond), 2 * half
+        basis = self._basis
+        samples = basis.to_complex(coefficients)
+        excess = basis.to_real(samples - self._limits.shrunk(threshold).nearest(samples)) * self._movable
+        margins = basis.per_coefficient(self._limits.margins)
+        half_gradient = excess / (margins**2 * basis.splines * self._rank_count)
+        return float(half_gradient @ excess), 2 * half_gradient
 
     def within(self, coefficients: RealArray) -> tuple[RealArray, float]:
         samples = self._basis.to_complex(coefficients)
-        share = self._limits.shares(samples, np.arange(len(samples))[:, None]).max()
-        return self._basis.to_real(self._limits.nearest(samples)), float(share)
+        largest_share = self._limits.shares(samples, np.arange(len(samples))[:, None]).max()
+        return self._basis.to_real(self._limits.nearest(samples)), float(largest_share)

@@ -10,8 +10,8 @@ from hpcqc.kernels.drive.excess import Excess
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse.peak import peak_shares
 from hpcqc.model.pulse.splines import Pulse, spline_shapes
+from hpcqc.problem.constraints.cutting_planes import CuttingPlanes
 from hpcqc.problem.constraints.damped import Linearized
-from hpcqc.problem.constraints.subproblem import CuttingPlanes
 from hpcqc.problem.problem import Problem
 from hpcqc.problem.signal import Limiter, Shape
 from hpcqc.runtime.mpi.ranks import Ranks
@@ -19,10 +19,12 @@ from hpcqc.runtime.units import ComplexArray, RealArray
 
 # The true peak passes the samples by at most 1 − cos(π/24), under 1%, and as a rule by far less.
 _SAMPLES_PER_PERIOD = 24
-_INSIDE = 1 - 1e-8
+_INSIDE = 1 - 1e-8  # so that the bound on a shrunk pulse's peak, which has some slack, is within the limit
 
 
 class Splines(Shape):
+    """The coefficients are the real and imaginary weights of each spline on each carrier."""
+
     def bounds(self, problem: Problem) -> RealArray:
         box = np.full(self.basis.controls, np.inf) if problem.coefficient_limits is None else problem.coefficient_limits
         bounds = np.repeat(np.array([-box, box])[..., None], self.basis.splines, axis=2)
@@ -37,40 +39,49 @@ class Splines(Shape):
         return CuttingPlanes(self.basis, problem.coefficient_limits, problem.unknowns.projected_cuts, linearized)
 
     def roughness(self, weights: tuple[float, float]) -> Callable[[ComplexArray], ComplexArray]:
-        """Between any two knots it is one form, on the three splines of each carrier at the carrier's phase."""
+        """Add up one quadratic form for each knot interval, on the three splines of each carrier at its phase there."""
         basis = self.basis
-        forms = [self._knot_form(np.array(carriers), weights) for carriers in basis.carriers]
+        forms = [self._interval_form(np.array(carriers), weights) for carriers in basis.carriers]
         phases = np.exp(1j * np.outer(basis.frequencies, np.arange(basis.intervals) * basis.knot_spacing))
 
         def applied(values: ComplexArray) -> ComplexArray:
-            total, triples = np.zeros_like(values), sliding_window_view(values, 3, axis=1) * phases[..., None]
-            for form, own in zip(forms, basis.carrier_slices, strict=True):
-                local = np.tensordot(form, triples[own], ((2, 3), (0, 2))) * phases[own, None].conj()
-                for place in range(3):
-                    total[own, place : place + basis.intervals] += local[:, place]
+            triples = sliding_window_view(values, 3, axis=1) * phases[..., None]  # (F, intervals, 3)
+            total = np.zeros_like(values)
+            for form, carriers in zip(forms, basis.carrier_slices, strict=True):
+                by_interval = np.tensordot(form, triples[carriers], ((2, 3), (0, 2))) * phases[carriers, None].conj()
+                for spline in range(3):
+                    total[carriers, spline : spline + basis.intervals] += by_interval[:, spline]
             return total / basis.intervals
 
         return applied
 
-    def _knot_form(self, carriers: RealArray, weights: tuple[float, float]) -> ComplexArray:
-        """(F, 3, F, 3) by Gauss's rule, which is exact to round-off."""
-        spacing, rates = self.basis.knot_spacing, 1j * carriers[:, None, None]
-        pieces = math.ceil(np.ptp(carriers) * spacing / 4 + 1e-9)
-        nodes, shares = np.polynomial.legendre.leggauss(12)
+    def _interval_form(self, carriers: RealArray, weights: tuple[float, float]) -> ComplexArray:
+        """One control's form (F, 3, F, 3) on the first interval, by a Gauss rule that is exact to round-off."""
+        spacing = self.basis.knot_spacing
+        pieces = math.ceil(np.ptp(carriers) * spacing / 4 + 1e-9)  # on each, two carriers part by at most 4 rad
+        nodes, node_weights = np.polynomial.legendre.leggauss(12)
         x = (np.add.outer(np.arange(pieces), (nodes + 1) / 2) / pieces).ravel()
-        value, slope = spline_shapes(x), np.array([x - 1, 1 - 2 * x, x]) / spacing
-        bend = np.array([[1], [-2], [1]]) / spacing**2
-        waves = np.exp(rates * spacing * x) * np.sqrt(np.tile(shares, pieces) / (2 * pieces))
-        derivatives = waves * (slope + rates * value), waves * (bend + 2 * rates * slope + rates**2 * value)
-        pairs = zip(weights, derivatives, strict=True)
-        return np.asarray(sum(weight * np.tensordot(one.conj(), one, (2, 2)) for weight, one in pairs))
+
+        values = spline_shapes(x)
+        slopes = np.array([x - 1, 1 - 2 * x, x]) / spacing
+        curvatures = np.array([[1], [-2], [1]]) / spacing**2
+        rates = 1j * carriers[:, None, None]
+        waves = np.exp(rates * spacing * x) * np.sqrt(np.tile(node_weights, pieces) / (2 * pieces))
+        first = waves * (slopes + rates * values)
+        second = waves * (curvatures + 2 * rates * slopes + rates**2 * values)
+        first_form = np.tensordot(first.conj(), first, (2, 2))
+        second_form = np.tensordot(second.conj(), second, (2, 2))
+        return np.asarray(weights[0] * first_form + weights[1] * second_form)
 
 
 class _Shrinking(Limiter):
     """A control that passes a limit is shrunk towards the centre."""
 
     def __init__(self, problem: Problem, limits: AmplitudeLimits, ranks: Ranks) -> None:
-        self._basis, self._limits, self._centre, self._ranks = problem.basis, limits, problem.centre, ranks
+        self._basis = problem.basis
+        self._limits = limits
+        self._centre = problem.centre
+        self._ranks = ranks
         self._excess = Excess(problem.basis, limits, problem.basis.sample_count(_SAMPLES_PER_PERIOD))
 
     def penalty(self, coefficients: RealArray, threshold: float) -> tuple[float, RealArray]:
@@ -78,8 +89,7 @@ class _Shrinking(Limiter):
 
     def within(self, coefficients: RealArray) -> tuple[RealArray, float]:
         knots = self._ranks.share(self._basis.intervals)
-        shares = self._basis.per_coefficient(
-            self._ranks.max(peak_shares(Pulse(self._basis, coefficients), self._limits, knots))
-        )
+        by_control = self._ranks.max(peak_shares(Pulse(self._basis, coefficients), self._limits, knots))
+        shares = self._basis.per_coefficient(by_control)
         shrunk = self._centre + (coefficients - self._centre) * (_INSIDE / np.maximum(shares, 1))
         return np.where(shares > 1, shrunk, coefficients), float(shares.max())
