@@ -16,10 +16,10 @@ import tomli_w
 from hpcqc.job.build.bases import Bases, basis_keys
 from hpcqc.job.build.calibration import Calibration
 from hpcqc.job.build.dynamics import goal_above_floor, is_lossy
-from hpcqc.job.build.lines import complete_lines
+from hpcqc.job.build.lines import complete_lines, listed_lines
 from hpcqc.job.inputs import Reader, Stored, for_each
 from hpcqc.job.resolve import resolve
-from hpcqc.job.schema.keys import flatten
+from hpcqc.job.schema.keys import flatten, nested
 from hpcqc.job.schema.pulse import LineTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.job.schema.tables import FILE_KEYS, Tables
@@ -39,22 +39,25 @@ from hpcqc.runtime.units import RealArray
 from hpcqc.simulation.costs.guard import GuardLevels
 
 _HERE = Path()
-_BASIS_KEYS, _SCHEME = ("pulse.splines", "pulse.carriers_ghz"), "integrator.scheme"
-_GOALS = {"max_infidelity", "max_coherent_infidelity"}
+_BASIS_KEYS = ("pulse.splines", "pulse.carriers_ghz")
+_SCHEME_KEY = "integrator.scheme"
 # What a resumed run may change: how hard it tries, not what it solves.
-_EFFORT = ("optimizer.", "target.max_", "target.settle")
+_EFFORT_PREFIXES = ("optimizer.", "target.max_", "target.settle")
 
 
 class Additions(NamedTuple):
     """What an earlier search found that it had to add, and the next may begin with."""
 
     levels: tuple[int, ...] = ()  # on each qudit
-    members: tuple[Offsets, ...] = ()
+    members: tuple[Offsets, ...] = ()  # of the ensemble
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Job:
-    """Make one with `load` or `from_dict`. Bad input raises InputError, which is a ValueError."""
+    """An optimal control problem with its goal, its start and its optimiser's settings.
+
+    Make one with `load` or `from_dict`. Bad input raises InputError, which is a ValueError.
+    """
 
     name: str
     settings: Settings  # with every default filled in
@@ -63,7 +66,7 @@ class Job:
     bases: Bases  # that its coefficients may be in
     calibration: Calibration
     _tables: Tables = field(repr=False)
-    _start: RealArray | None = field(repr=False)
+    _start: RealArray | None = field(repr=False)  # None if the start is automatic
     additions: Additions = field(default_factory=Additions)
     start_error: float | None = None  # of a start that met the goal before it was refitted, without losses
 
@@ -77,56 +80,71 @@ class Job:
 
     @classmethod
     def from_dict(cls, tables: Mapping[str, Any]) -> Self:
-        """The tables of a job file. Arrays, SciPy sparse matrices and QuTiP Qobjs may go where a file would."""
+        """Make a job of a job file's tables. Arrays, SciPy sparse matrices and Qobjs may go where a file would."""
         return cls.from_tables(Tables().overridden(tables, _HERE), "job")
 
     @classmethod
     def from_tables(cls, tables: Tables, name: str) -> Self:
+        """Validate the tables, read the files that they name, and build the problem."""
         reader = Reader(tables.sources)
-        settings, problem, start, bases, calibration = resolve(validate(tables.nested()), reader)
-        tables = replace(tables, sources=reader.read)
-        return cls(name, settings, problem, tuple(reader.notes), bases, calibration, tables, start)
+        resolved = resolve(validate(tables.nested()), reader)
+        return cls(
+            name=name,
+            settings=resolved.settings,
+            problem=resolved.problem,
+            notes=tuple(reader.notes),
+            bases=resolved.bases,
+            calibration=resolved.calibration,
+            _tables=replace(tables, sources=reader.read),
+            _start=resolved.start,
+        )
 
     @classmethod
     def restore(cls, text: str, inputs: Mapping[str, Any], name: str, defaulted: Iterable[str] = ()) -> Self:
-        """The inverse of `to_toml` and `inputs`. `defaulted` lists the keys in the text that the user did not give."""
+        """Make a job of what `to_toml` and `inputs` gave. `defaulted` lists the keys that the user did not give."""
         sources = {key: Stored(inputs[stored]) for key, stored in FILE_KEYS.items() if stored in inputs}
-        return cls.from_tables(Tables(flatten(tomllib.loads(text)), sources, frozenset(defaulted)), name)
+        tables = Tables(flatten(tomllib.loads(text)), sources, frozenset(defaulted))
+        return cls.from_tables(tables, name)
 
     @property
     def device(self) -> Device | None:
-        """None for custom matrices."""
+        """The qudits with their couplings and lines, or None for custom matrices."""
         return self.problem.device
 
     def updated(self, overrides: Mapping[str, Any]) -> Self:
-        """A copy with these keys changed, and with the defaults that depend on them derived anew."""
-        return self.from_tables(self._tables.overridden(overrides, _HERE), self.name) if overrides else self
+        """Return a copy with these keys changed, and with the defaults that depend on them derived anew."""
+        if not overrides:
+            return self
+        return self.from_tables(self._tables.overridden(overrides, _HERE), self.name)
 
     def as_given(self, overrides: Mapping[str, Any]) -> Self:
-        """What the user's own keys give with these changes, whatever defaults were stored or chosen since."""
-        return self.from_tables(self._tables.given().overridden(overrides, _HERE), self.name)
+        """Return the job of the user's own keys and these changes, whatever defaults were stored or chosen since."""
+        return self.from_tables(self.given_tables.overridden(overrides, _HERE), self.name)
 
     @property
     def given_tables(self) -> Tables:
+        """The keys that the user gave, with their files' contents."""
         return self._tables.given()
 
     @property
     def derived(self) -> list[str]:
         """The keys that have a value, though the user gave them none."""
-        given = self._tables.given().values
-        return [key for key, value in flatten(self.settings.tables()).items() if value is not None and key not in given]
+        given = self.given_tables.values
+        return [key for key, value in self._values().items() if value is not None and key not in given]
 
     @property
     def defaulted(self) -> list[str]:
         """The keys of the pulse's basis that the user left open, and that a search may therefore change."""
-        return [key for key in _BASIS_KEYS if key not in self._tables.given().values]
+        given = self.given_tables.values
+        return [key for key in _BASIS_KEYS if key not in given]
 
     def may_refine(self, key: str) -> bool:
-        """Whether some line of splines takes this key of the basis from [pulse], where the user left it open."""
+        """Whether the user left this key of the basis open in [pulse], and some line of splines takes it from there."""
+        if key not in self.defaulted:
+            return False
         name = key.removeprefix("pulse.")
-        listed = self.settings.line or [LineTable()] * len(self.lines)
-        pairs = zip(listed, self.lines, strict=True)
-        return key in self.defaulted and any(line.shape == "splines" and not getattr(own, name) for own, line in pairs)
+        pairs = zip(listed_lines(self.settings, len(self.lines)), self.lines, strict=True)
+        return any(line.shape == "splines" and getattr(listed, name) is None for listed, line in pairs)
 
     @cached_property
     def lines(self) -> list[LineTable]:
@@ -143,51 +161,69 @@ class Job:
         return [0.0 if line.is_real else by_qudit[line.qudits[0]] for line in self.device.lines]
 
     def on_every_line(self, changes: Mapping[str, Any]) -> dict[str, Any]:
-        """These changes to keys of [pulse] and [instrument], with the removal of any line's own values of them."""
-        names = {key.rpartition(".")[2] for key in changes if key.startswith(("pulse.", "instrument."))}
-        numbers = range(len(self.settings.line))
-        removed = [f"line.{number}.{name}" for number in numbers for name in names & LineTable.model_fields.keys()]
-        return {**dict.fromkeys(removed), **changes}
+        """Return changes to keys of [pulse] and [instrument], together with the removal of the lines' own values."""
+        removals: dict[str, Any] = {}
+        for key in changes:
+            table, _, name = key.partition(".")
+            if table in ("pulse", "instrument") and name in LineTable.model_fields:
+                for number in range(len(self.settings.line)):
+                    removals[f"line.{number}.{name}"] = None
+        return {**removals, **changes}
 
     def with_basis_of(self, other: "Job") -> Self:
-        """With those keys and an open scheme as the other has them, by an earlier release's choice or a search's."""
-        mine, theirs = self.problem, other.problem
-        keys = self.defaulted * (
-            mine.basis.controls == theirs.basis.controls and mine.smooth_basis != theirs.smooth_basis
-        )
-        keys += [_SCHEME] * (mine.scheme != theirs.scheme and _SCHEME in self.derived)
-        return self.rebased({key: flatten(other.settings.tables())[key] for key in keys}) if keys else self
+        """Return this job with the other's splines, carriers and scheme, as far as the user left them open.
+
+        An earlier release or a search may have chosen others than this job's defaults.
+        """
+        keys = []
+        has_as_many_lines = self.problem.basis.controls == other.problem.basis.controls
+        if has_as_many_lines and self.problem.smooth_basis != other.problem.smooth_basis:
+            keys += self.defaulted
+        if self.problem.scheme != other.problem.scheme and _SCHEME_KEY in self.derived:
+            keys.append(_SCHEME_KEY)
+        if not keys:
+            return self
+        values = other._values()
+        return self.rebased({key: values[key] for key in keys})
 
     def in_basis(self, basis: PulseBasis) -> Self:
-        """With one that its `bases` admit."""
+        """Return this job in another basis, which has to be one that its `bases` admit."""
         if basis == self.problem.basis:
             return self
-        left_open = self.settings.pulse.model_copy(update={"splines": None, "carriers_ghz": None})
-        keys = basis_keys(self.settings.model_copy(update={"pulse": left_open}), basis)
-        return self.rebased({key: getattr(keys, key.removeprefix("pulse.")) for key in self.defaulted})
+        open_pulse = self.settings.pulse.model_copy(update={"splines": None, "carriers_ghz": None})
+        table = basis_keys(self.settings.model_copy(update={"pulse": open_pulse}), basis)
+        return self.rebased({key: getattr(table, key.removeprefix("pulse.")) for key in self.defaulted})
 
     def rebased(self, changes: Mapping[str, Any]) -> Self:
-        """As `updated`, but what was left open stays so, and a start of bare coefficients keeps its meaning."""
-        if self.settings.start.kind == "file" and not isinstance(self.inputs["start"], dict):
-            own = flatten(self.settings.tables())
-            if not all(_same(own[key], changes[key]) for key in _BASIS_KEYS if key in changes):
-                changes = {**changes, "start.file": Pulse(self.problem.basis, self.start())}
+        """Return a copy with a search's choices for these keys.
+
+        Unlike in `updated`, what the user left open stays so, and a start of bare coefficients keeps its meaning.
+        """
+        has_bare_start = self.settings.start.kind == "file" and not isinstance(self.inputs["start"], dict)
+        if has_bare_start and self._is_basis_changed_by(changes):
+            changes = {**changes, "start.file": Pulse(self.problem.basis, self.start())}
+        open_keys = set(self.defaulted)
+        if _SCHEME_KEY in self.derived:
+            open_keys.add(_SCHEME_KEY)
         tables = self._tables.overridden(changes, _HERE)
-        tables = replace(tables, defaulted=tables.defaulted | {*self.defaulted, *{_SCHEME} & set(self.derived)})
-        return self.from_tables(tables, self.name)
+        return self.from_tables(replace(tables, defaulted=tables.defaulted | open_keys), self.name)
+
+    def _is_basis_changed_by(self, changes: Mapping[str, Any]) -> bool:
+        values = self._values()
+        return any(key in changes and not _same(values[key], changes[key]) for key in _BASIS_KEYS)
 
     def to_toml(self) -> str:
-        """As a job file, with every default filled in."""
+        """Return the text of a job file, with every default filled in."""
         return tomli_w.dumps(self.settings.tables())
 
     def request_toml(self) -> str:
-        """As `to_toml`, but a value that had to be adjusted, such as an instrument's duration, stands as given."""
-        return tomli_w.dumps(Tables({**flatten(self.settings.tables()), **self._tables.given().values}).nested())
+        """Return the text of `to_toml`, but with the user's value where one was adjusted, as a duration may be."""
+        return tomli_w.dumps(nested({**self._values(), **self.given_tables.values}))
 
     @property
     def inputs(self) -> dict[str, Any]:
         """What the job's files or objects held: an array, or a dictionary of arrays, for each."""
-        return {FILE_KEYS[key]: source.content for key, source in self._tables.sources.items()}
+        return {FILE_KEYS[key]: content for key, content in self._contents().items()}
 
     @property
     def has_default_guard_weights(self) -> bool:
@@ -196,53 +232,69 @@ class Job:
 
     @property
     def has_automatic_goal(self) -> bool:
-        return "target.max_infidelity" not in self._tables.given().values
+        return "target.max_infidelity" not in self.given_tables.values
 
     @cached_property
     def pursued(self) -> TargetTable:
-        """The goal that a search works for. Only the job's own decides the verdict."""
-        goal, wishes = self.settings.target, [cost.population_goal for cost in self.problem.costs]
-        most = goal.max_guard_population or min(filter(None, wishes), default=None)
-        infidelity = goal.max_infidelity
+        """The goals that a search works for, which may be stricter than the job's. Only those decide the verdict."""
+        target = self.settings.target
+        infidelity = target.max_infidelity
         if self.has_automatic_goal:  # One that is loose for the want of a floor is no reason to stop lowering the loss.
             infidelity = min(infidelity, goal_above_floor(self.problem))
-        coherent = min(filter(None, [goal.max_coherent_infidelity, self.start_error]), default=None)
-        wished = {"max_guard_population": most, "max_infidelity": infidelity, "max_coherent_infidelity": coherent}
-        return goal.model_copy(update=wished)
+        population = target.max_guard_population or _strictest(cost.population_goal for cost in self.problem.costs)
+        goals = {
+            "max_infidelity": infidelity,
+            "max_coherent_infidelity": _strictest([target.max_coherent_infidelity, self.start_error]),
+            "max_guard_population": population,
+        }
+        return target.model_copy(update=goals)
 
     def figures(self) -> dict[str, Any]:
-        """The resolved sizes, by their JSON keys."""
-        problem, basis, rate = self.problem, self.problem.basis, self.settings.instrument.rate_ghz
-        goals = self.settings.target.model_dump(include=_GOALS, exclude_none=True)
-        splines = {"splines": basis.splines, "carriers_ghz": self.settings.pulse.model_dump()["carriers_ghz"]}
-        return {
-            "steps": problem.steps,
-            **({} if basis.is_held else splines),
-            "duration_ns": basis.duration,
-            **({"rate_ghz": rate, "samples": round(rate * basis.duration)} if rate else {}),
-            **{key.removeprefix("objective."): value for key, value in problem.dynamics.stated().items()},
-            **(goals if is_lossy(problem) else {}),
-        }
+        """Return the resolved sizes, by their JSON keys."""
+        problem = self.problem
+        basis = problem.basis
+        figures: dict[str, Any] = {"steps": problem.steps}
+        if not basis.is_held:
+            figures["splines"] = basis.splines
+            figures["carriers_ghz"] = self.settings.pulse.model_dump()["carriers_ghz"]
+        figures["duration_ns"] = basis.duration
+        rate = self.settings.instrument.rate_ghz
+        if rate:
+            figures["rate_ghz"] = rate
+            figures["samples"] = round(rate * basis.duration)
+        for key, value in problem.dynamics.stated().items():
+            figures[key.removeprefix("objective.")] = value
+        if is_lossy(problem):
+            goals = {"max_infidelity", "max_coherent_infidelity"}
+            figures |= self.settings.target.model_dump(include=goals, exclude_none=True)
+        return figures
 
     def announce(self) -> None:
+        """Log the job's notes."""
         for note in self.notes:
             logging.getLogger(__name__).warning("%s", note, extra=label_of(note))
 
     def start(self, attempt: int = 0) -> RealArray:
-        """(D,) rad/ns. Only an automatic start differs from one attempt to the next."""
-        return (
-            automatic_start(self.problem, self.settings.start.seed, attempt)
-            if self._start is None
-            else self._start.copy()
-        )
+        """Return the first coefficients (D,), in rad/ns. Only an automatic start differs between attempts."""
+        if self._start is None:
+            return automatic_start(self.problem, self.settings.start.seed, attempt)
+        return self._start.copy()
 
     def differences(self, other: "Job") -> tuple[list[str], list[str]]:
-        """The keys that differ: those that alter the problem, and those that only alter the effort."""
-        mine, theirs = ({**flatten(job.settings.tables()), **job._contents()} for job in (self, other))
-        keys = [key for key in mine | theirs if not _same(mine.get(key), theirs.get(key))]
-        return [key for key in keys if not key.startswith(_EFFORT)], [key for key in keys if key.startswith(_EFFORT)]
+        """Return the keys that differ: those that alter the problem, and those that only alter the effort."""
+        values = self._values() | self._contents()
+        other_values = other._values() | other._contents()
+        differing = [key for key in values | other_values if not _same(values.get(key), other_values.get(key))]
+        of_problem = [key for key in differing if not key.startswith(_EFFORT_PREFIXES)]
+        of_effort = [key for key in differing if key.startswith(_EFFORT_PREFIXES)]
+        return of_problem, of_effort
+
+    def _values(self) -> dict[str, Any]:
+        """Return the resolved settings, by their dotted keys."""
+        return flatten(self.settings.tables())
 
     def _contents(self) -> dict[str, Any]:
+        """Return what the job's files or objects held, by the dotted keys that name them."""
         return {key: source.content for key, source in self._tables.sources.items()}
 
     def __repr__(self) -> str:
@@ -250,7 +302,7 @@ class Job:
 
 
 def as_job(given: object, function: str, ranks: Ranks) -> Job:
-    """Collective. The job itself, or the one in a file, which only the root reads."""
+    """Collective. Return the job itself, or the one in a file, which only the root reads."""
     if isinstance(given, str | os.PathLike):
         return ranks.on_root(lambda: Job.load(given))
     if not isinstance(given, Job):
@@ -259,13 +311,20 @@ def as_job(given: object, function: str, ranks: Ranks) -> Job:
 
 
 def load_tables(path: Path) -> Tables:
-    if (found := file_type(path)) not in (None, FileType.JOB):
-        raise wrong_type(found, FileType.JOB)
+    """Read a job file's tables. A file of another type is refused for what it is."""
+    actual_type = file_type(path)
+    if actual_type not in (None, FileType.JOB):
+        raise wrong_type(actual_type, FileType.JOB)
     return Tables().overridden(read_toml(path), path.parent)
 
 
+def _strictest(goals: Iterable[float | None]) -> float | None:
+    """Return the least of the goals that are set, or None if none is."""
+    return min((goal for goal in goals if goal), default=None)
+
+
 def _same(first: Any, second: Any) -> bool:
-    """Equal but for round-off, which derived values pick up from one machine to the next."""
+    """Whether two values are equal but for round-off, which derived ones pick up from one machine to the next."""
     if isinstance(first, dict) and isinstance(second, dict):
         return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
     if isinstance(first, list) and isinstance(second, list):

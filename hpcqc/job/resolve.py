@@ -1,7 +1,6 @@
 """From valid settings to a problem, with every default filled in and every size within its limit."""
 
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,13 @@ from hpcqc.job.build.doubts import doubts
 from hpcqc.job.build.dynamics import build_dynamics, with_goal
 from hpcqc.job.build.instrument import build_instrument, instrument_doubts, with_whole_samples
 from hpcqc.job.build.limits import build_limits, least_limits, with_driven
-from hpcqc.job.build.lines import complete_lines, name_of, require_consistent, require_line_for_each_matrix, with_lines
+from hpcqc.job.build.lines import (
+    complete_lines,
+    require_consistent,
+    require_line_for_each_matrix,
+    require_plain_constants,
+    with_lines,
+)
 from hpcqc.job.build.robust import build_box
 from hpcqc.job.build.target import basis_name, build_target
 from hpcqc.job.build.wiring import wired
@@ -46,7 +51,7 @@ from hpcqc.simulation.signals.splines import Splines
 
 
 class Resolved(NamedTuple):
-    settings: Settings
+    settings: Settings  # with every default filled in
     problem: Problem
     start: RealArray | None  # (D,), or None where it is automatic
     bases: Bases
@@ -75,22 +80,25 @@ class _Controls(NamedTuple):
 
 
 def resolve(settings: Settings, reader: Reader) -> Resolved:
+    """Build the problem and the start that the settings describe. The reader collects the files' contents and notes."""
     settings = with_whole_samples(settings, reader)
-    system_table, lines, device, whole, decoherence = _physics(settings, reader)
-    whole, device, corrections = with_offsets(settings.offsets, whole, device, reader)
-    system = with_driven(whole, lines)
+    physics = _physics(settings, reader)
+    lines = physics.lines
+    fully_driven, device, corrections = with_offsets(settings.offsets, physics.system, physics.device, reader)
+    system = with_driven(fully_driven, lines)
 
-    target = build_target(settings, system, device, bool(decoherence.operators), reader)
+    target = build_target(settings, system, device, bool(physics.decoherence.operators), reader)
     target_basis = basis_name(settings.target, device)
+    measurement = MeasurementBasis(target_basis == "dressed", settings.target.frame == "lab", _correction(reader))
     with located("target.basis"):
-        measurement = MeasurementBasis(target_basis == "dressed", settings.target.frame == "lab", _correction(reader))
         measurement = measurement.on(system, device, target.support, settings.target.duration_ns)
-    box = build_box(settings, system_table, system, device, reader)
+    box = build_box(settings, physics.table, lines, system, device, reader)
 
     bases = _bases(settings, lines, system, device, target.initial.shape[1], box.hard_ranges)
     controls = _controls(settings, bases, system, device, reader)
-    if silent := controls.signal.silent:  # A qudit without a pulse of its own still hears the others'.
-        system = whole.with_only(system.is_driven | np.isin(range(system.controls), silent))
+    if controls.signal.silent:  # A line without a pulse of its own still carries the others' crosstalk.
+        has_crosstalk_only = np.isin(range(system.controls), controls.signal.silent)
+        system = fully_driven.with_only(system.is_driven | has_crosstalk_only)
 
     problem = Problem(
         system=system,
@@ -106,28 +114,33 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         parameters=box.parameters,
         members=box.members,
         corrections=corrections,
-        counts_counter_rotating=bool(device and device.has_laboratory_frame and system_table.rotating_wave is None),
+        counts_counter_rotating=_is_frame_open(physics.table, device),
     )
-    # Each of these defaults depends on those before it.
-    problem = replace(problem, dynamics=build_dynamics(settings, problem, decoherence))
-    problem = replace(problem, scheme=settings.integrator.scheme or problem.dynamics.swept.default_scheme(problem))
-    problem = replace(problem, costs=tuple(build_costs(settings, problem, decoherence, reader)))
-    with located("robust: at the edge of the ranges"):
-        ensemble = problem.ensemble()
-    problem = replace(problem, steps=max(_steps(settings.integrator, member) for member in ensemble))
+    problem = _completed(problem, settings, physics.decoherence, reader)
 
-    reader.notes += dict.fromkeys([*doubts(settings, lines, problem), *instrument_doubts(controls.instrument, problem)])
-    resolved = {
-        "system": system_table,
+    notes = [*doubts(settings, lines, problem), *instrument_doubts(controls.instrument, problem)]
+    reader.notes += dict.fromkeys(notes)  # Several lines may give the same note.
+    resolved_tables = {
+        "system": physics.table,
         "target": with_goal(settings.target, problem).model_copy(update={"basis": target_basis}),
         "pulse": controls.table,
-        "objective": settings.objective.model_copy(update={"guard_weights": _listed(problem.guard_weights)}),
+        "objective": settings.objective.model_copy(update={"guard_weights": _as_list(problem.guard_weights)}),
         "integrator": settings.integrator.model_copy(update={"scheme": problem.scheme}),
         "start": settings.start.model_copy(update={"kind": settings.start.implied_kind}),
     }
     start = build_start(settings.start, problem, reader)
     calibration = build_calibration(settings, problem, reader)
-    return Resolved(settings.model_copy(update=resolved), problem, start, controls.bases, calibration)
+    return Resolved(settings.model_copy(update=resolved_tables), problem, start, controls.bases, calibration)
+
+
+def _completed(problem: Problem, settings: Settings, decoherence: Decoherence, reader: Reader) -> Problem:
+    """Add the dynamics, the scheme, the costs and the time steps. Each one's default depends on those before it."""
+    problem = replace(problem, dynamics=build_dynamics(settings, problem, decoherence))
+    problem = replace(problem, scheme=settings.integrator.scheme or problem.dynamics.swept.default_scheme(problem))
+    problem = replace(problem, costs=tuple(build_costs(settings, problem, decoherence, reader)))
+    with located("robust: at the edge of the ranges"):
+        ensemble = problem.ensemble()
+    return replace(problem, steps=max(_steps(settings.integrator, member) for member in ensemble))
 
 
 def _physics(settings: Settings, reader: Reader) -> _Physics:
@@ -143,39 +156,47 @@ def _physics(settings: Settings, reader: Reader) -> _Physics:
     lines = complete_lines(settings, len(device.lines))
     require_consistent(settings, lines)
     # Where the job leaves the frame open, it is the laboratory's, unless a small correction can stand in for that.
-    is_frame_open = table.rotating_wave is None and device.has_laboratory_frame
-    if is_frame_open and not device.is_nearly_rotating_wave(least_limits(lines)):
+    if _is_frame_open(table, device) and not device.is_nearly_rotating_wave(least_limits(lines)):
         device = device.in_laboratory
         table = table.model_copy(update={"rotating_wave": False})
     return _Physics(table, lines, device, device.system(), device.decoherence())
 
 
+def _is_frame_open(table: SystemTable, device: Device | None) -> bool:
+    """Whether the device has a laboratory frame, and the table leaves the rotating-wave approximation open."""
+    return device is not None and device.has_laboratory_frame and table.rotating_wave is None
+
+
 def _bases(
     settings: Settings, lines: list[LineTable], system: System, device: Device | None, columns: int, ranges: int
 ) -> Bases:
-    """Carriers are stated in the rotating frame, and are found there if the device has one."""
-    rotating = device and device.in_rotating_frame
-    if device and rotating and rotating.rotating_wave != device.rotating_wave:
-        system = with_driven(rotating.system(), lines)
-    return build_bases(settings, lines, system, rotating, columns, ranges)
+    """Find the bases in the rotating frame, if the device has one, since carriers are stated there."""
+    if device is not None and not device.rotating_wave:
+        device = device.in_rotating_frame
+        if device.rotating_wave:
+            system = with_driven(device.system(), lines)
+    return build_bases(settings, lines, system, device, columns, ranges)
 
 
 def _controls(settings: Settings, bases: Bases, system: System, device: Device | None, reader: Reader) -> _Controls:
-    lines, splines = list(bases.lines), bases.default
+    lines = list(bases.lines)
+    spline_basis = bases.default
     instrument = build_instrument(settings, lines, device, reader)
     if instrument and any(line.shape == "samples" for line in lines):
-        _require_plain_constants(settings, lines)
-        bases = replace(bases, default=PulseBasis.of_samples(splines.duration, instrument.count, len(lines)))
+        require_plain_constants(settings, lines)
+        bases = replace(bases, default=PulseBasis.of_samples(spline_basis.duration, instrument.count, len(lines)))
     basis = starting_basis(bases, reader, settings.start.columns)
 
-    table = basis_keys(settings, splines if basis.is_held else basis)
     shapes = line_shapes(settings, lines, basis)
     shape: Shape
     if basis.is_held:
-        shape = Samples(basis, splines, listed_lines=shapes)
-    else:  # The carriers are taken from the table, so that a stored job has them to the last bit.
-        carriers = tuple(tuple(GHZ * carrier for carrier in listed) for listed in table.carriers_ghz or ())
-        shape = Splines(PulseBasis(splines.duration, basis.splines, carriers), listed_lines=shapes)
+        table = basis_keys(settings, spline_basis)
+        shape = Samples(basis, spline_basis, listed_lines=shapes)
+    else:
+        table = basis_keys(settings, basis)
+        # The carriers are taken from the table, so that a stored job has them to the last bit.
+        carriers = tuple(tuple(GHZ * carrier for carrier in of_line) for of_line in table.carriers_ghz or ())
+        shape = Splines(PulseBasis(spline_basis.duration, basis.splines, carriers), listed_lines=shapes)
 
     limits, coefficient_limits = build_limits(settings, lines, system.is_driven, shape.basis, instrument)
     oscillators = device.oscillators if device else (0.0,) * len(lines)
@@ -184,37 +205,34 @@ def _controls(settings: Settings, bases: Bases, system: System, device: Device |
     return _Controls(table, signal, instrument, limits, coefficient_limits, bases)
 
 
-def _require_plain_constants(settings: Settings, lines: list[LineTable]) -> None:
-    """Samples have no carriers, so a constant beside them has none either."""
-    for number, line in enumerate(lines):
-        if line.shape == "constant" and any(line.carriers_ghz or ()):
-            name = name_of(settings, number)
-            raise InputError(f"{name}.carriers_ghz: beside samples, a constant has none. Remove it.")
-
-
 def _correction(reader: Reader) -> CounterRotating | None:
-    """That of a result's job, so that its objective is the one that was solved."""
+    """Return the correction for counter-rotating terms that a result's job holds, as part of what was solved."""
     key = "system.counter_rotating"
     if key not in reader.sources:
         return None
 
-    def refuse(path: Path) -> None:
-        raise InputError("only a result holds this correction. Remove the key, and the search finds it anew.")
-
-    with reader.content(key, refuse, lambda arrays: arrays) as arrays:
+    with reader.content(key, lambda path: None, lambda arrays: arrays) as arrays:
+        if not isinstance(arrays, dict) or any(field.name not in arrays for field in fields(CounterRotating)):
+            raise InputError("only a result holds this correction. Remove the key, and the search finds it anew.")
         return CounterRotating.from_arrays(arrays)
 
 
-def _listed(weights: RealArray) -> list[float]:
-    """Equal ones are one object, since there may be millions."""
+def _as_list(weights: RealArray) -> list[float]:
+    """Return the weights as a list in which equal ones are one object, since there may be millions."""
     distinct = np.unique(weights)
     return list(distinct.astype(object)[np.searchsorted(distinct, weights)])
 
 
 def _steps(table: IntegratorTable, problem: Problem) -> int:
+    """Return the number of time steps. A grid that is unstable, or beyond the limit, is refused."""
+    steps: float
+    if table.steps is not None:
+        steps = table.steps
+    elif table.points_per_period is not None:
+        steps = grid.steps_for(problem, table.points_per_period)
+    else:
+        steps = grid.first_steps(problem)
     fewest = grid.fewest_stable_steps(problem)
-    steps = grid.first_steps(problem) if table.is_automatic else table.steps
-    steps = steps or grid.steps_for(problem, table.points_per_period or 0)
     fix = "Check integrator.steps, and the units of the duration, the amplitude and the frequencies."
     require_at_most(max(steps, fewest), MAX_STEPS, "time steps", fix)
     require_at_most(problem.smooth_basis.sample_count(1), MAX_STEPS, "periods of the fastest carrier", fix)

@@ -38,11 +38,12 @@ COMMANDS = {
 ON_TWO_RANKS = ("missing file", "short file", "unstable grid", "output exists", "output unwritable", "unknown flag")
 
 
-@pytest.mark.parametrize(("case", "ranks"), [(case, 2 if case in ON_TWO_RANKS else 1) for case in COMMANDS])
-def test_command_is_refused(case, ranks, tmp_path):
+@pytest.mark.parametrize("case", COMMANDS)
+def test_command_is_refused(case, tmp_path):
     Path("broken.toml").write_text("[system]\nessential = = 4\n")
     Path("short.txt").write_text("0.001\n" * 59)
     arguments, words = COMMANDS[case]
+    ranks = 2 if case in ON_TWO_RANKS else 1
     hpcqc_command(*arguments, ranks=ranks).is_refused(*words)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["broken.toml", "short.txt"]
     assert Path("short.txt").read_text() == "0.001\n" * 59
@@ -76,6 +77,7 @@ def test_command_is_refused(case, ranks, tmp_path):
         ({"objective.guard_weights": [0, 1]}, "2 values for 4 levels"),
         ({"start.kind": "random"}, "goes with amplitude_mhz"),
         ({"start.amplitude_mhz": 5e4}, "wrong unit"),
+        ({"system.counter_rotating": [1, 2]}, "only a result holds this correction"),
         ({"target.splines": 5}, "Did you mean pulse.splines"),
         ({"optimiser.method": "tao"}, "Did you mean optimizer"),
     ],
@@ -140,10 +142,11 @@ def test_a_file_that_is_no_whole_result_of_this_format_is_refused(command, swap3
         ("foreign.h5", "from another program"),
         ("later.h5", f"version {FORMAT_VERSION + 1}"),
     ):
-        hpcqc_command(command, name).is_refused(str(name), word)
+        hpcqc_command(command, name).is_refused(name, word)
 
 
-TAKES = {
+# Each command line, and the stems of the files that it takes in place of {}.
+ACCEPTED_FILES = {
     "optimize {}": "job result",
     "shortest {}": "job",
     "evaluate {}": "job result",
@@ -163,8 +166,8 @@ TAKES = {
 }
 
 
-def test_every_command_says_what_a_file_of_the_wrong_kind_is(swap3_path):
-    given = {
+def test_every_command_says_what_a_file_of_the_wrong_type_is(swap3_path):
+    descriptions = {
         "job.toml": "a job",
         "campaign.toml": "a campaign",
         "result.h5": "a result",
@@ -178,19 +181,20 @@ def test_every_command_says_what_a_file_of_the_wrong_kind_is(swap3_path):
     }
     shutil.copy(CNOT, "job.toml")
     Path("campaign.toml").write_text('Job = "job.toml"')
-    hpcqc.hessian(hpcqc.Result.load(shutil.copy(swap3_path, "result.h5")), output="study.h5", method="gauss-newton")
+    shutil.copy(swap3_path, "result.h5")
+    hpcqc.hessian(hpcqc.Result.load("result.h5"), output="study.h5", method="gauss-newton")
     shutil.copytree(ROOT / "tests/data/format-2/campaign", "swaps")
     Path("plain").mkdir()
     h5py.File("foreign.h5", "w").close()
     Path("counts.csv").write_text("experiment,n0,n1\n1,5,5\n")
     np.savez("pulse.npz", p=np.ones(3))
     Path("figure.png").write_bytes(b"\x89PNG\r\n\x1a\n\0\0")
-    for line, taken in TAKES.items():
-        for name, kind in given.items():
-            if Path(name).stem not in taken.split():
-                with pytest.raises(InputError, match=rf"^{name}: this is {kind}\. Give a.* instead\."):
+    for line, accepted in ACCEPTED_FILES.items():
+        for name, description in descriptions.items():
+            if Path(name).stem not in accepted.split():
+                with pytest.raises(InputError, match=rf"^{name}: this is {description}\. Give a.* instead\."):
                     commands.main(line.format(name).split(), standalone_mode=False)
-    assert {path.name for path in Path().iterdir()} == given.keys()
+    assert {path.name for path in Path().iterdir()} == descriptions.keys()
 
 
 def test_work_beyond_the_memory_at_hand_is_refused_before_it_is_allocated():
@@ -202,9 +206,8 @@ main()
 """
     sizes = ["system.essential=[3,3,3,3,3,3,3]", "system.cross_kerr_ghz=[[0,1,0.1]]", "pulse.splines=10"]
     script(limited, "optimize", JOBS / "qft8.toml", *(f"--set={size}" for size in sizes)).is_refused("of memory")
-    hpcqc.optimize(
-        hpcqc.Job.load(JOBS / "swap3.toml", {"pulse.splines": 2000, "optimizer.max_iterations": 0}), "wide.h5"
-    )
+    wide = hpcqc.Job.load(JOBS / "swap3.toml", {"pulse.splines": 2000, "optimizer.max_iterations": 0})
+    hpcqc.optimize(wide, "wide.h5")
     script(limited, "hessian", "wide.h5").is_refused("12,000 × 12,000", "of memory")
 
 
@@ -235,7 +238,7 @@ def test_an_anharmonicity_given_as_the_self_kerr_is_refused():
         hpcqc.Job.from_dict(qudit_tables()).updated({"system.self_kerr_ghz": -0.22, "system.circuit": None})
 
 
-def test_files_of_other_kinds_are_named_for_what_they_are():
+def test_files_of_other_types_are_named_for_what_they_are():
     from scipy.io import savemat
 
     savemat("gate.mat", {"U": np.eye(4)})

@@ -32,13 +32,15 @@ def spin_job(matrices, changes=None):
 
 
 def propagator(drift, controls, result):
-    amplitudes, state = (
-        result.pulse((np.arange(3000) + 0.5) * result.pulse.basis.duration / 3000).real,
-        np.eye(len(drift)),
-    )
-    for turn in expm(-1j * result.pulse.basis.duration / 3000 * (drift + np.tensordot(amplitudes.T, controls, 1))):
-        state = turn @ state
-    return state
+    """By the midpoint rule, with no code of ours but the pulse."""
+    steps = 3000
+    step = result.pulse.basis.duration / steps
+    amplitudes = result.pulse((np.arange(steps) + 0.5) * step).real
+    hamiltonians = drift + np.tensordot(amplitudes.T, controls, 1)
+    product = np.eye(len(drift))
+    for factor in expm(-1j * step * hamiltonians):
+        product = factor @ product
+    return product
 
 
 @pytest.mark.parametrize("controls", [[X, Y], [Y], [(X + Y) / 2**0.5 + 0.2 * Z]])
@@ -48,7 +50,8 @@ def test_hermitian_controls_without_units(controls, form):
     if form == "qobj":
         matrices = {"drift": 0.7 * qutip.sigmaz(), "controls": list(map(qutip.Qobj, controls))}
     if form == "file":
-        matrices = np.savez("spin.npz", **matrices) or "spin.npz"
+        np.savez("spin.npz", **matrices)
+        matrices = "spin.npz"
     hpcqc.optimize(spin_job(matrices), "x.h5")
     result = hpcqc.Result.load("x.h5")
     overlap = np.trace((X + Z) @ propagator(0.7 * Z, controls, result)) / 8**0.5
@@ -61,7 +64,7 @@ def test_hermitian_controls_without_units(controls, form):
 @pytest.mark.parametrize("levels", [2, 4])
 def test_complex_controls_in_every_kernel(levels):
     parts = np.random.default_rng(0).normal(size=(2, 3, levels, levels)) * (1 - np.eye(levels))
-    drift, *controls = (one + one.conj().T for one in (parts[0] + 1j * parts[1]) / levels)
+    drift, *controls = (matrix + matrix.conj().T for matrix in (parts[0] + 1j * parts[1]) / levels)
     matrices = {"drift": np.diag(np.arange(levels)) + drift / 9, "controls": controls}
     job = spin_job(matrices, {"integrator.steps": 500})
     assert gradient_error(job) < 1e-7
@@ -88,16 +91,18 @@ def test_default_splines_do_not_depend_on_the_unit_of_time():
     assert splines(1e-2, 150) == splines(1, 150) == splines(1e2, 150) > 2 * splines(1, 50)
 
 
-def test_bare_coefficients_and_checkpoints_of_the_former_default_still_fit():
+def test_a_result_keeps_its_splines_in_a_job_that_leaves_them_open_and_bare_coefficients_do_not():
     job = qudit_job(essential=2, guard=0, gate="x", duration=140)
-    former = job.updated({"pulse.splines": 22, "optimizer.max_iterations": 1})
     assert job.problem.basis.splines != 22
+    earlier = hpcqc.optimize(job.updated({"pulse.splines": 22, "optimizer.max_iterations": 1}), "x.h5")
+    assert np.array_equal(job.updated({"start.file": "x.h5"}).start(), earlier.coefficients)
     Path("job.toml").write_text(job.to_toml().replace("splines =", "# splines ="))
-    earlier = hpcqc.optimize(former, "x.h5")
-    np.savetxt("x.txt", earlier.coefficients)
-    assert np.array_equal(job.updated({"start.file": "x.txt"}).start(), earlier.coefficients)
-    assert hpcqc_command("evaluate", "job.toml", "--coefficients=x.txt", "--json").figures()["splines"] == 22
+    assert hpcqc_command("evaluate", "job.toml", "--coefficients=x.h5", "--json").figures()["splines"] == 22
     assert hpcqc.optimize(job, "x.h5", resume=True).summary()["splines"] == 22
+
+    np.savetxt("x.txt", earlier.coefficients)
+    with pytest.raises(InputError, match=f"has 44 numbers, but the job needs {job.problem.basis.size}"):
+        job.updated({"start.file": "x.txt"})
 
 
 def test_the_start_is_scaled_to_the_gate_and_not_to_a_generous_limit():
@@ -113,7 +118,7 @@ def test_the_start_is_scaled_to_the_gate_and_not_to_a_generous_limit():
     [{}, {"optimizer.newton": False}, {"instrument.rate_ghz": 2.4, "pulse.shape": "samples", "instrument.bits": 12}],
 )
 def test_a_qudit_with_a_limit_of_zero_is_not_driven(changes):
-    changes |= {"pulse.max_amplitude_mhz": [0, 30], "target.free_phases": True}
+    changes = changes | {"pulse.max_amplitude_mhz": [0, 30], "target.free_phases": True}
     result = hpcqc.optimize(hpcqc.Job.load(JOBS / "two-qubit-cnot.toml", changes))
     assert result.status == "met"
     assert not result.received(np.linspace(0, result.pulse.basis.duration, 500))[0].any()
@@ -146,6 +151,20 @@ def test_named_gates_and_a_matrix_as_the_gate():
         assert np.array_equal(qudit_job(essential=2, gate=given).problem.target.final[:2], Y)
 
 
+@pytest.mark.parametrize("as_given", [list, np.array])
+def test_crosstalk_of_complex_numbers_is_stored_as_a_job_file_has_it(as_given):
+    system = {"essential": [2, 2], "guard": 0, "frequency_ghz": [4.8, 5.1]}
+    tables = {"system": system, "target": {"gate": "x", "on": 0, "duration_ns": 40}, "pulse.max_amplitude_mhz": 20}
+    job = hpcqc.Job.from_dict(tables | {"instrument.crosstalk": as_given([[1, 0.05], [0.02 + 0.01j, 1]])})
+    assert '"0.02+0.01j"' in job.request_toml()
+    assert job.differences(hpcqc.Job.restore(job.request_toml(), job.inputs, job.name)) == ([], [])
+
+
+def with_guards(dims):
+    """The sizes with a guard level on each of the two qudits, whether they are listed apart or as one."""
+    return [12] if dims == [6] else [size + 1 for size in dims]
+
+
 def two_qudits(changes):
     system = {"essential": [3, 2], "guard": 1, "frequency_ghz": [4.8, 5.1], "self_kerr_ghz": 0.2}
     system |= {"circuit": "oscillator", "cross_kerr_ghz": [[0, 1, 0.01]]}
@@ -170,10 +189,6 @@ def test_a_qobjs_qudits_are_in_the_jobs_order(changes):
         two_qudits(changes([2, 3]))
 
 
-def with_guards(dims):
-    return [12] if dims == [6] else [size + 1 for size in dims]
-
-
 def test_a_qobjs_qudits_are_in_the_order_of_the_drifts():
     matrices = {"drift": qutip.num(3) & qutip.sigmaz(), "controls": [qutip.qeye(3) & qutip.sigmax()]}
     assert spin_job(matrices, {"target.gate": qutip.qeye([3, 2])}).problem.columns == 6
@@ -194,6 +209,6 @@ def test_a_qobjs_qudits_are_in_the_order_of_the_drifts():
         (lambda: qudit_job(gate="toffoli"), "8 essential states"),
     ],
 )
-def test_their_misuse_is_refused(make, words):
+def test_misused_matrices_spins_and_gates_are_refused(make, words):
     with pytest.raises(InputError, match=words):
         make()

@@ -282,6 +282,51 @@ def test_custom_matrices_take_a_shape_for_each_control():
     assert np.ptp(values[1]) < 1e-15 < np.ptp(values[0])
 
 
+def restored(job):
+    """The job as a result's file gives it back."""
+    return hpcqc.Job.restore(job.to_toml(), job.inputs, job.name, job.derived)
+
+
+def test_a_line_that_loses_its_last_key_stays():
+    job = hpcqc.Job.from_dict(hadamard(SHIFT, {"splines": 7}))
+    for before in (job, restored(job)):
+        after = before.updated({"line.1.splines": None})
+        assert len(after.lines) == len(after.as_given({}).lines) == 2
+    assert len(job.updated({"line": [SHIFT]}).lines) == len(job.updated({"line": None}).lines) == 1
+
+
+def test_a_lines_limit_in_one_unit_replaces_that_in_the_other():
+    job = hpcqc.Job.from_dict(hadamard({"max_amplitude": 0.5}, SHIFT))
+    assert job.updated({"line.0.max_amplitude_mhz": 7}).problem.drive_sizes == pytest.approx([7 * MHZ, 20 * MHZ])
+
+
+@pytest.mark.parametrize(
+    ("first", "then"),
+    [({"shape": "constant"}, {"zero_ends": True}), ({"carriers_ghz": [0, -0.03]}, {"kind": "frequency"})],
+)
+def test_a_start_in_a_basis_that_the_line_cannot_have_is_refitted(first, then):
+    earlier = hpcqc.Job.from_dict(hadamard(first))
+    job = hpcqc.Job.from_dict(hadamard(then))
+    started = job.updated({"start.file": Pulse(earlier.problem.basis, earlier.start())})
+    assert started.problem.basis == restored(started).problem.basis == job.problem.basis
+
+
+def test_a_start_that_is_clipped_keeps_each_lines_knots():
+    job = hpcqc.Job.from_dict(hadamard({"splines": 5}, {"splines": 14}, start={"amplitude_mhz": 10}))
+    job = job.updated({"pulse.max_coefficient_mhz": 4})
+    assert "were clipped" in job.notes[0]
+    assert np.abs(job.start()).max() <= 4 * MHZ * (1 + 1e-12)
+    times = np.linspace(0, 40, 801)
+    assert misfit_to_splines(times, Pulse(job.problem.basis, job.start())(times)[0].real, 5) < 1e-12
+
+
+def test_a_modulation_that_the_samples_cannot_follow_gets_a_note():
+    job = hpcqc.Job.from_dict(tables(COUPLED, {"gate": "iswap", "duration_ns": 100}, {"kind": "frequency", "on": 1}))
+    assert job.updated({"instrument.rate_ghz": 1}).notes == ()
+    (note,) = job.updated({"instrument.rate_ghz": 0.2}).notes
+    assert "needs more than twice that rate" in note
+
+
 @pytest.mark.parametrize(
     ("lines", "more", "words"),
     [
@@ -301,6 +346,8 @@ def test_custom_matrices_take_a_shape_for_each_control():
         ([{"on": 0, "max_amplitude_mhz": 5}, {"on": 1}], {"pulse": {}}, "line.1: the pulse has no limit"),
         ([{"on": 0}, SHIFT | {"on": 0}], {"instrument": {"crosstalk": [[1, 0.1], [0, 1]]}}, "Put 0 between"),
         ([{"on": 0, "splines": 1001}, {"on": 1, "splines": 1002}], {}, "divide each other"),
+        ([SHIFT | {"on": 0, "min_amplitude_mhz": 30}], {}, "line.0.min_amplitude_mhz: 30 MHz .* lets p reach 20 MHz"),
+        ([{"on": 0}], {"pulse": {"max_amplitude_mhz": 5, "min_amplitude_mhz": 6}}, "pulse.min_amplitude_mhz: 6 MHz"),
     ],
 )
 def test_bad_lines_are_refused(lines, more, words):

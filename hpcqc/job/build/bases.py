@@ -1,13 +1,13 @@
 """The lines' splines and carriers: those that a job gives, the defaults for the rest, and what a search may add."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcqc.job.build.limits import least_limits
-from hpcqc.job.build.lines import complete_lines
+from hpcqc.job.build.lines import FEWEST_WITH_ZERO_ENDS, complete_lines, listed_lines
 from hpcqc.job.schema.pulse import LineTable, PulseTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.model import defaults
@@ -32,33 +32,42 @@ class Bases:
     may_gain_carriers: tuple[bool, ...]  # the lines that list none themselves, and are no constant
 
     def missing_carriers(self, basis: PulseBasis) -> list[tuple[int, float]]:
-        """The line and the frequency of each carrier that a search could add to this basis."""
-        by_line: dict[int, list[float]] = {}
-        for control, carrier in defaults.missing_carriers(self.system, basis, self.oscillators):
-            if self.may_gain_carriers[control]:
-                by_line.setdefault(control, []).append(carrier)
-        return [
-            (control, carrier)
-            for control, carriers in by_line.items()
-            for carrier in (with_negatives(carriers) if self.lines[control].is_real else carriers)
-        ]
+        """Return the line and the frequency of each carrier that a search could add to this basis."""
+        unserved = defaults.missing_carriers(self.system, basis, self.oscillators)
+        missing = []
+        for number, line in enumerate(self.lines):
+            if not self.may_gain_carriers[number]:
+                continue
+            carriers = [carrier for control, carrier in unserved if control == number]
+            if line.is_real:
+                carriers = with_negatives(carriers)
+            missing += [(number, carrier) for carrier in carriers]
+        return missing
 
-    def admits(self, other: PulseBasis) -> bool:
-        """Whether a stored pulse in that basis can stay in it, since it agrees with all that the job states."""
-        if not self.has_carriers(other):
+    def admits(self, stored: PulseBasis) -> bool:
+        """Whether a stored pulse can stay in its basis, since that agrees with all that the job states."""
+        if not self.has_carriers(stored):
             return False
-        allowed = replace(self.default, carriers=other.carriers)
-        if _has_open_splines(self.lines) and other.intervals % _stated_intervals(self.lines) == 0:
-            allowed = replace(allowed, splines=other.splines)
-        return allowed.is_close(other)
+        splines = stored.splines if self._allows_knots_of(stored) else self.default.splines
+        return replace(self.default, splines=splines, carriers=stored.carriers).is_close(stored)
 
-    def has_carriers(self, other: PulseBasis) -> bool:
-        """Whether the other's are the job's own, with any more after those where the job leaves them open."""
-        if other.controls != self.default.controls:
+    def _allows_knots_of(self, stored: PulseBasis) -> bool:
+        """Whether some lines leave their splines open and could have these, which include the other lines' knots."""
+        open_lines = [line for line in self.lines if line.shape == "splines" and line.splines is None]
+        if stored.splines < FEWEST_WITH_ZERO_ENDS and any(line.zero_ends for line in open_lines):
             return False
-        for line, own, stored in zip(self.lines, self.default.carriers, other.carriers, strict=True):
-            compared = stored[: len(own)] if line.carriers_ghz is None and line.shape == "splines" else stored
-            if len(compared) != len(own) or np.abs(np.subtract(compared, own)).max() >= SAME_CARRIER:
+        return bool(open_lines) and stored.intervals % _stated_intervals(self.lines) == 0
+
+    def has_carriers(self, stored: PulseBasis) -> bool:
+        """Whether a basis has the job's carriers. Where the job leaves them open, more may follow those."""
+        if stored.controls != self.default.controls:
+            return False
+        for line, expected, carriers in zip(self.lines, self.default.carriers, stored.carriers, strict=True):
+            if line.is_real and len(with_negatives(list(carriers))) > len(carriers):
+                return False
+            if line.shape == "splines" and line.carriers_ghz is None:
+                carriers = carriers[: len(expected)]
+            if len(carriers) != len(expected) or np.abs(np.subtract(carriers, expected)).max() >= SAME_CARRIER:
                 return False
         return True
 
@@ -66,99 +75,100 @@ class Bases:
 def build_bases(
     settings: Settings, lines: list[LineTable], system: System, device: Device | None, columns: int, ranges: int
 ) -> Bases:
-    """The splines for a target of so many columns, under so many hard ranges of [robust].
+    """Choose the splines and carriers for a target of so many columns, under so many hard ranges of [robust].
 
-    The system and the device are in the rotating frame.
+    The lines are complete. The system and the device are in the rotating frame.
     """
     duration = settings.target.duration_ns
     oscillators = device.oscillators if device else (0.0,) * system.controls
-    has_open_splines = np.array([_leaves_splines_open(line) for line in lines])
-    sizes = least_limits(lines) * has_open_splines
-    is_chip = bool(device and device.is_chip) and any(line.carriers_ghz is None for line in lines)
+    has_open_carriers = any(line.carriers_ghz is None for line in lines)
+    chip = device if device and device.is_chip and has_open_carriers else None
 
-    def transitions() -> Carriers:
-        if device and is_chip:
-            return defaults.chip_carriers(device, system, duration)
-        return defaults.default_carriers(system, duration)
+    transitions: Carriers
+    if chip:
+        transitions = defaults.chip_carriers(chip, system, duration)
+    elif has_open_carriers:
+        transitions = defaults.default_carriers(system, duration)
+    else:
+        transitions = ((),) * len(lines)
+    carriers = tuple(map(_line_carriers, lines, transitions, oscillators))
 
-    carriers = _carriers(lines, oscillators, transitions)
     intervals = _stated_intervals(lines)
-    if has_open_splines.any():
-        if is_chip:
-            rule, rate = defaults.chip_splines, (sizes * defaults.drive_strengths(system)).max()
+    is_open = np.array([line.splines is None and line.shape != "constant" for line in lines])
+    if is_open.any():
+        limits = np.where(is_open, least_limits(lines), 0.0)
+        if chip:
+            choose_splines = defaults.chip_splines
+            rate = (limits * defaults.drive_strengths(system)).max()
         else:
-            rule, rate = defaults.default_splines, defaults.spline_rate(system, sizes)
-        open_carriers = sum(len(carriers[number]) for number in np.flatnonzero(has_open_splines))
-        wanted = rule(duration * rate / math.pi, len(system.essential), columns, open_carriers, ranges) - 2
-        intervals *= math.ceil(wanted / intervals)
+            choose_splines = defaults.default_splines
+            rate = defaults.spline_rate(system, limits)
+        carrier_count = sum(len(carriers[number]) for number in np.flatnonzero(is_open))
+        splines = choose_splines(duration * rate / math.pi, len(system.essential), columns, carrier_count, ranges)
+        intervals *= math.ceil((splines - 2) / intervals)  # A multiple keeps the knots of the other lines.
 
     basis = PulseBasis(duration, intervals + 2, carriers)
-    fix = "Lower pulse.splines, or use fewer carriers."
-    if len({line.splines for line in lines}) > 1:
-        fix = "The lines share the knots of them all, so choose splines − 2 that divide each other, or fewer."
-    require_at_most(basis.size, MAX_COEFFICIENTS, "coefficients", fix)
-    listed = settings.line or [LineTable()] * len(lines)
-    may_gain = [own.carriers_ghz is None and line.shape != "constant" for own, line in zip(listed, lines, strict=True)]
-    return Bases(basis, system, oscillators, tuple(lines), tuple(may_gain))
+    _require_size_within_limit(basis, lines)
+    pairs = zip(listed_lines(settings, len(lines)), lines, strict=True)
+    may_gain_carriers = tuple(listed.carriers_ghz is None and line.shape != "constant" for listed, line in pairs)
+    return Bases(basis, system, oscillators, tuple(lines), may_gain_carriers)
 
 
-def _leaves_splines_open(line: LineTable) -> bool:
-    return line.splines is None and line.shape != "constant"
-
-
-def _has_open_splines(lines: tuple[LineTable, ...]) -> bool:
-    return any(line.splines is None and line.shape == "splines" for line in lines)
-
-
-def _stated_intervals(lines: list[LineTable] | tuple[LineTable, ...]) -> int:
-    """The fewest equal intervals whose knots include those of every line that states its splines."""
+def _stated_intervals(lines: Sequence[LineTable]) -> int:
+    """Return the fewest equal intervals whose knots include those of every line that states its splines."""
     return math.lcm(*(line.splines - 2 for line in lines if line.splines))
 
 
-def _carriers(lines: list[LineTable], oscillators: tuple[float, ...], transitions: Callable[[], Carriers]) -> Carriers:
-    """Those that each line has been given, or else those on its transitions."""
-    needs_defaults = any(line.carriers_ghz is None for line in lines)
-    found = transitions() if needs_defaults else ((),) * len(lines)
-    carriers = []
-    for line, frequencies, oscillator in zip(lines, found, oscillators, strict=True):
-        listed = line.carriers_ghz
-        if listed is None:
-            listed = [0.0] if line.shape == "constant" else [in_ghz(one - oscillator) for one in frequencies]
-            is_one_sided = line.min_amplitude_mhz is not None and line.min_amplitude_mhz >= 0
-            if is_one_sided and 0 not in listed:
-                listed.append(0.0)
-        if line.is_real:
-            listed = with_negatives(listed)
-        carriers.append(tuple(GHZ * carrier for carrier in listed))
-    return tuple(carriers)
+def _line_carriers(line: LineTable, transitions: tuple[float, ...], oscillator: float) -> tuple[float, ...]:
+    """Return the carriers that the line was given, or else those on its transitions, in rad/ns."""
+    if line.carriers_ghz is not None:
+        carriers_ghz = line.carriers_ghz
+    elif line.shape == "constant":
+        carriers_ghz = [0.0]
+    else:
+        carriers_ghz = [in_ghz(transition - oscillator) for transition in transitions]
+        is_one_sided = line.min_amplitude_mhz is not None and line.min_amplitude_mhz >= 0
+        if is_one_sided and 0 not in carriers_ghz:
+            carriers_ghz.append(0.0)
+    if line.is_real:
+        carriers_ghz = with_negatives(carriers_ghz)
+    return tuple(GHZ * carrier for carrier in carriers_ghz)
+
+
+def _require_size_within_limit(basis: PulseBasis, lines: list[LineTable]) -> None:
+    if len({line.splines for line in lines}) > 1:
+        fix = "The lines share the knots of them all, so choose splines − 2 that divide each other, or fewer."
+    else:
+        fix = "Lower pulse.splines, or use fewer carriers."
+    require_at_most(basis.size, MAX_COEFFICIENTS, "coefficients", fix)
 
 
 def line_shapes(settings: Settings, lines: list[LineTable], basis: PulseBasis) -> tuple[LineShape, ...]:
-    """What each line may play of the common basis."""
+    """Return what each of the complete lines may play of the common basis."""
     shapes = []
-    for number, line in enumerate(lines):
-        # A stored job states the splines that its search chose, and a resumed search may still refine those.
-        is_own_count = bool(settings.line and settings.line[number].splines) or line.splines != basis.splines
-        has_own_knots = line.shape == "splines" and line.splines is not None and is_own_count
-        shapes.append(
-            LineShape(
-                intervals=line.splines - 2 if line.splines and has_own_knots else None,
-                is_constant=line.shape == "constant",
-                is_real=line.is_real,
-                zero_ends=bool(line.zero_ends),
-            )
-        )
+    for listed, line in zip(listed_lines(settings, len(lines)), lines, strict=True):
+        # A stored job's [pulse] states the splines that its search chose, and a resumed search may still refine those.
+        follows_basis = listed.splines is None and line.splines == basis.splines
+        intervals = None
+        if line.shape == "splines" and line.splines is not None and not follows_basis:
+            intervals = line.splines - 2
+        is_constant = line.shape == "constant"
+        shapes.append(LineShape(intervals, is_constant, is_real=line.is_real, zero_ends=bool(line.zero_ends)))
     return tuple(shapes)
 
 
 def basis_keys(settings: Settings, basis: PulseBasis) -> PulseTable:
-    """[pulse], with the splines and carriers that give this basis. Carriers that were given keep their digits."""
+    """Return [pulse] with the splines and carriers that give this basis. Carriers that were given keep their digits."""
     lines = complete_lines(settings, basis.controls)
-    carriers = []
-    for line, frequencies in zip(lines, basis.carriers, strict=True):
+    carriers_ghz = []
+    for line, carriers in zip(lines, basis.carriers, strict=True):
         given = line.carriers_ghz or []
-        exact = with_negatives(given) if line.is_real else given
-        carriers.append(exact + [in_ghz(frequency) for frequency in frequencies[len(exact) :]])
-    is_stated = settings.pulse.splines is not None and _stated_intervals(lines) == basis.intervals
-    splines = settings.pulse.splines if is_stated else basis.splines
-    return settings.pulse.model_copy(update={"splines": splines, "carriers_ghz": carriers})
+        if line.is_real:
+            given = with_negatives(given)
+        carriers_ghz.append(given + [in_ghz(carrier) for carrier in carriers[len(given) :]])
+
+    # The basis may be finer than [pulse] says, to include the knots of a line with splines of its own.
+    splines = settings.pulse.splines
+    if splines is None or _stated_intervals(lines) != basis.intervals:
+        splines = basis.splines
+    return settings.pulse.model_copy(update={"splines": splines, "carriers_ghz": carriers_ghz})

@@ -10,18 +10,22 @@ from hpcqc.job.fit import Fit
 from hpcqc.job.inputs import Reader
 from hpcqc.job.readers.confusion import read_confusion
 from hpcqc.job.readers.names import Stated
-from hpcqc.job.schema.settings import OffsetsTable, Settings
+from hpcqc.job.schema.settings import CalibrateTable, OffsetsTable, Settings
 from hpcqc.model.device.device import Device
 from hpcqc.model.device.parameters import Parameter, corrected, transition_counts, varied
 from hpcqc.model.operators.system import System
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import MaskArray, RealArray
 
-_ASSUMED_PERCENT, _ASSUMED_TURNS = 5.0, 0.02  # of a gain; of a frequency's phase, over the gate
+# Errors that would each cost a gate some 0.5%: of a line's gain, and of a qudit's phase over the gate.
+_ASSUMED_PERCENT = 5.0
+_ASSUMED_TURNS = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
+    """What a job says about fitting its device to measured counts."""
+
     parameters: tuple[Parameter, ...]  # all those of the keys that have some range
     is_sought: MaskArray  # (K,) of the unknowns: all but the transitions to guard levels, which need not be pinned down
     assumed: tuple[Parameter, ...]  # (A,) frequencies and gains without a range, which the counts have to bear out
@@ -30,21 +34,28 @@ class Calibration:
 
     @property
     def unknowns(self) -> tuple[Parameter, ...]:
-        return tuple(one for one in self.parameters if one.size)
+        """The K parameters that have a range."""
+        return tuple(parameter for parameter in self.parameters if parameter.size)
 
     @property
     def doubts(self) -> tuple[str, ...]:
+        """The reasons to distrust the fit that the job's offsets came from."""
         return self.fit.doubts if self.fit else ()
 
 
 def with_offsets(
     table: OffsetsTable, system: System, device: Device | None, reader: Reader
 ) -> tuple[System, Device | None, tuple[Parameter, ...]]:
-    """The system with them all; the device with those that it can hold; and the others."""
-    given = tuple(one for one in build_parameters("offsets", table, system, device, reader) if one.size)
-    if device and (moved := varied(device, given, (1.0,) * len(given))) is not device:
-        system, device = moved.system(), moved
-    corrections = tuple(one for one in given if not one.varied)
+    """Return the system with all the offsets, the device with those that it can hold, and the other offsets.
+
+    A device holds offset charges. The other offsets are linear corrections to its system.
+    """
+    parameters = build_parameters("offsets", table, system, device, reader)
+    offsets = tuple(parameter for parameter in parameters if parameter.size)
+    if device is not None and any(offset.varied for offset in offsets):
+        device = varied(device, offsets, (1.0,) * len(offsets))
+        system = device.system()
+    corrections = tuple(offset for offset in offsets if not offset.varied)
     return corrected(system, corrections), device, corrections
 
 
@@ -52,50 +63,78 @@ def build_calibration(settings: Settings, problem: Problem, reader: Reader) -> C
     parameters = build_parameters("calibrate", settings.calibrate, problem.system, problem.device, reader)
     if problem.device and settings.calibrate.transitions_khz:
         parameters = _by_transitions_alone(parameters, problem.device, reader.notes)
-    keys, confusion, fit = {one.key for one in parameters if one.size}, None, None
-    if settings.calibrate.readout is not None:
-        stated = Stated("calibrate.readout_columns", settings.calibrate.readout_columns)
-        read = functools.partial(read_confusion, stated=stated)
-        with reader.content("calibrate.readout", read, read) as content:
-            confusion = content
-    if settings.offsets.fit is not None:
-        with reader.content("offsets.fit", lambda path: None, lambda given: given) as content:
-            fit = Fit.from_arrays(content)
-    essential = problem.system.essential
-    is_sought = [one.key != "transitions_khz" or one.energies[essential].any() for one in parameters if one.size]
-    fitted = tuple(one for one in parameters if one.key in keys)
-    return Calibration(fitted, np.array(is_sought, bool), _assumed(parameters, keys, problem), confusion, fit)
+    unknowns = [parameter for parameter in parameters if parameter.size]
+    fitted_keys = {unknown.key for unknown in unknowns}
+    return Calibration(
+        parameters=tuple(parameter for parameter in parameters if parameter.key in fitted_keys),
+        is_sought=np.array([not _is_guard_transition(unknown, problem.system) for unknown in unknowns], bool),
+        assumed=_assumed(parameters, fitted_keys, problem),
+        confusion=_confusion(settings.calibrate, reader),
+        fit=_fit(settings.offsets, reader),
+    )
 
 
-def _assumed(parameters: list[Parameter], fitted: set[str], problem: Problem) -> tuple[Parameter, ...]:
-    """Of the lines that are played, each with a size that would cost a gate some 0.5%."""
+def _is_guard_transition(parameter: Parameter, system: System) -> bool:
+    return parameter.key == "transitions_khz" and not parameter.energies[system.essential].any()
+
+
+def _confusion(table: CalibrateTable, reader: Reader) -> RealArray | None:
+    if table.readout is None:
+        return None
+    read = functools.partial(read_confusion, stated=Stated("calibrate.readout_columns", table.readout_columns))
+    with reader.content("calibrate.readout", read, read) as confusion:
+        return np.asarray(confusion)
+
+
+def _fit(table: OffsetsTable, reader: Reader) -> Fit | None:
+    """Return the fit that `calibrate` stored in the job. No file can hold one, so a path is refused."""
+    if table.fit is None:
+        return None
+    with reader.content("offsets.fit", lambda path: None, lambda arrays: arrays) as arrays:
+        return Fit.from_arrays(arrays)
+
+
+def _assumed(parameters: list[Parameter], fitted_keys: set[str], problem: Problem) -> tuple[Parameter, ...]:
+    """Return the gains and frequencies that have no range, each with the size of an error that would matter."""
     sizes = {"amplitude_percent": _ASSUMED_PERCENT}
-    if not fitted & {"transitions_khz", "terms"}:  # Those may stand for the frequency.
+    if not fitted_keys & {"transitions_khz", "terms"}:  # Those may stand for the frequency.
         sizes["frequency_khz"] = 1e6 * _ASSUMED_TURNS / problem.basis.duration
+    return tuple(
+        parameter._replace(size=sizes[parameter.key])
+        for parameter in parameters
+        if parameter.key in sizes and not parameter.size and _is_played(parameter, problem)
+    )
 
-    def is_felt(parameter: Parameter) -> bool:
-        is_of_qudit = problem.device and parameter.key == "frequency_khz"
-        lines = problem.device.lines_on(parameter.number) if problem.device and is_of_qudit else [parameter.number]
-        return bool(problem.is_played[lines].any())
 
-    exact = [parameter for parameter in parameters if parameter.key in sizes and not parameter.size]
-    return tuple(parameter._replace(size=sizes[parameter.key]) for parameter in exact if is_felt(parameter))
+def _is_played(parameter: Parameter, problem: Problem) -> bool:
+    """Whether a gain's line has a pulse, or some line on a frequency's qudit has."""
+    if problem.device and parameter.key == "frequency_khz":
+        return bool(problem.is_played[problem.device.lines_on(parameter.number)].any())
+    return bool(problem.is_played[parameter.number])
 
 
 def _by_transitions_alone(parameters: list[Parameter], device: Device, notes: list[str]) -> list[Parameter]:
-    """No counts could tell a qudit's frequency and self-Kerr from its transitions, so those take their ranges."""
-    sizes, first = {(one.key, one.number): one.size for one in parameters}, 0
+    """Move the ranges of a qudit's frequency and self-Kerr to its transitions, if any of those has a range.
+
+    No counts could tell them apart. Transition j moves with the frequency, and j times with the self-Kerr.
+    """
+    given = {(parameter.key, parameter.number): parameter.size for parameter in parameters}
+    sizes = dict(given)
+    first = 0
     for index, count in enumerate(transition_counts(device)):
-        own = [("transitions_khz", first + j) for j in range(count)]
-        first += len(own)
-        frequency, kerr = ("frequency_khz", index), ("self_kerr_khz", index)
-        if not any(sizes[place] for place in own):
+        transitions = [("transitions_khz", number) for number in range(first, first + count)]
+        first += count
+        if not any(given[transition] for transition in transitions):
             continue
-        widths = np.full(len(own), sizes[frequency]) + sizes[kerr] * np.arange(len(own))
-        sizes |= {place: sizes[place] + float(width) for place, width in zip(own, widths, strict=True)}
-        sizes |= dict.fromkeys([frequency, kerr] if len(own) > 1 else [frequency], 0.0)
-    if any(one.size != sizes[one.key, one.number] for one in parameters):
+        frequency = ("frequency_khz", index)
+        self_kerr = ("self_kerr_khz", index)
+        for j, transition in enumerate(transitions):
+            sizes[transition] += given[frequency] + j * given[self_kerr]
+        sizes[frequency] = 0.0
+        if count > 1:
+            sizes[self_kerr] = 0.0
+    if sizes != given:
         notes.append(
             "calibrate: transitions_khz covers the frequency and the self-Kerr, so their ranges were added to it"
         )
-    return [one._replace(size=sizes[one.key, one.number]) for one in parameters]
+    return [parameter._replace(size=sizes[parameter.key, parameter.number]) for parameter in parameters]

@@ -33,87 +33,118 @@ from hpcqc.runtime.units import GHZ, RealArray
 from hpcqc.simulation.signals.generator import Generated
 
 _ROUND_OFF = 1e-9
-_BRIEFEST = 0.01  # of a period
-_FAINT = 0.2  # the gain at which a filter has all but removed a transition
+_FAINT_GAIN = 0.2  # at which a filter has all but removed a transition
 
 
-def whole_duration(table: InstrumentTable, duration: float) -> float:
-    """The nearest that the instrument can play, if there is one."""
+def _whole_duration(table: InstrumentTable, duration: float) -> float:
+    """Return the nearest duration that the instrument can play. With no sample rate, that is any."""
     if table.rate_ghz is None:
         return duration
-    grain = table.granularity or 1
-    return grain * max(math.floor(duration * table.rate_ghz / grain + 0.5 + _ROUND_OFF), 1) / table.rate_ghz
+    granularity = table.granularity or 1
+    blocks = math.floor(duration * table.rate_ghz / granularity + 0.5 + _ROUND_OFF)
+    return granularity * max(blocks, 1) / table.rate_ghz
 
 
 def playable_duration(table: InstrumentTable, problem: Problem, duration: float) -> float:
-    """To four digits, or in whole samples of the job's instrument, with room for its filter."""
-    if not isinstance(origin := problem.signal.origin, Generated):
+    """Round a duration to four digits, or to whole samples of the job's instrument with room for its filter."""
+    origin = problem.signal.origin
+    if not isinstance(origin, Generated):
         return float(f"{duration:.4g}")
-    instrument, grain = origin.instrument, table.granularity or 1
-    return whole_duration(table, max(duration, math.ceil(instrument.fewest / grain) * grain * instrument.period))
+    granularity = table.granularity or 1
+    fewest_samples = math.ceil(origin.instrument.fewest / granularity) * granularity
+    return _whole_duration(table, max(duration, fewest_samples * origin.instrument.period))
 
 
 def with_whole_samples(settings: Settings, reader: Reader) -> Settings:
-    table, asked = settings.instrument, settings.target.duration_ns
-    shapes = {"pulse": settings.pulse.shape} | {
-        f"line.{number}": line.shape for number, line in enumerate(settings.line)
-    }
-    for name, shape in shapes.items():
-        if shape == "samples" and table.rate_ghz is None:
-            raise InputError(f'{name}.shape: "samples" needs their rate. Give instrument.rate_ghz.')
-    duration = whole_duration(table, asked)
-    if table.rate_ghz and not math.isclose(duration, asked, rel_tol=_ROUND_OFF):
+    """Return the settings with a duration that the instrument can play, and note it if that is another."""
+    rate = settings.instrument.rate_ghz
+    if rate is None:
+        _require_no_samples(settings)
+        return settings
+    asked = settings.target.duration_ns
+    duration = _whole_duration(settings.instrument, asked)
+    if not math.isclose(duration, asked, rel_tol=_ROUND_OFF):
         reader.notes.append(
-            f"target.duration_ns: {asked:g} ns are {asked * table.rate_ghz:,.6g} samples, so the duration was rounded "
-            f"to {duration:.9g} ns, which are {duration * table.rate_ghz:,.0f}"
+            f"target.duration_ns: {asked:g} ns are {asked * rate:,.6g} samples, so the duration was rounded "
+            f"to {duration:.9g} ns, which are {duration * rate:,.0f}"
         )
-    return settings.model_copy(update={"target": settings.target.model_copy(update={"duration_ns": duration})})
+    target = settings.target.model_copy(update={"duration_ns": duration})
+    return settings.model_copy(update={"target": target})
+
+
+def _require_no_samples(settings: Settings) -> None:
+    shapes: dict[str, str | None] = {"pulse": settings.pulse.shape}
+    for number, line in enumerate(settings.line):
+        shapes[f"line.{number}"] = line.shape
+    for table, shape in shapes.items():
+        if shape == "samples":
+            raise InputError(f'{table}.shape: "samples" needs their rate. Give instrument.rate_ghz.')
 
 
 def build_instrument(
     settings: Settings, lines: list[LineTable], device: Device | None, reader: Reader
 ) -> Instrument | None:
-    table, duration = settings.instrument, settings.target.duration_ns
+    """Return the generator with each line's filter and delay, or None if the job has no sample rate."""
+    table = settings.instrument
     if table.rate_ghz is None:
         return None
+    duration = settings.target.duration_ns
     count = round(duration * table.rate_ghz)
     fix = "Lower instrument.rate_ghz, or check the duration."
     require_at_most(count * len(lines), MAX_COEFFICIENTS // 2, "samples", fix)
-    if device and (complaint := too_slow_for(device, table.rate_ghz)):
+    complaint = too_slow_for(device, table.rate_ghz) if device else None
+    if complaint:
         raise InputError(f"instrument.rate_ghz: {complaint}.")
-    delays = [line.delay_ns for line in lines]
-    filters = _responses(settings, lines, device, reader)
-    responses = tuple(Delayed(one, delay) if delay else one for one, delay in zip(filters, delays, strict=True))
+
+    filters = _filters(settings, lines, 1 / table.rate_ghz, device, reader)
+    responses = tuple(
+        Delayed(response, line.delay_ns) if line.delay_ns else response
+        for response, line in zip(filters, lines, strict=True)
+    )
     instrument = Instrument(duration / count, count, responses, table.bits)
-    early, late = instrument.reach
     if count < instrument.fewest:
-        if late == early:
-            raise InputError(f"instrument.rate_ghz: the gate has only {count} samples. Raise it, or the duration.")
-        if count >= replace(instrument, responses=filters).fewest:
-            raise InputError(
-                f"instrument.delay_ns: the delays leave no room for a pulse in the gate's {duration:g} ns. "
-                "Take away what all lines have in common, check their unit, or lengthen the gate."
-            )
-        key, fix = ("response", "Cut its tails") if table.response else ("bandwidth_ghz", "Raise it")
-        raise InputError(
-            f"instrument.{key}: the filter's response lasts {late - early:.4g} ns, which leaves no room for a pulse "
-            f"in the gate's {duration:g} ns. {fix}, check its unit, or lengthen the gate."
-        )
+        raise InputError(_why_no_room(instrument, filters, table, duration))
     return instrument
 
 
+def _why_no_room(instrument: Instrument, filters: tuple[Response, ...], table: InstrumentTable, duration: float) -> str:
+    """Return the message for a gate that is too short for its samples, its delays or its filters."""
+    earliest, latest = instrument.reach
+    if latest == earliest:
+        return f"instrument.rate_ghz: the gate has only {instrument.count} samples. Raise it, or the duration."
+    without_delays = replace(instrument, responses=filters)
+    if instrument.count >= without_delays.fewest:
+        return (
+            f"instrument.delay_ns: the delays leave no room for a pulse in the gate's {duration:g} ns. "
+            "Take away what all lines have in common, check their unit, or lengthen the gate."
+        )
+    key = "response" if table.response else "bandwidth_ghz"
+    fix = "Cut its tails" if table.response else "Raise it"
+    return (
+        f"instrument.{key}: the filter's response lasts {latest - earliest:.4g} ns, which leaves no room for a pulse "
+        f"in the gate's {duration:g} ns. {fix}, check its unit, or lengthen the gate."
+    )
+
+
 def too_slow_for(device: Device, rate_ghz: float) -> str | None:
-    """Why samples at this rate cannot tell some drive's essential transitions apart from their images, and the fix."""
-    ladders = [qudit.transitions[: qudit.essential - 1] / GHZ for qudit in device.qudits]
+    """Return why samples at this rate cannot tell some drive's essential transitions from their images, and the fix.
+
+    If they can, return None.
+    """
+    transitions_ghz = [qudit.transitions[: qudit.essential - 1] / GHZ for qudit in device.qudits]
     drives = [line for line in device.lines if not line.is_real]
-    offsets = [ladders[k] - line.rotation(device.qudits) / GHZ for line in drives for k in line.qudits]
-    farthest = max((np.abs(offset).max(initial=0) for offset in offsets), default=0)
+    farthest = 0.0
+    for line in drives:
+        for index in line.qudits:
+            detunings = transitions_ghz[index] - line.rotation(device.qudits) / GHZ
+            farthest = max(farthest, np.abs(detunings).max(initial=0))
     if 2 * farthest < rate_ghz * (1 - _ROUND_OFF):
         return None
 
+    # The best rotation lies in the middle of the transitions that share it.
     shares_rotation = device.exchange and len({qudit.rotation for qudit in device.qudits}) == 1
     if shares_rotation or any(len(line.qudits) > 1 for line in drives):
-        groups = [np.concatenate(ladders)]
+        groups = [np.concatenate(transitions_ghz)]
     else:
         groups = [qudit.essential_transitions / GHZ for qudit in device.qudits]
     middles = [round(float(group.min() + group.max()) / 2, 6) for group in groups]
@@ -125,35 +156,45 @@ def too_slow_for(device: Device, rate_ghz: float) -> str | None:
     return f"{cause}. Use more than {2 * farthest:.4g} GS/s, or more than {span:.4g} GS/s with {rotation}"
 
 
-def _responses(
-    settings: Settings, lines: list[LineTable], device: Device | None, reader: Reader
+def _filters(
+    settings: Settings, lines: list[LineTable], period: float, device: Device | None, reader: Reader
 ) -> tuple[Response, ...]:
+    """Return each line's response without its delay: a measured one, a Gaussian, or none. The period is in ns."""
     table = settings.instrument
     if table.response is None:
-        widths = [line.bandwidth_ghz for line in lines]
-        return tuple(Gaussian(GHZ * width) if width else Unfiltered() for width in widths)
-    period = 1 / (table.rate_ghz or 1)
+        return tuple(Gaussian(GHZ * line.bandwidth_ghz) if line.bandwidth_ghz else Unfiltered() for line in lines)
+    key = "instrument.response"
     read = functools.partial(read_response, period=period, stated=Stated("instrument.columns", table.columns))
-    is_stored = isinstance(reader.sources["instrument.response"], Stored)
-    with reader.content("instrument.response", read, read) as given:
-        if isinstance(given, dict) and "s21" in given:
-            return fitted_responses(given, settings, device, reader.notes, is_stored)
-        kind, rows = next(iter(given.items())) if isinstance(given, dict) else ("impulse", given)
-        times, columns = rows[:, 0].real, for_each("its columns", list(rows.T[1:]), len(lines), "lines")
-        if len(times) > 1 and np.ptp(times) < _BRIEFEST * period:
-            raise InputError(
-                f"lasts {np.ptp(times):.3g} ns, far less than a sample, which looks like a wrong unit. "
-                "Give the times in ns, or name their unit in the header, as in time_s."
-            )
-        return tuple(_tabulated(kind, times, column) for column in columns)
+    with reader.content(key, read, read) as given:
+        if not isinstance(given, dict):
+            return _tabulated_filters("impulse", given, len(lines), period)
+        if "s21" in given:
+            is_stored = isinstance(reader.sources[key], Stored)
+            return fitted_responses(given, settings, period, device, reader.notes, is_stored)
+        form, rows = next(iter(given.items()))
+        return _tabulated_filters(form, rows, len(lines), period)
 
 
-def _tabulated(kind: str, times: RealArray, values: NDArray[Any]) -> Response:
+def _tabulated_filters(form: str, rows: NDArray[Any], lines: int, period: float) -> tuple[Response, ...]:
+    """Return the responses of a table whose first column has the times. Its form is "impulse", "step" or "taps"."""
+    times = rows[:, 0].real
+    columns = for_each("its columns", list(rows.T[1:]), lines, "lines")
+    if len(times) > 1 and np.ptp(times) < 0.01 * period:
+        raise InputError(
+            f"lasts {np.ptp(times):.3g} ns, far less than a sample, which looks like a wrong unit. "
+            "Give the times in ns, or name their unit in the header, as in time_s."
+        )
+    return tuple(_tabulated_filter(form, times, column) for column in columns)
+
+
+def _tabulated_filter(form: str, times: RealArray, values: NDArray[Any]) -> Response:
     response: Response
-    if kind == "taps":
-        response, gain = Taps(times[values != 0], values[values != 0]), values.sum()
-    elif kind == "step":
-        response, gain = MeasuredStep(times, values), values[-1]
+    if form == "taps":
+        response = Taps(times[values != 0], values[values != 0])
+        gain = values.sum()
+    elif form == "step":
+        response = MeasuredStep(times, values)
+        gain = values[-1]
     else:
         response = Measured(times, values)
         gain = response.areas[-1] / np.diff(times).min()
@@ -163,13 +204,22 @@ def _tabulated(kind: str, times: RealArray, values: NDArray[Any]) -> Response:
 
 
 def instrument_doubts(instrument: Instrument | None, problem: Problem) -> Iterator[str]:
+    """Yield a note for each line whose fastest carrier the samples cannot follow, or the filter all but removes."""
     if instrument is None:
         return
-    for response, carriers in zip(instrument.responses, problem.smooth_basis.carriers, strict=True):
+    by_line = zip(instrument.responses, problem.smooth_basis.carriers, problem.signal.shape.lines, strict=True)
+    for response, carriers, line in by_line:
         fastest = max(carriers, key=abs)
-        edges = np.linspace(response.reach[0] - 1e-9, response.reach[1] + 1e-9, 1000)
-        gain = abs(np.diff(response.step(edges)) @ np.exp(-1j * fastest * edges[1:]))
-        if problem.device is None and abs(fastest) * instrument.period >= math.pi:
+        is_rate_checked = problem.device is not None and not line.is_real  # by `too_slow_for`
+        gain = _gain_at(response, fastest)
+        if not is_rate_checked and abs(fastest) * instrument.period >= math.pi:
             yield f"instrument.rate_ghz: a transition at {fastest / GHZ:.4g} GHz needs more than twice that rate"
-        elif gain < _FAINT:
+        elif gain < _FAINT_GAIN:
             yield f"instrument: the filter leaves only {gain:.1%} of the carrier at {fastest / GHZ:.4g} GHz"
+
+
+def _gain_at(response: Response, frequency: float) -> float:
+    """Return |∫ h(t)·e^{−iωt} dt| for the impulse response h, at ω in rad/ns."""
+    earliest, latest = response.reach
+    edges = np.linspace(earliest - _ROUND_OFF, latest + _ROUND_OFF, 1000)
+    return float(abs(np.diff(response.step(edges)) @ np.exp(-1j * frequency * edges[1:])))

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.job.build.lines import name_of
+from hpcqc.job.build.lines import key_of
 from hpcqc.job.schema.pulse import LineTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.model.operators.system import System
@@ -16,25 +17,35 @@ from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.units import MHZ, MaskArray, RealArray
 
 
-def _given_limits(lines: list[LineTable]) -> RealArray:
-    """(3, C) in rad/ns: on p and q, on their modulus, and on the coefficients. One that is not given is infinite."""
-    limits = np.full((3, len(lines)), np.inf)
-    for number, line in enumerate(lines):
-        for row, megahertz in enumerate((line.max_amplitude_mhz, line.max_modulus_mhz, line.max_coefficient_mhz)):
-            if megahertz is not None:
-                limits[row, number] = MHZ * megahertz
-        if line.max_amplitude is not None:
-            limits[0, number] = line.max_amplitude
-    return limits
+class _GivenLimits(NamedTuple):
+    """The upper limits of the C lines, in rad/ns. One that is not given is infinite."""
+
+    amplitude: RealArray  # on p and on q
+    modulus: RealArray  # on |p + iq|
+    coefficient: RealArray
+
+
+def _given_limits(lines: list[LineTable]) -> _GivenLimits:
+    def in_rad_per_ns(megahertz: float | None) -> float:
+        return math.inf if megahertz is None else MHZ * megahertz
+
+    amplitudes = [
+        in_rad_per_ns(line.max_amplitude_mhz) if line.max_amplitude is None else line.max_amplitude for line in lines
+    ]
+    return _GivenLimits(
+        amplitude=np.array(amplitudes, float),
+        modulus=np.array([in_rad_per_ns(line.max_modulus_mhz) for line in lines]),
+        coefficient=np.array([in_rad_per_ns(line.max_coefficient_mhz) for line in lines]),
+    )
 
 
 def least_limits(lines: list[LineTable]) -> RealArray:
-    """(C,) the smallest of each line's limits."""
-    return np.asarray(_given_limits(lines).min(axis=0))
+    """Return the smallest of each line's upper limits (C,), in rad/ns."""
+    return np.asarray(np.min(_given_limits(lines), axis=0))
 
 
 def with_driven(system: System, lines: list[LineTable]) -> System:
-    """A line with a limit of 0 keeps its place, and does nothing."""
+    """Return the system in which each line with a limit of 0 keeps its place, and does nothing."""
     is_driven = least_limits(lines) > 0
     if not is_driven.any():
         raise InputError("pulse: every line has some limit of 0, so nothing is driven. Raise one.")
@@ -44,23 +55,53 @@ def with_driven(system: System, lines: list[LineTable]) -> System:
 def build_limits(
     settings: Settings, lines: list[LineTable], is_driven: MaskArray, basis: PulseBasis, instrument: Instrument | None
 ) -> tuple[AmplitudeLimits | None, RealArray | None]:
-    """The limits on the amplitudes, and those on the coefficients (C,). A box on samples limits their amplitudes.
+    """Return the limits on the amplitudes, and those on the coefficients (C,), or None for either that the job lacks.
 
-    A line that is not driven is pinned at 0, and borrows the smallest limits of the others.
+    Samples are their own coefficients, so all their limits are on the amplitudes.
     """
-    upper, modulus, box = (
-        np.where(is_driven, limit, limit[limit > 0].min(initial=np.inf)) for limit in _given_limits(lines)
-    )
-    full_scale = MHZ * np.array([line.full_scale_mhz for line in lines]) if lines[0].full_scale_mhz else None
-    if np.isinf([upper, modulus]).all() and full_scale is None and not basis.is_held:
+    given = _GivenLimits(*(_lent_to_undriven(limits, is_driven) for limits in _given_limits(lines)))
+    full_scale = None
+    if lines[0].full_scale_mhz:  # Then every line has one.
+        full_scale = MHZ * np.array([line.full_scale_mhz for line in lines])
+    if np.isinf([given.amplitude, given.modulus]).all() and full_scale is None and not basis.is_held:
         if instrument and instrument.bits:
             raise InputError("instrument.bits: they span ± the amplitude limit. Give pulse.max_amplitude_mhz.")
-        return None, box
+        return None, given.coefficient
 
-    has_lower = np.array([line.min_amplitude_mhz is not None for line in lines])
-    lower = np.where(has_lower & is_driven, [MHZ * (line.min_amplitude_mhz or 0) for line in lines], -upper)
+    limits = _amplitude_limits(given, full_scale, lines, is_driven, basis)
+    with_lower_limit = [number for number, line in enumerate(lines) if line.min_amplitude_mhz is not None]
+    for number in with_lower_limit:
+        complaint = _lower_limit_complaint(limits, given.coefficient, number, lines[number], basis, instrument)
+        if complaint:
+            key = key_of(settings, number, "min_amplitude_mhz")
+            raise InputError(f"{key}: {limits.lower[number] / MHZ:g} MHz {complaint}")
+    if with_lower_limit:
+        limits = replace(limits, centre=_centres(limits, given.coefficient, lines, basis))
+
+    if basis.is_held or np.isinf(given.coefficient).all():
+        return limits, None
+    return limits, given.coefficient
+
+
+def _lent_to_undriven(limits: RealArray, is_driven: MaskArray) -> RealArray:
+    """Give the lines that are not driven the smallest limit above 0. They are pinned, and need one only as a scale."""
+    return np.where(is_driven, limits, limits[limits > 0].min(initial=np.inf))
+
+
+def _amplitude_limits(
+    given: _GivenLimits, full_scale: RealArray | None, lines: list[LineTable], is_driven: MaskArray, basis: PulseBasis
+) -> AmplitudeLimits:
+    """Return the limits on p, q and their modulus, with their centre at 0."""
+    upper = given.amplitude
+    lower = -upper
+    for number, line in enumerate(lines):
+        if line.min_amplitude_mhz is not None and is_driven[number]:
+            lower[number] = MHZ * line.min_amplitude_mhz
     if basis.is_held:
-        lower, upper = np.maximum(lower, -box), np.minimum(upper, box)
+        lower = np.maximum(lower, -given.coefficient)
+        upper = np.minimum(upper, given.coefficient)
+
+    modulus = given.modulus
     if full_scale is not None:  # It counts only where it can be reached, since a modulus is the dearer limit.
         is_reached = full_scale < math.sqrt(2) * np.maximum(upper, -lower)
         modulus = np.where(is_reached, np.minimum(modulus, full_scale), modulus)
@@ -70,23 +111,15 @@ def build_limits(
     lower = np.where(has_q, lower, np.maximum(lower, -modulus))
     upper = np.where(has_q, upper, np.minimum(upper, modulus))
     modulus = np.where(has_q, modulus, np.inf)
-
-    limits = AmplitudeLimits(lower, upper, modulus, np.zeros(len(lines)), has_q, full_scale)
-    if has_lower.any():
-        for number in np.flatnonzero(has_lower).tolist():
-            complaint = _lower_limit_complaint(limits, box[number], number, lines[number], basis, instrument)
-            if complaint:
-                raise InputError(
-                    f"{name_of(settings, number)}.min_amplitude_mhz: {lower[number] / MHZ:g} MHz {complaint}"
-                )
-        limits = replace(limits, centre=_centres(limits, box, lines, basis))
-    return limits, None if basis.is_held or np.isinf(box).all() else box
+    return AmplitudeLimits(lower, upper, modulus, np.zeros(len(lines)), has_q, full_scale)
 
 
-def _centres(limits: AmplitudeLimits, box: RealArray, lines: list[LineTable], basis: PulseBasis) -> RealArray:
-    """(C,) the middle of each line's range, if it can play a constant; or else 0."""
-    diagonal = np.minimum(limits.modulus / math.sqrt(2), box)
-    middle = (np.maximum(limits.lower, -diagonal) + np.minimum(limits.upper, diagonal)) / 2
+def _centres(
+    limits: AmplitudeLimits, coefficient_limits: RealArray, lines: list[LineTable], basis: PulseBasis
+) -> RealArray:
+    """Return the middle of each line's range (C,), or 0 for a line that cannot play a constant."""
+    largest = np.minimum(limits.modulus / math.sqrt(2), coefficient_limits)  # of a constant with p = q
+    middle = (np.maximum(limits.lower, -largest) + np.minimum(limits.upper, largest)) / 2
     plays_constant = [
         basis.is_held or (0.0 in carriers and not line.zero_ends)
         for line, carriers in zip(lines, basis.carriers, strict=True)
@@ -95,19 +128,25 @@ def _centres(limits: AmplitudeLimits, box: RealArray, lines: list[LineTable], ba
 
 
 def _lower_limit_complaint(
-    limits: AmplitudeLimits, box: float, number: int, line: LineTable, basis: PulseBasis, instrument: Instrument | None
+    limits: AmplitudeLimits,
+    coefficient_limits: RealArray,
+    number: int,
+    line: LineTable,
+    basis: PulseBasis,
+    instrument: Instrument | None,
 ) -> str | None:
-    """Why no pulse could keep this line's lower limit, and what to do about it."""
+    """Return why no pulse could keep this line's lower limit, and what to do about it; or None."""
     lower = limits.lower[number]
     quantum = limits.quanta(instrument.bits)[number] if instrument and instrument.bits else 0.0
     ceilings = {
-        "max_coefficient_mhz": box,
+        "max_coefficient_mhz": coefficient_limits[number],
         "max_amplitude_mhz": limits.upper[number],
         "max_modulus_mhz": limits.modulus[number] / math.sqrt(2),
     }
     for key, ceiling in ceilings.items():
         if lower + quantum >= ceiling:
-            return f"contradicts {key}, which lets p and q both reach {ceiling / MHZ:.4g} MHz at most. Move them apart."
+            reach = "p reach" if line.is_real else "p and q both reach"
+            return f"contradicts {key}, which lets {reach} {ceiling / MHZ:.4g} MHz at most. Move them apart."
     if lower > 0 and line.zero_ends:
         return "contradicts zero_ends. Give 0 or less."
     if lower > 0 and instrument and len(instrument.lags) > 1:

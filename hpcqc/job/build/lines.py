@@ -1,4 +1,4 @@
-"""[[line]] as the device's lines, and as a table for each line with all the keys that apply to it."""
+"""[[line]] as the device's lines, and as a *complete* table for each line, which has all the keys that apply to it."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,18 +6,19 @@ from typing import Any
 from hpcqc.job.inputs import for_each
 from hpcqc.job.schema.pulse import LIMIT_KEYS, InstrumentTable, LineTable, PulseTable
 from hpcqc.job.schema.settings import Settings
+from hpcqc.job.schema.values import Table, as_list
 from hpcqc.model.device.device import Device
 from hpcqc.model.device.lines import LINE_KINDS, Line
 from hpcqc.runtime.errors import InputError
 
 # The keys of [pulse] and of [instrument] that a line may give for itself.
-PULSE_KEYS = tuple(key for key in PulseTable.model_fields if key in LineTable.model_fields)
-INSTRUMENT_KEYS = tuple(key for key in InstrumentTable.model_fields if key in LineTable.model_fields)
-_FEWEST_WITH_ZERO_ENDS = 5
+_PULSE_KEYS = tuple(key for key in PulseTable.model_fields if key in LineTable.model_fields)
+_INSTRUMENT_KEYS = tuple(key for key in InstrumentTable.model_fields if key in LineTable.model_fields)
+FEWEST_WITH_ZERO_ENDS = 5  # splines, of which two at each end are pinned
 
 
 def with_lines(device: Device, tables: list[LineTable]) -> Device:
-    """The device with the lines that the job lists, if it lists any."""
+    """Return the device with the lines that the job lists, if it lists any."""
     if not tables:
         return device
     lines = (_line(f"line.{number}", table, len(device.qudits)) for number, table in enumerate(tables))
@@ -34,27 +35,20 @@ def _line(name: str, table: LineTable, qudits: int) -> Line:
     return LINE_KINDS[table.kind](tuple(on), tuple(weights))
 
 
-def require_line_for_each_matrix(tables: list[LineTable], controls: int) -> None:
-    """Custom matrices bring their own controls, so a line can only give one of them its shape and limits."""
-    if tables and len(tables) != controls:
-        raise InputError(f"line: there are {len(tables)} for the matrices' {controls} controls. Give one for each.")
-    for number, table in enumerate(tables):
-        if table.on or table.weights or table.kind != "drive":
-            raise InputError(f"line.{number}: custom matrices say what each line does. Remove kind, on and weights.")
+def listed_lines(settings: Settings, count: int) -> list[LineTable]:
+    """Return the [[line]] tables as they were given. A job that lists none has so many lines with no keys."""
+    return settings.line or [LineTable()] * count
 
 
 def complete_lines(settings: Settings, count: int) -> list[LineTable]:
-    """A table for each of the job's lines, with the keys that it leaves out taken from [pulse] and [instrument]."""
-    defaults: dict[str, list[Any]] = {}
-    for name, keys in (("pulse", PULSE_KEYS), ("instrument", INSTRUMENT_KEYS)):
-        for key in keys:
-            value = getattr(getattr(settings, name), key)
-            defaults[key] = for_each(f"{name}.{key}", value if isinstance(value, list) else [value], count, "lines")
+    """Return a table for each of the job's lines, with the keys that it lacks taken from [pulse] and [instrument]."""
+    defaults = _by_line("pulse", settings.pulse, _PULSE_KEYS, count)
+    defaults |= _by_line("instrument", settings.instrument, _INSTRUMENT_KEYS, count)
 
     lines = []
-    for number, table in enumerate(settings.line or [LineTable()] * count):
+    for number, table in enumerate(listed_lines(settings, count)):
         inherited = {key: values[number] for key, values in defaults.items() if getattr(table, key) is None}
-        if table.max_amplitude is not None or table.max_amplitude_mhz is not None:
+        if table.max_amplitude is not None or table.max_amplitude_mhz is not None:  # They are one limit in two units.
             inherited.pop("max_amplitude", None)
             inherited.pop("max_amplitude_mhz", None)
         line = table.model_copy(update=inherited)
@@ -64,9 +58,42 @@ def complete_lines(settings: Settings, count: int) -> list[LineTable]:
     return lines
 
 
+def _by_line(name: str, table: Table, keys: tuple[str, ...], count: int) -> dict[str, list[Any]]:
+    """Return the table's values of these keys, with one for each of so many lines."""
+    return {key: for_each(f"{name}.{key}", as_list(getattr(table, key)), count, "lines") for key in keys}
+
+
 def name_of(settings: Settings, number: int) -> str:
-    """The table to name in a message about a line's pulse."""
+    """Return the table to name in a message about a line as a whole."""
     return f"line.{number}" if settings.line else "pulse"
+
+
+def key_of(settings: Settings, number: int, key: str) -> str:
+    """Return the dotted key that a line has this value from: its own, or that of [pulse]."""
+    is_own = settings.line and getattr(settings.line[number], key) is not None
+    return f"line.{number}.{key}" if is_own else f"pulse.{key}"
+
+
+def is_instrument_key(key: str) -> bool:
+    """Whether a dotted key describes the electronics, for all lines or for one."""
+    return key.startswith("instrument.") or (key.startswith("line.") and key.endswith(_INSTRUMENT_KEYS))
+
+
+def require_line_for_each_matrix(tables: list[LineTable], controls: int) -> None:
+    """Refuse lines that do more than give each control of custom matrices its shape and limits."""
+    if tables and len(tables) != controls:
+        raise InputError(f"line: there are {len(tables)} for the matrices' {controls} controls. Give one for each.")
+    for number, table in enumerate(tables):
+        if table.on or table.weights or table.kind != "drive":
+            raise InputError(f"line.{number}: custom matrices say what each line does. Remove kind, on and weights.")
+
+
+def require_plain_constants(settings: Settings, lines: list[LineTable]) -> None:
+    """Refuse a constant with carriers in a job of samples, which have none."""
+    for number, line in enumerate(lines):
+        if line.shape == "constant" and any(line.carriers_ghz or ()):
+            key = key_of(settings, number, "carriers_ghz")
+            raise InputError(f"{key}: beside samples, a constant has none. Remove it.")
 
 
 def require_consistent(settings: Settings, lines: list[LineTable]) -> None:
@@ -81,6 +108,7 @@ def require_consistent(settings: Settings, lines: list[LineTable]) -> None:
 
 
 def _complaint(line: LineTable, lines: list[LineTable], instrument: InstrumentTable) -> str | None:
+    """Return what is wrong with one of the lines, and the fix; or None."""
     if not _limits_amplitude(line):
         if line.max_coefficient_mhz is None:
             return "the pulse has no limit. Give max_amplitude_mhz, max_modulus_mhz or max_coefficient_mhz"
@@ -88,8 +116,8 @@ def _complaint(line: LineTable, lines: list[LineTable], instrument: InstrumentTa
             return "min_amplitude_mhz needs an upper limit too. Give max_amplitude_mhz or max_modulus_mhz"
         if any(map(_limits_amplitude, lines)):
             return "other lines have a limit on their amplitude, so this needs one too. Give max_amplitude_mhz"
-    if line.zero_ends and line.splines is not None and line.splines < _FEWEST_WITH_ZERO_ENDS:
-        return f"zero_ends pins two splines at each end. Give {_FEWEST_WITH_ZERO_ENDS} splines or more"
+    if line.zero_ends and line.splines is not None and line.splines < FEWEST_WITH_ZERO_ENDS:
+        return f"zero_ends pins two splines at each end. Give {FEWEST_WITH_ZERO_ENDS} splines or more"
     if line.full_scale_mhz is None and any(other.full_scale_mhz for other in lines):
         return "other lines have a full_scale_mhz, so this needs one too. Give it"
     if line.shape == "splines" and any(other.shape == "samples" for other in lines):
@@ -103,8 +131,3 @@ def _complaint(line: LineTable, lines: list[LineTable], instrument: InstrumentTa
 
 def _limits_amplitude(line: LineTable) -> bool:
     return any(limit is not None for limit in (line.max_amplitude, line.max_amplitude_mhz, line.max_modulus_mhz))
-
-
-def is_instrument_key(key: str) -> bool:
-    """Whether a dotted key describes the electronics, for all lines or for one."""
-    return key.startswith("instrument.") or (key.startswith("line.") and key.endswith(INSTRUMENT_KEYS))

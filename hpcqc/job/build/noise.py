@@ -1,7 +1,6 @@
 """[[noise]] as costs."""
 
 import functools
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,40 +16,52 @@ from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.units import RealArray
 from hpcqc.simulation.costs.noise import Noise
 
-# The key of [robust] that each moves, and how many of its units are in a Hz, or in 1.
+# By `on`: the key of [robust] that the noise moves, and how many of that key's units are in a Hz, or in 1.
 _PARAMETERS = {"frequency": ("frequency_khz", 1e-3), "amplitude": ("amplitude_percent", 100.0)}
-_NEGLIGIBLE = 0.02  # of the goal
-_UNNOTICED = 1e-9  # an infidelity that no figure resolves
+_NEGLIGIBLE_SHARE = 0.02  # of the goal
+_UNNOTICED_LOSS = 1e-9  # an infidelity that no figure resolves
 
 
-def build_noise(name: str, table: NoiseTable, problem: Problem, reader: Reader) -> Iterator[Noise]:
-    """One for each qudit or line that it acts on. They are independent."""
+def build_noise(name: str, table: NoiseTable, problem: Problem, reader: Reader) -> list[Noise]:
+    """Return a cost for each qudit or line that the table's noise acts on. Their noises are independent."""
     frequencies, densities = _spectrum(name, table, reader)
     if table.on is None:
-        key, unit, parameters = f"{name}.operator", 1.0, _operator(f"{name}.operator", problem, reader)
+        key = f"{name}.operator"
+        noises = [Noise(_operator(key, problem, reader), frequencies, densities, key)]
     else:
-        key, (moved, unit) = "", _PARAMETERS[table.on]
-        parameters = [parameter for parameter in problem.parameters if parameter.key == moved]
-        if table.qudit is not None:
-            is_on_lines = table.on == "amplitude" and problem.device is not None
-            numbers = problem.device.lines_on(table.qudit) if problem.device and is_on_lines else [table.qudit]
-            parameters = [parameter for parameter in parameters if parameter.number in numbers]
-    if not parameters:
-        lacks = "qudit" if table.qudit is None else f"qudit {table.qudit}"
-        if problem.device and table.qudit in range(len(problem.device.qudits)):
-            lacks = f"line on {lacks}"
-        raise InputError(f"{name}: the system has no {lacks}. Number qudits from 0; for matrices, give an operator.")
-    noises = [Noise(one, frequencies, unit**2 * densities, key) for one in parameters]
-    if noises[0].unresolved_loss(problem) > _UNNOTICED:
+        robust_key, unit = _PARAMETERS[table.on]
+        parameters = _noisy_parameters(name, robust_key, table.qudit, problem)
+        noises = [Noise(parameter, frequencies, unit**2 * densities) for parameter in parameters]
+    if noises[0].unresolved_loss(problem) > _UNNOTICED_LOSS:
         reach = noises[0].reach_hz(problem)
         reader.notes.append(f"{name}: the spectrum is left out above {reach:.2g} Hz, where this gate may still feel it")
-    yield from noises
+    return noises
+
+
+def _noisy_parameters(name: str, key: str, qudit: int | None, problem: Problem) -> list[Parameter]:
+    """Return the parameters of this key of [robust]: all of them, or those of one qudit."""
+    device = problem.device
+    parameters = [parameter for parameter in problem.parameters if parameter.key == key]
+    if qudit is not None:
+        numbers = device.lines_on(qudit) if device and key == "amplitude_percent" else [qudit]
+        parameters = [parameter for parameter in parameters if parameter.number in numbers]
+    if parameters:
+        return parameters
+
+    if qudit is None:
+        lacking = "qudit"
+    elif device and qudit < len(device.qudits):
+        lacking = f"line on qudit {qudit}"
+    else:
+        lacking = f"qudit {qudit}"
+    raise InputError(f"{name}: the system has no {lacking}. Number qudits from 0; for matrices, give an operator.")
 
 
 def require_resolved_noise(goal: float, problem: Problem) -> None:
-    """A verdict must not rest on a part of the spectrum that it leaves out."""
+    """Refuse a job whose verdict would rest on a part of the spectrum that it leaves out."""
     noises = [cost for cost in problem.costs if isinstance(cost, Noise)]
-    if (loss := sum(noise.unresolved_loss(problem) for noise in noises)) > _NEGLIGIBLE * goal:
+    loss = sum(noise.unresolved_loss(problem) for noise in noises)
+    if loss > _NEGLIGIBLE_SHARE * goal:
         reach = min(noise.reach_hz(problem) for noise in noises)
         raise InputError(
             f"noise: on a gate of this length and size, a spectrum is resolved up to {reach:.2g} Hz, and what lies "
@@ -58,14 +69,17 @@ def require_resolved_noise(goal: float, problem: Problem) -> None:
         )
 
 
-def _operator(key: str, problem: Problem, reader: Reader) -> list[Parameter]:
+def _operator(key: str, problem: Problem, reader: Reader) -> Parameter:
+    """Return the parameter that multiplies the user's own Hermitian operator."""
     levels = problem.system.levels
-    with reader.content(key, lambda path: read_square(path, levels), lambda x: as_square(x, levels)) as matrix:
+    with reader.content(key, lambda path: read_square(path, levels), lambda given: as_square(given, levels)) as matrix:
         require_hermitian(matrix[None])
-    return parameters_of(levels, problem.system.controls, None, matrix[None])[-1:]
+    parameters = parameters_of(levels, problem.system.controls, None, matrix[None])
+    return next(parameter for parameter in parameters if parameter.key == "terms")
 
 
 def _spectrum(name: str, table: NoiseTable, reader: Reader) -> tuple[RealArray, RealArray]:
+    """Return frequencies in Hz, and the spectral density at each. For 1/f noise they are the ends of its band."""
     if table.one_over_f is not None:
         ends = np.array([table.low_hz, table.high_hz])
         return ends, table.one_over_f**2 / ends

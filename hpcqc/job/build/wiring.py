@@ -11,45 +11,52 @@ from hpcqc.runtime.units import ComplexArray, MaskArray
 from hpcqc.simulation.signals.crosstalk import Crosstalk
 from hpcqc.simulation.signals.imbalance import Imbalance
 
-_STRONGEST = 1.5
+_LARGEST_RATIO = 1.5  # of crosstalk. A larger entry is taken for percent or decibels.
 
 
 def wired(
     signal: Signal, table: InstrumentTable, lines: list[LineTable], device: Device | None, is_played: MaskArray
 ) -> Signal:
-    """`is_played` (C,) says which lines have a pulse. What is perfect is left out, and costs nothing."""
+    """Return the signal after the mixers and the crosstalk. What is perfect is left out, and so costs nothing.
+
+    `is_played` (C,) says which lines have a pulse.
+    """
     is_real = np.array([line.is_real for line in lines])
     gains = np.array([line.iq_gain or 1.0 for line in lines])
     phases = np.radians([line.iq_phase_deg or 0.0 for line in lines])
-    factors = np.where(is_real, 1, gains * np.exp(1j * phases))
-    if (factors != 1).any():
-        signal = Imbalance(signal.shape, signal.oscillators, signal, factors)
+    imbalances = np.where(is_real, 1, gains * np.exp(1j * phases))
+    if (imbalances != 1).any():
+        signal = Imbalance(signal.shape, signal.oscillators, signal, imbalances)
+
     if not table.crosstalk:
         return signal
-    matrix = _matrix(table.crosstalk, len(lines))
-    if matrix[is_real[:, None] != is_real].any() or matrix[is_real].imag.any():
-        raise InputError(
-            "instrument.crosstalk: a line with no mixer shares only real crosstalk, and only with its like. "
-            "Put 0 between it and the drives."
-        )
+    matrix = _crosstalk_matrix(table.crosstalk, is_real)
     if np.array_equal(matrix, np.eye(len(lines))):
         return signal
     rotations = device.line_rotations if device else np.zeros(len(lines))
     return Crosstalk(signal.shape, signal.oscillators, signal, matrix * is_played, rotations)
 
 
-def _matrix(rows: list[list[float | str]], controls: int) -> ComplexArray:
-    if len(rows) != controls:
-        raise InputError(f"instrument.crosstalk: has {len(rows)} rows for {controls} lines. Give one for each.")
-    with located("instrument.crosstalk"):
+def _crosstalk_matrix(rows: list[list[float | str]], is_real: MaskArray) -> ComplexArray:
+    """Return the checked matrix (C, C). `is_real` (C,) marks the lines with no mixer."""
+    key = "instrument.crosstalk"
+    if len(rows) != len(is_real):
+        raise InputError(f"{key}: has {len(rows)} rows for {len(is_real)} lines. Give one for each.")
+    with located(key):
         matrix = as_numbers(rows).astype(complex)
-    row, line = np.unravel_index(np.abs(matrix).argmax(), matrix.shape)
-    if abs(matrix[row, line]) > _STRONGEST:
+    row, column = np.unravel_index(np.abs(matrix).argmax(), matrix.shape)
+    if abs(matrix[row, column]) > _LARGEST_RATIO:
         raise InputError(
-            f"instrument.crosstalk: {rows[row][line]} in row {row} looks like percent or decibels. "
+            f"{key}: {rows[row][column]} in row {row} looks like percent or decibels. "
             "Give ratios of amplitudes, such as 0.05 for 5% or −26 dB."
         )
     if not matrix.diagonal().all():
         row = np.abs(matrix.diagonal()).argmin()
-        raise InputError(f"instrument.crosstalk: row {row} has 0 for its own line. Put 1 on the diagonal.")
+        raise InputError(f"{key}: row {row} has 0 for its own line. Put 1 on the diagonal.")
+    joins_real_and_mixed = is_real[:, None] != is_real
+    if matrix[joins_real_and_mixed].any() or matrix[is_real].imag.any():
+        raise InputError(
+            f"{key}: a line with no mixer shares only real crosstalk, and only with its like. "
+            "Put 0 between it and the drives."
+        )
     return matrix

@@ -24,11 +24,10 @@ from hpcqc.job.schema.values import (
 from hpcqc.model.device.lines import LINE_KINDS
 
 LIMIT_KEYS = ("max_amplitude", "max_amplitude_mhz", "max_modulus_mhz", "max_coefficient_mhz")
-_NEED_A_RATE = ("granularity", "bits", "bandwidth_ghz", "response", "delay_ns")
 
 ShapeName = Annotated[Literal["splines", "samples", "constant"], lower_case]
 SplineCount = Annotated[Count, Field(ge=3)]
-BareAmplitude = Annotated[float, Field(ge=0, le=1e6)]
+BareAmplitude = Annotated[float, Field(ge=0, le=1e6)]  # in the unit of the Hamiltonian
 SignedAmplitude = Annotated[float, plausible_amplitude]
 FullScale = Annotated[float, Field(gt=0), plausible_amplitude]
 Delay = Annotated[float, plausible("ns", 1e4, {"seconds": 1e9}, smallest=1e-6)]
@@ -55,6 +54,8 @@ class PulseTable(Table):
 
 
 class InstrumentTable(Table):
+    """The waveform generator, and the way from it to the device. A list has a value for each line."""
+
     rate_ghz: Annotated[float, Field(gt=0), plausible("GHz", 1e3, BELOW_GHZ, smallest=1e-6)] | None = None
     granularity: Annotated[int, Field(ge=1, le=10**6)] | None = None
     bits: Annotated[int, Field(ge=2, le=32)] | None = None
@@ -70,9 +71,9 @@ class InstrumentTable(Table):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._exclude("bandwidth_ghz", "response")
-        given = self._given(*_NEED_A_RATE)
-        if given and self.rate_ghz is None:
-            raise ValueError(f"{given[0]} is given, but no sample rate. Add rate_ghz")
+        needing_a_rate = self._given("granularity", "bits", "bandwidth_ghz", "response", "delay_ns")
+        if needing_a_rate and self.rate_ghz is None:
+            raise ValueError(f"{needing_a_rate[0]} is given, but no sample rate. Add rate_ghz")
         return self
 
 
@@ -107,6 +108,7 @@ class LineTable(Table):
 
     @property
     def is_real(self) -> bool:
+        """Whether the line plays p alone, with no mixer."""
         return LINE_KINDS[self.kind].is_real
 
     @model_validator(mode="after")

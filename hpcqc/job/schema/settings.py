@@ -2,11 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, model_validator
 
 from hpcqc.job.schema.pulse import InstrumentTable, LineTable, PulseTable
 from hpcqc.job.schema.system import SystemTable
@@ -32,13 +28,15 @@ from hpcqc.problem.problem import Scheme
 Method = Literal["auto", "ipopt", "tao", "lbfgsb"]
 
 
-def _as_two(value: Any) -> Any:
+def _as_smoothness_weights(value: Any) -> Any:
     if not isinstance(value, list) or len(value) != 2:
         raise ValueError("there is a weight on the first derivative, and one on the second. Write it like [0.1, 0.0]")
     return value
 
 
 class RangesTable(Table):
+    """How far the device may be from the model, to either side. [robust] and [calibrate] share these keys."""
+
     frequency_khz: Each[FrequencyRange] | None = None
     self_kerr_khz: Each[FrequencyRange] | None = None
     offset_charge: Each[ChargeRange] | None = None
@@ -60,6 +58,8 @@ class CalibrateTable(RangesTable):
 
 
 class OffsetsTable(Table):
+    """How far the device is known to be from the model."""
+
     frequency_khz: Each[FrequencyOffset] | None = None
     self_kerr_khz: Each[FrequencyOffset] | None = None
     offset_charge: Each[Annotated[float, Field(ge=-10, le=10)]] | None = None
@@ -86,7 +86,8 @@ class NoiseTable(Table):
         self._exclude("spectrum", "one_over_f", "low_hz", "high_hz")
         if not self._given("on", "operator"):
             raise ValueError('it acts on nothing. Give on = "frequency" or "amplitude", or an operator')
-        if self.spectrum is None and not (self.one_over_f and 0 < (self.low_hz or 0) < (self.high_hz or 0)):
+        has_band = self.low_hz is not None and self.high_hz is not None and self.low_hz < self.high_hz
+        if self.spectrum is None and not (self.one_over_f and has_band):
             raise ValueError("it has no spectrum. Give a file, or one_over_f with low_hz and a higher high_hz")
         if self.on == "amplitude" and (self.one_over_f or 0) > 0.5:
             raise ValueError("one_over_f looks like a wrong unit. For an amplitude it is relative, so 1% is 0.01")
@@ -98,7 +99,7 @@ class ObjectiveTable(Table):
     forbidden: Any = None  # states, as in initial_states
     forbidden_weight: Annotated[Weight, Field(gt=0)] | None = None
     tikhonov: Weight = 0.0
-    smoothness: Annotated[list[Weight], BeforeValidator(_as_two)] = Field(default=[0.0, 0.0])
+    smoothness: Annotated[list[Weight], BeforeValidator(_as_smoothness_weights)] = Field(default=[0.0, 0.0])
     decoherence: Annotated[Literal["auto", "first-order", "full"], lower_case] | None = None
 
 
@@ -126,14 +127,17 @@ class StartTable(Table):
 
     @property
     def implied_kind(self) -> str:
-        return "file" if self.file is not None else "random" if self.amplitude_mhz else "auto"
+        """The value of `kind` that goes with the other keys."""
+        if self.file is not None:
+            return "file"
+        return "random" if self.amplitude_mhz else "auto"
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._exclude("file", "amplitude_mhz")
-        if self.kind not in (None, self.implied_kind):
+        if self.kind is not None and self.kind != self.implied_kind:
             goes_with = {"auto": "neither amplitude_mhz nor file", "random": "amplitude_mhz", "file": "file"}
-            raise ValueError(f'kind = "{self.kind}" goes with {goes_with[str(self.kind)]}. Change one of them')
+            raise ValueError(f'kind = "{self.kind}" goes with {goes_with[self.kind]}. Change one of them')
         return self
 
 
@@ -147,10 +151,14 @@ class OptimizerTable(Table):
 
     @property
     def wants_newton(self) -> bool:
-        return self.method == "auto" and self.stop_at_goal if self.newton is None else self.newton
+        if self.newton is not None:
+            return self.newton
+        return self.method == "auto" and self.stop_at_goal
 
 
 class Settings(Table):
+    """All the tables of a job."""
+
     system: SystemTable
     target: TargetTable
     pulse: PulseTable
@@ -166,5 +174,6 @@ class Settings(Table):
     optimizer: OptimizerTable = OptimizerTable()
 
     def tables(self) -> dict[str, Any]:
-        """As plain values, fit for TOML."""
-        return {name: table for name, table in self.model_dump(mode="json", exclude_none=True).items() if table}
+        """Return the tables that have any key, as plain values that are fit for TOML."""
+        dumped = self.model_dump(mode="json", exclude_none=True)
+        return {name: table for name, table in dumped.items() if table}

@@ -1,14 +1,13 @@
 """A job's tables before validation: overrides, and objects where a file would go."""
 
-import itertools
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from hpcqc.job.schema.keys import CIRCUIT, flatten, is_within, nested
+from hpcqc.job.schema.keys import CIRCUIT, flatten, is_within, line_placeholder, nested
 from hpcqc.model.operators.gates import ROTATION_NAMES
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.limits import MAX_PARAMETERS
@@ -33,34 +32,31 @@ FILE_KEYS = {
     "offsets.fit": "fit",
     "instrument.response": "response",
 }
-FILE_KEYS |= {f"noise.{k}.{key}": f"noise{k}_{key}" for k in range(MAX_PARAMETERS) for key in ("operator", "spectrum")}
-FILE_KEYS |= {f"target.gates.{k}.file": f"gate{k}" for k in range(MAX_PARAMETERS)}
-ANY = "any"  # as the initial state
+for _number in range(MAX_PARAMETERS):
+    FILE_KEYS[f"noise.{_number}.operator"] = f"noise{_number}_operator"
+    FILE_KEYS[f"noise.{_number}.spectrum"] = f"noise{_number}_spectrum"
+    FILE_KEYS[f"target.gates.{_number}.file"] = f"gate{_number}"
+
+# Words that stand where the name of a state's file could.
+ANY = "any"
 GHZ_STATE = "ghz"
 
-# Overriding a key on one side removes the keys on the other sides, which it would clash with.
-_RIVALS = (
-    (("integrator.steps",), ("integrator.points_per_period",)),
-    (
-        ("target.gate",),
-        ("target.file",),
-        ("target.gates",),
-        ("target.initial_state", "target.final_state"),
-        ("target.initial_states", "target.final_states"),
-    ),
-    (
-        ("target.observable",),
-        tuple(f"target.{key}" for key in ("gate", "file", "gates", "final_state", "initial_states", "final_states")),
-    ),
-    (
-        ("target.function",),
-        tuple(f"target.{key}" for key in ("gate", "file", "gates", "final_state", "final_states", "observable")),
-    ),
-    (("system.transitions_ghz",), ("system.frequency_ghz", "system.self_kerr_ghz")),
-    (("instrument.bandwidth_ghz",), ("instrument.response",)),
-    (("pulse.max_amplitude_mhz",), ("pulse.max_amplitude",)),
-    (("start.file",), ("start.kind", "start.amplitude_mhz")),
-)
+# By table: sets of alternatives, each a list of keys. Overriding a key of one alternative removes the keys of the
+# others, which it would clash with. The tables of a list go by the list's name.
+_ALTERNATIVES = {
+    "system": [[["transitions_ghz"], ["frequency_ghz", "self_kerr_ghz"]]],
+    "target": [
+        [["gate"], ["file"], ["gates"], ["initial_state", "final_state"], ["initial_states", "final_states"]],
+        [["observable"], ["gate", "file", "gates", "final_state", "initial_states", "final_states"]],
+        [["function"], ["gate", "file", "gates", "final_state", "final_states", "observable"]],
+    ],
+    "target.gates": [[["gate"], ["file"]]],
+    "pulse": [[["max_amplitude_mhz"], ["max_amplitude"]]],
+    "line": [[["max_amplitude_mhz"], ["max_amplitude"]]],
+    "instrument": [[["bandwidth_ghz"], ["response"]]],
+    "integrator": [[["steps"], ["points_per_period"]]],
+    "start": [[["file"], ["kind", "amplitude_mhz"]]],
+}
 
 
 @dataclass(frozen=True)
@@ -72,33 +68,49 @@ class Tables:
     defaulted: frozenset[str] = frozenset()  # keys whose values were once derived, and not given
 
     def overridden(self, changes: Mapping[str, Any], *folders: Path) -> Self:
-        """A copy with nested tables or dotted keys applied. A path is sought in each folder, and None removes a key."""
-        flat = _with_circuit_as_table(_with_matrices_as_files(flatten(changes)))
+        """Return a copy with nested tables or dotted keys applied.
+
+        None removes a key. A relative path is sought in each of the folders.
+        """
+        flat = flatten(changes)
+        flat = _with_matrices_as_files(flat)
+        flat = _with_circuit_as_table(flat)
         removed = self._displaced_by(flat)
         values = {key: value for key, value in self.values.items() if not is_within(key, *removed)}
         sources = {key: source for key, source in self.sources.items() if not is_within(key, *removed, *flat)}
         for key, given in flat.items():
-            values[key], source = _value_and_source(key, given, folders)
+            value, source = _value_and_source(key, given, folders)
+            values[key] = value
             if source is not None:
                 sources[key] = source
         values = {key: value for key, value in values.items() if value is not None}
+        if "line" not in removed:
+            values = self._with_every_line(values)
         return type(self)(values, sources, self.defaulted - set(flat))
 
     def given(self) -> Self:
-        """A copy without the keys whose values were derived."""
-        return type(self)({key: value for key, value in self.values.items() if key not in self.defaulted}, self.sources)
+        """Return a copy without the keys whose values were derived."""
+        values = {key: value for key, value in self.values.items() if key not in self.defaulted}
+        return type(self)(self._with_every_line(values), self.sources)
+
+    def _with_every_line(self, values: dict[str, Any]) -> dict[str, Any]:
+        """Return the values with a placeholder for each of these tables' lines that has lost its last key."""
+        for table in sorted(_line_tables(self.values) - _line_tables(values)):
+            values = values | line_placeholder(table)
+        return values
 
     def nested(self) -> dict[str, Any]:
         return nested(self.values)
 
     def _displaced_by(self, changes: dict[str, Any]) -> set[str]:
-        """The keys that these changes remove, either outright or because they would clash."""
-        removed = self._displaced_by_circuit(changes) | _rivals_of(changes)
+        """Return the keys that these changes remove, either outright or because they would clash."""
+        removed = self._displaced_by_circuit(changes) | _clashing_with(changes)
         if {"target.gate", "target.file"} <= removed:
             removed |= {"target.on", "target.levels", "target.angle_deg"}
-        for place in _changed_gates(changes):
-            if str(changes.get(f"{place}.gate")).strip().lower() not in ROTATION_NAMES:
-                removed.add(f"{place}.angle_deg")
+        for table in _changed_gates(changes):
+            gate = str(changes.get(f"{table}.gate")).strip().lower()
+            if gate not in ROTATION_NAMES:
+                removed.add(f"{table}.angle_deg")
         if "start.amplitude_mhz" in changes:
             removed.add("start.kind")
         if str(changes.get("start.kind")).lower() == "auto":
@@ -112,9 +124,10 @@ class Tables:
         return removed
 
     def _displaced_by_circuit(self, changes: dict[str, Any]) -> set[str]:
-        """A new circuit replaces the old one whole, and one with its own energies replaces the ladder too."""
+        """Return the keys that a new circuit removes: the old one's, and the ladder's if it has its own energies."""
         circuit_keys = [key for key in changes if key.startswith(CIRCUIT)]
-        if not {CIRCUIT, f"{CIRCUIT}.kind"} & set(circuit_keys):
+        is_new_circuit = CIRCUIT in changes or f"{CIRCUIT}.kind" in changes
+        if not is_new_circuit:
             if circuit_keys and CIRCUIT in self.values:
                 raise InputError(
                     f"{circuit_keys[0]}: the job has a list of circuits. Give the whole list as {CIRCUIT}."
@@ -122,8 +135,8 @@ class Tables:
             return set()
         circuits = changes.get(CIRCUIT)
         if not isinstance(circuits, list | tuple):
-            circuits = [{key.split(".")[-1]: changes[key] for key in circuit_keys}]
-        if all(isinstance(circuit, Mapping) and circuit.keys() & {"ej_ghz", "frequency_ghz"} for circuit in circuits):
+            circuits = [{key.rpartition(".")[2]: changes[key] for key in circuit_keys}]
+        if all(map(_has_own_energies, circuits)):
             return {CIRCUIT, "system.frequency_ghz", "system.self_kerr_ghz", "system.transitions_ghz"}
         return {CIRCUIT}
 
@@ -142,23 +155,33 @@ def parse_overrides(assignments: list[str] | tuple[str, ...]) -> dict[str, Any]:
     return overrides
 
 
+def _line_tables(keys: Iterable[str]) -> set[str]:
+    """Return the lines, such as "line.1", that these dotted keys belong to."""
+    return {key.rpartition(".")[0] for key in keys if key.startswith("line.")}
+
+
+def _has_own_energies(circuit: Any) -> bool:
+    return isinstance(circuit, Mapping) and ("ej_ghz" in circuit or "frequency_ghz" in circuit)
+
+
 def _changed_gates(changes: dict[str, Any]) -> set[str]:
-    """The tables, such as "target" or "target.gates.1", whose gate or file is among the changes."""
+    """Return the tables, such as "target" or "target.gates.1", whose gate or file is among the changes."""
     return {key.rpartition(".")[0] for key in changes if is_within(key, "target") and key.endswith((".gate", ".file"))}
 
 
 def _with_matrices_as_files(changes: dict[str, Any]) -> dict[str, Any]:
-    """The changes, with a matrix that was given as a `gate` moved to that table's `file`."""
+    """Return the changes, with a matrix that was given as a `gate` moved to that table's `file`."""
     changes = dict(changes)
-    for place in _changed_gates(changes):
-        gate, file = f"{place}.gate", f"{place}.file"
-        if _is_object(gate, changes.get(gate)) and changes.get(file) is None:
-            changes[file] = changes.pop(gate)
+    for table in _changed_gates(changes):
+        gate_key = f"{table}.gate"
+        file_key = f"{table}.file"
+        if _is_object(gate_key, changes.get(gate_key)) and changes.get(file_key) is None:
+            changes[file_key] = changes.pop(gate_key)
     return changes
 
 
 def _with_circuit_as_table(changes: dict[str, Any]) -> dict[str, Any]:
-    """The changes, with a single circuit always as dotted keys, though it was a name or a list of one."""
+    """Return the changes, with a single circuit as dotted keys even if it was given as a name or as a list of one."""
     circuit = changes.get(CIRCUIT)
     if isinstance(circuit, list | tuple) and len(circuit) == 1:
         circuit = circuit[0]
@@ -170,19 +193,28 @@ def _with_circuit_as_table(changes: dict[str, Any]) -> dict[str, Any]:
     return others | flatten({CIRCUIT: circuit})
 
 
-def _rivals_of(changes: dict[str, Any]) -> set[str]:
-    given = [key for key, value in changes.items() if value is not None]
-    gate_or_file = [((f"{place}.gate",), (f"{place}.file",)) for place in _changed_gates(changes)]
-    rivals: set[str] = set()
-    for sides in (*_RIVALS, *gate_or_file):
-        for side, other_side in itertools.permutations(sides, 2):
-            if any(is_within(key, *side) for key in given):
-                rivals.update(other_side)
-    return rivals
+def _clashing_with(changes: dict[str, Any]) -> set[str]:
+    """Return the keys of `_ALTERNATIVES` that these changes rule out."""
+    clashing: set[str] = set()
+    for key, value in changes.items():
+        if value is None:
+            continue
+        for table, name in _enclosing_tables(key):
+            list_or_table = table.rstrip("0123456789").removesuffix(".")
+            for alternatives in _ALTERNATIVES.get(list_or_table, ()):
+                if any(name in keys for keys in alternatives):
+                    clashing |= {f"{table}.{other}" for keys in alternatives if name not in keys for other in keys}
+    return clashing
+
+
+def _enclosing_tables(key: str) -> list[tuple[str, str]]:
+    """Return each table that a dotted key lies in, with the name of its entry that leads to the key."""
+    parts = key.split(".")
+    return [(".".join(parts[:depth]), parts[depth]) for depth in range(1, len(parts))]
 
 
 def _value_and_source(key: str, given: Any, folders: tuple[Path, ...]) -> tuple[Any, Any]:
-    """What stands for a given value in the job's text, and the file or the object behind that, if there is one."""
+    """Return what stands for a given value in the job's text, and the file or the object behind it, or else None."""
     word = given.strip().lower() if isinstance(given, str) else None
     if key == "target.function" and given is not None:
         if not callable(given):
@@ -206,7 +238,7 @@ def _value_and_source(key: str, given: Any, folders: tuple[Path, ...]) -> tuple[
 
 
 def _find(path: Path, folders: tuple[Path, ...]) -> Path:
-    """The path in the first of the folders that has it, or else in the first folder."""
+    """Return the path in the first of the folders that has it, or else in the first folder."""
     candidates = [(folder / os.path.expanduser(path)).absolute() for folder in folders]  # noqa: PTH111 (never raises)
     return next(filter(os.path.exists, candidates), candidates[0])
 
@@ -215,17 +247,18 @@ def _is_object(key: str, value: Any) -> bool:
     """Whether the value is data that the job's own text cannot hold."""
     if isinstance(value, list | tuple) and key.endswith(("_state", "_states", "forbidden")):
         return not all(isinstance(item, int | float | str) for item in value)
-    return (
-        isinstance(value, Mapping | list | tuple)
-        or len(getattr(value, "shape", ())) > 0
-        or hasattr(value, "coefficients")
-    )
+    is_array = len(getattr(value, "shape", ())) > 0
+    is_pulse = hasattr(value, "coefficients")
+    return isinstance(value, Mapping | list | tuple) or is_array or is_pulse
 
 
 def _plain(value: Any) -> Any:
-    """The value as TOML would have given it, without NumPy's numbers and arrays, and without tuples."""
+    """Return the value as TOML would have given it, without NumPy's numbers and arrays, and without tuples."""
     if hasattr(value, "tolist"):
-        return value.tolist()
+        value = value.tolist()
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+    if not isinstance(value, list | tuple):
+        return value
+    # TOML has no complex numbers, so a job file has a matrix's complex entries as text.
+    return [str(item).strip("()") if isinstance(item, complex) else item for item in map(_plain, value)]

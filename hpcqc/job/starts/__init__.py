@@ -1,1 +1,1 @@
-"""Starting pulses."""
+"""The first pulse of a search: a stored one, noise, or one that is made for the target."""

@@ -22,7 +22,7 @@ _WEAK_SHARE = 0.1  # of the usual noise, which would entangle the whole chip, an
 
 
 class PatchStart(Start):
-    """For a part of a chip, which may itself be too small to count as one."""
+    """The start of a part of a chip, which may itself be too small to count as one."""
 
     is_blind = False
 
@@ -30,74 +30,100 @@ class PatchStart(Start):
         return self._shaped(self._noise(seed, attempt, _WEAK_SHARE), attempt)
 
     def patches(self) -> list[Patch]:
-        """Its first qudits and the rest, cut as near to the middle as the gate and the lines allow; or none."""
-        problem, gate = self.problem, _gate(self.problem)
+        """Return the first qudits and the rest, cut as near to the middle as the gate and the lines allow; or none."""
+        problem = self.problem
         device = problem.device
+        gate = _whole_gate(problem)
         if device is None or gate is None:
             return []
-        sizes = [qudit.essential for qudit in device.qudits]
-        count = len(sizes)
+        count = len(device.qudits)
         for cut in sorted(range(1, count), key=lambda cut: abs(2 * cut - count)):
-            halves = range(cut), range(cut, count)
-            controls = [device.lines_within(half) for half in halves]
-            is_line_cut = sum(map(len, controls)) < len(device.lines)
-            if is_line_cut or not all(problem.system.is_driven[within].any() for within in controls):
+            halves = (range(cut), range(cut, count))
+            lines = [device.lines_within(half) for half in halves]
+            is_line_cut = sum(map(len, lines)) < len(device.lines)
+            if is_line_cut or not all(problem.is_played[of_half].any() for of_half in lines):
                 continue
-            if factors := _factors(gate, math.prod(sizes[:cut])):
+            factors = _factors(gate, device, cut)
+            if factors:
                 return [_patch(problem, device, half, factor) for half, factor in zip(halves, factors, strict=True)]
         return []
 
 
 class ChipStart(PatchStart):
+    """The start of a whole chip. Only its first attempt at a gate is weak."""
+
     @classmethod
     def suits(cls, problem: Problem) -> bool:
         return is_chip(problem)
 
     def coefficients(self, seed: int, attempt: int) -> RealArray:
-        """Only the first attempt at a gate is weak."""
         share = _WEAK_SHARE if attempt == 0 and self.problem.columns > 1 else 1.0
         return self._shaped(self._noise(seed, attempt, share), attempt)
 
 
 def entangling_ns(problem: Problem) -> float:
-    """1/(2J), which is about what the gate needs: for the strongest coupling across the slowest cut that it spans."""
-    if problem.device is None or (gate := _gate(problem)) is None:
+    """Return about how long the gate needs, or 0 if that is unknown or it entangles nothing.
+
+    That is 1/(2J), for the strongest coupling J across the slowest cut that the gate spans.
+    """
+    device = problem.device
+    gate = _whole_gate(problem)
+    if device is None or gate is None:
         return 0.0
-    sizes, pairs = [qudit.essential for qudit in problem.device.qudits], problem.device.pairs
-    spanned = (cut for cut in range(1, len(sizes)) if not _factors(gate, math.prod(sizes[:cut])))
-    rates = ([abs(rate) for (k, m), own in pairs.items() if k < cut <= m for rate in own] for cut in spanned)
-    return max((math.pi / max(across) for across in rates if any(across)), default=0.0)
+    longest = 0.0
+    for cut in range(1, len(device.qudits)):
+        if _factors(gate, device, cut):
+            continue
+        across = [rates for (first, second), rates in device.pairs.items() if first < cut <= second]
+        strongest = float(np.abs(across).max(initial=0))
+        if strongest:
+            longest = max(longest, math.pi / strongest)
+    return longest
 
 
-def _gate(problem: Problem) -> ComplexArray | None:
-    """(E, E), if the target is a whole one."""
-    final, essential = problem.target.gate_states, problem.system.essential
+def _whole_gate(problem: Problem) -> ComplexArray | None:
+    """Return the target's matrix (E, E), if it is a gate on all essential states."""
+    final = problem.target.gate_states
+    essential = problem.system.essential
     if final is None or problem.columns < len(essential):
         return None
     return np.asarray(final[essential] @ problem.target.initial[essential].conj().T)
 
 
-def _factors(gate: ComplexArray, size: int) -> list[ComplexArray]:
-    """Unitaries A (size, size) and B whose tensor product is the gate, if there are any."""
-    rest = len(gate) // size
-    products = gate.reshape(size, rest, size, rest).swapaxes(1, 2).reshape(size**2, rest**2)
+def _factors(gate: ComplexArray, device: Device, cut: int) -> list[ComplexArray]:
+    """Return the unitaries A on the qudits before the cut and B on the rest such that the gate is A ⊗ B; or none."""
+    first_size = math.prod(qudit.essential for qudit in device.qudits[:cut])
+    second_size = len(gate) // first_size
+    # In this order of its entries, A ⊗ B is the outer product of A's entries and B's.
+    by_factor = gate.reshape(first_size, second_size, first_size, second_size).swapaxes(1, 2)
+    products = by_factor.reshape(first_size**2, second_size**2)
     row, column = np.unravel_index(np.abs(products).argmax(), products.shape)
-    pivot, first, second = products[row, column], products[:, column], products[row]
+    pivot = products[row, column]
+    first = products[:, column]
+    second = products[row]
     if not np.abs(np.outer(first, second) - pivot * products).max() < ROUNDED * abs(pivot):
         return []
-    return [nearest_orthonormal(first.reshape(size, size)), nearest_orthonormal(second.reshape(rest, rest))]
+    return [
+        nearest_orthonormal(first.reshape(first_size, first_size)),
+        nearest_orthonormal(second.reshape(second_size, second_size)),
+    ]
 
 
-def _patch(problem: Problem, whole: Device, qudits: range, gate: ComplexArray) -> Patch:
-    """Closed, nominal and with bare splines. The whole problem's search sees to the rest."""
-    device, controls = whole.part(qudits), whole.lines_within(qudits)
+def _patch(problem: Problem, chip: Device, qudits: range, gate: ComplexArray) -> Patch:
+    """Return the problem of this gate on these qudits alone.
+
+    It is closed and nominal, and has no instrument. The whole problem's search sees to the rest.
+    """
+    device = chip.part(qudits)
+    controls = chip.lines_within(qudits)
     system = device.system().with_only(problem.is_played[controls])
     states = system.essential_states()
     target = Gate(states, states @ gate)
-    carriers = tuple(_harmless_carriers(problem, control, whole, qudits) for control in controls)
+    carriers = tuple(_harmless_carriers(problem, control, chip, qudits) for control in controls)
     basis = replace(problem.smooth_basis, carriers=carriers)
     lines = tuple(problem.signal.shape.lines[control] for control in controls)
-    limits, box = problem.amplitude_limits, problem.coefficient_limits
+    amplitude_limits = problem.amplitude_limits
+    coefficient_limits = problem.coefficient_limits
     patch = Problem(
         system=system,
         device=device,
@@ -106,24 +132,27 @@ def _patch(problem: Problem, whole: Device, qudits: range, gate: ComplexArray) -
         costs=(GuardLevels(device.guard_weights(), is_default=True),),
         signal=Direct(Splines(basis, listed_lines=lines), device.oscillators),
         dynamics=Closed(),
-        amplitude_limits=limits and limits.of_controls(controls),
-        coefficient_limits=None if box is None else box[controls],
+        amplitude_limits=None if amplitude_limits is None else amplitude_limits.of_controls(controls),
+        coefficient_limits=None if coefficient_limits is None else coefficient_limits[controls],
         scheme="split",
     )
     return Patch(on_first_grid(patch), controls)
 
 
-def _harmless_carriers(problem: Problem, control: int, device: Device, qudits: range) -> tuple[float, ...]:
-    """A line's carriers, without those that would turn a neighbour beyond the cut, which the patch knows nothing of."""
-    carriers, line = problem.smooth_basis.carriers[control], device.lines[control]
+def _harmless_carriers(problem: Problem, control: int, chip: Device, qudits: range) -> tuple[float, ...]:
+    """Return a line's carriers without those that would turn a neighbour beyond the cut, unknown to the patch."""
+    carriers = problem.smooth_basis.carriers[control]
+    line = chip.lines[control]
     if line.is_real:
         return carriers
-    reached = [*line.qudits, *(neighbour for k in line.qudits for neighbour in device.neighbours(k))]
-    is_centred = problem.amplitude_limits is not None and problem.amplitude_limits.centre[control] != 0
+    reached = list(line.qudits)
+    for index in line.qudits:
+        reached += chip.neighbours(index)
+    needs_carrier_0 = problem.amplitude_limits is not None and problem.amplitude_limits.centre[control] != 0
 
     def is_harmless(carrier: float) -> bool:
-        tone = carrier + line.rotation(device.qudits)
-        turned = min(reached, key=lambda k: np.abs(device.qudits[k].transitions - tone).min())
-        return turned in qudits or (carrier == 0 and is_centred)
+        tone = carrier + line.rotation(chip.qudits)
+        nearest_qudit = min(reached, key=lambda index: np.abs(chip.qudits[index].transitions - tone).min())
+        return nearest_qudit in qudits or (carrier == 0 and needs_carrier_0)
 
     return tuple(filter(is_harmless, carriers)) or carriers

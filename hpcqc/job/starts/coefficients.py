@@ -4,7 +4,6 @@ import json
 import math
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from hpcqc.job.build.bases import Bases
 from hpcqc.job.readers.arrays import as_vector, read_numpy
 from hpcqc.job.readers.names import Stated
 from hpcqc.job.readers.numbers import as_numbers
-from hpcqc.job.readers.sheet import parse_sheet
+from hpcqc.job.readers.sheet import Sheet, parse_sheet
 from hpcqc.job.readers.table import DataTable
 from hpcqc.job.readers.text_arrays import is_vector, parse_array
 from hpcqc.job.readers.waveforms import Channels, is_waveform_name, read_waveform
@@ -33,11 +32,15 @@ from hpcqc.simulation.signals.refit import as_splines
 Saved = NDArray[Any] | dict[str, NDArray[Any]]
 
 _BASIS_UNITS = {"duration": "ns", "carriers": "rad/ns", "carrier_controls": "1", "degree": "1"}
-_Q_ROUNDS = 12  # each about halves the error
-_HEADER = re.compile(r"duration_ns = ([\d.e+-]+), splines = (\d+)\W+carriers_ghz = ([][\d.,e+ -]+)")
+_Q_ITERATIONS = 12  # Each about halves the error.
+# The basis, as our own export of coefficients states it.
+_HEADER = re.compile(
+    r"duration_ns = (?P<duration>[\d.e+-]+), splines = (?P<splines>\d+)\W+carriers_ghz = (?P<carriers>[][\d.,e+ -]+)"
+)
 
 
 def pulse_arrays(pulse: Pulse) -> dict[str, NDArray[Any]]:
+    """Return a pulse's coefficients and its basis as arrays, by the names that our files give them."""
     basis = pulse.basis
     return {
         "coefficients": pulse.coefficients,
@@ -49,12 +52,14 @@ def pulse_arrays(pulse: Pulse) -> dict[str, NDArray[Any]]:
 
 
 def as_pulse(saved: Saved) -> Pulse | None:
-    """The inverse of `pulse_arrays`. None for bare coefficients or a waveform."""
+    """Make a pulse of what `pulse_arrays` returned. Bare coefficients and waveforms give None."""
     if not isinstance(saved, dict) or "carriers" not in saved:
         return None
-    owners, coefficients = saved["carrier_controls"], saved["coefficients"]
+    coefficients = saved["coefficients"]
+    owners = saved["carrier_controls"]
     carriers = tuple(tuple(saved["carriers"][owners == control].tolist()) for control in np.unique(owners))
-    splines, degree = len(coefficients) // (2 * len(owners)), int(saved.get("degree", 2))
+    splines = len(coefficients) // (2 * len(owners))
+    degree = int(saved.get("degree", 2))
     return Pulse(PulseBasis(float(saved["duration"]), splines, carriers, degree), coefficients)
 
 
@@ -67,83 +72,108 @@ def put_pulse(file: h5py.File, pulse: Pulse) -> None:
 
 
 def read_saved(path: Path, bases: Bases, channels: Channels, stated: Stated) -> Saved:
-    """The caller names the file in any complaint."""
-    if not hdf5.is_hdf5(path):
-        given = read_numpy(path)
-        if given is None:
-            return _from_text(path, bases, channels, stated)
-        return as_saved(given, bases, channels, stated)
+    """Read a pulse from an HDF5, NumPy or text file. The caller names the file in any complaint."""
+    if hdf5.is_hdf5(path):
+        return _from_hdf5(path)
+    arrays = read_numpy(path)
+    if arrays is None:
+        return _from_text(path, bases, channels, stated)
+    return as_saved(arrays, bases, channels, stated)
+
+
+def _from_hdf5(path: Path) -> Saved:
     with hdf5.reading(path) as file:
         if hdf5.format_of(file):
-            arrays = {name: hdf5.get(file, f"basis/{name}") for name in _BASIS_UNITS if name in file["basis"]}
-            return {"coefficients": hdf5.get(file, "coefficients"), **arrays}
+            basis = {name: hdf5.get(file, f"basis/{name}") for name in _BASIS_UNITS if name in file["basis"]}
+            return {"coefficients": hdf5.get(file, "coefficients"), **basis}
         if "pcof" not in file:
             raise InputError("is no result of hpcqc, and lacks Juqbox's dataset pcof. Give one of those.")
         return hdf5.get(file, "pcof")
 
 
 def as_saved(given: Any, bases: Bases, channels: Channels, stated: Stated) -> Saved:
-    """From an array, or from arrays by name. An array is a waveform if it is as wide as one."""
+    """Take a pulse from an array, or from arrays by name. An array is a waveform if it is as wide as one."""
     if not isinstance(given, Mapping):
         array = as_numbers(given)
-        if array.ndim != 2 or len(array) == 1 or not (array.shape[1] in channels.widths or stated.names):
+        has_rows = array.ndim == 2 and len(array) != 1
+        is_waveform = has_rows and (array.shape[1] in channels.widths or stated.names)
+        if not is_waveform:
             return as_coefficients(array, bases.default)
     elif "coefficients" in given:
         if "p_mhz" not in given:
             return as_coefficients(given["coefficients"], bases.default)
-        if (saved := _exported_coefficients(given, bases)) is not None:
-            return saved
+        coefficients = _exported_coefficients(given, bases)
+        if coefficients is not None:
+            return coefficients
     return read_waveform(waveform_table(given), channels, stated)
 
 
 def waveform_table(given: Any) -> DataTable:
-    """Of an array or of arrays by name. Our own export holds much beside its samples."""
+    """Make a table of an array, or of arrays by name. Of our own export, it takes only the samples and their frame."""
     if isinstance(given, Mapping) and "coefficients" in given:
         given = {name: given[name] for name in ("time_ns", "p_mhz", "q_mhz", "duration_ns", "frame") if name in given}
     return DataTable.from_object(given)
 
 
-def _exported_coefficients(given: Mapping[str, Any], bases: Bases) -> Saved | None:
-    """Our own export holds both the coefficients and the samples. The first serve only splines that they fit."""
+def _exported_coefficients(export: Mapping[str, Any], bases: Bases) -> Saved | None:
+    """Return the coefficients of our own export if they fit the job's splines, or None if its samples have to serve."""
     if bases.default.is_held:
         return None
-    stated = {name: given[f"basis_{name}"] for name in _BASIS_UNITS if f"basis_{name}" in given}
-    pulse = as_pulse({"coefficients": given["coefficients"], **stated}) if len(stated) == len(_BASIS_UNITS) else None
-    if pulse and bases.admits(pulse.basis):
-        return pulse_arrays(pulse)
-    if given["coefficients"].size == bases.default.size and "instrument" not in given:
-        return as_coefficients(given["coefficients"], bases.default)
+    coefficients = export["coefficients"]
+    if all(f"basis_{name}" in export for name in _BASIS_UNITS):
+        basis = {name: export[f"basis_{name}"] for name in _BASIS_UNITS}
+        pulse = as_pulse({"coefficients": coefficients, **basis})
+        if pulse and bases.admits(pulse.basis):
+            return pulse_arrays(pulse)
+    if coefficients.size == bases.default.size and "instrument" not in export:
+        return as_coefficients(coefficients, bases.default)
     return None
 
 
 def _from_text(path: Path, bases: Bases, channels: Channels, stated: Stated) -> Saved:
-    """One row or one column holds coefficients, and any other table a waveform."""
+    """Read a text file, in which one row or one column holds coefficients, and any other table a waveform."""
     text = read_text(path)
-    if ("[spline]" if bases.default.is_held else "[p, q][sample]") in text[:200]:
+    header_of_other_shape = "[spline]" if bases.default.is_held else "[p, q][sample]"
+    if header_of_other_shape in text[:200]:
         raise InputError("holds the coefficients of the other pulse.shape. Give the result itself, or its CSV.")
-    if not is_vector(sheet := parse_sheet(text)):
+    sheet = parse_sheet(text)
+    if not is_vector(sheet):
         return read_waveform(DataTable.from_sheet(sheet, is_waveform_name), channels, stated, path)
-    if sheet.above and any(map(is_waveform_name, sheet.above[-1].cells[:1])) and not sheet.above[-1].is_comment:
+    if _has_waveform_header(sheet):
         raise InputError("is a waveform with only one row or one column. Give it times, and two rows or more.")
     values = parse_array(text)
-    if (basis := _stated_basis(text, channels.controls)) and bases.admits(basis):
+    basis = _basis_in_header(text, channels.controls)
+    if basis and bases.admits(basis):
         return pulse_arrays(Pulse(basis, as_coefficients(values, basis)))
     return as_coefficients(values, bases.default)
 
 
-def _stated_basis(text: str, controls: int) -> PulseBasis | None:
-    """The one in the header of our own export."""
-    if found := _HEADER.search(text[:100_000]):
-        with suppress(ValueError, TypeError):
-            listed = json.loads(found[3])
-            listed = listed if any(isinstance(item, list) for item in listed) else [listed] * controls
-            carriers = tuple(tuple(GHZ * one for one in own) for own in listed)
-            return PulseBasis(float(found[1]), int(found[2]), carriers) if int(found[2]) > 2 else None
-    return None
+def _has_waveform_header(sheet: Sheet) -> bool:
+    if not sheet.above:
+        return False
+    header = sheet.above[-1]
+    return not header.is_comment and bool(header.cells) and is_waveform_name(header.cells[0])
+
+
+def _basis_in_header(text: str, controls: int) -> PulseBasis | None:
+    """Return the basis that the header of our own export states, or None if there is no sound one."""
+    header = _HEADER.search(text[:100_000])
+    if header is None:
+        return None
+    try:
+        duration = float(header["duration"])
+        splines = int(header["splines"])
+        carriers_ghz = json.loads(header["carriers"])
+        if not any(isinstance(item, list) for item in carriers_ghz):  # One list serves all lines.
+            carriers_ghz = [carriers_ghz] * controls
+        carriers = tuple(tuple(GHZ * carrier for carrier in of_line) for of_line in carriers_ghz)
+    except (ValueError, TypeError):
+        return None
+    return PulseBasis(duration, splines, carriers) if splines > 2 else None
 
 
 def as_coefficients(given: NDArray[Any], basis: PulseBasis) -> RealArray:
-    """(D,) from bare numbers. They do not say which basis they are for, so they have to fit this one."""
+    """Return bare numbers as coefficients (D,). They do not say which basis they are for, so they must fit this one."""
     if np.size(given) != basis.size:
         raise InputError(
             f"has {np.size(given):,} numbers, but the job needs {basis.size:,}. A search may add splines and carriers, "
@@ -156,38 +186,55 @@ def as_coefficients(given: NDArray[Any], basis: PulseBasis) -> RealArray:
 
 
 def for_problem(saved: Saved, problem: Problem) -> tuple[RealArray, list[str]]:
-    """(D,) coefficients, and a note if a pulse of another kind had to be refitted to get them."""
+    """Return a stored pulse's coefficients (D,) in the problem's basis, and a note if it had to be refitted."""
     basis = problem.basis
     if not isinstance(saved, dict):
         return as_coefficients(saved, basis), []
+
     source: Pulse | Recording
-    if pulse := as_pulse(saved):
-        controls, is_same = pulse.basis.controls, basis.is_close(pulse.basis)
-        source = Pulse(basis, pulse.coefficients) if is_same else pulse
+    pulse = as_pulse(saved)
+    if pulse:
+        _require_as_many_lines(pulse.basis.controls, basis)
+        is_same_basis = basis.is_close(pulse.basis)
+        source = Pulse(basis, pulse.coefficients) if is_same_basis else pulse
     else:
         source = Recording(saved["samples"], float(saved["period"]), bool(saved["is_held"]))
-        controls, count = source.values.shape
-        is_same = (
-            basis.is_held and count == basis.splines and math.isclose(source.duration, basis.duration, rel_tol=1e-6)
-        )
-    if controls != basis.controls:
-        raise InputError(f"has {controls} lines, and the job {basis.controls}. Give a pulse for this system.")
-    if isinstance(source, Recording) and not (basis.is_held and abs(source.duration - basis.duration) < source.period):
-        source = _with_idle_q(source, problem)
-    own = "samples" if basis.is_held else "splines, carriers"
-    notes = [] if is_same else [f"the pulse was refitted to this job's {own} and duration"]
+        lines, samples = source.values.shape
+        _require_as_many_lines(lines, basis)
+        is_as_long = math.isclose(source.duration, basis.duration, rel_tol=1e-6)
+        is_same_basis = basis.is_held and samples == basis.splines and is_as_long
+        is_only_resampled = basis.is_held and abs(source.duration - basis.duration) < source.period
+        if not is_only_resampled:
+            source = _with_idle_q(source, problem)
+
+    notes = []
+    if not is_same_basis:
+        shape = "samples" if basis.is_held else "splines, carriers"
+        notes.append(f"the pulse was refitted to this job's {shape} and duration")
     return problem.signal.fitted(source), notes
 
 
+def _require_as_many_lines(lines: int, basis: PulseBasis) -> None:
+    if lines != basis.controls:
+        raise InputError(f"has {lines} lines, and the job {basis.controls}. Give a pulse for this system.")
+
+
 def _with_idle_q(recording: Recording, problem: Problem) -> Recording:
-    """A Hermitian control's q drives nothing, so it is what suits the fit. Held at 0, it would halve a carrier's p."""
+    """Return the waveform with the q that suits a fit of splines, on each line that has none and whose q is idle.
+
+    The q of a Hermitian control drives nothing. If it were held at 0, a fit would halve the p of a carrier.
+    """
     basis = replace(problem.smooth_basis, duration=recording.duration)
-    parts = zip(problem.system.elements.antisymmetric, recording.values, basis.carriers, strict=True)
-    idle = np.array([any(carriers) and not (operator.any() or row.imag.any()) for operator, row, carriers in parts])
-    times = (np.arange(recording.values.shape[1]) + recording.is_staircase / 2) * recording.period
-    for _ in range(_Q_ROUNDS if idle.any() else 0):
+    has_carrier = np.array([any(carriers) for carriers in basis.carriers])
+    drives_q = problem.system.elements.antisymmetric.any(axis=1)
+    is_idle = has_carrier & ~drives_q & ~recording.values.imag.any(axis=1)
+    if not is_idle.any():
+        return recording
+
+    offset = 0.5 if recording.is_staircase else 0.0  # A held sample is compared at its middle.
+    times = (np.arange(recording.values.shape[1]) + offset) * recording.period
+    for _ in range(_Q_ITERATIONS):
         fitted = as_splines(recording, basis)(times)
-        recording = recording._replace(
-            values=np.where(idle[:, None], recording.values.real + 1j * fitted.imag, recording.values)
-        )
+        with_fitted_q = recording.values.real + 1j * fitted.imag
+        recording = recording._replace(values=np.where(is_idle[:, None], with_fitted_q, recording.values))
     return recording

@@ -19,7 +19,8 @@ class LevelSwapStart(Start):
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:
-        system, d = problem.system, problem.columns - 1
+        system = problem.system
+        d = problem.columns - 1
         if d < 2 or not system.is_ladder or not np.array_equal(system.essential, np.arange(d + 1)):
             return False
         swapped = problem.target.initial[:, [d, *range(1, d), 0]]
@@ -28,24 +29,33 @@ class LevelSwapStart(Start):
     def coefficients(self, seed: int, attempt: int) -> RealArray:
         noise = super().coefficients(seed, attempt)
         rotations = self._spin_rotations() if attempt == 0 else None
-        return noise if rotations is None else rotations + _NOISE_SHARE * noise
+        if rotations is None:
+            return noise
+        return rotations + _NOISE_SHARE * noise
 
     def _spin_rotations(self) -> RealArray | None:
-        """(D,) on the first line, if that has a carrier for each transition."""
-        system, basis, d = self.problem.system, self.problem.basis, self.problem.columns - 1
+        """Return the rotations' coefficients (D,) on the first line, or None unless it has a carrier for each step.
+
+        Levels 0 … d are a spin d/2, whose J_x has √((j + 1)(d − j))/2 between j and j + 1. Each rotation is by π.
+        """
+        system = self.problem.system
+        basis = self.problem.basis
+        d = self.problem.columns - 1
+        transitions = -system.gaps[:d]
         strengths = (system.symmetric[0, :d] + system.antisymmetric[0, :d]) / 2
-        carriers = nearest_carriers(np.array(basis.carriers[0]), -system.gaps[:d], basis)
+        carriers = nearest_carriers(np.array(basis.carriers[0]), transitions, basis)
         if not strengths.all() or (carriers < 0).any() or len(set(carriers)) < d:
             return None
 
-        j, times = np.arange(d)[:, None], basis.fitting_times()
-        first = basis.duration * d / (2 * d - 1)
-        spin = np.where(
-            times < first, np.sqrt((j + 1) * (d - j)) / first, np.sqrt(j * (d - 1 - j)) / (basis.duration - first)
-        )
-        detunings = -system.gaps[:d] - basis.frequencies[carriers]
+        j = np.arange(d)[:, None]
+        times = basis.fitting_times()
+        first_duration = basis.duration * d / (2 * d - 1)
+        first_rates = np.sqrt((j + 1) * (d - j)) / first_duration
+        second_rates = np.sqrt(j * (d - 1 - j)) / (basis.duration - first_duration)
+        rates = np.where(times < first_duration, first_rates, second_rates)
+        detunings = transitions - basis.frequencies[carriers]
         # The quadratic phase keeps the tones from peaking together.
         phases = math.pi * j**2 / d + np.outer(detunings, times)
         envelopes = np.zeros((len(basis.frequencies), len(times)), complex)
-        envelopes[carriers] = math.pi / 2 * spin / strengths[:, None] * np.exp(1j * phases)
+        envelopes[carriers] = math.pi / 2 * rates / strengths[:, None] * np.exp(1j * phases)
         return basis.fit(times, envelopes)

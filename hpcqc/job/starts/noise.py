@@ -12,9 +12,12 @@ from hpcqc.simulation.costs.guard import leakage_weights
 
 _RANDOM_SHARE = 0.5  # of limit/√carriers
 _MOST_LEAKAGE = 0.02  # that one carrier may add to the guard term
-_STEADY = 2.0  # of one random coefficient, added to all of its carrier's
+_OFFSET_FACTOR = 2.0  # on the one random coefficient that is added to all of its wave's
 _AMPLE_ANGLE = 6.0  # radians, for each root of the essential levels
-_FAR_TOO_MUCH, _GENTLER = 4.0, 5.0
+# A limit that is over so many times the ample size says nothing of the pulse. The start is then weaker than ample,
+# by up to the second factor, which keeps the other lines in tune.
+_FAR_TOO_GENEROUS = 4.0
+_MOST_WEAKENING = 5.0
 
 
 class Patch(NamedTuple):
@@ -25,7 +28,7 @@ class Patch(NamedTuple):
 
 
 class Start:
-    """How a search of one problem begins. The problem has splines, where coefficients are asked for."""
+    """How a search of one problem begins. Only `coefficients` needs the problem's pulse to be made of splines."""
 
     is_blind = True  # whether it knows nothing of the target, so that seeds fare very differently
     guard_scale = 1.0  # on the default guard weights
@@ -36,26 +39,27 @@ class Start:
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:
+        """Whether this start is made for the problem."""
         return True
 
     def coefficients(self, seed: int, attempt: int) -> RealArray:
-        """(D,) about the centre of the limits."""
+        """Return the first coefficients (D,), relative to the centre of the limits."""
         return self._shaped(self._noise(seed, attempt), attempt)
 
     def first_splines(self) -> int | None:
-        """The splines to begin with, if the default ones are too few."""
+        """Return the number of splines to begin with, if the default ones are too few."""
         return None
 
     def freedoms(self) -> RealArray:
-        """(D,) how far each coefficient may move for the same harm, relative to the freest."""
+        """Return how far each coefficient (D,) may move for the same harm, relative to the freest."""
         return np.ones(self.problem.basis.size)
 
     def patches(self) -> list[Patch]:
-        """Smaller problems whose solutions make a better start than `coefficients` does."""
+        """Return smaller problems whose solutions make a better start than `coefficients` does."""
         return []
 
     def _noise(self, seed: int, attempt: int, share: float = 1.0) -> RealArray:
-        """(D,) uniform noise, with this share of the usual strength."""
+        """Return uniform noise (D,), with this share of the usual strength."""
         problem = self.problem
         amplitudes = _RANDOM_SHARE * starting_sizes(problem) / np.sqrt(problem.basis.carrier_counts)
         amplitudes *= share
@@ -64,13 +68,13 @@ class Start:
         return random_start(problem, amplitudes, seed, attempt)
 
     def _shaped(self, noise: RealArray, attempt: int) -> RealArray:
-        """The noise with some area where that helps, and without what would only leak. It is changed in place."""
-        problem, splines = self.problem, self.problem.basis.splines
-        # Noise has little area, and some pulses need several whole turns: above all, one that undoes a wrong gain.
-        has_uncertain_gain = any(parameter.gains.any() for parameter in problem.box_of_devices)
-        if attempt % 3 or (attempt == 0 and problem.columns <= 2 and has_uncertain_gain):
+        """Give the noise some area where that helps, and take out what would only leak. It is changed in place."""
+        problem = self.problem
+        splines = problem.basis.splines
+        if self._needs_area(attempt):
             by_wave = noise.reshape(-1, splines)
-            by_wave += _STEADY * by_wave[:, splines // 2, None] * problem.movable.reshape(by_wave.shape)
+            middles = by_wave[:, splines // 2, None]
+            by_wave += _OFFSET_FACTOR * middles * problem.movable.reshape(by_wave.shape)
         by_carrier = noise.reshape(-1, 2 * splines)
         by_carrier[_leaking_carriers(problem)] = 0
         # On a cavity or with a generous limit, it would climb to the top of the ladder, which would act as a mirror.
@@ -78,47 +82,60 @@ class Start:
         by_carrier /= np.sqrt(np.maximum(leakage / _MOST_LEAKAGE, 1))[:, None]
         return noise
 
+    def _needs_area(self, attempt: int) -> bool:
+        """Whether this attempt adds an offset to the noise, as two in three do.
+
+        Noise has little area, and some pulses need several whole turns: above all, a qubit's that undoes a wrong gain.
+        """
+        if attempt > 0:
+            return attempt % 3 != 0
+        has_uncertain_gain = any(parameter.gains.any() for parameter in self.problem.box_of_devices)
+        return self.problem.columns <= 2 and has_uncertain_gain
+
 
 def useful_sizes(problem: Problem) -> RealArray:
-    """(C,) the limits, or less where a random pulse of that size would turn the states far more than a target needs."""
+    """Return each line's limit (C,), or less where noise of that size would turn the states far more than needed."""
     basis = problem.smooth_basis
     angles = drive_strengths(problem.system) * math.sqrt(basis.duration * basis.knot_spacing)  # as a random walk
-    ample = _AMPLE_ANGLE * math.sqrt(len(problem.system.essential))
-    excess = np.maximum(problem.drive_sizes * angles / ample, 1)
-    # A limit that is far too generous says nothing of the pulse, and a gentle one keeps the other controls in tune.
-    return np.asarray(problem.drive_sizes / (excess * np.clip(excess / _FAR_TOO_MUCH, 1, _GENTLER)))
+    ample_angle = _AMPLE_ANGLE * math.sqrt(len(problem.system.essential))
+    excess = np.maximum(problem.drive_sizes * angles / ample_angle, 1)
+    weakening = np.clip(excess / _FAR_TOO_GENEROUS, 1, _MOST_WEAKENING)
+    return np.asarray(problem.drive_sizes / (excess * weakening))
 
 
 def starting_sizes(problem: Problem) -> RealArray:
-    """(C,) the useful sizes, or the room about the centre of the limits if that is less."""
+    """Return each line's useful size (C,), or the room about the centre of its limits if that is less."""
     if problem.amplitude_limits is None:
         return useful_sizes(problem)
     return np.minimum(useful_sizes(problem), problem.amplitude_limits.margins)
 
 
 def random_start(problem: Problem, amplitudes: RealArray, seed: int, attempt: int = 0) -> RealArray:
-    """(D,) with each unknown uniform in ± its line's amplitude (C,)."""
+    """Return coefficients (D,) whose unknowns are each uniform in ± their line's amplitude (C,)."""
     generator = np.random.default_rng([seed, attempt])
     noise = generator.uniform(-1, 1, problem.basis.size) * problem.basis.per_coefficient(amplitudes)
     return problem.unknowns.coefficients(noise[problem.unknowns.leading])
 
 
 def _leaking_carriers(problem: Problem) -> MaskArray:
-    """(F,) the carriers that serve only transitions into guard levels, unless their line has no others."""
-    system, basis = problem.system.around_essential, problem.basis
+    """Mark the carriers (F,) that serve only transitions into guard levels, unless their line has no others."""
+    system = problem.system.around_essential
+    basis = problem.basis
     guard_ends = system.is_guard[system.rows].astype(int) + system.is_guard[system.columns]
-    inner_elements = np.unique(system.element_ids[guard_ends == 0])
+    essential_elements = np.unique(system.element_ids[guard_ends == 0])
     leaking_elements = np.unique(system.element_ids[guard_ends == 1])
 
     def detunings(control: int, elements: IndexArray) -> RealArray:
-        """From each of the line's carriers to the nearest of these elements that the line drives."""
+        """Return how far each of the line's carriers is from the nearest of these elements that the line drives."""
         tones = np.add(basis.carriers[control], problem.signal.oscillators[control])
-        gaps = system.elements.gaps[elements[system.elements.driven[control, elements]]]
-        return np.asarray(np.abs(np.add.outer(tones, gaps)).min(axis=1, initial=np.inf))
+        driven = elements[system.elements.driven[control, elements]]
+        distances = np.abs(np.add.outer(tones, system.elements.gaps[driven]))
+        return np.asarray(distances.min(axis=1, initial=np.inf))
 
     masks = []
     for control in range(basis.controls):
-        outer = detunings(control, leaking_elements)
-        is_leaking = (outer < detunings(control, inner_elements)) & (outer < basis.bandwidth)
+        from_leaking = detunings(control, leaking_elements)
+        from_essential = detunings(control, essential_elements)
+        is_leaking = (from_leaking < from_essential) & (from_leaking < basis.bandwidth)
         masks.append(is_leaking & ~is_leaking.all())
     return np.concatenate(masks)

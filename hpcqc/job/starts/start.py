@@ -18,36 +18,42 @@ from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.units import MHZ, ComplexArray, RealArray
 
-_FAR_ABOVE, _FAR_BELOW = 50.0, 1e-2  # times the limit; rad/ns that are read as MHz shrink to 6e-3
+# A pulse that is this many times its limit is likely in a wrong unit. Rad/ns that are read as MHz shrink to 6e-3.
+_FAR_ABOVE = 50.0
+_FAR_BELOW = 1e-2
 
 
 def channels_of(bases: Bases) -> Channels:
-    """What a table of waveforms for this job has. A drive in the laboratory frame has its q through the mixer."""
+    """Return what a table of waveforms for this job has. A drive in the laboratory frame has a q through its mixer."""
     is_mixed_up = any(bases.oscillators)
     pairs = zip(bases.system.has_q, bases.lines, strict=True)
-    has_q = tuple(bool(has_q or is_mixed_up) and not line.is_real for has_q, line in pairs)
+    has_q = tuple(bool(drives_q or is_mixed_up) and not line.is_real for drives_q, line in pairs)
     unit = "rad per ns" if any(line.max_amplitude for line in bases.lines) else "mhz"
     basis = bases.default
-    return Channels(has_q, unit, basis.duration, basis.knot_spacing if basis.is_held else None)
+    period = basis.knot_spacing if basis.is_held else None
+    return Channels(has_q, unit, basis.duration, period)
 
 
 def read_pulse(source: Any, bases: Bases, columns: list[str] | None) -> Saved:
-    """From a file or an object. A Result stands for its pulse, and a table or named columns for a waveform."""
-    channels, stated = channels_of(bases), Stated("start.columns", columns)
+    """Read a pulse from a file or an object. A Result stands for its pulse, and a table for a waveform."""
+    channels = channels_of(bases)
+    stated = Stated("start.columns", columns)
     if isinstance(source, Path):
         return read_saved(source, bases, channels, stated)
     source = getattr(source, "pulse", source)
-    return pulse_arrays(source) if isinstance(source, Pulse) else as_saved(source, bases, channels, stated)
+    if isinstance(source, Pulse):
+        return pulse_arrays(source)
+    return as_saved(source, bases, channels, stated)
 
 
 def basis_of(saved: Saved, bases: Bases) -> PulseBasis:
-    """The basis that a stored pulse states, if the job allows that one; or else the job's own."""
+    """Return the basis that a stored pulse states, if the job allows that one; or else the job's own."""
     pulse = as_pulse(saved)
     return pulse.basis if pulse and bases.admits(pulse.basis) else bases.default
 
 
 def starting_basis(bases: Bases, reader: Reader, columns: list[str] | None) -> PulseBasis:
-    """The basis that the search begins in. This reads any `start.file`."""
+    """Return the basis that the search begins in. This reads any `start.file`."""
     if "start.file" not in reader.sources:
         return bases.default
     read = functools.partial(read_pulse, bases=bases, columns=columns)
@@ -56,40 +62,51 @@ def starting_basis(bases: Bases, reader: Reader, columns: list[str] | None) -> P
 
 
 def build_start(table: StartTable, problem: Problem, reader: Reader) -> RealArray | None:
-    """(D,), or None where it is automatic. It comes after `starting_basis`."""
-    basis = problem.basis
+    """Return the first coefficients (D,), or None if the start is automatic. `starting_basis` has read any file."""
     if table.amplitude_mhz is not None:
         key = "start.amplitude_mhz"
-        amplitudes = MHZ * np.array(for_each(key, table.amplitude_mhz, basis.controls, "lines"))
+        amplitudes = MHZ * np.array(for_each(key, table.amplitude_mhz, problem.basis.controls, "lines"))
         start = random_start(problem, amplitudes, table.seed)
         with located(key):
             _require_sane_size(start, problem)
+        notes: list[str] = []
     elif table.file is not None:
         key = "start.file"
         with reader.located(key):
             start, notes = checked_coefficients(reader.read[key].content, problem)
-        reader.notes += [f"{key}: {note}" for note in notes]
     else:
         return None
-    shaped = problem.unknowns.projected(start)
-    if not np.allclose(start, shaped, rtol=1e-9, atol=1e-12):
-        reader.notes.append(f"{key}: the pulse was refitted to each line's own shape")
-        start = shaped
+    start = _within_shapes_and_bounds(start, problem, notes)
+    reader.notes += [f"{key}: {note}" for note in notes]
+    return start
+
+
+def _within_shapes_and_bounds(start: RealArray, problem: Problem, notes: list[str]) -> RealArray:
+    """Return the start with each line's own shape, and within the bounds. A note is added for either change."""
+    projected = problem.unknowns.projected(start)
+    if _count_changed(start, projected):
+        notes.append("the pulse was refitted to each line's own shape")
+        start = projected
+
     clipped = np.clip(start, *problem.bounds)
-    if outside := np.count_nonzero(~np.isclose(start, clipped, rtol=1e-9, atol=1e-12)):
-        what = (
-            "the range that the limits and the ends allow"
-            if basis.is_held
-            else "the bounds that pulse.max_coefficient_mhz or zero_ends sets"
-        )
-        reader.notes.append(
-            f"{key}: {outside} of the start's {len(start)} coefficients lie outside {what}, and were clipped to it"
-        )
-    return np.asarray(clipped)
+    outside = _count_changed(start, clipped)
+    if not outside:
+        return np.asarray(clipped)
+    if problem.basis.is_held:
+        bounds = "the range that the limits and the ends allow"
+    else:
+        bounds = "the bounds that pulse.max_coefficient_mhz or zero_ends sets"
+    notes.append(f"{outside} of the start's {len(start)} coefficients lie outside {bounds}, and were clipped to it")
+    return problem.unknowns.allowed(start)  # Clipping each coefficient by itself would undo a line's shape.
+
+
+def _count_changed(before: RealArray, after: RealArray) -> int:
+    """Return how many coefficients differ by more than round-off."""
+    return int(np.count_nonzero(~np.isclose(before, after, rtol=1e-9, atol=1e-12)))
 
 
 def checked_coefficients(saved: Saved, problem: Problem) -> tuple[RealArray, list[str]]:
-    """(D,), and what the user should be told."""
+    """Return a stored pulse's coefficients (D,) for the problem, with notes. One in a wrong unit is refused."""
     coefficients, notes = for_problem(saved, problem)
     if isinstance(saved, dict) and "samples" in saved:
         return coefficients, notes_on(saved) + notes + require_sane_peak(saved["samples"], problem)
@@ -98,16 +115,16 @@ def checked_coefficients(saved: Saved, problem: Problem) -> tuple[RealArray, lis
 
 
 def require_sane_peak(samples: ComplexArray, problem: Problem) -> list[str]:
-    """Of a waveform. One that is far below the limit gets only a note."""
-    largest, limit = np.abs(samples).max(), problem.drive_sizes.max()
-    found = f"a peak of {largest / limit:.3g} times the limit looks like a wrong unit"
-    fix = (
-        "A waveform is in the unit of the job's limit, and Quandary's in GHz, unless its header says otherwise, "
-        "as in p_ghz or p_rad_per_ns"
+    """Refuse a waveform whose peak is far above the limit, and return a note if it is far below."""
+    peak = np.abs(samples).max()
+    limit = problem.drive_sizes.max()
+    complaint = (
+        f"a peak of {peak / limit:.3g} times the limit looks like a wrong unit. A waveform is in the unit of the job's "
+        "limit, and Quandary's in GHz, unless its header says otherwise, as in p_ghz or p_rad_per_ns"
     )
-    if largest > _FAR_ABOVE * limit:
-        raise InputError(f"{found}. {fix}.")
-    return [f"{found}. {fix}"] if 0 < largest < _FAR_BELOW * limit else []
+    if peak > _FAR_ABOVE * limit:
+        raise InputError(f"{complaint}.")
+    return [complaint] if 0 < peak < _FAR_BELOW * limit else []
 
 
 def _require_sane_size(coefficients: RealArray, problem: Problem) -> None:
