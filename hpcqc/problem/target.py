@@ -89,7 +89,10 @@ class Target(ABC):
 
     @property
     def support(self) -> MaskArray:
-        """The mask (N,) of the levels whose amplitudes matter."""
+        """The mask (N,) of the levels that `match` reads. In the dressed basis, it gets zeros on all others.
+
+        A target with perfect states on other levels than `final` has to override this.
+        """
         return np.asarray(self.initial.any(axis=1) | self.final.any(axis=1))
 
     def embedded(self, embedding: Renumbering) -> Self:

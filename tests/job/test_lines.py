@@ -1,6 +1,7 @@
 """[[line]]: pulses for shared, doubled and real lines, judged by oracles/lines.py, and with every other part."""
 
 import json
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.interpolate import BSpline, make_lsq_spline
 import hpcqc
 from helpers.derivatives import gradient_error
 from helpers.support import BUSY, KERR, distance, figures_of, hpcqc_command
+from hpcqc.model.device.lines import LINE_KINDS
 from hpcqc.model.pulse.line_shape import LineShape
 from hpcqc.model.pulse.splines import Pulse, PulseBasis
 from hpcqc.runtime.units import MHZ
@@ -22,6 +24,7 @@ COUPLED = TWO | {"coupling_ghz": [[0, 1, 0.005]]}
 SHARED = {"on": [0, 1], "weights": [1, 0.8]}
 SHIFT = {"kind": "frequency", "shape": "constant"}
 X, HADAMARD = np.array([[0, 1], [1, 0]]), np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+COMPLEX_RESPONSE = np.array([[0, 0], [0.5, 1 + 0.2j], [1, 0.3], [2, 0]])
 ISWAP = np.array([[1, 0, 0, 0], [0, 0, 1j, 0], [0, 1j, 0, 0], [0, 0, 0, 1]])
 
 
@@ -116,6 +119,47 @@ def test_inserted_knots_leave_a_spline_as_it_is(coarse, factor):
     times = np.linspace(0, 1, 101)
     expected = BSpline(np.arange(-2, coarse + 3) / coarse, own, 2)(times)
     assert distance(Pulse(basis, basis.to_real(weights[None] + 0j))(times)[0], expected) < 1e-13
+
+
+@pytest.mark.parametrize("kind", LINE_KINDS.values())
+def test_each_kind_of_line_is_steady_in_its_own_frame(kind):
+    qudit = hpcqc.Job.from_dict(hadamard() | {"system": ONE | {"guard": 3}}).device.qudits[0]
+    rows, columns, _ = kind((0,), (1.0,)).term(qudit, rotating_wave=True).operator
+    assert set(columns - rows) == {0 if kind.is_real else 1}
+
+
+@pytest.mark.parametrize("shape", ["constant", "splines", "samples"])
+@pytest.mark.parametrize(("gate", "qubit", "duration"), [("cz", 1, 71), ("iswap", 0, 50)])
+def test_a_shift_finds_the_crossing_that_its_gate_needs(gate, qubit, duration, shape):
+    target = {"gate": gate, "duration_ns": duration, "free_phases": True, "max_infidelity": 1e-2}
+    line = {"kind": "frequency", "on": qubit, "shape": shape}
+    job = tables(COUPLED, target, line, limit=200, instrument={"rate_ghz": 1})
+    result = solved(job)
+    assert result.iterations < 10
+    matrix = ISWAP if gate == "iswap" else np.diag([1, 1, 1, -1])
+    assert laboratory.infidelity(job, result.received, matrix, phases=result.phases) < 1e-2
+
+
+def test_a_line_may_go_only_downwards_and_one_with_the_limit_0_stays_off():
+    downwards = {"kind": "frequency", "min_amplitude_mhz": -30, "max_amplitude_mhz": 0}
+    job = tables(ONE, {"gate": "s", "duration_ns": 20}, downwards, {"max_amplitude_mhz": 0})
+    job["pulse"] = {"min_amplitude_mhz": -5}
+    shift, drive = sampled(solved(job))[1]
+    assert -30 * MHZ <= shift.real.min() < shift.real.max() <= 0
+    assert not drive.any()
+
+
+def test_the_carriers_of_all_lines_are_for_the_drives_alone():
+    job = hpcqc.Job.from_dict(hadamard({}, SHIFT, {"shape": "constant"})).updated({"pulse.carriers_ghz": [0, -0.3]})
+    assert job.figures()["carriers_ghz"] == [[0, -0.3], [0], [0]]
+
+
+def test_a_lines_keys_may_be_nested_tables_and_an_overruled_limit_is_noted():
+    job = hpcqc.Job.from_dict(hadamard()).updated(tomllib.loads("line.0.max_amplitude_mhz = 7\nline.1.weights = 2"))
+    assert (job.lines[0].max_amplitude_mhz, job.device.lines[1].weights, job.notes) == (7, (2,), ())
+    assert "limits nothing" in job.updated({"line.1.max_amplitude_mhz": 7}).notes[0]
+    with pytest.raises(ValueError, match=r"no line\.2 before it"):
+        job.updated({"line.5.kind": "frequency"})
 
 
 def test_lines_that_repeat_the_default_give_the_same_pulse():
@@ -215,9 +259,10 @@ def test_a_lossy_gate_agrees_with_mesolve(model):
     assert 1 - fidelity == pytest.approx(result.infidelity, rel=2e-3)
 
 
-def test_calibration_finds_the_gain_of_each_line():
+@pytest.mark.parametrize("gate", ["hadamard", "s"])
+def test_calibration_finds_the_gain_of_each_line(gate):
     ranges = {"frequency_khz": 500, "amplitude_percent": [10, 10]}
-    target = {"gate": "hadamard", "duration_ns": 40}
+    target = {"gate": gate, "duration_ns": 40}
     job = tables(ONE | KERR, target, {}, SHIFT | {"min_amplitude_mhz": 5}, calibrate=ranges)
     result = solved(job, "x.h5")
     hpcqc_command("experiments", "x.h5", "-o", "plan").succeeds()
@@ -345,6 +390,8 @@ def test_a_modulation_that_the_samples_cannot_follow_gets_a_note():
         ([SHARED], {"pulse": {"max_amplitude_mhz": [20, 20]}}, "2 values for 1 lines"),
         ([{"on": 0, "max_amplitude_mhz": 5}, {"on": 1}], {"pulse": {}}, "line.1: the pulse has no limit"),
         ([{"on": 0}, SHIFT | {"on": 0}], {"instrument": {"crosstalk": [[1, 0.1], [0, 1]]}}, "Put 0 between"),
+        ([{"on": 0}, SHIFT | {"on": 0}], {"instrument": {"iq_gain": [1, 1.3]}}, "line 1 has no mixer"),
+        ([SHIFT | {"on": 0}], {"instrument": {"rate_ghz": 1, "response": COMPLEX_RESPONSE}}, "is complex for line 0"),
         ([{"on": 0, "splines": 1001}, {"on": 1, "splines": 1002}], {}, "divide each other"),
         ([SHIFT | {"on": 0, "min_amplitude_mhz": 30}], {}, "line.0.min_amplitude_mhz: 30 MHz .* lets p reach 20 MHz"),
         ([{"on": 0}], {"pulse": {"max_amplitude_mhz": 5, "min_amplitude_mhz": 6}}, "pulse.min_amplitude_mhz: 6 MHz"),

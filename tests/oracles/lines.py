@@ -46,7 +46,8 @@ def infidelity(tables, pulse, gate, offset_charge=0.25, levels=5, gains=1.0, pha
     for line, values in zip(tables["line"], np.reshape(gains, (-1, 1)) * pulse(times), strict=True):
         on = np.atleast_1d(line.get("on", 0))
         for k, weight in zip(on, np.broadcast_to(line.get("weights", 1), len(on)), strict=True):
-            if line.get("kind") == "frequency":
+            if line.get("kind", "drive") != "drive":
+                assert line["kind"] == "frequency"
                 by_level += weight * np.outer(values.real, numbers[k])
             else:
                 by_charge += weight * np.outer(2 * (values * np.exp(1j * rotations[on[0]] * times)).real, charges[k])

@@ -62,3 +62,11 @@ def test_on_an_ensemble_the_gradient_is_exact_and_newtons_residuals_point_downhi
     linearization.move_to(start)
     slopes = -linearization.preimage(linearization.residuals(start)).T.ravel()
     assert slopes @ gradient > 0.95 * np.linalg.norm(slopes) * np.linalg.norm(gradient)
+
+
+@pytest.mark.parametrize("target", [target for target, dynamics in pairings.ENDS if dynamics == "closed"])
+def test_a_target_reads_only_the_levels_of_its_support(target):
+    target = pairings.job(target, "closed").problem.target
+    states = np.linalg.qr(np.random.default_rng(0).normal(size=(*target.initial.shape, 2)) @ [1, 1j])[0][None]
+    within = states * target.support[:, None]
+    assert target.match(within).fidelities == pytest.approx(target.match(states).fidelities, abs=1e-12)

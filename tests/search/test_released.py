@@ -31,10 +31,9 @@ def test_a_stored_pulse_is_the_same_pulse_to_the_job_that_made_it(path):
     stored = hpcqc.Result.load(folder / "result.h5").job
     basis = {"pulse.splines": stored.settings.pulse.splines, "pulse.carriers_ghz": stored.settings.pulse.carriers_ghz}
     for name in ("result.h5", "export.txt"):  # These state their basis.
-        assert np.array_equal(job.updated({"start.file": folder / name}).start(), vector)
         figures = hpcqc_command("evaluate", path, *AS_PAPER, "--coefficients", folder / name, "--json").figures()
         assert figures["infidelity"] == pytest.approx(then["infidelity"], abs=1e-8)
-    for name in ("export.npz", "vector.npy"):
+    for name in ("result.h5", "export.txt", "export.npz", "vector.npy"):
         assert np.array_equal(job.updated(basis | {"start.file": folder / name}).start(), vector)
     with pytest.raises(ValueError, match=r"use result\.job"):
         job.updated({"start.file": folder / "vector.npy"})

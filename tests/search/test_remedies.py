@@ -143,7 +143,7 @@ def test_a_search_that_needs_finer_splines_finds_resumes_and_exports_them():
     assert result.status == "met"
     assert result.pulse.basis.splines > job.problem.basis.splines
     assert hpcqc.optimize(job, "x.h5", resume=True).summary() == result.summary()
-    assert np.array_equal(job.updated({"start.file": result.coefficients}).start(), result.coefficients)
+    assert np.array_equal(job.updated({"start.file": result}).start(), result.coefficients)
 
 
 def test_guard_weights_that_leave_no_pulse_or_stall_lead_to_another_start():

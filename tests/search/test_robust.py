@@ -141,7 +141,7 @@ def test_a_range_that_cannot_be_met_ends_with_the_range_that_holds():
         ({"robust.frequency_khz": 1e5}, "wrong unit. If that is in Hz, write 100"),
         ({"robust.self_kerr_khz": 1e-5}, "wrong unit. If that is in GHz, write 10"),
         ({"robust.amplitude_percent": 101}, "at most 50"),
-        ({"robust.amplitude_percent": [1, 2]}, "2 values for 1 controls"),
+        ({"robust.amplitude_percent": [1, 2]}, "2 values for 1 lines"),
         ({"robust.coupling_percent": 1}, "no coupled pairs"),
         ({"robust.terms": np.eye(3)}, "Give (K, 4, 4)"),
         ({"robust.terms": np.eye(4, k=1)}, "term 0 is not Hermitian"),

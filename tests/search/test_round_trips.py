@@ -97,7 +97,8 @@ def test_a_result_comes_back_the_same(case, seed):
     np.save("vector.npy", first.coefficients)
     for form in ("npz", "coefficients", "csv"):
         export(loaded, form, Path(form), Ranks(), force=first.status != "met")
-    for name in ("x.h5", "vector.npy", "npz", "coefficients", "csv"):
+    assert np.array_equal(read_coefficients(Path("vector.npy"), loaded.job)[1], first.coefficients)
+    for name in ("x.h5", "npz", "coefficients", "csv"):
         read, coefficients = read_coefficients(Path(name), job)
         started = job.updated({"start.file": name})
         assert np.array_equal(started.problem.basis.frequencies, read.problem.basis.frequencies)

@@ -199,7 +199,7 @@ def test_a_hopeless_goal_of_an_open_system_is_missed(method):
     assert (resumed.status, resumed.objective <= result.objective * 1.01) == ("missed", True)
 
 
-def test_a_start_with_splines_that_no_search_of_the_job_would_have_is_refitted():
+def test_a_start_with_fewer_splines_than_the_jobs_default_is_refitted():
     robust = qudit_job({"robust.frequency_khz": 100, "robust.amplitude_percent": 1})
     plain = hpcqc.optimize(qudit_job())
     assert robust.updated({"start.file": plain}).problem.basis == robust.problem.basis != plain.pulse.basis

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcqc.job.job import Job
+from hpcqc.job.schema.pulse import LineTable
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.runtime.units import GHZ
 from hpcqc.search.results.text import Figures, aligned, table
@@ -134,14 +135,27 @@ def _listed_lines(job: Job) -> Lines:
     yield "pulse", f"{len(job.problem.unknowns):,} unknowns"
     for control, line in enumerate(job.lines):
         yield f"  line {control}", str(job.device.lines[control]) if job.device else "a control of the matrices"
-        shape = {"constant": "a constant", "samples": "free samples"}.get(str(line.shape))
-        if shape is None:
-            shape = f"{line.splines:,} splines on carriers at {_value_text(line.carriers_ghz, merge_equal=False)} GHz"
-        limits = {template: getattr(line, key) for key, template in _LIMIT_TEXTS.items()}
-        texts = [template.format(_value_text(limit)) for template, limit in limits.items() if limit is not None]
-        if line.is_real:
-            texts = [text.replace("|p| and |q|", "|p|").replace("p and q", "p") for text in texts]
-        yield "", "; ".join([shape, *texts])
+        yield "", "; ".join([_shape_text(line), *_limit_texts(line)])
+
+
+def _shape_text(line: LineTable) -> str:
+    if line.shape == "samples":
+        return "free samples"
+    carriers = f"carriers at {_value_text(line.carriers_ghz, merge_equal=False)} GHz"
+    if line.shape == "splines":
+        return f"{line.splines:,} splines on {carriers}"
+    return f"a constant on each of the {carriers}" if any(line.carriers_ghz or ()) else "a constant"
+
+
+def _limit_texts(line: LineTable) -> Iterator[str]:
+    for key, template in _LIMIT_TEXTS.items():
+        limit = getattr(line, key)
+        if limit is None:
+            continue
+        text = template.format(_value_text(limit))
+        if line.min_amplitude_mhz is not None:
+            text = text.replace("|p| and |q|", "p and q")
+        yield text.replace(" and |q|", "").replace(" and q", "") if line.is_real else text
 
 
 def _imperfection_lines(job: Job, tables: dict[str, Any], sizes: Figures) -> Lines:

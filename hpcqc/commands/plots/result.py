@@ -87,7 +87,10 @@ def _draw_pulse(axes: Any, result: Result, control: int, times: RealArray, sampl
         lower, upper = (limit[control] / MHZ for limit in problem.amplitude_limits.extent)
         axes.axhline(upper, label="limit", **GUIDE)
         axes.axhline(lower, **GUIDE)
-    if problem.basis.controls > 1:
+    if problem.device and problem.device.listed_lines:
+        line = problem.device.lines[control]
+        title = f"Line {control}: {result.job.lines[control].kind} on {', '.join(map(str, line.qudits))}"
+    elif problem.basis.controls > 1:
         title = f"Control {control} of {problem.basis.controls}"
     elif isinstance(result.received, Pulse):
         title = "Pulse"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcqc.job.build.limits import least_limits
-from hpcqc.job.build.lines import FEWEST_WITH_ZERO_ENDS, complete_lines, listed_lines
+from hpcqc.job.build.lines import FEWEST_WITH_ZERO_ENDS, complete_lines, is_one_sided, listed_lines
 from hpcqc.job.schema.pulse import LineTable, PulseTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.model import defaults
@@ -127,8 +127,7 @@ def _line_carriers(line: LineTable, transitions: tuple[float, ...], oscillator: 
         carriers_ghz = [0.0]
     else:
         carriers_ghz = [in_ghz(transition - oscillator) for transition in transitions]
-        is_one_sided = line.min_amplitude_mhz is not None and line.min_amplitude_mhz >= 0
-        if is_one_sided and 0 not in carriers_ghz:
+        if is_one_sided(line) and 0 not in carriers_ghz:
             carriers_ghz.append(0.0)
     if line.is_real:
         carriers_ghz = with_negatives(carriers_ghz)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpcqc.job.build.lines import key_of
-from hpcqc.job.schema.pulse import LineTable
+from hpcqc.job.schema.pulse import LIMIT_KEYS, LineTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.job.schema.system import LIFETIME_KEYS
 from hpcqc.model.device.device import Device
@@ -18,6 +18,7 @@ def doubts(settings: Settings, lines: list[LineTable], problem: Problem) -> Iter
     """Yield a note for each likely slip. The lines are complete."""
     yield from _misread_scales(settings, problem)
     yield from _targets_on_guard_levels(problem)
+    yield from _overruled_limits(settings)
     device = problem.device
     if device is None:
         return
@@ -53,6 +54,13 @@ def _targets_on_guard_levels(problem: Problem) -> Iterator[str]:
                 f"target: {population:.2%} of {which} state lies on guard levels, which the search tries to keep "
                 "empty, and where the model may be cut off. Make those levels essential"
             )
+
+
+def _overruled_limits(settings: Settings) -> Iterator[str]:
+    for key in (*LIMIT_KEYS, "min_amplitude_mhz"):
+        reaches_none = settings.line and all(getattr(line, key) is not None for line in settings.line)
+        if reaches_none and getattr(settings.pulse, key):
+            yield f"pulse.{key}: this limits nothing, since every line has its own. Change line.0.{key}, for example"
 
 
 def _lifetimes_in_ns(settings: Settings) -> Iterator[str]:

@@ -97,6 +97,9 @@ def build_instrument(
         raise InputError(f"instrument.rate_ghz: {complaint}.")
 
     filters = _filters(settings, lines, 1 / table.rate_ghz, device, reader)
+    for number, (response, line) in enumerate(zip(filters, lines, strict=True)):
+        if line.is_real and np.iscomplex(response.step(np.linspace(*response.reach, 50))).any():
+            raise InputError(f"instrument.response: is complex for line {number}, which has no mixer. Make it real.")
     responses = tuple(
         Delayed(response, line.delay_ns) if line.delay_ns else response
         for response, line in zip(filters, lines, strict=True)

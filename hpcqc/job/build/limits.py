@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.job.build.lines import key_of
+from hpcqc.job.build.lines import is_one_sided, key_of
 from hpcqc.job.schema.pulse import LineTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.model.operators.system import System
@@ -40,8 +40,10 @@ def _given_limits(lines: list[LineTable]) -> _GivenLimits:
 
 
 def least_limits(lines: list[LineTable]) -> RealArray:
-    """Return the smallest of each line's upper limits (C,), in rad/ns."""
-    return np.asarray(np.min(_given_limits(lines), axis=0))
+    """Return how far from 0 each line may go (C,), by the tightest of its limits, in rad/ns."""
+    given = _given_limits(lines)
+    downwards = [-MHZ * (line.min_amplitude_mhz or 0) for line in lines]
+    return np.asarray(np.min([np.maximum(given.amplitude, downwards), given.modulus, given.coefficient], axis=0))
 
 
 def with_driven(system: System, lines: list[LineTable]) -> System:
@@ -49,6 +51,8 @@ def with_driven(system: System, lines: list[LineTable]) -> System:
     is_driven = least_limits(lines) > 0
     if not is_driven.any():
         raise InputError("pulse: every line has some limit of 0, so nothing is driven. Raise one.")
+    if not (system.is_driven & is_driven).any():
+        raise InputError("pulse: no line acts on any of the system's levels. Check the controls' matrices.")
     return system.with_only(is_driven)
 
 
@@ -59,7 +63,8 @@ def build_limits(
 
     Samples are their own coefficients, so all their limits are on the amplitudes.
     """
-    given = _GivenLimits(*(_lent_to_undriven(limits, is_driven) for limits in _given_limits(lines)))
+    scale = least_limits(lines).max()
+    given = _GivenLimits(*(_lent_to_undriven(limits, is_driven, scale) for limits in _given_limits(lines)))
     full_scale = None
     if lines[0].full_scale_mhz:  # Then every line has one.
         full_scale = MHZ * np.array([line.full_scale_mhz for line in lines])
@@ -83,9 +88,9 @@ def build_limits(
     return limits, given.coefficient
 
 
-def _lent_to_undriven(limits: RealArray, is_driven: MaskArray) -> RealArray:
-    """Give the lines that are not driven the smallest limit above 0. They are pinned, and need one only as a scale."""
-    return np.where(is_driven, limits, limits[limits > 0].min(initial=np.inf))
+def _lent_to_undriven(limits: RealArray, is_driven: MaskArray, scale: float) -> RealArray:
+    """Give the lines that are not driven the smallest limit above 0, or else this one. They need it only as a scale."""
+    return np.where(is_driven, limits, min(limits[limits > 0], default=scale))
 
 
 def _amplitude_limits(
@@ -151,8 +156,8 @@ def _lower_limit_complaint(
         return "contradicts zero_ends. Give 0 or less."
     if lower > 0 and instrument and len(instrument.lags) > 1:
         return "contradicts the filter, whose tails need zeros at the ends. Give 0 or less."
-    if lower >= 0 and not basis.is_held:
-        alternatives = 'go below 0, or use shape = "samples".'
+    if is_one_sided(line) and not basis.is_held:
+        alternatives = f'go {"below" if lower >= 0 else "above"} 0, or use shape = "samples".'
         if line.zero_ends:
             return f"cannot be guaranteed of splines with zero_ends. Remove that, {alternatives}"
         if 0.0 not in basis.carriers[number]:

@@ -51,11 +51,25 @@ def complete_lines(settings: Settings, count: int) -> list[LineTable]:
         if table.max_amplitude is not None or table.max_amplitude_mhz is not None:  # They are one limit in two units.
             inherited.pop("max_amplitude", None)
             inherited.pop("max_amplitude_mhz", None)
+        is_plain_drive = not table.is_real and table.shape != "constant"
+        if count > len(settings.pulse.carriers_ghz or ()) and not is_plain_drive:
+            inherited.pop("carriers_ghz", None)  # One list for all lines is meant for the drives.
         line = table.model_copy(update=inherited)
+        if _upper_limit(line) == 0 and table.min_amplitude_mhz is None:  # It is off, whatever the others' lower limit.
+            line = line.model_copy(update={"min_amplitude_mhz": None})
         if line.shape == "constant":
             line = line.model_copy(update={"splines": None, "zero_ends": False})
         lines.append(line)
     return lines
+
+
+def _upper_limit(line: LineTable) -> float | None:
+    return line.max_amplitude_mhz if line.max_amplitude is None else line.max_amplitude
+
+
+def is_one_sided(line: LineTable) -> bool:
+    """Whether a complete line's range has 0 at its edge, or leaves it out."""
+    return line.min_amplitude_mhz is not None and (line.min_amplitude_mhz >= 0 or _upper_limit(line) == 0)
 
 
 def _by_line(name: str, table: Table, keys: tuple[str, ...], count: int) -> dict[str, list[Any]]:
@@ -102,8 +116,12 @@ def require_consistent(settings: Settings, lines: list[LineTable]) -> None:
         complaint = _complaint(line, lines, settings.instrument)
         if complaint:
             raise InputError(f"{name_of(settings, number)}: {complaint}.")
+        for key, neutral in (("iq_gain", 1), ("iq_phase_deg", 0)):
+            is_listed = len(getattr(settings.instrument, key) or ()) == len(lines)
+            if line.is_real and is_listed and getattr(line, key) != neutral:
+                raise InputError(f"instrument.{key}: line {number} has no mixer. Give it {neutral}.")
     for key in LIMIT_KEYS:
-        if all(getattr(line, key) == 0 for line in lines):
+        if all(getattr(line, key) == 0 and line.min_amplitude_mhz is None for line in lines):
             raise InputError(f"pulse: {key} is 0 for every line, so nothing is driven. Give a number above 0.")
 
 

@@ -86,6 +86,8 @@ def _canonical(name: str, value: Any) -> tuple[str, bool]:
         if not isinstance(value, Mapping):
             example = f"[{{ {KEYS[key][0]} = ... }}]"
             raise InputError(f"{key}: this is a list of tables, not a value. Write it like {example}.")
+        if value and all(str(number).isdecimal() for number in value):  # TOML reads line.0.on as nested tables.
+            return key, True
 
     table, numbered_table, below = _split_at_table(key)
     require_known(table, below[0] if below else None)
@@ -125,6 +127,9 @@ def nested(flat: Mapping[str, Any]) -> dict[str, Any]:
         parent = tables.get(parent_name, {}) if parent_name else tables
         if name in parent:
             by_number = parent[name]
-            count = max(map(int, by_number)) + 1
-            parent[name] = [by_number.get(str(number), {}) for number in range(count)]
+            missing = [number for number in range(len(by_number)) if str(number) not in by_number]
+            if missing:
+                last = max(map(int, by_number))
+                raise InputError(f"{key}.{last}: there is no {key}.{missing[0]} before it. Number the tables from 0.")
+            parent[name] = [by_number[str(number)] for number in range(len(by_number))]
     return tables

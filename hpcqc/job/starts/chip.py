@@ -64,11 +64,12 @@ class ChipStart(PatchStart):
 def entangling_ns(problem: Problem) -> float:
     """Return about how long the gate needs, or 0 if that is unknown or it entangles nothing.
 
-    That is 1/(2J), for the strongest coupling J across the slowest cut that the gate spans.
+    That is 1/(2J), for the strongest coupling J across the slowest cut that the gate spans. A line that tunes
+    qudits into resonance can be faster.
     """
     device = problem.device
     gate = _whole_gate(problem)
-    if device is None or gate is None:
+    if device is None or gate is None or any(line.is_real for line in device.lines):
         return 0.0
     longest = 0.0
     for cut in range(1, len(device.qudits)):

@@ -46,6 +46,14 @@ class Start:
         """Return the first coefficients (D,), relative to the centre of the limits."""
         return self._shaped(self._noise(seed, attempt), attempt)
 
+    def baseline(self, attempt: int) -> RealArray:
+        """Return the constant pulse (D,) that the coefficients are added to, for splines or for samples."""
+        return self.problem.centre
+
+    def noise_shares(self, attempt: int) -> RealArray:
+        """Return the share (C,) of the coefficients that each line keeps on top of the baseline."""
+        return np.ones(self.problem.basis.controls)
+
     def first_splines(self) -> int | None:
         """Return the number of splines to begin with, if the default ones are too few."""
         return None

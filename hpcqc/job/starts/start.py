@@ -58,7 +58,9 @@ def starting_basis(bases: Bases, reader: Reader, columns: list[str] | None) -> P
         return bases.default
     read = functools.partial(read_pulse, bases=bases, columns=columns)
     with reader.content("start.file", read, read) as saved:
-        return basis_of(saved, bases)
+        stored = basis_of(saved, bases)
+    # A harder job, such as a robust one, has more splines by default than the pulse that it starts from.
+    return stored if stored.splines >= bases.default.splines else bases.default
 
 
 def build_start(table: StartTable, problem: Problem, reader: Reader) -> RealArray | None:

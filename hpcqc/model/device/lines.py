@@ -29,7 +29,8 @@ class Line(ABC):
     qudits: tuple[int, ...]
     weights: tuple[float, ...]  # one for each of its qudits
 
-    # A real line plays p alone, as it is. Any other is mixed up to the rotation of its first qudit.
+    # A real line plays p alone, as it is, so its operator has to be diagonal. Any other is mixed up to the rotation of
+    # its first qudit, so in the rotating frame its operator has to change the level by exactly one.
     is_real: ClassVar[bool]
     formula: ClassVar[str]  # of its term, in ASCII, for the headers of exports
 

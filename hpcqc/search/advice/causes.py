@@ -71,7 +71,8 @@ def _coupling(record: Record, score: Score, given: Settings) -> Iterator[Advice]
 def _limit(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
     rise = 1.0 if score.infidelity > 0.5 else 0.5
     changes: dict[str, Any] = {}
-    for key, shares in _shares_of_limits(record).items():
+    shares_by_key = _shares_of_limits(record)
+    for key, shares in shares_by_key.items():
         limits = [getattr(line, key) for line in record.request.lines]
         raised = [
             limit * (1 + rise) if limit and share >= 0.95 else limit
@@ -79,6 +80,14 @@ def _limit(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
         ]
         if raised != limits:
             changes |= _for_lines(record.request, key, raised)
+    if "max_amplitude_mhz" in shares_by_key:  # The limit that is reached may be the lower one.
+        lowest = [line.min_amplitude_mhz for line in record.request.lines]
+        lowered = [
+            limit * (1 + rise) if limit and limit < 0 and share >= 0.95 else limit
+            for limit, share in zip(lowest, shares_by_key["max_amplitude_mhz"], strict=True)
+        ]
+        if lowered != lowest and (given.line or None not in lowered):
+            changes |= _for_lines(record.request, "min_amplitude_mhz", lowered)
     if not changes or not score.meets_guard(given.target):
         return
     if score.infidelity > _FAR and record.stage.splines:

@@ -83,10 +83,19 @@ class Probes:
             values = self._followed_by(values, rotation, random)
         if is_ramsey:
             wait_ns = random.uniform() ** 2 * self._model.basis.duration
-            values = np.pad(values, ((0, 0), (0, round(wait_ns / self._period))))
+            values = np.hstack([values, self._wait(round(wait_ns / self._period), random)])
             for rotation in reversed(ascent[split:]):
                 values = self._followed_by(values, rotation, random)
         return self._playable(values)
+
+    def _wait(self, count: int, random: np.random.Generator) -> ComplexArray:
+        """Return the samples (C, count) of a Ramsey wait. Each real line may hold a shift, which measures its gain."""
+        values = np.zeros((self._model.system.controls, count), complex)
+        lowest, highest = self._limits.extent
+        for control, line in enumerate(self._model.signal.shape.lines):
+            if line.is_real and random.random() < 0.5:
+                values[control] = random.uniform(lowest[control], highest[control])
+        return values
 
     def _followed_by(self, values: ComplexArray, rotation: _Rotation, random: np.random.Generator) -> ComplexArray:
         """Append a flat-topped tone to the samples (C, count), with its angle, height and phase varied at random."""

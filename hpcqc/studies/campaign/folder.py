@@ -181,10 +181,10 @@ def load(path: str | os.PathLike[str]) -> Result | HessianStudy | Folder:
     if not os.path.lexists(path):
         raise InputError(f"{path}: no such file or folder. Check the path, or wait if its job is still in the queue.")
     file_type = require_type(path, FileType.RESULT, FileType.HESSIAN, FileType.CAMPAIGN_FOLDER)
-    if file_type is FileType.RESULT:
-        return Result.load(path)
     if file_type is FileType.HESSIAN:
         return load_study(path)
+    if not path.is_dir():
+        return Result.load(path)
     folder = Folder(path)
     folder.cases()  # This refuses a list that cannot be read.
     return folder
