@@ -23,7 +23,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-gc.set_threshold(200_000)  # as the command does
+gc.set_threshold(500_000)  # as the command does
 # A shell starts a background job with Ctrl-C ignored, and the processes under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # The tests run more ranks than there are cores, and a waiting rank should not spin.

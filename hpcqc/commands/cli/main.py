@@ -43,7 +43,7 @@ def main() -> NoReturn:
 
 def _configure_process() -> None:
     # Imports make many lasting objects, and searching them for garbage slows both the start and the exit.
-    gc.set_threshold(200_000)
+    gc.set_threshold(500_000)
     atexit.register(gc.freeze)
 
     _, processes = launched_size()
