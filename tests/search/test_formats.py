@@ -21,7 +21,7 @@ from hpcqc.studies.campaign.folder import Folder
 DATA = Path(__file__).parents[1] / "data"
 FORMATS = [DATA / f"format-{version}" for version in (1, 2, 3)]
 STUDIES = ("hessian", "hessian-unfinished", "gauss-newton")
-RESULTS = [path for path in sorted(DATA.glob("format-*/*.h5")) if path.stem not in STUDIES]
+RESULTS = [path for path in sorted(DATA.glob("format-*/*.h5")) if path.stem not in (*STUDIES, "function")]
 LAST_OF_FORMAT_2 = DATA / "format-2-afd3a5c"
 # What the changelog says to add to each of those jobs.
 UPGRADES = {
@@ -50,6 +50,19 @@ def test_a_result_opens_with_its_figures_and_they_still_hold(path):
     assert bool(result.record.trials) == (path.stem == "shortest")
     assert hpcqc.Objective(result.job).value(result.coefficients) == pytest.approx(result.objective, rel=1e-9)
     assert hpcqc.evaluate(result)["infidelity"] == pytest.approx(result.infidelity, abs=1e-8)
+
+
+def test_a_result_of_a_function_opens_without_it_and_knows_it_again():
+    def unflipped(final):
+        slope = np.zeros_like(final)
+        slope[1] = -2 * final[1]
+        return 1 - abs(final[1, 0]) ** 2, slope
+
+    path = DATA / "format-3-parts/function.h5"
+    stored = hpcqc.Result.load(path)
+    assert stored.status == "met"
+    again = hpcqc.evaluate(hpcqc.Result.load(path, function=unflipped))
+    assert again["infidelity"] == pytest.approx(stored.infidelity, abs=1e-8)
 
 
 @pytest.mark.parametrize("folder", FORMATS, ids=named)
