@@ -9,7 +9,8 @@ import numpy as np
 from hpcqc.model.device.device import Device
 from hpcqc.model.device.qudit import ladder_guard_weights
 from hpcqc.model.operators.decoherence import Decoherence
-from hpcqc.model.operators.system import System, Triplets
+from hpcqc.model.operators.system import System
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.model.pulse.splines import PulseBasis
 from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 

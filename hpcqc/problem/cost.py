@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from hpcqc.model.device.embedding import Embedding
-from hpcqc.model.operators.system import Triplets
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.problem.signal import Drive
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import ComplexArray, RealArray

@@ -6,7 +6,8 @@ import pytest
 from hpcqc import Job
 from hpcqc.model.operators import dressing
 from hpcqc.model.operators.dressing import dressed_states
-from hpcqc.model.operators.system import System, Triplets
+from hpcqc.model.operators.system import System
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.errors import InputError
 
 

@@ -14,7 +14,7 @@ from hpcqc.model.device.ladders import KerrLadder
 from hpcqc.model.device.lines import DriveLine, LineTerm
 from hpcqc.model.device.qudit import Qudit
 from hpcqc.model.operators.gates import GATE_NAMES, named_gate
-from hpcqc.model.operators.system import Triplets
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse.peak import peak_amplitudes
 from hpcqc.model.pulse.splines import Pulse, PulseBasis

@@ -9,7 +9,8 @@ from hpcqc.job.inputs import Arrays, Reader
 from hpcqc.job.readers.arrays import read_archive
 from hpcqc.job.readers.numbers import as_numbers
 from hpcqc.job.schema.validation import nearest
-from hpcqc.model.operators.system import System, Triplets
+from hpcqc.model.operators.system import System
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.limits import MAX_LEVELS, require_at_most, require_memory
 from hpcqc.runtime.units import IndexArray

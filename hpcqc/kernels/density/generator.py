@@ -9,7 +9,8 @@ from hpcqc.kernels.density.commutator import CONTROL_TERM, Product
 from hpcqc.kernels.density.steps import Blocks, Generator
 from hpcqc.kernels.density.submatrices import WIDTH, Submatrices
 from hpcqc.model.operators.decoherence import Decoherence
-from hpcqc.model.operators.system import System, Triplets
+from hpcqc.model.operators.system import System
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.compiled.halo import NO_HALO
 from hpcqc.runtime.compiled.lanes import SIDE, Records, aligned_zeros, row_type
 from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray

@@ -14,7 +14,7 @@ from hpcqc.kernels.drive.waveform import STRIDE, make_waveform, tabulate, tabula
 from hpcqc.kernels.verlet.scheme import Guard
 from hpcqc.model.operators.decoherence import Decoherence
 from hpcqc.model.operators.dyads import Dyads
-from hpcqc.model.operators.system import Triplets
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.compiled.halo import Connect
 from hpcqc.runtime.compiled.lanes import SIDE, aligned_zeros

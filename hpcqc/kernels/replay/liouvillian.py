@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from hpcqc.kernels.density.submatrices import Submatrices
 from hpcqc.model.operators.decoherence import Decoherence
-from hpcqc.model.operators.system import Pattern, System, Triplets
+from hpcqc.model.operators.system import Pattern, System
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcqc.kernels.replay.observation import ReplayArrays, begin_guard, copy_level, guard_population, note_guard
 from hpcqc.kernels.replay.runge_kutta import Integrator
-from hpcqc.model.operators.system import Triplets
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.compiled.jit import kernel
 from hpcqc.runtime.compiled.lanes import Records, aligned_zeros, best_width, into_blocks

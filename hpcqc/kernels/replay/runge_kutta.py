@@ -16,7 +16,8 @@ from hpcqc.kernels.replay.observation import (
     note_guard,
     note_sample,
 )
-from hpcqc.model.operators.system import Drives, Pattern, System, Triplets
+from hpcqc.model.operators.system import Drives, Pattern, System
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.compiled.jit import inlined, kernel
 from hpcqc.runtime.compiled.lanes import (

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.model.device.ladders import Ladder
-from hpcqc.model.operators.system import Triplets
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.units import RealArray
 
 CIRCUIT_LEVELS = 64  # so many of a circuit's levels are solved for

@@ -15,8 +15,9 @@ from hpcqc.model.device.lines import DriveLine, Line, one_drive_each
 from hpcqc.model.device.qudit import Qudit, ladder_guard_weights
 from hpcqc.model.operators.decoherence import Decoherence
 from hpcqc.model.operators.product import ProductTerm, product_system
-from hpcqc.model.operators.system import LARGE_LEVELS, System, Triplets
+from hpcqc.model.operators.system import LARGE_LEVELS, System
 from hpcqc.model.operators.term_groups import spectator_qudits
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.limits import MAX_LEVELS
 from hpcqc.runtime.units import IndexArray, RealArray
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcqc.model.device.device import Device
 from hpcqc.model.device.parameters import Parameter, parameters_of, transitions_of
-from hpcqc.model.operators.system import Triplets
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
 
 

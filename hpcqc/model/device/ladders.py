@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcqc.model.operators.system import Triplets
+from hpcqc.model.operators.triplets import Triplets
 
 
 class Ladder(ABC):

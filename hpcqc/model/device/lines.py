@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from hpcqc.model.device.qudit import Qudit
-from hpcqc.model.operators.system import Triplets
+from hpcqc.model.operators.triplets import Triplets
 
 
 class LineTerm(NamedTuple):

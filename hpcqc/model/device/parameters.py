@@ -10,7 +10,8 @@ import numpy as np
 
 from hpcqc.model.device.circuits import Transmon
 from hpcqc.model.device.device import Device
-from hpcqc.model.operators.system import System, Triplets
+from hpcqc.model.operators.system import System
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.units import MHZ, ComplexArray, RealArray
 
 Offsets = tuple[float, ...]  # a device of the box: for each parameter, a share of its range from −1 to 1

@@ -8,7 +8,7 @@ import numpy as np
 from hpcqc.model.device.circuits import Transmon
 from hpcqc.model.device.ladders import Ladder
 from hpcqc.model.device.lifetimes import Lifetimes
-from hpcqc.model.operators.system import Triplets
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.units import GHZ, MaskArray, RealArray
 
 

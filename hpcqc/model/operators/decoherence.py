@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqc.model.operators.system import Triplets
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 WEAK_DECAY = 0.5  # the fastest rate times the duration, below which the evolution is nearly unitary

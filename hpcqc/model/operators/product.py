@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqc.model.operators.places import Diagonal, Diagonals, Places
-from hpcqc.model.operators.system import Elements, System, Triplets
+from hpcqc.model.operators.system import Elements, System
 from hpcqc.model.operators.term_groups import Sectors, TermGroups
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.units import IndexArray, RealArray
 
 

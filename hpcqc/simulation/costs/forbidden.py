@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from hpcqc.model.device.embedding import Embedding
-from hpcqc.model.operators.system import Triplets
+from hpcqc.model.operators.triplets import Triplets
 from hpcqc.problem.cost import GUARD, RunningCost, node_mean
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import ComplexArray, MaskArray
