@@ -28,7 +28,7 @@ class Best:
         self._goal = job.settings.target
         self._pursued = job.pursued
         self._evaluator = evaluator
-        self._candidates: dict[bool, Point] = {}  # the optimiser's best, by whether the amplitude penalty touches it
+        self._optimizer_candidate: Point | None = None
         self._newton_candidate: Point | None = None
         self._verified: _Verified | None = None
         admissible, _ = evaluator.within_limits(coefficients)
@@ -48,7 +48,7 @@ class Best:
 
     def take(self, coefficients: RealArray) -> None:
         """Make this point the best, and sweep it. It may be the same again, after the objective has changed."""
-        self._candidates.clear()
+        self._optimizer_candidate = None
         self._newton_candidate = None
         self.terms = self._evaluator.terms(coefficients)
         self.coefficients = coefficients
@@ -57,10 +57,9 @@ class Best:
         """Consider a point that the optimiser has evaluated."""
         if not (point.terms.is_stable and point.terms.objective < self.terms.objective):
             return
-        is_penalized = point.amplitude_penalty > 0
-        rival = self._candidates.get(is_penalized)
+        rival = self._optimizer_candidate
         if rival is None or point.merit < rival.merit:
-            self._candidates[is_penalized] = point
+            self._optimizer_candidate = point
 
     def offer_iterate(self, point: Point) -> None:
         """Consider an iterate of Newton steps, which keep the limits and aim at the infidelity alone."""
@@ -82,13 +81,13 @@ class Best:
         if self._newton_candidate:
             self.coefficients, self.terms, _ = self.admissible(self._newton_candidate)
             self._newton_candidate = None
-        while self._candidates:
-            _, point = self._candidates.popitem()
-            if point.terms.objective < self.terms.objective:
-                coefficients, terms, _ = self.admissible(point)
-                if terms.objective < self.terms.objective:
-                    self.coefficients = coefficients
-                    self.terms = terms
+        point = self._optimizer_candidate
+        self._optimizer_candidate = None
+        if point and point.terms.objective < self.terms.objective:
+            coefficients, terms, _ = self.admissible(point)
+            if terms.objective < self.terms.objective:
+                self.coefficients = coefficients
+                self.terms = terms
 
     def conclude(self) -> Score:
         """Choose the best point for the last time, by the replay, and return its score."""

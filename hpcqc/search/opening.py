@@ -33,7 +33,6 @@ _log = logging.getLogger(__name__)
 
 _MOST_GRADIENTS = 40  # about what a Newton step saves
 _MEMORY_SHARE = 0.5  # of what is at hand, since the sweeps and the checks need theirs
-_NEGLIGIBLE_BYTES = 20e6  # for which the memory at hand is not even looked up
 
 
 def first_stage(job: Job, previous: Record | None, ranks: int, is_silent: bool = False) -> Stage:
@@ -138,10 +137,9 @@ def _obstacle(job: Job, problem: Problem, ranks: int) -> str | None:
     if not problem.target.knows_perfect_states:
         return "target.function does not say which final states are perfect"
     needed = jacobian_bytes(problem, ranks)
-    if needed > _NEGLIGIBLE_BYTES:
-        available = available_memory()
-        if needed > _MEMORY_SHARE * available:
-            return f"they would need {describe_bytes(needed)} on a rank, of the {describe_bytes(available)} at hand"
+    available = available_memory()
+    if needed > _MEMORY_SHARE * available:
+        return f"they would need {describe_bytes(needed)} on a rank, of the {describe_bytes(available)} at hand"
     if job.settings.optimizer.newton:
         return None
     remedy = "optimizer.newton = true insists on them"

@@ -13,7 +13,7 @@ from hpcqc.simulation.objective import Terms
 _FAR_FROM_GOAL = 20.0  # times the goal
 _PLATEAU = 0.3  # Above this infidelity, the rate so far says nothing of the rate to come.
 _TOO_MANY_ITERATIONS = 300  # to the goal, at the present rate
-_LEAST_POWER = 2.0  # of the count of iterations: few descents under a binding limit fall faster, and most like 1/n
+_HOPEFUL_POWER = 2.0  # of the count of iterations: few descents under a binding limit fall faster, and most like 1/n
 _WITHIN_REACH = 1e-4  # an infidelity under which the remedies decide the outcome, and the pace does not
 
 
@@ -112,18 +112,14 @@ def seconds_to_goal(history: Sequence[Iteration], goal: float) -> float | None:
 def is_out_of_reach(history: Sequence[Iteration], room: float, max_iterations: int) -> bool:
     """Whether a run would not get under `room` in time, if its infidelity fell as a power of the count of iterations.
 
-    The power is that of the run's second half, or a hopeful one. A low limit on the iterations ends the run soon
-    enough, so it does not count.
+    A low limit on the iterations ends the run soon enough, so it does not count.
     """
     count = len(history)
     if count < PATIENCE:
         return False
-    infidelities = [row.discrete_infidelity for row in history]
-    halfway = min(infidelities[: count // 2])
-    now = min(infidelities)
+    now = min(row.discrete_infidelity for row in history)
     aim = max(room, _WITHIN_REACH)
-    if not aim < now < _PLATEAU:
+    if not aim < now:
         return False
-    power = max(math.log2(halfway / now), _LEAST_POWER)
     allowed = max(max_iterations, OptimizerTable.model_fields["max_iterations"].default)
-    return power * math.log(allowed / count) < math.log(now / aim)
+    return _HOPEFUL_POWER * math.log(allowed / count) < math.log(now / aim)

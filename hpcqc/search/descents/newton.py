@@ -20,6 +20,7 @@ from hpcqc.search.state import SearchState
 
 _FIRST_DAMPING = 0.1  # of the mean eigenvalue of JᵀJ
 _DAMPING_GROWTH = 4.0  # after a step that gains nothing
+_MOST_DAMPINGS = 6  # that are tried with one Jacobian
 _WORTH_CORRECTING = 0.7  # A correction that leaves more of the merit than this is the last.
 _PATIENCE = 5  # steps, over which the progress is judged
 _SLOW = 0.5  # A step that leaves more of the distance than this is one of many in much the same direction.
@@ -31,12 +32,11 @@ class _Tuning(NamedTuple):
     least_progress: float  # They go on while `_PATIENCE` of them remove this share of the distance.
     momentum: float  # The damping draws a step towards this share of a slow one before it, and not towards zero.
     most_corrections: int  # of second order, to one step
-    most_dampings: int  # that are tried with one Jacobian
 
 
-_FOR_SMALL_PROBLEMS = _Tuning(least_progress=0.2, momentum=0.0, most_corrections=2, most_dampings=6)
+_FOR_SMALL_PROBLEMS = _Tuning(least_progress=0.2, momentum=0.0, most_corrections=2)
 # On a large problem the optimiser is slower still than slow steps are, and a Jacobian takes as long as many sweeps.
-_FOR_LARGE_PROBLEMS = _Tuning(least_progress=0.02, momentum=0.5, most_corrections=5, most_dampings=10)
+_FOR_LARGE_PROBLEMS = _Tuning(least_progress=0.02, momentum=0.5, most_corrections=5)
 
 
 class _Model(NamedTuple):
@@ -148,7 +148,7 @@ class Newton:
         if model is None:
             return None
         with_momentum = model._replace(slope=model.slope - model.scale.step_for(self.basis.by_spline(momentum)))
-        for growth in _DAMPING_GROWTH ** np.arange(self._tuning.most_dampings):
+        for growth in _DAMPING_GROWTH ** np.arange(_MOST_DAMPINGS):
             outcome = self._step(with_momentum if growth == 1 else model, Damped(self._evaluator, growth))
             if outcome is not None:
                 reached, gain_ratio = outcome

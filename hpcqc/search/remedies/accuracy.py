@@ -54,8 +54,6 @@ class FullEquation(Remedy):
         exact = self.job.problem.dynamics.exact
         if stage.is_lindblad or exact is None or score is None or score.meets_infidelity(self.goal):
             return stage
-        if stage.is_newton and not finding.is_stuck:
-            return stage
         error = abs(score.infidelity - score.modelled - saturated(finding.terms.loss))
         if error <= NEGLIGIBLE_SHARE * score.infidelity:
             return stage

@@ -3,7 +3,6 @@
 A new basis holds the old one, so the search goes on from where it is.
 """
 
-import math
 from dataclasses import replace
 
 from hpcqc.job.job import Job
@@ -37,7 +36,7 @@ class FinerSplines(Remedy):
 
 
 class MoreCarriers(Remedy):
-    """Adds the carriers that the default leaves out, once, and keeps the grid as fine for them."""
+    """Adds the carriers that the default leaves out, once, with a grid that resolves them."""
 
     def escape(self, stage: Stage, impasse: Impasse) -> Stage:
         if stage.added_carriers or not _may_help(self, "pulse.carriers_ghz", stage, impasse):
@@ -46,9 +45,8 @@ class MoreCarriers(Remedy):
         if not missing:
             return stage
         extended = replace(stage, added_carriers=tuple((control, in_ghz(carrier)) for control, carrier in missing))
-        steps_before = on_first_grid(stage.applied_to(self.job.problem)).steps
-        steps_after = on_first_grid(extended.applied_to(self.job.problem)).steps
-        return replace(extended, steps=math.ceil(stage.steps * steps_after / steps_before))
+        first_grid = on_first_grid(extended.applied_to(self.job.problem))
+        return replace(extended, steps=max(stage.steps, first_grid.steps))
 
 
 def may_add(job: Job, key: str) -> bool:
