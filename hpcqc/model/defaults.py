@@ -17,7 +17,6 @@ from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 MOST_DOUBLINGS = 3  # of the knots, by a search
 
 _MOST_DRESSED_LEVELS = 1024  # Diagonalising a larger drift takes too long, so its bare states stand in.
-_FEWEST_WORTH_REAL = 200  # levels, from which a real drift is diagonalised in real arithmetic
 _LEAST_MIXING = 1e-6  # An eigenstate with less population on the essential levels is not mixed into them.
 
 # The weakest transitions that count, relative to the control's strongest:
@@ -118,8 +117,7 @@ def _eigenstates(system: System) -> _Eigenstates:
     if not system.elements.coupling.any() or system.levels > _MOST_DRESSED_LEVELS:
         return _Eigenstates(system.energies, None, ~system.is_guard, ~system.is_guard)
     drift = system.dense(system.energies, system.coupling)
-    is_taken_as_real = system.levels >= _FEWEST_WORTH_REAL and not drift.imag.any()
-    energies, vectors = np.linalg.eigh(drift.real if is_taken_as_real else drift)
+    energies, vectors = np.linalg.eigh(drift if drift.imag.any() else drift.real)
     essential_populations = np.square(np.abs(vectors[system.essential])).sum(axis=0)
     is_essential = np.zeros(system.levels, bool)
     is_essential[np.argsort(-essential_populations, kind="stable")[: len(system.essential)]] = True

@@ -17,14 +17,12 @@ from hpcqc.problem.targets.reset import Reset
 from hpcqc.runtime.units import RealArray
 from hpcqc.simulation.signals.refit import nearest_carriers
 
-_PUMPED_ATTEMPTS = 3  # Later attempts are plain noise.
 _NOISE_SHARE = 0.3  # of the ordinary start, so that attempts differ
 _PUMPING_SHARE = 0.45  # of the duration. What either part leaves falls exponentially with its length.
 _FEWEST_LEVELS = 5  # of a mode that counts as a cavity
 _FEWEST_LIFETIMES = 3.0  # of such a mode, within the duration
 _PHOTONS_PER_LEVEL = 0.5  # in the mean, while the cavity is filled
 _RABI_PER_DECAY = 1.5  # a qudit's tone times its matrix element, over the cavity's rate of decay
-_STEPS_PER_KNOT = 3  # at least
 _MOST_SHARE = 0.8  # of a line's limit, for all its tones together
 # How free the last splines of the pumping are, and those of the ring-down, relative to the first.
 _LAST_PUMPED_FREEDOM = 0.25
@@ -48,8 +46,6 @@ class CavityResetStart(Start):
 
     def coefficients(self, seed: int, attempt: int) -> RealArray:
         """Return steady tones (D,) with some noise, which both end with the pumping."""
-        if attempt >= _PUMPED_ATTEMPTS:
-            return super().coefficients(seed, attempt)
         pumping = self._steady_tones() + _NOISE_SHARE * self._noise(seed, attempt)
         is_pumping = self._pumping_times() < 1
         return np.where(is_pumping, pumping, 0.0)
@@ -60,7 +56,7 @@ class CavityResetStart(Start):
         intervals = problem.basis.intervals
         rate = (problem.drive_sizes * drive_strengths(problem.system)).max()
         wanted = problem.basis.duration * rate / math.pi
-        most = min(intervals * 2**MOST_DOUBLINGS, problem.signal.most_intervals, problem.steps // _STEPS_PER_KNOT)
+        most = min(intervals * 2**MOST_DOUBLINGS, problem.signal.most_intervals)
         while intervals < wanted and 2 * intervals <= most:
             intervals *= 2
         return intervals + 2

@@ -50,14 +50,14 @@ class PatchStart(Start):
 
 
 class ChipStart(PatchStart):
-    """The start of a whole chip. Only its first attempt at a gate is weak."""
+    """The start of a whole chip. It is weak only for a gate."""
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:
         return is_chip(problem)
 
     def coefficients(self, seed: int, attempt: int) -> RealArray:
-        share = _WEAK_SHARE if attempt == 0 and self.problem.columns > 1 else 1.0
+        share = _WEAK_SHARE if self.problem.columns > 1 else 1.0
         return self._shaped(self._noise(seed, attempt, share), attempt)
 
 
