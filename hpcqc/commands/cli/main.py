@@ -45,6 +45,7 @@ def _configure_process() -> None:
     # Imports make many lasting objects, and searching them for garbage slows both the start and the exit.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # Looking for them reads every package's metadata.
 
     _, processes = launched_size()
     if processes > 1:

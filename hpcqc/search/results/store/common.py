@@ -9,6 +9,9 @@ from importlib import metadata
 from typing import Any
 
 import h5py
+import numba
+import numpy as np
+import scipy
 
 from hpcqc.job.job import Job
 from hpcqc.job.migration import migrated, still_defaults
@@ -72,7 +75,8 @@ def printable(text: str) -> str:
 
 @functools.cache
 def _versions() -> dict[str, str]:
-    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "h5py", "mpi4py")}
+    libraries = {library.__name__: library.__version__ for library in (np, scipy, numba, h5py)}
+    libraries["mpi4py"] = metadata.version("mpi4py")  # which a lone process never imports
     return {"hpcqc": __version__, "python": platform.python_version(), **libraries}
 
 
