@@ -7,6 +7,8 @@ import os
 import sys
 import time
 import traceback
+from collections.abc import Callable
+from types import FunctionType
 from typing import NoReturn
 
 from hpcqc.commands.cli.report import Exit, tell
@@ -36,7 +38,7 @@ def main() -> NoReturn:
     only_prints = any(word in ("-h", "--help", "--version") for word in sys.argv)
     if only_prints and launched_rank() != 0:
         sys.exit(Exit.DONE)
-    status = _run_command()
+    status = _with_room_for_frames(_run_command)()
     sys.stdout.flush()
     sys.exit(status)
 
@@ -57,6 +59,15 @@ def _configure_process() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_LabelledFormatter())
     logging.getLogger("hpcqc").addHandler(handler)
+
+
+def _with_room_for_frames(function: Callable[[], int]) -> Callable[[], int]:
+    """Return the function with a frame so large that CPython puts it, and all that it calls, in one block of memory.
+
+    CPython keeps frames in blocks of 16 kB, and frees a block as soon as it is empty. A loop at the edge of one maps
+    and unmaps memory for every call, which cost the imports of a small command up to a tenth of its time.
+    """
+    return FunctionType(function.__code__.replace(co_stacksize=2**15), function.__globals__)
 
 
 def _run_command() -> int:
