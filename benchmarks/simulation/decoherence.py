@@ -15,7 +15,7 @@ from hpcqc.kernels.density.steps import STAGES
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.search.verification.replay import replay
 
-_LOSSY = {"system.t1_us": 100, "system.t2_us": 80, "target.max_infidelity": "auto"}
+_LOSSY = {"system.t1_us": 100, "system.t2_us": 80, "target.max_infidelity": 0.04}
 _ACCURACY = 1e-7  # in the infidelity, at which mesolve's time is compared
 _FLOPS_PER_ENTRY = 17.5  # of the triangle, in the mean stage: M + M†, the sums and P
 _CAVITY = {
