@@ -239,8 +239,8 @@ class Problem:
         limits = self.amplitude_limits
         weights = np.zeros((len(basis.frequencies), basis.splines), complex)
         if limits is not None:
-            for control in np.flatnonzero(limits.centre):
-                carrier = basis.carrier_slices[control].start + basis.carriers[control].index(0.0)
+            for control in np.flatnonzero(limits.centre).tolist():
+                carrier = basis.zero_carrier(control)
                 middle = limits.centre[control]
                 weights[carrier] = complex(middle, middle) if limits.has_q[control] else middle
         return basis.to_real(weights)

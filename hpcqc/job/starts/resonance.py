@@ -29,8 +29,7 @@ class ResonanceStart(Start):
         weights = problem.basis.to_complex(problem.centre)
         if crossing := self._crossing(attempt):
             control, shift = crossing
-            carrier = problem.basis.carrier_slices[control].start + problem.basis.carriers[control].index(0.0)
-            weights[carrier] = shift
+            weights[problem.basis.zero_carrier(control)] = shift
         return problem.basis.to_real(weights)
 
     def noise_shares(self, attempt: int) -> RealArray:

@@ -115,6 +115,10 @@ class PulseBasis:
         edges = [0, *np.cumsum(self.carrier_counts).tolist()]
         return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
+    def zero_carrier(self, control: int) -> int:
+        """The place among the F carriers of this control's carrier 0, which plays its constant part."""
+        return int(self.carrier_slices[control].start) + self.carriers[control].index(0.0)
+
     def per_coefficient(self, per_control: RealArray) -> RealArray:
         """Repeat each control's value (C,) for all of its coefficients (D,)."""
         return np.repeat(per_control[self.owners], 2 * self.splines)
