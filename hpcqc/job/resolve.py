@@ -21,16 +21,18 @@ from hpcqc.job.build.lines import (
 )
 from hpcqc.job.build.robust import build_box
 from hpcqc.job.build.target import basis_name, build_target
-from hpcqc.job.build.wiring import wired
+from hpcqc.job.build.wiring import crosstalk_matrix, wired
 from hpcqc.job.inputs import Reader
 from hpcqc.job.schema.pulse import LineTable, PulseTable
 from hpcqc.job.schema.settings import IntegratorTable, Settings
 from hpcqc.job.schema.system import SystemTable
 from hpcqc.job.starts.start import build_start, starting_basis
 from hpcqc.job.system.device import build_device
+from hpcqc.job.system.flux import has_flux_jumps, require_flux_basis, with_flux_levels, with_flux_limits
 from hpcqc.job.system.matrices import build_system
 from hpcqc.model.device.counter_rotating import CounterRotating
 from hpcqc.model.device.device import Device
+from hpcqc.model.device.hamiltonian import system_of
 from hpcqc.model.operators.decoherence import Decoherence
 from hpcqc.model.operators.system import System
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
@@ -40,6 +42,7 @@ from hpcqc.problem import grid
 from hpcqc.problem.measurement import MeasurementBasis
 from hpcqc.problem.problem import Problem
 from hpcqc.problem.signal import Shape, Signal
+from hpcqc.problem.target import Target
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.limits import MAX_STEPS, require_at_most
 from hpcqc.runtime.units import GHZ, RealArray
@@ -94,7 +97,7 @@ def resolve(settings: Settings, reader: Reader) -> Resolved:
         measurement = measurement.on(system, device, target.support, settings.target.duration_ns)
     box = build_box(settings, physics.table, lines, system, device, reader)
 
-    bases = _bases(settings, lines, system, device, target.initial.shape[1], box.hard_ranges)
+    bases = _bases(settings, lines, system, device, target, box.hard_ranges)
     controls = _controls(settings, bases, system, device, reader)
     if controls.signal.silent:  # A line without a pulse of its own still carries the others' crosstalk.
         has_crosstalk_only = np.isin(range(system.controls), controls.signal.silent)
@@ -155,11 +158,18 @@ def _physics(settings: Settings, reader: Reader) -> _Physics:
     device = with_lines(device, settings.line)
     lines = complete_lines(settings, len(device.lines))
     require_consistent(settings, lines)
+    device = with_flux_limits(device, lines, crosstalk_matrix(settings.instrument, lines).real)
+    device = with_flux_levels(device, settings.system)
     # Where the job leaves the frame open, it is the laboratory's, unless a small correction can stand in for that.
-    if _is_frame_open(table, device) and not device.is_nearly_rotating_wave(least_limits(lines)):
-        device = device.in_laboratory
-        table = table.model_copy(update={"rotating_wave": False})
-    return _Physics(table, lines, device, device.system(), device.decoherence())
+    if _is_frame_open(table, device):
+        is_slow = not has_flux_jumps(device, lines, settings.instrument)
+        if not (is_slow and device.rotating_wave and device.is_nearly_rotating_wave(least_limits(lines))):
+            device = device.in_laboratory
+            table = table.model_copy(update={"rotating_wave": False})
+    if device.squid_lines:
+        table = table.model_copy(update={"guard": [qudit.levels - qudit.essential for qudit in device.qudits]})
+    require_flux_basis(device)
+    return _Physics(table, lines, device, system_of(device), device.decoherence())
 
 
 def _is_frame_open(table: SystemTable, device: Device | None) -> bool:
@@ -168,14 +178,14 @@ def _is_frame_open(table: SystemTable, device: Device | None) -> bool:
 
 
 def _bases(
-    settings: Settings, lines: list[LineTable], system: System, device: Device | None, columns: int, ranges: int
+    settings: Settings, lines: list[LineTable], system: System, device: Device | None, target: Target, ranges: int
 ) -> Bases:
     """Find the bases in the rotating frame, if the device has one, since carriers are stated there."""
     if device is not None and not device.rotating_wave:
         device = device.in_rotating_frame
         if device.rotating_wave:
-            system = with_driven(device.system(), lines)
-    return build_bases(settings, lines, system, device, columns, ranges)
+            system = with_driven(system_of(device), lines)
+    return build_bases(settings, lines, system, device, target, ranges)
 
 
 def _controls(settings: Settings, bases: Bases, system: System, device: Device | None, reader: Reader) -> _Controls:

@@ -28,6 +28,7 @@ _MOST_CARRIERS = 1024  # for one control; only a dense custom matrix has more tr
 _FEWEST_SPLINES = 10
 _CHEAP_SPLINES = 40  # So many cost little, however few conditions the target has.
 _BANDWIDTH_SHARE = 0.32  # of the usual distance between two transitions
+_FLUX_KNOT_SPACING = 1.5  # ns. An edge then takes 3 ns, which a line of 300 MHz passes.
 _CHIP_BANDWIDTH = 1.2  # times the drive's rate, which gives knots 10 ns apart at 30 MHz
 
 
@@ -72,10 +73,10 @@ def _control_carriers(system: System, control: int, duration: float) -> tuple[fl
     is_leaving = (is_essential[j] != is_essential[k]) & (strengths > _WEAKEST_GUARD * strongest)
     if is_inner.any():
         is_leaving &= is_mixed[j] & is_mixed[k]
-    return _distinct(transitions.strongest_first(is_inner | is_leaving), 2 * math.pi / duration)
+    return distinct(transitions.strongest_first(is_inner | is_leaving), 2 * math.pi / duration)
 
 
-def chip_carriers(device: Device, system: System, duration: float) -> tuple[tuple[float, ...], ...]:
+def chip_carriers(device: Device, duration: float) -> tuple[tuple[float, ...], ...]:
     """Give each drive the essential transitions of its qudits, and those of their neighbours for cross-resonance.
 
     The drift's eigenstates would add 1-2 and its like, which drive leakage. Splines make up the couplings' shifts.
@@ -83,15 +84,12 @@ def chip_carriers(device: Device, system: System, duration: float) -> tuple[tupl
     pairs = zip(device.qudits, device.system_rotations, strict=True)
     transitions = [qudit.essential_transitions - rotation for qudit, rotation in pairs]
     carriers = []
-    for control, line in enumerate(device.lines):
-        if line.is_real:
-            carriers.append(_control_carriers(system, control, duration))
-            continue
+    for line in device.lines:
         reached = list(line.qudits)
         for index in line.qudits:
             reached += device.neighbours(index)
         frequencies = np.concatenate([transitions[index] for index in reached])
-        carriers.append(_distinct(frequencies, 2 * math.pi / duration))
+        carriers.append(distinct(frequencies, 2 * math.pi / duration))
     return tuple(carriers)
 
 
@@ -108,7 +106,7 @@ def missing_carriers(system: System, basis: PulseBasis, oscillators: tuple[float
         detunings = np.abs(np.subtract.outer(frequencies, carriers)).min(axis=1)
         unreached = frequencies[detunings > basis.bandwidth]
         if len(unreached):
-            missing += [(control, carrier) for carrier in _distinct(unreached, basis.bandwidth, len(carriers) + 1)]
+            missing += [(control, carrier) for carrier in distinct(unreached, basis.bandwidth, len(carriers) + 1)]
     return missing
 
 
@@ -154,7 +152,7 @@ def _dressed_lowering(system: System, control: int, vectors: ComplexArray) -> Tr
     return Triplets(j, k, (vectors.conj().T @ bare @ vectors).ravel())
 
 
-def _distinct(frequencies: RealArray, resolution: float, most: int = _MOST_CARRIERS) -> tuple[float, ...]:
+def distinct(frequencies: RealArray, resolution: float, most: int = _MOST_CARRIERS) -> tuple[float, ...]:
     """Keep each frequency that is not within the resolution of an earlier one, highest first. With none, give 0."""
     kept: list[float] = []
     while len(frequencies) and len(kept) < most:
@@ -205,6 +203,12 @@ def chip_splines(knots: float, essential: int, columns: int, carriers: int, rang
     knots *= _CHIP_BANDWIDTH
     for_drives = max(math.ceil(knots) + 2, _FEWEST_SPLINES)
     return min(for_drives, default_splines(knots, essential, columns, carriers, ranges))
+
+
+def flux_splines(duration: float, ranges: int) -> int:
+    """The splines of a flux line, under so many ranges of [robust]. Its limit says nothing of how fast it should be."""
+    intervals = min(math.ceil(duration / _FLUX_KNOT_SPACING), _CHEAP_SPLINES)
+    return max(_FEWEST_SPLINES, intervals + 2)
 
 
 def default_guard_weights(system: System, device: Device | None, decoherence: Decoherence) -> RealArray:

@@ -55,7 +55,7 @@ def with_levels(problem: Problem, added: Sequence[int]) -> Problem:
 def is_reducible(problem: Problem) -> bool:
     """Whether it has several qudits that seldom leave their essential levels, and so hardly ever all at once."""
     device = problem.device
-    if device is None or not device.rotating_wave or problem.scheme != "split":
+    if device is None or not device.rotating_wave or device.has_moving_basis or problem.scheme != "split":
         return False
     guard_levels = [qudit.levels - qudit.essential for qudit in device.qudits if qudit.levels > qudit.essential]
     if len(guard_levels) < FEWEST_QUDITS_ON_A_CHIP or max(guard_levels) > _MOST_GUARD_LEVELS:

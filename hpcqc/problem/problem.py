@@ -10,6 +10,7 @@ import numpy as np
 from hpcqc.model.device.counter_rotating import CounterRotating
 from hpcqc.model.device.device import Device
 from hpcqc.model.device.embedding import Embedding
+from hpcqc.model.device.hamiltonian import system_of
 from hpcqc.model.device.parameters import Offsets, Parameter, by_key, corrected, shifted, varied
 from hpcqc.model.operators.system import System
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
@@ -149,7 +150,7 @@ class Problem:
 
     def _system_of(self, device: Device, corrections: tuple[Parameter, ...]) -> System:
         """That device's system with these corrections, and with only the lines driven that this problem drives."""
-        return corrected(device.system(), corrections).with_only(self.system.is_driven)
+        return corrected(system_of(device), corrections).with_only(self.system.is_driven)
 
     @property
     def box_of_devices(self) -> tuple[Parameter, ...]:
@@ -200,6 +201,13 @@ class Problem:
         if self.coefficient_limits is not None:
             sizes.append(self.coefficient_limits * self.basis.carrier_counts)
         return np.asarray(np.min(sizes, axis=0))
+
+    @property
+    def is_flux(self) -> MaskArray:
+        """Whether (C,) each control is in flux quanta."""
+        if self.device is None:
+            return np.zeros(self.basis.controls, bool)
+        return np.array([line.is_flux for line in self.device.lines])
 
     @property
     def is_played(self) -> MaskArray:

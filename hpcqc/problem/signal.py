@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class DriveMap(Protocol):
-    """The linear map from the coefficients to the table that the sweeps' kernels read."""
+    """The map from the coefficients to the table that the sweeps' kernels read."""
 
     basis: PulseBasis  # the waves that the kernels multiply the table by
     is_tabulated: bool  # whether it holds values on the half steps, and not the weights of splines
@@ -30,7 +30,7 @@ class DriveMap(Protocol):
         """The table for these coefficients (D,)."""
 
     def gradient(self, by_table: RealArray) -> RealArray:
-        """The gradient (D,) by the coefficients, from that by the table. It is the transpose of `table`."""
+        """The gradient (D,) by the coefficients, from that by the table that was made last."""
 
 
 class Quadrature(Protocol):

@@ -172,7 +172,7 @@ def test_a_large_system_in_term_groups_has_the_same_lines(monkeypatch):
     system = {"essential": [2] * 4, "frequency_ghz": [5, 5.1, 4.9, 5.2], "self_kerr_ghz": 0.3} | KERR
     job = tables(system, {"gate": "x", "on": 0, "duration_ns": 20}, {"on": [2, 0], "weights": [1, -0.5]}, {"on": 0})
     listed = hpcqc.Job.from_dict(job).problem.system
-    monkeypatch.setattr("hpcqc.model.device.device._MOST_LISTED", 16)
+    monkeypatch.setattr("hpcqc.model.device.hamiltonian._MOST_LISTED", 16)
     grouped = hpcqc.Job.from_dict(job).problem.system
     assert (listed.term_groups, bool(grouped.term_groups)) == (None, True)
     p, q = np.array([0.3, -0.7]), np.array([0.2, 0.9])

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import hpcqc
 from helpers.support import JOBS, distance, qudit_job, qudit_tables
 from hpcqc.model.device.device import Device
+from hpcqc.model.device.hamiltonian import system_of
 from hpcqc.model.device.ladders import KerrLadder
 from hpcqc.model.device.lines import DriveLine, LineTerm
 from hpcqc.model.device.qudit import Qudit
@@ -128,13 +129,13 @@ def test_a_drive_with_another_operator_keeps_it_on_a_large_device(monkeypatch):
             return LineTerm(Triplets(np.array([0]), np.array([2]), np.array([2**0.5])), by_p=1.0, by_q=1.0)
 
     def hamiltonian(device):
-        system = device.system()
+        system = system_of(device)
         return system.dense(system.energies, system.frozen(np.array([0.3]), np.array([0.2]))[system.element_ids])
 
     qudit = Qudit(essential=2, levels=3, ladder=KerrLadder(5.0, 0.3), rotation=5 * GHZ)
     device = Device((qudit,) * 4, listed_lines=(TwoPhotonLine((1,), (1.0,)),))
     expected = hamiltonian(device)
-    monkeypatch.setattr("hpcqc.model.device.device._MOST_LISTED", 16)
+    monkeypatch.setattr("hpcqc.model.device.hamiltonian._MOST_LISTED", 16)
     assert distance(hamiltonian(device), expected) < 1e-14
 
 

@@ -14,7 +14,7 @@ import pytest
 import hpcqc
 from helpers import pairings
 from helpers.support import calling, chain_job, finish, qudit_job, script, start
-from hpcqc.model.device import device
+from hpcqc.model.device import hamiltonian
 from hpcqc.runtime.mpi import overdue
 from hpcqc.runtime.mpi.overdue import Abandoned, abandonable
 from hpcqc.runtime.mpi.ranks import Ranks
@@ -100,7 +100,7 @@ def compare_cuts(job, ranks):
 
 def compare_layouts():
     """Print `compare_cuts` for each way to divide the work between two ranks."""
-    device._MOST_LISTED = 0
+    hamiltonian._MOST_LISTED = 0
     rows = chain_job(3, {"target.duration_ns": 6, "integrator.scheme": "split", "pulse.splines": 4})
     cases = [
         (JOBS_BY_KERNEL[name](), layout) for name in ("ladder", "split", "lindblad") for layout in ("1,2,1", "1,1,2")

@@ -32,7 +32,7 @@ ROBUST = {"robust.frequency_khz": [3000, 0, 0, 0, 0], "robust.members": [[1]]}
 @pytest.fixture
 def use_term_groups(monkeypatch):
     """A function after whose call even the smallest systems are built in term groups."""
-    return lambda: monkeypatch.setattr("hpcqc.model.device.device._MOST_LISTED", 0)
+    return lambda: monkeypatch.setattr("hpcqc.model.device.hamiltonian._MOST_LISTED", 0)
 
 
 def matrices(system):
@@ -112,8 +112,8 @@ import json, os, sys
 import numpy as np
 import hpcqc
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.model.device import device
-device._MOST_LISTED = 0
+from hpcqc.model.device import hamiltonian
+hamiltonian._MOST_LISTED = 0
 """
 # Each layout's figures against those of one rank, on the first so many of the launch's ranks.
 COMPARE = """

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcqc.job.build.limits import least_limits
+from hpcqc.job.build.limits import least_limits, line_extents
 from hpcqc.job.build.lines import FEWEST_WITH_ZERO_ENDS, complete_lines, is_one_sided, listed_lines
 from hpcqc.job.schema.pulse import LineTable, PulseTable
 from hpcqc.job.schema.settings import Settings
@@ -15,6 +15,8 @@ from hpcqc.model.device.device import Device
 from hpcqc.model.operators.system import System
 from hpcqc.model.pulse.line_shape import LineShape, with_negatives
 from hpcqc.model.pulse.splines import SAME_CARRIER, PulseBasis, in_ghz
+from hpcqc.model.tuning import Tuning, modulated_transitions
+from hpcqc.problem.target import Target
 from hpcqc.runtime.limits import MAX_COEFFICIENTS, require_at_most
 from hpcqc.runtime.units import GHZ
 
@@ -73,9 +75,9 @@ class Bases:
 
 
 def build_bases(
-    settings: Settings, lines: list[LineTable], system: System, device: Device | None, columns: int, ranges: int
+    settings: Settings, lines: list[LineTable], system: System, device: Device | None, target: Target, ranges: int
 ) -> Bases:
-    """Choose the splines and carriers for a target of so many columns, under so many hard ranges of [robust].
+    """Choose the splines and carriers for this target, under so many hard ranges of [robust].
 
     The lines are complete. The system and the device are in the rotating frame.
     """
@@ -86,25 +88,33 @@ def build_bases(
 
     transitions: Carriers
     if chip:
-        transitions = defaults.chip_carriers(chip, system, duration)
+        transitions = defaults.chip_carriers(chip, duration)
     elif has_open_carriers:
         transitions = defaults.default_carriers(system, duration)
     else:
         transitions = ((),) * len(lines)
+    if device and has_open_carriers:
+        modulations = _modulations(device, system, lines, target, duration)
+        transitions = tuple(modulations.get(number, listed) for number, listed in enumerate(transitions))
     carriers = tuple(map(_line_carriers, lines, transitions, oscillators))
 
     intervals = _stated_intervals(lines)
     is_open = np.array([line.splines is None and line.shape != "constant" for line in lines])
     if is_open.any():
-        limits = np.where(is_open, least_limits(lines), 0.0)
+        is_flux = np.array([line.is_flux for line in lines])
+        limits = np.where(is_open & ~is_flux, least_limits(lines), 0.0)
         if chip:
             choose_splines = defaults.chip_splines
             rate = (limits * defaults.drive_strengths(system)).max()
         else:
             choose_splines = defaults.default_splines
-            rate = defaults.spline_rate(system, limits)
+            rate = defaults.spline_rate(system, limits) if limits.any() else 0.0
         carrier_count = sum(len(carriers[number]) for number in np.flatnonzero(is_open))
-        splines = choose_splines(duration * rate / math.pi, len(system.essential), columns, carrier_count, ranges)
+        splines = choose_splines(
+            duration * rate / math.pi, len(system.essential), target.columns, carrier_count, ranges
+        )
+        if is_flux[is_open].any():
+            splines = max(splines if limits.any() else 0, defaults.flux_splines(duration, ranges))
         intervals *= math.ceil((splines - 2) / intervals)  # A multiple keeps the knots of the other lines.
 
     basis = PulseBasis(duration, intervals + 2, carriers)
@@ -112,6 +122,28 @@ def build_bases(
     pairs = zip(listed_lines(settings, len(lines)), lines, strict=True)
     may_gain_carriers = tuple(listed.carriers_ghz is None and line.shape != "constant" for listed, line in pairs)
     return Bases(basis, system, oscillators, tuple(lines), may_gain_carriers)
+
+
+def _modulations(
+    device: Device, system: System, lines: list[LineTable], target: Target, duration: float
+) -> dict[int, tuple[float, ...]]:
+    """Return the carriers of each line that tunes a frequency: 0, and any modulation that the target needs."""
+    tunings = {}
+    if device.exchange:
+        for number in device.tuning_lines:
+            least, most = line_extents(lines)[:, number]
+            if least < most:
+                tunings[number] = Tuning(system, number, least, most)
+    gate = target.final[system.essential] @ target.initial[system.essential].conj().T
+    needed = modulated_transitions(device, list(tunings.values()), gate, duration) if tunings else []
+
+    modulations: dict[int, tuple[float, ...]] = dict.fromkeys(device.tuning_lines, (0.0,))
+    for number, tuning in tunings.items():
+        if not is_one_sided(lines[number]):
+            amplitude = min(-tuning.limits[0], tuning.limits[1]) / 2
+            resonances = [tuning.resonance(transition, amplitude) for transition in needed if tuning.joins(transition)]
+            modulations[number] = defaults.distinct(np.array([0.0, *resonances]), 2 * math.pi / duration)
+    return modulations
 
 
 def _stated_intervals(lines: Sequence[LineTable]) -> int:

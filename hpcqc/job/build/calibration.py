@@ -12,6 +12,7 @@ from hpcqc.job.readers.confusion import read_confusion
 from hpcqc.job.readers.names import Stated
 from hpcqc.job.schema.settings import CalibrateTable, OffsetsTable, Settings
 from hpcqc.model.device.device import Device
+from hpcqc.model.device.hamiltonian import system_of
 from hpcqc.model.device.parameters import Parameter, corrected, transition_counts, varied
 from hpcqc.model.operators.system import System
 from hpcqc.problem.problem import Problem
@@ -54,7 +55,7 @@ def with_offsets(
     offsets = tuple(parameter for parameter in parameters if parameter.size)
     if device is not None and any(offset.varied for offset in offsets):
         device = varied(device, offsets, (1.0,) * len(offsets))
-        system = device.system()
+        system = system_of(device)
     corrections = tuple(offset for offset in offsets if not offset.varied)
     return corrected(system, corrections), device, corrections
 

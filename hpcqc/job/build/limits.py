@@ -18,7 +18,7 @@ from hpcqc.runtime.units import MHZ, MaskArray, RealArray
 
 
 class _GivenLimits(NamedTuple):
-    """The upper limits of the C lines, in rad/ns. One that is not given is infinite."""
+    """The upper limits of the C lines, in rad/ns or in flux quanta. One that is not given is infinite."""
 
     amplitude: RealArray  # on p and on q
     modulus: RealArray  # on |p + iq|
@@ -29,9 +29,7 @@ def _given_limits(lines: list[LineTable]) -> _GivenLimits:
     def in_rad_per_ns(megahertz: float | None) -> float:
         return math.inf if megahertz is None else MHZ * megahertz
 
-    amplitudes = [
-        in_rad_per_ns(line.max_amplitude_mhz) if line.max_amplitude is None else line.max_amplitude for line in lines
-    ]
+    amplitudes = [math.inf if line.upper_limit is None else line.upper_limit for line in lines]
     return _GivenLimits(
         amplitude=np.array(amplitudes, float),
         modulus=np.array([in_rad_per_ns(line.max_modulus_mhz) for line in lines]),
@@ -40,10 +38,21 @@ def _given_limits(lines: list[LineTable]) -> _GivenLimits:
 
 
 def least_limits(lines: list[LineTable]) -> RealArray:
-    """Return how far from 0 each line may go (C,), by the tightest of its limits, in rad/ns."""
+    """Return how far from 0 each line may go (C,), by the tightest of its limits, in its own unit."""
     given = _given_limits(lines)
-    downwards = [-MHZ * (line.min_amplitude_mhz or 0) for line in lines]
+    downwards = [-(line.lower_limit or 0) for line in lines]
     return np.asarray(np.min([np.maximum(given.amplitude, downwards), given.modulus, given.coefficient], axis=0))
+
+
+def line_extents(lines: list[LineTable]) -> RealArray:
+    """Return the least and the most (2, C) that each line's p may be, in its own unit."""
+    given = _given_limits(lines)
+    sizes = np.minimum(given.modulus, given.coefficient)
+    lower = [
+        -upper if line.lower_limit is None else line.lower_limit
+        for line, upper in zip(lines, given.amplitude, strict=True)
+    ]
+    return np.asarray(np.clip([lower, given.amplitude], -sizes, sizes))
 
 
 def with_driven(system: System, lines: list[LineTable]) -> System:
@@ -66,18 +75,21 @@ def build_limits(
     scale = least_limits(lines).max()
     given = _GivenLimits(*(_lent_to_undriven(limits, is_driven, scale) for limits in _given_limits(lines)))
     full_scale = None
-    if lines[0].full_scale_mhz:  # Then every line has one.
-        full_scale = MHZ * np.array([line.full_scale_mhz for line in lines])
+    if any(line.full_scale_mhz for line in lines):  # Then every line has one, but for the flux lines.
+        stated = MHZ * np.array([line.full_scale_mhz or 0.0 for line in lines])
+        full_scale = np.where(stated > 0, stated, np.maximum(least_limits(lines), given.amplitude))
     if np.isinf([given.amplitude, given.modulus]).all() and full_scale is None and not basis.is_held:
         if instrument and instrument.bits:
             raise InputError("instrument.bits: they span ± the amplitude limit. Give pulse.max_amplitude_mhz.")
         return None, given.coefficient
 
     limits = _amplitude_limits(given, full_scale, lines, is_driven, basis)
-    with_lower_limit = [number for number, line in enumerate(lines) if line.min_amplitude_mhz is not None]
+    with_lower_limit = [number for number, line in enumerate(lines) if line.lower_limit is not None]
     for number in with_lower_limit:
         complaint = _lower_limit_complaint(limits, given.coefficient, number, lines[number], basis, instrument)
         if complaint:
+            if lines[number].is_flux:
+                raise InputError(f"line.{number}.min_flux: {limits.lower[number]:g} {complaint}")
             key = key_of(settings, number, "min_amplitude_mhz")
             raise InputError(f"{key}: {limits.lower[number] / MHZ:g} MHz {complaint}")
     if with_lower_limit:
@@ -100,8 +112,8 @@ def _amplitude_limits(
     upper = given.amplitude
     lower = -upper
     for number, line in enumerate(lines):
-        if line.min_amplitude_mhz is not None and is_driven[number]:
-            lower[number] = MHZ * line.min_amplitude_mhz
+        if line.lower_limit is not None and is_driven[number]:
+            lower[number] = line.lower_limit
     if basis.is_held:
         lower = np.maximum(lower, -given.coefficient)
         upper = np.minimum(upper, given.coefficient)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from hpcqc.job.inputs import for_each
-from hpcqc.job.schema.pulse import LIMIT_KEYS, InstrumentTable, LineTable, PulseTable
+from hpcqc.job.schema.pulse import AMPLITUDE_KEYS, LIMIT_KEYS, InstrumentTable, LineTable, PulseTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.job.schema.values import Table, as_list
 from hpcqc.model.device.device import Device
@@ -51,11 +51,14 @@ def complete_lines(settings: Settings, count: int) -> list[LineTable]:
         if table.max_amplitude is not None or table.max_amplitude_mhz is not None:  # They are one limit in two units.
             inherited.pop("max_amplitude", None)
             inherited.pop("max_amplitude_mhz", None)
+        if table.is_flux:  # It has a unit of its own, and begins and ends at rest unless it says otherwise itself.
+            inherited = {key: value for key, value in inherited.items() if key not in AMPLITUDE_KEYS}
+            inherited["zero_ends"] = table.zero_ends is not False
         is_plain_drive = not table.is_real and table.shape != "constant"
         if count > len(settings.pulse.carriers_ghz or ()) and not is_plain_drive:
             inherited.pop("carriers_ghz", None)  # One list for all lines is meant for the drives.
         line = table.model_copy(update=inherited)
-        if _upper_limit(line) == 0 and table.min_amplitude_mhz is None:  # It is off, whatever the others' lower limit.
+        if line.upper_limit == 0 and table.min_amplitude_mhz is None:  # It is off, whatever the others' lower limit.
             line = line.model_copy(update={"min_amplitude_mhz": None})
         if line.shape == "constant":
             line = line.model_copy(update={"splines": None, "zero_ends": False})
@@ -63,13 +66,9 @@ def complete_lines(settings: Settings, count: int) -> list[LineTable]:
     return lines
 
 
-def _upper_limit(line: LineTable) -> float | None:
-    return line.max_amplitude_mhz if line.max_amplitude is None else line.max_amplitude
-
-
 def is_one_sided(line: LineTable) -> bool:
     """Whether a complete line's range has 0 at its edge, or leaves it out."""
-    return line.min_amplitude_mhz is not None and (line.min_amplitude_mhz >= 0 or _upper_limit(line) == 0)
+    return line.lower_limit is not None and (line.lower_limit >= 0 or line.upper_limit == 0)
 
 
 def _by_line(name: str, table: Table, keys: tuple[str, ...], count: int) -> dict[str, list[Any]]:
@@ -136,7 +135,7 @@ def _complaint(line: LineTable, lines: list[LineTable], instrument: InstrumentTa
             return "other lines have a limit on their amplitude, so this needs one too. Give max_amplitude_mhz"
     if line.zero_ends and line.splines is not None and line.splines < FEWEST_WITH_ZERO_ENDS:
         return f"zero_ends pins two splines at each end. Give {FEWEST_WITH_ZERO_ENDS} splines or more"
-    if line.full_scale_mhz is None and any(other.full_scale_mhz for other in lines):
+    if line.full_scale_mhz is None and not line.is_flux and any(other.full_scale_mhz for other in lines):
         return "other lines have a full_scale_mhz, so this needs one too. Give it"
     if line.shape == "splines" and any(other.shape == "samples" for other in lines):
         return 'splines and samples do not go together in one job. Give every line one of the two shapes, or "constant"'
@@ -148,4 +147,4 @@ def _complaint(line: LineTable, lines: list[LineTable], instrument: InstrumentTa
 
 
 def _limits_amplitude(line: LineTable) -> bool:
-    return any(limit is not None for limit in (line.max_amplitude, line.max_amplitude_mhz, line.max_modulus_mhz))
+    return line.upper_limit is not None or line.max_modulus_mhz is not None

@@ -185,6 +185,7 @@ def build_parameters(
         elif any(given):
             fix = "Remove it" if device else f"Give the error's matrix in {name}.terms"
             raise InputError(f"{name}.{key}: the system has no {owners}. {fix}.")
+    sizes["flux"] = _fluxes(f"{name}.flux", table.flux or [0.0], device)
     if table.transitions_khz:
         if device is None:
             raise InputError(
@@ -197,6 +198,20 @@ def build_parameters(
     ranges = sum(parameter.size > 0 for parameter in parameters)
     require_at_most(ranges, MAX_PARAMETERS, f"ranges in [{name}]", "Keep the largest.")
     return parameters
+
+
+def _fluxes(key: str, given: list[float], device: Device | None) -> list[float]:
+    """Return a value for each qudit that has a loop, from one for them all or from a list of every qudit's."""
+    tunable = device.tunable if device else []
+    if device is None or not tunable:
+        if any(given):
+            raise InputError(f"{key}: the system has no SQUID and no fluxonium. Remove it.")
+        return []
+    by_qudit = for_each(key, given, len(device.qudits), "qudits")
+    for index, value in enumerate(given if len(given) > 1 else ()):
+        if value and index not in tunable:
+            raise InputError(f"{key}: qudit {index} has no loop for a flux. Give it 0.")
+    return [by_qudit[index] for index in tunable]
 
 
 def by_transition(key: str, given: list[list[float]], device: Device) -> list[float]:

@@ -28,17 +28,20 @@ def wired(
     if (imbalances != 1).any():
         signal = Imbalance(signal.shape, signal.oscillators, signal, imbalances)
 
-    if not table.crosstalk:
-        return signal
-    matrix = _crosstalk_matrix(table.crosstalk, is_real)
+    matrix = crosstalk_matrix(table, lines)
     if np.array_equal(matrix, np.eye(len(lines))):
         return signal
     rotations = device.line_rotations if device else np.zeros(len(lines))
     return Crosstalk(signal.shape, signal.oscillators, signal, matrix * is_played, rotations)
 
 
-def _crosstalk_matrix(rows: list[list[float | str]], is_real: MaskArray) -> ComplexArray:
-    """Return the checked matrix (C, C). `is_real` (C,) marks the lines with no mixer."""
+def crosstalk_matrix(table: InstrumentTable, lines: list[LineTable]) -> ComplexArray:
+    """Return the checked matrix (C, C), which is the identity if the table gives none."""
+    rows = table.crosstalk
+    if not rows:
+        return np.eye(len(lines), dtype=complex)
+    is_real = np.array([line.is_real for line in lines])
+    kinds = np.array([line.kind for line in lines])
     key = "instrument.crosstalk"
     if len(rows) != len(is_real):
         raise InputError(f"{key}: has {len(rows)} rows for {len(is_real)} lines. Give one for each.")
@@ -53,10 +56,9 @@ def _crosstalk_matrix(rows: list[list[float | str]], is_real: MaskArray) -> Comp
     if not matrix.diagonal().all():
         row = np.abs(matrix.diagonal()).argmin()
         raise InputError(f"{key}: row {row} has 0 for its own line. Put 1 on the diagonal.")
-    joins_real_and_mixed = is_real[:, None] != is_real
-    if matrix[joins_real_and_mixed].any() or matrix[is_real].imag.any():
+    if matrix[kinds[:, None] != kinds].any() or matrix[is_real].imag.any():
         raise InputError(
             f"{key}: a line with no mixer shares only real crosstalk, and only with its like. "
-            "Put 0 between it and the drives."
+            "Put 0 between lines of different kinds."
         )
     return matrix

@@ -17,7 +17,7 @@ class _CircuitKeys(NamedTuple):
 
 
 _KEYS = {
-    "transmon": _CircuitKeys(("ej_ghz", "ec_ghz"), ("offset_charge",)),
+    "transmon": _CircuitKeys(("ej_ghz", "ec_ghz"), ("offset_charge", "asymmetry", "flux")),
     "fluxonium": _CircuitKeys(("ej_ghz", "ec_ghz", "el_ghz"), ("flux", "drive", "centred")),
     "oscillator": _CircuitKeys(("frequency_ghz",), ("self_kerr_ghz",)),
 }
@@ -30,6 +30,7 @@ class CircuitTable(Table):
     el_ghz: Energy | None = None
     offset_charge: Annotated[float, Field(ge=-1, le=1)] | None = None
     flux: Annotated[float, Field(ge=-1, le=1)] | None = None
+    asymmetry: Annotated[float, Field(ge=0, lt=1)] | None = None
     drive: Annotated[Literal["charge", "flux"], lower_case] | None = None
     centred: bool | None = None
     frequency_ghz: PositiveFrequency | None = None
@@ -39,6 +40,10 @@ class CircuitTable(Table):
     def is_complete(self) -> bool:
         """Whether it has its own energies. If not, it is the ladder of [system], or the transmon that fits that."""
         return bool(self._given(*_KEYS[self.kind].defining))
+
+    @property
+    def has_squid(self) -> bool:
+        return self.kind == "transmon" and bool(self._given("asymmetry", "flux"))
 
     @model_validator(mode="before")
     @classmethod

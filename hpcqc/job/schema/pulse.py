@@ -10,6 +10,7 @@ from hpcqc.job.schema.values import (
     ColumnNames,
     Count,
     Each,
+    Flux,
     Frequency,
     IQGain,
     ListEach,
@@ -22,8 +23,10 @@ from hpcqc.job.schema.values import (
     plausible_amplitude,
 )
 from hpcqc.model.device.lines import LINE_KINDS
+from hpcqc.runtime.units import MHZ
 
 LIMIT_KEYS = ("max_amplitude", "max_amplitude_mhz", "max_modulus_mhz", "max_coefficient_mhz")
+AMPLITUDE_KEYS = (*LIMIT_KEYS, "min_amplitude_mhz", "full_scale_mhz")  # which mean nothing to a flux line
 
 ShapeName = Annotated[Literal["splines", "samples", "constant"], lower_case]
 SplineCount = Annotated[Count, Field(ge=3)]
@@ -96,6 +99,8 @@ class LineTable(Table):
     max_modulus_mhz: Amplitude | None = None
     min_amplitude_mhz: SignedAmplitude | None = None
     max_coefficient_mhz: Amplitude | None = None
+    min_flux: Annotated[Flux, Field(le=0)] | None = None
+    max_flux: Annotated[Flux, Field(ge=0)] | None = None
     splines: SplineCount | None = None
     carriers_ghz: Annotated[list[Frequency], Field(min_length=1), BeforeValidator(as_list)] | None = None
     zero_ends: bool | None = None
@@ -110,6 +115,33 @@ class LineTable(Table):
     def is_real(self) -> bool:
         """Whether the line plays p alone, with no mixer."""
         return LINE_KINDS[self.kind].is_real
+
+    @property
+    def is_flux(self) -> bool:
+        return LINE_KINDS[self.kind].is_flux
+
+    @property
+    def upper_limit(self) -> float | None:
+        """The most that p or q may be, in the line's unit: rad/ns, flux quanta, or that of custom matrices."""
+        if self.is_flux:
+            return self.max_flux
+        return self.max_amplitude if self.max_amplitude_mhz is None else MHZ * self.max_amplitude_mhz
+
+    @property
+    def lower_limit(self) -> float | None:
+        """The least that p or q may be in that unit, if it is given. Otherwise it is minus the upper limit."""
+        return self.min_flux if self.min_amplitude_mhz is None else MHZ * self.min_amplitude_mhz
+
+    @model_validator(mode="after")
+    def _limits_suit_kind(self) -> Self:
+        if not self.is_flux:
+            if flux_keys := self._given("min_flux", "max_flux"):
+                raise ValueError(f'{flux_keys[0]} limits only a flux line. Give kind = "flux", or remove it')
+        elif amplitude_keys := self._given(*AMPLITUDE_KEYS):
+            raise ValueError(f"a flux line is in flux quanta, and has no {amplitude_keys[0]}. Limit it by max_flux")
+        elif self.max_flux is None:
+            raise ValueError("a flux line needs a limit. Give max_flux, in flux quanta beyond the bias")
+        return self
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

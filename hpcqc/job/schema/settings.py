@@ -13,6 +13,8 @@ from hpcqc.job.schema.values import (
     ColumnNames,
     Count,
     Each,
+    Flux,
+    FluxRange,
     FrequencyOffset,
     FrequencyRange,
     ListEach,
@@ -40,6 +42,7 @@ class RangesTable(Table):
     frequency_khz: Each[FrequencyRange] | None = None
     self_kerr_khz: Each[FrequencyRange] | None = None
     offset_charge: Each[ChargeRange] | None = None
+    flux: Each[FluxRange] | None = None
     amplitude_percent: Each[RelativeRange] | None = None
     coupling_percent: Each[RelativeRange] | None = None
     terms: str | None = None
@@ -63,6 +66,7 @@ class OffsetsTable(Table):
     frequency_khz: Each[FrequencyOffset] | None = None
     self_kerr_khz: Each[FrequencyOffset] | None = None
     offset_charge: Each[Annotated[float, Field(ge=-10, le=10)]] | None = None
+    flux: Each[Flux] | None = None
     amplitude_percent: Each[RelativeOffset] | None = None
     coupling_percent: Each[RelativeOffset] | None = None
     terms: str | None = None

@@ -56,6 +56,12 @@ def _as_pair(value: Any) -> Any:
     return tuple(value)
 
 
+def _within_half_quantum(value: float) -> float:
+    if abs(value) > 0.5:
+        raise ValueError(f"{value:g} is past half a flux quantum. Give the flux beyond the bias, in units of Φ0 = h/2e")
+    return value
+
+
 def _iq_gain(value: float) -> float:
     if not 0.5 <= abs(value) <= 2:
         raise ValueError(f"{value:g} is far from 1. Give the ratio of q's amplitude to p's, such as 1.02, not % or dB")
@@ -102,6 +108,7 @@ PositiveFrequency = Annotated[float, Field(gt=0), plausible("GHz", 200, BELOW_GH
 Shift = Annotated[float, plausible("GHz", 2.5, BELOW_GHZ)]  # a self-Kerr, a cross-Kerr or a coupling
 Pair = Annotated[tuple[Count, Count, Shift], BeforeValidator(_as_pair)]
 Amplitude = Annotated[float, Field(ge=0), plausible_amplitude]
+Flux = Annotated[float, AfterValidator(_within_half_quantum)]
 Duration = Annotated[float, Field(gt=0), plausible("ns", 1e7, {"seconds": 1e9}, smallest=1e-3)]
 Lifetime = Annotated[float, Field(gt=0), plausible("µs", 1e30, {"seconds": 1e6}, smallest=0.002)]
 IQGain = Annotated[float, AfterValidator(_iq_gain)]
@@ -112,6 +119,7 @@ FrequencyRange = Annotated[
     float, AfterValidator(_half_width), plausible("kHz", 4e4, {"Hz": 1e-3, "GHz": 1e6}, smallest=0.005)
 ]
 ChargeRange = Annotated[float, AfterValidator(_half_width), Field(le=0.5)]
+FluxRange = Annotated[Flux, AfterValidator(_half_width)]
 RelativeRange = Annotated[float, AfterValidator(_half_width), Field(le=50)]
 FrequencyOffset = Annotated[float, plausible("kHz", 4e5, {"Hz": 1e-3})]
 RelativeOffset = Annotated[float, Field(gt=-100, le=1000)]

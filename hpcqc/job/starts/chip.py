@@ -8,6 +8,7 @@ import numpy as np
 from hpcqc.job.build.gate import ROUNDED, nearest_orthonormal
 from hpcqc.job.starts.noise import Patch, Start
 from hpcqc.model.device.device import Device
+from hpcqc.model.device.hamiltonian import system_of
 from hpcqc.problem.grid import on_first_grid
 from hpcqc.problem.levels import is_chip
 from hpcqc.problem.problem import Problem
@@ -117,7 +118,7 @@ def _patch(problem: Problem, chip: Device, qudits: range, gate: ComplexArray) ->
     """
     device = chip.part(qudits)
     controls = chip.lines_within(qudits)
-    system = device.system().with_only(problem.is_played[controls])
+    system = system_of(device).with_only(problem.is_played[controls])
     states = system.essential_states()
     target = Gate(states, states @ gate)
     carriers = tuple(_harmless_carriers(problem, control, chip, qudits) for control in controls)

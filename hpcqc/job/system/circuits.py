@@ -1,6 +1,7 @@
 """system.circuit as the levels of one qudit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from hpcqc.job.schema.circuit_table import CircuitTable
 from hpcqc.model.device.circuits import CIRCUIT_LEVELS, DEFAULT_OFFSET_CHARGE, Fluxonium, Transmon
 from hpcqc.model.device.fitting import LEAST_RATIO, MOST_RATIO, fitted_transmon, is_anharmonic, measured_ghz
 from hpcqc.model.device.ladders import KerrLadder, Ladder, MeasuredLadder
+from hpcqc.model.device.squid import Squid
 from hpcqc.runtime.errors import InputError, Remark
 
 _KEEP_THE_LADDER = 'give circuit = "oscillator" to solve the ladder as it stands'
@@ -28,6 +30,8 @@ def default_circuit(plain: Ladder) -> CircuitTable:
 
 def with_defaults(table: CircuitTable) -> CircuitTable:
     """Fill in a circuit's defaults. A transmon's offset charge has none: without it, the goal holds at every charge."""
+    if table.has_squid:
+        return table.model_copy(update={"asymmetry": table.asymmetry or 0.0, "flux": table.flux or 0.0})
     if table.kind != "fluxonium":
         return table
     flux = 0.5 if table.flux is None else table.flux
@@ -53,16 +57,27 @@ def _transmon(table: CircuitTable, plain: Ladder | None) -> Transmon:
     else:
         assert plain is not None
         transmon = _fitted(plain, charge)
+    if table.has_squid:
+        transmon = _biased(transmon, Squid(table.asymmetry or 0.0, table.flux or 0.0))
     ratio = transmon.ej_ghz / transmon.ec_ghz
     if ratio > MOST_RATIO:
         raise InputError(f"E_J/E_C = {ratio:.3g} looks like a wrong unit. Give both in GHz.")
     if ratio < LEAST_RATIO and table.offset_charge is None:
         other_way = _KEEP_THE_LADDER if plain else "check that both energies are in GHz"
+        if table.flux:
+            other_way = "bias it further from half a flux quantum"
         raise InputError(
             f"E_J/E_C = {ratio:.3g} is in the charge regime, where every level moves with the offset charge. "
             f"Give the circuit its offset_charge, or {other_way}."
         )
     return transmon
+
+
+def _biased(at_top: Transmon, squid: Squid) -> Transmon:
+    """The transmon at its SQUID's bias. Its energies, or its measured transitions, are those at its top frequency."""
+    if not squid.sweet_spot:
+        return replace(at_top, squid=squid)
+    return Transmon(at_top.ej_ghz * float(squid.share()), at_top.ec_ghz, at_top.offset_charge, squid=squid)
 
 
 def _fitted(plain: Ladder, offset_charge: float) -> Transmon:
@@ -116,6 +131,11 @@ def circuit_notes(table: CircuitTable, ladder: Ladder) -> Iterator[str]:
     frequency = ladder.listed_ghz(1)[0]
     if table.ej_ghz and frequency > 20:
         yield f"0-1 lies at {frequency:.3g} GHz, which looks like a wrong unit. If these are in rad/ns, divide by 2π"
+    if isinstance(ladder, Transmon) and ladder.squid and ladder.squid.sweet_spot and not table.is_complete:
+        yield Remark(
+            f"fitted ej_ghz = {ladder.ej_ghz / ladder.squid.share():.6g} and ec_ghz = {ladder.ec_ghz:.6g}, with the "
+            f"given transitions as those at the top frequency. At the bias, 0-1 lies at {frequency:.6g} GHz"
+        )
     if isinstance(ladder, Transmon) and ladder.measured_ghz:
         residuals = ", ".join(f"{round(1e3 * residual, 3) + 0.0:g}" for residual in ladder.residuals_ghz)
         fit = (

@@ -10,6 +10,7 @@ from hpcqc.kernels.density.generator import make_generator
 from hpcqc.kernels.density.meeting import Window
 from hpcqc.kernels.density.steps import COSTATE, STAGES, STATE, Generator, step_alone, step_back
 from hpcqc.kernels.density.submatrices import Submatrices
+from hpcqc.kernels.drive.curved import make_drive_map
 from hpcqc.kernels.drive.waveform import STRIDE, make_waveform, tabulate, tabulate_transposed
 from hpcqc.kernels.verlet.scheme import Guard
 from hpcqc.model.operators.decoherence import Decoherence
@@ -50,7 +51,7 @@ class LindbladSweeper:
         self._matrices = memory[margin:-margin].reshape(-1, 2, length)
         self._checkpoints: dict[int, RealArray] = {}  # by the depth of the recursion
 
-        self._drive_map = problem.signal.drive_map(problem, range(problem.steps))
+        self._drive_map = make_drive_map(problem, range(problem.steps))
         self._waveform, _ = make_waveform(
             self._drive_map.basis, 2 * problem.steps, np.zeros(0), is_tabulated=self._drive_map.is_tabulated
         )

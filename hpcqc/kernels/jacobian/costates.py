@@ -57,7 +57,7 @@ class CostateJacobian(Jacobian):
                 self._find_overlaps(control, frames, phases, overlaps.view(np.float32))
                 if is_overdue():
                     return
-                self._quadrature.add(control, samples, overlaps, sums)
+                self._add(control, samples, overlaps, sums)
 
     def _find_overlaps(self, control: int, frames: SingleArray, phases: Singles, out: SingleArray) -> None:
         """Call `find_overlaps` for one control, on so few samples at a time that overdue work can end soon."""

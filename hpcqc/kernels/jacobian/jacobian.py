@@ -5,6 +5,8 @@ turns the final states, as far as the span of Φ(T) shows it, into Φ(T)·(I −
 
     Z = ∫ B_k(t) e^{iΩ_f t} Φ†(t) A Φ(t) dt,    G = Z + Z† for its real part, and i(Z − Z†) for its imaginary part.
 
+Where the control has a curve g, the integrand has the factor g′(p(t)) too.
+
 G is Hermitian, so its first E columns hold R = 2KE − E² real numbers, the *residuals*, and those take R entries
 of Z: its first E columns, and the rest of its first E rows. A Newton step needs only a few digits, so the products
 are in single precision.
@@ -92,6 +94,7 @@ class Jacobian:
         splines, parts, residuals = out.shape
         sums = out.reshape(splines, parts // 2, 2 * residuals).view(np.complex64)
         sums[:] = 0
+        self._slopes = self._curve_slopes(coefficients)
         self._integrate(coefficients, frame, sums)
         _encode(self._encoding, sums, out, np.empty(residuals, np.complex64))
 
@@ -103,6 +106,21 @@ class Jacobian:
     def _integrate(self, coefficients: RealArray, frame: ComplexArray, sums: Singles) -> None:
         """Add Z to sums (splines, F, R)."""
         raise NotImplementedError
+
+    def _curve_slopes(self, coefficients: RealArray) -> dict[int, SingleArray]:
+        """g′ (nodes, 1) of each control that has a curve."""
+        problem = self._problem
+        if not problem.system.curves:
+            return {}
+        times = self._steps * (problem.basis.duration / problem.steps)
+        slopes = problem.system.curve_slopes(problem.signal.received(coefficients)(times).T).astype(np.float32)
+        return {control: slopes[:, control, None] for control in problem.system.curves}
+
+    def _add(self, control: int, nodes: slice, overlaps: Singles, sums: Singles) -> None:
+        """Add one control's Φ†AΦ (nodes, R) to the sums. The overlaps may be overwritten."""
+        if control in self._slopes:
+            overlaps *= self._slopes[control][nodes]
+        self._quadrature.add(control, nodes, overlaps, sums)
 
     def _level_phases(self, steps: IndexArray) -> Singles:
         """The phases (steps, N) that take states from the scheme's own picture to the system's frame."""

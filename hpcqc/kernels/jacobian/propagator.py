@@ -48,7 +48,7 @@ class PropagatorJacobian(Jacobian):
             for control, operator in enumerate(self._operators):
                 _apply(operator, conjugate.view(np.float32), applied.view(np.float32))
                 self._multiply(conjugate, applied, overlaps)
-                self._quadrature.add(control, samples, overlaps, sums)
+                self._add(control, samples, overlaps, sums)
 
     def _multiply(self, conjugate: Singles, applied: Singles, out: Singles) -> None:
         """Set out (samples, R) to the entries of Φ†AΦ that Z needs, from Φ̄ and AΦ, both (samples, N, K)."""

@@ -94,7 +94,8 @@ class Player:
                 break
             chunk = _within(whole_chunk, steps)
             if len(chunk.values):
-                integrator.run(chunk.start, chunk.step, _upconverted(chunk, self._problem.signal.oscillators))
+                values = _upconverted(chunk, self._problem.signal.oscillators)
+                integrator.run(chunk.start, chunk.step, self._problem.system.through_curves(values))
 
 
 def _within(chunk: Chunk, steps: range) -> Chunk:

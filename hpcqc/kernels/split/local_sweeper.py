@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcqc.kernels.drive.curved import make_drive_map
 from hpcqc.kernels.drive.waveform import STRIDE, tiles_of
 from hpcqc.kernels.split.columns import ColumnBlocks
 from hpcqc.kernels.split.local_blocks import LocalBlock
@@ -133,7 +134,7 @@ class LocalSweeper:
         """The sweeps start from whole states (N, columns)."""
         system = problem.system
         assert system.term_groups is not None
-        self._drive_map = problem.signal.drive_map(problem, range(problem.steps))
+        self._drive_map = make_drive_map(problem, range(problem.steps))
         self._rotations = make_rotations(problem, self._drive_map)
         self._last = 2 * problem.steps
         self._tile_products = STRIDE * system.step_products(initial.shape[1], rank_count)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcqc.kernels.drive.curved import make_drive_map
 from hpcqc.kernels.drive.waveform import STRIDE, tiles_of
 from hpcqc.kernels.split.columns import ColumnBlocks
 from hpcqc.kernels.split.pairs import make_pairs, register_numbers
@@ -18,7 +19,7 @@ class _Stepper:
     """Calls the kernels on blocks of columns, a chunk of tiles at a time."""
 
     def __init__(self, problem: Problem, blocks: ColumnBlocks) -> None:
-        self._drive_map = problem.signal.drive_map(problem, range(problem.steps))
+        self._drive_map = make_drive_map(problem, range(problem.steps))
         self._pairs = make_pairs(problem.system, blocks.width, blocks.precision)
         self._rotations = make_rotations(problem, self._drive_map)
         self._last = 2 * problem.steps

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcqc.kernels.drive.curved import make_drive_map
 from hpcqc.kernels.drive.waveform import STRIDE, tiles_of
 from hpcqc.kernels.verlet.ladder import Tridiagonal
 from hpcqc.kernels.verlet.scheme import Guard, Snapshots, backward, forward
@@ -36,7 +37,7 @@ class Sweeper:
         self._initial = into_blocks(initial, self.width)
         self._padded_columns = len(self._initial) * self.width
 
-        self._drive_map = problem.signal.drive_map(problem, self.steps)
+        self._drive_map = make_drive_map(problem, self.steps)
         self._tile = make_tile(problem, self._drive_map, self.steps)
         self._tile_products = STRIDE * system.step_products(self._columns)
         self.matrices: Tridiagonal | Sparse = (

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.model.device.ladders import Ladder
+from hpcqc.model.device.squid import Squid
 from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.units import RealArray
 
@@ -25,15 +26,17 @@ _TAIL_MARGIN = 8  # and then by so many quanta more.
 class Eigensystem(NamedTuple):
     energies: RealArray  # (CIRCUIT_LEVELS,)
     operator: NDArray[Any]  # the driven one, between those levels
-    mean: float = 0.0  # what was taken off the operator's diagonal
+    by_flux: NDArray[Any]  # the one that a flux multiplies: cos φ of a transmon, and φ of a fluxonium
+    mean: float = 0.0  # what was taken off the driven operator's diagonal
 
     @classmethod
-    def of(cls, energies: RealArray, operator: NDArray[Any], mean: float = 0.0) -> Self:
+    def of(cls, energies: RealArray, operator: NDArray[Any], by_flux: RealArray, mean: float = 0.0) -> Self:
         """Choose the eigenstates' phases such that every ⟨j|operator|j+1⟩ is positive."""
         steps = operator.diagonal(1)
         step_phases = np.divide(np.abs(steps), steps, out=np.ones_like(steps), where=steps != 0)
         phases = np.cumprod(np.r_[1, step_phases])
-        return cls(energies, phases.conj()[:, None] * operator * phases, mean)
+        turns = np.outer(phases.conj(), phases)
+        return cls(energies, turns * operator, turns * by_flux, mean)
 
 
 def lowest_eigenstates(hamiltonian: RealArray, count: int) -> tuple[RealArray, RealArray]:
@@ -45,8 +48,24 @@ def lowest_eigenstates(hamiltonian: RealArray, count: int) -> tuple[RealArray, R
 class Circuit(Ladder):
     """A ladder whose levels and drive operator come from diagonalising a circuit's Hamiltonian."""
 
+    ej_ghz: float
+    ec_ghz: float
+
     @abstractmethod
     def _solve(self) -> Eigensystem: ...
+
+    @property
+    @abstractmethod
+    def _nominal(self) -> "Circuit":
+        """The circuit as it was measured, before its flux or its offset charge drifted."""
+
+    @abstractmethod
+    def with_flux(self, added: float) -> Self:
+        """The circuit at rest at another flux. Amplitudes and couplings go on referring to the nominal one."""
+
+    @abstractmethod
+    def flux_energy(self, added: float) -> float:
+        """The factor, in GHz, with which so much flux beyond the bias adds `by_flux` to the Hamiltonian."""
 
     @cached_property
     def eigensystem(self) -> Eigensystem:
@@ -55,7 +74,7 @@ class Circuit(Ladder):
     @property
     def unit(self) -> float:
         """The element of the driven operator that amplitudes and couplings refer to."""
-        return float(self.eigensystem.operator[0, 1].real)
+        return float(self._nominal.eigensystem.operator[0, 1].real)
 
     def listed_ghz(self, count: int) -> list[float]:
         return list(np.diff(self.eigensystem.energies[: count + 1]).tolist())
@@ -64,23 +83,57 @@ class Circuit(Ladder):
         return levels <= CIRCUIT_LEVELS
 
     def drive(self, levels: int) -> Triplets:
-        operator = np.triu(self.eigensystem.operator[:levels, :levels]) / self.unit
-        real = np.where(np.abs(operator.real) > _ROUND_OFF, operator.real, 0.0)
-        imaginary = np.where(np.abs(operator.imag) > _ROUND_OFF, operator.imag, 0.0)
-        operator = real + 1j * imaginary if imaginary.any() else real
-        rows, columns = np.nonzero(operator)
-        return Triplets(rows, columns, operator[rows, columns])
+        return _upper_triangle(self.eigensystem.operator[:levels, :levels] / self.unit)
+
+    def flux_operator(self, levels: int) -> Triplets:
+        """The upper triangle of `by_flux`, less its mean in the ground state, which only turns the global phase."""
+        operator = self.eigensystem.by_flux[:levels, :levels]
+        return _upper_triangle(operator - operator[0, 0] * np.eye(levels))
+
+    def basis_error_ghz(self, levels: int, lowest: int, added: float) -> float:
+        """How far off the `lowest` levels are under this much more flux, in a basis of so many levels at rest."""
+        hamiltonian = np.diag(self.eigensystem.energies) + self.flux_energy(added) * self.eigensystem.by_flux
+        exact = np.linalg.eigvalsh(hamiltonian)[:lowest]
+        truncated = np.linalg.eigvalsh(hamiltonian[:levels, :levels])[:lowest]
+        return float(np.abs(truncated - exact).max())
+
+
+def _upper_triangle(operator: NDArray[Any]) -> Triplets:
+    """The entries of an operator's upper triangle that are more than round-off. They are real if they can be."""
+    operator = np.triu(operator)
+    real = np.where(np.abs(operator.real) > _ROUND_OFF, operator.real, 0.0)
+    imaginary = np.where(np.abs(operator.imag) > _ROUND_OFF, operator.imag, 0.0)
+    operator = real + 1j * imaginary if imaginary.any() else real
+    rows, columns = np.nonzero(operator)
+    return Triplets(rows, columns, operator[rows, columns])
 
 
 @dataclass(frozen=True)
 class Transmon(Circuit):
     """4·E_C·(n − n_g)² − E_J·cos φ, driven through its charge."""
 
-    ej_ghz: float
+    ej_ghz: float  # with a SQUID, at its bias
     ec_ghz: float
     offset_charge: float = DEFAULT_OFFSET_CHARGE
     measured_ghz: tuple[float, ...] = ()  # the lowest transitions, in place of its own
     drift: float = 0.0  # how far the offset charge has moved since those and the drive's unit were measured
+    squid: Squid | None = None
+    undrifted: "Transmon | None" = None  # as it was measured, if its flux has moved since
+
+    @property
+    def is_tunable(self) -> bool:
+        return self.squid is not None
+
+    def with_flux(self, added: float) -> Self:
+        assert self.squid is not None
+        ej_ghz = self.ej_ghz - self.flux_energy(added)
+        squid = replace(self.squid, flux=self.squid.flux + added)
+        return replace(self, ej_ghz=ej_ghz, squid=squid, undrifted=self._nominal)
+
+    def flux_energy(self, added: float) -> float:
+        """E_J(Φ₀) − E_J(Φ₀ + added)."""
+        assert self.squid is not None
+        return self.ej_ghz * float(1 - self.squid.root_ratio(added) ** 2)
 
     def hamiltonian(self, levels: int) -> tuple[RealArray, RealArray]:
         """H (n, n) among enough charge states for so many levels, and the charge n − n_g (n,) of each."""
@@ -101,13 +154,8 @@ class Transmon(Circuit):
         return at_half - at_zero
 
     @cached_property
-    def _nominal(self) -> Self:
-        """The transmon as it was measured, before any drift."""
-        return replace(self, drift=0.0) if self.drift else self
-
-    @property
-    def unit(self) -> float:
-        return self._nominal.unit if self.drift else super().unit
+    def _nominal(self) -> "Transmon":
+        return self.undrifted or (replace(self, drift=0.0) if self.drift else self)
 
     @property
     def residuals_ghz(self) -> RealArray:
@@ -130,7 +178,8 @@ class Transmon(Circuit):
 def _transmon_eigensystem(transmon: Transmon) -> Eigensystem:
     hamiltonian, charges = transmon.hamiltonian(CIRCUIT_LEVELS)
     energies, states = lowest_eigenstates(hamiltonian, CIRCUIT_LEVELS)
-    return Eigensystem.of(energies, states.T @ (charges[:, None] * states))
+    raising = states[1:].T @ states[:-1]  # e^{iφ} adds one Cooper pair.
+    return Eigensystem.of(energies, states.T @ (charges[:, None] * states), (raising + raising.T) / 2)
 
 
 @dataclass(frozen=True)
@@ -143,6 +192,22 @@ class Fluxonium(Circuit):
     flux: float
     is_flux_driven: bool
     is_centred: bool = False  # whether its couplings too multiply φ − ⟨0|φ|0⟩
+    undrifted: "Fluxonium | None" = None  # as it was measured, if its flux has moved since
+
+    @property
+    def is_tunable(self) -> bool:
+        return True
+
+    @property
+    def _nominal(self) -> "Fluxonium":
+        return self.undrifted or self
+
+    def with_flux(self, added: float) -> Self:
+        return replace(self, flux=self.flux + added, undrifted=self._nominal)
+
+    def flux_energy(self, added: float) -> float:
+        """A flux that changes in time belongs in the inductor's term: E_L·(φ − 2π·added)²/2."""
+        return -2 * math.pi * self.el_ghz * added
 
     @property
     def grid(self) -> tuple[int, float]:
@@ -166,15 +231,16 @@ class Fluxonium(Circuit):
         phase = states.T @ (phases[:, None] * states)
         if not self.is_flux_driven:
             charge = 1j * np.subtract.outer(energies, energies) * phase / (8 * self.ec_ghz)  # [H, φ] = −8i·E_C·n
-            return Eigensystem.of(energies, charge)
+            return Eigensystem.of(energies, charge, phase)
         # Under a drive, the mean of φ only turns the global phase.
         mean = float(phase[0, 0])
-        return Eigensystem.of(energies, phase - mean * np.eye(CIRCUIT_LEVELS), mean)
+        return Eigensystem.of(energies, phase - mean * np.eye(CIRCUIT_LEVELS), phase, mean)
 
     @property
     def mean(self) -> float:
-        mean = self.eigensystem.mean / self.unit
-        return 0.0 if self.is_centred or abs(mean) <= _ROUND_OFF else mean
+        centre = self._nominal.eigensystem.mean if self.is_centred else 0.0
+        mean = (self.eigensystem.mean - centre) / self.unit
+        return 0.0 if abs(mean) <= _ROUND_OFF else mean
 
     @property
     def rotating_levels(self) -> int:

@@ -1,4 +1,4 @@
-"""A device of coupled superconducting qudits, and its Hamiltonian. Qudit 0 is the tensor product's leftmost factor."""
+"""A device of coupled superconducting qudits, and its operators. Qudit 0 is the tensor product's leftmost factor."""
 
 import functools
 import math
@@ -11,12 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpcqc.model.device.circuits import Transmon
-from hpcqc.model.device.lines import DriveLine, Line, one_drive_each
+from hpcqc.model.device.lines import FluxLine, Line, one_drive_each
 from hpcqc.model.device.qudit import Qudit, ladder_guard_weights
 from hpcqc.model.operators.decoherence import Decoherence
-from hpcqc.model.operators.product import ProductTerm, product_system
-from hpcqc.model.operators.system import LARGE_LEVELS, System
-from hpcqc.model.operators.term_groups import spectator_qudits
+from hpcqc.model.operators.system import LARGE_LEVELS
 from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.limits import MAX_LEVELS
 from hpcqc.runtime.units import IndexArray, RealArray
@@ -24,10 +22,10 @@ from hpcqc.runtime.units import IndexArray, RealArray
 Pair = tuple[int, int, float]  # two qudits, and the rate of their coupling in rad/ns
 
 FEWEST_QUDITS_ON_A_CHIP = 3
+LEVELS_IN_A_FLUX_GATE = 3  # Two quanta may meet on any qudit, even on a coupler.
 # Drive strength over the counter-rotating frequency. The dropped terms cost about its square in infidelity.
 _MOST_DRIVE_RATIO = 0.02
-# The most levels for which every entry of H is listed. The cache holds no more, so a larger system gets term groups.
-_MOST_LISTED = 16_384
+_MOST_ELIMINATED_RATIO = 0.1  # likewise, of a coupling whose dropped terms are kept to second order
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +57,11 @@ class Device:
         return [k for k, qudit in enumerate(self.qudits) if isinstance(qudit.ladder, Transmon)]
 
     @property
+    def tunable(self) -> list[int]:
+        """The indices of the qudits that have a loop for a flux: a SQUID, or a fluxonium's."""
+        return [k for k, qudit in enumerate(self.qudits) if qudit.ladder.is_tunable]
+
+    @property
     def pairs(self) -> dict[tuple[int, int], tuple[float, float]]:
         """The rates ξ and J of each coupled pair k < l."""
         kerrs = _by_ordered_pair(self.cross_kerr)
@@ -71,9 +74,12 @@ class Device:
 
     @property
     def is_chip(self) -> bool:
-        """Whether it is large, with several qudits under exchange couplings and the rotating-wave approximation."""
+        """Whether it is large, with several qudits under exchange couplings and the rotating-wave approximation.
+
+        Its qudits have fixed frequencies, so its gates are made by cross-resonance.
+        """
         is_large = len(self.qudits) >= FEWEST_QUDITS_ON_A_CHIP and math.prod(self.sizes) >= LARGE_LEVELS
-        return is_large and bool(self.exchange) and self.rotating_wave
+        return is_large and bool(self.exchange) and self.rotating_wave and not self.squid_lines
 
     @property
     def joins_far_levels(self) -> bool:
@@ -91,6 +97,26 @@ class Device:
     def lines(self) -> tuple[Line, ...]:
         """The lines that are listed, or else one drive for each qudit."""
         return self.listed_lines or one_drive_each(len(self.qudits))
+
+    @property
+    def squid_lines(self) -> dict[int, FluxLine]:
+        """The flux lines that tune a transmon, by the index of that qudit."""
+        flux_lines = {line.qudits[0]: line for line in self.lines if isinstance(line, FluxLine)}
+        return {index: line for index, line in flux_lines.items() if self.qudits[index].squid}
+
+    @property
+    def tuning_lines(self) -> list[int]:
+        """The numbers of the lines that move their qudits' frequencies, and drive no transition between neighbours."""
+        return [
+            number
+            for number, line in enumerate(self.lines)
+            if line.is_real and (not line.is_flux or line.qudits[0] in self.squid_lines)
+        ]
+
+    @property
+    def has_moving_basis(self) -> bool:
+        """Whether its levels follow a flux, as they do in the rotating frame. In the laboratory's they rest."""
+        return self.rotating_wave and bool(self.squid_lines)
 
     def lines_on(self, index: int) -> list[int]:
         """The numbers of the lines that act on this qudit."""
@@ -146,6 +172,11 @@ class Device:
         """Combine a value for each level of each qudit into one (N,) for each state, such as their sum."""
         values = functools.reduce(operation.outer, by_level).ravel()
         return values if self.guard_quanta is None else values[self.states]
+
+    def essential_states(self) -> IndexArray:
+        """The numbers (E,) of the states in which every qudit is on an essential level."""
+        is_essential = [np.arange(qudit.levels) < qudit.essential for qudit in self.qudits]
+        return np.flatnonzero(self.combined(np.logical_and, is_essential))
 
     def guard_weights(self) -> RealArray:
         """The default weight (N,) of each state's population, which is the largest that any of its qudits gives it."""
@@ -205,31 +236,33 @@ class Device:
         Only the first guard level counts for their rates, so that a job keeps its frame when a search adds levels.
         """
         drives = self.drive_on_qudits(amplitudes)
+        most_coupling_ratio = _MOST_ELIMINATED_RATIO if self.squid_lines else _MOST_DRIVE_RATIO
         for index, qudit in enumerate(self.qudits):
             if qudit.levels > qudit.ladder.rotating_levels:
                 return False
             counted = replace(qudit, levels=qudit.essential + 1) if qudit.is_truncated else qudit
             slowest = 2 * counted.transitions.min()
-            couplings = [abs(rate) for k, m, rate in self.exchange if index in (k, m)]
-            strongest = max([drives[index], *couplings]) * np.abs(counted.lowering.values).max()
-            if slowest <= np.ptp(counted.transitions) or strongest > _MOST_DRIVE_RATIO * slowest:
+            coupling = max((abs(rate) for k, m, rate in self.exchange if index in (k, m)), default=0.0)
+            needed = max(drives[index] / _MOST_DRIVE_RATIO, coupling / most_coupling_ratio)
+            if slowest <= np.ptp(counted.transitions) or slowest < needed * np.abs(counted.lowering.values).max():
                 return False
         return True
-
-    def counter_rotating_shifts(self) -> RealArray:
-        """What the couplings' counter-rotating terms V add to each energy (N,): Σ_k |V_jk|²/(E_j − E_k) for level j."""
-        system = self.in_laboratory.system()
-        quanta = self.occupations().sum(axis=0)
-        coupling = system.matrix(system.elements.coupling)
-        rows, columns, values = coupling.where(quanta[coupling.rows] != quanta[coupling.columns])
-        shifts = np.abs(values) ** 2 / (system.energies[rows] - system.energies[columns])
-        return np.asarray(np.bincount(rows, shifts, self.levels) - np.bincount(columns, shifts, self.levels), float)
 
     # Other models of the same device.
 
     @property
     def in_laboratory(self) -> Self:
-        return replace(self, rotating_wave=False)
+        """The device with no term dropped. Where its basis moves, the one at rest needs more levels to hold it."""
+        if not self.has_moving_basis:
+            return replace(self, rotating_wave=False)
+        qudits = []
+        for index, qudit in enumerate(self.qudits):
+            added = int(qudit.is_truncated)  # The level above the top one shifts that.
+            if index in self.squid_lines:
+                lowest = min(qudit.levels, max(qudit.essential + 1, LEVELS_IN_A_FLUX_GATE))
+                added = max(added, self.squid_lines[index].basis_levels(qudit, lowest) - lowest)
+            qudits.append(replace(qudit, levels=qudit.levels + added))
+        return replace(self, qudits=tuple(qudits), rotating_wave=False)
 
     @property
     def in_rotating_frame(self) -> Self:
@@ -240,6 +273,10 @@ class Device:
 
     def with_qudit(self, index: int, qudit: Qudit) -> Self:
         return replace(self, qudits=(*self.qudits[:index], qudit, *self.qudits[index + 1 :]))
+
+    def with_flux(self, index: int, added: float) -> Self:
+        """The device with this qudit at rest at so much more flux."""
+        return self.with_qudit(index, self.qudits[index].with_flux(added))
 
     def with_levels(self, added: Sequence[int]) -> Self:
         """The device with so many more levels on each qudit.
@@ -268,98 +305,40 @@ class Device:
             listed_lines=tuple(replace(line, qudits=tuple(k - kept.start for k in line.qudits)) for line in lines),
         )
 
-    # The Hamiltonian.
+    # The operators.
 
-    def system(self) -> System:
-        """Build the matrices of H, in the frame of `system_rotations`."""
-        spectators = self.spectator_qudits
-        if spectators:
-            return self.system_in_term_groups(spectators)
-        energies = self._uncoupled_energies()
+    def drift(self) -> tuple[RealArray, Triplets]:
+        """H without the lines, in the frame of `system_rotations`: its diagonal (N,), and its entries above that."""
+        energies = self.uncoupled_energies()
         couplings = []
         for pair in self.pairs:
             shifts, entries = self.coupling(pair)
             energies += shifts
             couplings.append(entries)
-        symmetric, antisymmetric = zip(*map(self._line_matrices, self.lines), strict=True)
-        return System.assemble(energies, Triplets.joined(couplings), symmetric, antisymmetric, self._essential_states())
+        return energies, Triplets.joined(couplings)
 
     def coupling(self, pair: tuple[int, int]) -> tuple[RealArray, Triplets]:
         """This pair's part of the drift: its diagonal (N,), and its entries above the diagonal."""
         k, m = pair
         kerr, rate = self.pairs[pair]
-        rows, columns, values = self._product(self._exchange_factors(k, m))
+        rows, columns, values = self.product(self.exchange_factors(k, m))
         exchange = Triplets(rows, columns, rate * values)
         diagonal = np.bincount(rows, np.where(rows == columns, exchange.values.real, 0.0), self.levels)
         diagonal = diagonal - kerr * self.occupation(k) * self.occupation(m)
         return np.asarray(diagonal, float), exchange.where(rows < columns)
 
-    @property
-    def spectator_qudits(self) -> list[range]:
-        """The qudits that each term group leaves alone. The list is empty if the system lists its entries instead.
-
-        Term groups suit only plain drives whose operators have no diagonal.
-        """
-        if self.levels <= _MOST_LISTED or any(type(line) is not DriveLine for line in self.lines):
-            return []
-        for qudit in self.qudits:
-            rows, columns, values = DriveLine.operator(qudit, self.rotating_wave)
-            if values[rows == columns].any():
-                return []
-        return spectator_qudits(self.sizes, [pair for pair, (_, exchange) in self.pairs.items() if exchange])
-
-    def system_in_term_groups(self, spectators: list[range]) -> System:
-        """Build H as a sum of tensor products, in groups that leave these qudits alone."""
-        # Each term has a weight in the drift, then one in each line's p, and then one in each line's q.
-        count = len(self.lines)
-        weights = np.zeros((len(self.qudits), 1 + 2 * count))
-        for number, line in enumerate(self.lines):
-            for index, weight in zip(line.qudits, line.weights, strict=True):
-                term = line.term(self.qudits[index], self.rotating_wave)
-                weights[index, 1 + number] = weight * term.by_p
-                weights[index, 1 + count + number] = weight * term.by_q
-        terms = [
-            ProductTerm({k: DriveLine.operator(qudit, self.rotating_wave)}, weights[k])
-            for k, qudit in enumerate(self.qudits)
-        ]
-
-        energies = self._uncoupled_energies()
-        in_drift = np.eye(1 + 2 * count)[0]
-        for (k, m), (kerr, exchange) in self.pairs.items():
-            if exchange:
-                terms.append(ProductTerm(self._exchange_factors(k, m), exchange * in_drift))
-            if kerr:
-                energies -= kerr * self.occupation(k) * self.occupation(m)
-        states = None if self.guard_quanta is None else self.states
-        return product_system(self.sizes, terms, spectators, energies, states, self._essential_states())
-
-    def _uncoupled_energies(self) -> RealArray:
+    def uncoupled_energies(self) -> RealArray:
+        """The energies (N,) without the couplings, in the frame of `system_rotations`."""
         pairs = zip(self.qudits, self.system_rotations, strict=True)
         return self.combined(np.add, [np.r_[0, np.cumsum(qudit.transitions - rotation)] for qudit, rotation in pairs])
 
-    def _essential_states(self) -> IndexArray:
-        is_essential = [np.arange(qudit.levels) < qudit.essential for qudit in self.qudits]
-        return np.flatnonzero(self.combined(np.logical_and, is_essential))
-
-    def _line_matrices(self, line: Line) -> tuple[Triplets, Triplets]:
-        """The upper triangles of the matrices that a line's p and its i·q multiply."""
-        symmetric = []
-        antisymmetric = []
-        for index, weight in zip(line.qudits, line.weights, strict=True):
-            term = line.term(self.qudits[index], self.rotating_wave)
-            entries = self._product({index: term.operator})
-            symmetric.append(entries._replace(values=weight * term.by_p * entries.values))
-            if term.by_q:
-                antisymmetric.append(entries._replace(values=weight * term.by_q * entries.values))
-        return Triplets.joined(symmetric), Triplets.joined(antisymmetric)
-
-    def _exchange_factors(self, k: int, m: int) -> dict[int, Triplets]:
+    def exchange_factors(self, k: int, m: int) -> dict[int, Triplets]:
         """The operators on qudits k < m whose tensor product has the upper triangle of their exchange coupling."""
         if self.rotating_wave:
             return {k: self.qudits[k].lowering, m: self.qudits[m].lowering.adjoint()}
         return {k: self.qudits[k].coupled, m: self.qudits[m].coupled.hermitian()}
 
-    def _product(self, factors: Mapping[int, Triplets]) -> Triplets:
+    def product(self, factors: Mapping[int, Triplets]) -> Triplets:
         """The tensor product of operators on these qudits, and of the identity on the others."""
         rows, columns, values = Triplets.diagonal(np.ones(1))
         for index, size in enumerate(self.sizes):
@@ -385,7 +364,7 @@ class Device:
 
     def _on_whole_device(self, operators: list[Triplets]) -> tuple[Triplets, ...]:
         """Extend an operator on each qudit to the N states. Those that are zero are left out."""
-        return tuple(self._product({k: operator}) for k, operator in enumerate(operators) if operator.values.any())
+        return tuple(self.product({k: operator}) for k, operator in enumerate(operators) if operator.values.any())
 
 
 def _by_ordered_pair(couplings: tuple[Pair, ...]) -> dict[tuple[int, int], float]:

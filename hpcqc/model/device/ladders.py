@@ -24,6 +24,11 @@ class Ladder(ABC):
         return Triplets(upper - 1, upper, np.sqrt(upper))
 
     @property
+    def is_tunable(self) -> bool:
+        """Whether it has a loop that a flux can thread."""
+        return False
+
+    @property
     def mean(self) -> float:
         """The multiple of the identity that `drive` leaves out of D. A drive does not feel it, but a coupling does."""
         return 0.0

@@ -69,6 +69,8 @@ def parameters_of(
             add("self_kerr_khz", drift=partial(_self_kerr, device, index))
         for index in device.transmons:
             add("offset_charge", varied=partial(_with_charge, index))
+        for index in device.tunable:
+            add("flux", varied=partial(_with_flux, index))
     for gains in np.eye(controls):
         add("amplitude_percent", gains=_PERCENT * gains)
     if device is not None:
@@ -127,7 +129,7 @@ def _transition(device: Device, index: int, lower: int) -> DriftChange:
 
 def _coupling(device: Device, pair: tuple[int, int]) -> DriftChange:
     energies, entries = device.coupling(pair)
-    return _PERCENT * energies, entries._replace(values=_PERCENT * entries.values)
+    return _PERCENT * energies, entries.scaled(_PERCENT)
 
 
 def _with_charge(index: int, device: Device, drift: float) -> Device:
@@ -135,6 +137,10 @@ def _with_charge(index: int, device: Device, drift: float) -> Device:
     assert isinstance(qudit.ladder, Transmon)
     transmon = replace(qudit.ladder, drift=qudit.ladder.drift + drift)
     return device.with_qudit(index, replace(qudit, ladder=transmon))
+
+
+def _with_flux(index: int, device: Device, added: float) -> Device:
+    return device.with_flux(index, added)
 
 
 def varied(device: Device, parameters: tuple[Parameter, ...], offsets: Offsets) -> Device:
@@ -155,7 +161,7 @@ def shifted(system: System, parameters: tuple[Parameter, ...], offsets: Offsets)
         energies, entries = parameter.drift()
         gains = gains + amount * parameter.gains
         shifts = shifts + amount * energies
-        added_entries.append(entries._replace(values=amount * entries.values))
+        added_entries.append(entries.scaled(amount))
     return system.changed(1 + gains, shifts, added_entries)
 
 

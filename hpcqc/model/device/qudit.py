@@ -1,13 +1,15 @@
 """One qudit: its levels, and the operator that a drive or a coupling acts on."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from hpcqc.model.device.circuits import Transmon
+from hpcqc.model.device.circuits import Circuit, Transmon
 from hpcqc.model.device.ladders import Ladder
 from hpcqc.model.device.lifetimes import Lifetimes
+from hpcqc.model.device.squid import Squid
 from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.units import GHZ, MaskArray, RealArray
 
@@ -41,6 +43,20 @@ class Qudit:
         """How far each level (levels,) of a transmon moves from the middle of the offset charge's range to its end."""
         assert isinstance(self.ladder, Transmon)
         return GHZ * self.ladder.charge_dispersions_ghz[: self.levels] / 2
+
+    @property
+    def circuit(self) -> Circuit:
+        """The ladder of a qudit that is known to be a circuit."""
+        assert isinstance(self.ladder, Circuit)
+        return self.ladder
+
+    @property
+    def squid(self) -> Squid | None:
+        return self.ladder.squid if isinstance(self.ladder, Transmon) else None
+
+    def with_flux(self, added: float) -> Self:
+        """The qudit at rest at so much more flux. Its frame stays."""
+        return replace(self, ladder=self.circuit.with_flux(added))
 
     @cached_property
     def drive(self) -> Triplets:

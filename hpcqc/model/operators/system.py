@@ -1,13 +1,17 @@
-"""The Hamiltonian H(t) = drift + Σ_c p_c(t)·symmetric_c + i·q_c(t)·antisymmetric_c."""
+"""The Hamiltonian H(t) = drift + Σ_c p_c(t)·symmetric_c + i·q_c(t)·antisymmetric_c.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+A real control may have a curve g_c, and then adds g_c(p_c(t))·symmetric_c.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hpcqc.model.operators.curves import Amplified, Curve
 from hpcqc.model.operators.places import Diagonals, Places
 from hpcqc.model.operators.term_groups import TermGroups
 from hpcqc.model.operators.triplets import Triplets
@@ -115,6 +119,7 @@ class System:
     elements: Elements
     essential: IndexArray  # (E,) the levels that the gate acts on, in its order
     term_groups: TermGroups | None = None
+    curves: Mapping[int, Curve] = field(default_factory=dict)  # by the number of the control
 
     @classmethod
     def assemble(
@@ -205,7 +210,8 @@ class System:
         coupling = Triplets.joined([self.matrix(scaled.coupling), *added])
         symmetric = [self.matrix(values) for values in scaled.symmetric]
         antisymmetric = [self.matrix(values) for values in scaled.antisymmetric]
-        return self.assemble(energies, coupling, symmetric, antisymmetric, self.essential)
+        curves = {c: Amplified(curve, float(gains[c])) for c, curve in self.curves.items() if gains[c]}
+        return replace(self.assemble(energies, coupling, symmetric, antisymmetric, self.essential), curves=curves)
 
     def with_only(self, is_driven: MaskArray) -> Self:
         """A copy in which only these controls (C,) act. The others keep their numbers."""
@@ -326,10 +332,26 @@ class System:
         """The controls' nonzero parts, entry by entry."""
         return self.by_entry.drives()
 
+    def through_curves(self, values: NDArray[Any]) -> NDArray[Any]:
+        """What multiplies each control's matrices, where the controls have these values (..., C) of p + iq."""
+        if not self.curves:
+            return values
+        factors = values.copy()
+        for control, curve in self.curves.items():
+            factors[..., control] = curve(values[..., control].real)
+        return factors
+
+    def curve_slopes(self, values: NDArray[Any]) -> RealArray:
+        """The derivatives (..., C) of `through_curves` by p. They are 1 for a control with no curve."""
+        slopes = np.ones(values.shape)
+        for control, curve in self.curves.items():
+            slopes[..., control] = curve.slope(values[..., control].real)
+        return slopes
+
     def frozen(self, p: RealArray, q: RealArray) -> ComplexArray:
         """The distinct elements (k,) of H, less the drift's diagonal, with the controls held at p and q (C,)."""
         _, coupling, symmetric, antisymmetric = self.elements
-        return np.asarray(coupling + p @ symmetric + 1j * (q @ antisymmetric))
+        return np.asarray(coupling + self.through_curves(p) @ symmetric + 1j * (q @ antisymmetric))
 
     def matrix(self, values: NDArray[Any]) -> Triplets:
         """The nonzero entries of the upper triangle whose distinct elements have these values (k,)."""

@@ -33,6 +33,9 @@ class Triplets(NamedTuple):
     def where(self, kept: MaskArray) -> "Triplets":
         return Triplets(self.rows[kept], self.columns[kept], self.values[kept])
 
+    def scaled(self, factor: float) -> "Triplets":
+        return Triplets(self.rows, self.columns, factor * self.values)
+
     def on_kept_levels(self) -> "Triplets":
         """The entries that remain after a renumbering, which gives −1 to the levels that it drops."""
         return self.where((self.rows >= 0) & (self.columns >= 0))

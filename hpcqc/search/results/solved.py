@@ -22,13 +22,15 @@ def as_solved(job: Job, stage: Stage, problem: Problem) -> Job:
         changes |= cost.stated()
     correction = problem.measurement.counter_rotating
     changes["system.counter_rotating"] = None if correction is None else correction.arrays()
-    if job.device and problem.device and problem.device.rotating_wave != job.device.rotating_wave:
-        changes["system.rotating_wave"] = problem.device.rotating_wave
-    if any(stage.added_levels):
+    is_larger = problem.system.levels != job.problem.system.levels
+    # A flux line's levels mean one thing in each frame, so the two keys go together.
+    if job.device and problem.device and not problem.device.rotating_wave and (job.device.rotating_wave or is_larger):
+        changes["system.rotating_wave"] = False
+    if is_larger:
         changes |= _larger_device(job, problem) | problem.target.stated()
-    if any(stage.added_levels) or stage.is_lindblad:
+    if is_larger or stage.is_lindblad:
         changes |= problem.dynamics.stated()
-    if any(stage.added_levels) or stage.is_refined or stage.settled_goal:  # The default basis follows all three.
+    if is_larger or stage.is_refined or stage.settled_goal:  # The default basis follows all three.
         table = basis_keys(job.settings, problem.smooth_basis)
         changes |= {"pulse.splines": table.splines, "pulse.carriers_ghz": table.carriers_ghz}
     if stage.settled_goal:

@@ -29,11 +29,13 @@ from hpcqc.search.verification.offset_charges import (
     is_quadratic,
 )
 from hpcqc.search.verification.replay import replay, replay_like
+from hpcqc.search.verification.resting_basis import RestingBasis
 from hpcqc.search.verification.score import Score
 from hpcqc.search.verification.worst_case import leakiest_corner, worst_case
 from hpcqc.simulation.resources.warm_up import ensure_compiled
 
 _WITHIN_CORRECTION = 0.03  # about the most that the counter-rotating terms can take off an infidelity
+_SLIGHT = 0.02  # of the goal
 
 
 class Checks:
@@ -57,6 +59,7 @@ class Checks:
         self._score = self._nominal_score()
         self._lacks_counter_rotating = problem.lacks_counter_rotating
         self._excess = 0.0  # what those terms add to each replay, where no correction puts them into it
+        self._resting: RestingBasis | None = None  # where the basis moves with a flux, once those terms are in
         self._final: FinalStates | None = None  # with more levels
         self._charges: ChargeModel | None = None
 
@@ -70,9 +73,16 @@ class Checks:
 
     def with_more_levels(self, enough: float = math.inf, precision: float = 1.0) -> MoreLevels:
         """Find the infidelity with more levels. It gives up once added levels have taken that above `enough`."""
-        truncation = Truncation(self.problem, self.coefficients, self.played, self._ranks, self._tolerance, precision)
-        more_levels = truncation.check(enough - self._excess)
-        return more_levels._replace(infidelity=more_levels.infidelity + self._excess)
+        problem, played, excess = self.problem, self.played, self._excess
+        if self._has_moving_basis:
+            self._add_counter_rotating()
+        if self._resting is not None:  # The verdict rests on that basis, so its levels are the ones to check.
+            problem, played = self._resting.problem, self._resting.played
+            excess = self._score.largest - played.largest
+        truncation = Truncation(problem, self.coefficients, played, self._ranks, self._tolerance, precision)
+        more_levels = truncation.check(enough - excess)
+        final = None if self._resting else more_levels.final
+        return more_levels._replace(infidelity=more_levels.infidelity + excess, final=final)
 
     def verdict(self, is_stuck: bool) -> Score:
         """The score with enough figures to tell whether the goal is met, and if not, what is first in the way."""
@@ -80,7 +90,8 @@ class Checks:
         reach = _WITHIN_CORRECTION if self._is_nearly_unitary else 0.0
         if self._score.largest <= self._score.allowed(self._goal) + reach:
             self._add_counter_rotating()
-        if is_stuck or self._score.meets_infidelity(self._goal):
+        may_lack_levels = is_stuck and not self._has_moving_basis  # There the correction has the higher ones.
+        if may_lack_levels or self._score.meets_infidelity(self._goal):
             self._add_levels(enough=self._score.allowed(self._goal))
         if self._score.meets_infidelity(self._goal):
             self._search_box()
@@ -99,6 +110,10 @@ class Checks:
     def _closed(self) -> Replay:
         """The replay without the losses that the sweeps take to first order."""
         return self.played.swept or self.played
+
+    @property
+    def _has_moving_basis(self) -> bool:
+        return self.problem.device is not None and self.problem.device.has_moving_basis
 
     @property
     def _is_nearly_unitary(self) -> bool:
@@ -126,7 +141,7 @@ class Checks:
         if not problem.has_units:
             score = replace(score, amplitude=float(self.played.amplitudes.max()))
         if problem.amplitude_limits and problem.amplitude_limits.has_modulus:
-            peak = float(problem.signal.peaks(self.coefficients, self._ranks, modulus).max())
+            peak = float(problem.signal.peaks(self.coefficients, self._ranks, modulus)[~problem.is_flux].max())
             score = replace(score, modulus_mhz=peak / MHZ)
         return score
 
@@ -137,11 +152,20 @@ class Checks:
         self._lacks_counter_rotating = False
         before = self._score
         amplitudes = self.played.amplitudes
+        if self._has_moving_basis:
+            keeps_losses = not self._is_nearly_unitary
+            self._resting = RestingBasis(self.problem, self.coefficients, amplitudes, keeps_losses, self._ranks)
         if not self._is_nearly_unitary:
-            self._excess = change_under_losses(self.problem, self.coefficients, amplitudes, self._ranks)
+            if self._resting:
+                self._excess = self._resting.played.largest - before.largest
+            else:
+                self._excess = change_under_losses(self.problem, self.coefficients, amplitudes, self._ranks)
             self._score = before.raised_by(self._excess)
             return
-        correction = find_correction(self.problem, self.coefficients, amplitudes, self._tolerance, self._ranks)
+        if self._resting:
+            correction = self._resting.correction(self._closed)
+        else:
+            correction = find_correction(self.problem, self.coefficients, amplitudes, self._tolerance, self._ranks)
         self.problem = self.problem.ending_with(correction)
         if self._closed.final is None:  # Density matrices are measured as they are played.
             self._play(amplitudes)
@@ -181,7 +205,9 @@ class Checks:
                 self._add_worst_leakage(worst.guard_populations)
         else:
             infidelity, offsets = self._worst_within(1.0)
-            if self._charges.is_precise:
+            # A moving basis has the charge dispersion at each flux only roughly.
+            is_rough = self._has_moving_basis and infidelity - self._score.highest > _SLIGHT * self._tolerance
+            if self._charges.is_precise and not is_rough:
                 self._score = replace(self._score, worst_infidelity=infidelity)
             else:  # The error of the sweeps' grid grows with the angle.
                 self._check_device(offsets)

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcqc.model.device.counter_rotating import CounterRotating
 from hpcqc.model.device.device import Device
+from hpcqc.model.device.embedding import Embedding
 from hpcqc.problem.dynamics import Replay
 from hpcqc.problem.levels import FIRST_GUARD_QUANTA, PROBE_LEVELS, is_reducible, reduced
 from hpcqc.problem.problem import Problem
@@ -41,30 +42,49 @@ def find_correction(
         closed = replace(problem.ending_with(None), dynamics=Closed())
         rotating = reduced(for_sweeps(closed, amplitudes, "split"), quanta, _with_one_more_level(problem))
         laboratory = _in_laboratory(rotating)
-    device = rotating.device
-    assert device is not None
-
     points = ranks.broadcast(_AMPLE_POINTS if _is_small(laboratory) else _FEWEST_POINTS)
     before, after = _finals_in_both_frames(rotating, laboratory, points, coefficients, ranks)
-    change = math.sqrt(max(1 - abs(np.vdot(before, after) / problem.columns) ** 2, 0.0))
+    overlap = np.vdot(before, _carried_over(rotating, laboratory, after)) / problem.columns
+    change = math.sqrt(max(1 - abs(overlap) ** 2, 0.0))
     # With p points in the shortest period, the split scheme's error is under 3/p⁴ of what the terms change.
     needed_points = ranks.broadcast((3.0 * change / (_ALLOWED_ERROR * math.sqrt(goal))) ** 0.25)
     if needed_points > points:
         before, after = _finals_in_both_frames(rotating, laboratory, needed_points, coefficients, ranks)
-    return ranks.on_root(lambda: CounterRotating.between(device, before, after))
+    return ranks.on_root(lambda: correction_between(rotating, before, laboratory, after))
+
+
+def correction_between(
+    rotating: Problem, before: ComplexArray, laboratory: Problem, after: ComplexArray
+) -> CounterRotating:
+    """The correction that takes one problem's final states to the other's, which may have more levels."""
+    assert rotating.device is not None
+    assert laboratory.device is not None
+    embedded = Embedding(rotating.device, laboratory.device).states(before)
+    return CounterRotating.between(laboratory.device, embedded, _carried_over(rotating, laboratory, after))
+
+
+def _carried_over(rotating: Problem, laboratory: Problem, final: ComplexArray) -> ComplexArray:
+    """The laboratory's final states, on its levels, in the rotating frame and with the same measured amplitudes.
+
+    The dressed states differ between the two.
+    """
+    assert rotating.device is not None
+    assert laboratory.device is not None
+    embedding = Embedding(rotating.device, laboratory.device)
+    measured = laboratory.measurement.amplitudes(final)[embedding.places]
+    leaked = final - laboratory.measurement.at_end(embedding.states(measured))
+    leaked *= to_rotating_frame(laboratory.device, laboratory.basis.duration)
+    lacking = measured - rotating.measurement.amplitudes(leaked[embedding.places])
+    return leaked + embedding.states(rotating.measurement.at_end(lacking))
 
 
 def _finals_in_both_frames(
     rotating: Problem, laboratory: Problem, points: float, coefficients: RealArray, ranks: Ranks
 ) -> tuple[ComplexArray, ComplexArray]:
-    """Collective. The final states (N, E) without the terms and with them, both given in the rotating frame."""
+    """Collective. The final states (N, E) without the terms and with them, on one grid."""
     steps = ranks.broadcast(steps_for(laboratory, points))
     without_terms = _final(replace(rotating, steps=steps), coefficients, ranks)
-    with_terms = _final(replace(laboratory, steps=steps), coefficients, ranks)
-    # The dressed states differ between the two, and the measured amplitudes have to carry over.
-    measured = laboratory.measurement.amplitudes(with_terms)
-    leaked = to_rotating_frame(rotating) * (with_terms - laboratory.measurement.at_end(measured))
-    return without_terms, leaked + rotating.measurement.at_end(measured - rotating.measurement.amplitudes(leaked))
+    return without_terms, _final(replace(laboratory, steps=steps), coefficients, ranks)
 
 
 def judged_anew(problem: Problem, played: Replay, ranks: Ranks) -> Replay:

@@ -114,7 +114,7 @@ def misfit_changes(
     misfits, strays = zip(*ranks.spread(swept, numbers, size), strict=True)
     changes = np.array(misfits[1:]) - misfits[0]
     if changes_frame:  # Both sweeps dropped nothing, so that only the devices make the difference.
-        changes *= to_rotating_frame(model)
+        changes *= to_rotating_frame(reference, model.basis.duration)
     return changes, np.array(strays[1:])
 
 
@@ -140,8 +140,7 @@ def _swept_misfit(problem: Problem, coefficients: RealArray, ranks: Ranks) -> Co
     return np.asarray(-finals[0])
 
 
-def to_rotating_frame(model: Problem) -> ComplexArray:
-    """The phases (N, 1) that take final states from the laboratory frame to that of the model's system."""
-    assert model.device is not None
-    energies = model.device.in_laboratory.frame_energies(is_laboratory=False) - model.frame_energies
-    return np.asarray(np.exp(1j * model.basis.duration * energies)[:, None])
+def to_rotating_frame(device: Device, duration: float) -> ComplexArray:
+    """The phases (N, 1) that take final states from the laboratory frame to the device's rotating one."""
+    energies = replace(device, rotating_wave=True).frame_energies(is_laboratory=True)
+    return np.asarray(np.exp(-1j * duration * energies)[:, None])

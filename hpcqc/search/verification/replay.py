@@ -3,26 +3,53 @@
 from collections import defaultdict
 from dataclasses import replace
 
+from hpcqc.job.system.flux import require_flux_basis, with_flux_reach
+from hpcqc.model.device.device import Device
 from hpcqc.model.pulse.peak import larger_part
 from hpcqc.problem.dynamics import Replay
 from hpcqc.problem.problem import Problem
 from hpcqc.problem.signal import Drive
+from hpcqc.runtime.errors import located
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.runtime.units import RealArray
+from hpcqc.runtime.units import MHZ, RealArray
+
+_SAMPLES_PER_PERIOD = 16
+_MOST_SAMPLES = 200_000
 
 
 def replay(problem: Problem, coefficients: RealArray, ranks: Ranks, amplitudes: RealArray | None = None) -> Replay:
     """Collective. Simulate the pulse by an integrator that is independent of the sweeps, and add the costs' losses.
 
-    `amplitudes` (C,) are the pulse's peaks in rad/ns, if they are known. They are dear to find again.
+    `amplitudes` (C,) are the pulse's peaks, if they are known. They are dear to find again.
     """
     drive = problem.signal.drive(coefficients)
     if amplitudes is None:
         amplitudes = problem.signal.peaks(coefficients, ranks, larger_part)
+        if problem.is_flux.any():
+            with ranks.together():
+                require_flux_basis(reached_device(problem, coefficients))
     played = problem.dynamics.replay(problem, drive, amplitudes, ranks)
     if any(cost.reports for cost in problem.costs):
         played = _with_losses(played, ranks.on_root(lambda: _losses(problem, drive, amplitudes)))
-    return replace(played, figures=played.figures | problem.target.restated(played.infidelity))
+    figures = played.figures | _peak_figures(problem, amplitudes) | problem.target.restated(played.infidelity)
+    return replace(played, figures=figures)
+
+
+def reached_device(problem: Problem, coefficients: RealArray) -> Device:
+    """The device whose flux lines reach as far as this pulse does. A flux that the model cannot hold is refused."""
+    assert problem.device is not None
+    _, received = problem.signal.overview(coefficients, _SAMPLES_PER_PERIOD, _MOST_SAMPLES)
+    with located("the pulse"):
+        return with_flux_reach(problem.device, received.real)
+
+
+def _peak_figures(problem: Problem, amplitudes: RealArray) -> dict[str, float]:
+    """The largest of the lines' peaks (C,) in each unit, by JSON key."""
+    is_flux = problem.is_flux
+    figures = {"amplitude_mhz": float(amplitudes[~is_flux].max(initial=0)) / MHZ}
+    if is_flux.any():
+        figures["peak_flux"] = float(amplitudes[is_flux].max())
+    return figures
 
 
 def _with_losses(played: Replay, losses: dict[str, float]) -> Replay:

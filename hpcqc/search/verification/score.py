@@ -12,7 +12,6 @@ from hpcqc.model.device.parameters import Offsets
 from hpcqc.problem.dynamics import Replay, largest_of
 from hpcqc.problem.levels import Added
 from hpcqc.runtime.limits import MAX_STEPS
-from hpcqc.runtime.units import MHZ
 from hpcqc.simulation.objective import Terms
 
 NEGLIGIBLE_SHARE = 0.1  # of the goal, or of the infidelity if that is larger: an error that the sweeps may have
@@ -25,7 +24,8 @@ class Score:
 
     infidelity: float
     guard_population: float
-    amplitude_mhz: float
+    amplitude_mhz: float  # of the lines that are not flux lines
+    peak_flux: float | None = None  # of those that are, beyond the bias
     phases: list[list[float]] | None = None
     infidelity_more_levels: float | None = None
     levels_converged: bool | None = None
@@ -52,7 +52,6 @@ class Score:
         figures = replay.figures | {
             "infidelity": replay.infidelity,
             "guard_population": replay.guard_population,
-            "amplitude_mhz": float(replay.amplitudes.max()) / MHZ,
             "worst_state_infidelity": replay.worst_state,
         }
         return cls.from_figures(figures, reported=replay.figures)

@@ -3,6 +3,7 @@
 import math
 
 from hpcqc.model.device.device import Device
+from hpcqc.model.device.hamiltonian import spectators_of
 from hpcqc.problem.grid import population_samples
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.limits import require_memory
@@ -92,7 +93,7 @@ def rank_bytes(problem: Problem, ranks: int, columns: int, rows: int = 1) -> flo
 def require_room(device: Device, fix: str) -> None:
     """Refuse a device whose system would not fit in a rank's memory, before any of that is built."""
     _require_for_levels(device.levels, _BYTES_PER_LEVEL, fix)
-    if not device.spectator_qudits:  # A system in term groups lists no entries.
+    if not spectators_of(device):  # A system in term groups lists no entries.
         entries_per_level = 1 + len(device.qudits) + len(device.exchange)
         _require_for_levels(device.levels, _BYTES_PER_ENTRY * entries_per_level, fix)
 

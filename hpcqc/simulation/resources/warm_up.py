@@ -11,6 +11,7 @@ import numpy as np
 from hpcqc.kernels.choice import kernel_of
 from hpcqc.kernels.density.submatrices import Submatrices
 from hpcqc.kernels.density.sweeper import LindbladSweeper
+from hpcqc.kernels.drive.curved import CurvedDriveMap
 from hpcqc.kernels.drive.excess import Excess
 from hpcqc.kernels.jacobian.costates import CostateJacobian
 from hpcqc.kernels.jacobian.jacobian import Jacobian
@@ -25,6 +26,7 @@ from hpcqc.kernels.split.sweeper import SplitSweeper
 from hpcqc.kernels.verlet.impulses import SampledSweeper
 from hpcqc.kernels.verlet.sweeper import Sweeper
 from hpcqc.model.device.device import Device
+from hpcqc.model.device.hamiltonian import system_in_term_groups, system_of
 from hpcqc.model.device.ladders import KerrLadder
 from hpcqc.model.device.lifetimes import Lifetimes
 from hpcqc.model.device.qudit import Qudit
@@ -52,7 +54,12 @@ _compiled_without_cache: set[str] = set()
 
 def ensure_compiled(problems: Iterable[Problem], ranks: Ranks) -> None:
     """Collective. Compile the kernels that these problems need for their sweeps, Jacobians and replays."""
-    for name in sorted(set(map(kernel_kind, problems))):
+    names = set()
+    for problem in problems:
+        names.add(kernel_kind(problem))
+        if problem.system.curves:
+            names.add("flux lines")
+    for name in sorted(names):
         ensure_kernels(name, ranks)
 
 
@@ -147,11 +154,18 @@ def _compile_common(problem: Problem) -> None:
     Excess(problem.basis, limits, 1).measure(np.zeros(problem.basis.size), 1.0, slice(0, 1))
 
 
+def _compile_curves() -> None:
+    problem = _smallest_problem(1)
+    steps = range(problem.steps)
+    drive_map = CurvedDriveMap(problem, problem.signal.drive_map(problem, steps), steps)
+    drive_map.gradient(drive_map.table(np.ones(problem.basis.size)))
+
+
 def _compile_rows() -> None:
     problem = _smallest_problem(2)
     device = problem.device
     assert device is not None
-    problem = replace(problem, scheme="split", system=device.system_in_term_groups([range(1), range(1, 2)]))
+    problem = replace(problem, scheme="split", system=system_in_term_groups(device, [range(1), range(1, 2)]))
     sweeper = LocalSweeper(problem, problem.initial, 0, 1)
     sweeper.connect(lambda *_: NO_CALLS)
     _sweep_once(sweeper, problem)
@@ -190,6 +204,7 @@ _COMPILERS: dict[str, tuple[Callable[[], None], int]] = {
     "one qudit": (functools.partial(_compile_closed, 1), 20),
     "sparse systems": (functools.partial(_compile_closed, 2), 15),
     "the split scheme": (_compile_split, 15),
+    "flux lines": (_compile_curves, 2),
     "states cut by rows": (_compile_rows, 10),
     "running costs on one qudit": (functools.partial(_compile_impulses, 1), 5),
     "running costs on sparse systems": (functools.partial(_compile_impulses, 2), 5),
@@ -215,7 +230,7 @@ def _step_once(integrator: Integrator, problem: Problem) -> None:
 
 def _smallest_problem(qubits: int) -> Problem:
     device = Device((Qudit(2, 2, KerrLadder(1.0, 0.0), 1.0, lifetimes=Lifetimes((1.0,))),) * qubits)
-    system = device.system()
+    system = system_of(device)
     signal = Direct(Splines(PulseBasis(1.0, 3, ((0.0,),) * qubits)), device.oscillators)
     target = Gate(system.essential_states(), system.essential_states())
     return Problem(system, device, MeasurementBasis(), target, (), signal, Dynamics(), None, np.ones(qubits), steps=4)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcqc.job.job import Job
+from hpcqc.model.device.hamiltonian import counter_rotating_shifts
 from hpcqc.model.device.parameters import corrected, parameters_of
 from hpcqc.model.operators.decoherence import Decoherence
 from hpcqc.model.operators.system import System
@@ -52,7 +53,7 @@ def with_static_shifts(problem: Problem) -> Problem:
     """
     if not (problem.lacks_counter_rotating and problem.device and problem.device.exchange):
         return problem
-    term = np.diag(problem.device.counter_rotating_shifts()).astype(complex)
+    term = np.diag(counter_rotating_shifts(problem.device)).astype(complex)
     shifts = parameters_of(problem.system.levels, problem.system.controls, None, term[None])[-1]
     shifted = corrected(problem.system, (shifts,))
     return replace(problem, corrections=(*problem.corrections, shifts)).on_system(shifted)

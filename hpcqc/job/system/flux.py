@@ -1,0 +1,124 @@
+"""What flux lines ask of the device: loops to thread, a range that the model holds over, levels and a frame."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcqc.job.schema.pulse import InstrumentTable, LineTable
+from hpcqc.job.schema.system import SystemTable
+from hpcqc.model.device.device import LEVELS_IN_A_FLUX_GATE, Device
+from hpcqc.model.device.fitting import LEAST_RATIO
+from hpcqc.model.device.lines import FluxLine
+from hpcqc.model.device.qudit import Qudit
+from hpcqc.runtime.errors import InputError, located
+from hpcqc.runtime.units import RealArray
+
+_ROUGHEST_BASIS_GHZ = 1e-3  # A basis that puts an essential level further off than this gives no figure at all.
+
+
+def with_flux_limits(device: Device, lines: list[LineTable], crosstalk: RealArray) -> Device:
+    """Return the device whose flux lines know how far their limits let them reach, through this crosstalk (C, C)."""
+    extremes = crosstalk[..., None] * np.array([_flux_limits(line) for line in lines])
+    return with_flux_reach(device, np.sort(extremes).sum(axis=1))
+
+
+def with_flux_reach(device: Device, values: RealArray) -> Device:
+    """Return the device whose flux lines reach as far as these values (C, any) do, if the model holds so far."""
+    listed = list(device.lines)
+    threaded: set[int] = set()
+    for number, line in enumerate(listed):
+        if not isinstance(line, FluxLine):
+            continue
+        with located(f"line.{number}"):
+            _require_own_loop(line, device, threaded)
+            fluxes = line.weights[0] * values[number]
+            reach = float(fluxes.min(initial=0)), float(fluxes.max(initial=0))
+            if any(reach):
+                listed[number] = replace(line, reach=reach)
+                _require_within_model(device.qudits[line.qudits[0]], reach)
+        threaded.update(line.qudits)
+    return replace(device, listed_lines=tuple(listed)) if threaded else device
+
+
+def _flux_limits(line: LineTable) -> tuple[float, float]:
+    """Return the least and the most flux that a line plays, which are 0 on any other kind of line."""
+    most = line.max_flux or 0.0
+    return -most if line.min_flux is None else line.min_flux, most
+
+
+def _require_own_loop(line: FluxLine, device: Device, threaded: set[int]) -> None:
+    index = line.qudits[0]
+    if len(line.qudits) > 1 or index in threaded:
+        raise InputError(
+            "a flux line belongs to one qudit, which has no other. To reach more, give each its own flux line, with "
+            "max_flux = 0 if it plays nothing, and join them by instrument.crosstalk."
+        )
+    if index not in device.tunable:
+        raise InputError(
+            f"qudit {index} has no loop for a flux. Give its system.circuit an asymmetry or a flux, as in "
+            '{ kind = "transmon", asymmetry = 0.2, flux = 0.1 }.'
+        )
+
+
+def _require_within_model(qudit: Qudit, reach: tuple[float, float]) -> None:
+    """Refuse this least and most flux beyond the bias, if it takes a SQUID to where the model does not hold."""
+    squid = qudit.squid
+    if squid is None:
+        return
+    _, farthest = squid.turning_points(*reach)
+    where = f"a flux of {farthest:+.4g} beyond the bias of {squid.flux:g}"
+    if abs(farthest - squid.sweet_spot) >= 0.5:
+        raise InputError(
+            f"{where} reaches half a flux quantum, where the SQUID's minimum turns over and the model does not hold. "
+            "Keep the flux short of that."
+        )
+    ratio = qudit.circuit.with_flux(farthest).ej_ghz / qudit.circuit.ec_ghz
+    if ratio < min(LEAST_RATIO, qudit.circuit.ej_ghz / qudit.circuit.ec_ghz) / 2:
+        raise InputError(
+            f"{where} lowers E_J/E_C to {ratio:.3g}, where the well no longer holds a transmon's levels. "
+            "Keep the flux further from half a quantum."
+        )
+
+
+def with_flux_levels(device: Device, table: SystemTable) -> Device:
+    """Return the device with the levels that a flux gate needs, unless the table as it was given states them."""
+    if not device.squid_lines:
+        return device
+    if table.rotating_wave:
+        raise InputError(
+            "system.rotating_wave: a flux line needs the counter-rotating terms, which set how far it moves a "
+            "transmon. Remove the key."
+        )
+    if table.guard is not None:
+        return device
+    lacking = [max(LEVELS_IN_A_FLUX_GATE - qudit.levels, 0) if device.exchange else 0 for qudit in device.qudits]
+    moving = replace(device, rotating_wave=True).with_levels(lacking)
+    return moving if device.rotating_wave else moving.in_laboratory
+
+
+def require_flux_basis(device: Device) -> None:
+    """Refuse a device whose levels stay at rest, and are too few to show what the flux does to the essential ones."""
+    for line in device.lines:
+        if not isinstance(line, FluxLine) or device.has_moving_basis:
+            continue
+        (index,) = line.qudits
+        qudit = device.qudits[index]
+        if qudit.is_truncated:  # The checks add the levels that a pulse needs.
+            continue
+        needed = line.basis_levels(qudit, qudit.essential, _ROUGHEST_BASIS_GHZ)
+        if qudit.levels < needed:
+            raise InputError(
+                f"system.guard: a flux of {max(line.reach, key=abs):+.4g} takes qudit {index} past its basis of "
+                f"{qudit.levels} levels, and the figures would be wrong. Give it {needed - qudit.essential} guard "
+                "levels or more, lower the line's limits, or remove more_levels."
+            )
+
+
+def has_flux_jumps(device: Device, lines: list[LineTable], instrument: InstrumentTable) -> bool:
+    """Whether some transmon's flux changes at once, so that its levels cannot follow."""
+    tuning = device.squid_lines.values()
+    for line, table in zip(device.lines, lines, strict=True):
+        is_staircase = instrument.rate_ghz is not None and not (table.bandwidth_ghz or instrument.response)
+        if line in tuning and (is_staircase or not table.zero_ends):
+            return True
+    return False

@@ -1,0 +1,32 @@
+"""Controls that enter the Hamiltonian through a function, as g(p)·S in place of p·S."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from hpcqc.runtime.units import RealArray
+
+
+class Curve(ABC):
+    """A smooth g with g(0) = 0. It gets about as large as p does, so that S alone tells how strong the term is."""
+
+    @abstractmethod
+    def __call__(self, p: RealArray) -> RealArray:
+        """g(p), for an array of any shape."""
+
+    @abstractmethod
+    def slope(self, p: RealArray) -> RealArray:
+        """dg/dp."""
+
+
+@dataclass(frozen=True)
+class Amplified(Curve):
+    """g(gain·p)/gain. A gain acts before the curve, and the matrix that this multiplies is scaled by it as any is."""
+
+    curve: Curve
+    gain: float
+
+    def __call__(self, p: RealArray) -> RealArray:
+        return self.curve(self.gain * p) / self.gain
+
+    def slope(self, p: RealArray) -> RealArray:
+        return self.curve.slope(self.gain * p)

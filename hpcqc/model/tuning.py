@@ -1,0 +1,169 @@
+"""The levels of a device against the value of a line that tunes a frequency, and what they say of how to make a gate.
+
+A gate between two qubits comes from a crossing, from their ZZ, or from a modulation at the difference of two levels.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcqc.model.device.device import Device
+from hpcqc.model.operators.system import System
+from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
+
+_VALUES = 151  # at which the levels are found, beside the crossings
+_MOST_LEVELS = 128  # in a block of H. A larger one is left out, since it is diagonalised at every value.
+_NEARLY_WHOLE = 0.8  # of the amplitude that a gate moves between two levels
+_FAINT = 0.05  # an amplitude or a share that does not count
+
+
+class Transition(NamedTuple):
+    """Two levels of a system."""
+
+    first: int
+    second: int
+
+
+class _Block(NamedTuple):
+    """The n levels that H joins to some essential ones, at G values of the line."""
+
+    levels: IndexArray  # (n,)
+    energies: RealArray  # (G, n) ascending
+    overlaps: RealArray  # (G, n, n) |⟨the eigenstate at rest that level j labels|eigenstate k⟩|
+
+
+class Tuning:
+    """The spectrum while one line holds each of G `values` within its limits, and the others are off."""
+
+    def __init__(self, system: System, control: int, least: float, most: float) -> None:
+        self._system = system
+        self._control = control
+        self.limits = least, most
+        grid = np.linspace(least, most, _VALUES)
+        self.crossings = sorted(crossing for block in self._blocks(grid) for crossing in self._crossings(block, grid))
+        self.values = np.unique([0.0, *grid, *self.crossings])
+        self._by_level = {level: block for block in self._blocks(self.values) for level in block.levels.tolist()}
+
+    def joins(self, transition: Transition) -> bool:
+        """Whether the line can move population between these levels."""
+        block = self._by_level.get(transition.first)
+        return block is not None and block is self._by_level.get(transition.second)
+
+    def has(self, levels: Sequence[int]) -> bool:
+        return all(level in self._by_level for level in levels)
+
+    def energies(self, level: int) -> RealArray:
+        """The energy (G,) of the eigenstate that is most like this level's at rest."""
+        block = self._by_level[level]
+        nearest = self._overlaps(level).argmax(axis=1)
+        return np.asarray(block.energies[np.arange(len(nearest)), nearest])
+
+    def transfer(self, transition: Transition) -> float:
+        """The most amplitude that any steady value can move between two levels that the line joins."""
+        return float((self._overlaps(transition.first) * self._overlaps(transition.second)).sum(axis=1).max())
+
+    def gaps(self, transition: Transition, values: RealArray) -> RealArray:
+        """How far apart the two levels are at these values of the line."""
+        gaps = np.abs(self.energies(transition.second) - self.energies(transition.first))
+        return np.asarray(np.interp(values, self.values, gaps))
+
+    def resonance(self, transition: Transition, amplitude: float) -> float:
+        """The frequency at which a modulation of this amplitude drives the transition.
+
+        That is the mean of the gap. About a sweet spot the gap swings twice in each period, and it is half of that.
+        """
+        angles = np.linspace(0, math.pi, 33)
+        gaps = self.gaps(transition, amplitude * np.cos(angles))
+        swings = np.abs(np.cos(np.outer([1, 2], angles[:-1])) @ (gaps[:-1] - gaps.mean()))
+        return float(gaps[:-1].mean() / 2 + gaps[1:].mean() / 2) / (1 if swings[0] >= swings[1] else 2)
+
+    def _overlaps(self, level: int) -> RealArray:
+        block = self._by_level[level]
+        return np.asarray(block.overlaps[:, np.searchsorted(block.levels, level)])
+
+    def _blocks(self, values: RealArray) -> Iterator[_Block]:
+        from scipy.sparse import csgraph, csr_array
+
+        system = self._system
+        by_line = system.symmetric[self._control]
+        places = system.rows, system.columns
+        shape = system.levels, system.levels
+        drift = csr_array((system.coupling, places), shape)
+        term = csr_array((by_line, places), shape)
+        _, labels = csgraph.connected_components(abs(drift) + abs(term) > 0, directed=False)
+        curve = system.curves.get(self._control)
+        factors = curve(values) if curve else values
+        for label in np.unique(labels[system.essential]):
+            levels = np.flatnonzero(labels == label)
+            if len(levels) > _MOST_LEVELS:
+                continue
+            at_rest = drift[levels][:, levels].toarray() + np.diag(system.energies[levels])
+            tuned = at_rest + factors[:, None, None] * term[levels][:, levels].toarray()
+            if not tuned.imag.any():
+                at_rest, tuned = at_rest.real, tuned.real
+            energies, states = np.linalg.eigh(tuned, "U")
+            rest_states = np.linalg.eigh(at_rest, "U")[1]
+            labelled = rest_states[:, np.abs(rest_states).argmax(axis=1)]
+            yield _Block(levels, energies, np.abs(labelled.conj().T @ states))
+
+    def _crossings(self, block: _Block, grid: RealArray) -> list[float]:
+        """The values at which an essential state comes nearest to another. The gap's square is a parabola there."""
+        squares = np.diff(block.energies) ** 2
+        before, at, after = squares[:-2], squares[1:-1], squares[2:]
+        essential = np.square(block.overlaps[1:-1, ~self._system.is_guard[block.levels]]).sum(axis=1)
+        is_crossing = (at < before) & (at < after) & (essential[:, :-1] + essential[:, 1:] > 0.5)
+        points, _ = np.nonzero(is_crossing)
+        shifts = (before - after)[is_crossing] / (before - 2 * at + after)[is_crossing] / 2
+        return list((grid[points + 1] + shifts * (grid[1] - grid[0])).tolist())
+
+
+def modulated_transitions(
+    device: Device, tunings: Sequence[Tuning], gate: ComplexArray, duration: float
+) -> list[Transition]:
+    """The transitions that this gate (E, E) needs, and that no steady value of any of these lines can bring about."""
+    essential = device.essential_states().tolist()
+    needed = []
+    for a, b in np.argwhere(np.triu(np.abs(gate) + np.abs(gate).T, 1) > _FAINT).tolist():
+        swap = Transition(essential[a], essential[b])
+        transfers = [tuning.transfer(swap) for tuning in tunings if tuning.joins(swap)]
+        if transfers and max(transfers) < _NEARLY_WHOLE * max(abs(gate[a, b]), abs(gate[b, a])):
+            needed.append(swap)
+
+    qubits = [index for index, qudit in enumerate(device.qudits) if qudit.essential > 1]
+    for pair in itertools.combinations(qubits, 2):
+        corners = [_state(device, pair, levels) for levels in ((0, 0), (0, 1), (1, 0), (1, 1))]
+        diagonal = gate.diagonal()[np.searchsorted(essential, corners)]
+        if np.abs(diagonal).min() < 1 - _FAINT:
+            continue
+        phase = abs(np.angle(diagonal[0] * diagonal[3] / (diagonal[1] * diagonal[2])))
+        strongest = max((np.abs(_zz(tuning, corners)).max() for tuning in tunings if tuning.has(corners)), default=0.0)
+        if strongest * duration < phase - _FAINT:
+            needed += _to_second_level(device, tunings, pair)
+    return needed
+
+
+def _state(device: Device, pair: tuple[int, int], levels: tuple[int, int]) -> int:
+    """The number of the state in which these two qudits are on these levels, and all others on their lowest."""
+    occupations = np.zeros(len(device.qudits), np.intp)
+    occupations[list(pair)] = levels
+    return int(device.numbers_of(np.ravel_multi_index(tuple(occupations[:, None]), device.sizes))[0])
+
+
+def _zz(tuning: Tuning, corners: list[int]) -> RealArray:
+    """E_00 − E_01 − E_10 + E_11 at each of the line's values."""
+    return np.asarray(np.array([1, -1, -1, 1]) @ np.array([tuning.energies(level) for level in corners]))
+
+
+def _to_second_level(device: Device, tunings: Sequence[Tuning], pair: tuple[int, int]) -> list[Transition]:
+    """The nearer of 11-20 and 11-02, around which a conditional phase is made; if the lines reach either."""
+    both = _state(device, pair, (1, 1))
+    gaps: dict[Transition, float] = {}
+    for index, levels in zip(pair, ((2, 0), (0, 2)), strict=True):
+        for tuning in tunings if device.sizes[index] > 2 else ():
+            transition = Transition(both, _state(device, pair, levels))
+            if tuning.joins(transition):
+                gaps[transition] = tuning.gaps(transition, np.zeros(1))[0]
+    return [min(gaps, key=gaps.__getitem__)] if gaps else []
