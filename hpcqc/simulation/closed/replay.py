@@ -16,6 +16,7 @@ from hpcqc.runtime.mpi.partition import part
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import ComplexArray, RealArray
 from hpcqc.simulation.closed.extrapolation import converged, guard_population
+from hpcqc.simulation.closed.pruning import PRUNED_ACCURACY, is_worth_pruning, pruned
 from hpcqc.simulation.resources.layout import Layout
 from hpcqc.simulation.resources.replay_plan import ReplayPlan, ReplayTask
 from hpcqc.simulation.resources.warm_up import ensure_kernels
@@ -31,6 +32,10 @@ class _Traces(NamedTuple):
 
 def replay_states(problem: Problem, drive: Drive, peaks: RealArray, ranks: Ranks) -> Replay:
     """Collective. Replay a drive with these peaks (C,), on the nominal device."""
+    share = 0.0
+    if is_worth_pruning(problem):
+        problem = pruned(problem, drive, peaks, ranks)
+        share = PRUNED_ACCURACY
     plan = ranks.on_root(lambda: ReplayPlan.best(problem, ranks.size))
     rows = _row_range(problem, ranks)
     columns = slice(0, problem.columns) if rows else ranks.share(problem.columns)
@@ -53,7 +58,9 @@ def replay_states(problem: Problem, drive: Drive, peaks: RealArray, ranks: Ranks
         guard = guard_population(playback, ranks)
         return Replay(infidelity, worst, guard, peaks, choices, final, misfit, columns, playback)
 
-    return converged(problem, drive, peaks, ranks, play, scored, orders=(4,), at_once=1 if rows else plan.passes)
+    return converged(
+        problem, drive, peaks, ranks, play, scored, orders=(4,), share=share, at_once=1 if rows else plan.passes
+    )
 
 
 def judged(problem: Problem, final: ComplexArray) -> tuple[float, float | None, ComplexArray, dict[str, object]]:
