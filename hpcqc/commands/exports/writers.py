@@ -44,9 +44,14 @@ def csv(job: Job, held: HeldDrive, remarks: list[str]) -> bytes:
         *remarks,
     ]
     columns = {"time_ns": held.starts}
-    for control, samples in enumerate(held.values):
-        columns[f"p{control}_mhz"] = samples.real / MHZ
-        columns[f"q{control}_mhz"] = samples.imag / MHZ
+    for control, (line, samples) in enumerate(zip(job.lines, held.values, strict=True)):
+        if line.volts_per_flux:
+            columns[f"volts{control}"] = samples.real * line.volts_per_flux
+        elif line.is_flux:
+            columns[f"flux{control}"] = samples.real
+        else:
+            columns[f"p{control}_mhz"] = samples.real / MHZ
+            columns[f"q{control}_mhz"] = samples.imag / MHZ
     return table_text(header, np.column_stack(list(columns.values())), ",", ",".join(columns))
 
 

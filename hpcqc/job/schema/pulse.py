@@ -35,6 +35,7 @@ SignedAmplitude = Annotated[float, plausible_amplitude]
 FullScale = Annotated[float, Field(gt=0), plausible_amplitude]
 Delay = Annotated[float, plausible("ns", 1e4, {"seconds": 1e9}, smallest=1e-6)]
 IQPhase = Annotated[float, Field(ge=-45, le=45)]
+Volts = Annotated[float, plausible("V", 100, {"mV": 1e-3}, smallest=1e-6)]
 
 
 class PulseTable(Table):
@@ -110,6 +111,7 @@ class LineTable(Table):
     iq_gain: IQGain | None = None
     iq_phase_deg: IQPhase | None = None
     full_scale_mhz: FullScale | None = None
+    volts_per_flux: Volts | None = None  # at the generator's output, for one flux quantum
 
     @property
     def is_real(self) -> bool:
@@ -137,6 +139,10 @@ class LineTable(Table):
         if not self.is_flux:
             if flux_keys := self._given("min_flux", "max_flux"):
                 raise ValueError(f'{flux_keys[0]} limits only a flux line. Give kind = "flux", or remove it')
+            if flux_keys := self._given("volts_per_flux"):
+                raise ValueError(f'{flux_keys[0]} is only for a flux line. Give kind = "flux", or remove it')
+        elif self.volts_per_flux == 0:
+            raise ValueError("volts_per_flux is 0. Give the volts that move the flux by one quantum")
         elif amplitude_keys := self._given(*AMPLITUDE_KEYS):
             raise ValueError(f"a flux line is in flux quanta, and has no {amplitude_keys[0]}. Limit it by max_flux")
         elif self.max_flux is None:
