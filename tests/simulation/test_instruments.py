@@ -207,6 +207,7 @@ def test_a_swap_is_met_within_each_kind_of_limit(changes, limit, newton):
         ({"pulse.min_amplitude_mhz": 1, "pulse.zero_ends": True}, "contradicts zero_ends"),
         ({"pulse.min_amplitude_mhz": 1, "instrument.bandwidth_ghz": 1}, "contradicts the filter"),
         ({"pulse.min_amplitude_mhz": 0, "pulse.carriers_ghz": [-0.22]}, "no carrier at 0"),
+        ({"pulse.min_amplitude_mhz": 0, "pulse.zero_ends": True, "pulse.carriers_ghz": [0, -0.22]}, "carriers_ghz = 0"),
         (SAMPLES | {"instrument.rate_ghz": None}, "needs their rate"),
         (FILTERED | {"instrument.rate_ghz": None}, "no sample rate"),
         ({"objective.smoothness": 1}, "like [0.1, 0.0]"),

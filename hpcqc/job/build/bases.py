@@ -7,7 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcqc.job.build.limits import least_limits, line_extents
-from hpcqc.job.build.lines import FEWEST_WITH_ZERO_ENDS, complete_lines, is_one_sided, listed_lines
+from hpcqc.job.build.lines import (
+    FEWEST_WITH_ZERO_ENDS,
+    complete_lines,
+    is_one_sided,
+    keeps_sign_by_weights,
+    listed_lines,
+)
 from hpcqc.job.schema.pulse import LineTable, PulseTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.model import defaults
@@ -31,7 +37,7 @@ class Bases:
     system: System  # in the rotating frame, if it has one
     oscillators: tuple[float, ...]  # by which each line's carriers lie below that system's transitions
     lines: tuple[LineTable, ...]  # complete, with None for what the job leaves open
-    may_gain_carriers: tuple[bool, ...]  # the lines that list none themselves, and are no constant
+    may_gain_carriers: tuple[bool, ...]  # the lines that list none themselves, and could play more
 
     def missing_carriers(self, basis: PulseBasis) -> list[tuple[int, float]]:
         """Return the line and the frequency of each carrier that a search could add to this basis."""
@@ -120,7 +126,10 @@ def build_bases(
     basis = PulseBasis(duration, intervals + 2, carriers)
     _require_size_within_limit(basis, lines)
     pairs = zip(listed_lines(settings, len(lines)), lines, strict=True)
-    may_gain_carriers = tuple(listed.carriers_ghz is None and line.shape != "constant" for listed, line in pairs)
+    may_gain_carriers = tuple(
+        listed.carriers_ghz is None and line.shape != "constant" and not keeps_sign_by_weights(line)
+        for listed, line in pairs
+    )
     return Bases(basis, system, oscillators, tuple(lines), may_gain_carriers)
 
 

@@ -170,8 +170,8 @@ def _lower_limit_complaint(
         return "contradicts the filter, whose tails need zeros at the ends. Give 0 or less."
     if is_one_sided(line) and not basis.is_held:
         alternatives = f'go {"below" if lower >= 0 else "above"} 0, or use shape = "samples".'
-        if line.zero_ends:
-            return f"cannot be guaranteed of splines with zero_ends. Remove that, {alternatives}"
+        if line.zero_ends and basis.carriers[number] != (0.0,):
+            return f"cannot be guaranteed of splines with zero_ends and carriers. Give carriers_ghz = 0, {alternatives}"
         if 0.0 not in basis.carriers[number]:
             return f"cannot be guaranteed of splines with no carrier at 0. Add one, {alternatives}"
     return None

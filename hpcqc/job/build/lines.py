@@ -62,6 +62,8 @@ def complete_lines(settings: Settings, count: int) -> list[LineTable]:
             line = line.model_copy(update={"min_amplitude_mhz": None})
         if line.shape == "constant":
             line = line.model_copy(update={"splines": None, "zero_ends": False})
+        if keeps_sign_by_weights(line) and line.carriers_ghz is None:
+            line = line.model_copy(update={"carriers_ghz": [0.0]})
         lines.append(line)
     return lines
 
@@ -69,6 +71,11 @@ def complete_lines(settings: Settings, count: int) -> list[LineTable]:
 def is_one_sided(line: LineTable) -> bool:
     """Whether a complete line's range has 0 at its edge, or leaves it out."""
     return line.lower_limit is not None and (line.lower_limit >= 0 or line.upper_limit == 0)
+
+
+def keeps_sign_by_weights(line: LineTable) -> bool:
+    """Whether a complete line's splines begin and end on a limit 0, which they can keep only on the carrier 0 alone."""
+    return is_one_sided(line) and line.shape == "splines" and bool(line.zero_ends)
 
 
 def _by_line(name: str, table: Table, keys: tuple[str, ...], count: int) -> dict[str, list[Any]]:

@@ -97,7 +97,7 @@ def _within_shapes_and_bounds(start: RealArray, problem: Problem, notes: list[st
     if problem.basis.is_held:
         bounds = "the range that the limits and the ends allow"
     else:
-        bounds = "the bounds that pulse.max_coefficient_mhz or zero_ends sets"
+        bounds = "the bounds that pulse.max_coefficient_mhz, zero_ends or a limit of 0 sets"
     notes.append(f"{outside} of the start's {len(start)} coefficients lie outside {bounds}, and were clipped to it")
     return problem.unknowns.allowed(start)  # Clipping each coefficient by itself would undo a line's shape.
 

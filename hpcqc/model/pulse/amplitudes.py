@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -17,12 +18,15 @@ class AmplitudeLimits:
     """The limits of C controls in rad/ns. Each array is (C,), and a limit is infinite where there is none.
 
     A value's *share* of a limit says how far it has gone towards it: 0 at the centre, and 1 on the limit.
+
+    Splines that never change sign, and begin and end at 0, have their centre on the limit 0. Nothing has a share of
+    that limit. A spline lies in the convex hull of its coefficients, so their signs keep it.
     """
 
     lower: RealArray  # on p and on q
     upper: RealArray
     modulus: RealArray  # on |p + iq|
-    centre: RealArray  # the constant pulse with p = q = centre lies well inside
+    centre: RealArray  # the constant pulse with p = q = centre lies well inside, but for a limit 0
     has_q: MaskArray  # A real line has no q. Its limits are on p alone, and its q is always 0.
     full_scale: RealArray | None = None  # the generator's whole output, if it is known
 
@@ -50,10 +54,20 @@ class AmplitudeLimits:
         return np.asarray(np.abs(self.extent).max(axis=0))
 
     @property
+    def signs(self) -> RealArray:
+        """The sign that each control's coefficients have to keep, or 0 if they need not."""
+        return np.asarray((self.lower == self.centre).astype(float) - (self.upper == self.centre))
+
+    @property
     def margins(self) -> RealArray:
-        """The distance from the centre to the nearest limit."""
-        distances = [self.upper - self.centre, self.centre - self.lower, self.modulus - self._centre_modulus]
-        return np.asarray(np.min(distances, axis=0))
+        """The distance from the centre to the nearest limit that has shares."""
+        return np.asarray(np.min([*self._room, self.modulus - self._centre_modulus], axis=0))
+
+    @cached_property
+    def _room(self) -> RealArray:
+        """The distances (2, C) from the centre to the lower and the upper limit; infinite where signs keep one."""
+        distances = np.array([self.centre - self.lower, self.upper - self.centre])
+        return np.where(distances == 0, np.inf, distances)
 
     @property
     def _centre_modulus(self) -> RealArray:
@@ -64,12 +78,10 @@ class AmplitudeLimits:
 
         `controls` has the control of each value, and broadcasts against them.
         """
-        centre = self.centre[controls]
-        from_centre = np.array([values.real, values.imag]) - centre
+        from_centre = np.array([values.real, values.imag]) - self.centre[controls]
         from_centre[Q_FACE] *= self.has_q[controls]
-        of_upper = from_centre / (self.upper[controls] - centre)
-        of_lower = from_centre / (self.lower[controls] - centre)
-        shares = np.maximum(of_upper, of_lower)
+        below, above = self._room
+        shares = np.maximum(from_centre / above[controls], -from_centre / below[controls])
         if not self.has_modulus:
             return np.asarray(shares)
         base = self._centre_modulus[controls]

@@ -42,8 +42,15 @@ class LineShape:
         if self.is_constant:
             return csr_array(is_free[:, None].astype(float))
         assert self.intervals is not None
-        refined = _inserted_knots(self.intervals, basis.intervals)
+        refined = _on_other_knots(self.intervals, basis.intervals)
         return refined[:, 2:-2] if self.zero_ends else refined
+
+    def inner_weights(self, basis: PulseBasis) -> "csr_array":
+        """The matrix (n, splines) that finds the weights of the line's own splines, but for two at each end.
+
+        Each row has three entries, on consecutive splines of the common basis.
+        """
+        return _on_other_knots(basis.intervals, self.intervals or basis.intervals)[2:-2]
 
 
 def conjugation(carriers: tuple[float, ...]) -> tuple[IndexArray, RealArray]:
@@ -66,19 +73,20 @@ def with_negatives(carriers: list[float]) -> list[float]:
     return list(dict.fromkeys([*carriers, *(0.0 - carrier for carrier in carriers)]))
 
 
-def _inserted_knots(coarse: int, fine: int) -> "csr_array":
-    """The weights (fine + 2, coarse + 2) of uniform quadratic B-splines on more intervals in those on fewer.
+def _on_other_knots(old: int, new: int) -> "csr_array":
+    """The matrix (new + 2, old + 2) that takes a uniform quadratic spline's weights to another number of intervals.
 
-    A fine spline's weight is the blossom of the coarse curve at that spline's two inner knots.
+    A new spline's weight is the blossom of the curve at that spline's two inner knots. That is exact if the curve has
+    no knots but new ones.
     """
     from scipy.sparse import csr_array
 
-    rows = np.arange(fine + 2)
-    left = (rows - 1) * coarse / fine  # in coarse intervals
-    right = rows * coarse / fine
-    first = np.clip(np.floor((left + right) / 2).astype(int), 0, coarse - 1)
+    rows = np.arange(new + 2)
+    left = (rows - 1) * old / new  # in old intervals
+    right = rows * old / new
+    first = np.clip(np.floor((left + right) / 2).astype(int), 0, old - 1)
     u = left - first
     v = right - first
     weights = np.array([(1 - u) * (1 - v), 1 + u + v - 2 * u * v, u * v]) / 2
     columns = first + np.arange(3)[:, None]
-    return csr_array((weights.ravel(), (np.tile(rows, 3), columns.ravel())), shape=(fine + 2, coarse + 2))
+    return csr_array((weights.ravel(), (np.tile(rows, 3), columns.ravel())), shape=(new + 2, old + 2))

@@ -2,19 +2,22 @@
 
 The amplitude limit has one inequality for every instant, but only those at the peaks of its shares matter. Each one's
 gradient is an outer product, of three splines' values and of a vector over the 2F components. So is that of a bound
-on one coefficient.
+on one coefficient, or on its sign.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from hpcqc.model.pulse.amplitudes import MODULUS_FACE, AmplitudeLimits
 from hpcqc.model.pulse.splines import Pulse, PulseBasis
 from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray, SingleArray
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _SAMPLES_PER_PERIOD = 10
 _SHORTFALL = 0.05  # A sample can fall short of its peak by 1 − cos(π/10).
@@ -89,6 +92,23 @@ class Peaks(NamedTuple):
         """The inverse of `rows`."""
         controls, times, shares, normals, offsets = rows.T
         return cls(controls.real.astype(np.intp), times.real, shares.real, normals, offsets.real)
+
+
+class KeptSign(NamedTuple):
+    """The weights of one component's own splines keep their sign. Each has the height 1 − weight/width."""
+
+    component: int
+    weights: "csr_array"  # (n, splines) finds them from the component's coefficients, by three entries in each row
+    width: float  # which has that sign
+
+    def cuts_above(self, coefficients: RealArray, floor: float) -> Cuts:
+        """The cuts whose heights pass this floor at these coefficients (splines, 2F)."""
+        heights = 1 - self.weights @ coefficients[:, self.component] / self.width
+        beyond = np.flatnonzero(heights > floor)
+        by_component = np.zeros((len(beyond), coefficients.shape[1]))
+        by_component[:, self.component] = -1 / self.width
+        first_splines = self.weights.indices[self.weights.indptr[beyond]].astype(np.intp)
+        return Cuts(first_splines, self.weights[beyond].toarray(), by_component, np.full(len(beyond), -1.0))
 
 
 def cuts_above(

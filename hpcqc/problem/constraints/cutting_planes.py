@@ -4,13 +4,13 @@ The cuts' multipliers solve a small dual problem and add to the slope. The pulse
 that the cuts have missed, and those become cuts too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcqc.model.pulse.splines import PulseBasis
-from hpcqc.problem.constraints.cuts import Cuts, cuts_above
+from hpcqc.problem.constraints.cuts import Cuts, KeptSign, cuts_above
 from hpcqc.problem.constraints.damped import Damped, Linearized, StepScale
 from hpcqc.runtime.compiled.quadratic import minimize_nonnegative
 from hpcqc.runtime.units import IndexArray, MaskArray, RealArray, SingleArray
@@ -81,11 +81,17 @@ class CuttingPlanes:
     """The `LimitedSteps` of splines. It keeps the cuts that bound the last step, since most will bind the next."""
 
     def __init__(
-        self, basis: PulseBasis, box: RealArray | None, project: CutProjection, linearized: Linearized
+        self,
+        basis: PulseBasis,
+        box: RealArray | None,
+        signs: Sequence[KeptSign],
+        project: CutProjection,
+        linearized: Linearized,
     ) -> None:
         """`box` (C,) has the limits on the coefficients, if there are any."""
         self._basis = basis
         self._box = box
+        self._signs = signs
         self._project = project
         self._linearized = linearized
         self._active = _ActiveSet.empty(basis)
@@ -115,6 +121,8 @@ class CuttingPlanes:
             room = _MOST_CUTS - len(active.cuts)
             peaks = self._linearized.peaks(reached, _AIM)
             violated = cuts_above(self._basis, self._box, reached, peaks, _AIM, room)
+            for sign in self._signs:
+                violated += sign.cuts_above(reached, _AIM)
             if room > 0 and violated.heights(reached).max(initial=0) <= _ALLOWED:
                 self._active = active
                 self._model = model

@@ -74,7 +74,9 @@ class QuasiNewton:
         start = state.leader
         has_ties = len(problem.unknowns) != problem.movable.sum()
         is_near = start.terms.discrete_infidelity < _NEAR_ENOUGH
-        may_precondition = is_near and problem.coefficient_limits is None and not has_ties
+        limits = problem.amplitude_limits
+        needs_box = problem.coefficient_limits is not None or (limits is not None and limits.signs.any())
+        may_precondition = is_near and not needs_box and not has_ties
         if may_precondition and takes_jacobians(state.job, problem, state.evaluator.size()):
             with state.journal.timed("jacobians"):
                 return Preconditioner(problem, start.coefficients, state.evaluator)

@@ -22,7 +22,7 @@ class Scaling:
         lower, upper = self._bounds
         sizes = problem.basis.per_coefficient(useful_sizes(problem)) * start_for(problem).freedoms()
         self.scale = np.minimum(sizes[leading], (upper - lower) / 2)
-        self._middle = (lower + upper) / 2 if np.isfinite(upper).all() else 0.0
+        self._middle = np.where(np.isfinite(upper), self._bounds, 0.0).mean(axis=0)
         self.start = self._variables(origin)
         self.bound = (upper - lower) / (2 * self.scale)  # on |x|
 

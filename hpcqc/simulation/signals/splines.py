@@ -1,7 +1,7 @@
 """The unknowns are the weights of quadratic B-splines on carrier waves."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,6 +10,7 @@ from hpcqc.kernels.drive.excess import Excess
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse.peak import peak_shares
 from hpcqc.model.pulse.splines import Pulse, spline_shapes
+from hpcqc.problem.constraints.cuts import KeptSign
 from hpcqc.problem.constraints.cutting_planes import CuttingPlanes
 from hpcqc.problem.constraints.damped import Linearized
 from hpcqc.problem.problem import Problem
@@ -20,6 +21,9 @@ from hpcqc.runtime.units import ComplexArray, RealArray
 # The true peak passes the samples by at most 1 − cos(π/24), under 1%, and as a rule by far less.
 _SAMPLES_PER_PERIOD = 24
 _INSIDE = 1 - 1e-8  # so that the bound on a shrunk pulse's peak, which has some slack, is within the limit
+_WEIGHT_OVER_PEAK = 4 / 3  # at most, among weights of one sign, since a spline's own peak is 3/4
+# Of the far limit. Newton steps aim at 4% of this from 0; with less, they would take more rounds of cuts.
+_SIGN_WIDTH = 0.05
 
 
 class Splines(Shape):
@@ -27,7 +31,11 @@ class Splines(Shape):
 
     def bounds(self, problem: Problem) -> RealArray:
         box = np.full(self.basis.controls, np.inf) if problem.coefficient_limits is None else problem.coefficient_limits
-        bounds = np.repeat(np.array([-box, box])[..., None], self.basis.splines, axis=2)
+        by_control = np.array([-box, box])
+        if limits := problem.amplitude_limits:
+            implied = np.clip(_WEIGHT_OVER_PEAK * np.array(limits.extent), -box, box)
+            by_control = np.where(limits.signs != 0, implied, by_control)
+        bounds = np.repeat(by_control[..., None], self.basis.splines, axis=2)
         bounds[:, self.has_zero_ends, :2] = 0
         bounds[:, self.has_zero_ends, -2:] = 0
         return bounds
@@ -36,7 +44,20 @@ class Splines(Shape):
         return _Shrinking(problem, problem.amplitude_limits, ranks) if problem.amplitude_limits else Limiter()
 
     def limited_steps(self, problem: Problem, linearized: Linearized) -> CuttingPlanes:
-        return CuttingPlanes(self.basis, problem.coefficient_limits, problem.unknowns.projected_cuts, linearized)
+        signs = list(self._kept_signs(problem))
+        return CuttingPlanes(self.basis, problem.coefficient_limits, signs, problem.unknowns.projected_cuts, linearized)
+
+    def _kept_signs(self, problem: Problem) -> Iterator[KeptSign]:
+        limits = problem.amplitude_limits
+        if limits is None:
+            return
+        widths = _SIGN_WIDTH * limits.signs * problem.drive_sizes
+        for control in np.flatnonzero(widths * problem.is_played).tolist():
+            weights = self.lines[control].inner_weights(self.basis)
+            real_part = 2 * self.basis.zero_carrier(control)
+            yield KeptSign(real_part, weights, widths[control])
+            if limits.has_q[control]:
+                yield KeptSign(real_part + 1, weights, widths[control])
 
     def roughness(self, weights: tuple[float, float]) -> Callable[[ComplexArray], ComplexArray]:
         """Add up one quadratic form for each knot interval, on the three splines of each carrier at its phase there."""
