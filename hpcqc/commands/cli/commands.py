@@ -159,7 +159,7 @@ def show(path: Path, as_json: bool) -> None:
 @output_option("FIGURE", "A .png, .pdf or .svg file.", required=True)
 @overwrite_option
 def plot(path: Path, output: Path, overwrite: bool) -> None:
-    """Draw a result, a Hessian study or a campaign folder."""
+    """Draw a result, a Hessian study, a campaign folder, or a job with flux lines."""
     from hpcqc.commands.plots.plot import plot
     from hpcqc.runtime.mpi.ranks import Ranks
 

@@ -1,4 +1,4 @@
-"""The figure of a result: pulse, spectrum, populations, guard population and convergence."""
+"""The figure of a result: pulse, spectrum, levels against flux, populations, guard population and convergence."""
 
 import math
 from typing import Any, NamedTuple, cast
@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 
 from hpcqc.commands.plots.fit import draw_fit
+from hpcqc.commands.plots.flux import LEVELS_HEIGHT, PATH_HEIGHT, Path, draw_levels, flux_controls, ket
 from hpcqc.model.pulse.splines import Pulse
 from hpcqc.runtime.files.canvas import (
     BLUE,
@@ -21,9 +22,10 @@ from hpcqc.runtime.files.canvas import (
     trace,
 )
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.runtime.units import GHZ, MHZ, ComplexArray, RealArray
+from hpcqc.runtime.units import GHZ, ComplexArray, RealArray
 from hpcqc.search.results.result import Result
 from hpcqc.search.results.store.result_file import Populations, load_populations
+from hpcqc.search.results.traces import Unit, trace_parts
 from hpcqc.search.verification.replay import replay
 
 
@@ -48,7 +50,10 @@ def plot_result(result: Result) -> Drawing:
     problem = result.job.problem
     controls = min(problem.basis.controls, 6)
     layout = _PopulationGrid.of(problem.columns)
-    heights = [1.65 * controls, 0.45 + layout.rows * layout.row_height, 1.8]  # in inches
+    flux_lines = flux_controls(result.job)
+    heights = [1.65 * controls]  # in inches
+    heights += [LEVELS_HEIGHT + PATH_HEIGHT] * len(flux_lines)
+    heights += [0.45 + layout.rows * layout.row_height, 1.8]
     if result.fit:
         heights.append(2.4)
     times, samples = problem.signal.overview(result.coefficients, SAMPLES_PER_PERIOD, 2_000_000)
@@ -56,16 +61,18 @@ def plot_result(result: Result) -> Drawing:
 
     title = f"{result.job.name}: infidelity {result.infidelity:.1e} in {problem.basis.duration:g} ns"
     with drawing(title, sum(heights) + 0.3) as figure:
-        subfigures = figure.subfigures(len(heights), height_ratios=heights)
-        for control, (left, right) in enumerate(subfigures[0].subplots(controls, 2, squeeze=False)):
+        subfigures = iter(figure.subfigures(len(heights), height_ratios=heights))
+        for control, (left, right) in enumerate(next(subfigures).subplots(controls, 2, squeeze=False)):
             _draw_pulse(left, result, control, times, samples[control])
             _draw_spectrum(right, result, control, samples[control])
-        _draw_populations(subfigures[1], result, populations, layout)
-        left, right = subfigures[2].subplots(1, 2)
+        for control in flux_lines:
+            draw_levels(next(subfigures), result.job, control, Path(times, samples[control].real))
+        _draw_populations(next(subfigures), result, populations, layout)
+        left, right = next(subfigures).subplots(1, 2)
         _draw_guard_population(left, result, populations)
         _draw_convergence(right, result)
         if result.fit:
-            draw_fit(subfigures[3], result.fit)
+            draw_fit(next(subfigures), result.fit)
     return cast(Drawing, figure)
 
 
@@ -80,11 +87,10 @@ def _populations_of(result: Result) -> Populations:
 
 def _draw_pulse(axes: Any, result: Result, control: int, times: RealArray, samples: ComplexArray) -> None:
     problem = result.job.problem
-    trace(axes, times, samples.real / MHZ, BLUE, "p")
-    if not result.job.lines[control].is_real:
-        trace(axes, times, samples.imag / MHZ, ORANGE, "q")
+    unit = Unit.of(result.job.lines[control])
+    trace_parts(axes, times, samples / unit.size, result.job.lines[control])
     if problem.amplitude_limits is not None:
-        lower, upper = (limit[control] / MHZ for limit in problem.amplitude_limits.extent)
+        lower, upper = (limit[control] / unit.size for limit in problem.amplitude_limits.extent)
         axes.axhline(upper, label="limit", **GUIDE)
         axes.axhline(lower, **GUIDE)
     if problem.device and problem.device.listed_lines:
@@ -96,7 +102,7 @@ def _draw_pulse(axes: Any, result: Result, control: int, times: RealArray, sampl
         title = "Pulse"
     else:
         title = "Pulse, as received"
-    axes.set(title=title, xlabel="time (ns)", ylabel="amplitude (MHz)", xlim=(0, times[-1]))
+    axes.set(title=title, xlabel="time (ns)", ylabel=unit.label, xlim=(0, times[-1]))
     corner_legend(axes)
 
 
@@ -106,12 +112,16 @@ def _draw_spectrum(axes: Any, result: Result, control: int, samples: ComplexArra
     It is shown around the carriers and the transitions that the control drives. All frequencies here are in GHz.
     """
     problem = result.job.problem
+    line = result.job.lines[control]
+    unit = Unit.of(line)
     rotation = result.job.line_rotations_ghz[control]
     period = problem.basis.duration / (len(samples) - 1)
 
     system = problem.system
     is_marked = system.driven[control] & ~system.is_guard[system.rows]
     transitions = -system.gaps[is_marked] / GHZ + rotation - problem.signal.oscillators[control] / GHZ
+    if line.is_real:  # It drives either way, and its diagonal is no transition.
+        transitions = np.abs(transitions[transitions != 0])
     transitions = np.unique(np.round(transitions, 6))
     transitions = transitions[np.abs(transitions - rotation) < 0.5 / period]  # A circuit has some far beyond Nyquist.
     carriers = rotation + np.array(problem.smooth_basis.carriers[control]) / GHZ
@@ -120,14 +130,16 @@ def _draw_spectrum(axes: Any, result: Result, control: int, samples: ComplexArra
 
     padded_length = 4 * len(samples)
     frequencies = rotation + np.fft.fftshift(np.fft.fftfreq(padded_length, period))
-    amplitudes = np.abs(np.fft.fftshift(np.fft.fft(samples, padded_length))) / len(samples) / MHZ
+    amplitudes = np.abs(np.fft.fftshift(np.fft.fft(samples, padded_length))) / len(samples) / unit.size
     is_shown = (frequencies > of_interest.min() - margin) & (frequencies < of_interest.max() + margin)
+    if line.is_real:  # Its spectrum is even.
+        is_shown &= frequencies >= 0
     peak = max(amplitudes.max(), 1e-9)
 
     axes.vlines(transitions, 0, 1, transform=axes.get_xaxis_transform(), label="transitions", alpha=0.6, **GUIDE)
     trace(axes, frequencies[is_shown], np.maximum(amplitudes[is_shown], 1e-4 * peak), BLUE)
-    axes.set_title("Laboratory spectrum" if problem.device else "Spectrum")
-    axes.set(xlabel="frequency (GHz)", ylabel="amplitude (MHz)", yscale="log", ylim=(1e-3 * peak, 2 * peak))
+    axes.set_title("Laboratory spectrum" if problem.device and not line.is_real else "Spectrum")
+    axes.set(xlabel="frequency (GHz)", ylabel=unit.label, yscale="log", ylim=(1e-3 * peak, 2 * peak))
     corner_legend(axes)
 
 
@@ -136,8 +148,7 @@ def _state_names(result: Result) -> list[str]:
     essential = result.job.problem.system.essential
     device = result.job.device
     states = device.occupations()[:, essential].T if device else essential[:, None]
-    separator = "," if states.max() > 9 else ""
-    return [f"|{separator.join(map(str, levels))}⟩" for levels in states]
+    return [ket(levels, states.max()) for levels in states]
 
 
 def _draw_populations(figure: Any, result: Result, populations: Populations, layout: _PopulationGrid) -> None:

@@ -59,6 +59,11 @@ class Circuit(Ladder):
     def _nominal(self) -> "Circuit":
         """The circuit as it was measured, before its flux or its offset charge drifted."""
 
+    @property
+    @abstractmethod
+    def bias(self) -> float:
+        """The flux at which a tunable circuit rests, in flux quanta."""
+
     @abstractmethod
     def with_flux(self, added: float) -> Self:
         """The circuit at rest at another flux. Amplitudes and couplings go on referring to the nominal one."""
@@ -123,6 +128,11 @@ class Transmon(Circuit):
     @property
     def is_tunable(self) -> bool:
         return self.squid is not None
+
+    @property
+    def bias(self) -> float:
+        assert self.squid is not None
+        return self.squid.flux
 
     def with_flux(self, added: float) -> Self:
         assert self.squid is not None
@@ -197,6 +207,10 @@ class Fluxonium(Circuit):
     @property
     def is_tunable(self) -> bool:
         return True
+
+    @property
+    def bias(self) -> float:
+        return self.flux
 
     @property
     def _nominal(self) -> "Fluxonium":
