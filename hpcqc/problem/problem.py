@@ -164,12 +164,9 @@ class Problem:
     def member(self, offsets: Offsets) -> Self:
         """The problem on one device of the box."""
         box = self.box_of_devices
-        system = self.system
-        if self.device is not None:
-            device = varied(self.device, box, offsets)
-            if device is not self.device:
-                system = self._system_of(device, self.corrections)
-        return replace(self, parameters=(), members=()).on_system(shifted(system, box, offsets))
+        device = self.device and varied(self.device, box, offsets)
+        system = self._system_of(device, self.corrections) if device and device is not self.device else self.system
+        return replace(self, device=device, parameters=(), members=()).on_system(shifted(system, box, offsets))
 
     def centred_on(self, offsets: Offsets) -> Self:
         """As `member`, but that device becomes the nominal one, so its offsets carry over to other models of it."""
@@ -182,8 +179,7 @@ class Problem:
                 # Corrections add up, where gains multiply.
                 scale = gains[parameter.number] if parameter.gains.any() else 1.0
                 corrections.append(parameter._replace(size=scale * offset * parameter.size))
-        device = None if self.device is None else varied(self.device, box, offsets)
-        return replace(self.member(offsets), device=device, corrections=tuple(corrections))
+        return replace(self.member(offsets), corrections=tuple(corrections))
 
     def described(self, offsets: Offsets) -> dict[str, object]:
         """A device of the box, by the keys and in the units of [robust]."""

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcqc.job.build.lines import is_instrument_key
+from hpcqc.job.build.robust import require_bias_within_model
 from hpcqc.job.job import Job
 from hpcqc.job.schema.keys import flatten
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.parameters import Parameter, by_key
 from hpcqc.model.pulse.splines import Pulse, Recording
 from hpcqc.problem.dynamics import largest_of
@@ -35,6 +37,7 @@ _OFFSETS = {
     "self_kerr_khz": (10.0, 1e6),
     "transitions_khz": (100.0, 1e6),
     "offset_charge": (0.25, 0.5),
+    "flux": (1e-4, 0.1),
     "amplitude_percent": (1.0, 99.0),
     "coupling_percent": (1.0, 99.0),
     "terms": (1.0, 1e4),
@@ -82,7 +85,9 @@ class Assessment:
     @property
     def tolerances(self) -> dict[str, Any]:
         """The offsets at which the goal is lost, by the keys of [robust]."""
-        return by_key(self.job.problem.parameters, [drift.tolerance for drift in self.drifts])
+        found = {(drift.key, drift.number): drift.tolerance for drift in self.drifts}
+        parameters = self.job.problem.parameters
+        return by_key(parameters, [found.get((parameter.key, parameter.number)) for parameter in parameters])
 
     def __repr__(self) -> str:
         return assessment_text(self.summary())
@@ -132,11 +137,13 @@ def assess(
     problem = checks.problem  # It has this pulse's own correction for the counter-rotating terms.
 
     drifts = []
-    for parameter in problem.parameters:
+    parameters = [parameter for parameter in problem.parameters if not parameter.is_absent]
+    for parameter in parameters:
         curve = _Curve(partial(_infidelity_at_offset, checks, parameter), nominal=score.largest)
-        drifts.append(_drift(parameter, curve, job.settings.target.max_infidelity, is_drawn=curves))
+        farthest = _farthest_offset(parameter, problem.device)
+        drifts.append(_drift(parameter, curve, farthest, job.settings.target.max_infidelity, is_drawn=curves))
         if progress and ranks.is_root:
-            progress(len(drifts), len(problem.parameters))
+            progress(len(drifts), len(parameters))
 
     without_rwa = None
     causes = {}
@@ -247,8 +254,20 @@ class _Curve:
         return largest_of(self.at(offset), self.at(-offset))
 
 
-def _drift(parameter: Parameter, curve: _Curve, goal: float, is_drawn: bool) -> Drift:
-    usual, farthest = _OFFSETS[parameter.key]
+def _farthest_offset(parameter: Parameter, device: Device | None) -> float:
+    """Return how far a parameter is tried. A bias stops short of where the model ends."""
+    _, farthest = _OFFSETS[parameter.key]
+    while device and parameter.key == "flux" and farthest > parameter.size:
+        try:
+            require_bias_within_model(device, parameter.number, [-farthest, farthest])
+            break
+        except InputError:
+            farthest /= 2
+    return max(farthest, parameter.size)
+
+
+def _drift(parameter: Parameter, curve: _Curve, farthest: float, goal: float, is_drawn: bool) -> Drift:
+    usual, _ = _OFFSETS[parameter.key]
     offset = parameter.size or usual
     tolerance = _tolerance(curve, offset, farthest, goal)
     if is_drawn:

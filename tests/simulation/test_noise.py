@@ -119,7 +119,7 @@ def test_a_goal_that_the_noise_forbids_is_missed_and_any_table_can_be_set():
         ({"on": "frequency", "spectrum": "psd.csv"}, "f (1/s),S\n1,1\n2,1", "is no name"),
         ({"on": "frequency", "spectrum": "psd.csv"}, "f (mHz),S\n1,1\n2,1", "millihertz"),
         ({"on": "frequency", "spectrum": "psd.csv"}, "f,frequency noise\n1,1\n2,1", "has no unit"),
-        ({"on": "frequency", "spectrum": "psd.csv"}, "f,S (Φ0²/Hz)\n1,1\n2,1", "needs a flux line"),
+        ({"on": "frequency", "spectrum": "psd.csv"}, "f,S (Φ0²/Hz)\n1,1\n2,1", 'on = "flux"'),
         ({"on": "frequency", "spectrum": "psd.csv"}, "# Unit: kHz\nf,psd\n1,1\n2,1", "title has `khz`"),
         ({"on": "frequency", "spectrum": "psd.csv"}, "Unit;kHz\nPoints;2\n1;1\n2;1", "`Points` is no name"),
         ({"on": "frequency", "spectrum": "psd.csv"}, "# Double-sided\nf_hz,psd_hz2_per_hz\n1,1\n2,1", "Double-sided"),

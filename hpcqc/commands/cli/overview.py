@@ -60,7 +60,7 @@ def _model_text(job: Job) -> str:
     """Describe the model of the qudits on which the verdict is reached."""
     system = job.settings.system
     parts = [_value_text([circuit.kind for circuit in system.circuit or ()])]
-    if any(parameter.varied and parameter.size >= DEFAULT_OFFSET_CHARGE for parameter in job.problem.box_of_devices):
+    if any(parameter.is_charge and parameter.size >= DEFAULT_OFFSET_CHARGE for parameter in job.problem.box_of_devices):
         parts.append("every offset charge")
     if job.problem.counts_counter_rotating or system.rotating_wave is False:
         parts.append("counter-rotating terms")

@@ -14,6 +14,7 @@ _LABELS = {
     "frequency_khz": ("frequency offset (kHz)", "qudit"),
     "self_kerr_khz": ("self-Kerr offset (kHz)", "qudit"),
     "offset_charge": ("drift of the offset charge (2e)", "transmon"),
+    "flux": ("offset of the bias (Φ₀)", "qudit"),
     "amplitude_percent": ("amplitude error (%)", "control"),
     "coupling_percent": ("coupling error (%)", "pair"),
     "transitions_khz": ("offset of one transition (kHz)", "transition"),

@@ -16,8 +16,8 @@ from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.units import RealArray
 from hpcqc.simulation.costs.noise import Noise
 
-# By `on`: the key of [robust] that the noise moves, and how many of that key's units are in a Hz, or in 1.
-_PARAMETERS = {"frequency": ("frequency_khz", 1e-3), "amplitude": ("amplitude_percent", 100.0)}
+# By `on`: the key of [robust] that the noise moves, and how many of that key's units are in one of the noise's own.
+_PARAMETERS = {"frequency": ("frequency_khz", 1e-3), "amplitude": ("amplitude_percent", 100.0), "flux": ("flux", 1.0)}
 _NEGLIGIBLE_SHARE = 0.02  # of the goal
 _UNNOTICED_LOSS = 1e-9  # an infidelity that no figure resolves
 
@@ -41,13 +41,19 @@ def build_noise(name: str, table: NoiseTable, problem: Problem, reader: Reader) 
 def _noisy_parameters(name: str, key: str, qudit: int | None, problem: Problem) -> list[Parameter]:
     """Return the parameters of this key of [robust]: all of them, or those of one qudit."""
     device = problem.device
-    parameters = [parameter for parameter in problem.parameters if parameter.key == key]
+    parameters = [parameter for parameter in problem.parameters if parameter.key == key and not parameter.is_absent]
     if qudit is not None:
         numbers = device.lines_on(qudit) if device and key == "amplitude_percent" else [qudit]
         parameters = [parameter for parameter in parameters if parameter.number in numbers]
     if parameters:
         return parameters
 
+    if key == "flux" and (qudit is None or device is None or qudit < len(device.qudits)):
+        owner = "the system" if qudit is None else f"qudit {qudit}"
+        raise InputError(
+            f"{name}: {owner} has no loop for a flux. Give system.circuit a SQUID or a fluxonium, or give the noise "
+            'that the flux causes, with on = "frequency".'
+        )
     if qudit is None:
         lacking = "qudit"
     elif device and qudit < len(device.qudits):
@@ -84,6 +90,6 @@ def _spectrum(name: str, table: NoiseTable, reader: Reader) -> tuple[RealArray, 
         ends = np.array([table.low_hz, table.high_hz])
         return ends, table.one_over_f**2 / ends
     stated = Stated(f"{name}.columns", table.columns)
-    read = functools.partial(read_spectrum, is_relative=table.on != "frequency", stated=stated)
+    read = functools.partial(read_spectrum, on=table.on or "amplitude", stated=stated)
     with reader.content(f"{name}.spectrum", read, read) as rows:
         return rows[:, 0].real, rows[:, 1].real

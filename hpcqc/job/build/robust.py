@@ -18,6 +18,7 @@ from hpcqc.job.schema.pulse import LineTable
 from hpcqc.job.schema.settings import OffsetsTable, RangesTable, RobustTable, Settings
 from hpcqc.job.schema.system import LIFETIME_KEYS, SystemTable
 from hpcqc.job.schema.target import LOSSLESS_GOAL
+from hpcqc.job.system.flux import require_within_model
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.model.device.device import Device
 from hpcqc.model.device.parameters import (
@@ -31,7 +32,7 @@ from hpcqc.model.device.parameters import (
 from hpcqc.model.device.qudit import Qudit
 from hpcqc.model.operators.system import System
 from hpcqc.problem.problem import Problem
-from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.limits import MAX_PARAMETERS, require_at_most
 from hpcqc.runtime.units import ComplexArray
 
@@ -185,7 +186,7 @@ def build_parameters(
         elif any(given):
             fix = "Remove it" if device else f"Give the error's matrix in {name}.terms"
             raise InputError(f"{name}.{key}: the system has no {owners}. {fix}.")
-    sizes["flux"] = _fluxes(f"{name}.flux", table.flux or [0.0], device)
+    sizes["flux"] = _fluxes(f"{name}.flux", table.flux or [0.0], device, is_range=isinstance(table, RangesTable))
     if table.transitions_khz:
         if device is None:
             raise InputError(
@@ -200,18 +201,31 @@ def build_parameters(
     return parameters
 
 
-def _fluxes(key: str, given: list[float], device: Device | None) -> list[float]:
-    """Return a value for each qudit that has a loop, from one for them all or from a list of every qudit's."""
-    tunable = device.tunable if device else []
-    if device is None or not tunable:
+def _fluxes(key: str, given: list[float], device: Device | None, is_range: bool) -> list[float]:
+    """Return a value for each qudit. A single one serves all those that have a loop, and the others get 0."""
+    if device is None or not device.tunable:
         if any(given):
             raise InputError(f"{key}: the system has no SQUID and no fluxonium. Remove it.")
         return []
-    by_qudit = for_each(key, given, len(device.qudits), "qudits")
-    for index, value in enumerate(given if len(given) > 1 else ()):
-        if value and index not in tunable:
+    fluxes = []
+    for index, flux in enumerate(for_each(key, given, len(device.qudits), "qudits")):
+        if index in device.tunable:
+            with located(f"{key}: qudit {index}"):
+                require_bias_within_model(device, index, [-flux, flux] if is_range else [flux])
+            fluxes.append(flux)
+        elif flux and len(given) > 1:
             raise InputError(f"{key}: qudit {index} has no loop for a flux. Give it 0.")
-    return [by_qudit[index] for index in tunable]
+        else:
+            fluxes.append(0.0)
+    return fluxes
+
+
+def require_bias_within_model(device: Device, index: int, offsets: Sequence[float]) -> None:
+    """Refuse offsets of a qudit's bias from which its flux line, if it has one, reaches past what the model holds."""
+    line = device.squid_lines.get(index)
+    least, most = line.reach if line else (0.0, 0.0)
+    if any(offsets):
+        require_within_model(device.qudits[index], (least + min(offsets), most + max(offsets)))
 
 
 def by_transition(key: str, given: list[list[float]], device: Device) -> list[float]:

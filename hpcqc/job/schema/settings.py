@@ -75,7 +75,7 @@ class OffsetsTable(Table):
 
 
 class NoiseTable(Table):
-    on: Annotated[Literal["frequency", "amplitude"], lower_case] | None = None
+    on: Annotated[Literal["frequency", "amplitude", "flux"], lower_case] | None = None
     qudit: Count | None = None
     operator: str | None = None
     spectrum: str | None = None
@@ -89,12 +89,14 @@ class NoiseTable(Table):
         self._exclude("operator", "on", "qudit")
         self._exclude("spectrum", "one_over_f", "low_hz", "high_hz")
         if not self._given("on", "operator"):
-            raise ValueError('it acts on nothing. Give on = "frequency" or "amplitude", or an operator')
+            raise ValueError('it acts on nothing. Give on = "frequency", "amplitude" or "flux", or an operator')
         has_band = self.low_hz is not None and self.high_hz is not None and self.low_hz < self.high_hz
         if self.spectrum is None and not (self.one_over_f and has_band):
             raise ValueError("it has no spectrum. Give a file, or one_over_f with low_hz and a higher high_hz")
         if self.on == "amplitude" and (self.one_over_f or 0) > 0.5:
             raise ValueError("one_over_f looks like a wrong unit. For an amplitude it is relative, so 1% is 0.01")
+        if self.on == "flux" and self.one_over_f and not 1e-9 <= self.one_over_f <= 1e-2:
+            raise ValueError("one_over_f looks like a wrong unit. It is in flux quanta, and no square: 3 µΦ0 is 3e-6")
         return self
 
 

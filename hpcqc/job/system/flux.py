@@ -35,7 +35,7 @@ def with_flux_reach(device: Device, values: RealArray) -> Device:
             reach = float(fluxes.min(initial=0)), float(fluxes.max(initial=0))
             if any(reach):
                 listed[number] = replace(line, reach=reach)
-                _require_within_model(device.qudits[line.qudits[0]], reach)
+                require_within_model(device.qudits[line.qudits[0]], reach)
         threaded.update(line.qudits)
     return replace(device, listed_lines=tuple(listed)) if threaded else device
 
@@ -60,7 +60,7 @@ def _require_own_loop(line: FluxLine, device: Device, threaded: set[int]) -> Non
         )
 
 
-def _require_within_model(qudit: Qudit, reach: tuple[float, float]) -> None:
+def require_within_model(qudit: Qudit, reach: tuple[float, float]) -> None:
     """Refuse this least and most flux beyond the bias, if it takes a SQUID to where the model does not hold."""
     squid = qudit.squid
     if squid is None:

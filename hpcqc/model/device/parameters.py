@@ -3,22 +3,25 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcqc.model.device.circuits import Transmon
 from hpcqc.model.device.device import Device
+from hpcqc.model.device.lines import FluxLine
 from hpcqc.model.operators.system import System
 from hpcqc.model.operators.triplets import Triplets
-from hpcqc.runtime.units import MHZ, ComplexArray, RealArray
+from hpcqc.runtime.units import GHZ, MHZ, ComplexArray, RealArray
 
 Offsets = tuple[float, ...]  # a device of the box: for each parameter, a share of its range from −1 to 1
 DriftChange = tuple[RealArray, Triplets]  # the diagonal (N,), and the entries above it
 
 _KHZ = MHZ / 1000
 _PERCENT = 0.01
+_FLUX_STEP = 1e-5  # of finite differences, in flux quanta
+_CURVE_POINTS = 9  # at which a curve's slope is looked at
 
 
 class Parameter(NamedTuple):
@@ -30,6 +33,16 @@ class Parameter(NamedTuple):
     size: float = 1.0  # its ± range
     number: int = 0  # among the parameters of its key
     varied: Callable[[Device, float], Device] | None = None  # the device at an offset, where the change is not linear
+    biased_lines: tuple[int, ...] = ()  # whose curves it adds to the argument of, as a flux does
+
+    @property
+    def is_charge(self) -> bool:
+        return self.key == "offset_charge"
+
+    @property
+    def is_absent(self) -> bool:
+        """Whether it is the flux of a qudit with no loop, which only keeps that qudit's place in the key's list."""
+        return self.key == "flux" and self.varied is None
 
     @property
     def energies(self) -> RealArray:
@@ -69,8 +82,8 @@ def parameters_of(
             add("self_kerr_khz", drift=partial(_self_kerr, device, index))
         for index in device.transmons:
             add("offset_charge", varied=partial(_with_charge, index))
-        for index in device.tunable:
-            add("flux", varied=partial(_with_flux, index))
+        for index in range(len(device.qudits) if device.tunable else 0):
+            add("flux", varied=partial(_with_flux, index) if index in device.tunable else None)
     for gains in np.eye(controls):
         add("amplitude_percent", gains=_PERCENT * gains)
     if device is not None:
@@ -101,6 +114,40 @@ def transitions_of(device: Device) -> list[Parameter]:
             drift = partial(_transition, device, index, lower)
             parameters.append(Parameter("transitions_khz", drift, gains, number=len(parameters)))
     return parameters
+
+
+def linearized(parameter: Parameter, device: Device | None) -> Parameter:
+    """The parameter in a form that `shifted` applies, for small offsets of this device. It may not be a charge.
+
+    A flux δ adds δ·∂H/∂Φ to the drift, and turns its line's g(f) into g(f + δ) − g(δ).
+    """
+    if parameter.varied is None:
+        return parameter
+    assert device is not None
+    assert parameter.key == "flux"
+    index = parameter.number
+    lines = tuple(number for number in device.lines_on(index) if device.lines[number].is_flux)
+    return Parameter(
+        "flux slope", partial(_flux_slope, device, index), parameter.gains, parameter.size, index, None, lines
+    )
+
+
+def control_slopes(parameter: Parameter, system: System, device: Device | None, sizes: RealArray) -> RealArray:
+    """The most (C,) that a unit of a linear parameter changes what multiplies each control's matrices.
+
+    The pulses get as large as `sizes` (C,), and a flux as large as its line's reach. A gain changes g(p) by p·g′(p).
+    """
+    slopes = np.abs(parameter.gains) * sizes
+    for control, curve in system.curves.items():
+        assert device is not None
+        line = device.lines[control]
+        assert isinstance(line, FluxLine)
+        p = np.linspace(*line.reach, _CURVE_POINTS) / line.weights[0]
+        changes = parameter.gains[control] * p * curve.slope(p)
+        if control in parameter.biased_lines:
+            changes += (curve.biased(_FLUX_STEP)(p) - curve(p)) / _FLUX_STEP
+        slopes[control] = np.abs(changes).max()
+    return np.asarray(slopes)
 
 
 # These are named functions, since a closure would keep a problem from being pickled.
@@ -143,6 +190,23 @@ def _with_flux(index: int, device: Device, added: float) -> Device:
     return device.with_flux(index, added)
 
 
+@lru_cache(maxsize=16)  # A noise asks again for each replay.
+def _flux_slope(device: Device, index: int) -> DriftChange:
+    """∂H/∂Φ of this qudit at rest. A rotating frame's levels follow the flux, and the laboratory's stay."""
+    if not device.rotating_wave:
+        qudit = device.qudits[index]
+        circuit = qudit.circuit
+        factor = GHZ * (circuit.flux_energy(_FLUX_STEP) - circuit.flux_energy(-_FLUX_STEP)) / (2 * _FLUX_STEP)
+        slope = device.product({index: circuit.flux_operator(qudit.levels)}).scaled(factor)
+        diagonal = slope.where(slope.rows == slope.columns)
+        energies = np.asarray(np.bincount(diagonal.rows, diagonal.values.real, device.levels), float)
+        return energies, slope.where((slope.rows < slope.columns) & (slope.values != 0))
+    upper_energies, upper = device.with_flux(index, _FLUX_STEP).drift()
+    lower_energies, lower = device.with_flux(index, -_FLUX_STEP).drift()
+    entries = upper._replace(values=(upper.values - lower.values) / (2 * _FLUX_STEP))
+    return (upper_energies - lower_energies) / (2 * _FLUX_STEP), entries
+
+
 def varied(device: Device, parameters: tuple[Parameter, ...], offsets: Offsets) -> Device:
     """The device with those changes made that are not linear. `shifted` makes the others."""
     for offset, parameter in zip(offsets, parameters, strict=True):
@@ -156,13 +220,16 @@ def shifted(system: System, parameters: tuple[Parameter, ...], offsets: Offsets)
     gains = np.zeros(system.controls)
     shifts = np.zeros(system.levels)
     added_entries = []
+    curves = dict(system.curves)
     for offset, parameter in zip(offsets, parameters, strict=True):
         amount = offset * parameter.size
         energies, entries = parameter.drift()
         gains = gains + amount * parameter.gains
         shifts = shifts + amount * energies
         added_entries.append(entries.scaled(amount))
-    return system.changed(1 + gains, shifts, added_entries)
+        for control in curves.keys() & parameter.biased_lines:
+            curves[control] = curves[control].biased(amount)
+    return replace(system, curves=curves).changed(1 + gains, shifts, added_entries)
 
 
 def corrected(system: System, corrections: tuple[Parameter, ...]) -> System:

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+
 from hpcqc.runtime.units import RealArray
 
 
@@ -17,6 +19,24 @@ class Curve(ABC):
     def slope(self, p: RealArray) -> RealArray:
         """dg/dp."""
 
+    def biased(self, bias: float) -> "Curve":
+        """The curve as seen from another point of rest. The bias is added after any gain."""
+        return Biased(self, bias)
+
+
+@dataclass(frozen=True)
+class Biased(Curve):
+    """g(p + bias) − g(bias)."""
+
+    curve: Curve
+    bias: float
+
+    def __call__(self, p: RealArray) -> RealArray:
+        return self.curve(p + self.bias) - self.curve(np.array(self.bias))
+
+    def slope(self, p: RealArray) -> RealArray:
+        return self.curve.slope(p + self.bias)
+
 
 @dataclass(frozen=True)
 class Amplified(Curve):
@@ -30,3 +50,6 @@ class Amplified(Curve):
 
     def slope(self, p: RealArray) -> RealArray:
         return self.curve.slope(self.gain * p)
+
+    def biased(self, bias: float) -> Curve:
+        return Amplified(self.curve.biased(bias), self.gain)

@@ -204,11 +204,10 @@ def _cause_rows(figures: Figures) -> list[dict[str, Any]]:
 
 
 def _drift_rows(figures: Figures) -> list[dict[str, Any]]:
-    counts = Counter(drift["key"] for drift in figures["drifts"])
     rows = []
     for drift in figures["drifts"]:
         name = drift["key"]
-        if counts[name] > 1:
+        if isinstance(figures["tolerances"][name], list):
             name += f"[{drift['number']}]"
         row = _assessed(f"{name} ±{drift['offset']:g}", drift["infidelity"], figures)
         if drift["tolerance"] is None:

@@ -270,7 +270,7 @@ class Checks:
         score = self._score
         device = self.problem.device
         ranges = zip(self.problem.box_of_devices, fineness, strict=True)
-        ripples = any(parameter.varied and factor > 1 for parameter, factor in ranges)
+        ripples = any(parameter.is_charge and factor > 1 for parameter, factor in ranges)
         if not (ripples and device and len(device.qudits) == 1 and score.levels_converged):
             return
         added = (score.needed_levels[0] + PROBE_LEVELS,)

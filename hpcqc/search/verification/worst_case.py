@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
-from hpcqc.model.device.parameters import Offsets, Parameter
+from hpcqc.model.device.parameters import Offsets, Parameter, control_slopes, linearized
 from hpcqc.problem.dynamics import Replay
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import located
@@ -122,22 +122,23 @@ def _grid(steps: int) -> RealArray:
 
 def _fineness(problem: Problem, nominal: Replay, ranks: Ranks, share: float) -> IndexArray:
     angles = _turning_angles(problem, nominal, ranks, share)
-    most = [_MOST_CHARGE_FINENESS if parameter.varied else _MOST_FINENESS for parameter in problem.box_of_devices]
+    box = problem.box_of_devices
+    most = [_MOST_CHARGE_FINENESS if parameter.is_charge else _MOST_FINENESS for parameter in box]
     return np.asarray(np.clip(np.ceil(angles / _SMOOTH_ANGLE), 1, most).astype(int))
 
 
 def _turning_angles(problem: Problem, nominal: Replay, ranks: Ranks, share: float) -> RealArray:
     """Collective. The most that the states can turn against each other over this share of each range, (K,) in rad."""
     box = [parameter._replace(size=share * parameter.size) for parameter in problem.box_of_devices]
-    has_charges = any(parameter.varied for parameter in box)
+    has_charges = any(parameter.is_charge for parameter in box)
     charges = charge_angles(problem, nominal, ranks) if has_charges else []
     angles = []
     with ranks.together():
         for parameter in box:
-            if parameter.varied:
+            if parameter.is_charge:
                 angles.append(parameter.size / DEFAULT_OFFSET_CHARGE * charges[parameter.number].rippling)
             else:
-                angles.append(_linear_angle(problem, parameter, nominal))
+                angles.append(_linear_angle(problem, linearized(parameter, problem.device), nominal))
     return ranks.broadcast(np.nan_to_num(angles))
 
 
@@ -146,7 +147,8 @@ def _linear_angle(problem: Problem, parameter: Parameter, nominal: Replay) -> fl
     system = problem.system
     shifts = parameter.size * (parameter.energies - parameter.energies[system.essential[0]])
     spread = np.ptp(shifts * np.where(system.is_guard, nominal.guard_population, 1))
-    driven = system.row_sums(np.abs(parameter.gains) * nominal.amplitudes @ system.elements.control_sizes)
+    by_control = control_slopes(parameter, system, problem.device, nominal.amplitudes)
+    driven = system.row_sums(by_control @ system.elements.control_sizes)
     rows, columns, values = parameter.entries
     coupled = np.bincount(np.r_[rows, columns], np.abs(np.r_[values, values]), system.levels)
     return float(problem.basis.duration * (spread + parameter.size * (driven + coupled)[system.essential].max()))

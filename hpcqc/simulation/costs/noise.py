@@ -6,6 +6,8 @@ difference, whatever B is. Over intervals n, the noise then turns the states by 
     ⟨‖X‖²⟩/E = Σ K_nm·Re tr(ΔY_n†·ΔY_m)/E,    K_nm = ∫ S(f)·cos(2πf·(t_n − t_m))/sinc²(f·Δt) df,
 
 less what only turns a phase that nobody observes. The sinc undoes each interval's own averaging.
+
+B may follow the pulse: it is p·g′(p)·S for a line's gain, and ∂H/∂Φ at the present flux for a flux.
 """
 
 import functools
@@ -20,7 +22,7 @@ from hpcqc.kernels.choice import make_sampled_sweeper
 from hpcqc.kernels.replay.playback import Player
 from hpcqc.kernels.verlet.impulses import LEAST_STRIDE
 from hpcqc.model.device.embedding import Embedding
-from hpcqc.model.device.parameters import Parameter, shifted
+from hpcqc.model.device.parameters import Parameter, control_slopes, linearized, shifted
 from hpcqc.problem.cost import LOSS, Cost, Term
 from hpcqc.problem.grid import interaction_rate
 from hpcqc.problem.problem import Problem
@@ -80,7 +82,7 @@ class Noise(Cost):
         return {"noise_infidelity": loss}
 
     def fastest_rate(self, problem: Problem) -> float:
-        rows, columns, _ = self.parameter.entries
+        rows, columns, _ = linearized(self.parameter, problem.device).entries
         energies = problem.system.energies
         return float(np.abs(energies[rows] - energies[columns]).max(initial=0))
 
@@ -116,8 +118,9 @@ class Noise(Cost):
         between = self.frequencies[(self.frequencies > reach) & (self.frequencies < highest)]
         density = self._density(np.array([reach, *between, highest])).max()
         system = problem.system
-        parameter = self.parameter
-        driven = system.row_sums(np.abs(parameter.gains) * problem.drive_sizes @ system.elements.control_sizes)
+        parameter = linearized(self.parameter, problem.device)
+        by_control = control_slopes(parameter, system, problem.device, problem.drive_sizes)
+        driven = system.row_sums(by_control @ system.elements.control_sizes)
         norm = (np.abs(parameter.energies) + driven)[system.essential].max()
         norm += np.abs(parameter.entries.values).max(initial=0)
         return float((norm / _NS) ** 2 * density * problem.basis.duration * _NS / 2)
@@ -155,9 +158,10 @@ class Noise(Cost):
 
     def offset(self, problem: Problem) -> float:
         """Return the small constant δ whose effect gives the response, in the parameter's unit."""
-        parameter = self.parameter
+        parameter = linearized(self.parameter, problem.device)
         elements = problem.system.elements
-        driven = (parameter.gains * problem.drive_sizes) @ np.abs(elements.symmetric + elements.antisymmetric)
+        by_control = control_slopes(parameter, problem.system, problem.device, problem.drive_sizes)
+        driven = by_control @ np.abs(elements.symmetric + elements.antisymmetric)
         rate = max(np.abs(term).max(initial=0) for term in (parameter.energies, parameter.entries.values, driven))
         if rate <= 1e-300:  # B is zero, and any δ will do.
             return 1.0
@@ -165,7 +169,7 @@ class Noise(Cost):
 
     def with_offset(self, problem: Problem, share: float = 1.0) -> Problem:
         """Return the problem with this share of that δ."""
-        parameter = self.parameter._replace(size=self.offset(problem))
+        parameter = linearized(self.parameter, problem.device)._replace(size=self.offset(problem))
         return replace(problem, system=shifted(problem.system, (parameter,), (share,)))
 
 

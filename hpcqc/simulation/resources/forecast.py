@@ -152,7 +152,7 @@ def check_seconds(swept: Problem, whole: Problem, ranks: int) -> float:
     sweeps = 60 if problem.lacks_counter_rotating else 0  # So many of the search's own take as long as those terms.
     replays = 0
     box = problem.box_of_devices
-    if not whole.members and all(parameter.varied for parameter in box):  # as weak offset charges are
+    if not whole.members and all(parameter.is_charge for parameter in box):  # as weak offset charges are
         sweeps += 3 * len(box)
     else:
         replays = _REPLAYS_PER_RANGE * len(box)
