@@ -179,8 +179,17 @@ class Device:
         return np.flatnonzero(self.combined(np.logical_and, is_essential))
 
     def guard_weights(self) -> RealArray:
-        """The default weight (N,) of each state's population, which is the largest that any of its qudits gives it."""
-        return self.combined(np.maximum, [ladder_guard_weights(qudit.levels, qudit.essential) for qudit in self.qudits])
+        """The default weight (N,) of each state's population, which is the largest that any of its qudits gives it.
+
+        Where lines tune coupled qudits, the quanta of an essential state are meant to move, as from 11 to 20 and back.
+        So a state with no more quanta than that has no weight.
+        """
+        by_level = [ladder_guard_weights(qudit.levels, qudit.essential) for qudit in self.qudits]
+        weights = self.combined(np.maximum, by_level)
+        if self.tuning_lines and self.exchange:
+            quanta = self.occupations().sum(axis=0)
+            weights[quanta <= quanta[self.essential_states()].max()] = 0
+        return weights
 
     # The frames.
 
