@@ -3,6 +3,7 @@
 A gate between two qubits comes from a crossing, from their ZZ, or from a modulation at the difference of two levels.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,7 @@ from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
 
 _VALUES = 151  # at which the levels are found, beside the crossings
 _MOST_LEVELS = 128  # in a block of H. A larger one is left out, since it is diagonalised at every value.
+_PERIOD_STEPS = 24  # of a modulation
 _NEARLY_WHOLE = 0.8  # of the amplitude that a gate moves between two levels
 _FAINT = 0.05  # an amplitude or a share that does not count
 
@@ -31,8 +33,11 @@ class _Block(NamedTuple):
     """The n levels that H joins to some essential ones, at G values of the line."""
 
     levels: IndexArray  # (n,)
+    at_rest: ComplexArray  # (n, n) the upper triangle of the drift
+    term: ComplexArray  # (n, n) and that of the line's matrix
+    labelled: ComplexArray  # (n, n) for each level, the eigenstate at rest that has the most of it
     energies: RealArray  # (G, n) ascending
-    overlaps: RealArray  # (G, n, n) |⟨the eigenstate at rest that level j labels|eigenstate k⟩|
+    overlaps: RealArray  # (G, n, n) |⟨labelled j|eigenstate k⟩|
 
 
 class Tuning:
@@ -70,15 +75,34 @@ class Tuning:
         gaps = np.abs(self.energies(transition.second) - self.energies(transition.first))
         return np.asarray(np.interp(values, self.values, gaps))
 
-    def resonance(self, transition: Transition, amplitude: float) -> float:
-        """The frequency at which a modulation of this amplitude drives the transition.
+    def resonance(self, transition: Transition, amplitude: float, offset: float = 0.0) -> float:
+        """The frequency ω at which the pulse offset + amplitude·cos ωt drives the transition.
 
-        That is the mean of the gap. About a sweet spot the gap swings twice in each period, and it is half of that.
+        That is about the mean of the gap; or half of it about a sweet spot, where the gap swings twice in each period.
+        Sidebands of other transitions shift it by more than a long gate's linewidth, so Floquet's theory corrects it.
         """
-        angles = np.linspace(0, math.pi, 33)
-        gaps = self.gaps(transition, amplitude * np.cos(angles))
-        swings = np.abs(np.cos(np.outer([1, 2], angles[:-1])) @ (gaps[:-1] - gaps.mean()))
-        return float(gaps[:-1].mean() / 2 + gaps[1:].mean() / 2) / (1 if swings[0] >= swings[1] else 2)
+        angles = (np.arange(_PERIOD_STEPS) + 0.5) * (2 * math.pi / _PERIOD_STEPS)
+        values = offset + amplitude * np.cos(angles)
+        gaps = self.gaps(transition, values)
+        once, twice = np.abs(np.cos(np.outer([1, 2], angles)) @ gaps)
+        harmonic = 1 if once >= twice else 2
+        frequency = float(gaps.mean()) / harmonic
+
+        block = self._by_level[transition.first]
+        ascending = sorted(transition, key=lambda level: np.interp(offset, self.values, self.energies(level)))
+        pair = block.labelled[:, np.searchsorted(block.levels, ascending)]
+        energies, states = np.linalg.eigh(self._held(block.at_rest, block.term, values), "U")
+        for _ in range(2):
+            period = 2 * math.pi / frequency
+            steps = states * np.exp(-1j * energies * period / _PERIOD_STEPS)[:, None] @ states.conj().swapaxes(1, 2)
+            frequency += _quasienergy_gap(functools.reduce(np.matmul, steps[::-1]), pair) / period / harmonic
+        return frequency
+
+    def _held(self, at_rest: ComplexArray, term: ComplexArray, values: RealArray) -> ComplexArray:
+        """A block of H (values, n, n) while the line holds each of these values."""
+        curve = self._system.curves.get(self._control)
+        factors = curve(values) if curve else values
+        return at_rest + factors[:, None, None] * term
 
     def _overlaps(self, level: int) -> RealArray:
         block = self._by_level[level]
@@ -88,26 +112,21 @@ class Tuning:
         from scipy.sparse import csgraph, csr_array
 
         system = self._system
-        by_line = system.symmetric[self._control]
         places = system.rows, system.columns
         shape = system.levels, system.levels
-        drift = csr_array((system.coupling, places), shape)
-        term = csr_array((by_line, places), shape)
-        _, labels = csgraph.connected_components(abs(drift) + abs(term) > 0, directed=False)
-        curve = system.curves.get(self._control)
-        factors = curve(values) if curve else values
+        drift = csr_array((np.real_if_close(system.coupling), places), shape)
+        by_line = csr_array((system.symmetric[self._control], places), shape)
+        _, labels = csgraph.connected_components(abs(drift) + abs(by_line) > 0, directed=False)
         for label in np.unique(labels[system.essential]):
             levels = np.flatnonzero(labels == label)
             if len(levels) > _MOST_LEVELS:
                 continue
             at_rest = drift[levels][:, levels].toarray() + np.diag(system.energies[levels])
-            tuned = at_rest + factors[:, None, None] * term[levels][:, levels].toarray()
-            if not tuned.imag.any():
-                at_rest, tuned = at_rest.real, tuned.real
-            energies, states = np.linalg.eigh(tuned, "U")
+            term = by_line[levels][:, levels].toarray()
             rest_states = np.linalg.eigh(at_rest, "U")[1]
             labelled = rest_states[:, np.abs(rest_states).argmax(axis=1)]
-            yield _Block(levels, energies, np.abs(labelled.conj().T @ states))
+            energies, states = np.linalg.eigh(self._held(at_rest, term, values), "U")
+            yield _Block(levels, at_rest, term, labelled, energies, np.abs(labelled.conj().T @ states))
 
     def _crossings(self, block: _Block, grid: RealArray) -> list[float]:
         """The values at which an essential state comes nearest to another. The gap's square is a parabola there."""
@@ -120,10 +139,29 @@ class Tuning:
         return list((grid[points + 1] + shifts * (grid[1] - grid[0])).tolist())
 
 
+def _quasienergy_gap(propagator: ComplexArray, pair: ComplexArray) -> float:
+    """The phase by which the second of two states (n, 2) turns faster than the first over a period, within ±π.
+
+    The two mix into two Floquet states. Their splitting times the cosine of the mixing angle is the detuning.
+    """
+    factors, floquet_states = np.linalg.eig(propagator)
+    weights = np.square(np.abs(pair.conj().T @ floquet_states))
+    mixed = np.argsort(weights.sum(axis=0))[-2:]
+    weights = weights[:, mixed]
+    cosine = (np.trace(weights) - np.trace(weights[::-1])) / weights.sum()
+    return float(np.angle(factors[mixed[0]] / factors[mixed[1]]) * cosine)
+
+
 def modulated_transitions(
-    device: Device, tunings: Sequence[Tuning], gate: ComplexArray, duration: float
+    device: Device, tunings: Sequence[Tuning], gates: Sequence[ComplexArray], duration: float
 ) -> list[Transition]:
-    """The transitions that this gate (E, E) needs, and that no steady value of any of these lines can bring about."""
+    """The transitions that any of these gates (E, E) needs a modulation for. There are none if one gate needs none."""
+    by_gate = [_out_of_reach(device, tunings, gate, duration) for gate in gates]
+    return [transition for needed in by_gate for transition in needed] if all(by_gate) else []
+
+
+def _out_of_reach(device: Device, tunings: Sequence[Tuning], gate: ComplexArray, duration: float) -> list[Transition]:
+    """The transitions that this gate needs, and that no steady value of any of these lines can bring about."""
     essential = device.essential_states().tolist()
     needed = []
     for a, b in np.argwhere(np.triu(np.abs(gate) + np.abs(gate).T, 1) > _FAINT).tolist():

@@ -17,7 +17,7 @@ from hpcqc.model.device.embedding import Renumbering
 from hpcqc.model.operators.decoherence import hermitian_matrices
 from hpcqc.model.operators.dyads import Dyads
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.runtime.units import ComplexArray, MaskArray, RealArray
+from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 
 class Match(NamedTuple):
@@ -86,6 +86,10 @@ class Target(ABC):
     def gate_states(self) -> ComplexArray | None:
         """V (N, E), if the fidelity is |tr V†U|²/E², which other programs can be given."""
         return None
+
+    def example_gates(self, essential: IndexArray) -> list[ComplexArray]:
+        """Maps among these essential levels, of which each would meet the target. They guide a flux line's start."""
+        return [self.final[essential] @ self.initial[essential].conj().T]
 
     @property
     def support(self) -> MaskArray:

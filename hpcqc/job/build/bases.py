@@ -143,8 +143,8 @@ def _modulations(
             least, most = line_extents(lines)[:, number]
             if least < most:
                 tunings[number] = Tuning(system, number, least, most)
-    gate = target.final[system.essential] @ target.initial[system.essential].conj().T
-    needed = modulated_transitions(device, list(tunings.values()), gate, duration) if tunings else []
+    gates = target.example_gates(system.essential)
+    needed = modulated_transitions(device, list(tunings.values()), gates, duration) if tunings else []
 
     modulations: dict[int, tuple[float, ...]] = dict.fromkeys(device.tuning_lines, (0.0,))
     for number, tuning in tunings.items():

@@ -4,6 +4,7 @@ Gates such as CZ and iSWAP wait on a crossing, on a coupler's ZZ, or on a resona
 none of those, and has no slope towards them. So the spectrum proposes heights, and a sweep judges each at some lengths.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,21 +14,22 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqc.job.starts.noise import Start
-from hpcqc.model.tuning import Tuning, modulated_transitions
+from hpcqc.model.tuning import Transition, Tuning, modulated_transitions
 from hpcqc.problem.grid import on_first_grid
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.runtime.units import ComplexArray, RealArray
+from hpcqc.runtime.units import RealArray
 from hpcqc.simulation.closed.dynamics import Closed
 from hpcqc.simulation.objective import DiscreteObjective
 
-_MOST_LEVELS = 512  # Some hundred sweeps of more would take longer than a search from noise.
+_MOST_LEVELS = 1024  # Some hundred sweeps of more would take longer than a search from noise.
 _HEIGHTS = 12  # beside the crossings
 _LENGTHS = 6
 _EDGE_KNOTS = 2.0  # An edge takes so many knot intervals.
-_INSIDE = 0.9  # of the limits, where Newton steps begin to press a pulse back
+_INSIDE = 0.9  # of the limits, near which Newton steps begin to press a pulse back
 _PROMISING = 0.3  # an infidelity. A flat top that does no better needs the drives' help.
 _NOISE_SHARE = 0.05  # of the ordinary noise, which would detune a flat top
+_TRIED = 3  # of the best flat tops, before the ordinary start has a turn
 
 
 class _FlatTop(NamedTuple):
@@ -36,12 +38,13 @@ class _FlatTop(NamedTuple):
     control: int
     height: float
     length: float  # in ns, at half the height
-    frequency: float = 0.0  # of a modulation, whose amplitude is then the height
+    amplitude: float = 0.0  # of a modulation about that height
+    frequency: float = 0.0  # in rad/ns
     mirrored: float | None = None  # the height of its second half, if that lies across a sweet spot
 
 
 class FlatTopStart(Start):
-    """Each attempt takes the next best height. The last of the round is the ordinary start."""
+    """Each attempt takes the next best height."""
 
     is_blind = False
 
@@ -51,72 +54,89 @@ class FlatTopStart(Start):
         return bool(device and device.exchange and device.levels <= _MOST_LEVELS and _tuning_controls(problem))
 
     def baseline(self, attempt: int) -> RealArray:
-        flat_top, _ = self._chosen(attempt)
+        flat_top = self._chosen(attempt)
         return self.problem.centre if flat_top is None else self._coefficients(flat_top)
 
     def noise_shares(self, attempt: int) -> RealArray:
         shares = super().noise_shares(attempt)
-        flat_top, infidelity = self._chosen(attempt)
+        flat_top = self._chosen(attempt)
         if flat_top is not None:
-            if infidelity < _PROMISING:
+            if self._infidelity(flat_top) < _PROMISING:
                 shares *= _NOISE_SHARE
-            shares[_tuning_controls(self.problem)] = _NOISE_SHARE if attempt else 0.0
+            shares[list(self._tunings)] = _NOISE_SHARE if attempt > _TRIED else 0.0
         return shares
 
-    def _chosen(self, attempt: int) -> tuple[_FlatTop | None, float]:
-        choices = [*self._ranked[:3], (None, 1.0)]
+    def _chosen(self, attempt: int) -> _FlatTop | None:
+        choices = [*self._ranked[:_TRIED], None]
         return choices[attempt % len(choices)]
 
     @cached_property
-    def _ranked(self) -> list[tuple[_FlatTop, float]]:
-        """The best flat top of each height, with its infidelity, from the best on."""
+    def _ranked(self) -> list[_FlatTop]:
+        """The best flat top of each family, from the best on."""
+        return sorted((min(family, key=self._infidelity) for family in self._families()), key=self._infidelity)
+
+    def _infidelity(self, flat_top: _FlatTop) -> float:
+        """The mean over the ensemble. It is rounded, so that no round-off decides between two mirror images."""
+        terms = self._objective.terms(self._coefficients(flat_top))
+        return round(terms.discrete_infidelity, 6) if terms.is_stable else 1.0
+
+    @cached_property
+    def _objective(self) -> DiscreteObjective:
+        closed = on_first_grid(replace(self.problem, costs=(), dynamics=Closed()))
+        return DiscreteObjective(closed, Ranks.alone(), for_gradients=False)
+
+    @cached_property
+    def _tunings(self) -> dict[int, Tuning]:
         problem = self.problem
-        closed = on_first_grid(replace(problem, costs=(), dynamics=Closed()))
-        objective = DiscreteObjective(closed, Ranks.alone(), for_gradients=False)
+        limits = problem.amplitude_limits
+        least, most = limits.extent if limits else (-problem.drive_sizes, problem.drive_sizes)
+        return {c: Tuning(problem.system, c, least[c], most[c]) for c in _tuning_controls(problem)}
 
-        def judged(flat_top: _FlatTop) -> tuple[_FlatTop, float]:
-            terms = objective.terms(self._coefficients(flat_top))
-            return flat_top, round(terms.discrete_infidelity, 6) if terms.is_stable else 1.0
-
-        best = [min(map(judged, family), key=lambda pair: pair[1]) for family in self._families()]
-        return sorted(best, key=lambda pair: pair[1])
+    @cached_property
+    def _modulated(self) -> list[Transition]:
+        problem = self.problem
+        assert problem.device is not None
+        gates = problem.target.example_gates(problem.system.essential)
+        return modulated_transitions(problem.device, list(self._tunings.values()), gates, problem.basis.duration)
 
     def _families(self) -> Iterator[list[_FlatTop]]:
         """Yield the flat tops to try, in a list for each height."""
-        problem = self.problem
-        assert problem.device is not None
-        limits = problem.amplitude_limits
-        least, most = limits.extent if limits else (-problem.drive_sizes, problem.drive_sizes)
-        tunings = {c: Tuning(problem.system, c, least[c], most[c]) for c in _tuning_controls(problem)}
-        target = problem.target
-        gate = target.final[problem.system.essential] @ target.initial[problem.system.essential].conj().T
-        modulated = modulated_transitions(problem.device, list(tunings.values()), gate, problem.basis.duration)
-
-        for control, tuning in tunings.items():
+        for control, tuning in self._tunings.items():
+            least, most = tuning.limits
             lengths = self._lengths(control)
-            steady = np.linspace(_INSIDE * least[control], _INSIDE * most[control], _HEIGHTS).tolist()
-            for height in [*tuning.crossings, *steady]:
+            heights = np.linspace(_INSIDE * least, _INSIDE * most, _HEIGHTS + 1).tolist()
+            modulations = [self._modulations(control, height) for height in heights[1:-1]]
+            if any(modulations):
+                yield from filter(None, modulations)
+                continue
+            for height in [*tuning.crossings, *heights]:
                 yield [_FlatTop(control, height, length) for length in lengths]
                 mirrored = self._mirrored(control, height)
-                if mirrored is not None and least[control] < mirrored < height:
-                    fine = np.linspace(lengths[0], lengths[-1], 4 * _LENGTHS).tolist()
-                    yield [_FlatTop(control, height, length, mirrored=mirrored) for length in fine]
-            largest = _INSIDE * min(-least[control], most[control])
-            for transition in filter(tuning.joins, modulated):
-                for height in np.linspace(0, largest, 2 * _HEIGHTS + 1)[1:].tolist():
-                    resonance = tuning.resonance(transition, height)
-                    detunings = np.linspace(-1, 1, 5) * math.pi / problem.basis.duration
-                    yield [_FlatTop(control, height, lengths[0], resonance + detuning) for detuning in detunings]
+                if mirrored is not None and least < mirrored < height:
+                    # The middle of the pulse adds a phase, which turns many times over the lengths.
+                    finely = np.linspace(lengths[0], lengths[-1], 4 * _LENGTHS).tolist()
+                    yield [_FlatTop(control, height, length, mirrored=mirrored) for length in finely]
+
+    def _modulations(self, control: int, height: float) -> list[_FlatTop]:
+        """Resonant modulations about this height, of several amplitudes, as far as the line's carriers reach them."""
+        basis = self.problem.smooth_basis
+        tuning = self._tunings[control]
+        least, most = _INSIDE * np.array(tuning.limits)
+        amplitudes = np.linspace(0, min(height - least, most - height), _HEIGHTS + 1)[1:].tolist()
+        family = []
+        for transition, amplitude in itertools.product(filter(tuning.joins, self._modulated), amplitudes):
+            frequency = tuning.resonance(transition, amplitude, height)
+            if np.abs(np.subtract(basis.carriers[control], frequency)).min() < basis.bandwidth / 2:
+                family.append(_FlatTop(control, height, self._lengths(control)[0], amplitude, frequency))
+        return family
 
     def _lengths(self, control: int) -> list[float]:
         """The lengths to try, from the longest that the line's ends allow down to a quarter of that."""
         problem = self.problem
         shape = problem.signal.shape.lines[control]
         edge = _EDGE_KNOTS * problem.smooth_basis.knot_spacing
-        if shape.is_constant:
-            return [math.inf]
         longest = problem.basis.duration - edge if shape.zero_ends else problem.basis.duration + 2 * edge
-        return list((longest * np.geomspace(1, 0.25, _LENGTHS)).tolist())
+        return [longest] if shape.is_constant else list((longest * np.geomspace(1, 0.25, _LENGTHS)).tolist())
 
     def _mirrored(self, control: int, height: float) -> float | None:
         """The same frequency across the sweet spot, if the bias is in doubt. Half a pulse there echoes that away."""
@@ -140,14 +160,14 @@ class FlatTopStart(Start):
         if flat_top.mirrored is not None:
             heights += (flat_top.mirrored - flat_top.height) * _rising(from_middle / edge)
 
-        weights: ComplexArray = basis.to_complex(problem.centre)
+        weights = basis.to_complex(problem.centre)
+        weights[basis.zero_carrier(flat_top.control)] = envelope * heights
         rows = weights[basis.carrier_slices[flat_top.control]]
         carriers = np.array(basis.carriers[flat_top.control])
-        rows[:] = 0
         for frequency in (flat_top.frequency, -flat_top.frequency):
-            nearest = np.abs(carriers - frequency).argmin()
-            rows[nearest] += envelope * heights * np.exp(1j * (frequency - carriers[nearest]) * times) / 2
-        return problem.unknowns.allowed(basis.to_real(weights))
+            nearest = np.abs(frequency - carriers).argmin()
+            rows[nearest] += envelope * flat_top.amplitude / 2 * np.exp(1j * (frequency - carriers[nearest]) * times)
+        return np.asarray(np.clip(basis.to_real(weights), *problem.bounds))
 
 
 def _rising(position: RealArray) -> RealArray:

@@ -59,6 +59,12 @@ class PerfectEntangler(Gate):
     reports = ("gate", "weyl_coordinates")
     essential: IndexArray  # the four essential levels among all N
 
+    def example_gates(self, essential: IndexArray) -> list[ComplexArray]:
+        """A CZ, and the square root of an iSWAP."""
+        half_swap = np.eye(4, dtype=complex)
+        half_swap[1:3, 1:3] = np.array([[1, 1j], [1j, 1]]) / math.sqrt(2)
+        return [np.diag([1, 1, 1, -1 + 0j]), half_swap]
+
     def match(self, finals: ComplexArray) -> Match:
         blocks = finals[:, self.essential]
         with_nominal = (blocks[0].conj() * blocks).sum(axis=(1, 2), keepdims=True) + 1e-300

@@ -73,21 +73,20 @@ class Checks:
 
     def with_more_levels(self, enough: float = math.inf, precision: float = 1.0) -> MoreLevels:
         """Find the infidelity with more levels. It gives up once added levels have taken that above `enough`."""
-        problem, played, excess = self.problem, self.played, self._excess
         if self._has_moving_basis:
             self._add_counter_rotating()
-        if self._resting is not None:  # The verdict rests on that basis, so its levels are the ones to check.
-            problem, played = self._resting.problem, self._resting.played
-            excess = self._score.largest - played.largest
-        truncation = Truncation(problem, self.coefficients, played, self._ranks, self._tolerance, precision)
-        more_levels = truncation.check(enough - excess)
-        final = None if self._resting else more_levels.final
-        return more_levels._replace(infidelity=more_levels.infidelity + excess, final=final)
+        if self._resting is not None:  # The figure is that basis's, which has taken all the levels that it needs.
+            return MoreLevels(self._score.largest, (), self._resting.has_converged)
+        truncation = Truncation(self.problem, self.coefficients, self.played, self._ranks, self._tolerance, precision)
+        more_levels = truncation.check(enough - self._excess)
+        return more_levels._replace(infidelity=more_levels.infidelity + self._excess)
 
     def verdict(self, is_stuck: bool) -> Score:
         """The score with enough figures to tell whether the goal is met, and if not, what is first in the way."""
         # A sweep of density matrices in the laboratory frame is too dear for a pulse that is unlikely to pass.
         reach = _WITHIN_CORRECTION if self._is_nearly_unitary else 0.0
+        if self._has_moving_basis:  # That has most of the terms already, and their check is dearer still.
+            reach = min(reach, self._tolerance)
         if self._score.largest <= self._score.allowed(self._goal) + reach:
             self._add_counter_rotating()
         may_lack_levels = is_stuck and not self._has_moving_basis  # There the correction has the higher ones.
@@ -154,7 +153,9 @@ class Checks:
         amplitudes = self.played.amplitudes
         if self._has_moving_basis:
             keeps_losses = not self._is_nearly_unitary
-            self._resting = RestingBasis(self.problem, self.coefficients, amplitudes, keeps_losses, self._ranks)
+            self._resting = RestingBasis(
+                self.problem, self.coefficients, amplitudes, self._tolerance, keeps_losses, self._ranks
+            )
         if not self._is_nearly_unitary:
             if self._resting:
                 self._excess = self._resting.played.largest - before.largest

@@ -1,13 +1,18 @@
 """The check of a flux pulse that was swept in the moving basis: a replay in the laboratory frame, with no term dropped.
 
-The basis there is that of the levels at rest, with as many of them as this pulse's flux takes.
+The basis there is that of the levels at rest. It grows until the top two levels of each qudit make no difference.
+An energy E that is borrowed with the population P shifts a state by P·E, and so turns it by P·E·T at most.
 """
 
+import math
 from dataclasses import replace
 
+import numpy as np
+
 from hpcqc.model.device.counter_rotating import CounterRotating
+from hpcqc.model.device.device import Device
 from hpcqc.problem.dynamics import Replay
-from hpcqc.problem.grid import on_first_grid
+from hpcqc.problem.levels import PROBE_LEVELS
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import located
 from hpcqc.runtime.mpi.ranks import Ranks
@@ -15,27 +20,62 @@ from hpcqc.runtime.units import RealArray
 from hpcqc.search.verification.counter_rotating import correction_between
 from hpcqc.search.verification.replay import reached_device, replay
 from hpcqc.simulation.closed.dynamics import Closed
+from hpcqc.simulation.resources.footprint import require_room
 from hpcqc.simulation.resources.warm_up import ensure_compiled
+
+_NEGLIGIBLE = 0.4  # of the misfit at the goal. The next two levels do some twenty times less than those.
+_MOST_ENLARGEMENTS = 6
 
 
 class RestingBasis:
-    """A pulse's problem and replay in that basis. Making it is collective, and so is its method."""
+    """A pulse's replay in that basis. Making it is collective, and so is its method."""
 
     def __init__(
-        self, problem: Problem, coefficients: RealArray, amplitudes: RealArray, keeps_losses: bool, ranks: Ranks
+        self,
+        problem: Problem,
+        coefficients: RealArray,
+        amplitudes: RealArray,
+        goal: float,
+        keeps_losses: bool,
+        ranks: Ranks,
     ) -> None:
         """Weak losses are the same in both bases, and would make this replay far dearer. Strong ones are kept."""
-        moving = replace(problem.ending_with(None), members=(), parameters=())
+        self._moving = replace(problem.ending_with(None), members=(), parameters=())
         if not keeps_losses:
-            moving = replace(moving, costs=(), dynamics=Closed())
-        with ranks.together(), located("in the laboratory frame"):
-            resting = moving.on_device(reached_device(problem, coefficients).in_laboratory)
-            self.problem = on_first_grid(replace(resting, scheme=resting.dynamics.swept.default_scheme(resting)))
-        ensure_compiled([self.problem], ranks)
-        self.played = replay(self.problem, coefficients, ranks, amplitudes)
-        self._moving = moving
+            self._moving = replace(self._moving, costs=(), dynamics=Closed())
         self._coefficients = coefficients
         self._ranks = ranks
+
+        with ranks.together():
+            device = reached_device(problem, coefficients).in_laboratory
+        is_open = [qudit.is_truncated or k in device.squid_lines for k, qudit in enumerate(device.qudits)]
+        added = PROBE_LEVELS * np.array(is_open)
+        for _ in range(_MOST_ENLARGEMENTS):
+            if device.with_levels(added.tolist()).exists:
+                device = device.with_levels(added.tolist())
+            self._play_on(device, amplitudes)
+            added = PROBE_LEVELS * (is_open & (self._top_angles(device) > _NEGLIGIBLE * math.sqrt(goal)))
+            if not (added.any() and device.with_levels(added.tolist()).exists):
+                break
+        self.has_converged = not added.any()
+
+    def _play_on(self, device: Device, amplitudes: RealArray) -> None:
+        with self._ranks.together(), located("in the laboratory frame"):
+            require_room(device, "A flux gate is checked on the whole device, so leave out the qudits that idle.")
+            resting = self._moving.on_device(device)
+            self._problem = replace(resting, scheme=resting.dynamics.swept.default_scheme(resting))
+        ensure_compiled([self._problem], self._ranks)
+        self.played = replay(self._problem, self._coefficients, self._ranks, amplitudes)
+
+    def _top_angles(self, device: Device) -> RealArray:
+        """By how much each qudit's top two levels can have turned the states, (qudits,)."""
+        playback = self.played.playback
+        angles = []
+        for index, qudit in enumerate(device.qudits):
+            is_top = device.occupation(index)[playback.levels] >= qudit.levels - PROBE_LEVELS
+            population = playback.populations[..., is_top].sum(axis=2).mean(axis=1).max(initial=0)
+            angles.append(population * qudit.transitions[-PROBE_LEVELS:].sum() * self._problem.basis.duration)
+        return self._ranks.max(np.array(angles))
 
     def correction(self, played: Replay) -> CounterRotating:
         """The correction that takes the final states of this closed replay in the moving basis to the true ones."""
@@ -44,4 +84,4 @@ class RestingBasis:
         before, after = played.final, self.played.final
         assert before is not None
         assert after is not None
-        return self._ranks.on_root(lambda: correction_between(self._moving, before, self.problem, after))
+        return self._ranks.on_root(lambda: correction_between(self._moving, before, self._problem, after))
