@@ -32,11 +32,11 @@ class Objective:
         self._objective = DiscreteObjective(self.job.problem, Ranks(comm))
 
     def value(self, coefficients: ArrayLike) -> float:
-        """Return the objective at the coefficients (D,), which are in rad/ns."""
+        """Return the objective at the coefficients (D,), which are in rad/ns, or on a flux line in flux quanta."""
         return self._objective.terms(self._shaped(coefficients)).objective
 
     def value_and_gradient(self, coefficients: ArrayLike) -> tuple[float, RealArray]:
-        """Return the objective and its gradient (D,), which is per rad/ns and exact for the discrete objective."""
+        """Return the objective and its gradient (D,), which is exact for the discrete objective."""
         terms, gradient = self._objective.terms_and_gradient(self._shaped(coefficients))
         return terms.objective, self.job.problem.unknowns.projected(gradient)
 

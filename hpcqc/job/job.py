@@ -275,7 +275,7 @@ class Job:
             logging.getLogger(__name__).warning("%s", note, extra=label_of(note))
 
     def start(self, attempt: int = 0) -> RealArray:
-        """Return the first coefficients (D,), in rad/ns. Only an automatic start differs between attempts."""
+        """Return the first coefficients (D,), in the lines' units. Only an automatic start differs between attempts."""
         if self._start is None:
             return automatic_start(self.problem, self.settings.start.seed, attempt)
         return self._start.copy()

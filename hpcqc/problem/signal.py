@@ -102,6 +102,11 @@ class Shape(ABC):
         return np.array([line.zero_ends for line in self.lines])
 
     @property
+    def is_flux(self) -> MaskArray:
+        """Whether (C,) each line is in flux quanta."""
+        return np.array([line.is_flux for line in self.lines])
+
+    @property
     def smooth_basis(self) -> PulseBasis:
         """Splines with carriers, which say where in frequency the pulse's work is done."""
         return self.basis

@@ -52,7 +52,7 @@ def evaluate(job: Job, coefficients: RealArray, ranks: Ranks, check_gradient: bo
         if not (terms.is_stable and np.isfinite(gradient).all()):
             raise InputError(
                 f"{job.problem.steps:,} steps are too coarse to be stable for a pulse this far above the job's "
-                "limit. Raise integrator.steps, or check that the coefficients are in rad/ns."
+                "limit. Raise integrator.steps, or check that the coefficients are in rad/ns, or flux quanta."
             )
 
     caveats = [grid_warning(job, steps, terms, score), level_caveat(job, score)]

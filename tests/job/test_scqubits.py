@@ -7,6 +7,7 @@ import pytest
 import scqubits
 
 import hpcqc
+from hpcqc.model.flux_spectrum import FluxSpectrum
 
 pytestmark = pytest.mark.without_kernels
 REST = {"target": {"gate": "identity", "duration_ns": 20}, "pulse": {"max_amplitude_mhz": 20}}
@@ -60,6 +61,44 @@ def test_a_space_has_its_own_spectrum(ng, tolerance, operator):
     if ng:
         space.add_interaction(expr="0.02 * n", op1=("n", tunable.n_operator(), tunable))
     assert spectrum(job_of(space)) == pytest.approx(scqubits_spectrum(space), abs=tolerance)
+
+
+def under_flux(job, flux, count):
+    """Return the lowest levels above the ground state in GHz, while the job's one line holds this flux."""
+    system = job.problem.system
+    factor = system.curves[0](np.array(flux)) if system.curves else flux
+    energies = np.linalg.eigvalsh(system.dense(system.energies, system.coupling + factor * system.symmetric[0]))
+    return (energies[1:count] - energies[0]) / (2 * np.pi)
+
+
+@pytest.mark.parametrize("is_coupled", [False, True])
+@pytest.mark.parametrize(("kind", "bias"), [("squid", 0.0), ("squid", -1.15), ("fluxonium", 0.47)])
+def test_a_loop_keeps_its_flux_and_a_line_tunes_it_as_scqubits_does(kind, bias, is_coupled):
+    tunable = scqubits.TunableTransmon(EJmax=20, EC=0.25, d=-0.3, flux=bias, ng=0.1, ncut=25, truncated_dim=12)
+    part = tunable if kind == "squid" else fluxonium(bias, levels=12)
+    space = scqubits.HilbertSpace([part, transmon(17, levels=5)] if is_coupled else [part])
+    if is_coupled:
+        space.add_interaction(g=-0.02, op1=part.n_operator, op2=space[1].n_operator)
+    system = {"circuit": space if is_coupled else part, "essential": 2, "rotating_wave": False}
+    system["guard"] = [each.truncated_dim - 2 for each in space]
+    line = {"kind": "flux", "on": 0, "max_flux": 0.06}
+    job = hpcqc.Job.from_dict({"system": system, "target": REST["target"], "line": [line]})
+    fluxes = np.array([-0.06, 0.0, 0.03])
+    drawn = np.sort(FluxSpectrum.of(job.device, 0, fluxes).energies_ghz)
+    for flux, levels in zip(fluxes, drawn, strict=True):
+        part.flux = bias + flux
+        assert under_flux(job, flux, 4) == pytest.approx(scqubits_spectrum(space, 4), abs=2e-5)
+        assert levels[:2] == pytest.approx(scqubits_spectrum(space, 3), abs=2e-5)
+
+
+def test_a_squid_with_one_junction_is_fixed_and_one_with_no_energy_left_is_refused():
+    def job_with(d, flux):
+        qubit = scqubits.TunableTransmon(EJmax=20, EC=0.25, d=d, flux=flux, ng=0, ncut=25)
+        return hpcqc.Job.from_dict({"system": qubit} | REST)
+
+    assert job_with(1, 0.3).device.tunable == []
+    with pytest.raises(ValueError, match="further from half a flux quantum"):
+        job_with(0, 0.5)
 
 
 @pytest.mark.parametrize("centred", [False, True])

@@ -77,8 +77,10 @@ def test_refit_keeps_a_pulse_that_the_new_basis_holds_and_the_area_when_stretche
     pulse = Pulse(old, np.random.default_rng(0).normal(size=old.size))
     times = np.linspace(0, 50, 200)
     finer = PulseBasis(50.0, 12, ((2.0, -1.0, 0.0),))
-    assert distance(Pulse(finer, refit(pulse, finer))(times), pulse(times)) < 1e-12
-    assert distance(refit(pulse, PulseBasis(100.0, 7, old.carriers)), pulse.coefficients / 2) < 1e-12
+    assert distance(Pulse(finer, refit(pulse, finer, np.zeros(old.controls, bool)))(times), pulse(times)) < 1e-12
+    longer = PulseBasis(100.0, 7, old.carriers)
+    assert distance(refit(pulse, longer, np.zeros(old.controls, bool)), pulse.coefficients / 2) < 1e-12
+    assert distance(refit(pulse, longer, np.ones(old.controls, bool)), pulse.coefficients) < 1e-12
 
 
 def test_named_gates():

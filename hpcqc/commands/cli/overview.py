@@ -1,5 +1,6 @@
 """What `check` prints: a job in a dozen lines, or a campaign's cases as a table."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 from hpcqc.job.job import Job
 from hpcqc.job.schema.pulse import LineTable
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
+from hpcqc.model.device.device import Device
+from hpcqc.model.device.lines import FluxLine
 from hpcqc.runtime.units import GHZ
 from hpcqc.search.results.text import Figures, aligned, table
 
@@ -53,6 +56,11 @@ def _system_lines(job: Job, system: dict[str, Any], sizes: Figures) -> Lines:
     by_qudit = [f"{qudit.essential} + {qudit.levels - qudit.essential}" for qudit in job.device.qudits]
     yield "levels", f"{levels}; essential + guard: {', '.join(by_qudit)}"
     yield "model", _model_text(job)
+    if job.device.has_moving_basis:
+        at_rest = job.device.in_laboratory.levels
+        yield "  under a flux", f"the levels move with it; the check has {at_rest:,} at rest, in the laboratory frame"
+    elif job.problem.is_flux.any():
+        yield "  under a flux", "the levels stay at rest, in the laboratory frame"
     yield "rotating frame", f"{_value_text(system['rotation_ghz'])} GHz"
 
 
@@ -136,6 +144,20 @@ def _listed_lines(job: Job) -> Lines:
     for control, line in enumerate(job.lines):
         yield f"  line {control}", str(job.device.lines[control]) if job.device else "a control of the matrices"
         yield "", "; ".join([_shape_text(line), *_limit_texts(line)])
+        if job.device and line.is_flux and job.problem.system.is_driven[control]:
+            yield "", _tuning_text(job.device, control)
+
+
+def _tuning_text(device: Device, control: int) -> str:
+    """Say where a flux line's qudit rests, and how far the flux can move it, with any crosstalk and no couplings."""
+    line = device.lines[control]
+    assert isinstance(line, FluxLine)
+    circuit = device.qudits[line.qudits[0]].circuit
+    text = f"0-1 lies at {circuit.listed_ghz(1)[0]:.4f} GHz at the bias of {circuit.bias:g}"
+    least, most = circuit.bias + np.array(line.reach)
+    sweet_spots = np.arange(math.ceil(2 * least), 2 * most) / 2  # where the frequency turns
+    frequencies = [circuit.with_flux(flux - circuit.bias).listed_ghz(1)[0] for flux in (least, most, *sweet_spots)]
+    return f"{text}, and reaches {min(frequencies):.4f} to {max(frequencies):.4f} GHz"
 
 
 def _shape_text(line: LineTable) -> str:
@@ -148,6 +170,9 @@ def _shape_text(line: LineTable) -> str:
 
 
 def _limit_texts(line: LineTable) -> Iterator[str]:
+    if line.max_flux is not None:
+        least = -line.max_flux if line.min_flux is None else line.min_flux
+        yield f"from {_value_text(least)} to {_value_text(line.max_flux)} flux quanta beyond the bias"
     for key, template in _LIMIT_TEXTS.items():
         limit = getattr(line, key)
         if limit is None:

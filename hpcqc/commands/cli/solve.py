@@ -171,7 +171,9 @@ def calibrate(path: Path, counts: Path, output: Path | None, as_json: bool, **op
     default="differences",
     help="2D exact gradients [default], or one Jacobian of the infidelity alone.",
 )
-@click.option("--epsilon", "epsilons", type=float, multiple=True, metavar="E", help="A step in rad/ns; repeatable.")
+@click.option(
+    "--epsilon", "epsilons", type=float, multiple=True, metavar="E", help="A step in a coefficient; repeatable."
+)
 @group_option
 @resumable_options
 @json_option

@@ -4,10 +4,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from hpcqc.model.pulse.line_units import LineUnits
 from hpcqc.model.pulse.splines import Pulse
-from hpcqc.runtime.files.canvas import BLUE, GUIDE, ORANGE, SAMPLES_PER_PERIOD, Drawing, corner_legend, drawing, trace
+from hpcqc.runtime.files.canvas import BLUE, GUIDE, ORANGE, SAMPLES_PER_PERIOD, Drawing, corner_legend, drawing
 from hpcqc.runtime.units import RealArray
 from hpcqc.search.results.hessian_study import LEFT_OUT, HessianStudy
+from hpcqc.search.results.traces import trace_parts
 
 
 def plot_hessian(study: HessianStudy) -> Drawing:
@@ -39,7 +41,8 @@ def _draw_spectra(large: Any, small: Any, study: HessianStudy) -> None:
         large.plot(index[values > 0], values[values > 0], marker, **style)
         small.plot(index[above_gap:], values[above_gap:], marker, **style)
     large.axvline(above_gap + 0.5, label=f"gap ×{ratio:.3g}", **GUIDE)
-    large.set(title="Positive eigenvalues", xlabel="index", ylabel="ns²/rad²", yscale="log")
+    units = LineUnits.of(study.job.problem.is_flux).hessian.replace("^2", "²").replace("Phi0", "Φ₀")
+    large.set(title="Positive eigenvalues", xlabel="index", ylabel=units, yscale="log")
     large.legend()
     small.axhline(0, **GUIDE)
     small.set(title=f"Small eigenvalues; {(spectrum.eigenvalues < 0).sum()} are negative", xlabel="index")
@@ -70,8 +73,7 @@ def _draw_eigenvector(axes: Any, study: HessianStudy, index: int) -> None:
     times = basis.overview(SAMPLES_PER_PERIOD, 500_000)
     samples = Pulse(basis, study.eigenvectors[:, index].copy()).sample(0.0, times[1], len(times))
     control = int(np.linalg.norm(samples, axis=1).argmax())
-    trace(axes, times, samples[control].real, BLUE, "p")
-    trace(axes, times, samples[control].imag, ORANGE, "q")
+    trace_parts(axes, times, samples[control], study.job.lines[control])
     title = f"Eigenvector {index + 1}, λ = {study.eigenvalues[index]:.4g}"
     if basis.controls > 1:
         title += f", control {control}"

@@ -193,7 +193,7 @@ def line_shapes(settings: Settings, lines: list[LineTable], basis: PulseBasis) -
         if line.shape == "splines" and line.splines is not None and not follows_basis:
             intervals = line.splines - 2
         is_constant = line.shape == "constant"
-        shapes.append(LineShape(intervals, is_constant, is_real=line.is_real, zero_ends=bool(line.zero_ends)))
+        shapes.append(LineShape(intervals, is_constant, line.is_real, bool(line.zero_ends), line.is_flux))
     return tuple(shapes)
 
 

@@ -8,6 +8,7 @@ from hpcqc.job.build.lines import key_of
 from hpcqc.job.schema.pulse import LIMIT_KEYS, LineTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.job.schema.system import LIFETIME_KEYS
+from hpcqc.job.system.flux import has_flux_jumps
 from hpcqc.model.device.device import Device
 from hpcqc.model.device.qudit import Qudit
 from hpcqc.problem.problem import Problem
@@ -23,6 +24,7 @@ def doubts(settings: Settings, lines: list[LineTable], problem: Problem) -> Iter
     if device is None:
         return
     yield from _lifetimes_in_ns(settings)
+    yield from _flux_jumps(settings, lines, device)
     is_coupled = device.cross_kerr or device.exchange
     if len(device.qudits) > 1 and not is_coupled and not _has_only_local_gates(settings):
         yield "system: the qudits are not coupled, so no pulse can entangle them. See cross_kerr_ghz and coupling_ghz"
@@ -32,7 +34,7 @@ def doubts(settings: Settings, lines: list[LineTable], problem: Problem) -> Iter
 
 def _misread_scales(settings: Settings, problem: Problem) -> Iterator[str]:
     """Yield notes on a limit in GHz, a fidelity given as the infidelity, and fractions given as percentages."""
-    weakest = problem.drive_sizes.min()
+    weakest = problem.drive_sizes[~problem.is_flux].min(initial=np.inf)
     if weakest < 0.1 * MHZ and weakest * problem.basis.duration < 1:
         yield f"pulse: a limit of {weakest / MHZ:g} MHz looks like a wrong unit. If it is in GHz, multiply by 1000"
     goal = settings.target.max_infidelity
@@ -58,9 +60,15 @@ def _targets_on_guard_levels(problem: Problem) -> Iterator[str]:
 
 def _overruled_limits(settings: Settings) -> Iterator[str]:
     for key in (*LIMIT_KEYS, "min_amplitude_mhz"):
-        reaches_none = settings.line and all(getattr(line, key) is not None for line in settings.line)
-        if reaches_none and getattr(settings.pulse, key):
-            yield f"pulse.{key}: this limits nothing, since every line has its own. Change line.0.{key}, for example"
+        takers = [number for number, line in enumerate(settings.line) if not line.is_flux]
+        is_overruled = all(getattr(settings.line[number], key) is not None for number in takers)
+        if not (settings.line and is_overruled and getattr(settings.pulse, key)):
+            continue
+        if not takers:
+            yield f"pulse.{key}: this limits nothing, since every line is a flux line. Those are limited by max_flux"
+        else:
+            own_key = f"line.{takers[0]}.{key}"
+            yield f"pulse.{key}: this limits nothing, since every line has its own. Change {own_key}, for example"
 
 
 def _lifetimes_in_ns(settings: Settings) -> Iterator[str]:
@@ -69,6 +77,18 @@ def _lifetimes_in_ns(settings: Settings) -> Iterator[str]:
         shortest = min(np.min(of_qudit) for of_qudit in getattr(settings.system, key) or [0])
         if 1e4 <= shortest <= 1e6:
             yield f"system.{key}: {shortest:g} µs looks like a wrong unit. If that is in ns, write {shortest / 1000:g}"
+
+
+def _flux_jumps(settings: Settings, lines: list[LineTable], device: Device) -> Iterator[str]:
+    """Yield a note if a flux that jumps has taken the search to the laboratory frame, unasked."""
+    if settings.system.rotating_wave is not None or not has_flux_jumps(device, lines, settings.instrument):
+        return
+    consequence = "so the search has to run in the laboratory frame, which is far slower"
+    abrupt = [number for number in device.tuning_lines if lines[number].is_flux and not lines[number].zero_ends]
+    if abrupt:
+        yield f"line.{abrupt[0]}: its flux jumps at the gate's ends, {consequence}. Splines with zero_ends avoid that"
+    else:
+        yield f"instrument: a flux with no filter jumps at each sample, {consequence}. Give its line a bandwidth_ghz"
 
 
 def _has_only_local_gates(settings: Settings) -> bool:

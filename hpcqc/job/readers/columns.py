@@ -180,8 +180,9 @@ def _implied_unit(heading: str, quantity: Quantity, title: list[str], advice: st
 
 def _require_no_other_unit(title: list[str], quantity: Quantity, advice: str) -> None:
     """Refuse a title that mentions another unit than the default, since it may be meant for the column."""
-    others = [unit for unit in quantity.units if unit != quantity.default and len(unit) > 1]
-    units = "|".join(re.escape(unit) for unit in (*others, *_UNCONVERTIBLE_UNITS))
+    alike = (quantity.default, *quantity.synonyms)
+    others = [unit for unit in quantity.units if len(unit) > 1]
+    units = "|".join(re.escape(unit) for unit in (*others, *_UNCONVERTIBLE_UNITS) if unit not in alike)
     # A unit beside a number, as in `carrier 5 GHz` or `rate_ghz = 2`, belongs to that number.
     pattern = rf"(?<!\d )\b({units})\b(?! ?=)"
     for line in title:

@@ -39,6 +39,7 @@ class Quantity(NamedTuple):
     units: Mapping[str, float] = {"": 1.0}  # the factor that converts each to the reader's unit
     default: str | None = ""  # the unit of a column that names none, or None if it has to name one
     is_numbered: bool = False  # whether there may be one for each control
+    synonyms: tuple[str, ...] = ()  # other words for the default unit
 
     @property
     def pattern(self) -> str:

@@ -10,7 +10,8 @@ import numpy as np
 
 from hpcqc.job.inputs import Arrays
 from hpcqc.job.readers.arrays import read_table
-from hpcqc.job.readers.columns import Columns, read_columns
+from hpcqc.job.readers.columns import Column, Columns, read_columns
+from hpcqc.job.readers.fluxes import FLUX_QUANTITIES, FluxLines, are_numbers_of, fluxes_of
 from hpcqc.job.readers.names import ANGLES, TIMES, Quantity, Stated, Vocabulary, plain
 from hpcqc.job.readers.spacing import SAME_TIME, as_recording
 from hpcqc.job.readers.table import DataTable
@@ -42,10 +43,16 @@ class Channels(NamedTuple):
     unit: str  # of an amplitude whose column names none
     duration: float | None  # of the gate, in ns, or None for an experiment, which may have any
     period: float | None  # of the job's samples, in ns, if it has any
+    flux_lines: FluxLines
 
     @property
     def controls(self) -> int:
         return len(self.has_q)
+
+    @property
+    def rate_lines(self) -> list[int]:
+        """The numbers of the controls that are in rad/ns, which are all but the flux lines."""
+        return [control for control in range(self.controls) if control not in self.flux_lines]
 
     @property
     def widths(self) -> set[int]:
@@ -66,7 +73,8 @@ def _vocabulary(unit: str) -> Vocabulary:
         Quantity("phase", ("phase", "phi", "theta", "angle", "φ", "θ"), ANGLES, default=None, is_numbered=True),
         Quantity("channel", ("u", "ch", "control", "amps"), units, unit, is_numbered=True),
         Quantity("laboratory drive", ("f labframe",)),
-        Quantity("flux", ("flux",), {"": 1.0, "ghz": 1.0}),
+        *FLUX_QUANTITIES,
+        Quantity("detuning", ("flux",), {"ghz": 1.0}, default=None),  # as Quandary has it
     ]
     refusals = {r"^f(req\w*|_\w*hz| \()\b(?!labframe)": "is against frequency. Give the waveform against time."}
     return Vocabulary(quantities, '["time_ns", "p0_mhz", "q0_mhz"]', refusals)
@@ -79,13 +87,19 @@ def is_waveform_name(heading: str) -> bool:
 def read_waveform(table: DataTable, channels: Channels, stated: Stated, path: Path | None = None) -> Arrays:
     """Return a waveform as a job stores it. `path` is the table's file, if it has one.
 
-    The arrays are `samples` (controls, count) in rad/ns, their `period` in ns, `is_held`, and any `notes` in UTF-8.
+    The arrays are `samples` (controls, count) in rad/ns or in flux quanta, their `period` in ns, `is_held`, and any
+    `notes` in UTF-8.
     """
     if path and _is_from_quandary(table, path):
+        if channels.flux_lines:
+            raise InputError("is Quandary's file, which holds no flux in flux quanta. Give a table with flux columns.")
         times, samples = _quandary_samples(table, path, channels.controls, stated)
         recording = as_recording(times, samples, channels.duration, channels.period, is_held=False)
         return _as_arrays(recording)
 
+    is_our_export = any(_HELD_EXPORT_TITLE.search(line) for line in table.title)
+    if is_our_export and channels.flux_lines:  # Its title mentions the units of all its columns.
+        table = replace(table, title=[])
     vocabulary = _vocabulary(channels.unit)
     by_place = ["time"] + [f"u{channel}" for channel in range(len(table.columns) - 1)]
     if not (stated.names or table.headings):  # A lack of times is named before any fault of the title.
@@ -94,7 +108,6 @@ def read_waveform(table: DataTable, channels: Channels, stated: Stated, path: Pa
     columns = read_columns(table, vocabulary, stated, by_place)
     times = columns.ascending("time")
     samples = _samples(columns, channels)
-    is_our_export = any(_HELD_EXPORT_TITLE.search(line) for line in table.title)
     is_held = True if is_our_export else None
     arrays = _as_arrays(as_recording(times, samples, channels.duration, channels.period, is_held))
 
@@ -119,15 +132,24 @@ def _as_arrays(recording: Recording) -> Arrays:
 
 
 def _samples(columns: Columns, channels: Channels) -> ComplexArray:
-    """Return p + iq (controls, rows) in rad/ns."""
-    if any(columns.real(flux).any() for flux in columns.having("flux")):
-        raise InputError(f'has a flux, but a control has only p and q. To leave it out as "skip", {columns.advice}.')
-    signals = columns.complex_values("p", "q", "amplitude", "phase")
-    unpaired = [columns.real(column) for column in columns.having("channel")]
-    if not unpaired and len(signals) == channels.controls:
-        return np.array(signals, complex)
-    if not signals and 1 + len(unpaired) in channels.widths:
-        return _paired(unpaired, channels)
+    """Return p + iq (controls, rows), in rad/ns or in flux quanta."""
+    unusable = columns.having("detuning") if channels.flux_lines else columns.having("detuning", "flux", "volts")
+    for column in unusable:
+        if columns.real(column).any():
+            what = "volts" if column.role == "volts" else "a flux"
+            fix = "a flux line is in flux quanta" if channels.flux_lines else "a control has only p and q"
+            raise InputError(
+                f'has {what} in `{column.heading}`, but {fix}. To leave it out as "skip", {columns.advice}.'
+            )
+
+    unpaired = columns.having("channel")
+    if len(unpaired) + 1 in channels.widths and not columns.having("p", "q", "amplitude", "phase"):
+        return _paired(columns, channels)
+    signals = fluxes_of(columns, channels.flux_lines) if channels.flux_lines else {}
+    others = _rate_columns(columns, channels).complex_values("p", "q", "amplitude", "phase")
+    if not unpaired and len(others) == len(channels.rate_lines):
+        signals |= dict(zip(channels.rate_lines, others, strict=True))
+        return np.array([signals[control] for control in range(channels.controls)], complex)
 
     if all(channels.has_q):
         parts = "p and q"
@@ -136,29 +158,53 @@ def _samples(columns: Columns, channels: Channels) -> ComplexArray:
     else:
         parts = "a value"
     each = f"each of the {channels.controls} controls" if channels.controls > 1 else "the control"
+    if channels.flux_lines:
+        parts, each = "a flux for each flux line and p and any q", f"the {len(channels.rate_lines)} other lines"
     raise InputError(
         f"has {len(columns.listed)} columns, but the job needs the time, and {parts} for {each}. "
         f"Check both, or {columns.advice}."
     )
 
 
-def _paired(columns: list[RealArray], channels: Channels) -> ComplexArray:
+def _rate_columns(columns: Columns, channels: Channels) -> Columns:
+    """Return the columns of p and q, numbered from 0 even if flux lines lie between their lines."""
+    parts = columns.having("p", "q", "amplitude", "phase")
+    numbers = sorted({column.control for column in parts})
+    if are_numbers_of(numbers, channels.rate_lines):
+        parts = [column._replace(number=str(numbers.index(column.control))) for column in parts]
+    return columns._replace(listed=parts)
+
+
+def _paired(columns: Columns, channels: Channels) -> ComplexArray:
     """Return p + iq (controls, rows), from columns that hold each control's p and any q in turn."""
-    all_have_q = len(columns) == 2 * channels.controls
-    remaining = iter(columns)
+    unpaired = columns.having("channel")
+    all_have_q = len(unpaired) == 2 * channels.controls
+    remaining = iter(unpaired)
     signals = []
-    for has_q in channels.has_q:
+    for control, has_q in enumerate(channels.has_q):
         p = next(remaining)
-        q = next(remaining) if has_q or all_have_q else 0
-        signals.append(p + 1j * q)
+        q = columns.real(next(remaining)) if has_q or all_have_q else 0
+        values = _as_flux(columns, p, channels) if control in channels.flux_lines else columns.real(p)
+        signals.append(values + 1j * q)
     return np.array(signals, complex)
+
+
+def _as_flux(columns: Columns, column: Column, channels: Channels) -> RealArray:
+    """Return the values of a column that falls to a flux line by its place. They are flux quanta, and never a rate."""
+    name = _vocabulary(channels.unit).find(column.heading)
+    if column.unit != channels.unit or (name and name.unit):
+        raise InputError(
+            f"column {column.place + 1} is in {column.unit}, but falls to a flux line, which is in flux quanta. "
+            f"Call it flux, or {columns.advice}."
+        )
+    return columns.real(column._replace(factor=1.0))
 
 
 def _controls_without_q(columns: Columns, channels: Channels) -> list[int]:
     """Return the controls that take a q, but have only a column for p or for the amplitude."""
     completed = {column.control for column in columns.having("q", "phase")}
     lacking = []
-    for control, column in enumerate(columns.having("p", "amplitude")):
+    for control, column in zip(channels.rate_lines, columns.having("p", "amplitude"), strict=False):
         if channels.has_q[control] and column.control not in completed:
             lacking.append(control)
     return lacking
@@ -209,7 +255,7 @@ def _quandary_control(table: DataTable, stated: Stated) -> tuple[RealArray, Comp
     by_place = ["time", "p", "q", "skip"][: len(table.columns)]
     columns = read_columns(table, _vocabulary("ghz"), stated, by_place)
     times = columns.ascending("time")
-    samples = _samples(columns, Channels(has_q=(True,), unit="ghz", duration=None, period=None))
+    samples = _samples(columns, Channels(has_q=(True,), unit="ghz", duration=None, period=None, flux_lines={}))
     steps = np.diff(times)
     # Our export at a given rate ends with a row on the gate's end, however soon that comes.
     if is_our_export and len(times) > 2 and not math.isclose(steps[-1], steps[0], rel_tol=SAME_TIME):

@@ -60,7 +60,7 @@ def _circuit(part: Any) -> dict[str, Any]:
             "ej_ghz": _in_ghz(part.EJ),
             "ec_ghz": _in_ghz(part.EC),
             "offset_charge": math.remainder(part.ng, 1),
-        }
+        } | _squid(part)
     if _is_a(part, "Fluxonium"):
         return {
             "kind": "fluxonium",
@@ -73,6 +73,14 @@ def _circuit(part: Any) -> dict[str, Any]:
         f"system.circuit: an scqubits {type(part).__name__} is no transmon, fluxonium or oscillator. "
         "Give its Hamiltonian and its drive as system.matrices."
     )
+
+
+def _squid(transmon: Any) -> dict[str, float]:
+    """Return the keys of a transmon's SQUID, in which `ej_ghz` is both junctions' sum. A fixed transmon has none."""
+    if not _is_a(transmon, "TunableTransmon") or abs(transmon.d) == 1:  # Then one junction is all there is.
+        return {}
+    flux = math.remainder(transmon.flux, 1)
+    return {"ej_ghz": _in_ghz(transmon.EJmax), "asymmetry": abs(float(transmon.d)), "flux": flux}
 
 
 def _operators(part: Any) -> dict[str, ComplexArray]:
@@ -182,4 +190,6 @@ def _shifted(part: Any, drive: str, origin: float) -> Any:
         if drive == "flux":  # The inductor makes an offset charge a matter of gauge, so only a flux counts.
             flux = flux + origin / (2 * math.pi)
         return scqubits.Fluxonium(part.EJ, part.EC, part.EL, flux, part.cutoff, truncated_dim=2)
+    if _is_a(part, "TunableTransmon"):
+        return scqubits.TunableTransmon(part.EJmax, part.EC, part.d, part.flux, origin, part.ncut, truncated_dim=2)
     return scqubits.Transmon(part.EJ, part.EC, origin, part.ncut, truncated_dim=2)

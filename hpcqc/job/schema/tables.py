@@ -1,6 +1,7 @@
 """A job's tables before validation: overrides, and objects where a file would go."""
 
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from hpcqc.job.schema.keys import CIRCUIT, flatten, is_within, line_placeholder, nested
+from hpcqc.job.schema.pulse import AMPLITUDE_KEYS
 from hpcqc.model.operators.gates import ROTATION_NAMES
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.limits import MAX_PARAMETERS
@@ -52,7 +54,10 @@ _ALTERNATIVES = {
     ],
     "target.gates": [[["gate"], ["file"]]],
     "pulse": [[["max_amplitude_mhz"], ["max_amplitude"]]],
-    "line": [[["max_amplitude_mhz"], ["max_amplitude"]]],
+    "line": [
+        [["max_amplitude_mhz"], ["max_amplitude"]],
+        [list(AMPLITUDE_KEYS), ["min_flux", "max_flux", "volts_per_flux"]],
+    ],
     "instrument": [[["bandwidth_ghz"], ["response"]]],
     "integrator": [[["steps"], ["points_per_period"]]],
     "start": [[["file"], ["kind", "amplitude_mhz"]]],
@@ -74,6 +79,7 @@ class Tables:
         """
         flat = flatten(changes)
         flat = _with_matrices_as_files(flat)
+        flat = self._with_whole_list_of_circuits(flat)
         flat = _with_circuit_as_table(flat)
         removed = self._displaced_by(flat)
         values = {key: value for key, value in self.values.items() if not is_within(key, *removed)}
@@ -102,6 +108,27 @@ class Tables:
     def nested(self) -> dict[str, Any]:
         return nested(self.values)
 
+    def _with_whole_list_of_circuits(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Return the changes, with keys such as system.circuit.1.flux made into one new list of circuits."""
+        matches = [match for key in changes if (match := re.fullmatch(rf"{CIRCUIT}\.(\d+)\.(\w+)", key))]
+        if not matches:
+            return changes
+        listed = changes.get(CIRCUIT, self.values.get(CIRCUIT))
+        if not isinstance(listed, list | tuple):
+            key, name = matches[0].group(0, 2)
+            raise InputError(f"{key}: the job has no list of circuits. Write it as {CIRCUIT}.{name}.")
+        changes = dict(changes)
+        circuits = list(listed)
+        for match in matches:
+            key, index, name = match[0], int(match[1]), match[2]
+            if index >= len(circuits):
+                raise InputError(f"{key}: the job has {len(circuits)} circuits. Number them from 0.")
+            table = circuits[index] if isinstance(circuits[index], Mapping) else {"kind": circuits[index]}
+            circuits[index] = {other: value for other, value in table.items() if other.lower() != name}
+            if (value := changes.pop(key)) is not None:
+                circuits[index][name] = value
+        return changes | {CIRCUIT: circuits}
+
     def _displaced_by(self, changes: dict[str, Any]) -> set[str]:
         """Return the keys that these changes remove, either outright or because they would clash."""
         removed = self._displaced_by_circuit(changes) | _clashing_with(changes)
@@ -129,8 +156,10 @@ class Tables:
         is_new_circuit = CIRCUIT in changes or f"{CIRCUIT}.kind" in changes
         if not is_new_circuit:
             if circuit_keys and CIRCUIT in self.values:
+                name = circuit_keys[0].rpartition(".")[2]
                 raise InputError(
-                    f"{circuit_keys[0]}: the job has a list of circuits. Give the whole list as {CIRCUIT}."
+                    f"{circuit_keys[0]}: the job has a list of circuits. Give the whole list as {CIRCUIT}, "
+                    f"or say which, as in {CIRCUIT}.0.{name}."
                 )
             return set()
         circuits = changes.get(CIRCUIT)

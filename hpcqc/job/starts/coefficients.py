@@ -20,12 +20,13 @@ from hpcqc.job.readers.sheet import Sheet, parse_sheet
 from hpcqc.job.readers.table import DataTable
 from hpcqc.job.readers.text_arrays import is_vector, parse_array
 from hpcqc.job.readers.waveforms import Channels, is_waveform_name, read_waveform
+from hpcqc.model.pulse.line_units import flux_lines_of
 from hpcqc.model.pulse.splines import Pulse, PulseBasis, Recording
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.files import hdf5
 from hpcqc.runtime.files.text import read_text
-from hpcqc.runtime.units import GHZ, RealArray
+from hpcqc.runtime.units import GHZ, MaskArray, RealArray
 from hpcqc.simulation.signals.refit import as_splines
 
 # Bare coefficients, the arrays of `pulse_arrays`, or those of a waveform.
@@ -63,28 +64,39 @@ def as_pulse(saved: Saved) -> Pulse | None:
     return Pulse(PulseBasis(float(saved["duration"]), splines, carriers, degree), coefficients)
 
 
-def put_pulse(file: h5py.File, pulse: Pulse) -> None:
-    """Write /coefficients, and in /basis what they mean."""
+def put_pulse(file: h5py.File, pulse: Pulse, units: str) -> None:
+    """Write /coefficients, which are in these units, and in /basis what they mean."""
     arrays = pulse_arrays(pulse)
-    hdf5.put(file, "coefficients", arrays["coefficients"], "rad/ns")
-    for name, units in _BASIS_UNITS.items():
-        hdf5.put(file, f"basis/{name}", arrays[name], units)
+    hdf5.put(file, "coefficients", arrays["coefficients"], units)
+    for name, unit in _BASIS_UNITS.items():
+        hdf5.put(file, f"basis/{name}", arrays[name], unit)
 
 
 def read_saved(path: Path, bases: Bases, channels: Channels, stated: Stated) -> Saved:
     """Read a pulse from an HDF5, NumPy or text file. The caller names the file in any complaint."""
     if hdf5.is_hdf5(path):
-        return _from_hdf5(path)
+        return _from_hdf5(path, channels)
     arrays = read_numpy(path)
     if arrays is None:
         return _from_text(path, bases, channels, stated)
     return as_saved(arrays, bases, channels, stated)
 
 
-def _from_hdf5(path: Path) -> Saved:
+def require_same_units(is_flux: MaskArray, channels: Channels) -> None:
+    """Refuse a result's pulse if its flux lines (C,) are other lines than the job's."""
+    differing = set(np.flatnonzero(is_flux).tolist()).symmetric_difference(channels.flux_lines)
+    if differing and len(is_flux) == channels.controls:
+        line = min(differing)
+        where = "there, and not in the job" if is_flux[line] else "in the job, and not there"
+        raise InputError(f"line {line} is a flux line {where}, so their units differ. Give a pulse for these lines.")
+
+
+def _from_hdf5(path: Path, channels: Channels) -> Saved:
     with hdf5.reading(path) as file:
         if hdf5.format_of(file):
             basis = {name: hdf5.get(file, f"basis/{name}") for name in _BASIS_UNITS if name in file["basis"]}
+            controls = len(np.unique(basis["carrier_controls"]))
+            require_same_units(flux_lines_of(str(file["coefficients"].attrs.get("units")), controls), channels)
             return {"coefficients": hdf5.get(file, "coefficients"), **basis}
         if "pcof" not in file:
             raise InputError("is no result of hpcqc, and lacks Juqbox's dataset pcof. Give one of those.")

@@ -11,16 +11,29 @@ from hpcqc.job.inputs import Reader, for_each
 from hpcqc.job.readers.names import Stated
 from hpcqc.job.readers.waveforms import Channels, notes_on
 from hpcqc.job.schema.settings import StartTable
-from hpcqc.job.starts.coefficients import Saved, as_pulse, as_saved, for_problem, pulse_arrays, read_saved
+from hpcqc.job.starts.coefficients import (
+    Saved,
+    as_pulse,
+    as_saved,
+    for_problem,
+    pulse_arrays,
+    read_saved,
+    require_same_units,
+)
 from hpcqc.job.starts.noise import random_start
 from hpcqc.model.pulse.splines import Pulse, PulseBasis
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import InputError, located
-from hpcqc.runtime.units import MHZ, ComplexArray, RealArray
+from hpcqc.runtime.units import MHZ, ComplexArray, MaskArray, RealArray
 
 # A pulse that is this many times its limit is likely in a wrong unit. Rad/ns that are read as MHz shrink to 6e-3.
 _FAR_ABOVE = 50.0
 _FAR_BELOW = 1e-2
+_RATE_RULE = (
+    "A waveform is in the unit of the job's limit, and Quandary's in GHz, unless its header says otherwise, as in "
+    "p_ghz or p_rad_per_ns"
+)
+_FLUX_RULE = "A flux is in flux quanta, unless its header says otherwise, as in flux_mphi0 or flux_mv"
 
 
 def channels_of(bases: Bases) -> Channels:
@@ -31,7 +44,8 @@ def channels_of(bases: Bases) -> Channels:
     unit = "rad per ns" if any(line.max_amplitude for line in bases.lines) else "mhz"
     basis = bases.default
     period = basis.knot_spacing if basis.is_held else None
-    return Channels(has_q, unit, basis.duration, period)
+    flux_lines = {number: line.volts_per_flux for number, line in enumerate(bases.lines) if line.is_flux}
+    return Channels(has_q, unit, basis.duration, period, flux_lines)
 
 
 def read_pulse(source: Any, bases: Bases, columns: list[str] | None) -> Saved:
@@ -40,6 +54,8 @@ def read_pulse(source: Any, bases: Bases, columns: list[str] | None) -> Saved:
     stated = Stated("start.columns", columns)
     if isinstance(source, Path):
         return read_saved(source, bases, channels, stated)
+    if hasattr(source, "job"):
+        require_same_units(source.job.problem.is_flux, channels)
     source = getattr(source, "pulse", source)
     if isinstance(source, Pulse):
         return pulse_arrays(source)
@@ -70,6 +86,7 @@ def build_start(table: StartTable, problem: Problem, reader: Reader) -> RealArra
         amplitudes = MHZ * np.array(for_each(key, table.amplitude_mhz, problem.basis.controls, "lines"))
         start = random_start(problem, amplitudes, table.seed)
         with located(key):
+            _require_no_flux(amplitudes, problem)
             _require_sane_size(start, problem)
         notes: list[str] = []
     elif table.file is not None:
@@ -81,6 +98,15 @@ def build_start(table: StartTable, problem: Problem, reader: Reader) -> RealArra
     start = _within_shapes_and_bounds(start, problem, notes)
     reader.notes += [f"{key}: {note}" for note in notes]
     return start
+
+
+def _require_no_flux(amplitudes: RealArray, problem: Problem) -> None:
+    is_noisy_flux = problem.is_flux & (amplitudes > 0)
+    if is_noisy_flux.any():
+        raise InputError(
+            f"line {is_noisy_flux.argmax()} is a flux line, whose pulse is not in MHz. Remove the key for an automatic "
+            "start, or list a value for each line, with 0 for the flux lines."
+        )
 
 
 def _within_shapes_and_bounds(start: RealArray, problem: Problem, notes: list[str]) -> RealArray:
@@ -117,21 +143,44 @@ def checked_coefficients(saved: Saved, problem: Problem) -> tuple[RealArray, lis
 
 
 def require_sane_peak(samples: ComplexArray, problem: Problem) -> list[str]:
-    """Refuse a waveform whose peak is far above the limit, and return a note if it is far below."""
-    peak = np.abs(samples).max()
-    limit = problem.drive_sizes.max()
-    complaint = (
-        f"a peak of {peak / limit:.3g} times the limit looks like a wrong unit. A waveform is in the unit of the job's "
-        "limit, and Quandary's in GHz, unless its header says otherwise, as in p_ghz or p_rad_per_ns"
-    )
-    if peak > _FAR_ABOVE * limit:
-        raise InputError(f"{complaint}.")
-    return [complaint] if 0 < peak < _FAR_BELOW * limit else []
+    """Refuse a waveform whose peak is far above the limit, and return a note if it is far below, or holds a bias."""
+    notes = _notes_on_biases(samples, problem)
+    for lines, rule in ((~problem.is_flux, _RATE_RULE), (problem.is_flux, _FLUX_RULE)):
+        share = np.abs(samples[lines]).max(initial=0) / _largest_limit(problem, lines)
+        complaint = f"a peak of {share:.3g} times the limit looks like a wrong unit. {rule}"
+        if share > _FAR_ABOVE:
+            raise InputError(f"{complaint}.")
+        if 0 < share < _FAR_BELOW:
+            notes.append(complaint)
+    return notes
+
+
+def _largest_limit(problem: Problem, lines: MaskArray) -> float:
+    """Return the largest limit among these lines (C,). Where all are off, nothing can be judged by it."""
+    return float(problem.drive_sizes[lines].max(initial=0)) or np.inf
+
+
+def _notes_on_biases(samples: ComplexArray, problem: Problem) -> list[str]:
+    """Return a note for each flux that begins and ends at its circuit's bias, as the whole flux would."""
+    notes = []
+    for control in np.flatnonzero(problem.is_flux):
+        assert problem.device is not None
+        bias = problem.device.qudits[problem.device.lines[control].qudits[0]].circuit.bias
+        if bias and np.allclose(samples[control, [0, -1]], bias, rtol=0.05):
+            notes.append(f"the flux of line {control} rests at {bias:g}, but is added to the bias. Subtract the bias")
+    return notes
 
 
 def _require_sane_size(coefficients: RealArray, problem: Problem) -> None:
-    largest = np.abs(coefficients).max()
-    if largest > _FAR_ABOVE * problem.drive_sizes.max():
+    is_flux = problem.basis.per_coefficient(problem.is_flux.astype(float)) > 0
+    flux = np.abs(coefficients[is_flux]).max(initial=0)
+    if flux > _FAR_ABOVE * _largest_limit(problem, problem.is_flux):
+        raise InputError(
+            f"a coefficient of {flux:.3g} on a flux line is so far above its limit that it looks like a wrong unit. "
+            "Give flux quanta beyond the bias."
+        )
+    largest = np.abs(coefficients[~is_flux]).max(initial=0)
+    if largest > _FAR_ABOVE * _largest_limit(problem, ~problem.is_flux):
         raise InputError(
             f"a coefficient of {largest:.3g} rad/ns ({largest / MHZ:.3g} MHz) is so far above the pulse's limit that "
             "it looks like a wrong unit. Files hold rad/ns: multiply MHz by 2π/1000."

@@ -13,6 +13,7 @@ from hpcqc.model.device.squid import Squid
 from hpcqc.runtime.errors import InputError, Remark
 
 _KEEP_THE_LADDER = 'give circuit = "oscillator" to solve the ladder as it stands'
+_LEAST_SQUID_RATIO = 1e-3  # of E_J to E_C. A flux line's curve is relative to E_J at the bias.
 
 
 def default_circuit(plain: Ladder) -> CircuitTable:
@@ -62,6 +63,11 @@ def _transmon(table: CircuitTable, plain: Ladder | None) -> Transmon:
     ratio = transmon.ej_ghz / transmon.ec_ghz
     if ratio > MOST_RATIO:
         raise InputError(f"E_J/E_C = {ratio:.3g} looks like a wrong unit. Give both in GHz.")
+    if table.has_squid and ratio < _LEAST_SQUID_RATIO:
+        raise InputError(
+            f"at a flux of {table.flux or 0:g}, E_J/E_C = {ratio:.3g} is all but gone, and this is no transmon. "
+            "Bias it further from half a flux quantum, or give the SQUID its asymmetry."
+        )
     if ratio < LEAST_RATIO and table.offset_charge is None:
         other_way = _KEEP_THE_LADDER if plain else "check that both energies are in GHz"
         if table.flux:
@@ -74,10 +80,15 @@ def _transmon(table: CircuitTable, plain: Ladder | None) -> Transmon:
 
 
 def _biased(at_top: Transmon, squid: Squid) -> Transmon:
-    """The transmon at its SQUID's bias. Its energies, or its measured transitions, are those at its top frequency."""
+    """The transmon at its SQUID's bias. Its energies, or its measured transitions, are those at its top frequency.
+
+    What the fit leaves unexplained of each measured transition is added at the bias too, as it is under a pulse.
+    """
     if not squid.sweet_spot:
         return replace(at_top, squid=squid)
-    return Transmon(at_top.ej_ghz * float(squid.share()), at_top.ec_ghz, at_top.offset_charge, squid=squid)
+    biased = Transmon(at_top.ej_ghz * float(squid.share()), at_top.ec_ghz, at_top.offset_charge, squid=squid)
+    transitions = biased.listed_ghz(len(at_top.measured_ghz)) + at_top.residuals_ghz
+    return replace(biased, measured_ghz=tuple(transitions.tolist()))
 
 
 def _fitted(plain: Ladder, offset_charge: float) -> Transmon:
@@ -131,15 +142,13 @@ def circuit_notes(table: CircuitTable, ladder: Ladder) -> Iterator[str]:
     frequency = ladder.listed_ghz(1)[0]
     if table.ej_ghz and frequency > 20:
         yield f"0-1 lies at {frequency:.3g} GHz, which looks like a wrong unit. If these are in rad/ns, divide by 2π"
-    if isinstance(ladder, Transmon) and ladder.squid and ladder.squid.sweet_spot and not table.is_complete:
-        yield Remark(
-            f"fitted ej_ghz = {ladder.ej_ghz / ladder.squid.share():.6g} and ec_ghz = {ladder.ec_ghz:.6g}, with the "
-            f"given transitions as those at the top frequency. At the bias, 0-1 lies at {frequency:.6g} GHz"
-        )
-    if isinstance(ladder, Transmon) and ladder.measured_ghz:
-        residuals = ", ".join(f"{round(1e3 * residual, 3) + 0.0:g}" for residual in ladder.residuals_ghz)
-        fit = (
-            f"fitted ej_ghz = {ladder.ej_ghz:.6g} and ec_ghz = {ladder.ec_ghz:.6g}. The given transitions are kept; "
-            f"their residuals are {residuals} MHz"
-        )
-        yield f"{fit}, which is too much for a transmon" if _fits_poorly(ladder) else Remark(fit)
+    if not (isinstance(ladder, Transmon) and ladder.measured_ghz):
+        return
+    ej_ghz = ladder.ej_ghz
+    kept = "The given transitions are kept"
+    if ladder.squid and ladder.squid.sweet_spot:
+        ej_ghz /= float(ladder.squid.share())
+        kept = f"At the bias, 0-1 lies at {frequency:.6g} GHz. The given transitions are kept at the top frequency"
+    residuals = ", ".join(f"{round(1e3 * residual, 3) + 0.0:g}" for residual in ladder.residuals_ghz)
+    fit = f"fitted ej_ghz = {ej_ghz:.6g} and ec_ghz = {ladder.ec_ghz:.6g}. {kept}; their residuals are {residuals} MHz"
+    yield f"{fit}, which is too much for a transmon" if _fits_poorly(ladder) else Remark(fit)

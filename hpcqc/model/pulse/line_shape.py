@@ -25,6 +25,7 @@ class LineShape:
     is_constant: bool = False  # whether each carrier has one amplitude throughout
     is_real: bool = False  # whether q is 0, so that the weight of a carrier −Ω is the conjugate of that of Ω
     zero_ends: bool = False
+    is_flux: bool = False  # whether its values are in flux quanta
 
     def is_coarser_than(self, basis: PulseBasis) -> bool:
         """Whether the line has fewer functions of time than the basis has splines."""

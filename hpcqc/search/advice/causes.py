@@ -16,6 +16,7 @@ from hpcqc.job.starts.chip import entangling_ns
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.model.pulse.splines import Pulse
 from hpcqc.runtime.units import MHZ, RealArray
+from hpcqc.search.advice.flux import lowered_flux_limits, out_of_reach, raised_flux_limits
 from hpcqc.search.results.record import Record, is_gaining
 from hpcqc.search.verification.score import Score, refined_steps
 
@@ -68,6 +69,13 @@ def _coupling(record: Record, score: Score, given: Settings) -> Iterator[Advice]
         yield Advice(Strength.CAUSE, evidence, {"target.duration_ns": math.ceil(1.3 * needed_ns), "start.kind": "auto"})
 
 
+def _flux_reach(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    if score.infidelity > given.target.max_infidelity and (found := out_of_reach(record)):
+        evidence, changes = found
+        strength = Strength.CAUSE if score.infidelity > _FAR else Strength.GUESS  # A modulation may nearly have done.
+        yield Advice(strength, evidence, changes | {"start.kind": "auto"})
+
+
 def _limit(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
     rise = 1.0 if score.infidelity > 0.5 else 0.5
     changes: dict[str, Any] = {}
@@ -88,6 +96,7 @@ def _limit(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
         ]
         if lowered != lowest and (given.line or None not in lowered):
             changes |= _for_lines(record.request, "min_amplitude_mhz", lowered)
+    changes |= raised_flux_limits(record)
     if not changes or not score.meets_guard(given.target):
         return
     if score.infidelity > _FAR and record.stage.splines:
@@ -134,7 +143,9 @@ def _levels(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
     if score.levels_converged is False or is_only_fault:
         problem = record.job.problem
         lower_mhz = np.minimum(problem.drive_sizes / MHZ, 0.6 * score.amplitude_mhz)
-        changes = _for_lines(record.request, "max_amplitude_mhz", (lower_mhz * problem.is_played).tolist())
+        played_mhz = (lower_mhz * problem.is_played).tolist()
+        limits = [None if is_flux else mhz for is_flux, mhz in zip(problem.is_flux, played_mhz, strict=True)]
+        changes = _for_lines(record.request, "max_amplitude_mhz", limits) or lowered_flux_limits(record)
         changes["start.kind"] = "auto"
         yield Advice(Strength.OBSTACLE, "The pulse leaks to ever higher levels", changes)
 
@@ -268,6 +279,7 @@ CAUSES = (
     _rounding,
     _offset_charge,
     _coupling,
+    _flux_reach,
     _limit,
     _grid,
     _decoherence,

@@ -67,7 +67,9 @@ def _assumptions(request: Job, score: Score) -> Iterator[str]:
         yield "levels above the measured transitions were extrapolated, with the anharmonicity of the last two"
     # A cavity, and the transmon that serves it, are meant to leave their essential levels.
     is_unwanted = all(qudit.essential > 1 and is_anharmonic(qudit.ladder) for qudit in qudits)
-    if is_unwanted and score.guard_population > 0.1 and request.settings.target.max_guard_population is None:
+    is_by_way_of_guard = request.device.squid_lines and request.device.exchange  # A flux makes a CZ by way of level 2.
+    is_left_open = request.settings.target.max_guard_population is None
+    if is_unwanted and is_left_open and not is_by_way_of_guard and score.guard_population > 0.1:
         yield (
             f"the guard levels fill to {score.guard_population:.0%} on the way, so the pulse relies on their "
             "frequencies and lifetimes. To forbid that, set target.max_guard_population"

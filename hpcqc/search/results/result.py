@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 
 class Result:
-    """What `optimize` returns and `load` reads. Frequencies and coefficients are in rad/ns.
+    """What `optimize` returns and `load` reads. Frequencies and coefficients are in rad/ns, and fluxes in flux quanta.
 
     `pulse(times_ns)` gives p + iq as (C, len(times_ns)), and zero outside the gate's duration. With an instrument,
     `samples` (C, M) are what it is to play, and `received(times_ns)` is what comes out; without one they are None
@@ -114,8 +114,13 @@ class Result:
 
     @property
     def amplitude_mhz(self) -> float:
-        """The peak of p and q, over time and the controls."""
+        """The peak of p and q, over time and the controls that are not flux lines."""
         return self.score.amplitude_mhz
+
+    @property
+    def peak_flux(self) -> float | None:
+        """The peak of the flux lines, in flux quanta beyond the bias."""
+        return self.score.peak_flux
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, function: InfidelityFunction | None = None) -> Self:

@@ -32,13 +32,14 @@ _LINES = {
     "amplitude_mhz": ("amplitude", "{:.4f} MHz"),
     "amplitude": ("  without a unit", "{:.6g}"),
     "modulus_mhz": ("modulus", "{:.4f} MHz"),
+    "peak_flux": ("peak flux", "{:.4f} flux quanta beyond the bias"),
     "objective": ("objective", "{:.6e}"),
     "discrete_infidelity": ("  grid infidelity", "{:.6e}"),
     "guard_penalty": ("  leakage penalty", "{:.6e}"),
     "tikhonov": ("  Tikhonov term", "{:.6e}"),
     "smoothness": ("  smoothness term", "{:.6e}"),
     "loss": ("  first-order loss", "{:.6e}"),
-    "gradient_norm": ("gradient's norm", "{:.6e} per rad/ns"),
+    "gradient_norm": ("gradient's norm", "{}"),
     "gradient_error": ("  against differences", "{:.1e} relative"),
     "duration_ns": ("duration", "{:g} ns"),
     "states": ("states", "{:,} in the search"),
@@ -111,11 +112,18 @@ def pulse_lines(figures: Figures) -> list[tuple[str, str]]:
     if "phases" in figures:
         shown["phases"] = [[round(phase, 6) for phase in qudit] for qudit in figures["phases"]]
     if "gradient" in figures:
-        shown["gradient_norm"] = sum(entry**2 for entry in figures["gradient"]) ** 0.5
+        unit = "unit of the coefficients" if "peak_flux" in figures else "rad/ns"
+        shown["gradient_norm"] = f"{math.hypot(*figures['gradient']):.6e} per {unit}"
+    if _has_only_flux(figures):
+        shown.pop("amplitude_mhz", None)
     lines = [(label, form.format(shown[key])) for key, (label, form) in _LINES.items() if key in shown]
     if "fit" in figures:
         lines += _fit_lines(figures["fit"])
     return lines + [("wrote", name) for name in figures.get("files", ())]
+
+
+def _has_only_flux(figures: Figures) -> bool:
+    return "peak_flux" in figures and not figures.get("amplitude_mhz")
 
 
 def pulse_text(figures: Figures) -> str:
@@ -257,8 +265,13 @@ def campaign_text(figures: Figures) -> str:
         "infidelity": "{:.2e}",
         "guard_population": "{:.2e}",
         "amplitude_mhz": "{:.3f}",
+        "peak_flux": "{:.4f}",
         "seconds": "{:.2f}",
         "iterations": "{}",
     }
+    if not any("peak_flux" in row for row in rows):
+        del columns["peak_flux"]
+    elif not any(row.get("amplitude_mhz") for row in rows):
+        del columns["amplitude_mhz"]
     counts = Counter(row["status"] for row in rows)
     return table(rows, columns) + "\n\n" + ", ".join(f"{count} {status}" for status, count in counts.items())

@@ -53,5 +53,5 @@ class Direct(Signal):
         basis = self.shape.basis
         source = stretchable(source, basis, period=0.0)
         if isinstance(source, Pulse):
-            return refit(source, basis)
+            return refit(source, basis, self.shape.is_flux)
         return as_splines(source, basis).coefficients

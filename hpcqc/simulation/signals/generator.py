@@ -65,9 +65,9 @@ class Generated(Signal):
         if isinstance(source, Recording):
             return self._fitted_to_samples(source.means(self.instrument.period, self.instrument.count))
         if not basis.is_held:
-            return refit(source, basis)
+            return refit(source, basis, self.shape.is_flux)
         stretched = replace(source.basis, duration=basis.duration)
-        return basis.to_real(self.instrument.samples(Pulse(stretched, refit(source, stretched))))
+        return basis.to_real(self.instrument.samples(Pulse(stretched, refit(source, stretched, self.shape.is_flux))))
 
     def _fitted_to_samples(self, samples: ComplexArray) -> RealArray:
         """The coefficients (D,) that come nearest to playing these samples (C, M)."""

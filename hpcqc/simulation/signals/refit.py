@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcqc.model.pulse.splines import Pulse, PulseBasis, Recording
-from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
+from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 # Carriers that overlap leave some directions all but free. So a fit takes the least of these ridges, relative to the
 # Gram matrix's diagonal, that keeps its weights within twice the waveform's peak.
@@ -72,11 +72,12 @@ def nearest_carriers(carriers: RealArray, frequencies: RealArray, basis: PulseBa
     return np.where(distances.min(axis=1) < basis.bandwidth, distances.argmin(axis=1), -1)
 
 
-def refit(pulse: Pulse, basis: PulseBasis) -> RealArray:
+def refit(pulse: Pulse, basis: PulseBasis, is_flux: MaskArray) -> RealArray:
     """The coefficients (D,) of a spline pulse in other splines of as many controls.
 
     Each envelope is stretched to their duration with its area kept, and moves to the nearest carrier. One that has no
-    carrier near enough is dropped.
+    carrier near enough is dropped. A flux line, as `is_flux` (C,) marks them, keeps its height instead, since that
+    decides which levels meet.
     """
     old = pulse.basis
     if old == basis:
@@ -85,7 +86,7 @@ def refit(pulse: Pulse, basis: PulseBasis) -> RealArray:
     times = finer.fitting_times()
     times *= basis.duration / (times[0] + times[-1])
     stretch = basis.duration / old.duration
-    old_envelopes = pulse.envelopes(times / stretch) / stretch
+    old_envelopes = pulse.envelopes(times / stretch) / np.where(is_flux[old.owners], 1, stretch)[:, None]
     envelopes = np.zeros((len(basis.frequencies), len(times)), complex)
     for envelope, frequency, control in zip(old_envelopes, old.frequencies, old.owners, strict=True):
         carriers = basis.carrier_slices[control]

@@ -33,7 +33,7 @@ _FIGURES = (
     "status", "infidelity", "guard_population", "amplitude_mhz", "objective", "discrete_infidelity",
     "guard_penalty", "tikhonov", "steps", "splines", "carriers_ghz", "duration_ns", "iterations", "evaluations",
     "seconds", "optimizer", "ranks", "file", "error", "newton_steps", "infidelity_more_levels",
-    "worst_infidelity", "coherent_infidelity",
+    "worst_infidelity", "coherent_infidelity", "peak_flux",
 )  # fmt: skip
 _FIRST_FIGURES = _FIGURES[: _FIGURES.index("error") + 1]  # which every release has written
 

@@ -42,7 +42,7 @@ def hessian(
     walltime: float | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> HessianStudy:
-    """Study the objective that the result was optimised on, on the same grid, at each ε in rad/ns.
+    """Study the objective that the result was optimised on, on the same grid, at each ε in the coefficients' units.
 
     "gauss-newton" takes one Jacobian in place of 2D gradients, and gives only the infidelity's part 2JJᵀ.
 

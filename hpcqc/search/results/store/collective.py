@@ -19,7 +19,7 @@ from hpcqc.runtime.mpi.ranks import Ranks
 _LONGEST_PATH = 220  # bytes; Open MPI overflows on a longer one
 
 
-class _Block(NamedTuple):
+class _RankRows(NamedTuple):
     """One rank's part of some datasets: these rows, and this range of the last axis."""
 
     rows: list[int]
@@ -68,7 +68,7 @@ def write_rows(
             for name, values in data.items():
                 _write_collectively(file[name], rows, last, values)
         return
-    local = _Block(list(rows), last, data)
+    local = _RankRows(list(rows), last, data)
     if last == slice(None):
         _write_on_root(path, draft, ranks, ranks.gather(local))
         return
@@ -77,7 +77,7 @@ def write_rows(
         _write_on_root(path, draft, ranks, [block for block in blocks if block is not None])
 
 
-def _write_on_root(path: Path, draft: Path, ranks: Ranks, blocks: list[_Block]) -> None:
+def _write_on_root(path: Path, draft: Path, ranks: Ranks, blocks: list[_RankRows]) -> None:
     with ranks.together(), writing(path):
         if ranks.is_root:
             # Through a stream, since HDF5 refuses a path that this process has open in another mode.

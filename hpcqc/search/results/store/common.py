@@ -15,24 +15,27 @@ import scipy
 
 from hpcqc.job.job import Job
 from hpcqc.job.migration import migrated, still_defaults
+from hpcqc.model.pulse.line_units import LineUnits
 from hpcqc.runtime.files import hdf5
 from hpcqc.runtime.version import __version__
 
+_PULSE_INPUTS = ("start", "coefficients", "samples")  # which are in the lines' own units
 _INPUT_UNITS = {
-    "start": "rad/ns",
-    "coefficients": "rad/ns",
     "carriers": "rad/ns",
     "energies": "rad/ns",
     "coupling": "rad/ns",
     "terms": "rad/ns",
     "calibrate_terms": "rad/ns",
     "offsets_terms": "rad/ns",
-    "samples": "rad/ns",
     "duration": "ns",
     "period": "ns",
     "collapse_values": "1/sqrt(ns)",
 }
 _SLURM_VARIABLES = ("SLURM_JOB_ID", "SLURM_ARRAY_JOB_ID", "SLURM_ARRAY_TASK_ID", "SLURM_RESTART_COUNT")
+
+
+def units_of(job: Job) -> LineUnits:
+    return LineUnits.of(job.problem.is_flux)
 
 
 def put_job(file: h5py.File, job: Job) -> None:
@@ -43,12 +46,13 @@ def put_job(file: h5py.File, job: Job) -> None:
 
 def put_inputs(parent: h5py.Group, job: Job) -> None:
     group = parent.create_group("inputs")
+    units = _INPUT_UNITS | dict.fromkeys(_PULSE_INPUTS, units_of(job).values)
     for name, content in job.inputs.items():
         if isinstance(content, dict):
             for part, array in content.items():
-                hdf5.put(group, f"{name}/{part}", array, _INPUT_UNITS.get(part, "1"))
+                hdf5.put(group, f"{name}/{part}", array, units.get(part, "1"))
         else:
-            hdf5.put(group, name, content, _INPUT_UNITS.get(name, "1"))
+            hdf5.put(group, name, content, units.get(name, "1"))
 
 
 def get_job(file: h5py.File, dataset: str = "job", defaulted: Iterable[str] = ()) -> Job:

@@ -20,17 +20,17 @@ from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import MaskArray, RealArray
 from hpcqc.search.results.hessian_study import HessianStudy, Matrices, Spectrum
 from hpcqc.search.results.store.collective import lay_out, write_rows
-from hpcqc.search.results.store.common import get_job, put_job, put_provenance
+from hpcqc.search.results.store.common import get_job, put_job, put_provenance, units_of
 
-_UNITS = "ns^2/rad^2"
+_HESSIAN_UNITS = None  # stands for those of the Hessian, which depend on the lines
 _SPECTRUM = {
-    "symmetric_norms": ("table/symmetric_norm", _UNITS),
-    "antisymmetric_norms": ("table/antisymmetric_norm", _UNITS),
-    "eigenvalues": ("eigenvalues", _UNITS),
+    "symmetric_norms": ("table/symmetric_norm", _HESSIAN_UNITS),
+    "antisymmetric_norms": ("table/antisymmetric_norm", _HESSIAN_UNITS),
+    "eigenvalues": ("eigenvalues", _HESSIAN_UNITS),
     "free": ("free/mask", "1"),
-    "free_eigenvalues": ("free/eigenvalues", _UNITS),
+    "free_eigenvalues": ("free/eigenvalues", _HESSIAN_UNITS),
 }
-_MATRICES = (("matrix", _UNITS), ("eigenvectors", "1"), ("free/eigenvectors", "1"))
+_MATRICES = (("matrix", _HESSIAN_UNITS), ("eigenvectors", "1"), ("free/eigenvectors", "1"))
 
 
 def _checksum(column: RealArray) -> int:
@@ -41,22 +41,23 @@ def save_study(path: Path, study: HessianStudy, matrices: Matrices | None) -> No
     """Write the finished study, or without matrices an empty one for the ranks to fill in."""
     image = io.BytesIO()
     size = len(study.coefficients)
+    line_units = units_of(study.job)
     with hdf5.drafted(hdf5.HESSIAN, study.status, image) as file:
         put_job(file, study.job)
-        put_pulse(file, Pulse(study.job.problem.basis, study.coefficients))
-        hdf5.put(file, "table/epsilon", study.epsilons, "rad/ns")
+        put_pulse(file, Pulse(study.job.problem.basis, study.coefficients), line_units.values)
+        hdf5.put(file, "table/epsilon", study.epsilons, line_units.values)
         scalars = {key: value for key, value in study.summary().items() if not isinstance(value, list)}
         hdf5.put_attributes(file, "summary", scalars if matrices else study.run)
         put_provenance(file, study.job, study.run["ranks"])
         if matrices is None:
-            lay_out(file, "work/columns", (len(study.epsilons) * size, size), float, _UNITS)
+            lay_out(file, "work/columns", (len(study.epsilons) * size, size), float, line_units.hessian)
             lay_out(file, "work/checksums", (len(study.epsilons) * size,), np.int64, "1")
         else:
             for field, (name, units) in _SPECTRUM.items():
-                hdf5.put(file, name, getattr(study.finished, field), units)
+                hdf5.put(file, name, getattr(study.finished, field), units or line_units.hessian)
             for array, (name, units) in zip(matrices, _MATRICES, strict=True):
                 if array is not None:
-                    hdf5.put(file, name, array, units)
+                    hdf5.put(file, name, array, units or line_units.hessian)
     atomic.replace_file(path, image.getbuffer())
 
 

@@ -21,7 +21,7 @@ from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import ComplexArray, RealArray
 from hpcqc.search.results.record import Iteration, Record, Trial
 from hpcqc.search.results.store.collective import lay_out, write_rows
-from hpcqc.search.results.store.common import get_job, get_job_text, put_inputs, put_job, put_provenance
+from hpcqc.search.results.store.common import get_job, get_job_text, put_inputs, put_job, put_provenance, units_of
 from hpcqc.search.results.store.image import SparseImage
 from hpcqc.search.verification.score import Score
 from hpcqc.simulation.objective import ALWAYS_REPORTED, Terms
@@ -31,7 +31,7 @@ Row = TypeVar("Row", Iteration, Trial)
 
 _SAMPLES_PER_PERIOD = 8
 _MOST_SAMPLES = 200_000
-_COLUMN_UNITS = {"seconds": "s", "duration_ns": "ns", "dual_infeasibility": "ns/rad"}
+_COLUMN_UNITS = {"seconds": "s", "duration_ns": "ns"}
 
 
 class Populations(NamedTuple):
@@ -90,10 +90,11 @@ def _image(record: Record, replay: Replay | None) -> SparseImage:
     """The file in memory. With a replay, it has room for the states, which the ranks then fill in."""
     image = SparseImage()
     problem = record.job.problem
+    units = units_of(record.job)
     with hdf5.drafted(hdf5.RESULT, record.status, image) as file:
         put_job(file, record.job)
-        put_pulse(file, Pulse(problem.basis, record.coefficients))
-        _put_rows(file, "history", Iteration, record.history)
+        put_pulse(file, Pulse(problem.basis, record.coefficients), units.values)
+        _put_rows(file, "history", Iteration, record.history, dual_infeasibility=units.gradient)
         _put_summary(file, record)
         timings = {f"seconds_in_{activity}": seconds for activity, seconds in record.timings.items()}
         put_provenance(file, record.job, record.ranks, optimizer=record.optimizer, **timings)
@@ -102,7 +103,7 @@ def _image(record: Record, replay: Replay | None) -> SparseImage:
             hdf5.put(file, "shortest/request", record.origin, "TOML")
             _put_rows(file, "shortest", Trial, record.trials)
         if replay is not None:
-            _put_samples(file, problem, record.coefficients)
+            _put_samples(file, problem, record.coefficients, units.values)
             _lay_out_states(file, problem, replay)
     return image
 
@@ -123,7 +124,7 @@ def _put_resume(file: h5py.File, record: Record) -> None:
     changed_keys, _ = request.differences(record.job)
     if FILE_KEYS.keys() & changed_keys:
         put_inputs(file["resume"], request)
-    hdf5.put(file, "resume/iterate", record.iterate, "rad/ns")
+    hdf5.put(file, "resume/iterate", record.iterate, units_of(record.job).values)
 
 
 def _lay_out_states(file: h5py.File, problem: Problem, replay: Replay) -> None:
@@ -136,21 +137,21 @@ def _lay_out_states(file: h5py.File, problem: Problem, replay: Replay) -> None:
     lay_out(file, "states/guard_population", (problem.columns, len(times)), float, "1")
 
 
-def _put_samples(file: h5py.File, problem: Problem, coefficients: RealArray) -> None:
+def _put_samples(file: h5py.File, problem: Problem, coefficients: RealArray, units: str) -> None:
     played = problem.signal.samples(coefficients)
     if played is not None:
-        hdf5.put(file, "samples/p", played.real, "rad/ns")
-        hdf5.put(file, "samples/q", played.imag, "rad/ns")
+        hdf5.put(file, "samples/p", played.real, units)
+        hdf5.put(file, "samples/q", played.imag, units)
     times, samples = problem.signal.overview(coefficients, _SAMPLES_PER_PERIOD, _MOST_SAMPLES)
     hdf5.put(file, "pulse/time", times, "ns")
-    hdf5.put(file, "pulse/p", samples.real, "rad/ns")
-    hdf5.put(file, "pulse/q", samples.imag, "rad/ns")
+    hdf5.put(file, "pulse/p", samples.real, units)
+    hdf5.put(file, "pulse/q", samples.imag, units)
 
 
-def _put_rows(file: h5py.File, group: str, row_type: type[Row], rows: Sequence[Row]) -> None:
+def _put_rows(file: h5py.File, group: str, row_type: type[Row], rows: Sequence[Row], **units: str) -> None:
     for name, dtype in row_type.__annotations__.items():
         column = np.array([getattr(row, name) for row in rows], dtype)
-        hdf5.put(file, f"{group}/{name}", column, _COLUMN_UNITS.get(name, "1"))
+        hdf5.put(file, f"{group}/{name}", column, (_COLUMN_UNITS | units).get(name, "1"))
 
 
 def _get_rows(file: h5py.File, group: str, row_type: type[Row]) -> tuple[Row, ...]:

@@ -1,0 +1,140 @@
+"""Other limits for the flux lines of a run that has missed its goal."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcqc.job.job import Job
+from hpcqc.model.pulse.splines import Pulse
+from hpcqc.model.tuning import Transition, Tuning, modulated_transitions
+from hpcqc.runtime.errors import InputError
+from hpcqc.runtime.units import MHZ
+from hpcqc.search.results.record import Record
+
+Changes = dict[str, Any]  # by "line.number.key"
+
+_REACHED = 0.95  # of a limit
+_RISES = (1.25, 1.1)  # A frequency falls ever faster with the flux, so its limit rises by less than a drive's.
+_FALL = 0.8
+_STEP = 0.01  # in flux quanta, by which a limit is widened until the gate is within reach
+_ROOM = 0.02  # beyond that, for the edges and the optimiser
+_FARTHEST = 0.45  # from a SQUID's sweet spot
+
+
+class _Limit(NamedTuple):
+    """One of a flux line's two limits, and how far the pulse has gone in its direction."""
+
+    control: int
+    name: str
+    value: float
+    peak: float
+
+    @property
+    def key(self) -> str:
+        return f"line.{self.control}.{self.name}"
+
+
+def _limits(record: Record) -> Iterator[_Limit]:
+    problem = record.job.problem
+    if not problem.is_flux.any() or problem.amplitude_limits is None:
+        return
+    basis = problem.basis
+    fluxes = Pulse(basis, record.coefficients)(basis.overview(16, 200_000)).real
+    least, most = problem.amplitude_limits.extent
+    for control in np.flatnonzero(problem.is_flux & problem.is_played).tolist():
+        yield _Limit(control, "max_flux", float(most[control]), float(fluxes[control].max()))
+        yield _Limit(control, "min_flux", float(least[control]), float(fluxes[control].min()))
+
+
+def _with_other_limits_kept(record: Record, values: Changes) -> Changes:
+    """These limits as a user would write them, with each min_flux that would otherwise follow its max_flux."""
+    changes = {key: float(f"{value:.3g}") for key, value in values.items()}
+    for limit in _limits(record):
+        is_implied = limit.name == "min_flux" and record.request.lines[limit.control].min_flux is None
+        if is_implied and f"line.{limit.control}.max_flux" in changes:
+            changes.setdefault(limit.key, limit.value)
+    return changes
+
+
+def _is_valid(job: Job, changes: Changes) -> bool:
+    """Whether the circuits' model holds out to these limits."""
+    try:
+        job.as_given({**changes, "start.kind": "auto"})
+    except InputError:
+        return False
+    return True
+
+
+def raised_flux_limits(record: Record) -> Changes:
+    """The changes that raise each limit that the pulse reaches. There are none if the model would not hold."""
+    reached = [limit for limit in _limits(record) if limit.value and limit.peak / limit.value >= _REACHED]
+    for rise in _RISES if reached else ():
+        changes = _with_other_limits_kept(record, {limit.key: rise * limit.value for limit in reached})
+        if _is_valid(record.request, changes):
+            return changes
+    return {}
+
+
+def lowered_flux_limits(record: Record) -> Changes:
+    """The changes that keep each flux well short of this pulse's."""
+    limits = list(_limits(record))
+    peaks = {
+        limit.control: max(abs(other.peak) for other in limits if other.control == limit.control) for limit in limits
+    }
+    lowered = {limit.key: np.clip(limit.value, *_FALL * peaks[limit.control] * np.array([-1, 1])) for limit in limits}
+    return _with_other_limits_kept(record, lowered)
+
+
+def out_of_reach(record: Record) -> tuple[str, Changes] | None:
+    """What the gate lacks, and a limit that supplies it; if no steady flux within the limits can make the gate.
+
+    That is so where the levels that the gate has to swap do not meet, or where the ZZ is too weak for its phase.
+    """
+    job = record.job
+    device = job.device
+    if device is None or not (device.squid_lines and device.exchange):
+        return None
+    system = job.bases.system
+    target = job.problem.target
+    gate = target.final[system.essential] @ target.initial[system.essential].conj().T
+    limits = [limit for limit in _limits(record) if limit.control in device.tuning_lines]
+    spans = {limit.control: [other.value for other in limits if other.control == limit.control] for limit in limits}
+    tunings = {control: Tuning(system, control, min(span), max(span)) for control, span in spans.items()}
+
+    def lacking(changed: dict[int, Tuning]) -> list[Transition]:
+        return modulated_transitions(device, list((tunings | changed).values()), gate, job.problem.basis.duration)
+
+    needed = lacking({})
+    if not needed:
+        return None
+    widenings = [(abs(value - limit.value), limit, value) for limit in limits for value in _wider(job, limit)]
+    for _, limit, value in sorted(widenings):
+        span = [value, *spans[limit.control]]
+        if lacking({limit.control: Tuning(system, limit.control, min(span), max(span))}):
+            continue
+        changes = _with_other_limits_kept(record, {limit.key: value + np.sign(value) * _ROOM})
+        if _is_valid(record.request, changes):
+            return _evidence(job, needed[0], list(tunings.values())), changes
+    return None
+
+
+def _wider(job: Job, limit: _Limit) -> list[float]:
+    """The values to try in place of this limit. A limit of 0 says that the line has one sign, and so it stays."""
+    assert job.device is not None
+    line = job.device.lines[limit.control]
+    squid = job.device.qudits[line.qudits[0]].squid
+    assert squid is not None
+    values = limit.value + np.sign(limit.value) * np.arange(_STEP, 1, _STEP)
+    is_within_model = np.abs(line.weights[0] * values - squid.sweet_spot) < _FARTHEST
+    return list(values[is_within_model].tolist()) if limit.value else []
+
+
+def _evidence(job: Job, transition: Transition, tunings: list[Tuning]) -> str:
+    assert job.device is not None
+    gap = min(tuning.gaps(transition, tuning.values).min() for tuning in tunings if tuning.joins(transition))
+    first, second = ("".join(map(str, job.device.occupations()[:, level])) for level in transition)
+    return (
+        f"Within the flux limits, |{first}⟩ and |{second}⟩ stay {gap / MHZ:.3g} MHz apart or more, and act too weakly "
+        "on each other for this gate. If the hardware allows more"
+    )
