@@ -185,7 +185,7 @@ def mesolved(played, t1_ns, dephasing_ns, rotation_ghz):
 )
 def test_decoherence_under_a_flux_pulse_is_that_of_the_moving_levels(t1_us, changes):
     lifetimes = {"system.t1_us": t1_us, "system.t2_us": t1_us, "target.max_infidelity": 0.4}
-    lifetimes["integrator.points_per_period"] = 60
+    lifetimes["integrator.steps"] = 10_000
     job = flux_job({"essential": 2, "circuit": SQUID}, lifetimes | changes)
     coefficients = pulse_of(job, lambda share: 0.1977 * bump(share))
     played = received_flux(job, coefficients)
