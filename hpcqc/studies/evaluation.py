@@ -87,6 +87,8 @@ def _gradient_error(objective: DiscreteObjective, coefficients: RealArray, gradi
     # Such a step turns the state by about 1e-4 radians.
     problem = objective.problem
     step = 1e-4 / math.sqrt(problem.basis.knot_spacing * problem.smooth_basis.knot_spacing)
+    if problem.is_flux.any():  # One flux quantum stands for many rad/ns.
+        step /= max(np.abs(problem.system.symmetric[problem.is_flux]).max(), 1)
 
     gaps = []
     for direction in directions:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,6 @@ import numpy as np
 from hpcqc.job.inputs import Arrays
 from hpcqc.job.readers.arrays import read_table
 from hpcqc.job.readers.columns import Column, Columns, read_columns
-from hpcqc.job.readers.fluxes import FLUX_QUANTITIES, FluxLines, are_numbers_of, fluxes_of
 from hpcqc.job.readers.names import ANGLES, TIMES, Quantity, Stated, Vocabulary, plain
 from hpcqc.job.readers.spacing import SAME_TIME, as_recording
 from hpcqc.job.readers.table import DataTable
@@ -29,6 +29,14 @@ _AMPLITUDE_UNITS = {  # each in rad/ns
     "rad per us": 1e-3,
     "rad per ns": 1.0,
 }
+_QUANTA = ("φ0", "phi0", "per φ0", "per phi0", "quanta", "flux quanta")
+_FLUX_UNITS = dict.fromkeys(_QUANTA, 1.0) | {"mφ0": 1e-3, "mphi0": 1e-3}
+_VOLTS = {"v": 1.0, "volts": 1.0, "mv": 1e-3}
+_FLUX_QUANTITIES = (
+    Quantity("flux", ("flux",), _FLUX_UNITS, "phi0", is_numbered=True, synonyms=_QUANTA),
+    Quantity("flux", ("φ", "phi"), _FLUX_UNITS, default=None, is_numbered=True),
+    Quantity("volts", ("volts", "voltage", "v", "flux"), _VOLTS, "v", is_numbered=True, synonyms=("volts",)),
+)
 _QUANDARY_P = ("p rotating", "drive p", "drive p rotating")
 _QUANDARY_Q = ("q rotating", "drive q", "drive q rotating")
 # By these words in the title, our own exports are known: in Quandary's format, and as CSV or npz.
@@ -43,7 +51,7 @@ class Channels(NamedTuple):
     unit: str  # of an amplitude whose column names none
     duration: float | None  # of the gate, in ns, or None for an experiment, which may have any
     period: float | None  # of the job's samples, in ns, if it has any
-    flux_lines: FluxLines
+    flux_lines: Mapping[int, float | None]  # each one's volts_per_flux, by its number
 
     @property
     def controls(self) -> int:
@@ -73,7 +81,7 @@ def _vocabulary(unit: str) -> Vocabulary:
         Quantity("phase", ("phase", "phi", "theta", "angle", "φ", "θ"), ANGLES, default=None, is_numbered=True),
         Quantity("channel", ("u", "ch", "control", "amps"), units, unit, is_numbered=True),
         Quantity("laboratory drive", ("f labframe",)),
-        *FLUX_QUANTITIES,
+        *_FLUX_QUANTITIES,
         Quantity("detuning", ("flux",), {"ghz": 1.0}, default=None),  # as Quandary has it
     ]
     refusals = {r"^f(req\w*|_\w*hz| \()\b(?!labframe)": "is against frequency. Give the waveform against time."}
@@ -145,7 +153,7 @@ def _samples(columns: Columns, channels: Channels) -> ComplexArray:
     unpaired = columns.having("channel")
     if len(unpaired) + 1 in channels.widths and not columns.having("p", "q", "amplitude", "phase"):
         return _paired(columns, channels)
-    signals = fluxes_of(columns, channels.flux_lines) if channels.flux_lines else {}
+    signals = _fluxes(columns, channels.flux_lines) if channels.flux_lines else {}
     others = _rate_columns(columns, channels).complex_values("p", "q", "amplitude", "phase")
     if not unpaired and len(others) == len(channels.rate_lines):
         signals |= dict(zip(channels.rate_lines, others, strict=True))
@@ -166,11 +174,41 @@ def _samples(columns: Columns, channels: Channels) -> ComplexArray:
     )
 
 
+def _fluxes(columns: Columns, flux_lines: Mapping[int, float | None]) -> dict[int, RealArray]:
+    """Return each flux line's values (rows,) in flux quanta, by the line's number."""
+    given = columns.having("flux", "volts")
+    lines = sorted(flux_lines)
+    if len(given) != len(lines) or not _are_numbers_of([column.control for column in given], lines):
+        found = ", ".join(f"`{column.heading}`" for column in given) or "no flux"
+        needed = ", ".join(f"flux{line}" for line in lines)
+        raise InputError(
+            f"has {found}, but the job's flux lines need {needed}, in flux quanta beyond the bias. "
+            f"Check both, or {columns.advice}."
+        )
+    return {
+        line: _in_quanta(columns, column, line, flux_lines[line]) for column, line in zip(given, lines, strict=True)
+    }
+
+
+def _are_numbers_of(numbers: list[int], lines: list[int]) -> bool:
+    """Whether these count the lines from 0 or from 1, either among all of the job's or among themselves."""
+    countings = (lines, range(len(lines)))
+    return any(numbers == [number + first for number in counting] for counting in countings for first in (0, 1))
+
+
+def _in_quanta(columns: Columns, column: Column, line: int, volts_per_flux: float | None) -> RealArray:
+    if column.role == "flux":
+        return columns.real(column)
+    if volts_per_flux is None:
+        raise InputError(f"`{column.heading}` is in volts. Give line.{line}.volts_per_flux, which converts them.")
+    return columns.real(column) / volts_per_flux
+
+
 def _rate_columns(columns: Columns, channels: Channels) -> Columns:
     """Return the columns of p and q, numbered from 0 even if flux lines lie between their lines."""
     parts = columns.having("p", "q", "amplitude", "phase")
     numbers = sorted({column.control for column in parts})
-    if are_numbers_of(numbers, channels.rate_lines):
+    if _are_numbers_of(numbers, channels.rate_lines):
         parts = [column._replace(number=str(numbers.index(column.control))) for column in parts]
     return columns._replace(listed=parts)
 
