@@ -96,14 +96,13 @@ def out_of_reach(record: Record) -> tuple[str, Changes] | None:
     if device is None or not (device.squid_lines and device.exchange):
         return None
     system = job.bases.system
-    target = job.problem.target
-    gate = target.final[system.essential] @ target.initial[system.essential].conj().T
+    gates = job.problem.target.example_gates(system.essential)
     limits = [limit for limit in _limits(record) if limit.control in device.tuning_lines]
     spans = {limit.control: [other.value for other in limits if other.control == limit.control] for limit in limits}
     tunings = {control: Tuning(system, control, min(span), max(span)) for control, span in spans.items()}
 
     def lacking(changed: dict[int, Tuning]) -> list[Transition]:
-        return modulated_transitions(device, list((tunings | changed).values()), gate, job.problem.basis.duration)
+        return modulated_transitions(device, list((tunings | changed).values()), gates, job.problem.basis.duration)
 
     needed = lacking({})
     if not needed:
