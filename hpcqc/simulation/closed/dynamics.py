@@ -46,7 +46,8 @@ class Closed(Dynamics):
         return state_jacobian_cost(problem, is_whole)
 
     def default_scheme(self, problem: Problem) -> Scheme:
-        return "split" if is_large(problem) else "interaction"
+        """A flux turns the levels by hundreds of radians, which rotations do all but exactly, and Verlet does not."""
+        return "split" if is_large(problem) or problem.system.curves else "interaction"
 
     def fewest_steps(self, problem: Problem, radius: float) -> float:
         """Störmer-Verlet is stable while h·ρ(H) < 2. Rotations always are, but beyond that they mean nothing."""
