@@ -15,6 +15,7 @@ from hpcqc.model.pulse.splines import PulseBasis
 from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
 
 MOST_DOUBLINGS = 3  # of the knots, by a search
+LEAST_FLUX_KNOT_SPACING = 0.5  # ns, which a search refines to. No flux line passes a faster pulse.
 
 _MOST_DRESSED_LEVELS = 1024  # Diagonalising a larger drift takes too long, so its bare states stand in.
 _LEAST_MIXING = 1e-6  # An eigenstate with less population on the essential levels is not mixed into them.
@@ -205,8 +206,8 @@ def chip_splines(knots: float, essential: int, columns: int, carriers: int, rang
     return min(for_drives, default_splines(knots, essential, columns, carriers, ranges))
 
 
-def flux_splines(duration: float, ranges: int) -> int:
-    """The splines of a flux line, under so many ranges of [robust]. Its limit says nothing of how fast it should be."""
+def flux_splines(duration: float) -> int:
+    """The splines of a flux line. Its limit says nothing of how fast it should be."""
     intervals = min(math.ceil(duration / _FLUX_KNOT_SPACING), _CHEAP_SPLINES)
     return max(_FEWEST_SPLINES, intervals + 2)
 

@@ -29,6 +29,13 @@ class Transition(NamedTuple):
     second: int
 
 
+class Crossing(NamedTuple):
+    """Where an essential state comes nearest to another."""
+
+    value: float  # of the line
+    width: float  # the change of that value which detunes the two by as much as their gap
+
+
 class _Block(NamedTuple):
     """The n levels that H joins to some essential ones, at G values of the line."""
 
@@ -49,7 +56,7 @@ class Tuning:
         self.limits = least, most
         grid = np.linspace(least, most, _VALUES)
         self.crossings = sorted(crossing for block in self._blocks(grid) for crossing in self._crossings(block, grid))
-        self.values = np.unique([0.0, *grid, *self.crossings])
+        self.values = np.unique([0.0, *grid, *(crossing.value for crossing in self.crossings)])
         self._by_level = {level: block for block in self._blocks(self.values) for level in block.levels.tolist()}
 
     def joins(self, transition: Transition) -> bool:
@@ -128,15 +135,18 @@ class Tuning:
             energies, states = np.linalg.eigh(self._held(at_rest, term, values), "U")
             yield _Block(levels, at_rest, term, labelled, energies, np.abs(labelled.conj().T @ states))
 
-    def _crossings(self, block: _Block, grid: RealArray) -> list[float]:
-        """The values at which an essential state comes nearest to another. The gap's square is a parabola there."""
+    def _crossings(self, block: _Block, grid: RealArray) -> list[Crossing]:
+        """Find the least gaps between the grid's values. The square of a gap is a parabola there."""
         squares = np.diff(block.energies) ** 2
         before, at, after = squares[:-2], squares[1:-1], squares[2:]
         essential = np.square(block.overlaps[1:-1, ~self._system.is_guard[block.levels]]).sum(axis=1)
         is_crossing = (at < before) & (at < after) & (essential[:, :-1] + essential[:, 1:] > 0.5)
         points, _ = np.nonzero(is_crossing)
-        shifts = (before - after)[is_crossing] / (before - 2 * at + after)[is_crossing] / 2
-        return list((grid[points + 1] + shifts * (grid[1] - grid[0])).tolist())
+        curvatures = (before - 2 * at + after)[is_crossing] / 2
+        shifts = (before - after)[is_crossing] / (4 * curvatures)
+        widths = np.sqrt(np.maximum(at[is_crossing] / curvatures - shifts**2, 0))
+        step = grid[1] - grid[0]
+        return list(map(Crossing, (grid[points + 1] + step * shifts).tolist(), (step * widths).tolist()))
 
 
 def _quasienergy_gap(propagator: ComplexArray, pair: ComplexArray) -> float:

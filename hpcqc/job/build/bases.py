@@ -44,7 +44,8 @@ class Bases:
         unserved = defaults.missing_carriers(self.system, basis, self.oscillators)
         missing = []
         for number, line in enumerate(self.lines):
-            if not self.may_gain_carriers[number]:
+            is_steady_flux = line.is_flux and not any(basis.carriers[number])  # Its gate needs no modulation.
+            if is_steady_flux or not self.may_gain_carriers[number]:
                 continue
             carriers = [carrier for control, carrier in unserved if control == number]
             if line.is_real:
@@ -120,7 +121,7 @@ def build_bases(
             duration * rate / math.pi, len(system.essential), target.columns, carrier_count, ranges
         )
         if is_flux[is_open].any():
-            splines = max(splines if limits.any() else 0, defaults.flux_splines(duration, ranges))
+            splines = max(splines if limits.any() else 0, defaults.flux_splines(duration))
         intervals *= math.ceil((splines - 2) / intervals)  # A multiple keeps the knots of the other lines.
 
     basis = PulseBasis(duration, intervals + 2, carriers)

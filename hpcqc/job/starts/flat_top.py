@@ -1,7 +1,8 @@
 """A line that tunes a frequency starts from the flat-top pulse that comes nearest to the target.
 
 Gates such as CZ and iSWAP wait on a crossing, on a coupler's ZZ, or on a resonant modulation. Noise about zero reaches
-none of those, and has no slope towards them. So the spectrum proposes heights, and a sweep judges each at some lengths.
+none of those, and has no slope towards them. So the spectrum proposes heights, sweeps judge each at some
+lengths, and the simplex method adjusts the best few.
 """
 
 import itertools
@@ -24,7 +25,11 @@ from hpcqc.simulation.objective import DiscreteObjective
 
 _MOST_LEVELS = 1024  # Some hundred sweeps of more would take longer than a search from noise.
 _HEIGHTS = 12  # beside the crossings
-_LENGTHS = 6
+_DETUNINGS = (0.0, 0.6, 1.5)  # short of a crossing, in its widths. At 0.6, a whole cycle makes half of a CZ.
+_LENGTHS = 8
+_PAUSES = 4
+_ADJUSTED = 5  # of the best flat tops
+_ADJUSTING_SWEEPS = 20  # for each of a flat top's numbers
 _EDGE_KNOTS = 2.0  # An edge takes so many knot intervals.
 _INSIDE = 0.9  # of the limits, near which Newton steps begin to press a pulse back
 _PROMISING = 0.3  # an infidelity. A flat top that does no better needs the drives' help.
@@ -40,7 +45,7 @@ class _FlatTop(NamedTuple):
     length: float  # in ns, at half the height
     amplitude: float = 0.0  # of a modulation about that height
     frequency: float = 0.0  # in rad/ns
-    mirrored: float | None = None  # the height of its second half, if that lies across a sweet spot
+    pause: float | None = None  # in ns, between two halves that lie on opposite sides of a sweet spot
 
 
 class FlatTopStart(Start):
@@ -73,7 +78,34 @@ class FlatTopStart(Start):
     @cached_property
     def _ranked(self) -> list[_FlatTop]:
         """The best flat top of each family, from the best on."""
-        return sorted((min(family, key=self._infidelity) for family in self._families()), key=self._infidelity)
+        best = sorted((min(family, key=self._infidelity) for family in self._families()), key=self._infidelity)
+        return sorted(map(self._adjusted, best[:_ADJUSTED]), key=self._infidelity)
+
+    def _adjusted(self, flat_top: _FlatTop) -> _FlatTop:
+        """The flat top with its height, length and pause at their best. A modulation is at resonance already."""
+        from scipy.optimize import minimize
+
+        if flat_top.amplitude:
+            return flat_top
+        least, most = self._tunings[flat_top.control].limits
+        lengths = self._lengths(flat_top.control)
+        start = [flat_top.height, flat_top.length]
+        steps = [-0.01 * flat_top.height, -0.05 * flat_top.length]
+        bounds = [(least, most), (0.0, lengths[0])]
+        if flat_top.pause is not None:
+            start.append(flat_top.pause)
+            steps.append(0.1 * self._edge)
+            bounds.append((0.0, lengths[0]))
+
+        def moved(numbers: RealArray) -> _FlatTop:
+            return flat_top._replace(**dict(zip(("height", "length", "pause"), numbers.tolist(), strict=False)))
+
+        simplex = np.add(start, np.vstack([np.zeros(len(steps)), np.diag(steps)]))
+        options = {"initial_simplex": simplex, "maxfev": _ADJUSTING_SWEEPS * len(start)}
+        found = minimize(
+            lambda x: self._infidelity(moved(x)), start, method="Nelder-Mead", bounds=bounds, options=options
+        )
+        return moved(found.x)
 
     def _infidelity(self, flat_top: _FlatTop) -> float:
         """The mean over the ensemble. It is rounded, so that no round-off decides between two mirror images."""
@@ -109,13 +141,15 @@ class FlatTopStart(Start):
             if any(modulations):
                 yield from filter(None, modulations)
                 continue
-            for height in [*tuning.crossings, *heights]:
+            for crossing, detuning in itertools.product(tuning.crossings, _DETUNINGS):
+                if detuning * crossing.width < abs(crossing.value):
+                    heights.append(crossing.value - math.copysign(detuning * crossing.width, crossing.value))
+            for height in sorted(heights, reverse=True):  # Of two mirror images, the positive one is taken.
                 yield [_FlatTop(control, height, length) for length in lengths]
                 mirrored = self._mirrored(control, height)
-                if mirrored is not None and least < mirrored < height:
-                    # The middle of the pulse adds a phase, which turns many times over the lengths.
-                    finely = np.linspace(lengths[0], lengths[-1], 4 * _LENGTHS).tolist()
-                    yield [_FlatTop(control, height, length, mirrored=mirrored) for length in finely]
+                if mirrored is not None and least <= mirrored < height:
+                    pauses = (np.arange(_PAUSES) * self._edge / (2 * _PAUSES)).tolist()
+                    yield [_FlatTop(control, height, length, pause=pause) for length in lengths for pause in pauses]
 
     def _modulations(self, control: int, height: float) -> list[_FlatTop]:
         """Resonant modulations about this height, of several amplitudes, as far as the line's carriers reach them."""
@@ -130,13 +164,17 @@ class FlatTopStart(Start):
                 family.append(_FlatTop(control, height, self._lengths(control)[0], amplitude, frequency))
         return family
 
+    @property
+    def _edge(self) -> float:
+        """How long an edge takes, in ns."""
+        return _EDGE_KNOTS * self.problem.smooth_basis.knot_spacing
+
     def _lengths(self, control: int) -> list[float]:
-        """The lengths to try, from the longest that the line's ends allow down to a quarter of that."""
+        """The lengths to try, from the longest that the line's ends allow down to a fifth of that."""
         problem = self.problem
         shape = problem.signal.shape.lines[control]
-        edge = _EDGE_KNOTS * problem.smooth_basis.knot_spacing
-        longest = problem.basis.duration - edge if shape.zero_ends else problem.basis.duration + 2 * edge
-        return [longest] if shape.is_constant else list((longest * np.geomspace(1, 0.25, _LENGTHS)).tolist())
+        longest = problem.basis.duration + self._edge * (-1 if shape.zero_ends else 2)
+        return [longest] if shape.is_constant else list((longest * np.geomspace(1, 0.2, _LENGTHS)).tolist())
 
     def _mirrored(self, control: int, height: float) -> float | None:
         """The same frequency across the sweet spot, if the bias is in doubt. Half a pulse there echoes that away."""
@@ -154,11 +192,12 @@ class FlatTopStart(Start):
         basis = problem.basis
         times = (np.arange(basis.splines) + 0.5 - basis.degree / 2) * basis.knot_spacing  # at the splines' middles
         from_middle = times - basis.duration / 2
-        edge = _EDGE_KNOTS * problem.smooth_basis.knot_spacing
-        envelope = _rising((flat_top.length / 2 - np.abs(from_middle)) / edge)
+        envelope = _rising((flat_top.length / 2 - np.abs(from_middle)) / self._edge)
         heights = np.full(len(times), flat_top.height)
-        if flat_top.mirrored is not None:
-            heights += (flat_top.mirrored - flat_top.height) * _rising(from_middle / edge)
+        mirrored = self._mirrored(flat_top.control, flat_top.height)
+        if mirrored is not None and flat_top.pause is not None:
+            for middle in (-flat_top.pause / 2, flat_top.pause / 2):  # to the sweet spot, and on from there
+                heights += (mirrored - flat_top.height) / 2 * _rising((from_middle - middle) / self._edge)
 
         weights = basis.to_complex(problem.centre)
         weights[basis.zero_carrier(flat_top.control)] = envelope * heights

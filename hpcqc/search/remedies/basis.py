@@ -6,7 +6,7 @@ A new basis holds the old one, so the search goes on from where it is.
 from dataclasses import replace
 
 from hpcqc.job.job import Job
-from hpcqc.model.defaults import MOST_DOUBLINGS
+from hpcqc.model.defaults import LEAST_FLUX_KNOT_SPACING, MOST_DOUBLINGS
 from hpcqc.model.pulse.splines import in_ghz
 from hpcqc.problem.grid import on_first_grid
 from hpcqc.problem.stage import Stage
@@ -28,6 +28,8 @@ class FinerSplines(Remedy):
         problem = self.job.problem
         intervals = 2 * impasse.solved.basis.intervals
         most_intervals = min(problem.basis.intervals << MOST_DOUBLINGS, problem.signal.most_intervals)
+        if problem.is_flux.any():
+            most_intervals = min(most_intervals, problem.basis.duration / LEAST_FLUX_KNOT_SPACING)
         infidelity = impasse.terms.largest
         if intervals > most_intervals or infidelity > _LAST_DOUBLING_SHARE * stage.refined_from:
             return stage
