@@ -206,6 +206,37 @@ def test_a_miss_names_the_crossing_that_is_out_of_reach_and_a_limit_that_reaches
     assert wider.lines[0].min_flux == 0
 
 
+@pytest.mark.parametrize(
+    ("duration", "evidence", "changes"),
+    [
+        (20, "meet with a gap of 4", {"target.duration_ns": 34, "start.kind": "auto"}),
+        (36, "The flux reaches its limit", {"line.0.max_flux": 0.25, "line.0.min_flux": -0.2}),
+    ],
+)
+def test_a_miss_whose_crossing_is_within_reach_asks_for_time_or_for_the_limit_that_binds(duration, evidence, changes):
+    start = {"file": np.c_[TIMES * duration / 12, 0.199 * BUMP]}
+    lines = [{"kind": "flux", "on": 0, "max_flux": 0.2}]
+    job = job_of(PAIR, lines, CZ | {"duration_ns": duration}, start=start, optimizer={"max_iterations": 0})
+    advice = missed_advice(hpcqc.optimize(job).record, Path("short.h5")).splitlines()
+    (place,) = [place for place, line in enumerate(advice) if evidence in line]
+    assert parse_overrides(shlex.split(advice[place + 1])[4:-2:2]) == changes
+
+
+def test_a_campaign_over_a_bias_tabulates_the_flux_and_a_study_states_its_units():
+    start = {"file": np.c_[TIMES, 0.1 * BUMP]}
+    job = job_of(target=CZ | {"duration_ns": 12}, start=start, optimizer={"max_iterations": 0})
+    folder = hpcqc.campaign(job, "biases", grid={"system.circuit.0.flux": [0.05]})
+    assert "peak_flux" in str(folder)
+    assert "amplitude_mhz" not in str(folder)
+    assert Path("biases/summary.csv").read_text().splitlines()[0].endswith("peak_flux,hpcqc")
+    result = folder["flux=0.05"]
+    assert result.job.device.qudits[0].squid.flux == 0.05
+    study = hpcqc.hessian(result, output="study.h5", method="gauss-newton")
+    with h5py.File("study.h5") as file:
+        assert [file[name].attrs["units"] for name in ("coefficients", "eigenvalues")] == ["Phi0", "1/Phi0^2"]
+    assert "all" in curves(hpcqc.plot(study), "1/Φ₀²")
+
+
 def test_a_squid_from_its_measured_top_follows_its_bias():
     measured = [6.0, 5.72, 5.415]
     system = {"essential": 2, "transitions_ghz": measured, "circuit": {"asymmetry": 0.3, "flux": 0.2}}

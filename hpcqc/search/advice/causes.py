@@ -74,6 +74,9 @@ def _flux_reach(record: Record, score: Score, given: Settings) -> Iterator[Advic
         evidence, changes = found
         strength = Strength.CAUSE if score.infidelity > _FAR else Strength.GUESS  # A modulation may nearly have done.
         yield Advice(strength, evidence, changes | {"start.kind": "auto"})
+    elif score.meets_guard(given.target) and (changes := raised_flux_limits(record)):
+        strength = Strength.GUESS if score.held_share else Strength.OBSTACLE
+        yield Advice(strength, "The flux reaches its limit. If the hardware allows more", changes)
 
 
 def _limit(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
@@ -96,7 +99,6 @@ def _limit(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
         ]
         if lowered != lowest and (given.line or None not in lowered):
             changes |= _for_lines(record.request, "min_amplitude_mhz", lowered)
-    changes |= raised_flux_limits(record)
     if not changes or not score.meets_guard(given.target):
         return
     if score.infidelity > _FAR and record.stage.splines:

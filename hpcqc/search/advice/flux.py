@@ -1,5 +1,6 @@
-"""Other limits for the flux lines of a run that has missed its goal."""
+"""What the flux lines lack in a run that has missed its goal: other limits, or more time."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.units import MHZ
 from hpcqc.search.results.record import Record
 
-Changes = dict[str, Any]  # by "line.number.key"
+Changes = dict[str, Any]  # by "table.key"
 
 _REACHED = 0.95  # of a limit
 _RISES = (1.25, 1.1)  # A frequency falls ever faster with the flux, so its limit rises by less than a drive's.
@@ -20,6 +21,9 @@ _FALL = 0.8
 _STEP = 0.01  # in flux quanta, by which a limit is widened until the gate is within reach
 _ROOM = 0.02  # beyond that, for the edges and the optimiser
 _FARTHEST = 0.45  # from a SQUID's sweet spot
+_LONGER = (1.1, 1.25, 1.5, 2, 3)  # the factors on the duration that are tried
+_EDGES = 1.35  # A pulse lasts about this much longer than its flat top.
+_MEETING = 0.8  # Two levels meet if a steady flux moves this much amplitude between them.
 
 
 class _Limit(NamedTuple):
@@ -87,7 +91,7 @@ def lowered_flux_limits(record: Record) -> Changes:
 
 
 def out_of_reach(record: Record) -> tuple[str, Changes] | None:
-    """What the gate lacks, and a limit that supplies it; if no steady flux within the limits can make the gate.
+    """What the gate lacks, and a limit or a duration that supplies it; if no steady flux can make the gate.
 
     That is so where the levels that the gate has to swap do not meet, or where the ZZ is too weak for its phase.
     """
@@ -101,12 +105,15 @@ def out_of_reach(record: Record) -> tuple[str, Changes] | None:
     spans = {limit.control: [other.value for other in limits if other.control == limit.control] for limit in limits}
     tunings = {control: Tuning(system, control, min(span), max(span)) for control, span in spans.items()}
 
-    def lacking(changed: dict[int, Tuning]) -> list[Transition]:
-        return modulated_transitions(device, list((tunings | changed).values()), gates, job.problem.basis.duration)
+    duration = job.problem.basis.duration
+
+    def lacking(changed: dict[int, Tuning], stretch: float = 1.0) -> list[Transition]:
+        return modulated_transitions(device, list((tunings | changed).values()), gates, stretch * duration)
 
     needed = lacking({})
     if not needed:
         return None
+    evidence = _evidence(job, needed[0], list(tunings.values()))
     widenings = [(abs(value - limit.value), limit, value) for limit in limits for value in _wider(job, limit)]
     for _, limit, value in sorted(widenings):
         span = [value, *spans[limit.control]]
@@ -114,7 +121,10 @@ def out_of_reach(record: Record) -> tuple[str, Changes] | None:
             continue
         changes = _with_other_limits_kept(record, {limit.key: value + np.sign(value) * _ROOM})
         if _is_valid(record.request, changes):
-            return _evidence(job, needed[0], list(tunings.values())), changes
+            return f"{evidence}. If the hardware allows more flux", changes
+    for stretch in _LONGER:
+        if not lacking({}, stretch):
+            return f"{evidence} in this time", {"target.duration_ns": math.ceil(_EDGES * stretch * duration)}
     return None
 
 
@@ -131,9 +141,10 @@ def _wider(job: Job, limit: _Limit) -> list[float]:
 
 def _evidence(job: Job, transition: Transition, tunings: list[Tuning]) -> str:
     assert job.device is not None
-    gap = min(tuning.gaps(transition, tuning.values).min() for tuning in tunings if tuning.joins(transition))
+    joining = [tuning for tuning in tunings if tuning.joins(transition)]
+    gap_mhz = min(tuning.gaps(transition, tuning.values).min() for tuning in joining) / MHZ
     first, second = ("".join(map(str, job.device.occupations()[:, level])) for level in transition)
-    return (
-        f"Within the flux limits, |{first}⟩ and |{second}⟩ stay {gap / MHZ:.3g} MHz apart or more, and act too weakly "
-        "on each other for this gate. If the hardware allows more"
-    )
+    levels = f"Within the flux limits, |{first}⟩ and |{second}⟩"
+    if max(tuning.transfer(transition) for tuning in joining) >= _MEETING:
+        return f"{levels} meet with a gap of {gap_mhz:.3g} MHz, which is too small for this gate"
+    return f"{levels} stay {gap_mhz:.3g} MHz apart or more, which is too far for this gate"
