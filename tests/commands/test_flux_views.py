@@ -209,7 +209,7 @@ def test_a_miss_names_the_crossing_that_is_out_of_reach_and_a_limit_that_reaches
 @pytest.mark.parametrize(
     ("duration", "evidence", "changes"),
     [
-        (20, "meet with a gap of 4", {"target.duration_ns": 34, "start.kind": "auto"}),
+        (20, "meet with a gap of 39", {"target.duration_ns": 34, "start.kind": "auto"}),
         (36, "The flux reaches its limit", {"line.0.max_flux": 0.25, "line.0.min_flux": -0.2}),
     ],
 )

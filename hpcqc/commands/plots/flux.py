@@ -86,6 +86,7 @@ def draw_levels(figure: Any, job: Job, control: int, path: Path | None = None) -
         for limit in line.reach:
             axes.axvline(limit, **GUIDE)
         axes.set_xlim(spectrum.fluxes[[0, -1]])
+        axes.locator_params(axis="x", nbins=4)
     if path:
         _draw_path(grid, path.times, line.weights[0] * path.values)
         marks["the pulse's range"] = Patch(**_VISITED)

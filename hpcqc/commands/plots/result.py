@@ -136,11 +136,12 @@ def _draw_spectrum(axes: Any, result: Result, control: int, samples: ComplexArra
         is_shown &= frequencies >= 0
     peak = max(amplitudes.max(), 1e-9)
 
-    axes.vlines(transitions, 0, 1, transform=axes.get_xaxis_transform(), label="transitions", alpha=0.6, **GUIDE)
+    if len(transitions):
+        axes.vlines(transitions, 0, 1, transform=axes.get_xaxis_transform(), label="transitions", alpha=0.6, **GUIDE)
+        corner_legend(axes)
     trace(axes, frequencies[is_shown], np.maximum(amplitudes[is_shown], 1e-4 * peak), BLUE)
     axes.set_title("Laboratory spectrum" if problem.device and not line.is_real else "Spectrum")
     axes.set(xlabel="frequency (GHz)", ylabel=unit.label, yscale="log", ylim=(1e-3 * peak, 2 * peak))
-    corner_legend(axes)
 
 
 def _state_names(result: Result) -> list[str]:

@@ -34,6 +34,7 @@ Saved = NDArray[Any] | dict[str, NDArray[Any]]
 
 _BASIS_UNITS = {"duration": "ns", "carriers": "rad/ns", "carrier_controls": "1", "degree": "1"}
 _Q_ITERATIONS = 12  # Each about halves the error.
+_EXPORTED_SAMPLES = re.compile(r"[pq]\d*_mhz|(flux|volts)\d+")  # their names in our own .npz
 # The basis, as our own export of coefficients states it.
 _HEADER = re.compile(
     r"duration_ns = (?P<duration>[\d.e+-]+), splines = (?P<splines>\d+)\W+carriers_ghz = (?P<carriers>[][\d.,e+ -]+)"
@@ -112,7 +113,7 @@ def as_saved(given: Any, bases: Bases, channels: Channels, stated: Stated) -> Sa
         if not is_waveform:
             return as_coefficients(array, bases.default)
     elif "coefficients" in given:
-        if "p_mhz" not in given:
+        if not any(map(_EXPORTED_SAMPLES.fullmatch, given)):
             return as_coefficients(given["coefficients"], bases.default)
         coefficients = _exported_coefficients(given, bases)
         if coefficients is not None:
@@ -123,7 +124,8 @@ def as_saved(given: Any, bases: Bases, channels: Channels, stated: Stated) -> Sa
 def waveform_table(given: Any) -> DataTable:
     """Make a table of an array, or of arrays by name. Of our own export, it takes only the samples and their frame."""
     if isinstance(given, Mapping) and "coefficients" in given:
-        given = {name: given[name] for name in ("time_ns", "p_mhz", "q_mhz", "duration_ns", "frame") if name in given}
+        samples = [name for name in given if _EXPORTED_SAMPLES.fullmatch(name)]
+        given = {name: given[name] for name in ("time_ns", *samples, "duration_ns", "frame") if name in given}
     return DataTable.from_object(given)
 
 

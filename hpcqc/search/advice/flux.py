@@ -21,8 +21,8 @@ _FALL = 0.8
 _STEP = 0.01  # in flux quanta, by which a limit is widened until the gate is within reach
 _ROOM = 0.02  # beyond that, for the edges and the optimiser
 _FARTHEST = 0.45  # from a SQUID's sweet spot
-_LONGER = (1.1, 1.25, 1.5, 2, 3)  # the factors on the duration that are tried
-_EDGES = 1.35  # A pulse lasts about this much longer than its flat top.
+_LONGER = np.arange(1.05, 3, 0.05).tolist()  # the factors on the duration that are tried
+_EDGES = 1.3  # A pulse lasts about this much longer than its flat top.
 _MEETING = 0.8  # Two levels meet if a steady flux moves this much amplitude between them.
 
 
