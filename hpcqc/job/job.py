@@ -258,10 +258,12 @@ class Job:
             figures["splines"] = basis.splines
             figures["carriers_ghz"] = self.settings.pulse.model_dump()["carriers_ghz"]
         figures["duration_ns"] = basis.duration
-        rate = self.settings.instrument.rate_ghz
-        if rate:
-            figures["rate_ghz"] = rate
-            figures["samples"] = round(rate * basis.duration)
+        rates = [line.rate_ghz for line in self.lines]
+        if len(set(rates)) > 1:
+            figures["line_rates_ghz"] = rates
+        elif rates[0]:
+            figures["rate_ghz"] = rates[0]
+            figures["samples"] = round(rates[0] * basis.duration)
         for key, value in problem.dynamics.stated().items():
             figures[key.removeprefix("objective.")] = value
         if is_lossy(problem):

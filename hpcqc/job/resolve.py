@@ -8,8 +8,9 @@ import numpy as np
 from hpcqc.job.build.bases import Bases, basis_keys, build_bases, line_shapes
 from hpcqc.job.build.calibration import Calibration, build_calibration, with_offsets
 from hpcqc.job.build.costs import build_costs
-from hpcqc.job.build.doubts import doubts
+from hpcqc.job.build.doubts import doubts, flux_jump_notes
 from hpcqc.job.build.dynamics import build_dynamics, with_goal
+from hpcqc.job.build.filters import staircases
 from hpcqc.job.build.instrument import build_instrument, instrument_doubts, with_whole_samples
 from hpcqc.job.build.limits import build_limits, least_limits, with_driven
 from hpcqc.job.build.lines import (
@@ -28,7 +29,7 @@ from hpcqc.job.schema.settings import IntegratorTable, Settings
 from hpcqc.job.schema.system import SystemTable
 from hpcqc.job.starts.start import build_start, starting_basis
 from hpcqc.job.system.device import build_device
-from hpcqc.job.system.flux import has_flux_jumps, require_flux_basis, with_flux_levels, with_flux_limits
+from hpcqc.job.system.flux import jumping_lines, require_flux_basis, with_flux_levels, with_flux_limits
 from hpcqc.job.system.matrices import build_system
 from hpcqc.model.device.counter_rotating import CounterRotating
 from hpcqc.model.device.device import Device
@@ -158,12 +159,14 @@ def _physics(settings: Settings, reader: Reader) -> _Physics:
     device = with_lines(device, settings.line)
     lines = complete_lines(settings, len(device.lines))
     require_consistent(settings, lines)
-    device = with_flux_limits(device, lines, crosstalk_matrix(settings.instrument, lines).real)
+    crosstalk = crosstalk_matrix(settings.instrument, lines).real
+    device = with_flux_limits(device, lines, crosstalk)
     device = with_flux_levels(device, settings.system)
     # Where the job leaves the frame open, it is the laboratory's, unless a small correction can stand in for that.
     if _is_frame_open(table, device):
-        is_slow = not has_flux_jumps(device, lines, settings.instrument)
-        if not (is_slow and device.rotating_wave and device.is_nearly_rotating_wave(least_limits(lines))):
+        jumping = jumping_lines(device, lines, staircases(settings, lines, device, reader), crosstalk)
+        reader.notes += flux_jump_notes(lines, jumping)
+        if jumping or not (device.rotating_wave and device.is_nearly_rotating_wave(least_limits(lines))):
             device = device.in_laboratory
             table = table.model_copy(update={"rotating_wave": False})
     if device.squid_lines:
@@ -194,7 +197,7 @@ def _controls(settings: Settings, bases: Bases, system: System, device: Device |
     instrument = build_instrument(settings, lines, device, reader)
     if instrument and any(line.shape == "samples" for line in lines):
         require_plain_constants(settings, lines)
-        bases = replace(bases, default=PulseBasis.of_samples(spline_basis.duration, instrument.count, len(lines)))
+        bases = replace(bases, default=PulseBasis.of_samples(spline_basis.duration, instrument.pieces, len(lines)))
     basis = starting_basis(bases, reader, settings.start.columns)
 
     shapes = line_shapes(settings, lines, basis)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hpcqc.model.pulse.instrument import LineSamples
 from hpcqc.model.pulse.line_shape import LineShape
 from hpcqc.model.pulse.peak import Height
 from hpcqc.model.pulse.splines import Pulse, PulseBasis, Recording
@@ -191,8 +192,18 @@ class Signal(ABC):
     def fitted(self, source: Pulse | Recording) -> RealArray:
         """The coefficients (D,) that come nearest to a pulse of as many controls, of any shape and duration."""
 
+    def line_samples(self, coefficients: RealArray) -> LineSamples:
+        """The samples that a generator is to play on each line, or None for a line that has no generator."""
+        return [None] * self.shape.basis.controls
+
     def samples(self, coefficients: RealArray) -> ComplexArray | None:
-        """The samples (C, M) that a generator is to play, if the chain has one."""
+        """Those samples as one array (C, M), if all lines have them at one rate."""
+        by_line = self.line_samples(coefficients)
+        counts = {0 if samples is None else len(samples) for samples in by_line}
+        return np.array(by_line) if len(counts) == 1 and 0 not in counts else None
+
+    def leftover(self, coefficients: RealArray) -> tuple[RealArray, ComplexArray] | None:
+        """Times after T, and the p + iq (C, times) that still reaches the device then; or None if nothing does."""
         return None
 
     @property
@@ -212,7 +223,7 @@ class Signal(ABC):
 
     @property
     def playable(self) -> slice:
-        """The samples that may be nonzero."""
+        """The samples that may be nonzero, where all lines have one rate."""
         return slice(None)
 
     @property

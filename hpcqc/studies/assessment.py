@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqc.job.build.lines import is_instrument_key
+from hpcqc.job.build.instrument import common_block
+from hpcqc.job.build.lines import is_instrument_key, listed_lines
 from hpcqc.job.build.robust import require_bias_within_model
 from hpcqc.job.job import Job
 from hpcqc.job.schema.keys import flatten
@@ -176,9 +177,13 @@ def _with_changes(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArr
 def _on_instrument(job: Job, changes: dict[str, Any], pulse: Pulse, made_for: Signal) -> tuple[Job, RealArray]:
     """Move a pulse to an instrument with these changes, which plays its samples as they are."""
     changes = changes | {"integrator.steps": None}
-    has_rate = changes.get("instrument.rate_ghz", job.settings.instrument.rate_ghz)
-    if not has_rate and isinstance(made_for.origin, Direct):
-        return job.updated(job.on_every_line(changes)), pulse.coefficients
+    rates = _rates_after(job, job.on_every_line(changes))
+    is_smooth = rates == {None} and isinstance(made_for.origin, Direct)
+    if is_smooth or len(rates) > 1:  # Free samples need one rate, so the splines stay.
+        job = job.updated(job.on_every_line(changes))
+        if not job.problem.basis.is_close(pulse.basis):
+            raise InputError("--set: the gate is no whole number of every line's samples. Use `evaluate`.")
+        return job, pulse.coefficients
 
     changes |= {"pulse.shape": "samples", "start.kind": "auto"}
     if job.problem.coefficient_limits is not None:  # They bound the splines' weights, and a sample is a sum of those.
@@ -186,22 +191,29 @@ def _on_instrument(job: Job, changes: dict[str, Any], pulse: Pulse, made_for: Si
         if job.problem.amplitude_limits is None:
             changes["pulse.max_modulus_mhz"] = (math.sqrt(2) * job.problem.drive_sizes / MHZ).tolist()
     job = job.updated(job.on_every_line(changes))
-    table = job.settings.instrument
+    block = common_block(job.settings)
+    assert block is not None
     duration = pulse.basis.duration
-    if table.rate_ghz and job.problem.basis.duration < duration * (1 - 1e-9):
-        # The duration was rounded down to whole blocks of samples. Half a block more rounds it up.
-        job = job.updated({"target.duration_ns": duration + (table.granularity or 1) / table.rate_ghz / 2})
+    if job.problem.basis.duration < duration * (1 - 1e-9):  # It was rounded down to whole blocks of samples.
+        job = job.updated({"target.duration_ns": block.at_least(duration)})
 
     origin = job.problem.signal.origin
     assert isinstance(origin, Generated)
-    instrument = origin.instrument
+    channel = origin.instrument.sampled[0]
     held = made_for.linear.samples(pulse.coefficients)
     if held is None:
-        samples = pulse(instrument.midpoints)
+        samples = pulse(channel.midpoints)
     else:
         recording = Recording(held, duration / held.shape[1], is_staircase=True)
-        samples = recording.means(instrument.period, instrument.count)
+        samples = recording.means(channel.period, channel.count)
     return job, job.problem.basis.to_real(samples)
+
+
+def _rates_after(job: Job, changes: dict[str, Any]) -> set[float | None]:
+    """Return the sample rates that the job's lines have after these changes, with None for a line that has none."""
+    default = changes.get("instrument.rate_ghz", job.settings.instrument.rate_ghz)
+    listed = enumerate(listed_lines(job.settings, 1))
+    return {changes.get(f"line.{number}.rate_ghz", line.rate_ghz) or default for number, line in listed}
 
 
 def _score_with_converged_levels(checks: Checks) -> Score:

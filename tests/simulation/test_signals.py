@@ -49,6 +49,8 @@ WAYS = {
     "split and smooth": SMOOTH | MIXERS | {"integrator.scheme": "split"},
     "robust": EVERYTHING | {"robust.frequency_khz": [2000, 0]},
     "laboratory": SMOOTH | MIXERS | {"system.rotating_wave": False, "integrator.steps": 3000},
+    "unlike rates": EVERYTHING | {"line": [{"on": 0, "rate_ghz": 2.4, "bandwidth_ghz": 0.9}, {"on": 1}]},
+    "one rate": SMOOTH | MIXERS | {"line": [{"on": 0}, {"on": 1, "rate_ghz": 1.5, "delay_ns": 0.4}]},
     "lindblad": EVERYTHING | {"system.t1_us": 0.1, "objective.decoherence": "full"},
 }
 
@@ -297,7 +299,7 @@ def test_a_coarse_sweep_gives_the_line_that_a_fine_one_does(ghz, delay_ns):
     gains = []
     for name, sweep, delay in (("fine.s2p", fine, 5), ("coarse.s2p", ghz, delay_ns)):
         values = np.exp(-2j * np.pi * sweep * delay) * (1 + 0.08 * np.exp(-2j * np.pi * sweep * 2.3))
-        (response,) = line_job(touchstone(sweep, values, name)).problem.signal.origin.instrument.responses
+        response = line_job(touchstone(sweep, values, name)).problem.signal.origin.instrument.channels[0].response
         times = np.linspace(*response.reach, 4000)
         gains.append(np.exp(-2j * np.pi * np.outer([-0.3, -0.1, 0.2], times[1:])) @ np.diff(response.step(times)))
     # The mean delay depends a little on where the points lie, and only moves the gate.

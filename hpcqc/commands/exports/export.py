@@ -36,6 +36,10 @@ def export(
     pulse_paths = _pulse_paths(result, form, maker, path)
 
     def check_request() -> None:
+        if form == "quandary" and result.job.problem.is_flux.any():
+            raise InputError(
+                "--format quandary: Quandary has no flux lines, and would take a flux for a drive. Use csv."
+            )
         if form == "quandary" and not isinstance(result.job.problem.signal, Direct):
             raise InputError("--format quandary: Quandary has no instrument, and would play another pulse. Use csv.")
         if maker:
@@ -100,8 +104,7 @@ def _verdict(result: Result, form: str, maker: Maker | None, rate_ghz: float | N
     is_sampled = form not in ("coefficients", "quandary") or rate_ghz is not None
     verdict = Verdict()
     if is_sampled:
-        bits = maker.bits if maker else None
-        verdict = sampling.sampled(result, rate_ghz, bits, ranks)
+        verdict = sampling.sampled(result, rate_ghz, maker.converters(result) if maker else [], ranks)
     if result.status != "met" or form == "coefficients":  # Coefficients are the pulse itself, at any rate.
         return replace(verdict, miss=miss_as_solved(result), unchecked=None)
     return verdict
@@ -118,5 +121,6 @@ def _pulse_files(result: Result, form: str, maker: Maker | None, verdict: Verdic
     if form == "npz":
         return [writers.npz(result, verdict)]
     assert verdict.held is not None
-    remarks = [*writers.synchronization_notes(result.job), *writers.caveats(result, verdict)]
+    remarks = [*writers.repeat_notes(verdict), *writers.synchronization_notes(result.job)]
+    remarks += writers.caveats(result, verdict)
     return [writers.csv(result.job, verdict.held, remarks)]

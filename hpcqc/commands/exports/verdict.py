@@ -9,6 +9,7 @@ from hpcqc.kernels.replay.drives import HeldDrive
 from hpcqc.problem.signal import Signal
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
+from hpcqc.runtime.units import ComplexArray
 from hpcqc.search.advice.misses import command_for, missed_advice, shortfall
 from hpcqc.search.results.result import Result
 from hpcqc.search.verification.checks import Checks
@@ -35,10 +36,18 @@ class Miss(NamedTuple):
 class Verdict:
     """The samples that an export holds, if any; their figures by JSON key; and why they miss the goal, if they do."""
 
-    held: HeldDrive | None = None
+    held: HeldDrive | None = None  # on the grid that all the lines' samples share
     figures: dict[str, Any] = field(default_factory=dict)
     miss: Miss | None = None
     unchecked: str | None = None  # why it is not known whether they meet the goal
+    repeats: tuple[int, ...] = ()  # for how many of that grid's periods each line holds a sample, if any does for more
+
+    @property
+    def line_samples(self) -> list[ComplexArray]:
+        """Each line's samples at its own rate."""
+        assert self.held is not None
+        repeats = self.repeats or (1,) * len(self.held.values)
+        return [values[::count] for values, count in zip(self.held.values, repeats, strict=True)]
 
 
 def miss_as_solved(result: Result) -> Miss | None:

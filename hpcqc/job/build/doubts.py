@@ -8,7 +8,6 @@ from hpcqc.job.build.lines import key_of
 from hpcqc.job.schema.pulse import LIMIT_KEYS, LineTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.job.schema.system import LIFETIME_KEYS
-from hpcqc.job.system.flux import has_flux_jumps
 from hpcqc.model.device.device import Device
 from hpcqc.model.device.qudit import Qudit
 from hpcqc.problem.problem import Problem
@@ -24,7 +23,6 @@ def doubts(settings: Settings, lines: list[LineTable], problem: Problem) -> Iter
     if device is None:
         return
     yield from _lifetimes_in_ns(settings)
-    yield from _flux_jumps(settings, lines, device)
     is_coupled = device.cross_kerr or device.exchange
     if len(device.qudits) > 1 and not is_coupled and not _has_only_local_gates(settings):
         yield "system: the qudits are not coupled, so no pulse can entangle them. See cross_kerr_ghz and coupling_ghz"
@@ -79,12 +77,12 @@ def _lifetimes_in_ns(settings: Settings) -> Iterator[str]:
             yield f"system.{key}: {shortest:g} µs looks like a wrong unit. If that is in ns, write {shortest / 1000:g}"
 
 
-def _flux_jumps(settings: Settings, lines: list[LineTable], device: Device) -> Iterator[str]:
-    """Yield a note if a flux that jumps has taken the search to the laboratory frame, unasked."""
-    if settings.system.rotating_wave is not None or not has_flux_jumps(device, lines, settings.instrument):
+def flux_jump_notes(lines: list[LineTable], jumping: list[int]) -> Iterator[str]:
+    """Yield a note if these lines, whose flux jumps, have taken the search to the laboratory frame, unasked."""
+    if not jumping:
         return
     consequence = "so the search has to run in the laboratory frame, which is far slower"
-    abrupt = [number for number in device.tuning_lines if lines[number].is_flux and not lines[number].zero_ends]
+    abrupt = [number for number in jumping if not lines[number].zero_ends]
     if abrupt:
         yield f"line.{abrupt[0]}: its flux jumps at the gate's ends, {consequence}. Splines with zero_ends avoid that"
     else:

@@ -75,11 +75,12 @@ def build_limits(
     scale = least_limits(lines).max()
     given = _GivenLimits(*(_lent_to_undriven(limits, is_driven, scale) for limits in _given_limits(lines)))
     full_scale = None
-    if any(line.full_scale_mhz for line in lines):  # Then every line has one, but for the flux lines.
-        stated = MHZ * np.array([line.full_scale_mhz or 0.0 for line in lines])
-        full_scale = np.where(stated > 0, stated, np.maximum(least_limits(lines), given.amplitude))
+    if any(line.full_scale for line in lines):  # The codes of a line with none span its limit.
+        stated = np.array([line.full_scale or 0.0 for line in lines])
+        extent = np.where(is_driven, np.abs(line_extents(lines)).max(axis=0), scale)
+        full_scale = np.where(stated > 0, stated, extent)
     if np.isinf([given.amplitude, given.modulus]).all() and full_scale is None and not basis.is_held:
-        if instrument and instrument.bits:
+        if any(line.bits for line in lines):
             raise InputError("instrument.bits: they span ± the amplitude limit. Give pulse.max_amplitude_mhz.")
         return None, given.coefficient
 
@@ -120,7 +121,8 @@ def _amplitude_limits(
 
     modulus = given.modulus
     if full_scale is not None:  # It counts only where it can be reached, since a modulus is the dearer limit.
-        is_reached = full_scale < math.sqrt(2) * np.maximum(upper, -lower)
+        is_stated = np.array([line.full_scale is not None for line in lines])
+        is_reached = is_stated & (full_scale < math.sqrt(2) * np.maximum(upper, -lower))
         modulus = np.where(is_reached, np.minimum(modulus, full_scale), modulus)
 
     # On a real line, the modulus is just another limit on p.
@@ -154,7 +156,7 @@ def _lower_limit_complaint(
 ) -> str | None:
     """Return why no pulse could keep this line's lower limit, and what to do about it; or None."""
     lower = limits.lower[number]
-    quantum = limits.quanta(instrument.bits)[number] if instrument and instrument.bits else 0.0
+    quantum = limits.quanta(line.bits)[number] if line.bits else 0.0
     ceilings = {
         "max_coefficient_mhz": coefficient_limits[number],
         "max_amplitude_mhz": limits.upper[number],
@@ -166,7 +168,8 @@ def _lower_limit_complaint(
             return f"contradicts {key}, which lets {reach} {ceiling / MHZ:.4g} MHz at most. Move them apart."
     if lower > 0 and line.zero_ends:
         return "contradicts zero_ends. Give 0 or less."
-    if lower > 0 and instrument and len(instrument.lags) > 1:
+    channel = instrument.channels[number] if instrument else None
+    if lower > 0 and channel and any(channel.margins):
         return "contradicts the filter, whose tails need zeros at the ends. Give 0 or less."
     if is_one_sided(line) and not basis.is_held:
         alternatives = f'go {"below" if lower >= 0 else "above"} 0, or use shape = "samples".'

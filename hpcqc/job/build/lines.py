@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from hpcqc.job.inputs import for_each
-from hpcqc.job.schema.pulse import AMPLITUDE_KEYS, LIMIT_KEYS, InstrumentTable, LineTable, PulseTable
+from hpcqc.job.schema.pulse import AMPLITUDE_KEYS, LIMIT_KEYS, SETTLING_KEYS, InstrumentTable, LineTable, PulseTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.job.schema.values import Table, as_list
 from hpcqc.model.device.device import Device
@@ -14,6 +14,7 @@ from hpcqc.runtime.errors import InputError
 # The keys of [pulse] and of [instrument] that a line may give for itself.
 _PULSE_KEYS = tuple(key for key in PulseTable.model_fields if key in LineTable.model_fields)
 _INSTRUMENT_KEYS = tuple(key for key in InstrumentTable.model_fields if key in LineTable.model_fields)
+_NEEDING_A_RATE = ("granularity", "bits", "bandwidth_ghz", "response", "delay_ns", *SETTLING_KEYS)
 FEWEST_WITH_ZERO_ENDS = 5  # splines, of which two at each end are pinned
 
 
@@ -43,7 +44,7 @@ def listed_lines(settings: Settings, count: int) -> list[LineTable]:
 def complete_lines(settings: Settings, count: int) -> list[LineTable]:
     """Return a table for each of the job's lines, with the keys that it lacks taken from [pulse] and [instrument]."""
     defaults = _by_line("pulse", settings.pulse, _PULSE_KEYS, count)
-    defaults |= _by_line("instrument", settings.instrument, _INSTRUMENT_KEYS, count)
+    defaults |= _by_line("instrument", settings.instrument, tuple(set(_INSTRUMENT_KEYS) - {"columns"}), count)
 
     lines = []
     for number, table in enumerate(listed_lines(settings, count)):
@@ -51,6 +52,9 @@ def complete_lines(settings: Settings, count: int) -> list[LineTable]:
         if table.max_amplitude is not None or table.max_amplitude_mhz is not None:  # They are one limit in two units.
             inherited.pop("max_amplitude", None)
             inherited.pop("max_amplitude_mhz", None)
+        if table.bandwidth_ghz or table.response:  # They are two ways to give one filter.
+            inherited.pop("bandwidth_ghz", None)
+            inherited.pop("response", None)
         if table.is_flux:  # It has a unit of its own, and begins and ends at rest unless it says otherwise itself.
             inherited = {key: value for key, value in inherited.items() if key not in AMPLITUDE_KEYS}
             inherited["zero_ends"] = table.zero_ends is not False
@@ -65,7 +69,26 @@ def complete_lines(settings: Settings, count: int) -> list[LineTable]:
         if keeps_sign_by_weights(line) and line.carriers_ghz is None:
             line = line.model_copy(update={"carriers_ghz": [0.0]})
         lines.append(line)
-    return lines
+    return [_with_rate_of_its_like(line, lines) if line.is_off else line for line in lines]
+
+
+def _with_rate_of_its_like(line: LineTable, lines: list[LineTable]) -> LineTable:
+    """Give a line that plays nothing the rate of another of its kind, so that it need not state one."""
+    rates = [other.rate_ghz for other in (line, *lines) if other.kind == line.kind and other.rate_ghz]
+    return line.model_copy(update={"rate_ghz": rates[0]}) if rates else line
+
+
+def shared_rate(lines: list[LineTable], needed_by: str) -> float | None:
+    """Return the one sample rate of all the complete lines in GHz, or None if they have none. Others are refused."""
+    rates = [line.rate_ghz for line in lines]
+    for number, rate in enumerate(rates):
+        if rate != rates[0]:
+            first, other = (f"{own:g} GS/s" if own else "none" for own in (rates[0], rate))
+            raise InputError(
+                f"line.{number}.rate_ghz: {needed_by} one sample rate for all lines, but line 0 has {first} and this "
+                f"has {other}. Give only instrument.rate_ghz."
+            )
+    return rates[0]
 
 
 def is_one_sided(line: LineTable) -> bool:
@@ -89,14 +112,16 @@ def name_of(settings: Settings, number: int) -> str:
 
 
 def key_of(settings: Settings, number: int, key: str) -> str:
-    """Return the dotted key that a line has this value from: its own, or that of [pulse]."""
-    is_own = settings.line and getattr(settings.line[number], key) is not None
-    return f"line.{number}.{key}" if is_own else f"pulse.{key}"
+    """Return the dotted key that a line has this value from: its own, or that of [pulse] or [instrument]."""
+    if settings.line and getattr(settings.line[number], key) is not None:
+        return f"line.{number}.{key}"
+    return f"instrument.{key}" if key in _INSTRUMENT_KEYS else f"pulse.{key}"
 
 
 def is_instrument_key(key: str) -> bool:
     """Whether a dotted key describes the electronics, for all lines or for one."""
-    return key.startswith("instrument.") or (key.startswith("line.") and key.endswith(_INSTRUMENT_KEYS))
+    is_of_line = key.startswith("line.") and key.endswith(_INSTRUMENT_KEYS + SETTLING_KEYS)
+    return is_of_line or key.startswith("instrument.")
 
 
 def require_line_for_each_matrix(tables: list[LineTable], controls: int) -> None:
@@ -119,9 +144,10 @@ def require_plain_constants(settings: Settings, lines: list[LineTable]) -> None:
 def require_consistent(settings: Settings, lines: list[LineTable]) -> None:
     """Refuse complete lines whose keys contradict each other."""
     for number, line in enumerate(lines):
-        complaint = _complaint(line, lines, settings.instrument)
+        complaint = _complaint(line, lines)
         if complaint:
             raise InputError(f"{name_of(settings, number)}: {complaint}.")
+        _require_rate(settings, number, line)
         for key, neutral in (("iq_gain", 1), ("iq_phase_deg", 0)):
             is_listed = len(getattr(settings.instrument, key) or ()) == len(lines)
             if line.is_real and is_listed and getattr(line, key) != neutral:
@@ -129,9 +155,23 @@ def require_consistent(settings: Settings, lines: list[LineTable]) -> None:
     for key in LIMIT_KEYS:
         if all(getattr(line, key) == 0 and line.min_amplitude_mhz is None for line in lines):
             raise InputError(f"pulse: {key} is 0 for every line, so nothing is driven. Give a number above 0.")
+    if any(line.shape == "samples" for line in lines):
+        shared_rate(lines, 'shape = "samples" needs')
 
 
-def _complaint(line: LineTable, lines: list[LineTable], instrument: InstrumentTable) -> str | None:
+def _require_rate(settings: Settings, number: int, line: LineTable) -> None:
+    """Refuse a complete line with no sample rate, if one of its keys needs that."""
+    if line.rate_ghz:
+        return
+    fix = f"Give instrument.rate_ghz, or line.{number}.rate_ghz." if settings.line else "Give instrument.rate_ghz."
+    if line.shape == "samples":
+        raise InputError(f'{key_of(settings, number, "shape")}: "samples" needs their rate. {fix}')
+    for key in _NEEDING_A_RATE:
+        if getattr(line, key) is not None:
+            raise InputError(f"{key_of(settings, number, key)}: is given, but line {number} has no sample rate. {fix}")
+
+
+def _complaint(line: LineTable, lines: list[LineTable]) -> str | None:
     """Return what is wrong with one of the lines, and the fix; or None."""
     if not _limits_amplitude(line):
         if line.max_coefficient_mhz is None:
@@ -146,10 +186,6 @@ def _complaint(line: LineTable, lines: list[LineTable], instrument: InstrumentTa
         return "other lines have a full_scale_mhz, so this needs one too. Give it"
     if line.shape == "splines" and any(other.shape == "samples" for other in lines):
         return 'splines and samples do not go together in one job. Give every line one of the two shapes, or "constant"'
-    if instrument.rate_ghz is None and (line.bandwidth_ghz or line.delay_ns is not None):
-        return "a filter or a delay needs the sample rate. Give instrument.rate_ghz"
-    if line.bandwidth_ghz and instrument.response:
-        return "bandwidth_ghz and instrument.response exclude each other. Remove one"
     return None
 
 

@@ -1,4 +1,4 @@
-"""A Touchstone file's S21 as the response of each line."""
+"""A Touchstone file's S21 as the response of a line."""
 
 import functools
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from hpcqc.job.inputs import Arrays
 from hpcqc.job.schema.settings import Settings
 from hpcqc.model.device.device import Device
-from hpcqc.model.pulse.instrument import Measured
+from hpcqc.model.pulse.responses import Measured
 from hpcqc.model.pulse.transmission import TOLERANCE, Transmission, group_delay, impulse_response
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.units import GHZ
@@ -30,17 +30,27 @@ class _Fit(NamedTuple):
     other_delay: float | None  # another delay that the sweep cannot tell from the first
 
 
-def fitted_responses(
-    given: Arrays, settings: Settings, period: float, device: Device | None, notes: list[str], is_stored: bool
-) -> tuple[Measured, ...]:
-    """Return each line's impulse response, for samples of this period in ns.
+def fitted_response(
+    given: Arrays,
+    key: str,
+    settings: Settings,
+    number: int,
+    period: float,
+    device: Device | None,
+    notes: list[str],
+    is_stored: bool,
+) -> Measured:
+    """Return the impulse response of the line of this number, for samples of this period in ns.
 
     A sweep that a result has stored is not refused for being coarse, since the result has to open.
     """
     if device is None:
         raise InputError("is against frequency, but matrices have no rotation_ghz. Give the response against time.")
-    if any(line.is_real for line in device.lines):
-        raise InputError("is against frequency, and a line has no mixer. Give the responses against time.")
+    if device.lines[number].is_real:
+        raise InputError(
+            f"is against frequency, and line {number} has no mixer. Give that line a bandwidth_ghz, or a response "
+            "against time; or give the file as the response of each drive."
+        )
     frequencies = GHZ * given["frequency_ghz"]
     s21 = given["s21"]
     used = np.concatenate([[qudit.rotation, *qudit.essential_transitions] for qudit in device.qudits])
@@ -52,30 +62,29 @@ def fitted_responses(
     margin = min(used.min() - frequencies[0], frequencies[-1] - used.max())
     if margin < _LEAST_MARGIN:
         raise InputError(f"covers {covered}, which is not all of the pulse's band. {fix}, or check the file's unit.")
-    if margin < _NARROW_MARGIN:
-        notes.append(f"instrument.response: covers only {covered}, and is taken to be flat beyond. {fix}")
+    note = f"{key}: covers only {covered}, and is taken to be flat beyond. {fix}"
+    if margin < _NARROW_MARGIN and note not in notes:
+        notes.append(note)
     in_band = (frequencies >= low) & (frequencies <= high)
     if in_band.sum() < _FEWEST_POINTS:
         raise InputError(f"has only {in_band.sum()} points in the pulse's band. {fix}, with 200 or more.")
 
-    responses = []
-    for rotation in device.line_rotations.tolist():
-        gain = np.interp(rotation, frequencies, np.abs(s21))
-        if not gain > _FAINT_SHARE * np.abs(s21[in_band]).max():
-            raise InputError(
-                f"S21 passes next to nothing at the rotation, {rotation / GHZ:.5g} GHz. "
-                "Check that port 1 is the generator's, or move system.rotation_ghz into the line's band."
-            )
-        band = (low - rotation, high - rotation)
-        fit = _fit(tuple(frequencies - rotation), tuple(s21), band, period, settings.target.duration_ns / 2)
-        if fit.other_delay is not None and not is_stored:
-            raise InputError(
-                f"its sweep is too coarse for the line's delay, which may be {fit.delay:.4g} or "
-                f"{fit.other_delay:.4g} ns. {fix}, in even steps."
-            )
-        _require_close_fit(fit.error, settings.target.max_infidelity)
-        responses.append(fit.response)
-    return tuple(responses)
+    rotation = float(device.line_rotations[number])
+    gain = np.interp(rotation, frequencies, np.abs(s21))
+    if not gain > _FAINT_SHARE * np.abs(s21[in_band]).max():
+        raise InputError(
+            f"S21 passes next to nothing at the rotation, {rotation / GHZ:.5g} GHz. "
+            "Check that port 1 is the generator's, or move system.rotation_ghz into the line's band."
+        )
+    band = (low - rotation, high - rotation)
+    fit = _fit(tuple(frequencies - rotation), tuple(s21), band, period, settings.target.duration_ns / 2)
+    if fit.other_delay is not None and not is_stored:
+        raise InputError(
+            f"its sweep is too coarse for the line's delay, which may be {fit.delay:.4g} or "
+            f"{fit.other_delay:.4g} ns. {fix}, in even steps."
+        )
+    _require_close_fit(fit.error, settings.target.max_infidelity)
+    return fit.response
 
 
 def _require_close_fit(error: float, goal: float) -> None:

@@ -27,6 +27,8 @@ from hpcqc.runtime.units import MHZ
 
 LIMIT_KEYS = ("max_amplitude", "max_amplitude_mhz", "max_modulus_mhz", "max_coefficient_mhz")
 AMPLITUDE_KEYS = (*LIMIT_KEYS, "min_amplitude_mhz", "full_scale_mhz")  # which mean nothing to a flux line
+SETTLING_KEYS = ("settling_amplitudes", "settling_ns", "settling_taps")
+_FLUX_KEYS = (*SETTLING_KEYS, "volts_per_flux", "full_scale_volts", "offset_volts")
 
 ShapeName = Annotated[Literal["splines", "samples", "constant"], lower_case]
 SplineCount = Annotated[Count, Field(ge=3)]
@@ -35,6 +37,10 @@ SignedAmplitude = Annotated[float, plausible_amplitude]
 FullScale = Annotated[float, Field(gt=0), plausible_amplitude]
 Delay = Annotated[float, plausible("ns", 1e4, {"seconds": 1e9}, smallest=1e-6)]
 IQPhase = Annotated[float, Field(ge=-45, le=45)]
+Rate = Annotated[float, Field(gt=0), plausible("GHz", 1e3, BELOW_GHZ, smallest=1e-6)]
+Granularity = Annotated[int, Field(ge=1, le=10**6)]
+Bits = Annotated[int, Field(ge=2, le=32)]
+TimeConstant = Annotated[float, Field(gt=0), plausible("ns", 1e9, {"seconds": 1e9}, smallest=0.1)]
 Volts = Annotated[float, plausible("V", 100, {"mV": 1e-3}, smallest=1e-6)]
 
 
@@ -60,9 +66,9 @@ class PulseTable(Table):
 class InstrumentTable(Table):
     """The waveform generator, and the way from it to the device. A list has a value for each line."""
 
-    rate_ghz: Annotated[float, Field(gt=0), plausible("GHz", 1e3, BELOW_GHZ, smallest=1e-6)] | None = None
-    granularity: Annotated[int, Field(ge=1, le=10**6)] | None = None
-    bits: Annotated[int, Field(ge=2, le=32)] | None = None
+    rate_ghz: Rate | None = None
+    granularity: Granularity | None = None
+    bits: Bits | None = None
     bandwidth_ghz: Each[PositiveFrequency] | None = None
     response: str | None = None
     columns: ColumnNames | None = None
@@ -75,10 +81,13 @@ class InstrumentTable(Table):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self._exclude("bandwidth_ghz", "response")
-        needing_a_rate = self._given("granularity", "bits", "bandwidth_ghz", "response", "delay_ns")
-        if needing_a_rate and self.rate_ghz is None:
-            raise ValueError(f"{needing_a_rate[0]} is given, but no sample rate. Add rate_ghz")
         return self
+
+
+def _settling_amplitude(value: float) -> float:
+    if abs(value) > 1:
+        raise ValueError(f"{value:g} looks like percent. Give a share of the step, such as {value / 100:g}")
+    return value
 
 
 def _line_kind(name: str) -> str:
@@ -106,12 +115,23 @@ class LineTable(Table):
     carriers_ghz: Annotated[list[Frequency], Field(min_length=1), BeforeValidator(as_list)] | None = None
     zero_ends: bool | None = None
 
+    rate_ghz: Rate | None = None
+    granularity: Granularity | None = None
+    bits: Bits | None = None
     bandwidth_ghz: PositiveFrequency | None = None
+    response: str | None = None
+    columns: ColumnNames | None = None
     delay_ns: Delay | None = None
     iq_gain: IQGain | None = None
     iq_phase_deg: IQPhase | None = None
     full_scale_mhz: FullScale | None = None
+
+    settling_amplitudes: Each[Annotated[float, AfterValidator(_settling_amplitude)]] | None = None
+    settling_ns: Each[TimeConstant] | None = None
+    settling_taps: Annotated[list[float], Field(min_length=1)] | None = None
     volts_per_flux: Volts | None = None  # at the generator's output, for one flux quantum
+    full_scale_volts: Annotated[Volts, Field(gt=0)] | None = None
+    offset_volts: Volts | None = None  # which the output adds, to hold the bias
 
     @property
     def is_real(self) -> bool:
@@ -134,15 +154,25 @@ class LineTable(Table):
         """The least that p or q may be in that unit, if it is given. Otherwise it is minus the upper limit."""
         return self.min_flux if self.min_amplitude_mhz is None else MHZ * self.min_amplitude_mhz
 
+    @property
+    def is_off(self) -> bool:
+        """Whether a complete line plays nothing."""
+        return self.upper_limit == 0 and not self.lower_limit
+
+    @property
+    def full_scale(self) -> float | None:
+        """What the line plays at the generator's full output, in its own unit, if that is given."""
+        if self.full_scale_volts and self.volts_per_flux:
+            return self.full_scale_volts / abs(self.volts_per_flux)
+        return self.full_scale_mhz and MHZ * self.full_scale_mhz
+
     @model_validator(mode="after")
     def _limits_suit_kind(self) -> Self:
         if not self.is_flux:
             if flux_keys := self._given("min_flux", "max_flux"):
                 raise ValueError(f'{flux_keys[0]} limits only a flux line. Give kind = "flux", or remove it')
-            if flux_keys := self._given("volts_per_flux"):
+            if flux_keys := self._given(*_FLUX_KEYS):
                 raise ValueError(f'{flux_keys[0]} is only for a flux line. Give kind = "flux", or remove it')
-        elif self.volts_per_flux == 0:
-            raise ValueError("volts_per_flux is 0. Give the volts that move the flux by one quantum")
         elif amplitude_keys := self._given(*AMPLITUDE_KEYS):
             raise ValueError(f"a flux line is in flux quanta, and has no {amplitude_keys[0]}. Limit it by max_flux")
         elif self.max_flux is None:
@@ -161,4 +191,20 @@ class LineTable(Table):
         mixer_keys = self._given("iq_gain", "iq_phase_deg")
         if self.is_real and mixer_keys:
             raise ValueError(f"a {self.kind} line has no mixer. Remove {mixer_keys[0]}")
+        return self
+
+    @model_validator(mode="after")
+    def _flux_wiring_is_whole(self) -> Self:
+        if len(self.settling_amplitudes or ()) != len(self.settling_ns or ()):
+            raise ValueError(
+                "each exponential has an amplitude and a time. Give as many settling_amplitudes as settling_ns"
+            )
+        if self.settling_taps and not abs(sum(self.settling_taps)) > 1e-3 * max(map(abs, self.settling_taps)):
+            raise ValueError(
+                "settling_taps add up to 0, so a constant would not pass. Give the line's impulse response"
+            )
+        if self.volts_per_flux == 0 or (
+            self.volts_per_flux is None and self._given("full_scale_volts", "offset_volts")
+        ):
+            raise ValueError("its volts need volts_per_flux. Give the volts that move the flux by one quantum")
         return self

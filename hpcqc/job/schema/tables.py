@@ -35,6 +35,7 @@ FILE_KEYS = {
     "instrument.response": "response",
 }
 for _number in range(MAX_PARAMETERS):
+    FILE_KEYS[f"line.{_number}.response"] = f"line{_number}_response"
     FILE_KEYS[f"noise.{_number}.operator"] = f"noise{_number}_operator"
     FILE_KEYS[f"noise.{_number}.spectrum"] = f"noise{_number}_spectrum"
     FILE_KEYS[f"target.gates.{_number}.file"] = f"gate{_number}"

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcqc.job.schema.pulse import InstrumentTable, LineTable
+from hpcqc.job.schema.pulse import LineTable
 from hpcqc.job.schema.system import SystemTable
 from hpcqc.model.device.device import LEVELS_IN_A_FLUX_GATE, Device
 from hpcqc.model.device.fitting import LEAST_RATIO
@@ -114,11 +114,11 @@ def require_flux_basis(device: Device) -> None:
             )
 
 
-def has_flux_jumps(device: Device, lines: list[LineTable], instrument: InstrumentTable) -> bool:
-    """Whether some transmon's flux changes at once, so that its levels cannot follow."""
-    tuning = device.squid_lines.values()
-    for line, table in zip(device.lines, lines, strict=True):
-        is_staircase = instrument.rate_ghz is not None and not (table.bandwidth_ghz or instrument.response)
-        if line in tuning and (is_staircase or not table.zero_ends):
-            return True
-    return False
+def jumping_lines(device: Device, lines: list[LineTable], staircases: list[int], crosstalk: RealArray) -> list[int]:
+    """Return the lines that change some transmon's flux at once, so that its levels cannot follow.
+
+    `staircases` are the lines whose held samples pass no filter. The crosstalk (C, C) passes each line's jumps on.
+    """
+    is_tuning = [line in device.squid_lines.values() for line in device.lines]
+    reaching = [number for number, line in enumerate(lines) if crosstalk[is_tuning, number].any() and not line.is_off]
+    return [number for number in reaching if number in staircases or not lines[number].zero_ends]

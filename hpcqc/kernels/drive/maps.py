@@ -10,15 +10,17 @@ may span many samples.
 import functools
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from hpcqc.kernels.drive.waveform import STRIDE
-from hpcqc.model.pulse.instrument import Instrument, Response
+from hpcqc.model.pulse.channel import Branch, Channel
+from hpcqc.model.pulse.instrument import Instrument
+from hpcqc.model.pulse.responses import Response, convolved
 from hpcqc.model.pulse.splines import PulseBasis
 from hpcqc.problem.problem import Problem
-from hpcqc.runtime.units import IndexArray, RealArray
+from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
 
 _STENCIL = 8  # the nodes of each Lagrange interpolant
 _DIVISIONS = 16, 512  # the fewest and the most divisions of a step, on which the filter and L are convolved
@@ -49,13 +51,10 @@ class InstrumentDriveMap:
         oscillators = tuple((frequency,) for frequency in problem.signal.oscillators)
         self.basis = replace(problem.smooth_basis, carriers=oscillators)
         self._coefficient_basis = problem.basis
-        controls = range(problem.basis.controls)
-        points = slice(2 * steps.start, 2 * steps.stop + 1)
-        self._samplings = [sampling_matrix(problem.basis, instrument, control) for control in controls]
-        self._smoothings = [smoothing_matrix(instrument, control, problem.steps)[points] for control in controls]
+        self._lines = line_maps(problem, instrument, slice(2 * steps.start, 2 * steps.stop + 1))
         self._inside = slice(1, 2 * len(steps) + 2)
         tiles = 2 * len(steps) // STRIDE + 1
-        self._table = np.zeros((len(controls), 2, tiles * STRIDE + 2))
+        self._table = np.zeros((len(self._lines), 2, tiles * STRIDE + 2))
         self._last_coefficients = np.zeros(problem.basis.size)
 
     def table(self, coefficients: RealArray) -> RealArray:
@@ -64,17 +63,90 @@ class InstrumentDriveMap:
         self._last_coefficients = coefficients.copy()
         weights = self._coefficient_basis.to_complex(coefficients)
         for control, carriers in enumerate(self._coefficient_basis.carrier_slices):
-            samples = self._samplings[control] @ weights[carriers].T.ravel()
-            self._table[control, :, self._inside] = _product_as_reals(self._smoothings[control], samples).T
+            self._table[control, :, self._inside] = self._lines[control].values(weights[carriers].T.ravel()).T
         return self._table
 
     def gradient(self, by_table: RealArray) -> RealArray:
         by_control = []
-        for control, (sampling, smoothing) in enumerate(zip(self._samplings, self._smoothings, strict=True)):
-            by_sample = smoothing.T @ by_table[control, :, self._inside].T @ np.array([1, -1j])
-            by_weight = (sampling.T @ by_sample).conj()
+        for control, line in enumerate(self._lines):
+            by_weight = line.gradient(by_table[control, :, self._inside].T)
             by_control.append(by_weight.reshape(self._coefficient_basis.splines, -1).T)
         return self._coefficient_basis.to_real(np.vstack(by_control))
+
+
+class LineMap(Protocol):
+    """The map from one control's complex weights (splines · carriers,) to its table at some of the half steps."""
+
+    def values(self, weights: ComplexArray) -> RealArray:
+        """The table's p and q (points, 2)."""
+
+    def gradient(self, by_values: RealArray) -> ComplexArray:
+        """The gradient ∂/∂Re + i·∂/∂Im by the weights, from that by those."""
+
+    def after(self, matrix: Any) -> Any:
+        """The product (rows, splines · carriers) of a sparse matrix (rows, points) and this map, as a sparse one."""
+
+
+def line_maps(problem: Problem, instrument: Instrument, points: slice) -> list[LineMap]:
+    """Return each control's map, to these of the grid's half steps."""
+    maps: list[LineMap] = []
+    for control, channel in enumerate(instrument.channels):
+        basis = problem.basis.of_control(control)
+        if channel:
+            maps.append(_SampledLine(basis, channel, problem.steps, points))
+        else:
+            maps.append(_SmoothLine(basis, problem.steps, points))
+    return maps
+
+
+class _SmoothLine:
+    """Splines have no jumps, so their plain values will do."""
+
+    def __init__(self, basis: PulseBasis, steps: int, points: slice) -> None:
+        times = np.linspace(0, basis.duration, 2 * steps + 1)[points]
+        first_splines, rows = basis.rows(0, times)
+        self._matrix = _by_spline(basis, first_splines, rows)
+
+    def values(self, weights: ComplexArray) -> RealArray:
+        return np.asarray(_product_as_reals(self._matrix, weights))
+
+    def gradient(self, by_values: RealArray) -> ComplexArray:
+        return np.asarray((self._matrix.T @ (by_values @ np.array([1, -1j]))).conj())
+
+    def after(self, matrix: Any) -> Any:
+        return matrix @ self._matrix
+
+
+class _SampledLine:
+    """The weights make the samples, and each of the channel's branches takes those to the table."""
+
+    def __init__(self, basis: PulseBasis, channel: Channel, steps: int, points: slice) -> None:
+        self._sampling = _sampling_matrix(basis, channel)
+        self._branches = [(branch, _smoothing_matrix(branch, steps)[points]) for branch in channel.branches]
+
+    def values(self, weights: ComplexArray) -> RealArray:
+        samples = self._sampling @ weights
+        terms = [_product_as_reals(smoothing, branch.filtered(samples)) for branch, smoothing in self._branches]
+        return np.asarray(sum(terms))
+
+    def gradient(self, by_values: RealArray) -> ComplexArray:
+        by_sample = np.zeros(self._sampling.shape[0], complex)
+        for branch, smoothing in self._branches:
+            by_filtered = smoothing.T @ by_values @ np.array([1, -1j])
+            by_sample += branch.filtered(by_filtered[::-1])[::-1]
+        return np.asarray((self._sampling.T @ by_sample).conj())
+
+    def after(self, matrix: Any) -> Any:
+        from scipy import sparse
+
+        products = []
+        for branch, smoothing in self._branches:
+            by_filtered = matrix @ smoothing
+            if len(branch.taps) == 1:
+                products.append(branch.taps[0] * by_filtered @ self._sampling)
+            else:  # Each spline reaches all later times.
+                products.append(sparse.csr_array(by_filtered @ branch.filtered(self._sampling.T.toarray()).T))
+        return sum(products[1:], start=products[0])
 
 
 def _product_as_reals(matrix: Any, values: Any) -> Any:
@@ -94,23 +166,29 @@ def banded(values: Any, first_columns: IndexArray, columns: int) -> Any:
     return sparse.csr_array((values[kept], indices[kept], starts), (len(values), columns))
 
 
-@functools.lru_cache(maxsize=16)
-def sampling_matrix(basis: PulseBasis, instrument: Instrument, control: int) -> Any:
-    """Return the sparse map (M, splines · carriers) from one control's complex weights to its M samples."""
-    first_splines, rows = basis.rows(control, instrument.midpoints)
-    if not basis.is_held:
-        rows[: instrument.playable.start] = 0
-        rows[instrument.playable.stop :] = 0
-    carriers = len(basis.carriers[control])
+def _by_spline(basis: PulseBasis, first_splines: IndexArray, rows: ComplexArray) -> Any:
+    """Return the `rows` of one control's basis as a sparse matrix (times, splines · carriers)."""
+    carriers = len(basis.frequencies)
     return banded(rows, first_splines * carriers, basis.splines * carriers)
 
 
 @functools.lru_cache(maxsize=16)
-def smoothing_matrix(instrument: Instrument, control: int, steps: int) -> Any:
-    """Return the sparse map (2·steps + 1, M) from one control's samples to its table on the half steps."""
-    period = instrument.period
-    step = instrument.count * period / steps
-    lags, step_response = _smoothed_step_response(instrument.responses[control], step)
+def _sampling_matrix(basis: PulseBasis, channel: Channel) -> Any:
+    """Return the sparse map (M, splines · carriers) from one control's complex weights to its M samples."""
+    first_splines, rows = basis.rows(0, channel.midpoints)
+    if not basis.is_held:
+        rows[: channel.playable.start] = 0
+        rows[channel.playable.stop :] = 0
+    return _by_spline(basis, first_splines, rows)
+
+
+@functools.lru_cache(maxsize=16)
+def _smoothing_matrix(branch: Branch, steps: int) -> Any:
+    """Return the sparse map (2·steps + 1, M) from a branch's filtered samples to its table on the half steps."""
+    period = branch.period
+    duration = branch.count * period
+    step = duration / steps
+    lags, step_response = _smoothed_step_response(branch.response, step, duration)
 
     # A held sample is a step up and a step down. The points go past both ends, as far as L reaches.
     points = np.arange(-_STENCIL, 2 * steps + _STENCIL + 1)
@@ -123,12 +201,13 @@ def smoothing_matrix(instrument: Instrument, control: int, steps: int) -> Any:
     reflected = 2 * steps - np.abs(points % (4 * steps) - 2 * steps)
     is_end = reflected % (2 * steps) == 0
     reflection = banded(np.where(is_end, 2.0, 1.0)[:, None], reflected, 2 * steps + 1)
-    return (reflection.T @ banded(values, first_samples, instrument.count)).tocsr()
+    return (reflection.T @ banded(values, first_samples, branch.count)).tocsr()
 
 
-def _smoothed_step_response(response: Response, step: float) -> tuple[RealArray, Any]:
+def _smoothed_step_response(response: Response, step: float, duration: float) -> tuple[RealArray, Any]:
     """Return times, and the filter's step response at those times after convolving it with L(t/step)/step."""
     earliest, latest = response.reach
+    latest = min(latest, duration + _STENCIL * step)  # What comes later misses the gate.
     divisions = int(np.clip(_MOST_CONVOLVED / (_STENCIL + (latest - earliest) / step), *_DIVISIONS))
     spacing = step / divisions
 
@@ -141,18 +220,9 @@ def _smoothed_step_response(response: Response, step: float) -> tuple[RealArray,
     last = math.ceil((latest - origin) / spacing) + 1
     impulse_response = np.diff(response.step(origin + (np.arange(first, last + 2) - 0.5) * spacing))
 
-    smoothed = _convolved(cardinal, impulse_response)
+    smoothed = convolved(cardinal, impulse_response)
     times = origin + (first - _STENCIL // 2 * divisions + np.arange(len(smoothed), dtype=np.float64)) * spacing
     return times, smoothed.cumsum() - smoothed / 2
-
-
-def _convolved(real: RealArray, values: Any) -> Any:
-    """Return the full convolution, by FFT. Importing scipy.signal for it would take longer than a small search."""
-    count = len(real) + len(values) - 1
-    size = 1 << count.bit_length()
-    if np.iscomplexobj(values):
-        return np.fft.ifft(np.fft.fft(real, size) * np.fft.fft(values, size), size)[:count]
-    return np.fft.irfft(np.fft.rfft(real, size) * np.fft.rfft(values, size), size)[:count]
 
 
 def lagrange(nodes: RealArray, points: RealArray) -> tuple[IndexArray, RealArray]:

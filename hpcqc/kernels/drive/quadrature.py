@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hpcqc.kernels.drive.maps import banded, lagrange, sampling_matrix, smoothing_matrix
+from hpcqc.kernels.drive.maps import banded, lagrange, line_maps
 from hpcqc.model.pulse.instrument import Instrument
 from hpcqc.problem.grid import quadrature_stride
 from hpcqc.problem.problem import Problem
@@ -78,9 +78,9 @@ class InstrumentQuadrature:
         self._carriers = basis.carrier_slices
         self._blocks = []
         reached_splines = []
+        lines = line_maps(problem, instrument, slice(None, None, 2))
         for control, carrier_count in enumerate(basis.carrier_counts):
-            by_sample = restriction @ smoothing_matrix(instrument, control, problem.steps)[::2]
-            weights = (by_sample @ sampling_matrix(basis, instrument, control)).tocoo()
+            weights = lines[control].after(restriction).tocoo()
             self._blocks.append(_dense_blocks(weights, oscillators[control], carrier_count))
             reached_splines.append(weights.col // carrier_count)
         reached = np.concatenate(reached_splines)

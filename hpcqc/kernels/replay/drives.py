@@ -35,21 +35,20 @@ class SplineDrive:
 
 @dataclass(frozen=True)
 class ReceivedDrive:
-    """The output of an instrument. Its pieces are the sampling periods."""
+    """The output of an instrument. Where its channels share a rate, its pieces are the sampling periods."""
 
     received: ReceivedPulse
 
     @property
     def pieces(self) -> int:
-        return self.received.instrument.count
+        return self.received.instrument.pieces
 
     def chunks(self, steps_per_piece: int, pieces: slice) -> Iterator[Chunk]:
-        step = self.received.instrument.period / steps_per_piece
+        step = self.received.pulse.basis.duration / (self.pieces * steps_per_piece)
         pieces_per_chunk = math.ceil(_CHUNK_STEPS / steps_per_piece)
         for first_piece in range(pieces.start, pieces.stop, pieces_per_chunk):
-            periods = slice(first_piece, min(first_piece + pieces_per_chunk, pieces.stop))
-            values = self.received.in_periods(periods, steps_per_piece)
-            drive = values.reshape(len(values), -1, 3).transpose(1, 2, 0)
+            within = range(first_piece, min(first_piece + pieces_per_chunk, pieces.stop))
+            drive = self.received.in_pieces(within, steps_per_piece).transpose(1, 2, 0)
             first_step = first_piece * steps_per_piece
             yield Chunk(first_step, first_step * step, step, drive)
 

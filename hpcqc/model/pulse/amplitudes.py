@@ -37,7 +37,8 @@ class AmplitudeLimits:
         return cls(-upper, upper, modulus=np.full(count, np.inf), centre=np.zeros(count), has_q=np.ones(count, bool))
 
     def of_controls(self, kept: list[int]) -> Self:
-        return type(self)(self.lower[kept], self.upper[kept], self.modulus[kept], self.centre[kept], self.has_q[kept])
+        limits = type(self)(self.lower[kept], self.upper[kept], self.modulus[kept], self.centre[kept], self.has_q[kept])
+        return limits if self.full_scale is None else replace(limits, full_scale=self.full_scale[kept])
 
     @property
     def has_modulus(self) -> bool:

@@ -59,6 +59,10 @@ class PulseBasis:
             carriers[int(control)].append(GHZ * in_ghz(frequency))
         return replace(self, carriers=tuple(map(tuple, carriers)))
 
+    def of_control(self, control: int) -> Self:
+        """The basis of one control alone."""
+        return replace(self, carriers=(self.carriers[control],))
+
     def is_close(self, other: "PulseBasis") -> bool:
         """Whether the two are the same but for the rounding of stored numbers."""
         is_same_grid = (self.splines, self.degree) == (other.splines, other.degree)
@@ -198,6 +202,11 @@ class Pulse:
     def weights(self) -> ComplexArray:
         """The coefficients as complex weights (F, splines)."""
         return self.basis.to_complex(self.coefficients)
+
+    def of_control(self, control: int) -> "Pulse":
+        """The pulse of one control alone."""
+        basis = self.basis
+        return Pulse(basis.of_control(control), basis.to_real(self.weights[basis.carrier_slices[control]]))
 
     def envelopes(self, times: RealArray) -> ComplexArray:
         """The envelope (F, times) that multiplies each carrier wave, at times in [0, T]."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.model.pulse.instrument import Measured
+from hpcqc.model.pulse.responses import Measured
 from hpcqc.runtime.units import ComplexArray, RealArray
 
 TOLERANCE = 2e-4  # of the root-mean-square error in the band, relative to the transmission

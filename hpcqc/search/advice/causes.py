@@ -56,9 +56,10 @@ def _for_lines(job: Job, key: str, values: Sequence[float | None]) -> dict[str, 
 
 def _rounding(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
     if score.infidelity_unrounded is not None and 2 * score.infidelity_unrounded < score.largest:
-        bits = (given.instrument.bits or 0) + 2
+        bits = {"instrument.bits": given.instrument.bits}
+        bits |= {f"line.{number}.bits": line.bits for number, line in enumerate(given.line)}
         evidence = f"Before rounding, it is {score.infidelity_unrounded:.1e}"
-        yield Advice(Strength.CAUSE, evidence, {"instrument.bits": bits})
+        yield Advice(Strength.CAUSE, evidence, {key: value + 2 for key, value in bits.items() if value})
 
 
 def _coupling(record: Record, score: Score, given: Settings) -> Iterator[Advice]:

@@ -29,6 +29,8 @@ def warn_of_caveats(record: Record) -> None:
         _log.warning("%s", coarse, extra=NOTE if record.status == "met" else None)
     if caveat := level_caveat(request, record.score):
         _log.warning("%s", caveat)
+    if caveat := leftover_caveat(request, record.score):
+        _log.warning("%s", caveat)
     for note in (*_changes_by_search(record.stage), *_assumptions(request, record.score)):
         _log.warning("%s", note, extra=NOTE)
     if has_ended and has_idle_options(request) and all(row.newton for row in record.history):
@@ -104,6 +106,18 @@ def level_caveat(job: Job, score: Score) -> str | None:
             "are cut off from a larger system, check the pulse on that; if not, set system.more_levels = false"
         )
     return None
+
+
+def leftover_caveat(job: Job, score: Score) -> str | None:
+    """A message if the flux that outlasts the gate turns a qubit by more than the goal would allow of the gate."""
+    phase = score.leftover_phase_rad
+    if phase is None or (phase / 2) ** 2 <= job.settings.target.max_infidelity:
+        return None
+    return (
+        f"the lines are still settling when the gate ends, by up to {score.leftover_flux:.1e} flux quanta. No "
+        f"infidelity includes that, and it goes on to turn a qubit by {phase:.2g} rad. Undo that phase in later gates, "
+        "or let the generator's own filter take out the slow terms, and remove them from the job"
+    )
 
 
 def note_unfinished_check(job: Job, check_seconds: float) -> None:

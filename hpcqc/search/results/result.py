@@ -33,7 +33,8 @@ class Result:
 
     `pulse(times_ns)` gives p + iq as (C, len(times_ns)), and zero outside the gate's duration. With an instrument,
     `samples` (C, M) are what it is to play, and `received(times_ns)` is what comes out; without one they are None
-    and the pulse. `job` is the job as solved, with the final grid and guard weights. `history` maps each column's
+    and the pulse. Where the lines' rates differ, `samples` is a list, with None for a line that has no rate.
+    `job` is the job as solved, with the final grid and guard weights. `history` maps each column's
     name to its values. `fit` is what `calibrate` found, or None.
     """
 
@@ -51,7 +52,9 @@ class Result:
         self.coefficients = record.coefficients
         self.pulse = Pulse(record.job.problem.basis, record.coefficients)
         signal = record.job.problem.signal
-        self.samples = signal.samples(record.coefficients)
+        self.samples: Any = signal.samples(record.coefficients)
+        if self.samples is None and any(line.rate_ghz for line in record.job.lines):
+            self.samples = signal.line_samples(record.coefficients)
         self.received = signal.received(record.coefficients)
         self.objective = record.terms.objective
         self.discrete_infidelity = record.terms.discrete_infidelity

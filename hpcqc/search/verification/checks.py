@@ -18,6 +18,7 @@ from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import MHZ, IndexArray, RealArray
 from hpcqc.search.verification.counter_rotating import change_under_losses, find_correction, judged_anew
 from hpcqc.search.verification.differences import FinalStates
+from hpcqc.search.verification.leftover import leftover_of
 from hpcqc.search.verification.more_levels import MoreLevels, Truncation
 from hpcqc.search.verification.offset_charges import (
     ChargeModel,
@@ -142,6 +143,8 @@ class Checks:
         if problem.amplitude_limits and problem.amplitude_limits.has_modulus:
             peak = float(problem.signal.peaks(self.coefficients, self._ranks, modulus)[~problem.is_flux].max())
             score = replace(score, modulus_mhz=peak / MHZ)
+        if leftover := leftover_of(problem, self.coefficients):
+            score = replace(score, leftover_flux=leftover.flux, leftover_phase_rad=leftover.phase)
         return score
 
     def _add_counter_rotating(self) -> None:

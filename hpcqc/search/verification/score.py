@@ -26,6 +26,8 @@ class Score:
     guard_population: float
     amplitude_mhz: float  # of the lines that are not flux lines
     peak_flux: float | None = None  # of those that are, beyond the bias
+    leftover_flux: float | None = None  # that still arrives after the gate, where a line settles slowly
+    leftover_phase_rad: float | None = None  # which that adds to a qubit
     phases: list[list[float]] | None = None
     infidelity_more_levels: float | None = None
     levels_converged: bool | None = None

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hpcqc.kernels.drive.mixing import MixedDriveMap, MixedQuadrature, Route
 from hpcqc.kernels.replay.drives import MixedDrive
+from hpcqc.model.pulse.instrument import LineSamples
 from hpcqc.model.pulse.peak import Height
 from hpcqc.model.pulse.splines import Pulse, Recording
 from hpcqc.problem.problem import Problem
@@ -75,6 +76,13 @@ class Mixed(Signal):
         times = max(mixed_times, source_times, key=len)
         return times, self.received(coefficients)(times)
 
+    def leftover(self, coefficients: RealArray) -> tuple[RealArray, ComplexArray] | None:
+        leftovers = [left for source in self.sources if (left := source.leftover(coefficients))]
+        if not leftovers:
+            return None
+        times, _ = leftovers[0]
+        return times, self.mix(times, [values.T for _, values in leftovers]).T
+
     def table_bytes(self, steps: int) -> float:
         source_bytes = sum(source.table_bytes(steps) for source in self.sources)
         if not source_bytes:  # Splines are mixed as weights, with no table on the grid.
@@ -108,8 +116,8 @@ class Mixed(Signal):
     def fitted(self, source: Pulse | Recording) -> RealArray:
         return self.source.fitted(source)
 
-    def samples(self, coefficients: RealArray) -> ComplexArray | None:
-        return self.source.samples(coefficients)
+    def line_samples(self, coefficients: RealArray) -> LineSamples:
+        return self.source.line_samples(coefficients)
 
     def caveats(self, coefficients: RealArray) -> Iterator[str]:
         return self.source.caveats(coefficients)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcqc.job.build.lines import shared_rate
 from hpcqc.job.job import Job
 from hpcqc.job.readers.arrays import read_numpy, read_table
 from hpcqc.job.readers.columns import Column, Columns, read_columns
@@ -213,7 +214,7 @@ def _find_waveform(name: str, folder: Path) -> Path:
 
 def _read_held_samples(path: Path, job: Job) -> tuple[Recording, list[str]]:
     """Return a waveform as the samples that the generator holds, and notes for the user."""
-    rate = job.settings.instrument.rate_ghz
+    rate = shared_rate(job.lines, "a calibration needs")
     job_period = 1 / rate if rate else None
 
     array = read_numpy(path)

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcqc.job.build.lines import shared_rate
 from hpcqc.job.job import Job
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse.splines import Pulse, Recording
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import GHZ, ComplexArray, MaskArray
+from hpcqc.simulation.signals.generator import rounded
 from hpcqc.studies.calibration.model import eigenstates
 from hpcqc.studies.calibration.pulse_trains import SignalPath
 
@@ -37,12 +39,12 @@ class Probes:
     """Makes waveforms that keep the job's limits, and that its instrument can play as they are."""
 
     def __init__(self, job: Job, model: Problem) -> None:
-        instrument = job.settings.instrument
+        rate = shared_rate(job.lines, "a calibration needs")
         self._model = model
-        self._granularity = instrument.granularity or 1
-        self._bits = instrument.bits
+        self._granularity = math.lcm(*(line.granularity or 1 for line in job.lines))
+        self._bits = [line.bits for line in job.lines]
         self._tones = _resonant_tones(model)
-        self._period = 1 / (instrument.rate_ghz or _default_rate(self._tones, model.basis.duration))
+        self._period = 1 / (rate or _default_rate(self._tones, model.basis.duration))
         self._lead, self._trail = SignalPath(job).tails(self._period)
         if model.signal.shape.has_zero_ends.any():
             self._lead = max(self._lead, 1)
@@ -124,7 +126,7 @@ class Probes:
         values = np.pad(values, ((0, 0), (self._lead, self._trail + filling)))
         has_q = model.system.has_q | np.any(model.signal.oscillators)
         values = np.where(has_q[:, None], values, values.real)
-        values = self._limits.rounded(values, self._bits) if self._bits else self._limits.nearest(values)
+        values = np.array(rounded(list(self._limits.nearest(values)), self._limits, self._bits))
         return Recording(values * _usable_controls(model)[:, None], self._period, is_staircase=True)
 
 

@@ -25,8 +25,6 @@ _DROPPED_KEYS = (
     "objective",
     "integrator",
     "start",
-    "instrument.granularity",
-    "instrument.bits",
     *(f"system.{key}" for key in LIFETIME_KEYS),
 )
 
@@ -117,7 +115,9 @@ class SignalPath:
             keys = flatten(self._job.settings.tables())
             changes: dict[str, Any] = {key: None for key in keys if key.startswith(_DROPPED_KEYS)}
             changes["target.duration_ns"] = count * period
-            changes["instrument.rate_ghz"] = 1 / period
+            changes |= self._job.on_every_line(
+                {"instrument.rate_ghz": 1 / period, "instrument.granularity": None, "instrument.bits": None}
+            )
             free_samples = {"pulse.shape": "samples", "pulse.zero_ends": None, "pulse.min_amplitude_mhz": None}
             changes |= self._job.on_every_line(free_samples)
             self._signals[count, period] = self._job.updated(changes).problem.signal

@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from hpcqc.job.build.dynamics import floor_loss, has_known_floor, is_lossy, longest_duration, require_above_floor
-from hpcqc.job.build.instrument import playable_duration
+from hpcqc.job.build.instrument import common_block, playable_duration
 from hpcqc.job.job import Job
 from hpcqc.job.schema.keys import flatten
 from hpcqc.job.schema.tables import FILE_KEYS
@@ -213,13 +213,13 @@ def _is_above_floor(job: Job, duration: float) -> bool:
 
 
 def _playable(job: Job, duration: float) -> float:
-    return playable_duration(job.settings.instrument, job.problem, duration)
+    return playable_duration(job.settings, job.problem, duration)
 
 
 def _duration_step(job: Job) -> float:
     """Return the ns between two durations that the job's generator can play, or 0 if it has none."""
-    instrument = job.settings.instrument
-    return (instrument.granularity or 1) / instrument.rate_ghz if instrument.rate_ghz else 0.0
+    block = common_block(job.settings)
+    return block.duration if block else 0.0
 
 
 def _run_trial(attempts: Callable[[], Iterator[Attempt]], scratch: Path | None, ranks: Ranks, stop: Stop) -> Record:

@@ -13,6 +13,7 @@ from hpcqc.commands.exports.makers.maker import (
     rotations_hz,
     virtual_z_turns,
 )
+from hpcqc.commands.exports.makers.outputs import Wave
 from hpcqc.runtime.units import ComplexArray
 from hpcqc.search.results.result import Result
 
@@ -22,29 +23,32 @@ class OpenPulse(Maker):
 
     form = "openpulse"
 
-    def programs(self, result: Result, waves: ComplexArray, caveats: list[str]) -> list[str]:
+    def programs(self, result: Result, waves: list[Wave], caveats: list[str]) -> list[str]:
         gate = identifier(result)
         controls = range(len(waves))
         device = result.job.device
         qubits = ", ".join(f"${qubit}" for qubit in range(len(device.qudits) if device else len(waves)))
-        period = result.pulse.basis.duration / waves.shape[1]
-        setup = f"give each port your device's name for it; its dt has to be {period:.12g} ns"
+        periods = ", ".join(f"{1 / wave.rate_ghz:.12g} ns for d{control}" for control, wave in enumerate(waves))
+        setup = f"give each port your device's name for it; its dt has to be {periods}"
 
         declarations = []
+        frames = [f"{'flux' if wave.range_volts else 'drive'}{control}" for control, wave in enumerate(waves)]
         for control, hertz in enumerate(rotations_hz(result)):
-            samples = comma_separated(_complex_literals(waves[control]), indent=" " * 8, per_line=3)
+            wave = waves[control]
+            literals = decimals(wave.shares.real) if wave.range_volts else _complex_literals(wave.shares)
+            samples = comma_separated(literals, indent=" " * 8, per_line=3)
             declarations += [
                 f"    port d{control};",
-                f"    frame drive{control} = newframe(d{control}, {hertz!r}, 0.0);",
+                f"    frame {frames[control]} = newframe(d{control}, {hertz!r}, 0.0);",
                 f"    waveform wave{control} = {{\n{samples}\n    }};",
             ]
-        resets = [f"    set_phase(drive{control}, 0.0);" for control in controls]
-        plays = [f"    play(drive{control}, wave{control});" for control in controls]
+        resets = [f"    set_phase({frames[control]}, 0.0);" for control in controls]
+        plays = [f"    play({frames[control]}, wave{control});" for control in controls]
         for control, turns in virtual_z_turns(result).items():
             plays.append(f"    shift_phase(drive{control}, {math.tau * turns:.10f});")
 
         lines = [
-            header(result, "//", *caveats, setup),
+            header(result, waves, "//", *caveats, setup),
             "OPENQASM 3.0;",
             'defcalgrammar "openpulse";\n',
             _block("cal", declarations),

@@ -142,6 +142,11 @@ def _put_samples(file: h5py.File, problem: Problem, coefficients: RealArray, uni
     if played is not None:
         hdf5.put(file, "samples/p", played.real, units)
         hdf5.put(file, "samples/q", played.imag, units)
+    else:
+        for control, own in enumerate(problem.signal.line_samples(coefficients)):
+            if own is not None:
+                hdf5.put(file, f"samples/p{control}", own.real, units)
+                hdf5.put(file, f"samples/q{control}", own.imag, units)
     times, samples = problem.signal.overview(coefficients, _SAMPLES_PER_PERIOD, _MOST_SAMPLES)
     hdf5.put(file, "pulse/time", times, "ns")
     hdf5.put(file, "pulse/p", samples.real, units)
