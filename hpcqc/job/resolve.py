@@ -200,7 +200,7 @@ def _controls(settings: Settings, bases: Bases, system: System, device: Device |
         bases = replace(bases, default=PulseBasis.of_samples(spline_basis.duration, instrument.pieces, len(lines)))
     basis = starting_basis(bases, reader, settings.start.columns)
 
-    shapes = line_shapes(settings, lines, basis)
+    shapes = line_shapes(settings, bases, basis)
     shape: Shape
     if basis.is_held:
         table = basis_keys(settings, spline_basis)
@@ -211,7 +211,7 @@ def _controls(settings: Settings, bases: Bases, system: System, device: Device |
         carriers = tuple(tuple(GHZ * carrier for carrier in of_line) for of_line in table.carriers_ghz or ())
         shape = Splines(PulseBasis(spline_basis.duration, basis.splines, carriers), listed_lines=shapes)
 
-    limits, coefficient_limits = build_limits(settings, lines, system.is_driven, shape.basis, instrument)
+    limits, coefficient_limits = build_limits(settings, lines, system.is_driven, shape, instrument)
     oscillators = device.oscillators if device else (0.0,) * len(lines)
     origin = Generated(shape, oscillators, instrument, limits) if instrument else Direct(shape, oscillators)
     signal = wired(origin, settings.instrument, lines, device, system.is_driven)

@@ -206,6 +206,12 @@ def chip_splines(knots: float, essential: int, columns: int, carriers: int, rang
     return min(for_drives, default_splines(knots, essential, columns, carriers, ranges))
 
 
+def baseband_splines(knots: float, essential: int, columns: int, carriers: int, ranges: int) -> int:
+    """The splines of real pulses, where these knots resolve all that the system answers, so more meet no conditions."""
+    wanted = default_splines(knots, essential, columns, math.ceil(carriers / 2), ranges)  # Their weights are real.
+    return min(wanted, max(math.ceil(knots), _CHEAP_SPLINES) + 2)
+
+
 def flux_splines(duration: float) -> int:
     """The splines of a flux line. Its limit says nothing of how fast it should be."""
     intervals = min(math.ceil(duration / _FLUX_KNOT_SPACING), _CHEAP_SPLINES)

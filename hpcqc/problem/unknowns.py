@@ -24,11 +24,14 @@ Summed = Callable[[RealArray], RealArray]  # over the ranks that share an array
 
 def unknowns_of(bounds: RealArray, basis: PulseBasis, shapes: Sequence[LineShape]) -> "Unknowns":
     """`bounds` (2, D) has the least and the most of each coefficient, and both are 0 where it is pinned."""
-    has_ties = any(shape.is_real or shape.is_coarser_than(basis) for shape in shapes)
+    is_real = np.array([shape.is_real for shape in shapes])[basis.owners]
+    has_ties = basis.frequencies[is_real].any() or any(shape.is_coarser_than(basis) for shape in shapes)
     # A Newton step can pin a spline only on all lines at once, so it needs the projection for that too.
     has_unlike_ends = len({shape.zero_ends for shape in shapes}) > 1
     if has_ties or has_unlike_ends:
         return TiedUnknowns(bounds, basis, shapes)
+    if is_real.any():
+        return RealUnknowns(bounds, basis, 2 * np.flatnonzero(is_real) + 1)
     return Unknowns(bounds)
 
 
@@ -84,6 +87,26 @@ class Unknowns:
     def shared_weights(self, weights: RealArray) -> RealArray:
         """Make weights (..., 2F) equal on the components that are tied to each other."""
         return weights
+
+
+class RealUnknowns(Unknowns):
+    """Some lines are real, and have only the carrier 0. Π sets the imaginary parts of their weights to 0."""
+
+    def __init__(self, bounds: RealArray, basis: PulseBasis, imaginary: IndexArray) -> None:
+        super().__init__(bounds)
+        self._basis = basis
+        self._imaginary = imaginary  # those components. No cut has a part in them.
+
+    def projected(self, coefficients: RealArray) -> RealArray:
+        projected = coefficients.copy()
+        self.projected_steps(self._basis.by_spline(projected))
+        return projected
+
+    def projected_steps(
+        self, steps: NDArray[Any], splines: slice = slice(None), summed: Summed = np.asarray
+    ) -> NDArray[Any]:
+        steps[:, self._imaginary] = 0
+        return steps
 
 
 class _LineSubspace:

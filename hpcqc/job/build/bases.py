@@ -17,6 +17,7 @@ from hpcqc.job.build.lines import (
 from hpcqc.job.schema.pulse import LineTable, PulseTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.model import defaults
+from hpcqc.model.baseband import Baseband, find_baseband
 from hpcqc.model.device.device import Device
 from hpcqc.model.operators.system import System
 from hpcqc.model.pulse.line_shape import LineShape, with_negatives
@@ -38,6 +39,11 @@ class Bases:
     oscillators: tuple[float, ...]  # by which each line's carriers lie below that system's transitions
     lines: tuple[LineTable, ...]  # complete, with None for what the job leaves open
     may_gain_carriers: tuple[bool, ...]  # the lines that list none themselves, and could play more
+    has_idle_q: tuple[bool, ...]  # the Hermitian controls of custom matrices, whose q does nothing
+
+    def is_real(self, number: int, basis: PulseBasis) -> bool:
+        """Whether a line has no q. One whose q would be idle needs it only for a carrier without its negative."""
+        return self.lines[number].is_real or (self.has_idle_q[number] and _is_mirrored(basis.carriers[number]))
 
     def missing_carriers(self, basis: PulseBasis) -> list[tuple[int, float]]:
         """Return the line and the frequency of each carrier that a search could add to this basis."""
@@ -48,7 +54,7 @@ class Bases:
             if is_steady_flux or not self.may_gain_carriers[number]:
                 continue
             carriers = [carrier for control, carrier in unserved if control == number]
-            if line.is_real:
+            if self.is_real(number, basis):
                 carriers = with_negatives(carriers)
             missing += [(number, carrier) for carrier in carriers]
         return missing
@@ -72,13 +78,18 @@ class Bases:
         if stored.controls != self.default.controls:
             return False
         for line, expected, carriers in zip(self.lines, self.default.carriers, stored.carriers, strict=True):
-            if line.is_real and len(with_negatives(list(carriers))) > len(carriers):
+            if line.is_real and not _is_mirrored(carriers):
                 return False
             if line.shape == "splines" and line.carriers_ghz is None:
                 carriers = carriers[: len(expected)]
             if len(carriers) != len(expected) or np.abs(np.subtract(carriers, expected)).max() >= SAME_CARRIER:
                 return False
         return True
+
+
+def _is_mirrored(carriers: tuple[float, ...]) -> bool:
+    """Whether each carrier's negative is there too, as a real pulse needs."""
+    return len(with_negatives(list(carriers))) <= len(carriers)
 
 
 def build_bases(
@@ -103,6 +114,11 @@ def build_bases(
     if device and has_open_carriers:
         modulations = _modulations(device, system, lines, target, duration)
         transitions = tuple(modulations.get(number, listed) for number, listed in enumerate(transitions))
+    baseband = Baseband(np.zeros(len(lines), bool))
+    if device is None and has_open_carriers:
+        has_one_side = np.array([is_one_sided(line) for line in lines])
+        baseband = find_baseband(system, least_limits(lines), has_one_side, transitions, target.columns)
+        transitions = tuple((0.0,) if baseband.has_control[c] else listed for c, listed in enumerate(transitions))
     carriers = tuple(map(_line_carriers, lines, transitions, oscillators))
 
     intervals = _stated_intervals(lines)
@@ -113,6 +129,9 @@ def build_bases(
         if chip:
             choose_splines = defaults.chip_splines
             rate = (limits * defaults.drive_strengths(system)).max()
+        elif limits.any() and baseband.has_control[limits > 0].all():
+            choose_splines = defaults.baseband_splines
+            rate = baseband.fastest
         else:
             choose_splines = defaults.default_splines
             rate = defaults.spline_rate(system, limits) if limits.any() else 0.0
@@ -131,7 +150,16 @@ def build_bases(
         listed.carriers_ghz is None and line.shape != "constant" and not keeps_sign_by_weights(line)
         for listed, line in pairs
     )
-    return Bases(basis, system, oscillators, tuple(lines), may_gain_carriers)
+    is_hermitian = ~system.has_q & (device is None)
+    has_idle_q = tuple(bool(is_hermitian[c]) and not _counts_q(line, settings) for c, line in enumerate(lines))
+    return Bases(basis, system, oscillators, tuple(lines), may_gain_carriers, has_idle_q)
+
+
+def _counts_q(line: LineTable, settings: Settings) -> bool:
+    """Whether something on the line's way may turn its q into a p, or the job asks about its modulus."""
+    has_mixer = line.iq_gain is not None or line.iq_phase_deg is not None
+    may_mix = has_mixer or bool(settings.instrument.crosstalk or settings.instrument.response)
+    return may_mix or line.max_modulus_mhz is not None
 
 
 def _modulations(
@@ -184,17 +212,20 @@ def _require_size_within_limit(basis: PulseBasis, lines: list[LineTable]) -> Non
     require_at_most(basis.size, MAX_COEFFICIENTS, "coefficients", fix)
 
 
-def line_shapes(settings: Settings, lines: list[LineTable], basis: PulseBasis) -> tuple[LineShape, ...]:
+def line_shapes(settings: Settings, bases: Bases, basis: PulseBasis) -> tuple[LineShape, ...]:
     """Return what each of the complete lines may play of the common basis."""
     shapes = []
-    for listed, line in zip(listed_lines(settings, len(lines)), lines, strict=True):
+    for number, listed in enumerate(listed_lines(settings, basis.controls)):
+        line = bases.lines[number]
         # A stored job's [pulse] states the splines that its search chose, and a resumed search may still refine those.
         follows_basis = listed.splines is None and line.splines == basis.splines
         intervals = None
         if line.shape == "splines" and line.splines is not None and not follows_basis:
             intervals = line.splines - 2
         is_constant = line.shape == "constant"
-        shapes.append(LineShape(intervals, is_constant, line.is_real, bool(line.zero_ends), line.is_flux))
+        shapes.append(
+            LineShape(intervals, is_constant, bases.is_real(number, basis), bool(line.zero_ends), line.is_flux)
+        )
     return tuple(shapes)
 
 

@@ -13,6 +13,7 @@ from hpcqc.model.operators.system import System
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse.instrument import Instrument
 from hpcqc.model.pulse.splines import PulseBasis
+from hpcqc.problem.signal import Shape
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.units import MHZ, MaskArray, RealArray
 
@@ -66,12 +67,13 @@ def with_driven(system: System, lines: list[LineTable]) -> System:
 
 
 def build_limits(
-    settings: Settings, lines: list[LineTable], is_driven: MaskArray, basis: PulseBasis, instrument: Instrument | None
+    settings: Settings, lines: list[LineTable], is_driven: MaskArray, shape: Shape, instrument: Instrument | None
 ) -> tuple[AmplitudeLimits | None, RealArray | None]:
     """Return the limits on the amplitudes, and those on the coefficients (C,), or None for either that the job lacks.
 
     Samples are their own coefficients, so all their limits are on the amplitudes.
     """
+    basis = shape.basis
     scale = least_limits(lines).max()
     given = _GivenLimits(*(_lent_to_undriven(limits, is_driven, scale) for limits in _given_limits(lines)))
     full_scale = None
@@ -84,7 +86,7 @@ def build_limits(
             raise InputError("instrument.bits: they span ± the amplitude limit. Give pulse.max_amplitude_mhz.")
         return None, given.coefficient
 
-    limits = _amplitude_limits(given, full_scale, lines, is_driven, basis)
+    limits = _amplitude_limits(given, full_scale, lines, is_driven, shape)
     with_lower_limit = [number for number, line in enumerate(lines) if line.lower_limit is not None]
     for number in with_lower_limit:
         complaint = _lower_limit_complaint(limits, given.coefficient, number, lines[number], basis, instrument)
@@ -107,7 +109,7 @@ def _lent_to_undriven(limits: RealArray, is_driven: MaskArray, scale: float) -> 
 
 
 def _amplitude_limits(
-    given: _GivenLimits, full_scale: RealArray | None, lines: list[LineTable], is_driven: MaskArray, basis: PulseBasis
+    given: _GivenLimits, full_scale: RealArray | None, lines: list[LineTable], is_driven: MaskArray, shape: Shape
 ) -> AmplitudeLimits:
     """Return the limits on p, q and their modulus, with their centre at 0."""
     upper = given.amplitude
@@ -115,7 +117,7 @@ def _amplitude_limits(
     for number, line in enumerate(lines):
         if line.lower_limit is not None and is_driven[number]:
             lower[number] = line.lower_limit
-    if basis.is_held:
+    if shape.basis.is_held:
         lower = np.maximum(lower, -given.coefficient)
         upper = np.minimum(upper, given.coefficient)
 
@@ -126,7 +128,7 @@ def _amplitude_limits(
         modulus = np.where(is_reached, np.minimum(modulus, full_scale), modulus)
 
     # On a real line, the modulus is just another limit on p.
-    has_q = np.array([not line.is_real for line in lines])
+    has_q = np.array([not line.is_real for line in shape.lines])
     lower = np.where(has_q, lower, np.maximum(lower, -modulus))
     upper = np.where(has_q, upper, np.minimum(upper, modulus))
     modulus = np.where(has_q, modulus, np.inf)
@@ -164,7 +166,7 @@ def _lower_limit_complaint(
     }
     for key, ceiling in ceilings.items():
         if lower + quantum >= ceiling:
-            reach = "p reach" if line.is_real else "p and q both reach"
+            reach = "p and q both reach" if limits.has_q[number] else "p reach"
             return f"contradicts {key}, which lets {reach} {ceiling / MHZ:.4g} MHz at most. Move them apart."
     if lower > 0 and line.zero_ends:
         return "contradicts zero_ends. Give 0 or less."

@@ -9,12 +9,14 @@ from hpcqc.job.starts.chip import ChipStart
 from hpcqc.job.starts.flat_top import FlatTopStart
 from hpcqc.job.starts.level_swap import LevelSwapStart
 from hpcqc.job.starts.noise import Start, starting_sizes
+from hpcqc.job.starts.ramp import RampStart
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import RealArray
 from hpcqc.simulation.signals.splines import Splines
 
-_STARTS = (CavityResetStart, ChipStart, FlatTopStart, LevelSwapStart, Start)  # The first that suits is taken.
+# The first that suits is taken.
+_STARTS = (CavityResetStart, ChipStart, FlatTopStart, RampStart, LevelSwapStart, Start)
 _SHARE_OF_BOUNDS = 0.9  # so that no coefficient begins on its bound
 
 
