@@ -1,4 +1,4 @@
-"""Short jobs with a flux line on qudit 0, and given pulses for them."""
+"""Short jobs with a flux line, and given pulses for them."""
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -10,11 +10,11 @@ SQUID = {"kind": "transmon", "ej_ghz": 20, "ec_ghz": 0.25, "asymmetry": 0.3, "of
 DURATION = 12.0
 
 
-def flux_job(system, changes=None):
+def flux_job(system, changes=None, tunable=0):
     tables = {
         "system": system,
         "target": {"gate": "z" if system["essential"] == 2 else "cz", "duration_ns": DURATION},
-        "line": [{"kind": "flux", "on": 0, "max_flux": 0.2, "splines": 18}],
+        "line": [{"kind": "flux", "on": tunable, "max_flux": 0.2, "splines": 18}],
     }
     return hpcqc.Job.from_dict(tables).as_given(changes or {})
 

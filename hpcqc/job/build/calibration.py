@@ -1,6 +1,7 @@
 """[calibrate] as the unknowns of a fit, and [offsets] as the device that one found."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from hpcqc.job.readers.names import Stated
 from hpcqc.job.schema.settings import CalibrateTable, OffsetsTable, Settings
 from hpcqc.model.device.device import Device
 from hpcqc.model.device.hamiltonian import system_of
-from hpcqc.model.device.parameters import Parameter, corrected, transition_counts, varied
+from hpcqc.model.device.parameters import Parameter, corrected, linearized, transition_counts, turning_rate, varied
 from hpcqc.model.operators.system import System
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import MaskArray, RealArray
@@ -29,7 +30,9 @@ class Calibration:
 
     parameters: tuple[Parameter, ...]  # all those of the keys that have some range
     is_sought: MaskArray  # (K,) of the unknowns: all but the transitions to guard levels, which need not be pinned down
-    assumed: tuple[Parameter, ...]  # (A,) frequencies and gains without a range, which the counts have to bear out
+    assumed: tuple[
+        Parameter, ...
+    ]  # (A,) frequencies, biases and gains without a range, which the counts have to bear out
     confusion: RealArray | None  # (levels told apart, M), whose rows add up to 1
     fit: Fit | None  # that the job's offsets came from
 
@@ -49,7 +52,7 @@ def with_offsets(
 ) -> tuple[System, Device | None, tuple[Parameter, ...]]:
     """Return the system with all the offsets, the device with those that it can hold, and the other offsets.
 
-    A device holds offset charges. The other offsets are linear corrections to its system.
+    A device holds offset charges, fluxes, and couplings under a flux. The others are linear corrections to its system.
     """
     parameters = build_parameters("offsets", table, system, device, reader)
     offsets = tuple(parameter for parameter in parameters if parameter.size)
@@ -96,22 +99,34 @@ def _fit(table: OffsetsTable, reader: Reader) -> Fit | None:
 
 
 def _assumed(parameters: list[Parameter], fitted_keys: set[str], problem: Problem) -> tuple[Parameter, ...]:
-    """Return the gains and frequencies that have no range, each with the size of an error that would matter."""
-    sizes = {"amplitude_percent": _ASSUMED_PERCENT}
-    if not fitted_keys & {"transitions_khz", "terms"}:  # Those may stand for the frequency.
-        sizes["frequency_khz"] = 1e6 * _ASSUMED_TURNS / problem.basis.duration
-    return tuple(
-        parameter._replace(size=sizes[parameter.key])
-        for parameter in parameters
-        if parameter.key in sizes and not parameter.size and _is_played(parameter, problem)
-    )
+    """Return the gains, frequencies and biases that have no range, each with the size of an error that would matter."""
+    device = problem.device
+    is_played = problem.is_played
+    played_flux_lines = np.flatnonzero(problem.is_flux & is_played).tolist()
+    tuned = [device.lines[number].qudits[0] for number in played_flux_lines] if device else []
+    # Where no line moves the flux, a bias shows only as a frequency.
+    biased = [parameter.number for parameter in parameters if parameter.key == "flux" and parameter.size]
+    has_frequencies = not fitted_keys & {"transitions_khz", "terms"}  # Those may stand for the frequency.
+
+    def assumed_size(parameter: Parameter) -> float:
+        number = parameter.number
+        if parameter.key == "amplitude_percent" and is_played[number]:
+            return _turning_size(parameter, problem) if number in problem.system.curves else _ASSUMED_PERCENT
+        if parameter.key == "flux" and number in tuned:
+            return _turning_size(parameter, problem)
+        if parameter.key == "frequency_khz" and has_frequencies and (number in tuned or number not in biased):
+            assert device is not None
+            return 1e6 * _ASSUMED_TURNS / problem.basis.duration * bool(is_played[device.lines_on(number)].any())
+        return 0.0
+
+    sized = [parameter._replace(size=assumed_size(parameter)) for parameter in parameters if not parameter.size]
+    return tuple(parameter for parameter in sized if parameter.size)
 
 
-def _is_played(parameter: Parameter, problem: Problem) -> bool:
-    """Whether a gain's line has a pulse, or some line on a frequency's qudit has."""
-    if problem.device and parameter.key == "frequency_khz":
-        return bool(problem.is_played[problem.device.lines_on(parameter.number)].any())
-    return bool(problem.is_played[parameter.number])
+def _turning_size(parameter: Parameter, problem: Problem) -> float:
+    """Return the offset of a bias or a gain by which the essential levels may gather that phase over the gate."""
+    rate = turning_rate(linearized(parameter, problem.device), problem.system, problem.device, problem.drive_sizes)
+    return 2 * math.pi * _ASSUMED_TURNS / (rate * problem.basis.duration)
 
 
 def _by_transitions_alone(parameters: list[Parameter], device: Device, notes: list[str]) -> list[Parameter]:

@@ -54,6 +54,7 @@ class RobustTable(RangesTable):
 
 
 class CalibrateTable(RangesTable):
+    probe_amplitude_mhz: Annotated[Amplitude, Field(gt=0)] | None = None
     readout: str | None = None
     readout_columns: ColumnNames | None = None
     count_columns: ColumnNames | None = None

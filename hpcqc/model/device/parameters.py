@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcqc.model.device.circuits import Transmon
-from hpcqc.model.device.device import Device
+from hpcqc.model.device.device import Device, Pair
 from hpcqc.model.device.lines import FluxLine
 from hpcqc.model.operators.system import System
 from hpcqc.model.operators.triplets import Triplets
@@ -88,7 +88,9 @@ def parameters_of(
         add("amplitude_percent", gains=_PERCENT * gains)
     if device is not None:
         for pair in device.pairs:
-            add("coupling_percent", drift=partial(_coupling, device, pair))
+            # Under a flux the coupling is no fixed matrix, since it follows the transmons' levels.
+            scaled = partial(_with_coupling, pair) if device.squid_lines else None
+            add("coupling_percent", drift=partial(_coupling, device, pair), varied=scaled)
     if terms is not None:
         for term in terms:
             rows, columns = np.nonzero(np.triu(term, 1))
@@ -121,10 +123,9 @@ def linearized(parameter: Parameter, device: Device | None) -> Parameter:
 
     A flux δ adds δ·∂H/∂Φ to the drift, and turns its line's g(f) into g(f + δ) − g(δ).
     """
-    if parameter.varied is None:
-        return parameter
+    if parameter.key != "flux":
+        return parameter._replace(varied=None)
     assert device is not None
-    assert parameter.key == "flux"
     index = parameter.number
     lines = tuple(number for number in device.lines_on(index) if device.lines[number].is_flux)
     return Parameter(
@@ -148,6 +149,13 @@ def control_slopes(parameter: Parameter, system: System, device: Device | None, 
             changes += (curve.biased(_FLUX_STEP)(p) - curve(p)) / _FLUX_STEP
         slopes[control] = np.abs(changes).max()
     return np.asarray(slopes)
+
+
+def turning_rate(parameter: Parameter, system: System, device: Device | None, sizes: RealArray) -> float:
+    """About the most, in rad/ns, that a unit of a linear parameter adds to H on an essential level."""
+    driven = system.row_sums(control_slopes(parameter, system, device, sizes) @ system.elements.control_sizes)
+    on_diagonal = (np.abs(parameter.energies) + driven)[system.essential].max()
+    return float(on_diagonal + np.abs(parameter.entries.values).max(initial=0))
 
 
 # These are named functions, since a closure would keep a problem from being pickled.
@@ -190,6 +198,15 @@ def _with_flux(index: int, device: Device, added: float) -> Device:
     return device.with_flux(index, added)
 
 
+def _with_coupling(pair: tuple[int, int], device: Device, percent: float) -> Device:
+    def scaled(couplings: tuple[Pair, ...]) -> tuple[Pair, ...]:
+        return tuple(
+            (k, m, rate * (1 + _PERCENT * percent) if {k, m} == set(pair) else rate) for k, m, rate in couplings
+        )
+
+    return replace(device, cross_kerr=scaled(device.cross_kerr), exchange=scaled(device.exchange))
+
+
 @lru_cache(maxsize=16)  # A noise asks again for each replay.
 def _flux_slope(device: Device, index: int) -> DriftChange:
     """∂H/∂Φ of this qudit at rest. A rotating frame's levels follow the flux, and the laboratory's stay."""
@@ -222,6 +239,8 @@ def shifted(system: System, parameters: tuple[Parameter, ...], offsets: Offsets)
     added_entries = []
     curves = dict(system.curves)
     for offset, parameter in zip(offsets, parameters, strict=True):
+        if parameter.varied:
+            continue
         amount = offset * parameter.size
         energies, entries = parameter.drift()
         gains = gains + amount * parameter.gains

@@ -22,7 +22,7 @@ from hpcqc.kernels.choice import make_sampled_sweeper
 from hpcqc.kernels.replay.playback import Player
 from hpcqc.kernels.verlet.impulses import LEAST_STRIDE
 from hpcqc.model.device.embedding import Embedding
-from hpcqc.model.device.parameters import Parameter, control_slopes, linearized, shifted
+from hpcqc.model.device.parameters import Parameter, control_slopes, linearized, shifted, turning_rate
 from hpcqc.problem.cost import LOSS, Cost, Term
 from hpcqc.problem.grid import interaction_rate
 from hpcqc.problem.problem import Problem
@@ -117,12 +117,8 @@ class Noise(Cost):
             return 0.0
         between = self.frequencies[(self.frequencies > reach) & (self.frequencies < highest)]
         density = self._density(np.array([reach, *between, highest])).max()
-        system = problem.system
         parameter = linearized(self.parameter, problem.device)
-        by_control = control_slopes(parameter, system, problem.device, problem.drive_sizes)
-        driven = system.row_sums(by_control @ system.elements.control_sizes)
-        norm = (np.abs(parameter.energies) + driven)[system.essential].max()
-        norm += np.abs(parameter.entries.values).max(initial=0)
+        norm = turning_rate(parameter, problem.system, problem.device, problem.drive_sizes)
         return float((norm / _NS) ** 2 * density * problem.basis.duration * _NS / 2)
 
     @functools.lru_cache(maxsize=4)  # noqa: B019 (four matrices at most)

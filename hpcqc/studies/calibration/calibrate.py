@@ -7,6 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from hpcqc.job.build.limits import line_extents
 from hpcqc.job.fit import Fit
 from hpcqc.job.job import Job
 from hpcqc.runtime.compiled.threads import one_thread
@@ -19,12 +22,20 @@ from hpcqc.search.run.optimize import optimize
 from hpcqc.simulation.resources.warm_up import ensure_compiled
 from hpcqc.studies.calibration.counts import read_measurements
 from hpcqc.studies.calibration.experiment import Measurements
-from hpcqc.studies.calibration.model import readout_matrix, solved_problem, with_spare_level, with_static_shifts
+from hpcqc.studies.calibration.model import (
+    readout_matrix,
+    solved_problem,
+    with_probe_drives,
+    with_spare_level,
+    with_static_shifts,
+)
 from hpcqc.studies.calibration.simulator import Simulator
 from hpcqc.studies.calibration.update import fitted_keys, keeping_frame
 from hpcqc.studies.calibration.verdict import fit_counts
 
 _log = logging.getLogger(__name__)
+
+_ROUNDING_SHARE = 0.01  # of a line's range, by which a saved waveform may pass it
 
 
 def calibrate(
@@ -74,6 +85,7 @@ def fit_device(
 ) -> Fit:
     """Fit the job's unknowns to the counts, with the levels that a search added. Every rank calls this."""
     with ranks.together():
+        job = with_probe_drives(job)
         solved = solved_problem(job, added_levels)
         model = with_static_shifts(with_spare_level(solved))
 
@@ -85,6 +97,7 @@ def fit_device(
         measured = ranks.on_root(lambda: read_measurements(Path(source), job))
     with ranks.together(), located(source):
         readout = readout_matrix(solved, model, job.calibration.confusion, measured.counts.shape[1])
+        _require_flux_within_limits(measured, job)
 
     ensure_compiled([model], ranks)
     if ranks.is_root:
@@ -92,6 +105,21 @@ def fit_device(
     with one_thread("calibration"):
         simulator = Simulator(job, model, readout, measured, ranks)
         return ranks.lead(simulator, lambda shared: fit_counts(shared, measured, job.calibration))
+
+
+def _require_flux_within_limits(measured: Measurements, job: Job) -> None:
+    """Refuse a waveform whose flux goes where the model was not made to hold."""
+    extents = line_extents(job.lines)
+    for number in np.flatnonzero(job.problem.is_flux).tolist():
+        least, most = extents[:, number]
+        for name, waveform in measured.waveforms.items():
+            flux = waveform.values[number].real
+            excess = np.abs(flux - np.clip(flux, least, most))
+            if excess.max() > _ROUNDING_SHARE * (most - least):
+                raise InputError(
+                    f"{name}: its flux of {flux[excess.argmax()]:+.4g} passes the limits of line {number}, within "
+                    f"which the model holds. Widen line.{number}.max_flux or min_flux, or leave this waveform out."
+                )
 
 
 def _require_usable_output(output: Path, inputs: Sequence[object], may_exist: bool) -> None:

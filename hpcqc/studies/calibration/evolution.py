@@ -17,20 +17,25 @@ from hpcqc.studies.calibration.pulse_trains import PulseTrain
 # Radians in one time step. Repeats add up the integrator's errors, which then bias a gain by some 1e-5.
 _PHASE_STEP = 0.5  # of the fastest phase
 _DRIVE_STEP = 0.06  # of the drive and the couplings
+_FLUX_STEP = 0.12  # of an essential level's shift by a flux
 
 _SLICE_DECAY = 0.03  # the most decay in one slice of time, over which the dissipator is averaged
 _DISSIPATOR_STEP = 3.0  # radians of its fastest phase between samples: under π, so that it is not aliased
 
 
-def steps_per_piece(problem: Problem, drive: Drive, peak: float) -> int:
-    """Return how many time steps each piece of a drive needs, if its |p| and |q| reach `peak` rad/ns."""
+def steps_per_piece(problem: Problem, drive: Drive, peaks: RealArray) -> int:
+    """Return how many time steps each piece of a drive needs, if its lines' |p| and |q| reach these peaks (C,)."""
     system = problem.system
     signal = problem.signal
     widest_gap = np.abs(system.elements.gaps).max() + np.abs(signal.oscillators).max()
     fastest_tone = max(np.abs(signal.frequencies(control)).max() for control in range(system.controls))
-    off_diagonal = np.abs(system.elements.coupling) + peak * system.elements.control_sizes.sum(axis=0)
-    strength = system.row_sums(off_diagonal).max()
-    steps_per_ns = max(max(widest_gap, fastest_tone) / _PHASE_STEP, strength / _DRIVE_STEP)
+    sizes = system.elements.control_sizes
+    is_curved = np.isin(range(system.controls), list(system.curves))
+    drive_peak = peaks[~is_curved].max(initial=0)
+    strength = system.row_sums(np.abs(system.elements.coupling) + drive_peak * sizes[~is_curved].sum(axis=0)).max()
+    shifts = system.row_sums(peaks[is_curved] @ sizes[is_curved])
+    fastest = max(widest_gap, fastest_tone, shifts.max())
+    steps_per_ns = max(fastest / _PHASE_STEP, strength / _DRIVE_STEP, shifts[system.essential].max() / _FLUX_STEP)
     return max(math.ceil(problem.basis.duration / drive.pieces * steps_per_ns), 1)
 
 
@@ -44,7 +49,7 @@ class Evolution:
         self._train = train
         self._drive = train.signal.drive(train.coefficients)
         self._problem = replace(model, signal=train.signal)
-        self._steps_per_piece = steps_per_piece(self._problem, self._drive, np.abs(train.coefficients).max())
+        self._steps_per_piece = steps_per_piece(self._problem, self._drive, train.peaks)
         self._is_open = bool(decoherence.operators)
         # Each segment keeps its propagator at so many samples, and averages the dissipator over so many slices.
         self._samples = 1
@@ -91,7 +96,7 @@ class Evolution:
             return _nearest_unitary(sampled[-1])
 
         state = np.outer(ground, ground.conj()).ravel() if self._is_open else ground
-        period_map = segment_map(0) if train.is_periodic else None
+        period_map = self._frame_turn()[:, None] * segment_map(0) if train.is_periodic else None
         populations = {}
         played = 0
         for repeats, end in sorted(train.segments_played.items()):
@@ -103,6 +108,13 @@ class Evolution:
             played = end
             populations[repeats] = self._read(state, basis)
         return populations
+
+    def _frame_turn(self) -> ComplexArray:
+        """Return the phases, (N,) or (N²,) on ρ, into the frame where the next repeat's drives are the first's."""
+        problem = self._problem
+        quanta = problem.device.occupations().sum(axis=0) if problem.device else np.zeros(problem.system.levels)
+        phases = np.exp(1j * self._train.turn * quanta)
+        return np.asarray(np.outer(phases, phases.conj()).ravel() if self._is_open else phases)
 
     def _read(self, state: ComplexArray, basis: ComplexArray) -> RealArray:
         """Return the populations (N,) of a state (N,), or of a density matrix (N²,) if the system is open."""

@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from hpcqc.job.job import Job
+from hpcqc.model.device.device import LEVELS_IN_A_FLUX_GATE
 from hpcqc.model.device.hamiltonian import counter_rotating_shifts
-from hpcqc.model.device.parameters import corrected, parameters_of
+from hpcqc.model.device.parameters import Parameter, corrected, parameters_of
 from hpcqc.model.operators.decoherence import Decoherence
 from hpcqc.model.operators.system import System
-from hpcqc.problem.levels import Added, truncated_qudits
+from hpcqc.problem.levels import Added
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.limits import MAX_FITTED_LEVELS, MAX_FITTED_OPEN_LEVELS, require_at_most
@@ -18,8 +20,40 @@ from hpcqc.runtime.units import ComplexArray, IndexArray, RealArray
 from hpcqc.simulation.open.dynamics import Open
 
 # Up to so many levels, a spare one on each ladder costs little. With decoherence, the cost grows as N⁶.
-_CHEAP_LEVELS = 40
+_CHEAP_LEVELS = 44
 _CHEAP_OPEN_LEVELS = 16
+_FLUX_GUARD_QUANTA = 3
+
+
+def with_probe_drives(job: Job) -> Job:
+    """Return the job that the experiments are played on, in which no drive is off if it has a probe's amplitude."""
+    amplitude = job.settings.calibrate.probe_amplitude_mhz
+    changes: dict[str, Any] = {}
+    for key in ("max_amplitude_mhz", "max_modulus_mhz", "max_coefficient_mhz"):
+        limits = [getattr(line, key) for line in job.lines]
+        idle = [
+            number for number, line in enumerate(job.lines) if amplitude and limits[number] == 0 and not line.is_real
+        ]
+        if job.settings.line:
+            changes |= {f"line.{number}.{key}": amplitude for number in idle}
+        elif idle:
+            changes[f"pulse.{key}"] = [limit or amplitude for limit in limits]
+    if changes:
+        job = job.updated(changes | {"start.kind": "auto", "integrator.steps": None})
+    _require_drive(job.problem)
+    return job
+
+
+def _require_drive(problem: Problem) -> None:
+    """Refuse a job whose lines only tune, so that nothing ever leaves the ground state."""
+    device = problem.device
+    if device is None or not set(np.flatnonzero(problem.is_played)) <= set(device.tuning_lines):
+        return
+    raise InputError(
+        "calibrate: the job's lines only tune its qudits, so no experiment could leave the ground state. Give each "
+        "qubit a drive, as a [[line]] with max_amplitude_mhz = 0 if the gate is not to use it, and solve again. Then "
+        "give calibrate.probe_amplitude_mhz, up to which the experiments play such drives."
+    )
 
 
 def solved_problem(job: Job, added_levels: Added) -> Problem:
@@ -36,6 +70,7 @@ def solved_problem(job: Job, added_levels: Added) -> Problem:
     problem = replace(job.problem, parameters=calibration.unknowns + calibration.assumed, members=(), costs=())
     if problem.device and any(added_levels) and len(added_levels) == len(problem.device.qudits):
         problem = problem.on_device(problem.device.with_levels(added_levels))
+    problem = _in_moving_basis(problem)
 
     fix = "Calibrate each qudit or pair with a job of its own."
     with located("calibrate"):
@@ -46,29 +81,63 @@ def solved_problem(job: Job, added_levels: Added) -> Problem:
     return problem
 
 
+def _in_moving_basis(problem: Problem) -> Problem:
+    """Take transmons under flux to their moving levels, where those hold. The laboratory frame is too dear for a fit.
+
+    A user's own terms are matrices on the job's levels, which therefore stay.
+    """
+    device = problem.device
+    if device is None or not device.squid_lines or own_terms(problem):
+        return problem
+    qudits = []
+    for qudit in device.qudits:
+        needed = max(qudit.essential + 1, LEVELS_IN_A_FLUX_GATE)
+        if not qudit.is_truncated:  # It will get no spare level.
+            needed += 1
+        qudits.append(replace(qudit, levels=min(qudit.levels, needed)))
+    moving = replace(device, qudits=tuple(qudits)).in_rotating_frame
+    if moving.rotating_wave and moving.is_nearly_rotating_wave(problem.drive_sizes):
+        return problem.on_device(moving)
+    return problem
+
+
+def own_terms(problem: Problem) -> list[Parameter]:
+    """Return the matrices that are among its offsets or its unknowns."""
+    return [parameter for parameter in problem.parameters + problem.corrections if parameter.key == "terms"]
+
+
 def with_static_shifts(problem: Problem) -> Problem:
     """Add the energy shifts that the couplings' counter-rotating terms cause.
 
     Otherwise the fit would absorb them into the frequencies, and the verdict on the new pulse would count them twice.
+    A moving basis has them already.
     """
-    if not (problem.lacks_counter_rotating and problem.device and problem.device.exchange):
+    device = problem.device
+    if not (problem.lacks_counter_rotating and device and device.exchange) or device.has_moving_basis:
         return problem
-    term = np.diag(counter_rotating_shifts(problem.device)).astype(complex)
+    term = np.diag(counter_rotating_shifts(device)).astype(complex)
     shifts = parameters_of(problem.system.levels, problem.system.controls, None, term[None])[-1]
     shifted = corrected(problem.system, (shifts,))
     return replace(problem, corrections=(*problem.corrections, shifts)).on_system(shifted)
 
 
 def with_spare_level(problem: Problem) -> Problem:
-    """Add a level to each truncated ladder if that is cheap, since repeats reach levels that one gate does not."""
-    if problem.device is None:
+    """Add a level to each truncated ladder if that is cheap, since repeats reach levels that one gate does not.
+
+    A flux gate uses its first guard level, and gets two more. It keeps only the states that a few quanta can reach.
+    """
+    device = problem.device
+    if device is None:
         return problem
-    truncated = truncated_qudits(problem)
-    larger = problem.device.with_levels([qudit in truncated for qudit in range(len(problem.device.qudits))])
+    is_truncated = np.array([qudit.is_truncated for qudit in device.qudits])
+    models = [device.with_levels(is_truncated.tolist())]
+    if device.has_moving_basis:
+        models.insert(0, replace(device.with_levels((2 * is_truncated).tolist()), guard_quanta=_FLUX_GUARD_QUANTA))
     most_levels = _CHEAP_OPEN_LEVELS if isinstance(problem.dynamics, Open) else _CHEAP_LEVELS
-    is_cheap = larger.levels <= most_levels and larger.rotating_wave == problem.device.rotating_wave
-    if is_cheap and larger.exists:
-        return problem.on_device(larger)
+    for larger in models:
+        is_cheap = larger.levels <= most_levels and larger.rotating_wave == device.rotating_wave
+        if is_cheap and larger.exists:
+            return problem.on_device(larger)
     return problem
 
 

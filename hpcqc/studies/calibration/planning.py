@@ -23,7 +23,7 @@ from hpcqc.simulation.resources.warm_up import ensure_compiled
 from hpcqc.studies.calibration.evolution import steps_per_piece
 from hpcqc.studies.calibration.experiment import Experiment, ExperimentList, Plan
 from hpcqc.studies.calibration.likelihood import PRIOR_PRECISION, SAFE_PHASE_ERROR, phase_errors
-from hpcqc.studies.calibration.model import decoherence_of, readout_matrix, solved_problem
+from hpcqc.studies.calibration.model import decoherence_of, readout_matrix, solved_problem, with_probe_drives
 from hpcqc.studies.calibration.probes import Probes
 from hpcqc.studies.calibration.pulse_trains import SignalPath
 from hpcqc.studies.calibration.simulator import Simulator, fisher_information
@@ -43,13 +43,14 @@ _REUSE_BONUS = 2.0  # for a waveform that is in the plan already, since each has
 def plan_experiments(job: Job, added_levels: tuple[int, ...], pulse: Pulse, shots: int, ranks: Ranks) -> Plan:
     """Plan the calibration of a job's pulse, with the levels that a search added. Every rank calls this."""
     with ranks.together():
+        job = with_probe_drives(job)
         model = solved_problem(job, added_levels)
         with located("calibrate"):
             readout = readout_matrix(model, model, job.calibration.confusion, None)
         # The rotating-wave approximation is far cheaper, and good enough to choose by.
-        if model.device and not model.device.rotating_wave and model.device.in_rotating_frame.rotating_wave:
-            model = model.on_device(model.device.in_rotating_frame)
-            job = job.updated({"system.rotating_wave": True})
+        device = model.device
+        if device and not (device.rotating_wave or device.squid_lines) and device.in_rotating_frame.rotating_wave:
+            model = model.on_device(device.in_rotating_frame)
     random = np.random.default_rng(job.settings.start.seed)
     candidates = ranks.on_root(lambda: _candidates(job, model, pulse, shots, random))
     ensure_compiled([model], ranks)
@@ -79,25 +80,24 @@ def plan_experiments(job: Job, added_levels: tuple[int, ...], pulse: Pulse, shot
 
 def _candidates(job: Job, model: Problem, pulse: Pulse, shots: int, random: np.random.Generator) -> ExperimentList:
     """List the experiments to choose from: the gate and random sequences of tones, each with many repeats."""
-    probes = Probes(job, model)
-    waveforms = [probes.gate(pulse), *probes.sequences(16 + 4 * len(model.parameters), random)]
-    longest = _longest_experiment(job, model, waveforms)
+    path = SignalPath(job, model)
+    probes = Probes(job, model, path, pulse)
+    waveforms = [probes.gate(), *probes.sequences(16 + 4 * len(model.parameters), random)]
     repeat_counts = np.unique(np.rint(np.geomspace(1, 1024, 31)).astype(int)).tolist()
 
     named = {f"probe{number}": waveform for number, waveform in enumerate(waveforms)}
     experiments = []
     for name, waveform in named.items():
+        longest = _longest_experiment(path, model, waveform)
         for repeats in repeat_counts:
             if repeats == 1 or repeats * waveform.duration <= longest:
                 experiments.append(Experiment(name, repeats, shots))
     return ExperimentList(tuple(experiments), named)
 
 
-def _longest_experiment(job: Job, model: Problem, waveforms: list[Recording]) -> float:
-    """Return the most ns that an experiment may last. It is never more than the mean lifetime."""
-    path = SignalPath(job)
-    # Whether repeats are alike depends on the oscillators, so a few waveforms tell.
-    is_periodic = all(train.is_periodic for waveform in waveforms[:3] for train in path.trains(waveform, [2]))
+def _longest_experiment(path: SignalPath, model: Problem, waveform: Recording) -> float:
+    """Return the most ns that an experiment on this waveform may last. It is never more than the mean lifetime."""
+    is_periodic = all(train.is_periodic for train in path.trains(waveform, [2]))
     longest = model.basis.duration * (_LONGEST_IN_GATES if is_periodic else _LONGEST_APERIODIC_IN_GATES)
     rates = decoherence_of(model).rates[model.system.essential]
     if rates.any():
@@ -115,13 +115,16 @@ def _information_on(offsets: RealArray, simulator: Simulator, candidates: Experi
 def _infidelity_budget(job: Job) -> float:
     """Return what the fit's errors may cost. With decoherence or noise, those take nearly all of the goal."""
     goal = job.settings.target.max_infidelity
-    return 0.05 * goal if is_lossy(job.problem) else goal
+    if is_lossy(job.problem):
+        return 0.05 * goal
+    # No pulse undoes the phase that a flux line's gain causes, so the next search needs room of its own.
+    return 0.5 * goal if job.problem.system.curves else goal
 
 
 def _curvatures(model: Problem, coefficients: RealArray) -> RealArray:
     """Return c (K,), such that an offset x of unknown k costs the pulse an infidelity of about c_k·x²."""
     drive = model.signal.drive(coefficients)
-    steps = steps_per_piece(model, drive, model.drive_sizes.max())
+    steps = steps_per_piece(model, drive, model.drive_sizes)
 
     def final_states(offsets: RealArray) -> ComplexArray:
         player = Player(model.member(tuple(offsets)), drive, steps, 1, 1)

@@ -11,7 +11,7 @@ from hpcqc.job.job import Job
 from hpcqc.model.pulse.amplitudes import AmplitudeLimits
 from hpcqc.model.pulse.splines import Pulse, Recording
 from hpcqc.problem.problem import Problem
-from hpcqc.runtime.units import GHZ, ComplexArray, MaskArray
+from hpcqc.runtime.units import GHZ, ComplexArray, MaskArray, RealArray
 from hpcqc.simulation.signals.generator import rounded
 from hpcqc.studies.calibration.model import eigenstates
 from hpcqc.studies.calibration.pulse_trains import SignalPath
@@ -19,6 +19,8 @@ from hpcqc.studies.calibration.pulse_trains import SignalPath
 _WEAKEST_ELEMENT = 0.15  # of a control's strongest. A weaker transition would take too long to drive.
 _SHORTEST_PI_PULSE = 0.1  # of the gate's duration, however much the limits allow, so that it stays selective
 _RAMP_SHARE = 0.5  # of a tone's duration, for both its ramps together
+_GATE_SHARE = 0.35  # of the Ramsey sequences under flux, which have the gate in their middle
+_FLUX_SHARE = 0.75  # of the others, in which a flux line plays
 
 
 class Tone(NamedTuple):
@@ -38,14 +40,15 @@ class _Rotation(NamedTuple):
 class Probes:
     """Makes waveforms that keep the job's limits, and that its instrument can play as they are."""
 
-    def __init__(self, job: Job, model: Problem) -> None:
+    def __init__(self, job: Job, model: Problem, path: SignalPath, pulse: Pulse) -> None:
         rate = shared_rate(job.lines, "a calibration needs")
+        self._pulse = pulse
         self._model = model
         self._granularity = math.lcm(*(line.granularity or 1 for line in job.lines))
         self._bits = [line.bits for line in job.lines]
         self._tones = _resonant_tones(model)
         self._period = 1 / (rate or _default_rate(self._tones, model.basis.duration))
-        self._lead, self._trail = SignalPath(job).tails(self._period)
+        self._lead, self._trail = path.tails(self._period)
         if model.signal.shape.has_zero_ends.any():
             self._lead = max(self._lead, 1)
             self._trail = max(self._trail, 1)
@@ -54,11 +57,15 @@ class Probes:
         if model.coefficient_limits is not None:
             self._most_amplitudes = np.minimum(self._most_amplitudes, model.coefficient_limits)
 
-    def gate(self, pulse: Pulse) -> Recording:
+    def gate(self) -> Recording:
         """Sample the job's own pulse."""
-        count = max(round(pulse.basis.duration / self._period), 1)
-        values = pulse((np.arange(count) + 0.5) * self._period)
-        return self._playable(values[:, self._lead : count - self._trail])
+        return self._playable(self._gate_samples())
+
+    def _gate_samples(self) -> ComplexArray:
+        """Return the pulse's samples (C, count), without the room that it leaves for the filter's tails."""
+        count = max(round(self._pulse.basis.duration / self._period), 1)
+        values = self._pulse((np.arange(count) + 0.5) * self._period)
+        return values[:, self._lead : count - self._trail]
 
     def sequences(self, count: int, random: np.random.Generator) -> list[Recording]:
         """Draw sequences of tones that climb from the ground state to each level in turn."""
@@ -91,11 +98,20 @@ class Probes:
         return self._playable(values)
 
     def _wait(self, count: int, random: np.random.Generator) -> ComplexArray:
-        """Return the samples (C, count) of a Ramsey wait. Each real line may hold a shift, which measures its gain."""
+        """Return the samples (C, count) of a Ramsey wait. Each real line may hold a shift, which measures its gain.
+
+        A gate of fluxes does nothing to the ground state, so it is measured here, in the place of some of the waits.
+        """
+        curves = self._model.system.curves
+        if curves and random.random() < _GATE_SHARE:
+            return self._gate_samples()
         values = np.zeros((self._model.system.controls, count), complex)
         lowest, highest = self._limits.extent
         for control, line in enumerate(self._model.signal.shape.lines):
-            if line.is_real and random.random() < 0.5:
+            if control in curves:  # Fluxes of both signs and of many heights tell its bias from its gain.
+                height = random.uniform(lowest[control], highest[control])
+                values[control] = height * _flat_top(count) * (random.random() < _FLUX_SHARE)
+            elif line.is_real and random.random() < 0.5:
                 values[control] = random.uniform(lowest[control], highest[control])
         return values
 
@@ -109,9 +125,7 @@ class Probes:
         area = angle / (2 * tone.element * self._period * np.sinc(tone.frequency * self._period / GHZ))
         count = max(math.ceil(area / (height * (1 - _RAMP_SHARE / 2))), 3)
 
-        midpoints = (np.arange(count) + 0.5) / count
-        to_nearer_end = np.minimum(midpoints, 1 - midpoints)
-        envelope = np.sin(math.pi * np.minimum(to_nearer_end / _RAMP_SHARE, 0.5)) ** 2
+        envelope = _flat_top(count)
         sample_numbers = self._lead + values.shape[1] + np.arange(count)
         phases = tone.frequency * self._period * sample_numbers + random.uniform(0, 2 * math.pi)
         appended = np.zeros((len(values), count), complex)
@@ -128,6 +142,13 @@ class Probes:
         values = np.where(has_q[:, None], values, values.real)
         values = np.array(rounded(list(self._limits.nearest(values)), self._limits, self._bits))
         return Recording(values * _usable_controls(model)[:, None], self._period, is_staircase=True)
+
+
+def _flat_top(count: int) -> RealArray:
+    """Return samples (count,) that rise smoothly from 0 to 1, stay there, and fall again."""
+    midpoints = (np.arange(count) + 0.5) / count
+    to_nearer_end = np.minimum(midpoints, 1 - midpoints)
+    return np.asarray(np.sin(math.pi * np.minimum(to_nearer_end / _RAMP_SHARE, 0.5)) ** 2)
 
 
 def _default_rate(tones: list[Tone], gate_ns: float) -> float:
@@ -149,6 +170,8 @@ def _resonant_tones(model: Problem) -> list[Tone]:
     energies, states = eigenstates(system)
     tones = []
     for control in np.flatnonzero(_usable_controls(model)).tolist():
+        if control in system.curves:  # A SQUID's flux only tunes.
+            continue
         rows, columns, values = system.lowering(control)
         lowering = np.zeros(states.shape, complex)
         np.add.at(lowering, (rows, columns), values)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ from hpcqc.job.job import Job
 from hpcqc.job.schema.keys import flatten
 from hpcqc.job.schema.system import LIFETIME_KEYS
 from hpcqc.model.pulse.splines import Recording
+from hpcqc.problem.problem import Problem
 from hpcqc.problem.signal import Signal
 from hpcqc.runtime.limits import MAX_COEFFICIENTS, require_at_most
 from hpcqc.runtime.units import ComplexArray, RealArray
+from hpcqc.studies.calibration.model import own_terms
 
 _FEWEST_SAMPLES = 3  # that a job's pulse may have
 # The keys that have no bearing on a signal, or that would not suit one of another length.
@@ -37,13 +40,23 @@ class PulseTrain(NamedTuple):
     segments: int
     is_periodic: bool
     segments_played: dict[int, int]  # before the state is read, for each number of repeats that this train serves
+    turn: float = 0.0  # the phase by which every drive of a periodic train advances from one repeat to the next
+
+    @property
+    def peaks(self) -> RealArray:
+        """The largest |p| or |q| (C,) that each line plays."""
+        samples = self.signal.samples(self.coefficients)
+        assert samples is not None
+        return np.asarray(np.abs([samples.real, samples.imag]).max(axis=(0, 2)))
 
 
 class SignalPath:
     """The job's way from the generator to the device, for held samples of any number and rate."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, model: Problem) -> None:
+        """The signals are in the frame of the model, which need not be the job's."""
         self._job = job
+        self._model = model
         self._signals: dict[tuple[int, float], Signal] = {}
 
     def tails(self, period: float) -> tuple[int, int]:
@@ -62,10 +75,11 @@ class SignalPath:
 
         segments_played = {repeats: repeats for repeats in repeat_counts}
         most = max(repeat_counts)
-        is_periodic = most == 1 or self._is_periodic(values, period)
+        turn = 0.0 if most == 1 else self._turn(values, period)
+        is_periodic = turn is not None
         segments = 1 if is_periodic else most
         signal, coefficients = self._signal_of(_repeated(values, segments), period)
-        return [PulseTrain(signal, coefficients, segments, is_periodic, segments_played)]
+        return [PulseTrain(signal, coefficients, segments, is_periodic, segments_played, turn or 0.0)]
 
     def _overlapping_train(self, values: ComplexArray, period: float, repeats: int) -> PulseTrain:
         """Return all the repeats as one segment, since the response to each spills into the next and past the last."""
@@ -87,7 +101,7 @@ class SignalPath:
 
     def _in_phase_after(self, padding_ns: float, values: ComplexArray) -> ComplexArray:
         """Turn the phases so that the local oscillators are in phase when the waveform begins, after its padding."""
-        device = self._job.device
+        device = self._model.device
         if device is None:
             return values
         rotations = device.line_rotations
@@ -96,13 +110,22 @@ class SignalPath:
             rotations[drives] -= rotations[drives[0]]
         return np.asarray(values * np.exp(-1j * padding_ns * rotations)[:, None])
 
-    def _is_periodic(self, values: ComplexArray, period: float) -> bool:
-        """Tell whether a second repeat adds to H what the first did. Oscillators of two frequencies may spoil that."""
+    def _turn(self, values: ComplexArray, period: float) -> float | None:
+        """Return the phase by which a second repeat's drives lead the first's, or None if they differ in more.
+
+        Oscillators of two frequencies make them differ. A common phase is harmless where H keeps the number of quanta.
+        """
         signal, coefficients = self._signal_of(np.tile(values, 2), period)
         times = (np.arange(2 * values.shape[1]) + 0.5) * period
         received = signal.received(coefficients)(times) * np.exp(1j * np.outer(signal.oscillators, times))
         first, second = np.split(received, 2, axis=1)
-        return bool(np.abs(first - second).max() <= 1e-7 * np.abs(first).max())
+        device = self._model.device
+        turn = 0.0
+        if device and device.rotating_wave and not any(term.entries.values.any() for term in own_terms(self._model)):
+            is_drive = np.array([not line.is_real for line in device.lines])
+            turn = float(np.angle(np.vdot(first[is_drive], second[is_drive])))
+            first[is_drive] *= np.exp(1j * turn)
+        return turn if np.abs(first - second).max() <= 1e-7 * np.abs(first).max() else None
 
     def _signal_of(self, values: ComplexArray, period: float) -> tuple[Signal, RealArray]:
         """Return the signal that plays these samples (C, count), and their coefficients in it."""
@@ -120,7 +143,8 @@ class SignalPath:
             )
             free_samples = {"pulse.shape": "samples", "pulse.zero_ends": None, "pulse.min_amplitude_mhz": None}
             changes |= self._job.on_every_line(free_samples)
-            self._signals[count, period] = self._job.updated(changes).problem.signal
+            signal = self._job.updated(changes).problem.signal
+            self._signals[count, period] = replace(signal, oscillators=self._model.signal.oscillators)
         return self._signals[count, period]
 
 

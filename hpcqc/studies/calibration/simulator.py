@@ -18,8 +18,10 @@ from hpcqc.studies.calibration.evolution import Evolution
 from hpcqc.studies.calibration.experiment import ExperimentList
 from hpcqc.studies.calibration.model import decoherence_of, measured_basis
 from hpcqc.studies.calibration.pulse_trains import SignalPath
+from hpcqc.studies.calibration.tuned_system import tuned_system
 
 _DIFFERENCE_STEP = 1e-6  # of a range
+_KEPT_CIRCUITS = 8
 
 
 class _SimulatedDevice(NamedTuple):
@@ -38,7 +40,7 @@ class Simulator:
     def __init__(self, job: Job, model: Problem, readout: RealArray, experiments: ExperimentList, ranks: Ranks) -> None:
         self._model = replace(model, dynamics=Closed())
         self._decoherence = decoherence_of(model)
-        self._signal_path = SignalPath(job)
+        self._signal_path = SignalPath(job, model)
         self._readout = readout
         self._experiments = experiments.experiments
         self._waveforms = experiments.waveforms
@@ -48,6 +50,8 @@ class Simulator:
         self._evolutions = functools.cache(self._build_evolutions)
         # Each pass of a fit begins at the few maxima of the last, so keep those and their finite differences.
         self._device = functools.lru_cache(6 * (1 + len(model.parameters)))(self._build_device)
+        # Most of those differ only in what H is linear in, which is far cheaper to change than a circuit.
+        self._with_circuits = functools.lru_cache(_KEPT_CIRCUITS)(self._model.member)
 
     def probabilities(self, devices: RealArray, chosen: MaskArray, is_q_negated: bool = False) -> RealArray:
         """Return the probabilities (devices, chosen, M) of the chosen experiments (X,), for each row of offsets.
@@ -88,9 +92,13 @@ class Simulator:
         return probabilities
 
     def _build_device(self, offsets: Offsets) -> _SimulatedDevice:
+        parameters = self._model.parameters
+        padded = np.pad(offsets, (0, len(parameters) - len(offsets)))
+        is_varied = np.array([parameter.varied is not None for parameter in parameters])
         with located("calibrate: inside the ranges"):
-            member = replace(self._model, parameters=self._model.parameters[: len(offsets)]).member(offsets)
-        return _SimulatedDevice(member.system, measured_basis(member), {})
+            circuits = self._with_circuits(tuple(padded * is_varied))
+            member = replace(circuits, parameters=parameters).member(tuple(padded * ~is_varied))
+        return _SimulatedDevice(tuned_system(member.system, member.device), measured_basis(member), {})
 
     def _build_evolutions(self, name: str, is_q_negated: bool, is_repeated: bool) -> dict[int, Evolution]:
         """Map a waveform's numbers of repeats to their evolutions. One that is not repeated needs no propagator."""

@@ -54,7 +54,8 @@ def fitted_keys(job: Job, fit: Fit, overridden: Mapping[str, Any]) -> dict[str, 
 def _new_offsets(job: Job, fit: Fit, key: str) -> RealArray:
     fitted = fit.values[np.array(fit.keys) == key]
     offsets = _per_parameter(job, job.settings.offsets, key, len(fitted))
-    if key == "amplitude_percent":  # Gains multiply.
+    is_in_device = any(parameter.varied for parameter in job.problem.parameters if parameter.key == key)
+    if key == "amplitude_percent" or (key == "coupling_percent" and is_in_device):  # These multiply.
         fitted = fitted * (1 + offsets / 100)
     return np.asarray(offsets + fitted)
 
@@ -67,6 +68,8 @@ def _new_ranges(job: Job, fit: Fit, key: str, earlier_margins: RealArray) -> Rea
         ranges[is_fitted_again] -= earlier_margins[is_fitted_again]
     ranges[ranges <= 1e-9] = 0  # what rounding leaves of an earlier margin
     ranges = np.minimum(ranges + fit.margins[has_key], _WIDEST.get(key, np.inf))
+    if key == "amplitude_percent":  # A drive that only the experiments play needs no range.
+        ranges *= job.problem.system.is_driven
     if key.endswith("khz"):
         ranges = np.where(ranges > 0, np.maximum(ranges, _NARROWEST_KHZ), 0)
     return np.asarray(ranges)
@@ -88,7 +91,10 @@ def _per_parameter(job: Job, table: OffsetsTable | RobustTable, key: str, count:
     """Return the table's value (count,) for each parameter of this key."""
     if key == "transitions_khz" and table.transitions_khz and job.device:
         return np.array(by_transition(key, table.transitions_khz, job.device), float)
-    return np.full(count, getattr(table, key) or 0, float)
+    values = np.full(count, getattr(table, key) or 0, float)
+    if key == "flux" and job.device:  # A single value is meant for the qudits that have a loop.
+        values *= np.isin(range(count), job.device.tunable)
+    return values
 
 
 def _as_setting(job: Job, key: str, values: RealArray) -> list[Any]:
