@@ -136,11 +136,12 @@ def assess(
     checks = Checks.of(job, coefficients, ranks)
     score = _score_with_converged_levels(checks)
     problem = checks.problem  # It has this pulse's own correction for the counter-rotating terms.
+    excess = score.largest - checks.played.largest  # of those terms under strong losses, where no correction has them
 
     drifts = []
     parameters = [parameter for parameter in problem.parameters if not parameter.is_absent]
     for parameter in parameters:
-        curve = _Curve(partial(_infidelity_at_offset, checks, parameter), nominal=score.largest)
+        curve = _Curve(partial(_infidelity_at_offset, checks, excess, parameter), nominal=score.largest)
         farthest = _farthest_offset(parameter, problem.device)
         drifts.append(_drift(parameter, curve, farthest, job.settings.target.max_infidelity, is_drawn=curves))
         if progress and ranks.is_root:
@@ -154,7 +155,7 @@ def assess(
         else:
             without_rwa = _infidelity_after(checks, lambda nominal: nominal.on_device(device.in_laboratory))
         for key, dynamics in problem.dynamics.by_cause(device).items():
-            causes[key] = checks.replay(replace(problem, dynamics=dynamics, costs=())).largest
+            causes[key] = excess + checks.replay(replace(problem, dynamics=dynamics, costs=())).largest
     transmon = on_transmon(checks, ranks)
     if transmon.infidelity is not None:
         causes["infidelity_transmon"] = transmon.infidelity
@@ -220,7 +221,8 @@ def _score_with_converged_levels(checks: Checks) -> Score:
     """Return the pulse's score, with the check of more levels taken 50 times as precisely as a search takes it."""
     score = checks.whole()
     device = checks.problem.device
-    if score.levels_converged is None or device is None:
+    # A moving basis is checked in the laboratory frame, with all the levels that it needs.
+    if score.levels_converged is None or device is None or device.has_moving_basis:
         return score
     more = checks.with_more_levels(precision=0.02)
     # Levels above a transmon's well would bring the counter-rotating terms along, which are reported separately.
@@ -245,9 +247,11 @@ def _infidelity_after(checks: Checks, change: Callable[[Problem], Problem]) -> f
     return checks.replay(change(problem)).largest
 
 
-def _infidelity_at_offset(checks: Checks, parameter: Parameter, offset: float) -> float:
-    in_key_units = parameter._replace(size=1.0)
-    return _infidelity_after(checks, lambda nominal: replace(nominal, parameters=(in_key_units,)).member((offset,)))
+def _infidelity_at_offset(checks: Checks, excess: float, parameter: Parameter, offset: float) -> float:
+    def off_nominal(nominal: Problem) -> Problem:
+        return replace(nominal, parameters=(parameter._replace(size=1.0),)).member((offset,))
+
+    return excess + _infidelity_after(checks, off_nominal)
 
 
 class _Curve:
