@@ -28,7 +28,7 @@ from hpcqc.runtime.units import MHZ
 LIMIT_KEYS = ("max_amplitude", "max_amplitude_mhz", "max_modulus_mhz", "max_coefficient_mhz")
 AMPLITUDE_KEYS = (*LIMIT_KEYS, "min_amplitude_mhz", "full_scale_mhz")  # which mean nothing to a flux line
 SETTLING_KEYS = ("settling_amplitudes", "settling_ns", "settling_taps")
-_FLUX_KEYS = (*SETTLING_KEYS, "volts_per_flux", "full_scale_volts", "offset_volts")
+FLUX_WIRING_KEYS = (*SETTLING_KEYS, "volts_per_flux", "full_scale_volts", "offset_volts")
 
 ShapeName = Annotated[Literal["splines", "samples", "constant"], lower_case]
 SplineCount = Annotated[Count, Field(ge=3)]
@@ -171,7 +171,7 @@ class LineTable(Table):
         if not self.is_flux:
             if flux_keys := self._given("min_flux", "max_flux"):
                 raise ValueError(f'{flux_keys[0]} limits only a flux line. Give kind = "flux", or remove it')
-            if flux_keys := self._given(*_FLUX_KEYS):
+            if flux_keys := self._given(*FLUX_WIRING_KEYS):
                 raise ValueError(f'{flux_keys[0]} is only for a flux line. Give kind = "flux", or remove it')
         elif amplitude_keys := self._given(*AMPLITUDE_KEYS):
             raise ValueError(f"a flux line is in flux quanta, and has no {amplitude_keys[0]}. Limit it by max_flux")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from hpcqc.job.schema.keys import CIRCUIT, flatten, is_within, line_placeholder, nested
-from hpcqc.job.schema.pulse import AMPLITUDE_KEYS
+from hpcqc.job.schema.pulse import AMPLITUDE_KEYS, FLUX_WIRING_KEYS
 from hpcqc.model.operators.gates import ROTATION_NAMES
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.limits import MAX_PARAMETERS
@@ -57,7 +57,7 @@ _ALTERNATIVES = {
     "pulse": [[["max_amplitude_mhz"], ["max_amplitude"]]],
     "line": [
         [["max_amplitude_mhz"], ["max_amplitude"]],
-        [list(AMPLITUDE_KEYS), ["min_flux", "max_flux", "volts_per_flux"]],
+        [list(AMPLITUDE_KEYS), ["min_flux", "max_flux", *FLUX_WIRING_KEYS]],
     ],
     "instrument": [[["bandwidth_ghz"], ["response"]]],
     "integrator": [[["steps"], ["points_per_period"]]],
