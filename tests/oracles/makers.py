@@ -33,6 +33,16 @@ class Line(NamedTuple):
     shift: float = 0.0  # rad, that the program adds to the oscillator's phase after the pulse
 
 
+class FluxLine(NamedTuple):
+    volts: np.ndarray  # as the converter rounds them, without any offset
+    rate_ghz: float
+    start_ns: float = 0.0  # after the trigger
+
+
+def is_flux(text, control):
+    return f"control {control}: a real waveform" in text
+
+
 def modulated(i, q, rate_ghz, ghz, phase, signs=(1, -1, 1, 1)):
     """I' = I·cos − Q·sin and Q' = I·sin + Q·cos, which a mixer takes to the upper sideband."""
     i, q = wires.held(i, rate_ghz), wires.held(q, rate_ghz)
@@ -49,25 +59,36 @@ def stated_ghz(text, control):
     return float(re.search(rf"control {control}: carrier at (\S+) Hz", text)[1]) / 1e9
 
 
+def qua_config(module):
+    """An OPX+ with a mixer for each drive, or beside flux lines an OPX1000's LF-FEM; and the elements' names."""
+    hertz, fluxes = module["FREQUENCIES_HZ"], module["FLUX"]
+    names, between = [f"qubit{k}" for k in range(len(hertz))], IF_GHZ * 1e9
+    outputs = {port + 1: {"offset": 0.0} for port in range(2 * len(names))}
+    device, place = {"analog_outputs": outputs}, ("con1",)
+    if fluxes:
+        device, place = {"type": "opx1000", "fems": {5: {"type": "LF", "analog_outputs": outputs}}}, ("con1", 5)
+    config = {"controllers": {"con1": device}, "elements": {}, "mixers": {}}
+    for k, name in enumerate(names):
+        if k in fluxes:
+            config["elements"][name] = {"singleInput": {"port": (*place, 2 * k + 1)}}
+            outputs[2 * k + 1]["output_mode"] = "amplified" if fluxes[k]["range"] == 2.5 else "direct"
+            outputs[2 * k + 1] |= {"sampling_rate": 2e9} if fluxes[k]["rate"] == 2e9 else {"upsampling_mode": "pulse"}
+            continue
+        inputs = {"I": (*place, 2 * k + 1), "Q": (*place, 2 * k + 2), "lo_frequency": hertz[k] - between, "mixer": name}
+        config["elements"][name] = {"mixInputs": inputs, "intermediate_frequency": between}
+        config["mixers"][name] = [
+            {"intermediate_frequency": between, "lo_frequency": hertz[k] - between, "correction": [1, 0, 0, 1]}
+        ]
+    return config, names, outputs
+
+
 def qua(paths):
     qm = pytest.importorskip("qm")
     from qm.program._qua_config_schema import load_config
 
     qm.QuantumMachinesManager.set_capabilities_offline()
     module = runpy.run_path(*paths)
-    hertz = module["FREQUENCIES_HZ"]
-    names, between = [f"qubit{k}" for k in range(len(hertz))], IF_GHZ * 1e9
-    config = {
-        "controllers": {"con1": {"analog_outputs": {port + 1: {"offset": 0.0} for port in range(2 * len(names))}}},
-        "elements": {},
-        "mixers": {},
-    }
-    for k, name in enumerate(names):
-        inputs = {"I": ("con1", 2 * k + 1), "Q": ("con1", 2 * k + 2), "lo_frequency": hertz[k] - between, "mixer": name}
-        config["elements"][name] = {"mixInputs": inputs, "intermediate_frequency": between}
-        config["mixers"][name] = [
-            {"intermediate_frequency": between, "lo_frequency": hertz[k] - between, "correction": [1, 0, 0, 1]}
-        ]
+    config, names, outputs = qua_config(module)
     load_config(module["add_to"](config, names))
     with qm.qua.program() as program:
         module["play"](names)
@@ -77,12 +98,24 @@ def qua(paths):
     turns = {element: float(angle) for angle, element in re.findall(r"rotation_2pi\((.+), '(\w+)'\)", after)}
     assert [element for _, element in plays] == names
     lines = []
-    for (operation, element), own in zip(plays, hertz, strict=True):
+    for (operation, element), own in zip(plays, module["FREQUENCIES_HZ"], strict=True):
         pulse = config["pulses"][config["elements"][element]["operations"][operation]]
-        volts = np.array([config["waveforms"][pulse["waveforms"][part]]["samples"] for part in "IQ"])
+        volts = np.array([config["waveforms"][name]["samples"] for name in pulse["waveforms"].values()])
         # Only the instrument's own compiler checks these.
-        assert volts.shape[1] == pulse["length"] >= 16
+        assert pulse["length"] >= 16
         assert pulse["length"] % 4 == 0
+        if list(pulse["waveforms"]) == ["single"]:
+            port = outputs[config["elements"][element]["singleInput"]["port"][-1]]
+            rate_ghz, peak = (
+                port.get("sampling_rate", 1e9) / 1e9,
+                {"direct": 0.5, "amplified": 2.5}[port["output_mode"]],
+            )
+            assert volts.shape[1] == pulse["length"] * rate_ghz
+            assert np.abs(volts + port["offset"]).max() < peak
+            lines.append(FluxLine(np.rint(volts[0] / peak * 2**15) * peak / 2**15, rate_ghz))
+            continue
+        assert list(pulse["waveforms"]) == ["I", "Q"]
+        assert volts.shape[1] == pulse["length"]
         assert np.hypot(*volts).max() <= 0.5 - 2**-16
         phase = 0 if "reset_global_phase()" in before else STALE_PHASE
         frame = 0 if f"reset_frame('{element}')" in before else STALE_FRAME
@@ -107,9 +140,22 @@ def seqc_waves(text, routing, devices, control):
     return routed
 
 
+def hdawg_flux(text, control):
+    """The setting `range` is peak to peak into 50 Ω."""
+    rate = float(re.search(r"HDAWG at (\S+) GS/s", text)[1])
+    (shares,) = seqc_waves(text, r"1, (\w+)", {"HDAWG8": {"samplerate": rate * 1e9}}, control)
+    setting = float(re.search(r"range to (\S+) V", text)[1])
+    assert setting in (0.2, 0.4, 0.6, 0.8, 1, 2, 3, 4, 5)
+    waits = re.findall(r"(?m)^playZero\((\d+)\)", text)
+    return FluxLine(np.rint(shares * 32767) / 32767 * setting / 2, rate, sum(map(int, waits)) / rate)
+
+
 def zurich(paths):
     lines = []
     for control, text in enumerate(Path(path).read_text() for path in paths):
+        if is_flux(text, control):
+            lines.append(hdawg_flux(text, control))
+            continue
         routed = seqc_waves(text, r"1, 2, (\w+), 1, 2, (\w+)", {"SHFSG8": {}, "SHFQC": {"sequencer": "sg"}}, control)
         steps = dict(re.findall(r"(?m)^(\w+)\((.*?)\);", text))
         order = [name for name in steps if name != "waitDigTrigger"]
@@ -129,6 +175,9 @@ def hdawg(paths):
     """Into a mixer that makes I·cos − Q·sin."""
     lines = []
     for control, text in enumerate(Path(path).read_text() for path in paths):
+        if is_flux(text, control):
+            lines.append(hdawg_flux(text, control))
+            continue
         rate = float(re.search(r"HDAWG at (\S+) GS/s", text)[1])
         routed = seqc_waves(text, r"1, (\w+), 2, (\w+)", {"HDAWG8": {"samplerate": rate * 1e9}}, control)
         i, q = np.rint(routed * 32767) / 32767
@@ -162,11 +211,16 @@ def qblox(paths):
             subprocess.run([folder / "assemblers/q1asm_linux", "-o", "program", "program.q1asm"], check=True)
         steps = dict([*line.split(), ""][:2] for line in program.splitlines() if not line.startswith("#"))
         shift = ["set_ph_delta", "upd_param"] if "set_ph_delta" in steps else []  # The second applies the first.
-        assert list(steps) == ["wait_sync", "set_awg_gain", "reset_ph", "play", *shift, "stop"]
+        reset = [] if is_flux(program, control) else ["reset_ph"]
+        assert list(steps) == ["wait_sync", "set_awg_gain", *reset, "play", *shift, "stop"]
         (*indices, nanoseconds), gains = (json.loads(f"[{steps[name]}]") for name in ("play", "set_awg_gain"))
         by_index = {wave["index"]: np.array(wave["data"]) for wave in sequence["waveforms"].values()}
         i, q = (np.rint(by_index[index] * gain) / 2**15 for index, gain in zip(indices, gains, strict=True))
         assert len(i) == len(q) == nanoseconds
+        if is_flux(program, control):  # A baseband QCM gives 5 V from peak to peak.
+            assert not q.any()
+            lines.append(FluxLine(2.5 * i, 1))
+            continue
         output = modulated(i, q, 1, stated_ghz(program, control), 0)
         lines.append(Line(output, wires.TAU * int(steps.get("set_ph_delta", 0)) / 1e9))
     return lines
@@ -175,7 +229,8 @@ def qblox(paths):
 def openpulse(paths):
     parse, text = pytest.importorskip("openpulse").parse, Path(*paths).read_text()
     _, calibration, gate, without_reset, call = parse(text).statements
-    assert without_reset.body == gate.body[len(gate.qubits) :]
+    rates = [1 / float(period) for period in re.findall(r"(\S+) ns for d\d", text)]
+    assert without_reset.body == gate.body[len(rates) :]
     assert (call.name.name, len(call.qubits)) == (gate.name.name, len(gate.qubits))
     declared = {statement.identifier.name: statement.init_expression for statement in calibration.body}
 
@@ -186,7 +241,6 @@ def openpulse(paths):
             return {"-": -1}[node.op.name] * value(node.expression)
         return node.value * (1j if type(node).__name__ == "ImaginaryLiteral" else 1)
 
-    rate = 1 / float(re.search(r"dt has to be (\S+) ns", text)[1])
     phases, outputs = dict.fromkeys(declared, STALE_PHASE), {}
     for step in (statement.expression for statement in gate.body):
         frame, argument = step.arguments[0].name, step.arguments[1]
@@ -194,7 +248,16 @@ def openpulse(paths):
         if step.name.name == "play":
             # A frame is the carrier e^{i(2πft + θ)}.
             samples = np.array(list(map(value, declared[argument.name].values))) * np.exp(1j * phases[frame])
-            outputs[frame] = wires.mixer(wires.held(samples, rate), value(declared[frame].arguments[1]) / 1e9)
+            port, hertz = declared[frame].arguments[:2]
+            outputs[frame] = int(port.name[1:]), samples, value(hertz) / 1e9
         else:
             phases[frame] = {"set_phase": 0, "shift_phase": phases[frame]}[step.name.name] + value(argument)
-    return [Line(output, phases[frame]) for frame, output in outputs.items()]
+    lines = []
+    for frame, (control, samples, ghz) in outputs.items():
+        if is_flux(text, control):
+            assert ghz == 0
+            peak = float(re.search(rf"control {control}: .* range of \+-(\S+) V", text)[1])
+            lines.append(FluxLine(peak * samples.real, rates[control]))
+        else:
+            lines.append(Line(wires.mixer(wires.held(samples, rates[control]), ghz), phases[frame]))
+    return lines

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+from scipy.special import ndtr
 
 TAU = 2 * np.pi
 
@@ -46,6 +47,21 @@ def held(samples, rate_ghz, delay=0.0):
     """One line's samples as a function of time."""
     padded = np.r_[0, samples, 0]
     return lambda times: padded[np.clip(np.floor((times - delay) * rate_ghz).astype(int) + 1, 0, len(padded) - 1)]
+
+
+def settled(samples, rate_ghz, bandwidth_ghz=None, delay=0.0, exponentials=(), taps=(1,)):
+    """Held samples behind taps, a Gaussian and the step response 1 + Σ a·exp(−t/τ): a sum of steps in closed form."""
+    heights = np.diff(np.convolve(samples, taps) / np.sum(taps), prepend=0, append=0)
+    sigma = np.log(2) ** 0.5 / (TAU * bandwidth_ghz) if bandwidth_ghz else 1e-12
+
+    def output(times):
+        since = np.subtract.outer(times, delay + np.arange(len(heights)) / rate_ghz)
+        step = ndtr(since / sigma)
+        for amplitude, tau in exponentials:
+            step += amplitude * np.exp((sigma / tau) ** 2 / 2 - since / tau) * ndtr(since / sigma - sigma / tau)
+        return step @ heights
+
+    return output
 
 
 def mixer(envelope, ghz, gain=1.0, degrees=0.0):

@@ -133,7 +133,7 @@ class _SampledLine:
         by_sample = np.zeros(self._sampling.shape[0], complex)
         for branch, smoothing in self._branches:
             by_filtered = smoothing.T @ by_values @ np.array([1, -1j])
-            by_sample += branch.filtered(by_filtered[::-1])[::-1]
+            by_sample += branch.filtered_transposed(by_filtered)
         return np.asarray((self._sampling.T @ by_sample).conj())
 
     def after(self, matrix: Any) -> Any:
@@ -184,7 +184,7 @@ def _sampling_matrix(basis: PulseBasis, channel: Channel) -> Any:
 
 @functools.lru_cache(maxsize=16)
 def _smoothing_matrix(branch: Branch, steps: int) -> Any:
-    """Return the sparse map (2·steps + 1, M) from a branch's filtered samples to its table on the half steps."""
+    """Return the sparse map (2·steps + 1, L) from a branch's filtered samples to its table on the half steps."""
     period = branch.period
     duration = branch.count * period
     step = duration / steps
@@ -201,7 +201,13 @@ def _smoothing_matrix(branch: Branch, steps: int) -> Any:
     reflected = 2 * steps - np.abs(points % (4 * steps) - 2 * steps)
     is_end = reflected % (2 * steps) == 0
     reflection = banded(np.where(is_end, 2.0, 1.0)[:, None], reflected, 2 * steps + 1)
-    return (reflection.T @ banded(values, first_samples, branch.count)).tocsr()
+    by_point = banded(values, first_samples, branch.length)
+
+    # A line that is still settling goes on past the end, and that part is not to come back. It is nearly constant,
+    # so it has added its value, which the outermost point has, to each point that L reaches from there.
+    is_reached = np.arange(2 * steps + 1) >= 2 * steps - _STENCIL
+    beyond = banded(is_reached[:, None].astype(float), np.zeros(len(is_reached), np.intp), 1) @ by_point[[-1]]
+    return (reflection.T @ by_point - beyond).tocsr()
 
 
 def _smoothed_step_response(response: Response, step: float, duration: float) -> tuple[RealArray, Any]:
@@ -220,7 +226,7 @@ def _smoothed_step_response(response: Response, step: float, duration: float) ->
     last = math.ceil((latest - origin) / spacing) + 1
     impulse_response = np.diff(response.step(origin + (np.arange(first, last + 2) - 0.5) * spacing))
 
-    smoothed = convolved(cardinal, impulse_response)
+    smoothed = convolved(cardinal, impulse_response, len(cardinal) + len(impulse_response) - 1)
     times = origin + (first - _STENCIL // 2 * divisions + np.arange(len(smoothed), dtype=np.float64)) * spacing
     return times, smoothed.cumsum() - smoothed / 2
 

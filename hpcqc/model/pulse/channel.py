@@ -43,16 +43,25 @@ class Branch:
         before, after = _in_periods(self.response.reach, self.period)
         return np.arange(-before, min(after, self.count) + 1)
 
+    @property
+    def length(self) -> int:
+        """The number L of filtered samples. They go on after the gate, and a filter with no delay looks ahead."""
+        return self.count if len(self.taps) == 1 else 2 * self.count
+
     def filtered(self, samples: NDArray[Any]) -> NDArray[Any]:
-        """Convolve samples (..., M) with the taps. The transpose of that is the same with time reversed."""
+        """Convolve samples (..., M) with the taps, into (..., L)."""
         if len(self.taps) == 1:
             return np.asarray(self.taps[0] * samples)
-        return convolved(self.taps, samples)[..., : self.count]
+        return convolved(self.taps, samples, self.length)
+
+    def filtered_transposed(self, values: ComplexArray) -> ComplexArray:
+        """The transpose of that map, from (L,) to (M,)."""
+        return self.filtered(values[::-1])[::-1][: self.count]
 
     def lagged(self, samples: ComplexArray) -> ComplexArray:
         """A view (M, lags) of the filtered samples that contribute to each period."""
         padded = np.pad(self.filtered(samples), (self.lags[-1], -self.lags[0]))
-        return np.lib.stride_tricks.sliding_window_view(padded, len(self.lags))[:, ::-1]
+        return np.lib.stride_tricks.sliding_window_view(padded, len(self.lags))[: self.count, ::-1]
 
     def weights_at(self, offsets: RealArray) -> NDArray[Any]:
         """The weights (lags, offsets) of those samples in the output, at these times into a period."""
@@ -138,11 +147,12 @@ class Channel:
         Over each period, an exponential's part is one decay, as high as all the steps so far have left it. So it is a
         recursion on the samples followed by a short response, and its tables do not grow with its time constant.
         """
-        taps = np.array(self.settling.taps[: self.count])
+        length = 2 * self.count
+        taps = np.array(self.settling.taps[:length])
         branches = [Branch(taps, self.response, self.period, self.count)]
         for amplitude, time_constant in self.settling.exponentials:
-            decay = Decay(self.response, time_constant, self.period, horizon=(self.count + 1) * self.period)
-            recursion = convolved(taps, amplitude * decay.ratio ** np.arange(self.count))[: self.count]
+            decay = Decay(self.response, time_constant, self.period, horizon=length * self.period)
+            recursion = convolved(taps, amplitude * decay.ratio ** np.arange(length), length)
             branches.append(Branch(recursion, decay, self.period, self.count, time_constant))
         return branches
 
@@ -164,7 +174,8 @@ class Channel:
 
     def leftover(self, samples: ComplexArray, times: RealArray) -> ComplexArray:
         """What arrives of them at times (n,) after the gate, while the generator plays 0."""
-        added = self._outlasting_samples + 2  # After those, only the exponentials are left.
+        # After so many more samples, only the exponentials are left.
+        added = self._outlasting_samples + 2
         longer = replace(self, count=self.count + added)
         within = np.minimum(times, (longer.count - 0.5) * self.period)
         values = np.zeros(len(times), complex)

@@ -233,7 +233,7 @@ class Decay(Response):
         count = math.ceil((min(late, self.horizon) - early) / spacing) + 2
         times = early + spacing * np.arange(count, dtype=np.float64)
         weights = -np.diff(np.exp(-spacing / self.time_constant * np.arange(_DECAY_DIVISIONS + 1)))
-        return times, convolved(weights, self.response.step(times - spacing / 2))[:count]
+        return times, convolved(weights, self.response.step(times - spacing / 2), count)
 
 
 def _over(starts: RealArray, length: float) -> RealArray:
@@ -241,10 +241,9 @@ def _over(starts: RealArray, length: float) -> RealArray:
     return np.add.outer(starts, [0, length / 2, length])
 
 
-def convolved(real: RealArray, values: NDArray[Any]) -> NDArray[Any]:
-    """The full convolution along the last axis. Importing scipy.signal would take longer than a small search."""
-    count = len(real) + values.shape[-1] - 1
-    size = 1 << count.bit_length()
+def convolved(real: RealArray, values: NDArray[Any], count: int) -> NDArray[Any]:
+    """So many values of the convolution along the last axis. Importing scipy.signal would outlast a small search."""
     if np.iscomplexobj(values):
-        return np.asarray(convolved(real, values.real) + 1j * convolved(real, values.imag))
+        return np.asarray(convolved(real, values.real, count) + 1j * convolved(real, values.imag, count))
+    size = 1 << max(len(real) + values.shape[-1] - 1, count).bit_length()
     return np.fft.irfft(np.fft.rfft(real, size) * np.fft.rfft(values, size), size)[..., :count]
