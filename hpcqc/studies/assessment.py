@@ -14,6 +14,7 @@ from hpcqc.job.build.lines import is_instrument_key, listed_lines
 from hpcqc.job.build.robust import require_bias_within_model
 from hpcqc.job.job import Job
 from hpcqc.job.schema.keys import flatten
+from hpcqc.job.schema.target import TargetTable
 from hpcqc.model.device.device import Device
 from hpcqc.model.device.parameters import Parameter, by_key
 from hpcqc.model.pulse.splines import Pulse, Recording
@@ -43,6 +44,7 @@ _OFFSETS = {
     "coupling_percent": (1.0, 99.0),
     "terms": (1.0, 1e4),
 }
+_SLIGHT = 0.005  # of the goal
 _WEAK_LOSS = 0.1  # Below this infidelity, decoherence takes nearly the same share on every device.
 _DEAR_FLOPS = 5e9  # A replay with decoherence that costs more is too slow to repeat for each offset.
 
@@ -138,10 +140,11 @@ def assess(
     problem = checks.problem  # It has this pulse's own correction for the counter-rotating terms.
     excess = score.largest - checks.played.largest  # of those terms under strong losses, where no correction has them
 
+    offsets = _Offsets(checks, excess, job.settings.target, ranks)
     drifts = []
     parameters = [parameter for parameter in problem.parameters if not parameter.is_absent]
     for parameter in parameters:
-        curve = _Curve(partial(_infidelity_at_offset, checks, excess, parameter), nominal=score.largest)
+        curve = _Curve(partial(offsets.infidelity, parameter), nominal=score.largest)
         farthest = _farthest_offset(parameter, problem.device)
         drifts.append(_drift(parameter, curve, farthest, job.settings.target.max_infidelity, is_drawn=curves))
         if progress and ranks.is_root:
@@ -177,7 +180,8 @@ def _with_changes(result: Result, changes: dict[str, Any]) -> tuple[Job, RealArr
 
 def _on_instrument(job: Job, changes: dict[str, Any], pulse: Pulse, made_for: Signal) -> tuple[Job, RealArray]:
     """Move a pulse to an instrument with these changes, which plays its samples as they are."""
-    changes = changes | {"integrator.steps": None}
+    # A flux's steps take the job to the laboratory frame, which has more levels than the penalty has weights.
+    changes = changes | {"integrator.steps": None, "objective.guard_weights": None}
     rates = _rates_after(job, job.on_every_line(changes))
     is_smooth = rates == {None} and isinstance(made_for.origin, Direct)
     if is_smooth or len(rates) > 1:  # Free samples need one rate, so the splines stay.
@@ -247,11 +251,28 @@ def _infidelity_after(checks: Checks, change: Callable[[Problem], Problem]) -> f
     return checks.replay(change(problem)).largest
 
 
-def _infidelity_at_offset(checks: Checks, excess: float, parameter: Parameter, offset: float) -> float:
-    def off_nominal(nominal: Problem) -> Problem:
-        return replace(nominal, parameters=(parameter._replace(size=1.0),)).member((offset,))
+class _Offsets(NamedTuple):
+    """Plays the checked pulse on devices that have one parameter off."""
 
-    return excess + _infidelity_after(checks, off_nominal)
+    checks: Checks
+    excess: float  # what each replay lacks of the verdict's figure
+    goal: TargetTable
+    ranks: Ranks
+
+    def infidelity(self, parameter: Parameter, offset: float) -> float:
+        checks = self.checks
+        in_key_units = (parameter._replace(size=1.0),)
+        replayed = _infidelity_after(
+            checks, lambda nominal: replace(nominal, parameters=in_key_units).member((offset,))
+        )
+        device = checks.problem.device
+        is_slight = abs(replayed - checks.played.largest) <= _SLIGHT * self.goal.max_infidelity
+        if is_slight or not (parameter.is_charge and device and device.has_moving_basis):
+            return replayed + self.excess
+
+        # That basis has the charge dispersion under a flux only roughly, so this device gets the verdict's own checks.
+        member = replace(checks.problem, parameters=in_key_units).fixed(checks.played.figures).centred_on((offset,))
+        return Checks(member, self.goal, checks.coefficients, self.ranks, checks.played.amplitudes).whole().largest
 
 
 class _Curve:
