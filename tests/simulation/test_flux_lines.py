@@ -119,7 +119,7 @@ def test_a_cz_makes_up_for_settling_and_crosstalk_and_reports_what_it_leaves(cap
     times = np.linspace(0, 20, 2001)
     arriving = wires.settled(table["volts0"] / -3.0, 2.4, 0.5, exponentials=EXPONENTIALS)
     own = CubicSpline(times, arriving(times))
-    gate = chip.gate(20, {0: own, 1: lambda time: -0.04 * own(time)}, tolerance=1e-7)
+    gate = chip.gate(20, {0: own, 1: lambda time: -0.04 * own(time)}, tolerance=1e-9)
     infidelity = flux.infidelity(gate, flux.best_phases(gate, np.diag([1, 1, 1, -1])))
     assert infidelity == pytest.approx(result.infidelity, abs=1e-5)
     assert hpcqc.evaluate(job.updated({"instrument.crosstalk": None}), result.coefficients)["infidelity"] > 1e-2

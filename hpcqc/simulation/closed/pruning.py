@@ -51,7 +51,9 @@ def _matters(problem: Problem, drive: Drive, peaks: RealArray) -> MaskArray:
     """Whether each entry (n,) matters. All do if a coarse pass overflows."""
     system = problem.system
     duration = problem.basis.duration
-    factors = np.abs(system.through_curves(np.array([peaks, -peaks]))).max(axis=0)
+    # The peaks are of what is played. A line that plays nothing may still receive, by crosstalk.
+    chunks = drive.chunks(math.ceil(parts_of_pulse(problem, peaks) / drive.pieces), slice(0, drive.pieces))
+    factors = np.max([np.abs(system.through_curves(chunk.values)).max(axis=(0, 1)) for chunk in chunks], axis=0)
     sizes = (np.abs(system.elements.coupling) + factors @ system.elements.control_sizes)[system.element_ids]
     gaps = np.maximum(np.abs(system.gaps), 1 / duration)
 
