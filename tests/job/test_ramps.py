@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 import hpcqc
 from hpcqc.job.starts.automatic import start_for
 from hpcqc.job.starts.ramp import RampStart
+from hpcqc.search.opening import takes_jacobians
 
 MHZ = 2e-3 * np.pi
 X, Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
@@ -95,3 +96,10 @@ def test_a_q_that_a_mixer_turns_into_p_stays_free():
 
 def test_no_ramp_is_tried_where_no_control_tells_the_two_states_apart():
     assert not isinstance(start_for(job_of(0 * Z, [X], 0, 1, 100, [0], [10]).problem), RampStart)
+
+
+@pytest.mark.parametrize(("count", "takes_steps"), [(8, True), (10, False)])
+def test_newton_steps_are_skipped_where_they_would_see_few_of_the_levels(count, takes_steps):
+    bits, flips = spins(count)
+    job = job_of(np.diag(MHZ * bits[:, 0]), [flips], 0, 1, 100, [0], [10])
+    assert takes_jacobians(job, job.problem, ranks=1) == takes_steps

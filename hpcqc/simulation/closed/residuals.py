@@ -25,6 +25,8 @@ _PAST_MISFITS = 2  # With none, steps along a curved valley can fail. More than 
 _FEWEST_MISFITS = 32  # columns of them, which are all that the steps know of how states leak
 _FEWEST_COSTATES = 64
 _MOST_ESSENTIAL = 128  # levels that the costates make room for, which bounds a large register's Jacobian
+# Of custom matrices, whose first levels need not be the important ones. With more, a step gains what one gradient does.
+_MOST_CUSTOM_ESSENTIAL = 4 * _MOST_ESSENTIAL
 
 
 class StateResiduals:
@@ -271,4 +273,7 @@ def state_jacobian_cost(problem: Problem, is_whole: bool) -> JacobianCost:
     else:
         sweep_bytes = 6400 * levels**2 + 24 * members * samples * levels  # for a chunk of snapshots, and the phases
     quadrature_bytes = 24 * members * samples * carriers
-    return JacobianCost(residuals, gradients, flops, sweep_bytes + quadrature_bytes, costates)
+    futility = None
+    if problem.device is None and _essential_costates(problem) > max(_MOST_CUSTOM_ESSENTIAL, costates):
+        futility = f"they would see only {costates} of the {levels:,} levels"
+    return JacobianCost(residuals, gradients, flops, sweep_bytes + quadrature_bytes, costates, futility)
