@@ -25,7 +25,7 @@ from hpcqc.simulation.objective import DiscreteObjective
 
 _MOST_LEVELS = 1024  # Some hundred sweeps of more would take longer than a search from noise.
 _HEIGHTS = 12  # beside the crossings
-_DETUNINGS = (0.0, 0.6, 1.5)  # short of a crossing, in its widths. At 0.6, a whole cycle makes half of a CZ.
+_DETUNINGS = (0.0, 0.6, 1.2, 2.0)  # short of a crossing, in its widths. At 0.6, a whole cycle makes half of a CZ.
 _LENGTHS = 8
 _PAUSES = 4
 _ADJUSTED = 5  # of the best flat tops
