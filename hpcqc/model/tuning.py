@@ -6,7 +6,7 @@ A gate between two qubits comes from a crossing, from their ZZ, or from a modula
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,11 @@ _VALUES = 151  # at which the levels are found, beside the crossings
 _MOST_LEVELS = 128  # in a block of H. A larger one is left out, since it is diagonalised at every value.
 _PERIOD_STEPS = 24  # of a modulation
 _NEARLY_WHOLE = 0.8  # of the amplitude that a gate moves between two levels
+_HELD_SHARE = 0.95  # of its limit, at which a neighbour's line is held
 _FAINT = 0.05  # an amplitude or a share that does not count
+
+
+Held = tuple[tuple[int, float], ...]
 
 
 class Transition(NamedTuple):
@@ -40,19 +44,22 @@ class _Block(NamedTuple):
     """The n levels that H joins to some essential ones, at G values of the line."""
 
     levels: IndexArray  # (n,)
-    at_rest: ComplexArray  # (n, n) the upper triangle of the drift
-    term: ComplexArray  # (n, n) and that of the line's matrix
+    hamiltonians: ComplexArray  # (1 + C, n, n) the upper triangles of the drift, and of each line's matrix
     labelled: ComplexArray  # (n, n) for each level, the eigenstate at rest that has the most of it
     energies: RealArray  # (G, n) ascending
     overlaps: RealArray  # (G, n, n) |⟨labelled j|eigenstate k⟩|
 
 
 class Tuning:
-    """The spectrum while one line holds each of G `values` within its limits, and the others are off."""
+    """The spectrum while one line holds each of G `values` within its limits.
 
-    def __init__(self, system: System, control: int, least: float, most: float) -> None:
+    The other lines are off, but for those that are `held` at a value, which are listed with their numbers.
+    """
+
+    def __init__(self, system: System, control: int, least: float, most: float, held: Held = ()) -> None:
         self._system = system
-        self._control = control
+        self.control = control
+        self.held = held
         self.limits = least, most
         grid = np.linspace(least, most, _VALUES)
         self.crossings = sorted(crossing for block in self._blocks(grid) for crossing in self._crossings(block, grid))
@@ -98,18 +105,20 @@ class Tuning:
         block = self._by_level[transition.first]
         ascending = sorted(transition, key=lambda level: np.interp(offset, self.values, self.energies(level)))
         pair = block.labelled[:, np.searchsorted(block.levels, ascending)]
-        energies, states = np.linalg.eigh(self._held(block.at_rest, block.term, values), "U")
+        energies, states = np.linalg.eigh(self._at(block.hamiltonians, values), "U")
         for _ in range(2):
             period = 2 * math.pi / frequency
             steps = states * np.exp(-1j * energies * period / _PERIOD_STEPS)[:, None] @ states.conj().swapaxes(1, 2)
             frequency += _quasienergy_gap(functools.reduce(np.matmul, steps[::-1]), pair) / period / harmonic
         return frequency
 
-    def _held(self, at_rest: ComplexArray, term: ComplexArray, values: RealArray) -> ComplexArray:
+    def _at(self, hamiltonians: ComplexArray, values: RealArray) -> ComplexArray:
         """A block of H (values, n, n) while the line holds each of these values."""
-        curve = self._system.curves.get(self._control)
-        factors = curve(values) if curve else values
-        return at_rest + factors[:, None, None] * term
+        lines = np.zeros((len(values), self._system.controls))
+        lines[:, self.control] = values
+        for control, value in self.held:
+            lines[:, control] = value
+        return np.asarray(hamiltonians[0] + np.tensordot(self._system.through_curves(lines), hamiltonians[1:], 1))
 
     def _overlaps(self, level: int) -> RealArray:
         block = self._by_level[level]
@@ -119,21 +128,24 @@ class Tuning:
         from scipy.sparse import csgraph, csr_array
 
         system = self._system
-        places = system.rows, system.columns
-        shape = system.levels, system.levels
-        drift = csr_array((np.real_if_close(system.coupling), places), shape)
-        by_line = csr_array((system.symmetric[self._control], places), shape)
-        _, labels = csgraph.connected_components(abs(drift) + abs(by_line) > 0, directed=False)
+        entries = np.real_if_close(np.vstack([system.coupling, system.symmetric]))
+        tuning = [0, 1 + self.control, *(1 + control for control, _ in self.held)]
+        is_joined = entries[tuning].any(axis=0)
+        graph = csr_array((is_joined, (system.rows, system.columns)), (system.levels, system.levels)) > 0
+        _, labels = csgraph.connected_components(graph, directed=False)
         for label in np.unique(labels[system.essential]):
             levels = np.flatnonzero(labels == label)
             if len(levels) > _MOST_LEVELS:
                 continue
-            at_rest = drift[levels][:, levels].toarray() + np.diag(system.energies[levels])
-            term = by_line[levels][:, levels].toarray()
-            rest_states = np.linalg.eigh(at_rest, "U")[1]
+            is_inside = is_joined & (labels[system.rows] == label)
+            rows, columns = np.searchsorted(levels, [system.rows[is_inside], system.columns[is_inside]])
+            hamiltonians = np.zeros((len(entries), len(levels), len(levels)), entries.dtype)
+            hamiltonians[:, rows, columns] = entries[:, is_inside]
+            hamiltonians[0] += np.diag(system.energies[levels])
+            rest_states = np.linalg.eigh(hamiltonians[0], "U")[1]
             labelled = rest_states[:, np.abs(rest_states).argmax(axis=1)]
-            energies, states = np.linalg.eigh(self._held(at_rest, term, values), "U")
-            yield _Block(levels, at_rest, term, labelled, energies, np.abs(labelled.conj().T @ states))
+            energies, states = np.linalg.eigh(self._at(hamiltonians, values), "U")
+            yield _Block(levels, hamiltonians, labelled, energies, np.abs(labelled.conj().T @ states))
 
     def _crossings(self, block: _Block, grid: RealArray) -> list[Crossing]:
         """Find the least gaps between the grid's values. The square of a gap is a parabola there."""
@@ -147,6 +159,23 @@ class Tuning:
         widths = np.sqrt(np.maximum(at[is_crossing] / curvatures - shifts**2, 0))
         step = grid[1] - grid[0]
         return list(map(Crossing, (grid[points + 1] + step * shifts).tolist(), (step * widths).tolist()))
+
+
+def tunings_of(device: Device, system: System, limits: Mapping[int, tuple[float, float]]) -> list[Tuning]:
+    """The spectra against each of these lines within its limits: alone, and with a neighbour's line near either limit.
+
+    A coupler may be too far away to give much of a ZZ, and yet open a crossing that a qubit's line can reach.
+    """
+    tunings = []
+    for control, (least, most) in limits.items():
+        tunings.append(Tuning(system, control, least, most))
+        neighbours = {other for index in device.lines[control].qudits for other in device.neighbours(index)}
+        is_on_qubit = any(device.qudits[index].essential > 1 for index in device.lines[control].qudits)
+        for other in limits:
+            if is_on_qubit and other != control and not neighbours.isdisjoint(device.lines[other].qudits):
+                values = [_HELD_SHARE * limit for limit in limits[other] if limit]
+                tunings += [Tuning(system, control, least, most, ((other, value),)) for value in values]
+    return tunings
 
 
 def _quasienergy_gap(propagator: ComplexArray, pair: ComplexArray) -> float:

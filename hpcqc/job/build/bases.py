@@ -22,7 +22,7 @@ from hpcqc.model.device.device import Device
 from hpcqc.model.operators.system import System
 from hpcqc.model.pulse.line_shape import LineShape, with_negatives
 from hpcqc.model.pulse.splines import SAME_CARRIER, PulseBasis, in_ghz
-from hpcqc.model.tuning import Tuning, modulated_transitions
+from hpcqc.model.tuning import modulated_transitions, tunings_of
 from hpcqc.problem.target import Target
 from hpcqc.runtime.limits import MAX_COEFFICIENTS, require_at_most
 from hpcqc.runtime.units import GHZ
@@ -166,21 +166,18 @@ def _modulations(
     device: Device, system: System, lines: list[LineTable], target: Target, duration: float
 ) -> dict[int, tuple[float, ...]]:
     """Return the carriers of each line that tunes a frequency: 0, and any modulation that the target needs."""
-    tunings = {}
-    if device.exchange:
-        for number in device.tuning_lines:
-            least, most = line_extents(lines)[:, number]
-            if least < most:
-                tunings[number] = Tuning(system, number, least, most)
+    least, most = line_extents(lines)
+    limits = {number: (least[number], most[number]) for number in device.tuning_lines if least[number] < most[number]}
+    tunings = tunings_of(device, system, limits) if device.exchange else []
     gates = target.example_gates(system.essential)
-    needed = modulated_transitions(device, list(tunings.values()), gates, duration) if tunings else []
+    needed = modulated_transitions(device, tunings, gates, duration) if tunings else []
 
     modulations: dict[int, tuple[float, ...]] = dict.fromkeys(device.tuning_lines, (0.0,))
-    for number, tuning in tunings.items():
-        if not is_one_sided(lines[number]):
+    for tuning in tunings:
+        if not (tuning.held or is_one_sided(lines[tuning.control])):
             amplitude = min(-tuning.limits[0], tuning.limits[1]) / 2
             resonances = [tuning.resonance(transition, amplitude) for transition in needed if tuning.joins(transition)]
-            modulations[number] = defaults.distinct(np.array([0.0, *resonances]), 2 * math.pi / duration)
+            modulations[tuning.control] = defaults.distinct(np.array([0.0, *resonances]), 2 * math.pi / duration)
     return modulations
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqc.job.starts.noise import Start
-from hpcqc.model.tuning import Transition, Tuning, modulated_transitions
+from hpcqc.model.tuning import Held, Transition, Tuning, modulated_transitions, tunings_of
 from hpcqc.problem.grid import on_first_grid
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.mpi.ranks import Ranks
@@ -43,6 +43,7 @@ class _FlatTop(NamedTuple):
     control: int
     height: float
     length: float  # in ns, at half the height
+    held: Held = ()  # other lines, which play a flat top of their own height meanwhile
     amplitude: float = 0.0  # of a modulation about that height
     frequency: float = 0.0  # in rad/ns
     pause: float | None = None  # in ns, between two halves that lie on opposite sides of a sweet spot
@@ -68,7 +69,7 @@ class FlatTopStart(Start):
         if flat_top is not None:
             if self._infidelity(flat_top) < _PROMISING:
                 shares *= _NOISE_SHARE
-            shares[list(self._tunings)] = _NOISE_SHARE if attempt > _TRIED else 0.0
+            shares[list(self._limits)] = _NOISE_SHARE if attempt > _TRIED else 0.0
         return shares
 
     def _chosen(self, attempt: int) -> _FlatTop | None:
@@ -87,18 +88,20 @@ class FlatTopStart(Start):
 
         if flat_top.amplitude:
             return flat_top
-        least, most = self._tunings[flat_top.control].limits
-        lengths = self._lengths(flat_top.control)
-        start = [flat_top.height, flat_top.length]
-        steps = [-0.01 * flat_top.height, -0.05 * flat_top.length]
-        bounds = [(least, most), (0.0, lengths[0])]
+        controls, heights = zip((flat_top.control, flat_top.height), *flat_top.held, strict=True)
+        longest = self._lengths(flat_top.control)[0]
+        start = [*heights, flat_top.length]
+        steps = [*np.multiply(-0.01, heights), -0.05 * flat_top.length]
+        bounds = [*(self._limits[control] for control in controls), (0.0, longest)]
         if flat_top.pause is not None:
             start.append(flat_top.pause)
             steps.append(0.1 * self._edge)
-            bounds.append((0.0, lengths[0]))
+            bounds.append((0.0, longest))
 
         def moved(numbers: RealArray) -> _FlatTop:
-            return flat_top._replace(**dict(zip(("height", "length", "pause"), numbers.tolist(), strict=False)))
+            (_, height), *held = zip(controls, numbers.tolist(), strict=False)
+            length, *pause = numbers[len(controls) :].tolist()
+            return _FlatTop(flat_top.control, height, length, tuple(held), pause=pause[0] if pause else None)
 
         simplex = np.add(start, np.vstack([np.zeros(len(steps)), np.diag(steps)]))
         options = {"initial_simplex": simplex, "maxfev": _ADJUSTING_SWEEPS * len(start)}
@@ -118,51 +121,58 @@ class FlatTopStart(Start):
         return DiscreteObjective(closed, Ranks.alone(), for_gradients=False)
 
     @cached_property
-    def _tunings(self) -> dict[int, Tuning]:
+    def _limits(self) -> dict[int, tuple[float, float]]:
+        """The least and the most of each line that tunes a frequency."""
         problem = self.problem
         limits = problem.amplitude_limits
         least, most = limits.extent if limits else (-problem.drive_sizes, problem.drive_sizes)
-        return {c: Tuning(problem.system, c, least[c], most[c]) for c in _tuning_controls(problem)}
-
-    @cached_property
-    def _modulated(self) -> list[Transition]:
-        problem = self.problem
-        assert problem.device is not None
-        gates = problem.target.example_gates(problem.system.essential)
-        return modulated_transitions(problem.device, list(self._tunings.values()), gates, problem.basis.duration)
+        return {control: (least[control], most[control]) for control in _tuning_controls(problem)}
 
     def _families(self) -> Iterator[list[_FlatTop]]:
         """Yield the flat tops to try, in a list for each height."""
-        for control, tuning in self._tunings.items():
-            least, most = tuning.limits
-            lengths = self._lengths(control)
-            heights = np.linspace(_INSIDE * least, _INSIDE * most, _HEIGHTS + 1).tolist()
-            modulations = [self._modulations(control, height) for height in heights[1:-1]]
-            if any(modulations):
-                yield from filter(None, modulations)
-                continue
-            for crossing, detuning in itertools.product(tuning.crossings, _DETUNINGS):
-                if detuning * crossing.width < abs(crossing.value):
-                    heights.append(crossing.value - math.copysign(detuning * crossing.width, crossing.value))
-            for height in sorted(heights, reverse=True):  # Of two mirror images, the positive one is taken.
-                yield [_FlatTop(control, height, length) for length in lengths]
-                mirrored = self._mirrored(control, height)
-                if mirrored is not None and least <= mirrored < height:
-                    pauses = (np.arange(_PAUSES) * self._edge / (2 * _PAUSES)).tolist()
-                    yield [_FlatTop(control, height, length, pause=pause) for length in lengths for pause in pauses]
+        problem = self.problem
+        assert problem.device is not None
+        tunings = tunings_of(problem.device, problem.system, self._limits)
+        gates = problem.target.example_gates(problem.system.essential)
+        modulated = modulated_transitions(problem.device, tunings, gates, problem.basis.duration)
+        for tuning in tunings:
+            yield from self._steady(tuning)
+            for transition in filter(tuning.joins, modulated):
+                yield from filter(None, self._modulated(tuning, transition))
 
-    def _modulations(self, control: int, height: float) -> list[_FlatTop]:
-        """Resonant modulations about this height, of several amplitudes, as far as the line's carriers reach them."""
+    def _steady(self, tuning: Tuning) -> Iterator[list[_FlatTop]]:
+        """Yield flat tops at and near the line's crossings; and unless it has a neighbour's help, across its range."""
+        control = tuning.control
+        least, most = tuning.limits
+        heights = [] if tuning.held else (_INSIDE * np.linspace(least, most, _HEIGHTS + 1)).tolist()
+        for crossing, detuning in itertools.product(tuning.crossings, _DETUNINGS):
+            if detuning * crossing.width < abs(crossing.value):
+                heights.append(crossing.value - math.copysign(detuning * crossing.width, crossing.value))
+        pauses = (np.arange(_PAUSES) * self._edge / (2 * _PAUSES)).tolist()
+        for height in sorted(heights, reverse=True):  # Of two mirror images, the positive one is taken.
+            family = [_FlatTop(control, height, length, tuning.held) for length in self._lengths(control)]
+            yield family
+            mirrored = self._mirrored(control, height)
+            if mirrored is not None and least <= mirrored < height:
+                yield [flat_top._replace(pause=pause) for flat_top in family for pause in pauses]
+
+    def _modulated(self, tuning: Tuning, transition: Transition) -> Iterator[list[_FlatTop]]:
+        """Yield resonant modulations of several amplitudes about each height, as far as the carriers reach them."""
         basis = self.problem.smooth_basis
-        tuning = self._tunings[control]
-        least, most = _INSIDE * np.array(tuning.limits)
-        amplitudes = np.linspace(0, min(height - least, most - height), _HEIGHTS + 1)[1:].tolist()
-        family = []
-        for transition, amplitude in itertools.product(filter(tuning.joins, self._modulated), amplitudes):
-            frequency = tuning.resonance(transition, amplitude, height)
-            if np.abs(np.subtract(basis.carriers[control], frequency)).min() < basis.bandwidth / 2:
-                family.append(_FlatTop(control, height, self._lengths(control)[0], amplitude, frequency))
-        return family
+        control = tuning.control
+        least, most = np.multiply(_INSIDE, tuning.limits)
+        longest = self._lengths(control)[0]
+        for height in np.linspace(least, most, _HEIGHTS + 1)[1:-1].tolist():
+            family = []
+            for amplitude in np.linspace(0, min(height - least, most - height), _HEIGHTS + 1)[1:].tolist():
+                frequency = tuning.resonance(transition, amplitude, height)
+                if np.abs(np.subtract(basis.carriers[control], frequency)).min() < basis.bandwidth / 2:
+                    family.append(_FlatTop(control, height, longest, tuning.held, amplitude, frequency))
+            yield family
+
+    @cached_property
+    def _bounds(self) -> RealArray:
+        return self.problem.bounds
 
     @property
     def _edge(self) -> float:
@@ -201,12 +211,14 @@ class FlatTopStart(Start):
 
         weights = basis.to_complex(problem.centre)
         weights[basis.zero_carrier(flat_top.control)] = envelope * heights
+        for control, height in flat_top.held:
+            weights[basis.zero_carrier(control)] = envelope * height
         rows = weights[basis.carrier_slices[flat_top.control]]
         carriers = np.array(basis.carriers[flat_top.control])
         for frequency in (flat_top.frequency, -flat_top.frequency):
             nearest = np.abs(frequency - carriers).argmin()
             rows[nearest] += envelope * flat_top.amplitude / 2 * np.exp(1j * (frequency - carriers[nearest]) * times)
-        return np.asarray(np.clip(basis.to_real(weights), *problem.bounds))
+        return np.asarray(np.clip(basis.to_real(weights), *self._bounds))
 
 
 def _rising(position: RealArray) -> RealArray:
