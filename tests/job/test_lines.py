@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.interpolate import BSpline, make_lsq_spline
 import hpcqc
 from helpers.derivatives import gradient_error
 from helpers.support import BUSY, KERR, distance, figures_of, hpcqc_command
+from hpcqc.model.device.hamiltonian import system_of
 from hpcqc.model.device.lines import LINE_KINDS
 from hpcqc.model.pulse.line_shape import LineShape
 from hpcqc.model.pulse.splines import Pulse, PulseBasis
@@ -123,9 +125,10 @@ def test_inserted_knots_leave_a_spline_as_it_is(coarse, factor):
 
 @pytest.mark.parametrize("kind", LINE_KINDS.values())
 def test_each_kind_of_line_is_steady_in_its_own_frame(kind):
-    qudit = hpcqc.Job.from_dict(hadamard() | {"system": ONE | {"guard": 3}}).device.qudits[0]
-    rows, columns, _ = kind((0,), (1.0,)).term(qudit, rotating_wave=True).operator
-    assert set(columns - rows) == {0 if kind.is_real else 1}
+    tunable = ONE | {"guard": 3, "circuit": {"asymmetry": 0.5}}
+    device = hpcqc.Job.from_dict(hadamard() | {"system": tunable}).device
+    system = system_of(replace(device, listed_lines=(kind((0,), (1.0,)),)))
+    assert set(system.columns - system.rows) == {0 if kind.is_real else 1}
 
 
 @pytest.mark.parametrize("shape", ["constant", "splines", "samples"])

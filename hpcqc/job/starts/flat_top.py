@@ -1,232 +1,84 @@
-"""A line that tunes a frequency starts from the flat-top pulse that comes nearest to the target.
+"""A line that tunes a frequency starts from a flat-top pulse.
 
 Gates such as CZ and iSWAP wait on a crossing, on a coupler's ZZ, or on a resonant modulation. Noise about zero reaches
-none of those, and has no slope towards them. So the spectrum proposes heights, sweeps judge each at some
-lengths, and the simplex method adjusts the best few.
+none of those, and has no slope towards them.
 """
 
-import itertools
-import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from hpcqc.job.starts.flat_top_scan import FlatTopScan, tuning_controls
 from hpcqc.job.starts.noise import Start
-from hpcqc.model.tuning import Held, Transition, Tuning, modulated_transitions, tunings_of
-from hpcqc.problem.grid import on_first_grid
 from hpcqc.problem.problem import Problem
-from hpcqc.runtime.mpi.ranks import Ranks
+from hpcqc.problem.targets.free_phases import FreePhases
 from hpcqc.runtime.units import RealArray
-from hpcqc.simulation.closed.dynamics import Closed
-from hpcqc.simulation.objective import DiscreteObjective
 
 _MOST_LEVELS = 1024  # Some hundred sweeps of more would take longer than a search from noise.
-_HEIGHTS = 12  # beside the crossings
-_DETUNINGS = (0.0, 0.6, 1.2, 2.0)  # short of a crossing, in its widths. At 0.6, a whole cycle makes half of a CZ.
-_LENGTHS = 8
-_PAUSES = 4
-_ADJUSTED = 5  # of the best flat tops
-_ADJUSTING_SWEEPS = 20  # for each of a flat top's numbers
-_EDGE_KNOTS = 2.0  # An edge takes so many knot intervals.
-_INSIDE = 0.9  # of the limits, near which Newton steps begin to press a pulse back
-_PROMISING = 0.3  # an infidelity. A flat top that does no better needs the drives' help.
-_NOISE_SHARE = 0.05  # of the ordinary noise, which would detune a flat top
-_TRIED = 3  # of the best flat tops, before the ordinary start has a turn
+_TRIED = 3  # of the best flat tops, before noise has a turn
+_PROMISING = 0.25  # an infidelity. A flat top that does no better needs the drives' help.
+_SHARE_BESIDE_DRIVES = 0.6  # of the duration, which leaves them time before and after
+_LITTLE_NOISE = 0.05  # of the ordinary noise
 
 
-class _FlatTop(NamedTuple):
-    """One line's pulse, in the middle of the gate."""
-
-    control: int
-    height: float
-    length: float  # in ns, at half the height
-    held: Held = ()  # other lines, which play a flat top of their own height meanwhile
-    amplitude: float = 0.0  # of a modulation about that height
-    frequency: float = 0.0  # in rad/ns
-    pause: float | None = None  # in ns, between two halves that lie on opposite sides of a sweet spot
+class _Choice(NamedTuple):
+    baseline: RealArray  # (D,)
+    drive_noise: float  # as a share of the ordinary
+    tuning_noise: float
 
 
 class FlatTopStart(Start):
-    """Each attempt takes the next best height."""
+    """The attempts take the best flat tops in turn, and then the ordinary start."""
 
     is_blind = False
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:
         device = problem.device
-        return bool(device and device.exchange and device.levels <= _MOST_LEVELS and _tuning_controls(problem))
+        if device is None or device.levels > _MOST_LEVELS:
+            return False
+        return bool(device.exchange or device.squid_lines) and bool(tuning_controls(problem))
 
     def baseline(self, attempt: int) -> RealArray:
-        flat_top = self._chosen(attempt)
-        return self.problem.centre if flat_top is None else self._coefficients(flat_top)
+        return self._choices[attempt % len(self._choices)].baseline
 
     def noise_shares(self, attempt: int) -> RealArray:
-        shares = super().noise_shares(attempt)
-        flat_top = self._chosen(attempt)
-        if flat_top is not None:
-            if self._infidelity(flat_top) < _PROMISING:
-                shares *= _NOISE_SHARE
-            shares[list(self._limits)] = _NOISE_SHARE if attempt > _TRIED else 0.0
+        _, drive_noise, tuning_noise = self._choices[attempt % len(self._choices)]
+        if attempt >= len(self._choices):  # The same flat top again would end in the same place.
+            tuning_noise = max(tuning_noise, _LITTLE_NOISE)
+        shares = drive_noise * super().noise_shares(attempt)
+        shares[tuning_controls(self.problem)] = tuning_noise
         return shares
 
-    def _chosen(self, attempt: int) -> _FlatTop | None:
-        choices = [*self._ranked[:_TRIED], None]
-        return choices[attempt % len(choices)]
-
     @cached_property
-    def _ranked(self) -> list[_FlatTop]:
-        """The best flat top of each family, from the best on."""
-        best = sorted((min(family, key=self._infidelity) for family in self._families()), key=self._infidelity)
-        return sorted(map(self._adjusted, best[:_ADJUSTED]), key=self._infidelity)
-
-    def _adjusted(self, flat_top: _FlatTop) -> _FlatTop:
-        """The flat top with its height, length and pause at their best. A modulation is at resonance already."""
-        from scipy.optimize import minimize
-
-        if flat_top.amplitude:
-            return flat_top
-        controls, heights = zip((flat_top.control, flat_top.height), *flat_top.held, strict=True)
-        longest = self._lengths(flat_top.control)[0]
-        start = [*heights, flat_top.length]
-        steps = [*np.multiply(-0.01, heights), -0.05 * flat_top.length]
-        bounds = [*(self._limits[control] for control in controls), (0.0, longest)]
-        if flat_top.pause is not None:
-            start.append(flat_top.pause)
-            steps.append(0.1 * self._edge)
-            bounds.append((0.0, longest))
-
-        def moved(numbers: RealArray) -> _FlatTop:
-            (_, height), *held = zip(controls, numbers.tolist(), strict=False)
-            length, *pause = numbers[len(controls) :].tolist()
-            return _FlatTop(flat_top.control, height, length, tuple(held), pause=pause[0] if pause else None)
-
-        simplex = np.add(start, np.vstack([np.zeros(len(steps)), np.diag(steps)]))
-        options = {"initial_simplex": simplex, "maxfev": _ADJUSTING_SWEEPS * len(start)}
-        found = minimize(
-            lambda x: self._infidelity(moved(x)), start, method="Nelder-Mead", bounds=bounds, options=options
-        )
-        return moved(found.x)
-
-    def _infidelity(self, flat_top: _FlatTop) -> float:
-        """The mean over the ensemble. It is rounded, so that no round-off decides between two mirror images."""
-        terms = self._objective.terms(self._coefficients(flat_top))
-        return round(terms.discrete_infidelity, 6) if terms.is_stable else 1.0
-
-    @cached_property
-    def _objective(self) -> DiscreteObjective:
-        closed = on_first_grid(replace(self.problem, costs=(), dynamics=Closed()))
-        return DiscreteObjective(closed, Ranks.alone(), for_gradients=False)
-
-    @cached_property
-    def _limits(self) -> dict[int, tuple[float, float]]:
-        """The least and the most of each line that tunes a frequency."""
+    def _choices(self) -> list[_Choice]:
         problem = self.problem
-        limits = problem.amplitude_limits
-        least, most = limits.extent if limits else (-problem.drive_sizes, problem.drive_sizes)
-        return {control: (least[control], most[control]) for control in _tuning_controls(problem)}
-
-    def _families(self) -> Iterator[list[_FlatTop]]:
-        """Yield the flat tops to try, in a list for each height."""
-        problem = self.problem
-        assert problem.device is not None
-        tunings = tunings_of(problem.device, problem.system, self._limits)
-        gates = problem.target.example_gates(problem.system.essential)
-        modulated = modulated_transitions(problem.device, tunings, gates, problem.basis.duration)
-        for tuning in tunings:
-            yield from self._steady(tuning)
-            for transition in filter(tuning.joins, modulated):
-                yield from filter(None, self._modulated(tuning, transition))
-
-    def _steady(self, tuning: Tuning) -> Iterator[list[_FlatTop]]:
-        """Yield flat tops at and near the line's crossings; and unless it has a neighbour's help, across its range."""
-        control = tuning.control
-        least, most = tuning.limits
-        heights = [] if tuning.held else (_INSIDE * np.linspace(least, most, _HEIGHTS + 1)).tolist()
-        for crossing, detuning in itertools.product(tuning.crossings, _DETUNINGS):
-            if detuning * crossing.width < abs(crossing.value):
-                heights.append(crossing.value - math.copysign(detuning * crossing.width, crossing.value))
-        pauses = (np.arange(_PAUSES) * self._edge / (2 * _PAUSES)).tolist()
-        for height in sorted(heights, reverse=True):  # Of two mirror images, the positive one is taken.
-            family = [_FlatTop(control, height, length, tuning.held) for length in self._lengths(control)]
-            yield family
-            mirrored = self._mirrored(control, height)
-            if mirrored is not None and least <= mirrored < height:
-                yield [flat_top._replace(pause=pause) for flat_top in family for pause in pauses]
-
-    def _modulated(self, tuning: Tuning, transition: Transition) -> Iterator[list[_FlatTop]]:
-        """Yield resonant modulations of several amplitudes about each height, as far as the carriers reach them."""
-        basis = self.problem.smooth_basis
-        control = tuning.control
-        least, most = np.multiply(_INSIDE, tuning.limits)
-        longest = self._lengths(control)[0]
-        for height in np.linspace(least, most, _HEIGHTS + 1)[1:-1].tolist():
-            family = []
-            for amplitude in np.linspace(0, min(height - least, most - height), _HEIGHTS + 1)[1:].tolist():
-                frequency = tuning.resonance(transition, amplitude, height)
-                if np.abs(np.subtract(basis.carriers[control], frequency)).min() < basis.bandwidth / 2:
-                    family.append(_FlatTop(control, height, longest, tuning.held, amplitude, frequency))
-            yield family
-
-    @cached_property
-    def _bounds(self) -> RealArray:
-        return self.problem.bounds
-
-    @property
-    def _edge(self) -> float:
-        """How long an edge takes, in ns."""
-        return _EDGE_KNOTS * self.problem.smooth_basis.knot_spacing
-
-    def _lengths(self, control: int) -> list[float]:
-        """The lengths to try, from the longest that the line's ends allow down to a fifth of that."""
-        problem = self.problem
-        shape = problem.signal.shape.lines[control]
-        longest = problem.basis.duration + self._edge * (-1 if shape.zero_ends else 2)
-        return [longest] if shape.is_constant else list((longest * np.geomspace(1, 0.2, _LENGTHS)).tolist())
-
-    def _mirrored(self, control: int, height: float) -> float | None:
-        """The same frequency across the sweet spot, if the bias is in doubt. Half a pulse there echoes that away."""
-        problem = self.problem
-        assert problem.device is not None
-        line = problem.device.lines[control]
-        squid = problem.device.qudits[line.qudits[0]].squid
-        if not (line.is_flux and squid and any(parameter.key == "flux" for parameter in problem.box_of_devices)):
-            return None
-        return 2 * squid.sweet_spot / line.weights[0] - height
-
-    def _coefficients(self, flat_top: _FlatTop) -> RealArray:
-        """The coefficients (D,) of the pulse that is this flat top on its line, and in the centre on the others."""
-        problem = self.problem
-        basis = problem.basis
-        times = (np.arange(basis.splines) + 0.5 - basis.degree / 2) * basis.knot_spacing  # at the splines' middles
-        from_middle = times - basis.duration / 2
-        envelope = _rising((flat_top.length / 2 - np.abs(from_middle)) / self._edge)
-        heights = np.full(len(times), flat_top.height)
-        mirrored = self._mirrored(flat_top.control, flat_top.height)
-        if mirrored is not None and flat_top.pause is not None:
-            for middle in (-flat_top.pause / 2, flat_top.pause / 2):  # to the sweet spot, and on from there
-                heights += (mirrored - flat_top.height) / 2 * _rising((from_middle - middle) / self._edge)
-
-        weights = basis.to_complex(problem.centre)
-        weights[basis.zero_carrier(flat_top.control)] = envelope * heights
-        for control, height in flat_top.held:
-            weights[basis.zero_carrier(control)] = envelope * height
-        rows = weights[basis.carrier_slices[flat_top.control]]
-        carriers = np.array(basis.carriers[flat_top.control])
-        for frequency in (flat_top.frequency, -flat_top.frequency):
-            nearest = np.abs(frequency - carriers).argmin()
-            rows[nearest] += envelope * flat_top.amplitude / 2 * np.exp(1j * (frequency - carriers[nearest]) * times)
-        return np.asarray(np.clip(basis.to_real(weights), *self._bounds))
+        ordinary = _Choice(problem.centre, 1.0, 1.0)
+        best = FlatTopScan(problem).best()[:_TRIED]
+        has_drives = np.delete(problem.is_played, tuning_controls(problem)).any()
+        if best[0][1] < _PROMISING or not has_drives:
+            return [*(_Choice(coefficients, _LITTLE_NOISE, 0.0) for coefficients, _ in best), ordinary]
+        if _entangles_two_qubits(problem):  # The drives can make a CNOT or a Bell state of a CZ.
+            best = FlatTopScan(_with_cz(problem), _SHARE_BESIDE_DRIVES).best()[:1]
+            return [_Choice(coefficients, 1.0, 0.0) for coefficients, _ in best]
+        return [_Choice(problem.centre, 1.0, 0.0), ordinary]
 
 
-def _rising(position: RealArray) -> RealArray:
-    """An edge that rises smoothly from 0 at −½ to 1 at ½."""
-    return np.asarray((1 + np.sin(math.pi * np.clip(position, -0.5, 0.5))) / 2)
-
-
-def _tuning_controls(problem: Problem) -> list[int]:
-    """The lines that tune a frequency, and can hold a steady value."""
+def _entangles_two_qubits(problem: Problem) -> bool:
+    """Whether the essential levels are those of two qubits, and the target is no product of a map on each."""
     assert problem.device is not None
-    return [c for c in problem.device.tuning_lines if problem.is_played[c] and 0.0 in problem.basis.carriers[c]]
+    if [qudit.essential for qudit in problem.device.qudits if qudit.essential > 1] != [2, 2]:
+        return False
+    gate = problem.target.example_gates(problem.system.essential)[0]
+    by_qubit = gate.reshape(2, 2, 2, 2).swapaxes(1, 2).reshape(4, 4)
+    return bool(np.linalg.matrix_rank(by_qubit, tol=0.1) > 1)
+
+
+def _with_cz(problem: Problem) -> Problem:
+    """The problem of two qubits with a CZ for its target, up to their phases."""
+    system = problem.system
+    states = system.essential_states()
+    target = FreePhases(states, states * [1, 1, 1, -1], essential=system.essential, sizes=(2, 2))
+    return replace(problem, target=target).on_system(system)

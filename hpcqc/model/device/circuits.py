@@ -90,6 +90,11 @@ class Circuit(Ladder):
     def drive(self, levels: int) -> Triplets:
         return _upper_triangle(self.eigensystem.operator[:levels, :levels] / self.unit)
 
+    @property
+    def drive_per_flux(self) -> float:
+        """How far a flux quantum beyond the bias displaces D, which its neighbours feel through their couplings."""
+        return 0.0
+
     def flux_operator(self, levels: int) -> Triplets:
         """The upper triangle of `by_flux`, less its mean in the ground state, which only turns the global phase."""
         operator = self.eigensystem.by_flux[:levels, :levels]
@@ -222,6 +227,11 @@ class Fluxonium(Circuit):
     def flux_energy(self, added: float) -> float:
         """A flux that changes in time belongs in the inductor's term: E_L·(φ − 2π·added)²/2."""
         return -2 * math.pi * self.el_ghz * added
+
+    @property
+    def drive_per_flux(self) -> float:
+        """A coupling through φ is one through the inductor, whose phase is φ − 2π·added."""
+        return -2 * math.pi / self.unit if self.is_flux_driven else 0.0
 
     @property
     def grid(self) -> tuple[int, float]:

@@ -39,10 +39,8 @@ def system_of(device: Device) -> System:
 
 
 def _line_matrices(device: Device, line: Line) -> _LineMatrices:
-    if isinstance(line, FluxLine) and device.has_moving_basis:
-        (weight,) = line.weights
-        entries, curve = moving_basis.flux_term(device, line)
-        return _LineMatrices(entries.scaled(weight), Triplets.none(), Amplified(curve, weight))
+    if isinstance(line, FluxLine):
+        return _flux_matrices(device, line)
     symmetric = []
     antisymmetric = []
     for index, weight in zip(line.qudits, line.weights, strict=True):
@@ -51,10 +49,27 @@ def _line_matrices(device: Device, line: Line) -> _LineMatrices:
         symmetric.append(entries.scaled(weight * term.by_p))
         if term.by_q:
             antisymmetric.append(entries.scaled(weight * term.by_q))
-    # A line with a curve has just the one qudit.
-    return _LineMatrices(
-        Triplets.joined(symmetric), Triplets.joined(antisymmetric), term.curve and Amplified(term.curve, weight)
-    )
+    return _LineMatrices(Triplets.joined(symmetric), Triplets.joined(antisymmetric), curve=None)
+
+
+def _flux_matrices(device: Device, line: FluxLine) -> _LineMatrices:
+    """A flux changes its qudit's couplings too: in a moving basis, and where they are through a fluxonium's φ."""
+    (index,) = line.qudits
+    (weight,) = line.weights
+    qudit = device.qudits[index]
+    curve: Curve | None
+    if device.has_moving_basis:
+        entries, curve = moving_basis.flux_term(device, line)
+    else:
+        operator, by_p, _, curve = line.term(qudit, device.rotating_wave)
+        terms = [device.product({index: operator}).scaled(by_p)]
+        for k, m, rate in device.exchange if qudit.circuit.drive_per_flux else ():
+            if index in (k, m):
+                other = k + m - index
+                coupled = device.product({other: device.qudits[other].coupled})
+                terms.append(coupled.scaled(rate * qudit.circuit.drive_per_flux))
+        entries = Triplets.joined(terms)
+    return _LineMatrices(entries.scaled(weight), Triplets.none(), curve and Amplified(curve, weight))
 
 
 def spectators_of(device: Device) -> list[range]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcqc.job.job import Job
 from hpcqc.model.pulse.splines import Pulse
-from hpcqc.model.tuning import Transition, Tuning, modulated_transitions
+from hpcqc.model.tuning import Transition, Tuning, modulated_transitions, tunings_of
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.units import MHZ
 from hpcqc.search.results.record import Record
@@ -103,27 +103,24 @@ def out_of_reach(record: Record) -> tuple[str, Changes] | None:
     gates = job.problem.target.example_gates(system.essential)
     limits = [limit for limit in _limits(record) if limit.control in device.tuning_lines]
     spans = {limit.control: [other.value for other in limits if other.control == limit.control] for limit in limits}
-    tunings = {control: Tuning(system, control, min(span), max(span)) for control, span in spans.items()}
-
+    ranges = {control: (min(span), max(span)) for control, span in spans.items()}
+    tunings = tunings_of(device, system, ranges)
     duration = job.problem.basis.duration
-
-    def lacking(changed: dict[int, Tuning], stretch: float = 1.0) -> list[Transition]:
-        return modulated_transitions(device, list((tunings | changed).values()), gates, stretch * duration)
-
-    needed = lacking({})
+    needed = modulated_transitions(device, tunings, gates, duration)
     if not needed:
         return None
-    evidence = _evidence(job, needed[0], list(tunings.values()))
+    evidence = _evidence(job, needed[0], tunings)
     widenings = [(abs(value - limit.value), limit, value) for limit in limits for value in _wider(job, limit)]
     for _, limit, value in sorted(widenings):
         span = [value, *spans[limit.control]]
-        if lacking({limit.control: Tuning(system, limit.control, min(span), max(span))}):
+        wider = tunings_of(device, system, ranges | {limit.control: (min(span), max(span))})
+        if modulated_transitions(device, wider, gates, duration):
             continue
         changes = _with_other_limits_kept(record, {limit.key: value + np.sign(value) * _ROOM})
         if _is_valid(record.request, changes):
             return f"{evidence}. If the hardware allows more flux", changes
     for stretch in _LONGER:
-        if not lacking({}, stretch):
+        if not modulated_transitions(device, tunings, gates, stretch * duration):
             return f"{evidence} in this time", {"target.duration_ns": math.ceil(_EDGES * stretch * duration)}
     return None
 
