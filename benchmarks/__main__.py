@@ -43,6 +43,7 @@ SECTIONS: dict[str, Callable[..., None]] = {
     "robust": robust.gates,
     "circuit": circuits.transmon,
     "calibrate": calibration.loop,
+    "calibrate-flux": calibration.flux_loop,
     "error-bars": calibration.errors,
     "optimizers": commands.optimizers,
     "seeds": searches.seeds,

@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 import hpcqc
 from benchmarks.harness import JOBS, command, header, row
-from benchmarks.oracles.hidden import HiddenDevice, misreading, transmon_ladder
+from benchmarks.oracles.hidden import HiddenChip, HiddenDevice, misreading, transmon_ladder
 
 RANGES = {"calibrate.frequency_khz": 1000, "calibrate.self_kerr_khz": 1000, "calibrate.amplitude_percent": 10}
 _TRANSMON_CHANGES = {
@@ -77,6 +78,46 @@ def _infidelity_on(device: HiddenDevice, result: Path) -> float:
     pulse = result.with_suffix(".csv")
     command(1, "export", result, "--format", "csv", "-o", pulse)
     return device.infidelity(pulse, swap(device.read))
+
+
+def flux_loop(ranks: int = 2) -> None:
+    """one calibration of the direct CZ against transmons in the laboratory frame, whose bias and gains are off"""
+    header("the device", "experiments", "before", "after", "χ² per degree", "status", "planning, s", "calibrating, s")
+    tables = tomllib.loads((JOBS / "flux-cz.toml").read_text())
+    tables["line"] += [{"on": qudit, "max_amplitude_mhz": 0} for qudit in (0, 1)]
+    tables["target"]["duration_ns"] = 36
+    tables["instrument"] = {"rate_ghz": 2, "bandwidth_ghz": 0.6}
+    tables["calibrate"] = {"flux": 3e-3, "amplitude_percent": [3, 5, 5], "probe_amplitude_mhz": 25}
+    for bias, gain in ((1.5e-3, 1.012), (-2e-3, 0.985)):
+        chip = HiddenChip(tables["system"], [9, 5], [bias, 0], [(0, gain), (0, 0.97), (1, 1.02)], bandwidth_ghz=0.6)
+        with tempfile.TemporaryDirectory() as folder:
+            old = Path(folder, "old.h5")
+            new = Path(folder, "new.h5")
+            plan = Path(folder, "plan")
+            hpcqc.optimize(hpcqc.Job.from_dict(tables), old)
+            planning = command(ranks, "experiments", old, "-o", plan)
+            chip.measure(plan / "plan.csv", plan / "counts.csv", seed=0)
+            calibrating = command(ranks, "calibrate", old, plan / "counts.csv", "-o", new)
+            row(
+                f"bias {bias:+g}, gain {gain - 1:+.1%}",
+                planning.figures["experiments"],
+                f"{_cz_infidelity_on(chip, old):.1e}",
+                f"{_cz_infidelity_on(chip, new):.1e}",
+                f"{calibrating.figures['fit']['chi2_per_degree']:.2f}",
+                calibrating.figures["status"],
+                f"{planning.seconds:.1f}",
+                f"{calibrating.seconds:.1f}",
+            )
+
+
+def _cz_infidelity_on(chip: HiddenChip, path: Path) -> float:
+    """Export the result's CZ, play that file on the chip, and undo the phases that the result names."""
+    pulse = path.with_suffix(".csv")
+    command(1, "export", path, "--format", "csv", "-o", pulse)
+    result = hpcqc.Result.load(path)
+    assert result.phases is not None
+    phases = np.exp(1j * np.add.outer(*result.phases)).ravel()
+    return chip.infidelity(pulse, np.diag(phases * [1, 1, 1, -1]), result.job.settings.system.rotation_ghz)
 
 
 def errors() -> None:

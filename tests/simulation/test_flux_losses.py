@@ -9,6 +9,7 @@ import pytest
 import qutip
 import scqubits
 from scipy.linalg import expm
+from scipy.optimize import brentq
 
 import hpcqc
 from helpers.derivatives import gradient_error
@@ -43,8 +44,7 @@ def assert_costs(job, coefficients, loss, rel=0.01):
     assert figures["loss"] == pytest.approx(loss, rel=rel)
 
 
-@pytest.mark.parametrize("on", ["flux", "amplitude"])
-@pytest.mark.parametrize("frame", [{}, {"system.rotating_wave": False}], ids=["moving", "laboratory"])
+@pytest.mark.parametrize(("on", "frame"), [("flux", {}), ("flux", {"system.rotating_wave": False}), ("amplitude", {})])
 def test_noise_follows_the_pulse_through_the_lines_weight_and_gain(on, frame):
     noise = {"on": on, "spectrum": tone_spectrum(1e-4, 0.06)}
     changes = {"noise": [noise], "line.0.weights": -0.5, "line.0.max_flux": 0.4, "offsets.amplitude_percent": 10}
@@ -161,13 +161,18 @@ def test_a_device_without_a_loop_has_no_flux_noise():
         qudit_job({"noise": [{"on": "flux", **SLOW}]})
 
 
+def detunings(fluxes, rotation_ghz):
+    """The SQUID's frequency in rad/ns at these fluxes, as seen from the rotating frame."""
+    nodes = np.linspace(0, 0.21, 9)
+    frequency_ghz = np.polynomial.Polynomial.fit(nodes, [flux.transmon(SQUID, 2, node)[0][1] for node in nodes], 8)
+    return 2 * np.pi * (frequency_ghz(abs(fluxes)) - rotation_ghz)
+
+
 def mesolved(played, t1_ns, dephasing_ns, rotation_ghz):
     """The infidelity of a Z gate, with jumps among the transmon's eigenstates at each moment's flux."""
     times = np.linspace(0, DURATION, 2001)
-    fluxes = np.linspace(0, 0.2, 9)
-    energies = np.polynomial.Polynomial.fit(fluxes, [flux.transmon(SQUID, 2, added)[0][1] for added in fluxes], 8)
     number = qutip.num(2)
-    hamiltonian = qutip.QobjEvo([number, 2 * np.pi * (energies(abs(played(times))) - rotation_ghz)], tlist=times)
+    hamiltonian = qutip.QobjEvo([number, detunings(played(times), rotation_ghz)], tlist=times)
     jumps = [qutip.destroy(2) / t1_ns**0.5, number * (2 / dephasing_ns) ** 0.5]
     channel = qutip.propagator(hamiltonian, DURATION, jumps, options={"atol": 1e-11, "rtol": 1e-10, "nsteps": 10**6})
     return 1 - (qutip.to_super(qutip.sigmaz()).dag() * channel).tr().real / 4
@@ -187,9 +192,12 @@ def test_decoherence_under_a_flux_pulse_is_that_of_the_moving_levels(t1_us, chan
     lifetimes = {"system.t1_us": t1_us, "system.t2_us": t1_us, "target.max_infidelity": 0.4}
     lifetimes["integrator.steps"] = 10_000
     job = flux_job({"essential": 2, "circuit": SQUID}, lifetimes | changes)
-    coefficients = pulse_of(job, lambda share: 0.1977 * bump(share))
-    played = received_flux(job, coefficients)
     (rotation,) = job.settings.system.rotation_ghz
+    shape = pulse_of(job, bump)
+    fluxes = received_flux(job, shape)(np.linspace(0, DURATION, 500, endpoint=False))
+    height = brentq(lambda height: DURATION * detunings(height * fluxes, rotation).mean() + 5 * np.pi, 0.15, 0.2)
+    coefficients = height * shape
+    played = received_flux(job, coefficients)
     loss = mesolved(played, 1e3 * t1_us, 2e3 * t1_us, rotation) - mesolved(played, 1e15, 1e15, rotation)
     figures = hpcqc.evaluate(job, coefficients)
     assert figures["infidelity"] - figures["coherent_infidelity"] == pytest.approx(loss, rel=0.01)

@@ -11,12 +11,14 @@ from helpers.flux import SQUID, bump, flux_job, pulse_of
 from hpcqc.commands.exports import writers
 from hpcqc.commands.exports.export import export
 from hpcqc.kernels.replay.drives import HeldDrive
+from hpcqc.model.device.hamiltonian import system_of
 from hpcqc.model.pulse.splines import Recording
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.studies.calibration import model
 from hpcqc.studies.calibration.experiment import Experiment, ExperimentList
 from hpcqc.studies.calibration.simulator import Simulator
+from hpcqc.studies.calibration.tuned_system import tuned_system
 from oracles import flux
 
 FIXED = {"kind": "transmon", "ej_ghz": 15.5, "ec_ghz": 0.25, "offset_charge": 0.25}
@@ -55,6 +57,18 @@ def test_a_czs_worst_case_and_tolerances_are_the_oracles_and_name_its_second_qud
     at_edge = rows["flux", 1].curve
     assert infidelity(max(bias, -bias, key=at_edge.get)) == pytest.approx(1e-4, rel=0.02)
     assert rows["amplitude_percent", 0].curve[1.0] == pytest.approx(infidelity(gain=1.01), rel=0.005)
+
+
+def test_a_staircase_of_flux_is_assessed_in_the_laboratory_frame():
+    result = hpcqc.optimize(flux_job(QUBIT))
+    steps = result.pulse((np.arange(24) + 0.5) / 2)[0].real
+    chip = flux.Chip(QUBIT, [9])
+    gate = chip.gate(12, {0: lambda t: steps[min(int(2 * t), 23)]})
+    true = flux.infidelity(chip.in_frames(gate, 12, result.job.settings.system.rotation_ghz), Z)
+    assessment = hpcqc.assess(result, {"instrument.rate_ghz": 2})
+    assert not assessment.job.device.rotating_wave
+    assert assessment.infidelity_more_levels == pytest.approx(true, rel=0.01)
+    assert not result.saved.varied({"instrument.rate_ghz": 2}).device.rotating_wave
 
 
 @pytest.mark.parametrize("frame", [{}, {"system.rotating_wave": False}], ids=["moving", "laboratory"])
@@ -114,6 +128,19 @@ def test_forty_repeats_of_a_flux_at_the_crossing_between_drives_are_simulated_as
     chip = HiddenChip(system, [4, 8], [0, 1e-3], [(1, 1.01), (0, 1), (1, 1)], INSTRUMENT["bandwidth_ghz"])
     true = [chip.probabilities(Path(name), repeats) for name, repeats, _ in experiments]
     assert predicted == pytest.approx(np.array(true), abs=0.01)  # which 2,000 shots just resolve
+
+
+def test_the_fitted_model_has_the_levels_of_two_transmons_that_move_at_once():
+    system = PAIR | {"circuit": [SQUID | {"ej_ghz": 17, "flux": 0.1}, SQUID], "coupling_ghz": [[0, 1, 0.06]]}
+    job = flux_job(system, {"line": [{"kind": "flux", "on": k, "max_flux": 0.2} for k in (0, 1)]})
+    device = job.device.with_levels([1, 1])
+    tuned = tuned_system(system_of(device), device)
+    fluxes = [0.17, -0.19]
+    elements = tuned.frozen(np.array(fluxes), np.zeros(tuned.controls))
+    hamiltonian = tuned.dense(tuned.energies - device.frame_energies(is_laboratory=True), elements[tuned.element_ids])
+    chip = flux.Chip(system, [8, 8], offsets=fluxes)
+    true = np.linalg.eigvalsh(np.diag(chip.energies) + chip.coupling.toarray())
+    assert np.diff(np.linalg.eigvalsh(hamiltonian)[:6]) == pytest.approx(np.diff(true[:6]), abs=2 * np.pi * 2e-5)
 
 
 def test_one_calibration_finds_the_bias_at_a_sweet_spot_and_the_gain():

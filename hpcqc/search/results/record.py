@@ -103,7 +103,10 @@ class Record:
             yield "target.max_coherent_infidelity"
         if "pulse" in tables and self.job.problem.counts_counter_rotating and has_automatic_grid:
             yield "integrator.steps"  # A stronger drive may take it to the laboratory frame.
-        if "system" not in tables:
+        device = self.job.device
+        # A flux's steps take the job to the laboratory frame, and so change its system.
+        changes_flux = device is not None and device.has_moving_basis and bool(tables & {"instrument", "line"})
+        if "system" not in tables and not changes_flux:
             return
 
         yield "system.counter_rotating"

@@ -104,7 +104,8 @@ def fit_device(
         _log.warning("fitting the counts of %d experiments", len(measured.counts), extra=NOTE)
     with one_thread("calibration"):
         simulator = Simulator(job, model, readout, measured, ranks)
-        return ranks.lead(simulator, lambda shared: fit_counts(shared, measured, job.calibration))
+        has_q = not all(line.is_real for line in job.lines)
+        return ranks.lead(simulator, lambda shared: fit_counts(shared, measured, job.calibration, has_q))
 
 
 def _require_flux_within_limits(measured: Measurements, job: Job) -> None:

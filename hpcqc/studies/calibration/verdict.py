@@ -23,11 +23,13 @@ _SIGNIFICANCE = 1e-4  # A χ² that is rarer than this is not put down to chance
 _DECISIVE_MISFIT = 16.0  # A difference of four standard deviations.
 
 
-def fit_counts(simulator: Simulator, measured: Measurements, calibration: Calibration) -> Fit:
-    """Fit the counts with both signs of q, and judge the fit."""
+def fit_counts(simulator: Simulator, measured: Measurements, calibration: Calibration, has_q: bool) -> Fit:
+    """Fit the counts, with both signs of q if some line has one, and judge the fit."""
     unknowns = len(calibration.unknowns)
     as_given = _search(simulator, measured, unknowns, is_q_negated=False, misfit_to_beat=math.inf)
-    negated = _search(simulator, measured, unknowns, is_q_negated=True, misfit_to_beat=as_given[0].misfit)
+    negated = []
+    if has_q:
+        negated = _search(simulator, measured, unknowns, is_q_negated=True, misfit_to_beat=as_given[0].misfit)
     is_q_negated = bool(negated) and _shows_other_sign(measured, as_given[0], negated[0])
     best, *rivals = negated if is_q_negated else as_given
 
