@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 
 import hpcqc
 from helpers.derivatives import gradient_error
-from helpers.support import distance
+from helpers.support import distance, figures_of
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.search.verification.replay import replay
@@ -96,6 +96,35 @@ def test_the_sweeps_their_derivatives_and_the_replay_follow_each_lines_own_way(d
     slopes = -linearization.preimage(linearization.residuals(moved)).T.ravel() * problem.movable
     gradient = objective.terms_and_gradient(moved)[1] * problem.movable
     assert distance(slopes / np.linalg.norm(slopes), gradient / np.linalg.norm(gradient)) < 0.01
+
+
+def test_ranks_that_share_the_time_give_the_same_gradient():
+    """A late window depends on the samples of all the earlier ones."""
+    job = job_of([FLUX | SETTLING, DRIVE | {"rate_ghz": None}], integrator={"steps": 600})
+    Path("job.toml").write_text(job.to_toml())
+    pulse = some_pulse(job)
+    np.savetxt("pulse.txt", pulse)
+    (figures,) = figures_of([["evaluate", "job.toml", "--coefficients", "pulse.txt"]], 3, ["1,3,1"])
+    assert figures["layout"]["windows"] == 3
+    assert distance(figures["gradient"], hpcqc.evaluate(job, pulse)["gradient"]) < 1e-9
+
+
+def test_a_touchstone_file_serves_the_drives_beside_a_flux_line_with_its_own_filter():
+    pytest.importorskip("skrf")
+    ghz = np.linspace(5, 7, 401)
+    s21 = 1 + 0.05 * np.exp(-2j * np.pi * ghz * 1.3)
+    zeros = np.zeros((len(ghz), 2))
+    np.savetxt("line.s2p", np.c_[ghz, zeros, s21.real, s21.imag, zeros, zeros], header="GHz S RI R 50")
+    shared = job_of([FLUX, DRIVE], instrument={"response": "line.s2p"})
+    own = job_of([FLUX, DRIVE | {"response": "line.s2p"}])
+    plain = job_of([FLUX, DRIVE])
+    times = np.linspace(5, 15, 50)
+    first, second, third = (job.problem.signal.received(some_pulse(plain))(times) for job in (shared, own, plain))
+    assert np.array_equal(first, second)
+    assert np.array_equal(first[0], third[0])
+    assert distance(first[1], third[1]) > 1e-3
+    with pytest.raises(InputError, match="Give that line a bandwidth_ghz"):
+        job_of([FLUX | {"bandwidth_ghz": None}, DRIVE], instrument={"response": "line.s2p"})
 
 
 def test_a_cz_makes_up_for_settling_and_crosstalk_and_reports_what_it_leaves(caplog):

@@ -281,8 +281,14 @@ def _advice_for_rate(result: Result, rate_ghz: float) -> str:
     for number in numbers:
         changes |= changes_for_rate(job, number, float(f"{rate_ghz:.12g}"))
     command = command_for(result.saved, result.path, changes, f"{rate_ghz:g}GSps")
-    if any(job.lines[number].is_flux and job.lines[number].rate_ghz is None for number in numbers):
-        return (
-            f"Solve it for that rate, and add the flux line's bandwidth_ghz, since bare steps excite it:\n  {command}"
-        )
-    return f"Solve it for that rate:\n  {command}"
+    return f"{filter_advice(job)}Solve it for that rate:\n  {command}"
+
+
+def filter_advice(job: Job) -> str:
+    """Return a sentence that asks for the filter of a smooth flux line that is to be sampled; or none."""
+    for number, line in enumerate(job.lines):
+        if line.is_flux and not line.is_off and line.rate_ghz is None:
+            return (
+                f"Bare steps of a flux excite its circuit, so add the line's filter, as line.{number}.bandwidth_ghz. "
+            )
+    return ""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqc.commands.exports.sampling import Converter, changes_for_rate, key_for
+from hpcqc.commands.exports.sampling import Converter, changes_for_rate, filter_advice, key_for
 from hpcqc.job.build.instrument import Block, too_slow_for
 from hpcqc.job.job import Job
 from hpcqc.job.schema.pulse import LineTable
@@ -84,7 +84,8 @@ def require_solved_for(result: Result, outputs: list[Output], suffix: str) -> No
             changes[key_for(job, number, "bits")] = output.bits
     where = f", where {' and '.join(dict.fromkeys(placeholders))}" if placeholders else ""
     command = command_for(result.saved, result.path, changes, suffix)
-    raise InputError(f"{', and '.join(dict.fromkeys(reasons))}. Solve it for that generator{where}:\n  {command}")
+    reason = ", and ".join(dict.fromkeys(reasons))
+    raise InputError(f"{reason}. {filter_advice(job)}Solve it for that generator{where}:\n  {command}")
 
 
 def _lacking_scales(job: Job, number: int, output: Output) -> list[tuple[str, str, str, str]]:
