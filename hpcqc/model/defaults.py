@@ -81,13 +81,14 @@ def chip_carriers(device: Device, duration: float) -> tuple[tuple[float, ...], .
     """Give each drive the essential transitions of its qudits, and those of their neighbours for cross-resonance.
 
     The drift's eigenstates would add 1-2 and its like, which drive leakage. Splines make up the couplings' shifts.
+    Where a flux entangles the qudits, the drives need no cross-resonance.
     """
     pairs = zip(device.qudits, device.system_rotations, strict=True)
     transitions = [qudit.essential_transitions - rotation for qudit, rotation in pairs]
     carriers = []
     for line in device.lines:
         reached = list(line.qudits)
-        for index in line.qudits:
+        for index in () if device.squid_lines else line.qudits:
             reached += device.neighbours(index)
         frequencies = np.concatenate([transitions[index] for index in reached])
         carriers.append(distinct(frequencies, 2 * math.pi / duration))

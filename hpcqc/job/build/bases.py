@@ -105,8 +105,8 @@ def build_bases(
     chip = device if device and device.is_chip and has_open_carriers else None
 
     transitions: Carriers
-    if chip:
-        transitions = defaults.chip_carriers(chip, duration)
+    if device and (chip or device.has_moving_basis):
+        transitions = defaults.chip_carriers(device, duration)
     elif has_open_carriers:
         transitions = defaults.default_carriers(system, duration)
     else:

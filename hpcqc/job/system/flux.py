@@ -13,6 +13,8 @@ from hpcqc.model.device.qudit import Qudit
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.units import RealArray
 
+# A search adds no levels to a moving basis. Its correction stands in for them, but only for those that stay empty.
+_DRIVEN_GUARD_LEVELS = 3
 _ROUGHEST_BASIS_GHZ = 1e-3  # A basis that puts an essential level further off than this gives no figure at all.
 
 
@@ -91,7 +93,13 @@ def with_flux_levels(device: Device, table: SystemTable) -> Device:
         )
     if table.guard is not None:
         return device
-    lacking = [max(LEVELS_IN_A_FLUX_GATE - qudit.levels, 0) if device.exchange else 0 for qudit in device.qudits]
+    is_driven = device.drive_on_qudits(np.ones(len(device.lines))) > 0
+    lacking = []
+    for qudit, has_drive in zip(device.qudits, is_driven, strict=True):
+        levels = LEVELS_IN_A_FLUX_GATE if device.exchange else 0
+        if has_drive and qudit.is_truncated:
+            levels = max(levels, int(min(qudit.essential + _DRIVEN_GUARD_LEVELS, qudit.ladder.rotating_levels)))
+        lacking.append(max(levels - qudit.levels, 0))
     moving = replace(device, rotating_wave=True).with_levels(lacking)
     return moving if device.rotating_wave else moving.in_laboratory
 

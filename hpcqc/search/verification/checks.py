@@ -86,14 +86,10 @@ class Checks:
         reach = _WITHIN_CORRECTION if self._is_nearly_unitary else 0.0
         if self._has_moving_basis:  # That has most of the terms already, and their check is dearer still.
             reach = min(reach, self._tolerance)
-        is_near = self._score.largest <= self._score.allowed(self._goal) + reach
-        if self._has_moving_basis and (is_stuck or (is_near and self._has_drives)):
-            # The correction would stand in for a level that the sweeps lack, but poorly.
-            self._add_levels(enough=self._score.allowed(self._goal))
-            is_near = is_near and self._score.meets_more_levels(self._goal)
-        if is_near:
+        if self._score.largest <= self._score.allowed(self._goal) + reach:
             self._add_counter_rotating()
-        if is_stuck or self._score.meets_infidelity(self._goal):
+        may_lack_levels = is_stuck and not self._has_moving_basis  # There the correction has the higher ones.
+        if may_lack_levels or self._score.meets_infidelity(self._goal):
             self._add_levels(enough=self._score.allowed(self._goal))
         if self._score.meets_infidelity(self._goal):
             self._search_box()
@@ -116,10 +112,6 @@ class Checks:
     @property
     def _has_moving_basis(self) -> bool:
         return self.problem.device is not None and self.problem.device.has_moving_basis
-
-    @property
-    def _has_drives(self) -> bool:
-        return not all(line.is_real for line in self.problem.signal.shape.lines)
 
     @property
     def _is_nearly_unitary(self) -> bool:

@@ -135,8 +135,7 @@ class Truncation:
                     break
             added = grown
             model = self._larger(added)
-            # The pulse takes another way through the new levels. A moving basis's correction had them already.
-            if model.measurement.counter_rotating is not None and not model.system.curves:
+            if model.measurement.counter_rotating is not None:  # The pulse takes another way through the new levels.
                 correction = find_correction(model, self.coefficients, played.amplitudes, self.goal, self.ranks)
                 model = model.ending_with(correction)
             played = self._replay(model)
