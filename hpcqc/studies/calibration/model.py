@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcqc.job.job import Job
-from hpcqc.model.device.device import LEVELS_IN_A_FLUX_GATE
+from hpcqc.model.device.device import LEVELS_IN_A_FLUX_GATE, Device
 from hpcqc.model.device.hamiltonian import counter_rotating_shifts
 from hpcqc.model.device.parameters import Parameter, corrected, parameters_of
 from hpcqc.model.operators.decoherence import Decoherence
@@ -121,18 +121,23 @@ def with_static_shifts(problem: Problem) -> Problem:
     return replace(problem, corrections=(*problem.corrections, shifts)).on_system(shifted)
 
 
+def with_flux_spares(device: Device, spares: int) -> Device:
+    """Return the device with so many more levels on each truncated ladder, and only the states of few quanta."""
+    larger = device.with_levels([spares * qudit.is_truncated for qudit in device.qudits])
+    return replace(larger, guard_quanta=_FLUX_GUARD_QUANTA)
+
+
 def with_spare_level(problem: Problem) -> Problem:
     """Add a level to each truncated ladder if that is cheap, since repeats reach levels that one gate does not.
 
-    A flux gate uses its first guard level, and gets two more. It keeps only the states that a few quanta can reach.
+    A flux gate uses its first guard level, and gets two more.
     """
     device = problem.device
     if device is None:
         return problem
-    is_truncated = np.array([qudit.is_truncated for qudit in device.qudits])
-    models = [device.with_levels(is_truncated.tolist())]
+    models = [device.with_levels([qudit.is_truncated for qudit in device.qudits])]
     if device.has_moving_basis:
-        models.insert(0, replace(device.with_levels((2 * is_truncated).tolist()), guard_quanta=_FLUX_GUARD_QUANTA))
+        models.insert(0, with_flux_spares(device, 2))
     most_levels = _CHEAP_OPEN_LEVELS if isinstance(problem.dynamics, Open) else _CHEAP_LEVELS
     for larger in models:
         is_cheap = larger.levels <= most_levels and larger.rotating_wave == device.rotating_wave

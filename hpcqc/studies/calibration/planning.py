@@ -6,6 +6,8 @@ The values that the job assumes to be exact count as unknowns here, so that an e
 """
 
 import logging
+import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,11 +21,18 @@ from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import located
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import ComplexArray, IndexArray, MaskArray, RealArray
+from hpcqc.simulation.closed.dynamics import Closed
 from hpcqc.simulation.resources.warm_up import ensure_compiled
 from hpcqc.studies.calibration.evolution import steps_per_piece
 from hpcqc.studies.calibration.experiment import Experiment, ExperimentList, Plan
 from hpcqc.studies.calibration.likelihood import PRIOR_PRECISION, SAFE_PHASE_ERROR, phase_errors
-from hpcqc.studies.calibration.model import decoherence_of, readout_matrix, solved_problem, with_probe_drives
+from hpcqc.studies.calibration.model import (
+    decoherence_of,
+    readout_matrix,
+    solved_problem,
+    with_flux_spares,
+    with_probe_drives,
+)
 from hpcqc.studies.calibration.probes import Probes
 from hpcqc.studies.calibration.pulse_trains import SignalPath
 from hpcqc.studies.calibration.simulator import Simulator, fisher_information
@@ -34,9 +43,11 @@ _log = logging.getLogger(__name__)
 _FEWEST_EXPERIMENTS = 24  # Fewer leave too few degrees of freedom to test the model.
 _MOST_EXPERIMENTS = 96
 _DRAWN_DEVICES = 4
+_SEQUENCES_PER_FLUX_LINE = 24  # It takes fluxes of many heights to tell its bias from its gain.
 _LONGEST_IN_GATES = 100
 _LONGEST_APERIODIC_IN_GATES = 12  # If each repeat differs from the last, each has to be simulated.
 _WANTED_ERROR = 0.03  # of an unknown's range, even where the pulse could bear more
+_MOST_LEVEL_CHANGE = 0.01  # of a probability, by one more level. Some 2,000 shots just resolve that.
 _REUSE_BONUS = 2.0  # for a waveform that is in the plan already, since each has to be loaded and simulated
 
 
@@ -54,6 +65,8 @@ def plan_experiments(job: Job, added_levels: tuple[int, ...], pulse: Pulse, shot
     random = np.random.default_rng(job.settings.start.seed)
     candidates = ranks.on_root(lambda: _candidates(job, model, pulse, shots, random))
     ensure_compiled([model], ranks)
+    if model.device and model.device.has_moving_basis:
+        candidates = _within_levels(candidates, job, model, ranks)
 
     def plan(simulator: Simulator) -> Plan:
         devices = random.uniform(-1, 1, (_DRAWN_DEVICES, len(model.parameters)))
@@ -66,6 +79,8 @@ def plan_experiments(job: Job, added_levels: tuple[int, ...], pulse: Pulse, shot
         unknowns = len(job.calibration.unknowns)
         errors = _worst_errors(_precisions(candidates, information[..., :unknowns, :unknowns], chosen))
         _warn_of_vague(job.calibration, errors)
+        if model.system.curves:
+            _warn_of_costly(job, _cost_of_error_bars(errors, curvatures[:unknowns]))
         experiments = _in_playing_order(candidates, chosen)
         return Plan(
             experiments.experiments,
@@ -82,7 +97,8 @@ def _candidates(job: Job, model: Problem, pulse: Pulse, shots: int, random: np.r
     """List the experiments to choose from: the gate and random sequences of tones, each with many repeats."""
     path = SignalPath(job, model)
     probes = Probes(job, model, path, pulse)
-    waveforms = [probes.gate(), *probes.sequences(16 + 4 * len(model.parameters), random)]
+    count = 16 + 4 * len(model.parameters) + _SEQUENCES_PER_FLUX_LINE * len(model.system.curves)
+    waveforms = [probes.gate(), *probes.sequences(count, random)]
     repeat_counts = np.unique(np.rint(np.geomspace(1, 1024, 31)).astype(int)).tolist()
 
     named = {f"probe{number}": waveform for number, waveform in enumerate(waveforms)}
@@ -103,6 +119,36 @@ def _longest_experiment(path: SignalPath, model: Problem, waveform: Recording) -
     if rates.any():
         return min(longest, float(1 / rates.mean()))
     return longest
+
+
+def _within_levels(candidates: ExperimentList, job: Job, model: Problem, ranks: Ranks) -> ExperimentList:
+    """Drop the experiments whose outcome hangs on high levels, and all with more repeats of their waveforms.
+
+    Transmons that meet under a flux are some anharmonicities apart at rest. A drive may then take |11⟩ to |30⟩, and
+    on up to levels that no model has right. Every rank calls this.
+    """
+    assert model.device is not None
+    larger = [with_flux_spares(model.device, spares) for spares in (1, 2)]
+    if not all(device.rotating_wave and device.exists for device in larger):
+        return candidates
+    offsets = np.random.default_rng(job.settings.start.seed).uniform(-1, 1, (_DRAWN_DEVICES, len(model.parameters)))
+    everything = np.ones(len(candidates.experiments), bool)
+    predictions = []
+    for device in larger:
+        with ranks.together():
+            closed = replace(model, dynamics=Closed()).on_device(device)
+            readout = readout_matrix(model, closed, job.calibration.confusion, None)
+        predictions.append(Simulator(job, closed, readout, candidates, ranks).probabilities(offsets, everything))
+    changes = ranks.broadcast(np.abs(predictions[1] - predictions[0]).max(axis=(0, 2)))
+
+    kept = []
+    spoilt = set()
+    for experiment, change in zip(candidates.experiments, changes, strict=True):  # The repeats ascend.
+        if change > _MOST_LEVEL_CHANGE:
+            spoilt.add(experiment.waveform)
+        if experiment.waveform not in spoilt:
+            kept.append(experiment)
+    return ExperimentList(tuple(kept), candidates.waveforms)
 
 
 def _information_on(offsets: RealArray, simulator: Simulator, candidates: ExperimentList) -> RealArray:
@@ -152,6 +198,11 @@ def _worst_errors(precisions: RealArray) -> RealArray:
     return np.asarray(np.sqrt(_variances(precisions).max(axis=0)))
 
 
+def _cost_of_error_bars(errors: RealArray, curvatures: RealArray) -> float:
+    """Return about the infidelity of the worst device that the new pulse will have to suit."""
+    return float(ERROR_BARS * errors @ np.sqrt(curvatures)) ** 2
+
+
 def _variances(precisions: RealArray) -> RealArray:
     return np.asarray(np.linalg.inv(precisions).diagonal(axis1=-2, axis2=-1), float)
 
@@ -173,8 +224,7 @@ def _choose(
     while chosen.sum() + batch <= _MOST_EXPERIMENTS:
         precisions = _precisions(candidates, information, chosen)
         errors = _worst_errors(precisions)
-        worst_infidelity = (ERROR_BARS * errors @ np.sqrt(curvatures)) ** 2
-        is_precise = worst_infidelity <= budget and (errors[is_sought] <= _WANTED_ERROR).all()
+        is_precise = _cost_of_error_bars(errors, curvatures) <= budget and (errors[is_sought] <= _WANTED_ERROR).all()
         if is_precise and chosen.sum() >= _FEWEST_EXPERIMENTS:
             break
 
@@ -217,6 +267,18 @@ def _warn_of_vague(calibration: Calibration, errors: RealArray) -> None:
         _log.warning(
             "no experiment that was tried determines %s. Raise --shots, or move that range to [robust]",
             ", ".join(vague),
+        )
+
+
+def _warn_of_costly(job: Job, cost: float) -> None:
+    """Warn if a flux pulse, which cannot be shaped to bear the error bars, will miss its goal for them."""
+    goal = job.settings.target.max_infidelity
+    if cost > goal:
+        _log.warning(
+            "within three of these error bars the pulse may lose %.1g, so the calibrated one may miss its goal. "
+            "Take %d times the shots",
+            cost,
+            math.ceil(2 * cost / goal),
         )
 
 

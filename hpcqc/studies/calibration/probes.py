@@ -19,8 +19,8 @@ from hpcqc.studies.calibration.pulse_trains import SignalPath
 _WEAKEST_ELEMENT = 0.15  # of a control's strongest. A weaker transition would take too long to drive.
 _SHORTEST_PI_PULSE = 0.1  # of the gate's duration, however much the limits allow, so that it stays selective
 _RAMP_SHARE = 0.5  # of a tone's duration, for both its ramps together
-_GATE_SHARE = 0.35  # of the Ramsey sequences under flux, which have the gate in their middle
-_FLUX_SHARE = 0.75  # of the others, in which a flux line plays
+_GATE_SHARE = 0.2  # of the Ramsey sequences under flux, which have the gate in their middle
+_FLUX_SHARE = 0.85  # of the others, in which a flux line plays
 
 
 class Tone(NamedTuple):
@@ -85,13 +85,14 @@ class Probes:
         if random.random() < 0.5:
             split = int(random.integers(len(path)))
         ascent = [_Rotation(tone, math.pi / 2 if step == split else math.pi) for step, tone in enumerate(path)]
-        is_ramsey = random.random() < 0.6
+        is_tuned = bool(self._model.system.curves)  # A flux shows only in the waits, and best in long ones.
+        is_ramsey = random.random() < (0.9 if is_tuned else 0.6)
 
         values = np.zeros((self._model.system.controls, 0), complex)
         for rotation in ascent:
             values = self._followed_by(values, rotation, random)
         if is_ramsey:
-            wait_ns = random.uniform() ** 2 * self._model.basis.duration
+            wait_ns = random.uniform() ** (1 if is_tuned else 2) * self._model.basis.duration
             values = np.hstack([values, self._wait(round(wait_ns / self._period), random)])
             for rotation in reversed(ascent[split:]):
                 values = self._followed_by(values, rotation, random)

@@ -1,5 +1,6 @@
 """What reaches the device when a waveform is played several times through the job's instrument."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -57,7 +58,6 @@ class SignalPath:
         """The signals are in the frame of the model, which need not be the job's."""
         self._job = job
         self._model = model
-        self._signals: dict[tuple[int, float], Signal] = {}
 
     def tails(self, period: float) -> tuple[int, int]:
         """Return by how many samples the response to a sample begins before it, and ends after it."""
@@ -133,19 +133,21 @@ class SignalPath:
         return signal, signal.shape.basis.to_real(values)
 
     def _signal(self, count: int, period: float) -> Signal:
-        """Return the signal of a job like this one whose pulse is `count` samples."""
-        if (count, period) not in self._signals:
-            keys = flatten(self._job.settings.tables())
-            changes: dict[str, Any] = {key: None for key in keys if key.startswith(_DROPPED_KEYS)}
-            changes["target.duration_ns"] = count * period
-            changes |= self._job.on_every_line(
-                {"instrument.rate_ghz": 1 / period, "instrument.granularity": None, "instrument.bits": None}
-            )
-            free_samples = {"pulse.shape": "samples", "pulse.zero_ends": None, "pulse.min_amplitude_mhz": None}
-            changes |= self._job.on_every_line(free_samples)
-            signal = self._job.updated(changes).problem.signal
-            self._signals[count, period] = replace(signal, oscillators=self._model.signal.oscillators)
-        return self._signals[count, period]
+        return replace(_signal_of_samples(self._job, count, period), oscillators=self._model.signal.oscillators)
+
+
+@functools.lru_cache(maxsize=512)  # A plan plays each waveform on several models.
+def _signal_of_samples(job: Job, count: int, period: float) -> Signal:
+    """Return the signal of a job like this one whose pulse is `count` samples."""
+    keys = flatten(job.settings.tables())
+    changes: dict[str, Any] = {key: None for key in keys if key.startswith(_DROPPED_KEYS)}
+    changes["target.duration_ns"] = count * period
+    changes |= job.on_every_line(
+        {"instrument.rate_ghz": 1 / period, "instrument.granularity": None, "instrument.bits": None}
+    )
+    free_samples = {"pulse.shape": "samples", "pulse.zero_ends": None, "pulse.min_amplitude_mhz": None}
+    changes |= job.on_every_line(free_samples)
+    return job.updated(changes).problem.signal
 
 
 def _repeated(values: ComplexArray, repeats: int) -> ComplexArray:
