@@ -11,7 +11,7 @@ from scipy.interpolate import CubicSpline
 
 import hpcqc
 from helpers.derivatives import gradient_error
-from helpers.support import distance, figures_of
+from helpers.support import distance, figures_of, hpcqc_command
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.search.verification.replay import replay
@@ -191,6 +191,10 @@ def test_the_duration_suits_every_line():
     job = job_of([FLUX | {"granularity": 16}, DRIVE | {"granularity": 4}], duration=33)
     assert job.settings.target.duration_ns == pytest.approx(40)
     assert "end together every 20 ns" in job.notes[0]
+    Path("job.toml").write_text(job.to_toml())
+    assert (
+        "rate_ghz = 2.4; granularity = 16; bandwidth_ghz = 0.5" in hpcqc_command("check", "job.toml").succeeds().stdout
+    )
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcqc.job.build.lines import is_instrument_key
 from hpcqc.job.job import Job
 from hpcqc.job.schema.pulse import LineTable
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
@@ -146,6 +147,9 @@ def _listed_lines(job: Job) -> Lines:
         yield "", "; ".join([_shape_text(line), *_limit_texts(line)])
         if job.device and line.is_flux and job.problem.system.is_driven[control]:
             yield "", _tuning_text(job.device, control)
+        own = job.settings.line[control].model_dump(exclude_none=True)
+        if wiring := [f"{key} = {_value_text(own[key])}" for key in own if is_instrument_key(f"line.{control}.{key}")]:
+            yield "", "; ".join(wiring)
 
 
 def _tuning_text(device: Device, control: int) -> str:
