@@ -17,7 +17,7 @@ from hpcqc.studies.calibration.pulse_trains import PulseTrain
 # Radians in one time step. Repeats add up the integrator's errors, which then bias a gain by some 1e-5.
 _PHASE_STEP = 0.5  # of the fastest phase
 _DRIVE_STEP = 0.06  # of the drive and the couplings
-_FLUX_STEP = 0.12  # of an essential level's shift by a flux
+_FLUX_STEP = 0.07  # of an essential level's shift by a flux, which is half of the next level's
 
 _SLICE_DECAY = 0.03  # the most decay in one slice of time, over which the dissipator is averaged
 _DISSIPATOR_STEP = 3.0  # radians of its fastest phase between samples: under π, so that it is not aliased
