@@ -80,7 +80,7 @@ def _infidelity_on(device: HiddenDevice, result: Path) -> float:
     return device.infidelity(pulse, swap(device.read))
 
 
-def flux_loop(ranks: int = 2) -> None:
+def flux_loop(ranks: int = 1) -> None:
     """one calibration of the direct CZ against transmons in the laboratory frame, whose bias and gains are off"""
     header("the device", "experiments", "before", "after", "χ² per degree", "status", "planning, s", "calibrating, s")
     tables = tomllib.loads((JOBS / "flux-cz.toml").read_text())
