@@ -79,6 +79,30 @@ def robust():
     return figure
 
 
+def flux_cz():
+    return hpcqc.plot(hpcqc.optimize(hpcqc.example("flux-cz")))
+
+
+def flux_robust():
+    names = {"plain": "flux-cz", "robust": "robust-flux-cz"}
+    size = 1e-3
+    with drawing("A CZ by flux", 2.6) as figure:
+        pulses, drift = figure.subplots(1, 2)
+        for (label, name), colour in zip(names.items(), (ORANGE, BLUE), strict=True):
+            result = hpcqc.optimize(hpcqc.example(name))
+            times = np.linspace(0, result.pulse.basis.duration, 1000)
+            trace(pulses, times, result.pulse(times)[0].real, colour)
+            drifts = hpcqc.assess(result, {"robust.flux": size}, curves=True).drifts
+            curve = next(row.curve for row in drifts if row.key == "flux")
+            drift.semilogy(1e3 * np.array(list(curve)), list(curve.values()), color=colour, label=label)
+        pulses.set(xlabel="time (ns)", ylabel="flux (Φ₀)", xmargin=0)
+        drift.axhline(result.job.settings.target.max_infidelity, label="goal", **GUIDE)
+        drift.axvspan(-1, 1, color=GREEN, alpha=0.12, linewidth=0, label="range")
+        drift.set(xlabel="offset of the bias (mΦ₀)", ylabel="infidelity", xlim=(-1.5, 1.5))
+        corner_legend(drift)
+    return figure
+
+
 def scaling():
     with drawing("A whole search's speed-up, by the model", 3.2) as figure:
         axes = figure.subplots()
@@ -94,7 +118,7 @@ def scaling():
     return figure
 
 
-PICTURES = (qutrit, chip, hessian, concepts, robust, scaling)
+PICTURES = (qutrit, chip, hessian, concepts, robust, flux_cz, flux_robust, scaling)
 
 if __name__ == "__main__":
     for draw in PICTURES:

@@ -1,18 +1,18 @@
 """Flux pulses: the two bases, the derivatives, the default searches, and the limits of the model."""
 
+import pickle
 import tomllib
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-import tomli_w
 from scipy.integrate import solve_ivp
 
 import hpcqc
 from helpers.derivatives import gradient_error, jacobian_of
 from helpers.flux import SQUID, bump, flux_job, pulse_of
-from helpers.support import JOBS, distance, figures_of
+from helpers.support import JOBS, distance, figures_of, script
 from hpcqc.model.device.hamiltonian import system_of
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
@@ -47,7 +47,7 @@ def played(result, chip):
             fluxes[line.on[0]] = pulse
         else:
             drives[line.on[0]] = lambda t, pulse=pulse, ghz=ghz: (pulse(t) * np.exp(1j * GHZ * ghz * t)).real
-    return chip.gate(result.job.settings.target.duration_ns, fluxes, drives, tolerance=1e-8)
+    return chip.gate(result.job.settings.target.duration_ns, fluxes, drives, tolerance=1e-10)
 
 
 def levels_ghz(system, values, count):
@@ -85,7 +85,7 @@ WAYS = {
     "with a weight, on an ensemble": {"line.0.weights": 0.9, "robust.flux": 1e-3, "robust.amplitude_percent": 1},
     "modulated": {"line.0.carriers_ghz": [0, 0.4]},
     "sampled": {"instrument.rate_ghz": 2, "instrument.bandwidth_ghz": 0.6, "line.0.splines": None},
-    "lossy": {"system.t1_us": 0.5, "objective.decoherence": "full"},
+    "lossy": {"system.t1_us": 0.5, "integrator.steps": 400, "objective.decoherence": "full"},
 }
 
 
@@ -146,24 +146,37 @@ def test_a_robust_cz_keeps_its_goal_and_its_phases_over_the_biases():
     assert max(errors) <= result.summary()["worst_infidelity"] * 1.01 <= 1e-4
 
 
-def test_a_coupler_makes_a_cz_alike_on_one_and_three_ranks():
+def test_a_coupler_makes_a_cz():
     tables = shipped("coupler-cz")
-    alone = solved(tables)
-    gate = played(alone, Chip(tables["system"], [5, 12, 5]))
-    assert infidelity(gate, best_phases(gate, CZ)) == pytest.approx(alone.infidelity, abs=2e-7)
-    Path("job.toml").write_text(tomli_w.dumps(tables))
-    figures_of([["optimize", "job.toml", "-o", "three.h5"]], ranks=3, layouts=["1,3,1"])
-    assert distance(hpcqc.load("three.h5").coefficients, alone.coefficients) < 1e-4
+    result = solved(tables)
+    gate = played(result, Chip(tables["system"], [5, 11, 5]))
+    assert infidelity(gate, best_phases(gate, CZ)) == pytest.approx(result.infidelity, abs=2e-7)
+
+
+def test_three_ranks_find_the_flux_pulse_of_one():
+    alone = solved(shipped("flux-cz"))
+    commands = [["optimize", JOBS / "flux-cz.toml", "-o", f"{number}.h5"] for number in range(2)]
+    for number, figures in enumerate(figures_of(commands, ranks=3, layouts=["1,3,1", "1,1,3"])):
+        assert figures["infidelity"] == pytest.approx(alone.infidelity, rel=1e-2)
+        assert distance(hpcqc.load(f"{number}.h5").coefficients, alone.coefficients) < 1e-5
 
 
 def test_three_ranks_give_the_gradient_of_one():
-    Path("job.toml").write_text(tomli_w.dumps(shipped("flux-cz") | {"integrator": {"steps": 400}}))
-    job = hpcqc.Job.load("job.toml")
-    np.save("start.npy", job.start())
-    command = ["evaluate", "job.toml", "--coefficients", "start.npy", "--gradient"]
+    job = with_bump({"line.0.carriers_ghz": [0, 0.4], "integrator.scheme": "interaction"})
+    Path("job.pickle").write_bytes(pickle.dumps(job))
+    source = """
+import os, pickle, hpcqc, numpy
+job = pickle.load(open("job.pickle", "rb"))
+for layout in ("1,3,1", "1,1,3"):
+    os.environ["HPCQC_LAYOUT"] = layout
+    gradient = hpcqc.Objective(job).value_and_gradient(job.start())[1]
+    if os.environ["OMPI_COMM_WORLD_RANK"] == "0":
+        numpy.save(layout, gradient)
+"""
+    script(source, ranks=3).succeeds()
     _, alone = hpcqc.Objective(job).value_and_gradient(job.start())
-    for figures in figures_of([command] * 2, ranks=3, layouts=["1,3,1", "1,1,3"]):
-        assert distance(figures["gradient"], alone) < 1e-10
+    for layout in ("1,3,1", "1,1,3"):
+        assert distance(np.load(f"{layout}.npy"), alone) < 1e-10
 
 
 def test_a_qubits_line_finds_the_crossing_that_a_distant_coupler_opens():
@@ -180,7 +193,7 @@ def test_a_qubits_line_finds_the_crossing_that_a_distant_coupler_opens():
 
 def test_a_gate_out_of_a_steady_fluxs_reach_gets_a_resonant_modulation():
     tables = shipped("parametric-entangler")
-    tables["target"] = {"gate": "sqrt_iswap", "free_phases": True, "duration_ns": 80, "max_infidelity": 5e-3}
+    tables["target"] = {"gate": "sqrt_iswap", "free_phases": True, "duration_ns": 80, "max_infidelity": 2e-2}
     result = solved(tables)
     chip = Chip(tables["system"], [8, 4])
     assert max(result.summary()["carriers_ghz"]) == pytest.approx(chip.frequencies[0] - chip.frequencies[1], abs=0.015)

@@ -68,7 +68,7 @@ class Chip:
         """Of a chip with two qubits."""
         return self.dressed_ghz @ [1, -1, -1, 1]
 
-    def gate(self, duration, fluxes, drives=None, tolerance=1e-9):
+    def gate(self, duration, fluxes, drives=None, tolerance=1e-10):
         """The propagator among the dressed states. Both arguments map a qudit to a function of time, Φ − Φ₀ or d."""
         drives = drives or {}
         stacked = sparse.vstack([self.coupling, *(self.cosines[k] for k in fluxes), *(self.charges[k] for k in drives)])

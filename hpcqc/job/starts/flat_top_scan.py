@@ -24,6 +24,7 @@ _HEIGHTS = 12  # beside the crossings
 _DETUNINGS = (0.0, 0.6, 1.2, 2.0)  # short of a crossing, in its widths. At 0.6, a whole cycle makes half of a CZ.
 _LENGTHS = 8
 _PAUSES = 4
+_PHASES = 4  # of a modulation
 _ADJUSTED = 5  # of the best flat tops
 _ADJUSTING_SWEEPS = 20  # for each of a flat top's numbers
 _EDGE_KNOTS = 2.0  # An edge takes so many knot intervals.
@@ -40,6 +41,7 @@ class _FlatTop(NamedTuple):
     held: Held = ()  # other lines, which play a flat top of their own height meanwhile
     amplitude: float = 0.0  # of a modulation about that height
     frequency: float = 0.0  # in rad/ns
+    phase: float = 0.0
     pause: float | None = None  # in ns, between two halves that lie on opposite sides of a sweet spot
 
 
@@ -61,11 +63,12 @@ class FlatTopScan:
         return sorted(pulses, key=lambda pulse: (max(pulse[1], _AS_GOOD), round(float(np.abs(pulse[0]).sum()), 6)))
 
     def _adjusted(self, flat_top: _FlatTop) -> _FlatTop:
-        """The flat top with its height, length and pause at their best. A modulation is at resonance already."""
+        """The flat top with its height, length and pause at their best. Of a modulation, only the phase is open."""
         from scipy.optimize import minimize
 
         if flat_top.amplitude:
-            return flat_top
+            phases = np.linspace(0, 2 * math.pi, 4 * _PHASES, endpoint=False).tolist()
+            return min((flat_top._replace(phase=phase) for phase in phases), key=self._infidelity)
         controls, heights = zip((flat_top.control, flat_top.height), *flat_top.held, strict=True)
         longest = self._lengths(flat_top.control)[0]
         start = [*heights, flat_top.length]
@@ -108,10 +111,14 @@ class FlatTopScan:
         tunings = tunings_of(problem.device, problem.system, self._limits)
         gates = problem.target.example_gates(problem.system.essential)
         modulated = modulated_transitions(problem.device, tunings, gates, problem.basis.duration)
+        # No Z rotation after the gate can change the phase between what a partial swap moves and what it leaves.
+        is_partial = len(gates) == 1 and np.count_nonzero(gates[0].round(2)) > len(gates[0])
+        phases = np.linspace(0, 2 * math.pi, _PHASES if is_partial else 1, endpoint=False).tolist()
         for tuning in tunings:
             yield from self._steady(tuning)
             for transition in filter(tuning.joins, modulated):
-                yield from filter(None, self._modulated(tuning, transition))
+                for family in filter(None, self._modulated(tuning, transition)):
+                    yield [flat_top._replace(phase=phase) for flat_top in family for phase in phases]
 
     def _steady(self, tuning: Tuning) -> Iterator[list[_FlatTop]]:
         """Yield flat tops at and near the line's crossings; and unless it has a neighbour's help, across its range."""
@@ -184,9 +191,11 @@ class FlatTopScan:
             weights[basis.zero_carrier(control)] = envelope * height
         rows = weights[basis.carrier_slices[flat_top.control]]
         carriers = np.array(basis.carriers[flat_top.control])
-        for frequency in (flat_top.frequency, -flat_top.frequency):
-            nearest = np.abs(frequency - carriers).argmin()
-            rows[nearest] += envelope * flat_top.amplitude / 2 * np.exp(1j * (frequency - carriers[nearest]) * times)
+        for sign in (1, -1):
+            detunings = sign * flat_top.frequency - carriers
+            nearest = np.abs(detunings).argmin()
+            angles = detunings[nearest] * times + sign * flat_top.phase
+            rows[nearest] += envelope * flat_top.amplitude / 2 * np.exp(1j * angles)
         return np.asarray(np.clip(basis.to_real(weights), *self._bounds))
 
 
