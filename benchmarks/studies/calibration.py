@@ -3,6 +3,8 @@
 import re
 import tempfile
 import tomllib
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -53,24 +55,32 @@ def loop(ranks: int = 2) -> None:
     }
     for name, (job, changes, device) in cases.items():
         readout = {} if device.confusion is None else {"calibrate.readout": device.confusion}
-        with tempfile.TemporaryDirectory() as folder:
-            old = Path(folder, "old.h5")
-            new = Path(folder, "new.h5")
-            plan = Path(folder, "plan")
-            hpcqc.optimize(hpcqc.Job.load(JOBS / f"{job}.toml", {**changes, **readout}), old)
-            planning = command(ranks, "experiments", old, "-o", plan)
-            device.measure(plan / "plan.csv", plan / "counts.csv", seed=0)
-            calibrating = command(ranks, "calibrate", old, plan / "counts.csv", "-o", new)
-            row(
-                name,
-                planning.figures["experiments"],
-                f"{_infidelity_on(device, old):.1e}",
-                f"{_infidelity_on(device, new):.1e}",
-                f"{calibrating.figures['fit']['chi2_per_degree']:.2f}",
-                calibrating.figures["status"],
-                f"{planning.seconds:.1f}",
-                f"{calibrating.seconds:.1f}",
-            )
+        given = hpcqc.Job.load(JOBS / f"{job}.toml", {**changes, **readout})
+        _report_loop(name, given, device, partial(_infidelity_on, device), ranks)
+
+
+def _report_loop(
+    name: str, job: "hpcqc.Job", device: HiddenDevice | HiddenChip, infidelity: Callable[[Path], float], ranks: int
+) -> None:
+    """Solve, plan, measure and calibrate, and print a row. `infidelity` judges a result's file on the device."""
+    with tempfile.TemporaryDirectory() as folder:
+        old = Path(folder, "old.h5")
+        new = Path(folder, "new.h5")
+        plan = Path(folder, "plan")
+        hpcqc.optimize(job, old)
+        planning = command(ranks, "experiments", old, "-o", plan)
+        device.measure(plan / "plan.csv", plan / "counts.csv", seed=0)
+        calibrating = command(ranks, "calibrate", old, plan / "counts.csv", "-o", new)
+        row(
+            name,
+            planning.figures["experiments"],
+            f"{infidelity(old):.1e}",
+            f"{infidelity(new):.1e}",
+            f"{calibrating.figures['fit']['chi2_per_degree']:.2f}",
+            calibrating.figures["status"],
+            f"{planning.seconds:.1f}",
+            f"{calibrating.seconds:.1f}",
+        )
 
 
 def _infidelity_on(device: HiddenDevice, result: Path) -> float:
@@ -90,24 +100,8 @@ def flux_loop(ranks: int = 1) -> None:
     tables["calibrate"] = {"flux": 3e-3, "amplitude_percent": [3, 5, 5], "probe_amplitude_mhz": 25}
     for bias, gain in ((1.5e-3, 1.012), (-2e-3, 0.985)):
         chip = HiddenChip(tables["system"], [9, 5], [bias, 0], [(0, gain), (0, 0.97), (1, 1.02)], bandwidth_ghz=0.6)
-        with tempfile.TemporaryDirectory() as folder:
-            old = Path(folder, "old.h5")
-            new = Path(folder, "new.h5")
-            plan = Path(folder, "plan")
-            hpcqc.optimize(hpcqc.Job.from_dict(tables), old)
-            planning = command(ranks, "experiments", old, "-o", plan)
-            chip.measure(plan / "plan.csv", plan / "counts.csv", seed=0)
-            calibrating = command(ranks, "calibrate", old, plan / "counts.csv", "-o", new)
-            row(
-                f"bias {bias:+g}, gain {gain - 1:+.1%}",
-                planning.figures["experiments"],
-                f"{_cz_infidelity_on(chip, old):.1e}",
-                f"{_cz_infidelity_on(chip, new):.1e}",
-                f"{calibrating.figures['fit']['chi2_per_degree']:.2f}",
-                calibrating.figures["status"],
-                f"{planning.seconds:.1f}",
-                f"{calibrating.seconds:.1f}",
-            )
+        name = f"bias {bias:+g}, gain {gain - 1:+.1%}"
+        _report_loop(name, hpcqc.Job.from_dict(tables), chip, partial(_cz_infidelity_on, chip), ranks)
 
 
 def _cz_infidelity_on(chip: HiddenChip, path: Path) -> float:
