@@ -52,6 +52,21 @@ def with_levels(problem: Problem, added: Sequence[int]) -> Problem:
     return on_first_grid(problem)
 
 
+def resting_probes(device: Device) -> Added:
+    """The levels to add at a time to a flux device's basis at rest. A tuned transmon's ladder always goes on."""
+    return tuple(
+        PROBE_LEVELS * (qudit.is_truncated or k in device.squid_lines) for k, qudit in enumerate(device.qudits)
+    )
+
+
+def resting_device(device: Device) -> Device:
+    """The device in which a moving basis is checked at first. It has room to show that its levels are enough."""
+    laboratory = device.in_laboratory
+    probed = laboratory.with_levels(resting_probes(device))
+    has_levels = all(qudit.ladder.has(qudit.levels) for qudit in probed.qudits)
+    return probed if has_levels else laboratory
+
+
 def is_reducible(problem: Problem) -> bool:
     """Whether it has several qudits that seldom leave their essential levels, and so hardly ever all at once."""
     device = problem.device

@@ -6,6 +6,7 @@ from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.memory import available_memory, ranks_on_node
 
 MAX_LEVELS = 2**26  # which the kernels' indices can count; memory runs out first
+MAX_RESTING_LEVELS = 50_000  # of a flux pulse's check, which three qubits with two couplers stay under
 MAX_STEPS = 1_000_000_000
 MAX_COEFFICIENTS = 1_000_000
 MAX_SAMPLES = 20_000_000

@@ -16,6 +16,7 @@ from hpcqc.problem.levels import (
     is_large,
     is_reducible,
     probes,
+    resting_device,
     truncated_qudits,
 )
 from hpcqc.problem.problem import Problem
@@ -25,6 +26,7 @@ from hpcqc.runtime.limits import MAX_LEVELS, describe_bytes
 from hpcqc.runtime.memory import available_memory
 from hpcqc.search.remedies.basis import may_add
 from hpcqc.search.results.record import Record
+from hpcqc.search.verification.resting_basis import require_checkable_at_rest
 from hpcqc.simulation.resources.footprint import gradients_in_a_step, jacobian_bytes, require_room
 from hpcqc.simulation.resources.forecast import Forecast
 from hpcqc.simulation.resources.layout import searching_ranks
@@ -114,6 +116,9 @@ def require_checkable(job: Job) -> None:
     problem.target.require_match()
     require_above_floor(job.settings.target, problem)
     require_resolved_noise(job.settings.target.max_infidelity, problem)
+    if problem.device and problem.device.has_moving_basis:
+        require_checkable_at_rest(resting_device(problem.device))
+        return
     probed_levels = probes(problem)
     if problem.device and probed_levels and is_large(problem):
         largest = max(map(problem.device.with_levels, probed_levels), key=lambda device: device.levels)

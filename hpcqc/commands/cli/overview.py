@@ -12,6 +12,7 @@ from hpcqc.job.schema.pulse import LineTable
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.model.device.device import Device
 from hpcqc.model.device.lines import FluxLine
+from hpcqc.problem.levels import resting_device
 from hpcqc.runtime.units import GHZ
 from hpcqc.search.results.text import Figures, aligned, table
 
@@ -58,7 +59,7 @@ def _system_lines(job: Job, system: dict[str, Any], sizes: Figures) -> Lines:
     yield "levels", f"{levels}; essential + guard: {', '.join(by_qudit)}"
     yield "model", _model_text(job)
     if job.device.has_moving_basis:
-        at_rest = job.device.in_laboratory.levels
+        at_rest = resting_device(job.device).levels
         yield "  under a flux", f"the levels move with it; the check has {at_rest:,} at rest, in the laboratory frame"
     elif job.problem.is_flux.any():
         yield "  under a flux", "the levels stay at rest, in the laboratory frame"

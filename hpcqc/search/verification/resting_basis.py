@@ -12,9 +12,10 @@ import numpy as np
 from hpcqc.model.device.counter_rotating import CounterRotating
 from hpcqc.model.device.device import Device
 from hpcqc.problem.dynamics import Replay
-from hpcqc.problem.levels import PROBE_LEVELS
+from hpcqc.problem.levels import PROBE_LEVELS, resting_device, resting_probes
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import located
+from hpcqc.runtime.limits import MAX_RESTING_LEVELS, require_at_most
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import RealArray
 from hpcqc.search.verification.counter_rotating import correction_between
@@ -25,6 +26,13 @@ from hpcqc.simulation.resources.warm_up import ensure_compiled
 
 _NEGLIGIBLE = 0.4  # of the misfit at the goal. The next two levels do some twenty times less than those.
 _MOST_ENLARGEMENTS = 6
+
+
+def require_checkable_at_rest(device: Device) -> None:
+    """Refuse a basis at rest that is too large to be replayed."""
+    fix = "A flux gate is checked on the whole device, so leave out the qudits that only idle."
+    require_at_most(device.levels, MAX_RESTING_LEVELS, "levels at rest", fix)
+    require_room(device, fix)
 
 
 class RestingBasis:
@@ -47,21 +55,18 @@ class RestingBasis:
         self._ranks = ranks
 
         with ranks.together():
-            device = reached_device(problem, coefficients).in_laboratory
-        is_open = [qudit.is_truncated or k in device.squid_lines for k, qudit in enumerate(device.qudits)]
-        added = PROBE_LEVELS * np.array(is_open)
+            device = resting_device(reached_device(problem, coefficients))
         for _ in range(_MOST_ENLARGEMENTS):
-            if device.with_levels(added.tolist()).exists:
-                device = device.with_levels(added.tolist())
             self._play_on(device, amplitudes)
-            added = PROBE_LEVELS * (is_open & (self._top_angles(device) > _NEGLIGIBLE * math.sqrt(goal)))
-            if not (added.any() and device.with_levels(added.tolist()).exists):
+            added = np.where(self._top_angles(device) > _NEGLIGIBLE * math.sqrt(goal), resting_probes(device), 0)
+            device = device.with_levels(added.tolist())
+            if not (added.any() and device.exists):
                 break
         self.has_converged = not added.any()
 
     def _play_on(self, device: Device, amplitudes: RealArray) -> None:
         with self._ranks.together(), located("in the laboratory frame"):
-            require_room(device, "A flux gate is checked on the whole device, so leave out the qudits that idle.")
+            require_checkable_at_rest(device)
             resting = self._moving.on_device(device)
             self._problem = replace(resting, scheme=resting.dynamics.swept.default_scheme(resting))
         ensure_compiled([self._problem], self._ranks)

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from hpcqc.problem.levels import probes
+from hpcqc.problem.levels import probes, resting_device
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.compiled.lanes import REGISTER_WIDTH
 from hpcqc.runtime.mpi.cholesky import FEWEST_RANKS, FEWEST_ROWS
@@ -28,6 +28,7 @@ BANDWIDTH = 12.5e9  # of the network, in bytes a second
 _SPEED = 1.7 if REGISTER_WIDTH == 8 else 1.0  # of the kernels, with AVX-512 against AVX2
 _GIGAFLOP = 1e9 * _SPEED  # The rates below are in these a second.
 _SWEEP_SECONDS = 32e-9 / _SPEED  # for a unit of a layout's time
+_RESTING_SECONDS = 8e-5  # for each level and nanosecond of a flux pulse's replay in the laboratory frame
 _REPLAY_SECONDS = 15e-9  # for a unit of a replay plan's time
 
 _REPLAYS_PER_RANGE = 15  # that the search for the worst device usually takes
@@ -149,7 +150,12 @@ def check_seconds(swept: Problem, whole: Problem, ranks: int) -> float:
     building_models = 0.03 + 2e-5 * problem.system.levels * 2 * models  # in Python, on every rank
     seconds = building_models + replay_seconds(problem, ranks)
 
-    sweeps = 60 if problem.lacks_counter_rotating else 0  # So many of the search's own take as long as those terms.
+    sweeps = 0
+    if problem.device and problem.device.has_moving_basis:  # Its replay at rest has the levels and the terms.
+        models = 1
+        seconds += _RESTING_SECONDS * resting_device(problem.device).levels * problem.basis.duration
+    elif problem.lacks_counter_rotating:
+        sweeps = 60  # So many of the search's own take as long as those terms.
     replays = 0
     box = problem.box_of_devices
     if not whole.members and all(parameter.is_charge for parameter in box):  # as weak offset charges are
