@@ -12,7 +12,7 @@ from benchmarks import released
 from benchmarks.commands import whole as commands
 from benchmarks.kernels import chips
 from benchmarks.kernels import sweeps as kernels
-from benchmarks.search import circuits, defaults, grape, newton, problems, robust, searches
+from benchmarks.search import circuits, defaults, flux, grape, newton, problems, robust, searches
 from benchmarks.simulation import cores, decoherence, scaling
 from benchmarks.studies import calibration
 from benchmarks.studies import parallel as studies
@@ -42,6 +42,8 @@ SECTIONS: dict[str, Callable[..., None]] = {
     "levels": robust.levels,
     "robust": robust.gates,
     "circuit": circuits.transmon,
+    "flux": flux.gates,
+    "couplers": flux.couplers,
     "calibrate": calibration.loop,
     "calibrate-flux": calibration.flux_loop,
     "error-bars": calibration.errors,
@@ -82,6 +84,8 @@ def main() -> None:
     arguments = {
         "problems": (jobs, given.seed, given.against),
         "chips": (jobs, given.seed),
+        "flux": (jobs,),
+        "couplers": (jobs, given.seed),
         "datasheets": (given.seed,),
         "ranks": (jobs, given.rounds),
         "cores": (jobs, given.rounds),
@@ -102,7 +106,7 @@ def _parser() -> argparse.ArgumentParser:
     listing = "\n".join(f"  {name:<14}{description}" for name, description in descriptions.items())
     parser = argparse.ArgumentParser("tools/bench", epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("words", nargs="*", metavar="SECTION|JOBS", help="JOBS are files or folders")
-    parser.add_argument("--seed", type=int, default=0, help="for `problems`, `chips` and `datasheets`")
+    parser.add_argument("--seed", type=int, default=0, help="for `problems`, `chips`, `couplers` and `datasheets`")
     parser.add_argument("--against", choices=released.RELEASES, help="for `problems`: also run this release")
     parser.add_argument("--rounds", type=int, default=5, help="for `ranks`, `cores` and `core-studies`")
     return parser

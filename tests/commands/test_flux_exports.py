@@ -9,9 +9,10 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import hpcqc
+from benchmarks.oracles import flux
 from hpcqc.job.schema.tables import parse_overrides
 from hpcqc.runtime.errors import InputError
-from oracles import flux, makers, wires
+from oracles import makers, wires
 
 pytestmark = pytest.mark.filterwarnings("ignore:The `context` parameter")  # from within qm-qua
 

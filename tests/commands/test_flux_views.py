@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import hpcqc
+from benchmarks.oracles.flux import Chip, transmon
 from hpcqc.commands.cli.overview import job_overview
 from hpcqc.job.schema.tables import parse_overrides
 from hpcqc.model.flux_spectrum import FluxSpectrum
 from hpcqc.runtime.errors import InputError
 from hpcqc.search.advice.misses import missed_advice
-from oracles.flux import Chip, transmon
 
 TUNABLE = {"kind": "transmon", "ej_ghz": 20, "ec_ghz": 0.25, "asymmetry": 0.3}
 FIXED = {"kind": "transmon", "ej_ghz": 15.5, "ec_ghz": 0.25}

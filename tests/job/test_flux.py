@@ -10,6 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hpcqc
+from benchmarks.oracles.flux import Chip, best_phases, infidelity, smooth_lines
 from helpers.derivatives import gradient_error, jacobian_of
 from helpers.flux import SQUID, bump, flux_job, pulse_of
 from helpers.support import JOBS, distance, figures_of, script
@@ -20,7 +21,6 @@ from hpcqc.runtime.units import GHZ
 from hpcqc.search.verification.replay import replay
 from hpcqc.simulation.objective import DiscreteObjective
 from oracles import circuits
-from oracles.flux import Chip, best_phases, infidelity, smooth_lines
 
 CZ = np.diag([1, 1, 1, -1])
 FIXED = {"kind": "transmon", "ej_ghz": 15.5, "ec_ghz": 0.25, "offset_charge": 0.25}

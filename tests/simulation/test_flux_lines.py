@@ -10,6 +10,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import hpcqc
+from benchmarks.oracles import flux
 from helpers.derivatives import gradient_error
 from helpers.support import distance, figures_of, hpcqc_command
 from hpcqc.runtime.errors import InputError
@@ -17,7 +18,7 @@ from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.search.verification.replay import replay
 from hpcqc.simulation.linearization import Linearization
 from hpcqc.simulation.objective import DiscreteObjective
-from oracles import flux, wires
+from oracles import wires
 
 TUNABLE = {"kind": "transmon", "ej_ghz": 20, "ec_ghz": 0.25, "asymmetry": 0.3, "offset_charge": 0.25}
 ONE = {"essential": 2, "circuit": TUNABLE | {"flux": 0.1}}

@@ -12,11 +12,12 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 import hpcqc
+from benchmarks.oracles import flux
 from helpers.derivatives import gradient_error
 from helpers.flux import DURATION, SQUID, bump, flux_job, pulse_of, received_flux
 from helpers.support import qudit_job
 from hpcqc.runtime.errors import InputError
-from oracles import circuits, flux
+from oracles import circuits
 
 SLOW = {"one_over_f": 3e-6, "low_hz": 1, "high_hz": 1e4}
 SLOW_SIZE = 3e-6 * np.log(1e4) ** 0.5  # root mean square

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import hpcqc
+from benchmarks.oracles import flux
 from benchmarks.oracles.hidden import HiddenChip
 from helpers.flux import SQUID, bump, flux_job, pulse_of
 from hpcqc.commands.exports import writers
@@ -19,7 +20,6 @@ from hpcqc.studies.calibration import model
 from hpcqc.studies.calibration.experiment import Experiment, ExperimentList
 from hpcqc.studies.calibration.simulator import Simulator
 from hpcqc.studies.calibration.tuned_system import tuned_system
-from oracles import flux
 
 FIXED = {"kind": "transmon", "ej_ghz": 15.5, "ec_ghz": 0.25, "offset_charge": 0.25}
 QUBIT = {"essential": 2, "circuit": SQUID}
