@@ -31,6 +31,7 @@ def gates(paths: list[Path]) -> None:
             runs = [command(1, "optimize", path, "-o", output, "--overwrite") for _ in range(1 + _REPEATS)]
             seconds = median_and_range([run.seconds for run in runs[1:]])  # The first may compile.
             result = hpcqc.load(output)
+            assert isinstance(result, hpcqc.Result)
             true = _independent_infidelity(tomllib.loads(path.read_text()), result)
             row(path.stem, result.status, result.iterations, seconds, f"{result.infidelity:.3e}", true)
 

@@ -169,7 +169,7 @@ def _physics(settings: Settings, reader: Reader) -> _Physics:
         if jumping or not (device.rotating_wave and device.is_nearly_rotating_wave(least_limits(lines))):
             device = device.in_laboratory
             table = table.model_copy(update={"rotating_wave": False})
-    if device.squid_lines:
+    if any(line.is_flux for line in lines):
         table = table.model_copy(update={"guard": [qudit.levels - qudit.essential for qudit in device.qudits]})
     require_flux_basis(device)
     return _Physics(table, lines, device, system_of(device), device.decoherence())

@@ -241,7 +241,7 @@ def test_a_flux_drives_a_fluxonium_through_its_inductor():
         ({"system.circuit.0.flux": -0.7, "line.0.min_flux": 0}, "reaches half a flux quantum"),
         ({"line.0.weights": -3}, "reaches half a flux quantum"),
         ({"system.circuit.0.asymmetry": 0, "line.0.max_flux": 0.48}, "no longer holds a transmon's levels"),
-        ({"system.rotating_wave": False, "system.guard": 1, "system.more_levels": False}, "past its basis of 3 levels"),
+        ({"system.rotating_wave": False, "system.guard": 1}, "past its basis of 3 levels"),
         ({"system.rotating_wave": True}, "needs the counter-rotating terms"),
         ({"line.0.on": 1}, "qudit 1 has no loop"),
         ({"line.0.on": [0, 1]}, "belongs to one qudit"),
@@ -264,6 +264,6 @@ def test_a_given_pulse_past_the_limits_is_judged_truly_or_refused():
     assert hpcqc.evaluate(job, far)["infidelity"] == pytest.approx(infidelity(gate, np.eye(2)), abs=1e-4)
     with pytest.raises(InputError, match=r"the pulse: .* reaches half a flux quantum"):
         hpcqc.evaluate(job, 1.5 * far)
-    few = job.updated({"system.rotating_wave": False, "system.guard": 2, "system.more_levels": False})
+    few = job.updated({"system.rotating_wave": False, "system.guard": 2})
     with pytest.raises(InputError, match="past its basis of 4 levels"):
         hpcqc.evaluate(few, far)

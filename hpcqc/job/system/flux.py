@@ -84,15 +84,22 @@ def require_within_model(qudit: Qudit, reach: tuple[float, float]) -> None:
 
 def with_flux_levels(device: Device, table: SystemTable) -> Device:
     """Return the device with the levels that a flux gate needs, unless the table as it was given states them."""
-    if not device.squid_lines:
-        return device
-    if table.rotating_wave:
+    if device.squid_lines and table.rotating_wave:
         raise InputError(
             "system.rotating_wave: a flux line needs the counter-rotating terms, which set how far it moves a "
             "transmon. Remove the key."
         )
     if table.guard is not None:
         return device
+    for line in device.lines:
+        index = line.qudits[0]
+        qudit = device.qudits[index]
+        if isinstance(line, FluxLine) and qudit.squid is None:  # A fluxonium's levels stay at rest.
+            levels = max(qudit.levels, line.basis_levels(qudit, qudit.essential, _ROUGHEST_BASIS_GHZ / 10))
+            device = device.with_qudit(index, replace(qudit, levels=levels))
+    if not device.squid_lines:
+        return device
+
     is_driven = device.drive_on_qudits(np.ones(len(device.lines))) > 0
     lacking = []
     for qudit, has_drive in zip(device.qudits, is_driven, strict=True):
@@ -111,14 +118,12 @@ def require_flux_basis(device: Device) -> None:
             continue
         (index,) = line.qudits
         qudit = device.qudits[index]
-        if qudit.is_truncated:  # The checks add the levels that a pulse needs.
-            continue
         needed = line.basis_levels(qudit, qudit.essential, _ROUGHEST_BASIS_GHZ)
         if qudit.levels < needed:
             raise InputError(
                 f"system.guard: a flux of {max(line.reach, key=abs):+.4g} takes qudit {index} past its basis of "
                 f"{qudit.levels} levels, and the figures would be wrong. Give it {needed - qudit.essential} guard "
-                "levels or more, lower the line's limits, or remove more_levels."
+                "levels or more, or keep the flux smaller."
             )
 
 
