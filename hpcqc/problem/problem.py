@@ -199,6 +199,11 @@ class Problem:
         return np.asarray(np.min(sizes, axis=0))
 
     @property
+    def extents(self) -> tuple[RealArray, RealArray]:
+        """The least and the most (C,) that each control's p or q is taken to be."""
+        return self.amplitude_limits.extent if self.amplitude_limits else (-self.drive_sizes, self.drive_sizes)
+
+    @property
     def is_flux(self) -> MaskArray:
         """Whether (C,) each control is in flux quanta."""
         if self.device is None:

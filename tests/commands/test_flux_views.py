@@ -178,7 +178,7 @@ def test_check_says_what_a_flux_line_reaches_and_what_would_slow_the_search():
     job = job_of()
     text = job_overview(job, hpcqc.check(job))
     top, lowest = (transmon(TUNABLE, 2, flux)[0][1] for flux in (0, 0.2))
-    assert "from -0.02 to 0.2 flux quanta beyond the bias" in text
+    assert "from -0.02 to 0.2 flux quanta" in text
     assert f"0-1 lies at {top:.4f} GHz at the bias of 0, and reaches {lowest:.4f} to {top:.4f} GHz" in text
     assert "MHz" not in text
     assert job_of(lines=[FLUX_LINE | {"min_flux": 0, "max_flux": 1e-4}]).notes == ()

@@ -147,7 +147,7 @@ def test_check_tells_the_states_and_the_time_and_refuses_what_cannot_fit():
 
 def test_a_system_that_cannot_fit_is_refused_before_it_is_built(monkeypatch):
     monkeypatch.setattr("hpcqc.runtime.limits.available_memory", lambda alone: 5 * 10**8)
-    monkeypatch.setattr("hpcqc.model.device.device.Device.system", lambda _: pytest.fail("it was built"))
+    monkeypatch.setattr("hpcqc.model.device.device.Device.uncoupled_energies", lambda _: pytest.fail("it was built"))
     with pytest.raises(InputError, match=r"14,348,907 levels.*MB.*lower system.essential"):
         hpcqc.Job.load(JOBS / "swap3.toml", {"system.essential": [2] * 15})
 

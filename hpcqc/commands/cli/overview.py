@@ -168,7 +168,12 @@ def _tuning_text(device: Device, control: int) -> str:
 def _shape_text(line: LineTable) -> str:
     if line.shape == "samples":
         return "free samples"
-    carriers = f"carriers at {_value_text(line.carriers_ghz, merge_equal=False)} GHz"
+    listed = [round(carrier, 4) for carrier in line.carriers_ghz or ()]
+    if line.is_real:  # Each carrier comes with its negative.
+        texts = [f"±{size:g}" if size else "0" for size in sorted(set(map(abs, listed)))]
+    else:
+        texts = [f"{carrier:g}" for carrier in listed]
+    carriers = f"carriers at {', '.join(texts)} GHz"
     if line.shape == "splines":
         return f"{line.splines:,} splines on {carriers}"
     return f"a constant on each of the {carriers}" if any(line.carriers_ghz or ()) else "a constant"
@@ -177,7 +182,7 @@ def _shape_text(line: LineTable) -> str:
 def _limit_texts(line: LineTable) -> Iterator[str]:
     if line.max_flux is not None:
         least = -line.max_flux if line.min_flux is None else line.min_flux
-        yield f"from {_value_text(least)} to {_value_text(line.max_flux)} flux quanta beyond the bias"
+        yield f"from {_value_text(least)} to {_value_text(line.max_flux)} flux quanta"
     for key, template in _LIMIT_TEXTS.items():
         limit = getattr(line, key)
         if limit is None:

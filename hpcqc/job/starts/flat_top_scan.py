@@ -6,19 +6,15 @@ The spectrum proposes heights, a sweep judges each at some lengths, and the simp
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from hpcqc.job.starts.trials import Trials
 from hpcqc.model.tuning import Held, Transition, Tuning, modulated_transitions, tunings_of
-from hpcqc.problem.grid import on_first_grid
 from hpcqc.problem.problem import Problem
-from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import RealArray
-from hpcqc.simulation.closed.dynamics import Closed
-from hpcqc.simulation.objective import DiscreteObjective
 
 _HEIGHTS = 12  # beside the crossings
 _DETUNINGS = (0.0, 0.6, 1.2, 2.0)  # short of a crossing, in its widths. At 0.6, a whole cycle makes half of a CZ.
@@ -52,8 +48,7 @@ class FlatTopScan:
         self.problem = problem
         self._share = share
         self._bounds = problem.bounds
-        closed = on_first_grid(replace(problem, costs=(), dynamics=Closed()))
-        self._objective = DiscreteObjective(closed, Ranks.alone(), for_gradients=False)
+        self._trials = Trials(problem)
 
     def best(self) -> list[tuple[RealArray, float]]:
         """The coefficients (D,) and the infidelity of the best few, of which no two are of one family."""
@@ -92,17 +87,13 @@ class FlatTopScan:
         return moved(found.x)
 
     def _infidelity(self, flat_top: _FlatTop) -> float:
-        """The mean over the ensemble. It is rounded, so that no round-off decides between two mirror images."""
-        terms = self._objective.terms(self._coefficients(flat_top))
-        return round(terms.discrete_infidelity, 6) if terms.is_stable else 1.0
+        return self._trials.infidelity(self._coefficients(flat_top))
 
     @cached_property
     def _limits(self) -> dict[int, tuple[float, float]]:
         """The least and the most of each line that tunes a frequency."""
-        problem = self.problem
-        limits = problem.amplitude_limits
-        least, most = limits.extent if limits else (-problem.drive_sizes, problem.drive_sizes)
-        return {control: (least[control], most[control]) for control in tuning_controls(problem)}
+        least, most = self.problem.extents
+        return {control: (least[control], most[control]) for control in tuning_controls(self.problem)}
 
     def _families(self) -> Iterator[list[_FlatTop]]:
         """Yield the flat tops to try, in a list for each height."""
@@ -176,7 +167,7 @@ class FlatTopScan:
         """The coefficients (D,) of the pulse that is this flat top on its line, and in the centre on the others."""
         problem = self.problem
         basis = problem.basis
-        times = (np.arange(basis.splines) + 0.5 - basis.degree / 2) * basis.knot_spacing  # at the splines' middles
+        times = basis.middles
         from_middle = times - basis.duration / 2
         envelope = _rising((flat_top.length / 2 - np.abs(from_middle)) / self._edge)
         heights = np.full(len(times), flat_top.height)

@@ -16,12 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqc.job.starts.noise import Start
-from hpcqc.problem.grid import on_first_grid
+from hpcqc.job.starts.trials import Trials
 from hpcqc.problem.problem import Problem
-from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import RealArray
-from hpcqc.simulation.closed.dynamics import Closed
-from hpcqc.simulation.objective import DiscreteObjective
 
 _LEAST_CHANGE = 0.1  # of a swept control's ⟨S⟩, over the larger of its two ‖Sψ‖
 _INSIDE = 0.95  # of the limits, where Newton steps begin to press a pulse back
@@ -87,13 +84,11 @@ class RampStart(Start):
     def _best(self) -> _Ramp | None:
         """The ramp that comes nearest to the target, unless it is no better than noise."""
         problem = self.problem
-        closed = on_first_grid(replace(problem, costs=(), dynamics=Closed(), members=()))
-        objective = DiscreteObjective(closed, Ranks.alone(), for_gradients=False)
+        trials = Trials(replace(problem, members=()))
 
         @functools.cache
         def infidelity(ramp: _Ramp) -> float:
-            terms = objective.terms(self._coefficients(ramp))
-            return round(terms.discrete_infidelity, 6) if terms.is_stable else 1.0
+            return trials.infidelity(self._coefficients(ramp))
 
         ends = itertools.permutations((-1.0, -0.5, 0.0, 0.5, 1.0), 2)
         best = min((_Ramp(first, last) for first, last in ends), key=infidelity)
@@ -106,10 +101,8 @@ class RampStart(Start):
         """The coefficients (D,) of the pulse that is this ramp, on the carrier 0 of each line that has one."""
         problem = self.problem
         basis = problem.basis
-        middles = (np.arange(basis.splines) + 0.5 - basis.degree / 2) / basis.intervals
-        times = np.clip(middles, 0, 1)
-        limits = problem.amplitude_limits
-        least, most = limits.extent if limits else (-problem.drive_sizes, problem.drive_sizes)
+        times = np.clip(basis.middles / basis.duration, 0, 1)
+        least, most = problem.extents
 
         weights = basis.to_complex(problem.centre)
         for control in _steady_controls(problem):

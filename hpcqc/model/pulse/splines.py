@@ -94,6 +94,11 @@ class PulseBasis:
         return self.duration / self.intervals
 
     @property
+    def middles(self) -> RealArray:
+        """The time (splines,) at which each spline is largest. A quadratic one's first and last lie outside [0, T]."""
+        return (np.arange(self.splines) + 0.5 - self.degree / 2) * self.knot_spacing
+
+    @property
     def bandwidth(self) -> float:
         """The detuning that the splines can make up."""
         return math.pi / self.knot_spacing
