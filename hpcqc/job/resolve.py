@@ -160,7 +160,7 @@ def _physics(settings: Settings, reader: Reader) -> _Physics:
     lines = complete_lines(settings, len(device.lines))
     require_consistent(settings, lines)
     crosstalk = crosstalk_matrix(settings.instrument, lines).real
-    device = with_flux_limits(device, lines, crosstalk)
+    device = with_flux_limits(device, settings, lines, crosstalk)
     device = with_flux_levels(device, settings.system)
     # Where the job leaves the frame open, it is the laboratory's, unless a small correction can stand in for that.
     if _is_frame_open(table, device):

@@ -19,11 +19,12 @@ _VALUES = 151  # at which the levels are found, beside the crossings
 _MOST_LEVELS = 128  # in a block of H. A larger one is left out, since it is diagonalised at every value.
 _PERIOD_STEPS = 24  # of a modulation
 _NEARLY_WHOLE = 0.8  # of the amplitude that a gate moves between two levels
-_HELD_SHARE = 0.95  # of its limit, at which a neighbour's line is held
+_AT_HEIGHT = 0.8  # the share of a short gate that is left beside its edges
+PARKED_SHARE = 0.95  # of its limit, at which a neighbour's line is parked
 _FAINT = 0.05  # an amplitude or a share that does not count
 
 
-Held = tuple[tuple[int, float], ...]
+Parked = tuple[tuple[int, float], ...]
 
 
 class Transition(NamedTuple):
@@ -31,6 +32,7 @@ class Transition(NamedTuple):
 
     first: int
     second: int
+    needs_parked_line: bool = False  # whether the two are near enough only while a coupler is parked close
 
 
 class Crossing(NamedTuple):
@@ -53,13 +55,13 @@ class _Block(NamedTuple):
 class Tuning:
     """The spectrum while one line holds each of G `values` within its limits.
 
-    The other lines are off, but for those that are `held` at a value, which are listed with their numbers.
+    The other lines are off, but for those that are `parked` at a value, which are listed with their numbers.
     """
 
-    def __init__(self, system: System, control: int, least: float, most: float, held: Held = ()) -> None:
+    def __init__(self, system: System, control: int, least: float, most: float, parked: Parked = ()) -> None:
         self._system = system
         self.control = control
-        self.held = held
+        self.parked = parked
         self.limits = least, most
         grid = np.linspace(least, most, _VALUES)
         self.crossings = sorted(crossing for block in self._blocks(grid) for crossing in self._crossings(block, grid))
@@ -69,6 +71,8 @@ class Tuning:
     def joins(self, transition: Transition) -> bool:
         """Whether the line can move population between these levels."""
         block = self._by_level.get(transition.first)
+        if transition.needs_parked_line and not self.parked:
+            return False
         return block is not None and block is self._by_level.get(transition.second)
 
     def has(self, levels: Sequence[int]) -> bool:
@@ -80,9 +84,9 @@ class Tuning:
         nearest = self._overlaps(level).argmax(axis=1)
         return np.asarray(block.energies[np.arange(len(nearest)), nearest])
 
-    def transfer(self, transition: Transition) -> float:
-        """The most amplitude that any steady value can move between two levels that the line joins."""
-        return float((self._overlaps(transition.first) * self._overlaps(transition.second)).sum(axis=1).max())
+    def transfers(self, transition: Transition) -> RealArray:
+        """The most amplitude (G,) that each steady value can move between two levels that the line joins."""
+        return np.asarray((self._overlaps(transition.first) * self._overlaps(transition.second)).sum(axis=1))
 
     def gaps(self, transition: Transition, values: RealArray) -> RealArray:
         """How far apart the two levels are at these values of the line."""
@@ -103,7 +107,7 @@ class Tuning:
         frequency = float(gaps.mean()) / harmonic
 
         block = self._by_level[transition.first]
-        ascending = sorted(transition, key=lambda level: np.interp(offset, self.values, self.energies(level)))
+        ascending = sorted(transition[:2], key=lambda level: np.interp(offset, self.values, self.energies(level)))
         pair = block.labelled[:, np.searchsorted(block.levels, ascending)]
         energies, states = np.linalg.eigh(self._at(block.hamiltonians, values), "U")
         for _ in range(2):
@@ -116,7 +120,7 @@ class Tuning:
         """A block of H (values, n, n) while the line holds each of these values."""
         lines = np.zeros((len(values), self._system.controls))
         lines[:, self.control] = values
-        for control, value in self.held:
+        for control, value in self.parked:
             lines[:, control] = value
         return np.asarray(hamiltonians[0] + np.tensordot(self._system.through_curves(lines), hamiltonians[1:], 1))
 
@@ -128,9 +132,9 @@ class Tuning:
         from scipy.sparse import csgraph, csr_array
 
         system = self._system
-        entries = np.real_if_close(np.vstack([system.coupling, system.symmetric]))
-        tuning = [0, 1 + self.control, *(1 + control for control, _ in self.held)]
-        is_joined = entries[tuning].any(axis=0)
+        entries = np.real_if_close(np.vstack([system.coupling, system.symmetric]))  # (1 + C, entries)
+        acting = [0, 1 + self.control, *(1 + control for control, _ in self.parked)]
+        is_joined = entries[acting].any(axis=0)
         graph = csr_array((is_joined, (system.rows, system.columns)), (system.levels, system.levels)) > 0
         _, labels = csgraph.connected_components(graph, directed=False)
         for label in np.unique(labels[system.essential]):
@@ -151,8 +155,9 @@ class Tuning:
         """Find the least gaps between the grid's values. The square of a gap is a parabola there."""
         squares = np.diff(block.energies) ** 2
         before, at, after = squares[:-2], squares[1:-1], squares[2:]
-        essential = np.square(block.overlaps[1:-1, ~self._system.is_guard[block.levels]]).sum(axis=1)
-        is_crossing = (at < before) & (at < after) & (essential[:, :-1] + essential[:, 1:] > 0.5)
+        essential_shares = np.square(block.overlaps[1:-1, ~self._system.is_guard[block.levels]]).sum(axis=1)
+        has_essential = essential_shares[:, :-1] + essential_shares[:, 1:] > 0.5
+        is_crossing = (at < before) & (at < after) & has_essential  # (G − 2, n − 1), for each value and each gap
         points, _ = np.nonzero(is_crossing)
         curvatures = (before - 2 * at + after)[is_crossing] / 2
         shifts = (before - after)[is_crossing] / (4 * curvatures)
@@ -173,7 +178,7 @@ def tunings_of(device: Device, system: System, limits: Mapping[int, tuple[float,
         is_on_qubit = any(device.qudits[index].essential > 1 for index in device.lines[control].qudits)
         for other in limits:
             if is_on_qubit and other != control and not neighbours.isdisjoint(device.lines[other].qudits):
-                values = [_HELD_SHARE * limit for limit in limits[other] if limit]
+                values = [PARKED_SHARE * limit for limit in limits[other] if limit]
                 tunings += [Tuning(system, control, least, most, ((other, value),)) for value in values]
     return tunings
 
@@ -184,10 +189,10 @@ def _quasienergy_gap(propagator: ComplexArray, pair: ComplexArray) -> float:
     The two mix into two Floquet states. Their splitting times the cosine of the mixing angle is the detuning.
     """
     factors, floquet_states = np.linalg.eig(propagator)
-    weights = np.square(np.abs(pair.conj().T @ floquet_states))
-    mixed = np.argsort(weights.sum(axis=0))[-2:]
-    weights = weights[:, mixed]
-    cosine = (np.trace(weights) - np.trace(weights[::-1])) / weights.sum()
+    shares = np.square(np.abs(pair.conj().T @ floquet_states))  # (2, n)
+    mixed = np.argsort(shares.sum(axis=0))[-2:]
+    mixing = shares[:, mixed]  # (2, 2), which is cos² and sin² of half the angle
+    cosine = (np.trace(mixing) - np.trace(mixing[::-1])) / mixing.sum()
     return float(np.angle(factors[mixed[0]] / factors[mixed[1]]) * cosine)
 
 
@@ -205,7 +210,7 @@ def _out_of_reach(device: Device, tunings: Sequence[Tuning], gate: ComplexArray,
     needed = []
     for a, b in np.argwhere(np.triu(np.abs(gate) + np.abs(gate).T, 1) > _FAINT).tolist():
         swap = Transition(essential[a], essential[b])
-        transfers = [tuning.transfer(swap) for tuning in tunings if tuning.joins(swap)]
+        transfers = [tuning.transfers(swap).max() for tuning in tunings if tuning.joins(swap)]
         if transfers and max(transfers) < _NEARLY_WHOLE * max(abs(gate[a, b]), abs(gate[b, a])):
             needed.append(swap)
 
@@ -217,8 +222,8 @@ def _out_of_reach(device: Device, tunings: Sequence[Tuning], gate: ComplexArray,
             continue
         phase = abs(np.angle(diagonal[0] * diagonal[3] / (diagonal[1] * diagonal[2])))
         strongest = max((np.abs(_zz(tuning, corners)).max() for tuning in tunings if tuning.has(corners)), default=0.0)
-        if strongest * duration < phase - _FAINT:
-            needed += _to_second_level(device, tunings, pair)
+        if strongest * duration * _AT_HEIGHT < phase - _FAINT:
+            needed += _to_second_level(device, tunings, pair) + _through_coupler(device, pair)
     return needed
 
 
@@ -230,8 +235,21 @@ def _state(device: Device, pair: tuple[int, int], levels: tuple[int, int]) -> in
 
 
 def _zz(tuning: Tuning, corners: list[int]) -> RealArray:
-    """E_00 − E_01 − E_10 + E_11 at each of the line's values."""
-    return np.asarray(np.array([1, -1, -1, 1]) @ np.array([tuning.energies(level) for level in corners]))
+    """E_00 − E_01 − E_10 + E_11 at each of the line's values. It counts as 0 where 01 and 10 would swap."""
+    zz = np.array([1, -1, -1, 1]) @ np.array([tuning.energies(level) for level in corners])
+    swap = Transition(corners[1], corners[2])
+    return np.asarray(np.where(tuning.transfers(swap) < 0.5, zz, 0.0) if tuning.joins(swap) else zz)
+
+
+def _through_coupler(device: Device, pair: tuple[int, int]) -> list[Transition]:
+    """The transitions from 11 in which one qubit lends its quantum to a coupler. They are far stronger than 11-20."""
+    both = _state(device, pair, (1, 1))
+    couplers = [k for k, qudit in enumerate(device.qudits) if qudit.essential == 1]
+    transitions = []
+    for coupler, staying in itertools.product(couplers, pair):
+        if set(pair) <= set(device.neighbours(coupler)):
+            transitions.append(Transition(both, _state(device, (staying, coupler), (1, 1)), needs_parked_line=True))
+    return transitions
 
 
 def _to_second_level(device: Device, tunings: Sequence[Tuning], pair: tuple[int, int]) -> list[Transition]:

@@ -168,11 +168,16 @@ class Problem:
         system = self._system_of(device, self.corrections) if device and device is not self.device else self.system
         return replace(self, device=device, parameters=(), members=()).on_system(shifted(system, box, offsets))
 
+    @property
+    def gains(self) -> RealArray:
+        """The factor (C,) by which the corrections strengthen each line."""
+        changes = [correction.size * correction.gains for correction in self.corrections]
+        return 1 + sum(changes, np.zeros(self.system.controls))
+
     def centred_on(self, offsets: Offsets) -> Self:
         """As `member`, but that device becomes the nominal one, so its offsets carry over to other models of it."""
         box = self.box_of_devices
-        gain_changes = [correction.size * correction.gains for correction in self.corrections]
-        gains = 1 + sum(gain_changes, np.zeros(self.system.controls))
+        gains = self.gains
         corrections = list(self.corrections)
         for offset, parameter in zip(offsets, box, strict=True):
             if offset and not parameter.varied:

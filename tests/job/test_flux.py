@@ -18,6 +18,7 @@ from hpcqc.model.device.hamiltonian import system_of
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import GHZ
+from hpcqc.search.verification import resting_basis
 from hpcqc.search.verification.replay import replay
 from hpcqc.simulation.objective import DiscreteObjective
 from oracles import circuits
@@ -26,6 +27,8 @@ CZ = np.diag([1, 1, 1, -1])
 FIXED = {"kind": "transmon", "ej_ghz": 15.5, "ec_ghz": 0.25, "offset_charge": 0.25}
 PAIR = {"essential": [2, 2], "circuit": [SQUID, FIXED], "coupling_ghz": [[0, 1, 0.02]]}
 FLUXONIUM = {"kind": "fluxonium", "ej_ghz": 4.0, "ec_ghz": 1.0, "el_ghz": 1.0, "flux": 0.5}
+GENERATOR = {"line.0.rate_ghz": 2, "line.0.bandwidth_ghz": 0.4}
+VOLTS = {"line.0.volts_per_flux": 0.2, "line.0.full_scale_volts": 2.1}
 DRIVES = [{"on": 0, "max_amplitude_mhz": 40}, {"on": 1, "max_amplitude_mhz": 40}]
 
 
@@ -240,6 +243,13 @@ def test_a_flux_drives_a_fluxonium_through_its_inductor():
         ),
         ({"system.circuit.0.flux": -0.7, "line.0.min_flux": 0}, "reaches half a flux quantum"),
         ({"line.0.weights": -3}, "reaches half a flux quantum"),
+        ({"line.0.max_flux": 0.47, "offsets.amplitude_percent": 10}, r"with gains.*0.517 .* reaches half"),
+        ({"line.0.max_flux": 0.47, "robust.amplitude_percent": 10}, r"with gains.*0.517 .* reaches half"),
+        ({"line.0.max_flux": 0.4, "line.0.settling_amplitudes": 0.3, "line.0.settling_ns": 200} | GENERATOR, "0.52 "),
+        (
+            {"line.0.min_flux": 0, "line.0.bits": 4} | GENERATOR | VOLTS,
+            "one code of the converter is 1.[35].* flux quanta",
+        ),
         ({"system.circuit.0.asymmetry": 0, "line.0.max_flux": 0.48}, "no longer holds a transmon's levels"),
         ({"system.rotating_wave": False, "system.guard": 1}, "past its basis of 3 levels"),
         ({"system.rotating_wave": True}, "needs the counter-rotating terms"),
@@ -264,6 +274,35 @@ def test_a_given_pulse_past_the_limits_is_judged_truly_or_refused():
     assert hpcqc.evaluate(job, far)["infidelity"] == pytest.approx(infidelity(gate, np.eye(2)), abs=1e-4)
     with pytest.raises(InputError, match=r"the pulse: .* reaches half a flux quantum"):
         hpcqc.evaluate(job, 1.5 * far)
+    with pytest.raises(InputError, match=r"the pulse: .* reaches half a flux quantum"):
+        hpcqc.evaluate(job.updated({"offsets.amplitude_percent": 10}), 1.35 * far)
     few = job.updated({"system.rotating_wave": False, "system.guard": 2})
     with pytest.raises(InputError, match="past its basis of 4 levels"):
         hpcqc.evaluate(few, far)
+
+
+def test_a_start_is_found_where_the_splines_leave_no_room_for_a_flat_top():
+    tables = shipped("flux-cz")
+    tables["line"] = [line | {"splines": 5} for line in tables["line"] + DRIVES]
+    tables["target"] = {"gate": "cnot", "duration_ns": 60}
+    job = hpcqc.Job.from_dict(tables)
+    assert job.problem.signal.received(job.start())([30.0])[0, 0].real > 0.1
+
+
+def test_a_tunable_qutrit_is_judged_over_its_offset_charges():
+    tables = {
+        "system": {"essential": 3, "circuit": {"kind": "transmon", "ej_ghz": 12, "ec_ghz": 0.3, "asymmetry": 0.3}},
+        "target": {"gate": "x", "duration_ns": 100},
+        "line": [{"max_amplitude_mhz": 20}, {"kind": "flux", "max_flux": 0.1}],
+    }
+    job = hpcqc.Job.from_dict(tables)
+    figures = hpcqc.evaluate(job, job.start())
+    assert figures["infidelity"] <= figures["worst_infidelity"] <= 1
+
+
+def test_a_basis_at_rest_that_may_not_grow_leaves_the_levels_in_doubt(monkeypatch):
+    job = flux_job(PAIR)
+    pulse = pulse_of(job, lambda share: 0.19 * bump(share))
+    monkeypatch.setattr(resting_basis, "_NEGLIGIBLE", 0.0)
+    monkeypatch.setattr(resting_basis, "MAX_RESTING_LEVELS", 100)
+    assert hpcqc.evaluate(job, pulse)["levels_converged"] is False

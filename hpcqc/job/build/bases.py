@@ -172,12 +172,15 @@ def _modulations(
     gates = target.example_gates(system.essential)
     needed = modulated_transitions(device, tunings, gates, duration) if tunings else []
 
-    modulations: dict[int, tuple[float, ...]] = dict.fromkeys(device.tuning_lines, (0.0,))
-    for tuning in tunings:
-        if not (tuning.held or is_one_sided(lines[tuning.control])):
-            amplitude = min(-tuning.limits[0], tuning.limits[1]) / 2
-            resonances = [tuning.resonance(transition, amplitude) for transition in needed if tuning.joins(transition)]
-            modulations[tuning.control] = defaults.distinct(np.array([0.0, *resonances]), 2 * math.pi / duration)
+    modulations = {}
+    for number in device.tuning_lines:
+        carriers = [0.0]
+        for transition in needed:
+            joining = [tuning for tuning in tunings if tuning.control == number and tuning.joins(transition)]
+            if joining and not is_one_sided(lines[number]):
+                amplitude = min(-least[number], most[number]) / 2
+                carriers.append(min(tuning.resonance(transition, amplitude) for tuning in joining))
+        modulations[number] = defaults.distinct(np.array(carriers), 2 * math.pi / duration)
     return modulations
 
 

@@ -159,6 +159,9 @@ def _lower_limit_complaint(
     """Return why no pulse could keep this line's lower limit, and what to do about it; or None."""
     lower = limits.lower[number]
     quantum = limits.quanta(line.bits)[number] if line.bits else 0.0
+    if line.is_flux and lower + quantum >= limits.upper[number]:
+        step = f", since one code of the converter is {quantum:.4g} flux quanta" if quantum else ""
+        return f"leaves no room under the most flux, {limits.upper[number]:.4g}{step}. Move them apart."
     ceilings = {
         "max_coefficient_mhz": coefficient_limits[number],
         "max_amplitude_mhz": limits.upper[number],

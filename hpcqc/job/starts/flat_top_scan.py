@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqc.job.starts.trials import Trials
-from hpcqc.model.tuning import Held, Transition, Tuning, modulated_transitions, tunings_of
+from hpcqc.job.starts.trials import Trials, steady_controls
+from hpcqc.model.tuning import PARKED_SHARE, Parked, Transition, Tuning, modulated_transitions, tunings_of
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import RealArray
 
@@ -34,10 +34,11 @@ class _FlatTop(NamedTuple):
     control: int
     height: float
     length: float  # in ns, at half the height
-    held: Held = ()  # other lines, which play a flat top of their own height meanwhile
+    parked: Parked = ()  # other lines, which play a flat top of their own height meanwhile
     amplitude: float = 0.0  # of a modulation about that height
     frequency: float = 0.0  # in rad/ns
     phase: float = 0.0
+    parked_share: float = 1.0  # of the other lines' heights
     pause: float | None = None  # in ns, between two halves that lie on opposite sides of a sweet spot
 
 
@@ -58,27 +59,34 @@ class FlatTopScan:
         return sorted(pulses, key=lambda pulse: (max(pulse[1], _AS_GOOD), round(float(np.abs(pulse[0]).sum()), 6)))
 
     def _adjusted(self, flat_top: _FlatTop) -> _FlatTop:
-        """The flat top with its height, length and pause at their best. Of a modulation, only the phase is open."""
+        """The flat top with each of its numbers at its best, by the simplex method."""
         from scipy.optimize import minimize
 
+        longest = self._lengths(flat_top.control)[0]
+        # For each number that is adjusted: its first step, and its bounds.
+        numbers = {"height": (-0.01 * flat_top.height, self._limits[flat_top.control])}
         if flat_top.amplitude:
             phases = np.linspace(0, 2 * math.pi, 4 * _PHASES, endpoint=False).tolist()
-            return min((flat_top._replace(phase=phase) for phase in phases), key=self._infidelity)
-        controls, heights = zip((flat_top.control, flat_top.height), *flat_top.held, strict=True)
-        longest = self._lengths(flat_top.control)[0]
-        start = [*heights, flat_top.length]
-        steps = [*np.multiply(-0.01, heights), -0.05 * flat_top.length]
-        bounds = [*(self._limits[control] for control in controls), (0.0, longest)]
+            flat_top = min((flat_top._replace(phase=phase) for phase in phases), key=self._infidelity)
+            numbers["height"] = -0.1 * flat_top.amplitude, self._limits[flat_top.control]
+            numbers["amplitude"] = -0.1 * flat_top.amplitude, (0.0, math.inf)
+            numbers["frequency"] = 1 / flat_top.length, (0.0, math.inf)
+            numbers["phase"] = 0.2, (-math.inf, math.inf)
+        else:
+            numbers["length"] = -0.05 * flat_top.length, (0.0, longest)
+        if flat_top.parked:
+            numbers["parked_share"] = -0.01, (0.0, 1 / PARKED_SHARE)
         if flat_top.pause is not None:
-            start.append(flat_top.pause)
-            steps.append(0.1 * self._edge)
-            bounds.append((0.0, longest))
+            numbers["pause"] = 0.1 * self._edge, (0.0, longest)
 
-        def moved(numbers: RealArray) -> _FlatTop:
-            (_, height), *held = zip(controls, numbers.tolist(), strict=False)
-            length, *pause = numbers[len(controls) :].tolist()
-            return _FlatTop(flat_top.control, height, length, tuple(held), pause=pause[0] if pause else None)
+        def moved(values: RealArray) -> _FlatTop:
+            changed = flat_top._replace(**dict(zip(numbers, values.tolist(), strict=True)))
+            least, most = np.multiply(_INSIDE, self._limits[changed.control])
+            room = max(min(changed.height - least, most - changed.height), 0.0)
+            return changed._replace(amplitude=min(changed.amplitude, room))
 
+        start = [getattr(flat_top, name) for name in numbers]
+        steps, bounds = zip(*numbers.values(), strict=True)
         simplex = np.add(start, np.vstack([np.zeros(len(steps)), np.diag(steps)]))
         options = {"initial_simplex": simplex, "maxfev": _ADJUSTING_SWEEPS * len(start)}
         found = minimize(
@@ -115,13 +123,13 @@ class FlatTopScan:
         """Yield flat tops at and near the line's crossings; and unless it has a neighbour's help, across its range."""
         control = tuning.control
         least, most = tuning.limits
-        heights = [] if tuning.held else (_INSIDE * np.linspace(least, most, _HEIGHTS + 1)).tolist()
+        heights = [] if tuning.parked else (_INSIDE * np.linspace(least, most, _HEIGHTS + 1)).tolist()
         for crossing, detuning in itertools.product(tuning.crossings, _DETUNINGS):
             if detuning * crossing.width < abs(crossing.value):
                 heights.append(crossing.value - math.copysign(detuning * crossing.width, crossing.value))
         pauses = (np.arange(_PAUSES) * self._edge / (2 * _PAUSES)).tolist()
         for height in sorted(heights, reverse=True):  # Of two mirror images, the positive one is taken.
-            family = [_FlatTop(control, height, length, tuning.held) for length in self._lengths(control)]
+            family = [_FlatTop(control, height, length, tuning.parked) for length in self._lengths(control)]
             yield family
             mirrored = self._mirrored(control, height)
             if mirrored is not None and least <= mirrored < height:
@@ -138,7 +146,7 @@ class FlatTopScan:
             for amplitude in np.linspace(0, min(height - least, most - height), _HEIGHTS + 1)[1:].tolist():
                 frequency = tuning.resonance(transition, amplitude, height)
                 if np.abs(np.subtract(basis.carriers[control], frequency)).min() < basis.bandwidth / 2:
-                    family.append(_FlatTop(control, height, longest, tuning.held, amplitude, frequency))
+                    family.append(_FlatTop(control, height, longest, tuning.parked, amplitude, frequency))
             yield family
 
     @property
@@ -151,6 +159,7 @@ class FlatTopScan:
         problem = self.problem
         shape = problem.signal.shape.lines[control]
         longest = self._share * problem.basis.duration + self._edge * (-1 if shape.zero_ends else 2)
+        longest = max(longest, self._edge)  # Very few splines leave no room for a flat top.
         return [longest] if shape.is_constant else list((longest * np.geomspace(1, 0.2, _LENGTHS)).tolist())
 
     def _mirrored(self, control: int, height: float) -> float | None:
@@ -178,8 +187,8 @@ class FlatTopScan:
 
         weights = basis.to_complex(problem.centre)
         weights[basis.zero_carrier(flat_top.control)] = envelope * heights
-        for control, height in flat_top.held:
-            weights[basis.zero_carrier(control)] = envelope * height
+        for control, height in flat_top.parked:
+            weights[basis.zero_carrier(control)] = envelope * flat_top.parked_share * height
         rows = weights[basis.carrier_slices[flat_top.control]]
         carriers = np.array(basis.carriers[flat_top.control])
         for sign in (1, -1):
@@ -198,4 +207,4 @@ def _rising(position: RealArray) -> RealArray:
 def tuning_controls(problem: Problem) -> list[int]:
     """The lines that tune a frequency, and can hold a steady value."""
     assert problem.device is not None
-    return [c for c in problem.device.tuning_lines if problem.is_played[c] and 0.0 in problem.basis.carriers[c]]
+    return [control for control in steady_controls(problem) if control in problem.device.tuning_lines]

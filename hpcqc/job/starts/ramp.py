@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqc.job.starts.noise import Start
-from hpcqc.job.starts.trials import Trials
+from hpcqc.job.starts.trials import Trials, steady_controls
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.units import RealArray
 
@@ -105,7 +105,7 @@ class RampStart(Start):
         least, most = problem.extents
 
         weights = basis.to_complex(problem.centre)
-        for control in _steady_controls(problem):
+        for control in steady_controls(problem):
             middle = (least[control] + most[control]) / 2
             radius = (most[control] - least[control]) / 2
             if self._directions[control]:
@@ -122,11 +122,6 @@ class RampStart(Start):
         return _directions(self.problem)
 
 
-def _steady_controls(problem: Problem) -> list[int]:
-    """The lines that can hold a steady value."""
-    return [c for c in np.flatnonzero(problem.is_played).tolist() if 0.0 in problem.basis.carriers[c]]
-
-
 def _directions(problem: Problem) -> RealArray:
     """The way (C,) in which each Hermitian control has to go, for the lowest state to become the target; or else 0."""
     from scipy.sparse import csr_array
@@ -136,7 +131,7 @@ def _directions(problem: Problem) -> RealArray:
     directions = np.zeros(system.controls)
     if not problem.target.final.any():
         return directions
-    for control in _steady_controls(problem):
+    for control in steady_controls(problem):
         if not system.has_q[control]:
             rows, columns, values = system.lowering(control)
             lowering = csr_array((values, (rows, columns)), shape=(system.levels, system.levels))

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from hpcqc.problem.grid import on_first_grid
 from hpcqc.problem.problem import Problem
 from hpcqc.runtime.mpi.ranks import Ranks
@@ -21,3 +23,8 @@ class Trials:
         """The mean over the ensemble. It is rounded, so that no round-off decides between two equal pulses."""
         terms = self._objective.terms(coefficients)
         return round(terms.discrete_infidelity, 6) if terms.is_stable else 1.0
+
+
+def steady_controls(problem: Problem) -> list[int]:
+    """The lines that can hold a steady value."""
+    return [c for c in np.flatnonzero(problem.is_played).tolist() if 0.0 in problem.basis.carriers[c]]

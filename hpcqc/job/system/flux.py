@@ -1,13 +1,15 @@
 """What flux lines ask of the device: loops to thread, a range that the model holds over, levels and a frame."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 
+from hpcqc.job.inputs import for_each
 from hpcqc.job.schema.pulse import LineTable
+from hpcqc.job.schema.settings import Settings
 from hpcqc.job.schema.system import SystemTable
 from hpcqc.model.device.device import LEVELS_IN_A_FLUX_GATE, Device
-from hpcqc.model.device.fitting import LEAST_RATIO
 from hpcqc.model.device.lines import FluxLine
 from hpcqc.model.device.qudit import Qudit
 from hpcqc.runtime.errors import InputError, located
@@ -15,13 +17,30 @@ from hpcqc.runtime.units import RealArray
 
 # A search adds no levels to a moving basis. Its correction stands in for them, but only for those that stay empty.
 _DRIVEN_GUARD_LEVELS = 3
+_LEAST_TUNED_RATIO = 10.0  # of E_J/E_C
 _ROUGHEST_BASIS_GHZ = 1e-3  # A basis that puts an essential level further off than this gives no figure at all.
 
 
-def with_flux_limits(device: Device, lines: list[LineTable], crosstalk: RealArray) -> Device:
+def with_flux_limits(device: Device, settings: Settings, lines: list[LineTable], crosstalk: RealArray) -> Device:
     """Return the device whose flux lines know how far their limits let them reach, through this crosstalk (C, C)."""
-    extremes = crosstalk[..., None] * np.array([_flux_limits(line) for line in lines])
-    return with_flux_reach(device, np.sort(extremes).sum(axis=1))
+    if not any(line.is_flux for line in lines):
+        return device
+    transfer = _largest_gains(settings, lines)[:, None] * crosstalk
+    # Line j adds between the lesser and the greater of its two limits, each times the transfer, to line k.
+    contributions = transfer[..., None] * np.array([_flux_limits(line) for line in lines])
+    extremes = np.column_stack([contributions.min(axis=2).sum(axis=1), contributions.max(axis=2).sum(axis=1)])
+    is_direct = np.array_equal(transfer, np.eye(len(lines)))
+    with nullcontext() if is_direct else located("with gains, overshoot and crosstalk"):
+        return with_flux_reach(device, extremes)
+
+
+def _largest_gains(settings: Settings, lines: list[LineTable]) -> RealArray:
+    """Return the most (C,) that a step on each line is amplified: by its offset, its range and its overshoot."""
+    gains = np.array([1 + sum(max(share, 0) for share in line.settling_amplitudes or ()) for line in lines])
+    for name, table in (("offsets", settings.offsets), ("robust", settings.robust)):
+        percents = for_each(f"{name}.amplitude_percent", table.amplitude_percent or [0.0], len(lines), "lines")
+        gains = gains * (1 + np.maximum(percents, 0) / 100)
+    return gains
 
 
 def with_flux_reach(device: Device, values: RealArray) -> Device:
@@ -75,7 +94,8 @@ def require_within_model(qudit: Qudit, reach: tuple[float, float]) -> None:
             "Keep the flux short of that."
         )
     ratio = qudit.circuit.with_flux(farthest).ej_ghz / qudit.circuit.ec_ghz
-    if ratio < min(LEAST_RATIO, qudit.circuit.ej_ghz / qudit.circuit.ec_ghz) / 2:
+    ratio_at_rest = qudit.circuit.ej_ghz / qudit.circuit.ec_ghz
+    if ratio < min(_LEAST_TUNED_RATIO, ratio_at_rest / 2):
         raise InputError(
             f"{where} lowers E_J/E_C to {ratio:.3g}, where the well no longer holds a transmon's levels. "
             "Keep the flux further from half a quantum."

@@ -118,6 +118,10 @@ class Device:
         """Whether its levels follow a flux, as they do in the rotating frame. In the laboratory's they rest."""
         return self.rotating_wave and bool(self.squid_lines)
 
+    def exchange_of(self, index: int) -> list[tuple[int, float]]:
+        """The qudits that exchange quanta with this one, each with the rate."""
+        return [(m if k == index else k, rate) for k, m, rate in self.exchange if index in (k, m)]
+
     def lines_on(self, index: int) -> list[int]:
         """The numbers of the lines that act on this qudit."""
         return [number for number, line in enumerate(self.lines) if index in line.qudits]

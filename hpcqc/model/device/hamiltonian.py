@@ -45,6 +45,8 @@ def _line_matrices(device: Device, line: Line) -> _LineMatrices:
     antisymmetric = []
     for index, weight in zip(line.qudits, line.weights, strict=True):
         term = line.term(device.qudits[index], device.rotating_wave)
+        if term.curve:  # Its slope and the replay need the range of p, which only a flux line knows.
+            raise TypeError(f"{type(line).__name__} gives a Curve, which only a FluxLine may.")
         entries = device.product({index: term.operator})
         symmetric.append(entries.scaled(weight * term.by_p))
         if term.by_q:
@@ -63,9 +65,8 @@ def _flux_matrices(device: Device, line: FluxLine) -> _LineMatrices:
     else:
         operator, by_p, _, curve = line.term(qudit, device.rotating_wave)
         terms = [device.product({index: operator}).scaled(by_p)]
-        for k, m, rate in device.exchange if qudit.circuit.drive_per_flux else ():
-            if index in (k, m):
-                other = k + m - index
+        if qudit.circuit.drive_per_flux:
+            for other, rate in device.exchange_of(index):
                 coupled = device.product({other: device.qudits[other].coupled})
                 terms.append(coupled.scaled(rate * qudit.circuit.drive_per_flux))
         entries = Triplets.joined(terms)

@@ -18,6 +18,8 @@ from hpcqc.runtime.units import ComplexArray, RealArray
 Height = Callable[[int, ComplexArray], RealArray]
 
 _SAMPLES_PER_PERIOD = 16
+# The samples in a period, and the most in all, of an overview that shows a pulse's peaks to some 2%.
+ROUGH_SAMPLING = _SAMPLES_PER_PERIOD, 200_000
 _CHUNK = 1 << 16  # intervals of the first grid that are held at once
 # Up to so many intervals are each cut into so many parts and not into two, since a call's overhead outweighs its work.
 _FEW_INTERVALS = 16

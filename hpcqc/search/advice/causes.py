@@ -14,6 +14,7 @@ from hpcqc.job.schema.pulse import LIMIT_KEYS
 from hpcqc.job.schema.settings import Settings
 from hpcqc.job.starts.chip import entangling_ns
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
+from hpcqc.model.pulse.peak import ROUGH_SAMPLING
 from hpcqc.model.pulse.splines import Pulse
 from hpcqc.runtime.units import MHZ, RealArray
 from hpcqc.search.advice.flux import lowered_flux_limits, out_of_reach, raised_flux_limits
@@ -114,7 +115,7 @@ def _shares_of_limits(record: Record) -> dict[str, RealArray]:
     basis = problem.basis
     shares = {}
     if problem.amplitude_limits:
-        samples = Pulse(basis, record.coefficients)(basis.overview(16, 200_000))
+        samples = Pulse(basis, record.coefficients)(basis.overview(*ROUGH_SAMPLING))
         by_face = problem.amplitude_limits.shares(samples, np.arange(basis.controls)[:, None]).max(axis=2)
         shares = dict.fromkeys(LIMIT_KEYS, by_face[:2].max(axis=0))
         shares["max_modulus_mhz"] = by_face[-1]

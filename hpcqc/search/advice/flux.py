@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcqc.job.job import Job
+from hpcqc.model.pulse.peak import ROUGH_SAMPLING
 from hpcqc.model.pulse.splines import Pulse
 from hpcqc.model.tuning import Transition, Tuning, modulated_transitions, tunings_of
 from hpcqc.runtime.errors import InputError
@@ -22,7 +23,6 @@ _STEP = 0.01  # in flux quanta, by which a limit is widened until the gate is wi
 _ROOM = 0.02  # beyond that, for the edges and the optimiser
 _FARTHEST = 0.45  # from a SQUID's sweet spot
 _LONGER = np.arange(1.05, 3, 0.05).tolist()  # the factors on the duration that are tried
-_EDGES = 1.3  # A pulse lasts about this much longer than its flat top.
 _MEETING = 0.8  # Two levels meet if a steady flux moves this much amplitude between them.
 
 
@@ -44,7 +44,7 @@ def _limits(record: Record) -> Iterator[_Limit]:
     if not problem.is_flux.any() or problem.amplitude_limits is None:
         return
     basis = problem.basis
-    fluxes = Pulse(basis, record.coefficients)(basis.overview(16, 200_000)).real
+    fluxes = Pulse(basis, record.coefficients)(basis.overview(*ROUGH_SAMPLING)).real
     least, most = problem.amplitude_limits.extent
     for control in np.flatnonzero(problem.is_flux & problem.is_played).tolist():
         yield _Limit(control, "max_flux", float(most[control]), float(fluxes[control].max()))
@@ -83,10 +83,10 @@ def raised_flux_limits(record: Record) -> Changes:
 def lowered_flux_limits(record: Record) -> Changes:
     """The changes that keep each flux well short of this pulse's."""
     limits = list(_limits(record))
-    peaks = {
-        limit.control: max(abs(other.peak) for other in limits if other.control == limit.control) for limit in limits
-    }
-    lowered = {limit.key: np.clip(limit.value, *_FALL * peaks[limit.control] * np.array([-1, 1])) for limit in limits}
+    lowered = {}
+    for limit in limits:
+        farthest = _FALL * max(abs(other.peak) for other in limits if other.control == limit.control)
+        lowered[limit.key] = np.clip(limit.value, -farthest, farthest)
     return _with_other_limits_kept(record, lowered)
 
 
@@ -121,7 +121,7 @@ def out_of_reach(record: Record) -> tuple[str, Changes] | None:
             return f"{evidence}. If the hardware allows more flux", changes
     for stretch in _LONGER:
         if not modulated_transitions(device, tunings, gates, stretch * duration):
-            return f"{evidence} in this time", {"target.duration_ns": math.ceil(_EDGES * stretch * duration)}
+            return f"{evidence} in this time", {"target.duration_ns": math.ceil(stretch * duration)}
     return None
 
 
@@ -140,8 +140,8 @@ def _evidence(job: Job, transition: Transition, tunings: list[Tuning]) -> str:
     assert job.device is not None
     joining = [tuning for tuning in tunings if tuning.joins(transition)]
     gap_mhz = min(tuning.gaps(transition, tuning.values).min() for tuning in joining) / MHZ
-    first, second = ("".join(map(str, job.device.occupations()[:, level])) for level in transition)
+    first, second = ("".join(map(str, job.device.occupations()[:, level])) for level in transition[:2])
     levels = f"Within the flux limits, |{first}⟩ and |{second}⟩"
-    if max(tuning.transfer(transition) for tuning in joining) >= _MEETING:
+    if max(tuning.transfers(transition).max() for tuning in joining) >= _MEETING:
         return f"{levels} meet with a gap of {gap_mhz:.3g} MHz, which is too small for this gate"
     return f"{levels} stay {gap_mhz:.3g} MHz apart or more, which is too far for this gate"

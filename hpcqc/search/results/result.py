@@ -122,7 +122,7 @@ class Result:
 
     @property
     def peak_flux(self) -> float | None:
-        """The peak of the flux lines, in flux quanta beyond the bias."""
+        """The peak that the flux lines play, in flux quanta, before any weight."""
         return self.score.peak_flux
 
     @classmethod

@@ -34,7 +34,7 @@ _LINES = {
     "leftover_flux": ("left after the gate", "{:.2e} flux quanta, which no infidelity includes"),
     "leftover_phase_rad": ("  it turns a qubit by", "{:.2e} rad, until the lines have settled"),
     "modulus_mhz": ("modulus", "{:.4f} MHz"),
-    "peak_flux": ("peak flux", "{:.4f} flux quanta beyond the bias"),
+    "peak_flux": ("peak flux", "{:.4f} flux quanta"),
     "objective": ("objective", "{:.6e}"),
     "discrete_infidelity": ("  grid infidelity", "{:.6e}"),
     "guard_penalty": ("  leakage penalty", "{:.6e}"),

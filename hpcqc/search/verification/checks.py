@@ -150,20 +150,28 @@ class Checks:
         if not (self._lacks_counter_rotating and self._score.is_finite):
             return
         self._lacks_counter_rotating = False
-        before = self._score
-        amplitudes = self.played.amplitudes
         if self._has_moving_basis:
             keeps_losses = not self._is_nearly_unitary
             self._resting = RestingBasis(
-                self.problem, self.coefficients, amplitudes, self._tolerance, keeps_losses, self._ranks
+                self.problem, self.coefficients, self.played.amplitudes, self._tolerance, keeps_losses, self._ranks
             )
-        if not self._is_nearly_unitary:
-            if self._resting:
-                self._excess = self._resting.played.largest - before.largest
-            else:
-                self._excess = change_under_losses(self.problem, self.coefficients, amplitudes, self._ranks)
-            self._score = before.raised_by(self._excess)
-            return
+        if self._is_nearly_unitary:
+            self._correct_final_states()
+        else:
+            self._add_change_under_losses()
+
+    def _add_change_under_losses(self) -> None:
+        """Under strong losses no unitary correction stands for those terms, so only their effect is added."""
+        if self._resting:
+            self._excess = self._resting.played.largest - self._score.largest
+        else:
+            self._excess = change_under_losses(self.problem, self.coefficients, self.played.amplitudes, self._ranks)
+        self._score = self._score.raised_by(self._excess)
+
+    def _correct_final_states(self) -> None:
+        """End the problem with the correction that stands for those terms, and score the pulse anew."""
+        before = self._score
+        amplitudes = self.played.amplitudes
         if self._resting:
             correction = self._resting.correction(self._closed)
         else:
@@ -264,6 +272,8 @@ class Checks:
         if nominal.levels_converged:
             more_levels = checks.with_more_levels()
             self._score = replace(self._score, worst_more_levels=more_levels.infidelity)
+            if checks._resting and not more_levels.has_converged:
+                self._score = replace(self._score, levels_converged=False)
             if infidelity <= nominal.allowed(self._goal) < more_levels.infidelity:
                 self._score = replace(self._score, needed_levels=more_levels.added)
 
@@ -274,6 +284,8 @@ class Checks:
         ranges = zip(self.problem.box_of_devices, fineness, strict=True)
         ripples = any(parameter.is_charge and factor > 1 for parameter, factor in ranges)
         if not (ripples and device and len(device.qudits) == 1 and score.levels_converged):
+            return
+        if self._has_moving_basis:  # The check at rest has had the higher levels.
             return
         added = (score.needed_levels[0] + PROBE_LEVELS,)
         if not (score.meets_infidelity(self._goal) and can_add(self.problem, added)):

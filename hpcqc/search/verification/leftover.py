@@ -12,7 +12,7 @@ from hpcqc.runtime.units import GHZ, RealArray
 
 
 class Leftover(NamedTuple):
-    flux: float  # the largest on any line, in flux quanta
+    flux: float  # the largest in any loop, in flux quanta
     phase: float  # the largest that it adds to a qubit's level 1 until the lines have settled, in rad
 
 
@@ -24,13 +24,16 @@ def leftover_of(problem: Problem, coefficients: RealArray) -> Leftover | None:
         return None
     times, values = leftover
     phases = np.zeros(len(device.qudits))
-    for line, fluxes in zip(device.lines, values.real, strict=True):
-        if line.is_flux and fluxes.any():
+    largest = 0.0
+    for line, played in zip(device.lines, values.real, strict=True):
+        if line.is_flux and played.any():
             (index,) = line.qudits
-            shifts = _frequency_shifts(device.qudits[index], line.weights[0] * fluxes)
+            fluxes = line.weights[0] * played
+            largest = max(largest, float(np.abs(fluxes).max()))
+            shifts = _frequency_shifts(device.qudits[index], fluxes)
             phases += _shares(device, index) * (np.diff(times) @ (shifts[1:] + shifts[:-1]) / 2)
     is_qubit = [qudit.essential > 1 for qudit in device.qudits]
-    return Leftover(float(np.abs(values[problem.is_flux]).max()), float(np.abs(phases[is_qubit]).max(initial=0)))
+    return Leftover(largest, float(np.abs(phases[is_qubit]).max(initial=0)))
 
 
 def _frequency_shifts(qudit: Qudit, fluxes: RealArray) -> RealArray:
@@ -45,9 +48,8 @@ def _frequency_shifts(qudit: Qudit, fluxes: RealArray) -> RealArray:
 def _shares(device: Device, index: int) -> RealArray:
     """The share of this qudit's shift that each dressed qudit gets, by the mixing angle of each coupling."""
     shares = np.zeros(len(device.qudits))
-    for first, second, strength in device.exchange:
-        if index in (first, second):
-            detuning = device.qudits[first].transitions[0] - device.qudits[second].transitions[0]
-            shares[first + second - index] = math.sin(math.atan2(2 * strength, abs(detuning)) / 2) ** 2
+    for other, strength in device.exchange_of(index):
+        detuning = device.qudits[index].transitions[0] - device.qudits[other].transitions[0]
+        shares[other] = math.sin(math.atan2(2 * strength, abs(detuning)) / 2) ** 2
     shares[index] = 1 - shares.sum()
     return shares

@@ -5,16 +5,13 @@ from dataclasses import replace
 
 from hpcqc.job.system.flux import require_flux_basis, with_flux_reach
 from hpcqc.model.device.device import Device
-from hpcqc.model.pulse.peak import larger_part
+from hpcqc.model.pulse.peak import ROUGH_SAMPLING, larger_part
 from hpcqc.problem.dynamics import Replay
 from hpcqc.problem.problem import Problem
 from hpcqc.problem.signal import Drive
 from hpcqc.runtime.errors import located
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import MHZ, RealArray
-
-_SAMPLES_PER_PERIOD = 16
-_MOST_SAMPLES = 200_000
 
 
 def replay(problem: Problem, coefficients: RealArray, ranks: Ranks, amplitudes: RealArray | None = None) -> Replay:
@@ -38,9 +35,9 @@ def replay(problem: Problem, coefficients: RealArray, ranks: Ranks, amplitudes: 
 def reached_device(problem: Problem, coefficients: RealArray) -> Device:
     """The device whose flux lines reach as far as this pulse does. A flux that the model cannot hold is refused."""
     assert problem.device is not None
-    _, received = problem.signal.overview(coefficients, _SAMPLES_PER_PERIOD, _MOST_SAMPLES)
+    _, received = problem.signal.overview(coefficients, *ROUGH_SAMPLING)
     with located("the pulse"):
-        return with_flux_reach(problem.device, received.real)
+        return with_flux_reach(problem.device, problem.gains[:, None] * received.real)
 
 
 def _peak_figures(problem: Problem, amplitudes: RealArray) -> dict[str, float]:

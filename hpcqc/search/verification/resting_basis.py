@@ -60,7 +60,7 @@ class RestingBasis:
             self._play_on(device, amplitudes)
             added = np.where(self._top_angles(device) > _NEGLIGIBLE * math.sqrt(goal), resting_probes(device), 0)
             device = device.with_levels(added.tolist())
-            if not (added.any() and device.exists):
+            if not added.any() or device.levels > MAX_RESTING_LEVELS:
                 break
         self.has_converged = not added.any()
 
@@ -78,7 +78,8 @@ class RestingBasis:
         angles = []
         for index, qudit in enumerate(device.qudits):
             is_top = device.occupation(index)[playback.levels] >= qudit.levels - PROBE_LEVELS
-            population = playback.populations[..., is_top].sum(axis=2).mean(axis=1).max(initial=0)
+            populations = playback.populations[..., is_top].sum(axis=2).mean(axis=1)  # of each column
+            population = (self._ranks.sum(populations) if playback.is_cut else populations).max(initial=0)
             angles.append(population * qudit.transitions[-PROBE_LEVELS:].sum() * self._problem.basis.duration)
         return self._ranks.max(np.array(angles))
 

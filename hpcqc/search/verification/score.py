@@ -25,7 +25,7 @@ class Score:
     infidelity: float
     guard_population: float
     amplitude_mhz: float  # of the lines that are not flux lines
-    peak_flux: float | None = None  # of those that are, beyond the bias
+    peak_flux: float | None = None  # of those that are
     leftover_flux: float | None = None  # that still arrives after the gate, where a line settles slowly
     leftover_phase_rad: float | None = None  # which that adds to a qubit
     phases: list[list[float]] | None = None
