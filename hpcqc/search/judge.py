@@ -20,6 +20,7 @@ _WORST_STATE_MARGIN = 0.98  # likewise, once a replay has shown how far the wors
 _PAUSE_ITERATIONS = 10  # of the optimiser, after a verdict that changed nothing
 _FIRST_GRID_ERROR = 0.03  # about the most infidelity that a first grid gives a perfect pulse
 _BEYOND_LUCK = 1.5  # times the goal. What rounding costs differs by some 30% from one pulse to the next.
+_BEYOND_LUCK_IN_FLUX = 10  # A flat top's samples all round the same way, so its cost differs far more.
 _WORST_WORKING_INFIDELITY = 0.05  # Nobody would settle for a worse pulse.
 
 
@@ -140,7 +141,8 @@ def _rounding_spoils(job: Job, score: Score) -> bool:
         return False
     allowed = score.allowed(job.settings.target)
     rounding = score.largest - score.infidelity_unrounded
-    return score.infidelity_unrounded <= allowed and rounding > _BEYOND_LUCK * (allowed - score.losses)
+    beyond_luck = _BEYOND_LUCK_IN_FLUX if job.problem.is_flux.any() else _BEYOND_LUCK
+    return score.infidelity_unrounded <= allowed and rounding > beyond_luck * (allowed - score.losses)
 
 
 def _charge_spoils(job: Job, stage: Stage, score: Score) -> bool:

@@ -18,6 +18,7 @@ from hpcqc.model.device.hamiltonian import system_of
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.runtime.units import GHZ
+from hpcqc.search.advice.misses import missed_advice
 from hpcqc.search.verification import resting_basis
 from hpcqc.search.verification.replay import replay
 from hpcqc.simulation.objective import DiscreteObjective
@@ -306,3 +307,56 @@ def test_a_basis_at_rest_that_may_not_grow_leaves_the_levels_in_doubt(monkeypatc
     monkeypatch.setattr(resting_basis, "_NEGLIGIBLE", 0.0)
     monkeypatch.setattr(resting_basis, "MAX_RESTING_LEVELS", 100)
     assert hpcqc.evaluate(job, pulse)["levels_converged"] is False
+
+
+def shallow_pair():
+    """Transmons whose level 2 moves by tens of kHz with the offset charge, once the flux has lowered it."""
+    tables = shipped("flux-cz")
+    circuits = [{"ej_ghz": 19, "asymmetry": 0.1}, {"ej_ghz": 13}]
+    tables["system"]["circuit"] = [{"kind": "transmon", "ec_ghz": 0.3} | circuit for circuit in circuits]
+    tables["system"]["coupling_ghz"] = [[0, 1, 0.015]]
+    tables["target"]["duration_ns"] = 50
+    tables["line"] = [{"kind": "flux", "on": 0, "max_flux": 0.3}]
+    return tables
+
+
+def test_the_worst_offset_charges_count_at_the_flux_of_the_gate():
+    tables = shallow_pair()
+    result = solved(tables)
+
+    def gate_at(charges):
+        circuits = zip(tables["system"]["circuit"], charges, strict=True)
+        system = tables["system"] | {"circuit": [circuit | {"offset_charge": n} for circuit, n in circuits]}
+        return played(result, Chip(system, [11, 4]))
+
+    wanted = best_phases(gate_at((0.25, 0.25)), CZ)
+    worst = max(infidelity(gate_at(charges), wanted) for charges in ((0, 0.5), (0.5, 0)))
+    assert worst > 10 * result.infidelity
+    assert result.worst_infidelity == pytest.approx(worst, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"system.t1_us": 30, "system.t2_us": 20},
+        {"line.0.zero_ends": False},
+        {"line.0.rate_ghz": 1, "line.0.bandwidth_ghz": 0.3, "line.0.bits": 11, "target.duration_ns": 36},
+    ],
+    ids=["with losses", "with jumps", "with rounding"],
+)
+def test_a_cz_meets_its_default_goal(changes):
+    result = hpcqc.optimize(hpcqc.Job.load(JOBS / "flux-cz.toml", changes), walltime=60)
+    assert result.status == "met"
+    assert (result.coherent_infidelity or result.infidelity) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"target.free_phases": False}, "--set target.free_phases=true"),
+        ({"target.max_infidelity": 1e-5}, "The offset charge moves a transmon's level 2"),
+    ],
+)
+def test_a_miss_blames_the_fixed_phases_or_the_offset_charge(changes, words):
+    job = hpcqc.Job.from_dict(shallow_pair()).as_given(changes | {"optimizer.max_iterations": 3})
+    assert words in missed_advice(hpcqc.optimize(job).record, Path("cz.h5"))

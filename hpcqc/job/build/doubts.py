@@ -42,7 +42,8 @@ def _misread_scales(settings: Settings, problem: Problem) -> Iterator[str]:
         return
     for key in ("amplitude_percent", "coupling_percent"):
         widest = max(getattr(settings.robust, key) or [0])
-        if 0 < widest <= 0.05:
+        is_flux_gain = key == "amplitude_percent" and problem.is_flux.any()  # A flux gate bears no more.
+        if 0 < widest <= 0.05 and not is_flux_gain:
             yield f"robust.{key}: {widest:g}% looks like a fraction. If it is one, write {100 * widest:g}"
 
 

@@ -85,8 +85,14 @@ def _has_noise(problem: Problem) -> bool:
 
 
 def has_known_floor(problem: Problem) -> bool:
-    """Whether the least loss of any pulse is known. With noise it is not, since a pulse can echo noise away."""
-    return floor_loss(problem) is not None and not _has_noise(problem)
+    """Whether the least loss of any pulse is known.
+
+    With noise it is not, since a pulse can echo noise away. Nor is it where a line tunes coupled qudits, since such a
+    gate passes through guard levels that decay faster.
+    """
+    device = problem.device
+    is_tuned = device is not None and bool(device.exchange and device.tuning_lines)
+    return floor_loss(problem) is not None and not (_has_noise(problem) or is_tuned)
 
 
 def goal_above_floor(problem: Problem) -> float:

@@ -9,9 +9,9 @@ from hpcqc.job.inputs import for_each
 from hpcqc.job.schema.pulse import LineTable
 from hpcqc.job.schema.settings import Settings
 from hpcqc.job.schema.system import SystemTable
-from hpcqc.model.device.device import LEVELS_IN_A_FLUX_GATE, Device
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.lines import FluxLine
-from hpcqc.model.device.qudit import Qudit
+from hpcqc.model.device.qudit import LEVELS_IN_A_FLUX_GATE, Qudit
 from hpcqc.runtime.errors import InputError, located
 from hpcqc.runtime.units import RealArray
 

@@ -22,7 +22,8 @@ from hpcqc.runtime.units import IndexArray, RealArray
 Pair = tuple[int, int, float]  # two qudits, and the rate of their coupling in rad/ns
 
 FEWEST_QUDITS_ON_A_CHIP = 3
-LEVELS_IN_A_FLUX_GATE = 3  # Two quanta may meet on any qudit, even on a coupler.
+_BASIS_ERROR_GHZ = 2e-5  # of a basis at rest under the farthest flux, which few pulses come near
+_PROBED_BASIS_ERROR_GHZ = 1e-6  # of that basis with two more levels
 # Drive strength over the counter-rotating frequency. The dropped terms cost about its square in infidelity.
 _MOST_DRIVE_RATIO = 0.02
 _MOST_ELIMINATED_RATIO = 0.1  # likewise, of a coupling whose dropped terms are kept to second order
@@ -266,14 +267,23 @@ class Device:
     @property
     def in_laboratory(self) -> Self:
         """The device with no term dropped. Where its basis moves, the one at rest needs more levels to hold it."""
-        if not self.has_moving_basis:
-            return replace(self, rotating_wave=False)
+        return self._at_rest() if self.has_moving_basis else replace(self, rotating_wave=False)
+
+    def _at_rest(self) -> Self:
+        """The device in the laboratory frame, with enough levels that two more would show all that it still lacks.
+
+        A tuned transmon's charge dispersion comes from the nearly empty levels above the well. So the basis's error
+        may stay the same over several levels, and then fall.
+        """
         qudits = []
         for index, qudit in enumerate(self.qudits):
             added = int(qudit.is_truncated)  # The level above the top one shifts that.
             if index in self.squid_lines:
-                lowest = min(qudit.levels, max(qudit.essential + 1, LEVELS_IN_A_FLUX_GATE))
-                added = max(added, self.squid_lines[index].basis_levels(qudit, lowest) - lowest)
+                line = self.squid_lines[index]
+                lowest = min(qudit.levels, qudit.flux_gate_levels)
+                rough = line.basis_levels(qudit, lowest, _BASIS_ERROR_GHZ)
+                precise = line.basis_levels(qudit, lowest, _PROBED_BASIS_ERROR_GHZ)
+                added = max(added, rough - lowest, precise - 2 - lowest)
             qudits.append(replace(qudit, levels=qudit.levels + added))
         return replace(self, qudits=tuple(qudits), rotating_wave=False)
 

@@ -18,8 +18,6 @@ from hpcqc.model.operators.curves import Curve
 from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.units import GHZ
 
-_BASIS_ERROR_GHZ = 2e-5  # of the levels under the farthest flux, which few pulses come near
-
 
 class LineTerm(NamedTuple):
     """A line's term on one qudit: S has the upper triangle by_p·operator, and A has by_q·operator."""
@@ -115,7 +113,7 @@ class FluxLine(Line):
         curve, factor = SquidCurve(qudit.squid, Polynomial([0, -2, -1])).normalized(*self.reach)
         return LineTerm(operator, by_p=GHZ * circuit.ej_ghz * factor, by_q=0.0, curve=curve)
 
-    def basis_levels(self, qudit: Qudit, lowest: int, error_ghz: float = _BASIS_ERROR_GHZ) -> int:
+    def basis_levels(self, qudit: Qudit, lowest: int, error_ghz: float) -> int:
         """How many of the qudit's levels at rest it takes to hold its `lowest` ones at every flux within reach."""
         circuit = qudit.circuit
         extremes = qudit.squid.turning_points(*self.reach) if qudit.squid else self.reach

@@ -13,6 +13,8 @@ from hpcqc.model.device.squid import Squid
 from hpcqc.model.operators.triplets import Triplets
 from hpcqc.runtime.units import GHZ, MaskArray, RealArray
 
+LEVELS_IN_A_FLUX_GATE = 3  # Two quanta may meet on any qudit, even on a coupler.
+
 
 @dataclass(frozen=True, eq=False)
 class Qudit:
@@ -49,6 +51,11 @@ class Qudit:
         """The ladder of a qudit that is known to be a circuit."""
         assert isinstance(self.ladder, Circuit)
         return self.ladder
+
+    @property
+    def flux_gate_levels(self) -> int:
+        """How many of its levels a flux gate may fill."""
+        return max(self.essential + 1, LEVELS_IN_A_FLUX_GATE)
 
     @property
     def squid(self) -> Squid | None:

@@ -16,6 +16,7 @@ from hpcqc.job.starts.chip import entangling_ns
 from hpcqc.model.device.circuits import DEFAULT_OFFSET_CHARGE
 from hpcqc.model.pulse.peak import ROUGH_SAMPLING
 from hpcqc.model.pulse.splines import Pulse
+from hpcqc.problem.targets.gate import Gate
 from hpcqc.runtime.units import MHZ, RealArray
 from hpcqc.search.advice.flux import lowered_flux_limits, out_of_reach, raised_flux_limits
 from hpcqc.search.results.record import Record, is_gaining
@@ -79,6 +80,14 @@ def _flux_reach(record: Record, score: Score, given: Settings) -> Iterator[Advic
     elif score.meets_guard(given.target) and (changes := raised_flux_limits(record)):
         strength = Strength.GUESS if score.held_share else Strength.OBSTACLE
         yield Advice(strength, "The flux reaches its limit. If the hardware allows more", changes)
+
+
+def _qubit_phases(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
+    problem = record.job.problem
+    is_flux_gate = problem.is_flux.all() and problem.device is not None and problem.device.exchange
+    if is_flux_gate and type(problem.target) is Gate and score.infidelity > given.target.max_infidelity:
+        evidence = "A flux leaves each qubit with a phase of its own. If software undoes those"
+        yield Advice(Strength.CAUSE, evidence, {"target.free_phases": True, "start.kind": "auto"})
 
 
 def _limit(record: Record, score: Score, given: Settings) -> Iterator[Advice]:
@@ -158,13 +167,23 @@ def _offset_charge(record: Record, score: Score, given: Settings) -> Iterator[Ad
     """The charge is to blame where the job states none, and the nominal device does far better than the worst."""
     problem = record.job.problem
     device = problem.device
-    is_nominal_far_better = score.largest < max(score.allowed(given.target), score.highest / 2)
-    if device is None or score.meets_box(given.target) or not is_nominal_far_better:
+    if device is None or score.meets_box(given.target):
+        return
+    # Under a flux the search sees the charges only roughly, and may give up the nominal device for them.
+    worst = max(score.highest, record.terms.discrete_infidelity) if device.squid_lines else score.highest
+    if score.largest >= max(score.allowed(given.target), worst / 2):
         return
     charges = [parameter for parameter in problem.box_of_devices if parameter.key == "offset_charge"]
     if not charges or any(given.robust.offset_charge or ()):
         return
     if len(charges) < len(problem.box_of_devices) and not untunable_charges(problem):
+        return
+    if device.squid_lines:
+        evidence = (
+            "The offset charge moves a transmon's level 2, and the more so the further a flux lowers it. The goal has "
+            "to hold at every charge. Use a deeper transmon or a nearer crossing; or if you know the charge"
+        )
+        yield Advice(Strength.CAUSE, evidence, _stating_charges(given))
         return
 
     shifts = []  # of each transmon's top essential level, with the qudit's index
@@ -284,6 +303,7 @@ CAUSES = (
     _offset_charge,
     _coupling,
     _flux_reach,
+    _qubit_phases,
     _limit,
     _grid,
     _decoherence,

@@ -37,6 +37,7 @@ from hpcqc.simulation.resources.warm_up import ensure_compiled
 
 _WITHIN_CORRECTION = 0.03  # about the most that the counter-rotating terms can take off an infidelity
 _SLIGHT = 0.02  # of the goal
+_ROUGHNESS = 4  # the factor by which a moving basis may understate what an offset charge costs
 
 
 class Checks:
@@ -208,20 +209,32 @@ class Checks:
         self._charges = self._charge_model()
         if self._charges is None:
             worst = worst_case(self._without_weak_losses, self.coefficients, self._closed, self._ranks)
-            offsets = worst.offsets
-            self._check_device(offsets)
+            self._check_worst(worst.offsets)
             self._scan_with_more_levels(worst.fineness)
             if self._goal.max_guard_population is not None:
                 self._add_worst_leakage(worst.guard_populations)
-        else:
-            infidelity, offsets = self._worst_within(1.0)
-            # A moving basis has the charge dispersion at each flux only roughly.
-            is_rough = self._has_moving_basis and infidelity - self._score.highest > _SLIGHT * self._tolerance
-            if self._charges.is_precise and not is_rough:
-                self._score = replace(self._score, worst_infidelity=infidelity)
-            else:  # The error of the sweeps' grid grows with the angle.
-                self._check_device(offsets)
-        self._score = replace(self._score, worst_case=self.problem.described(offsets), worst_offsets=offsets)
+            return
+        infidelity, offsets = self._worst_within(1.0)
+        rise = infidelity - self._score.highest
+        room = self._score.allowed(self._goal) - self._score.highest
+        is_rough = self._has_moving_basis and rise > min(_SLIGHT * self._tolerance, abs(room) / _ROUGHNESS)
+        if self._charges.is_precise and not is_rough:
+            self._score = self._placed(replace(self._score, worst_infidelity=infidelity), offsets)
+        else:  # The error of the sweeps' grid grows with the angle.
+            self._check_worst(offsets)
+
+    def _check_worst(self, offsets: Offsets) -> None:
+        """Check this device. A moving basis has the charge dispersion at each flux only roughly, and cannot tell
+        these charges from the opposite ones, which turn the states as far. So there both are checked."""
+        devices = [offsets]
+        if self._has_moving_basis:
+            box = zip(self.problem.box_of_devices, offsets, strict=True)
+            devices.append(tuple(-offset + 0.0 if parameter.is_charge else offset for parameter, offset in box))
+        scores = [self._placed(self._score_with(device), device) for device in dict.fromkeys(devices)]
+        self._score = max(scores, key=lambda score: largest_of(score.worst_infidelity, score.worst_more_levels))
+
+    def _placed(self, score: Score, offsets: Offsets) -> Score:
+        return replace(score, worst_case=self.problem.described(offsets), worst_offsets=offsets)
 
     def _charge_model(self) -> ChargeModel | None:
         """A model of the offset charges, where sweeps can take the place of replays. They give no guard populations."""
@@ -256,26 +269,25 @@ class Checks:
         with self._ranks.together(), located("robust: inside the ranges"):
             return problem.fixed(self.played.figures).centred_on(offsets)
 
-    def _check_device(self, offsets: Offsets) -> None:
+    def _score_with(self, offsets: Offsets) -> Score:
         """Give the worst device checks of its own, since errors that are each within the goal may not be together."""
         nominal = self._score
         if not any(offsets):
-            self._score = replace(
-                nominal, worst_infidelity=nominal.largest, worst_more_levels=nominal.infidelity_more_levels
-            )
-            return
+            return replace(nominal, worst_infidelity=nominal.largest, worst_more_levels=nominal.infidelity_more_levels)
         member = self._member(self.problem, offsets)
         checks = Checks(member, self._goal, self.coefficients, self._ranks, self.played.amplitudes)
         checks._add_counter_rotating()
         infidelity = checks._score.largest
-        self._score = replace(nominal, worst_infidelity=largest_of(infidelity, nominal.largest))
-        if nominal.levels_converged:
-            more_levels = checks.with_more_levels()
-            self._score = replace(self._score, worst_more_levels=more_levels.infidelity)
-            if checks._resting and not more_levels.has_converged:
-                self._score = replace(self._score, levels_converged=False)
-            if infidelity <= nominal.allowed(self._goal) < more_levels.infidelity:
-                self._score = replace(self._score, needed_levels=more_levels.added)
+        score = replace(nominal, worst_infidelity=largest_of(infidelity, nominal.largest))
+        if not nominal.levels_converged:
+            return score
+        more_levels = checks.with_more_levels()
+        score = replace(score, worst_more_levels=more_levels.infidelity)
+        if checks._resting and not more_levels.has_converged:
+            score = replace(score, levels_converged=False)
+        if infidelity <= nominal.allowed(self._goal) < more_levels.infidelity:
+            score = replace(score, needed_levels=more_levels.added)
+        return score
 
     def _scan_with_more_levels(self, fineness: IndexArray) -> None:
         """Where one transmon's guard levels ripple over the charges, those above them may have peaks of their own."""

@@ -27,6 +27,7 @@ _LEFT_OUT = 0.05  # of the misfit at the goal: the most that the orders which ar
 _FAIR_SHARE = 0.02  # of the infidelity
 _WITHIN_REACH = 0.1  # of a guard level's detuning from the tones of the top essential transition
 _FARTHEST_STEP = 3  # levels, that a transmon's charge joins by an element that counts
+_TRUE_GUARD_LEVELS = 3  # of a transmon under flux
 _SMOOTH_RIPPLE = 1.0  # rad, up to which a part that is within the goal anyway is as good as quadratic
 _MOST_POINTS = 20_000  # at which the quadratic is evaluated
 _MOST_ON_AN_AXIS = 9
@@ -82,6 +83,8 @@ def _angles_of(
     resonant = _resonant_leakage(populations, duration * drive * qudit.lowering.values)[top:]
     matters = np.maximum(leaked, can_resonate * resonant) > _FAIR_SHARE * nominal.largest
     matters[:1] = True
+    if index in device.squid_lines:  # The higher levels at rest only spell out the moving ones, and hold no leakage.
+        matters[_TRUE_GUARD_LEVELS:] = False
     rippling = max(whole, guard_shifts[matters].max(initial=0))
     return ChargeAngles(duration * whole, duration * rippling)
 

@@ -17,7 +17,7 @@ from hpcqc.problem.problem import Problem
 from hpcqc.runtime.errors import located
 from hpcqc.runtime.limits import MAX_RESTING_LEVELS, require_at_most
 from hpcqc.runtime.mpi.ranks import Ranks
-from hpcqc.runtime.units import RealArray
+from hpcqc.runtime.units import GHZ, RealArray
 from hpcqc.search.verification.counter_rotating import correction_between
 from hpcqc.search.verification.replay import reached_device, replay
 from hpcqc.simulation.closed.dynamics import Closed
@@ -25,6 +25,7 @@ from hpcqc.simulation.resources.footprint import require_room
 from hpcqc.simulation.resources.warm_up import ensure_compiled
 
 _NEGLIGIBLE = 0.4  # of the misfit at the goal. The next two levels do some twenty times less than those.
+_LEVEL_ANGLE = 0.03  # of that misfit too: the phase that a level's error may gather over the gate
 _MOST_ENLARGEMENTS = 6
 
 
@@ -33,6 +34,15 @@ def require_checkable_at_rest(device: Device) -> None:
     fix = "A flux gate is checked on the whole device, so leave out the qudits that only idle."
     require_at_most(device.levels, MAX_RESTING_LEVELS, "levels at rest", fix)
     require_room(device, fix)
+
+
+def _with_true_levels(device: Device, error_ghz: float) -> Device:
+    """The device whose tuned transmons have their low levels so well at every flux. No population would show that."""
+    added = [0] * len(device.qudits)
+    for index, line in device.squid_lines.items():
+        qudit = device.qudits[index]
+        added[index] = max(line.basis_levels(qudit, qudit.flux_gate_levels, error_ghz) - qudit.levels, 0)
+    return device.with_levels(added)
 
 
 class RestingBasis:
@@ -56,6 +66,7 @@ class RestingBasis:
 
         with ranks.together():
             device = resting_device(reached_device(problem, coefficients))
+            device = _with_true_levels(device, _LEVEL_ANGLE * math.sqrt(goal) / (GHZ * problem.basis.duration))
         for _ in range(_MOST_ENLARGEMENTS):
             self._play_on(device, amplitudes)
             added = np.where(self._top_angles(device) > _NEGLIGIBLE * math.sqrt(goal), resting_probes(device), 0)

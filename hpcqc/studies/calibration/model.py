@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcqc.job.job import Job
-from hpcqc.model.device.device import LEVELS_IN_A_FLUX_GATE, Device
+from hpcqc.model.device.device import Device
 from hpcqc.model.device.hamiltonian import counter_rotating_shifts
 from hpcqc.model.device.parameters import Parameter, corrected, parameters_of
 from hpcqc.model.operators.decoherence import Decoherence
@@ -91,7 +91,7 @@ def _in_moving_basis(problem: Problem) -> Problem:
         return problem
     qudits = []
     for qudit in device.qudits:
-        needed = max(qudit.essential + 1, LEVELS_IN_A_FLUX_GATE)
+        needed = qudit.flux_gate_levels
         if not qudit.is_truncated:  # It will get no spare level.
             needed += 1
         qudits.append(replace(qudit, levels=min(qudit.levels, needed)))
