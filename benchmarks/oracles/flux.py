@@ -126,4 +126,4 @@ def best_phases(gate: Array, wanted: Array) -> Any:
 def smooth_lines(result: Any, points: int = 20_001) -> list[Any]:
     """A function of time for each line of a result, quick to call, by a cubic spline through its received pulse."""
     times = np.linspace(0, result.job.settings.target.duration_ns, points)
-    return [CubicSpline(times, row if row.imag.any() else row.real) for row in result.received(times)]
+    return [CubicSpline(times, np.real_if_close(row)) for row in result.received(times)]
