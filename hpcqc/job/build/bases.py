@@ -1,7 +1,7 @@
 """The lines' splines and carriers: those that a job gives, the defaults for the rest, and what a search may add."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,7 +25,7 @@ from hpcqc.model.pulse.splines import SAME_CARRIER, PulseBasis, in_ghz
 from hpcqc.model.tuning import modulated_transitions, tunings_of
 from hpcqc.problem.target import Target
 from hpcqc.runtime.limits import MAX_COEFFICIENTS, require_at_most
-from hpcqc.runtime.units import GHZ
+from hpcqc.runtime.units import GHZ, RealArray
 
 Carriers = tuple[tuple[float, ...], ...]  # of each line, in rad/ns
 
@@ -101,24 +101,7 @@ def build_bases(
     """
     duration = settings.target.duration_ns
     oscillators = device.oscillators if device else (0.0,) * system.controls
-    has_open_carriers = any(line.carriers_ghz is None for line in lines)
-    chip = device if device and device.is_chip and has_open_carriers else None
-
-    transitions: Carriers
-    if device and (chip or device.has_moving_basis):
-        transitions = defaults.chip_carriers(device, duration)
-    elif has_open_carriers:
-        transitions = defaults.default_carriers(system, duration)
-    else:
-        transitions = ((),) * len(lines)
-    if device and has_open_carriers:
-        modulations = _modulations(device, system, lines, target, duration)
-        transitions = tuple(modulations.get(number, listed) for number, listed in enumerate(transitions))
-    baseband = Baseband(np.zeros(len(lines), bool))
-    if device is None and has_open_carriers:
-        has_one_side = np.array([is_one_sided(line) for line in lines])
-        baseband = find_baseband(system, least_limits(lines), has_one_side, transitions, target.columns)
-        transitions = tuple((0.0,) if baseband.has_control[c] else listed for c, listed in enumerate(transitions))
+    transitions, baseband = _transitions(lines, system, device, target, duration)
     carriers = tuple(map(_line_carriers, lines, transitions, oscillators))
 
     intervals = _stated_intervals(lines)
@@ -126,15 +109,7 @@ def build_bases(
     if is_open.any():
         is_flux = np.array([line.is_flux for line in lines])
         limits = np.where(is_open & ~is_flux, least_limits(lines), 0.0)
-        if chip:
-            choose_splines = defaults.chip_splines
-            rate = (limits * defaults.drive_strengths(system)).max()
-        elif limits.any() and baseband.has_control[limits > 0].all():
-            choose_splines = defaults.baseband_splines
-            rate = baseband.fastest
-        else:
-            choose_splines = defaults.default_splines
-            rate = defaults.spline_rate(system, limits) if limits.any() else 0.0
+        choose_splines, rate = _spline_rule(system, limits, baseband, _has_chip_carriers(device, lines))
         carrier_count = sum(len(carriers[number]) for number in np.flatnonzero(is_open))
         splines = choose_splines(
             duration * rate / math.pi, len(system.essential), target.columns, carrier_count, ranges
@@ -153,6 +128,45 @@ def build_bases(
     is_hermitian = ~system.has_q & (device is None)
     has_idle_q = tuple(bool(is_hermitian[c]) and not _counts_q(line, settings) for c, line in enumerate(lines))
     return Bases(basis, system, oscillators, tuple(lines), may_gain_carriers, has_idle_q)
+
+
+def _has_chip_carriers(device: Device | None, lines: list[LineTable]) -> bool:
+    return device is not None and device.is_chip and any(line.carriers_ghz is None for line in lines)
+
+
+def _transitions(
+    lines: list[LineTable], system: System, device: Device | None, target: Target, duration: float
+) -> tuple[Carriers, Baseband]:
+    """Return the frequencies that each line's default carriers are to reach, and the controls that need none."""
+    has_open_carriers = any(line.carriers_ghz is None for line in lines)
+    baseband = Baseband(np.zeros(len(lines), bool))
+    if device and (device.has_moving_basis or _has_chip_carriers(device, lines)):
+        transitions = defaults.chip_carriers(device, duration)
+    elif has_open_carriers:
+        transitions = defaults.default_carriers(system, duration)
+    else:
+        transitions = ((),) * len(lines)
+    if not has_open_carriers:
+        return transitions, baseband
+
+    if device:
+        overrides = _modulations(device, system, lines, target, duration)
+    else:
+        has_one_side = np.array([is_one_sided(line) for line in lines])
+        baseband = find_baseband(system, least_limits(lines), has_one_side, transitions, target.columns)
+        overrides = dict.fromkeys(np.flatnonzero(baseband.has_control).tolist(), (0.0,))
+    return tuple(overrides.get(number, listed) for number, listed in enumerate(transitions)), baseband
+
+
+def _spline_rule(
+    system: System, limits: RealArray, baseband: Baseband, is_chip: bool
+) -> tuple[Callable[[float, int, int, int, int], int], float]:
+    """Return the rule for the number of splines under these limits (C,), and the rate in rad/ns that it goes by."""
+    if is_chip:
+        return defaults.chip_splines, (limits * defaults.drive_strengths(system)).max()
+    if limits.any() and baseband.has_control[limits > 0].all():
+        return defaults.baseband_splines, baseband.fastest
+    return defaults.default_splines, defaults.spline_rate(system, limits) if limits.any() else 0.0
 
 
 def _counts_q(line: LineTable, settings: Settings) -> bool:

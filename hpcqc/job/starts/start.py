@@ -120,7 +120,7 @@ def _within_shapes_and_bounds(start: RealArray, problem: Problem, notes: list[st
     outside = _count_changed(start, clipped)
     if not outside:
         return np.asarray(clipped)
-    if problem.basis.is_held:
+    if problem.basis.is_held or problem.is_flux.all():
         bounds = "the range that the limits and the ends allow"
     else:
         bounds = "the bounds that pulse.max_coefficient_mhz, zero_ends or a limit of 0 sets"
