@@ -68,13 +68,13 @@ def save_columns(path: Path, ranks: Ranks, columns: Mapping[int, RealArray], sec
         "work/columns": np.array([columns[row] for row in rows]),
         "work/checksums": np.array([_checksum(columns[row]) for row in rows]),
     }
+    ranks.on_root(lambda: _save_seconds(path, seconds))  # First, so that a kill leaves no column without its time.
     draft = ranks.on_root(lambda: atomic.link_draft(path))
     try:
         write_rows(path, draft, ranks, rows, data)
     finally:
         if ranks.is_root:
             atomic.discard(draft)
-    ranks.on_root(lambda: _save_seconds(path, seconds))
 
 
 def _save_seconds(path: Path, seconds: float) -> None:
