@@ -23,3 +23,13 @@ def jacobian_of(job, coefficients):
     linearization = Linearization(DiscreteObjective(job.problem, Ranks.alone()), Ranks.alone())
     linearization.move_to(coefficients)
     return linearization.matrix().astype(float)
+
+
+def newton_direction_error(objective, coefficients):
+    """How far the direction of the Jacobian's −Jᵀr is from the gradient's, over the coefficients that may move."""
+    movable = objective.problem.movable
+    linearization = Linearization(objective, Ranks())
+    linearization.move_to(coefficients)
+    slopes = -linearization.preimage(linearization.residuals(coefficients)).T.ravel() * movable
+    gradient = objective.terms_and_gradient(coefficients)[1] * movable
+    return distance(slopes / np.linalg.norm(slopes), gradient / np.linalg.norm(gradient))

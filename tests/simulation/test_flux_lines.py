@@ -11,12 +11,11 @@ from scipy.interpolate import CubicSpline
 
 import hpcqc
 from benchmarks.oracles import flux
-from helpers.derivatives import gradient_error
+from helpers.derivatives import gradient_error, newton_direction_error
 from helpers.support import distance, figures_of, hpcqc_command
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.search.verification.replay import replay
-from hpcqc.simulation.linearization import Linearization
 from hpcqc.simulation.objective import DiscreteObjective
 from oracles import wires
 
@@ -92,11 +91,7 @@ def test_the_sweeps_their_derivatives_and_the_replay_follow_each_lines_own_way(d
     final = problem.measurement.at_end(np.eye(problem.system.levels)).conj().T @ played.final
     objective = DiscreteObjective(replace(problem, target=replace(problem.target, final=final)), Ranks())
     moved = pulse * np.random.default_rng(0).normal(1, 0.01, len(pulse))
-    linearization = Linearization(objective, Ranks())
-    linearization.move_to(moved)
-    slopes = -linearization.preimage(linearization.residuals(moved)).T.ravel() * problem.movable
-    gradient = objective.terms_and_gradient(moved)[1] * problem.movable
-    assert distance(slopes / np.linalg.norm(slopes), gradient / np.linalg.norm(gradient)) < 0.01
+    assert newton_direction_error(objective, moved) < 0.01
 
 
 def test_ranks_that_share_the_time_give_the_same_gradient():

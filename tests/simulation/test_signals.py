@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 
 import hpcqc
+from helpers.derivatives import newton_direction_error
 from helpers.support import JOBS, PAPER_MODEL, distance, figures_of, qudit_job
 from hpcqc.commands.exports.export import export
 from hpcqc.job.readers.touchstone import read_transmission
 from hpcqc.runtime.errors import InputError
 from hpcqc.runtime.mpi.ranks import Ranks
 from hpcqc.search.verification.replay import replay
-from hpcqc.simulation.linearization import Linearization
 from hpcqc.simulation.objective import DiscreteObjective
 from hpcqc.simulation.signals.imbalance import Imbalance
 from oracles import wires
@@ -136,11 +136,7 @@ def test_newtons_jacobian_predicts_how_the_residuals_change(way):
     problem = replace(problem, target=replace(problem.target, final=final))
     objective = DiscreteObjective(problem, Ranks())
     moved = start + 2e-3 * np.random.default_rng(0).normal(size=len(start)) * problem.movable
-    linearization = Linearization(objective, Ranks())
-    linearization.move_to(moved)
-    slopes = -linearization.preimage(linearization.residuals(moved)).T.ravel() * problem.movable
-    gradient = objective.terms_and_gradient(moved)[1] * problem.movable
-    assert distance(slopes / np.linalg.norm(slopes), gradient / np.linalg.norm(gradient)) < 0.01
+    assert newton_direction_error(objective, moved) < 0.01
 
 
 def test_the_parts_chain_in_either_order():

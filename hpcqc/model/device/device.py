@@ -71,7 +71,7 @@ class Device:
 
     def neighbours(self, index: int) -> list[int]:
         """The qudits that an exchange coupling joins to this one."""
-        return sorted({m if k == index else k for k, m, rate in self.exchange if index in (k, m) and rate})
+        return sorted({other for other, rate in self.exchange_of(index) if rate})
 
     @property
     def is_chip(self) -> bool:
@@ -256,7 +256,7 @@ class Device:
                 return False
             counted = replace(qudit, levels=qudit.essential + 1) if qudit.is_truncated else qudit
             slowest = 2 * counted.transitions.min()
-            coupling = max((abs(rate) for k, m, rate in self.exchange if index in (k, m)), default=0.0)
+            coupling = max((abs(rate) for _, rate in self.exchange_of(index)), default=0.0)
             needed = max(drives[index] / _MOST_DRIVE_RATIO, coupling / most_coupling_ratio)
             if slowest <= np.ptp(counted.transitions) or slowest < needed * np.abs(counted.lowering.values).max():
                 return False

@@ -78,7 +78,7 @@ def _angles_of(
 
     detunings = np.cumsum(qudit.transitions[max(top - 1, 0)] - qudit.transitions[top:])
     can_resonate = guard_shifts > _WITHIN_REACH * np.abs(detunings)
-    exchange = sum(abs(rate) for *pair, rate in device.exchange if index in pair)
+    exchange = sum(abs(rate) for _, rate in device.exchange_of(index))
     drive = 2 * device.drive_on_qudits(nominal.amplitudes)[index] + exchange
     resonant = _resonant_leakage(populations, duration * drive * qudit.lowering.values)[top:]
     matters = np.maximum(leaked, can_resonate * resonant) > _FAIR_SHARE * nominal.largest
